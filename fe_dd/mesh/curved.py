@@ -1,0 +1,58 @@
+"""Gives a distributed straight-sided mesh the high-order coordinates that rank 0 has read."""
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.element_type import ElementType, lagrange
+from fe_dd.mesh.indexing import split_by
+from fe_dd.mesh.shapes import SHAPES
+
+
+def curved_mesh(straight: fd.MeshGeometry, degree: int, cells: Cells | None) -> fd.MeshGeometry:
+    """A mesh with the same topology and labels. Collective; only rank 0 has `cells`."""
+    cell_type = lagrange(SHAPES[straight.ufl_cell().cellname], degree)
+    nodes, corner_order = _local_cells(straight, cells)
+    space = fd.VectorFunctionSpace(straight, "Lagrange", degree)
+    coordinates = fd.Function(space, name=f"{straight.name}_coordinates")
+    element = space.finat_element.fiat_equivalent
+    dof_positions = np.array([next(iter(dof.get_point_dict())) for dof in element.dual_basis()])
+    firedrake_corners = np.array(space.finat_element.cell.get_vertices())
+    corner_weights = ElementType(cell_type.shape, firedrake_corners).basis(dof_positions)
+
+    # Firedrake lists each cell's corners in an order of its own: at most 48 cases.
+    dofs = space.cell_node_map().values_with_halo
+    values = coordinates.dat.data_with_halos
+    file_corners = lagrange(cell_type.shape, 1).positions
+    case = corner_order @ len(file_corners) ** np.arange(len(file_corners))
+    for _, alike in split_by(case, np.arange(len(case))):
+        positions = corner_weights @ file_corners[corner_order[alike[0]]]
+        values[dofs[alike]] = cell_type.basis(positions) @ nodes[alike]
+    # Cells agree on a shared node only to round-off, so the owner's value is to be sent out.
+    coordinates.dat.halo_valid = False
+    return fd.Mesh(coordinates, name=straight.name)
+
+
+def _local_cells(straight: fd.MeshGeometry, cells: Cells | None) -> tuple[NDArray, NDArray]:
+    """The nodes of this rank's cells, and which file corner each of their corners is."""
+    closure = straight.cell_closure
+    origin = _serial_points(straight)
+    corners = origin[closure[:, : straight.ufl_cell().num_vertices]]
+    requests = straight.comm.gather((origin[closure[:, -1]], corners))
+    replies = None
+    if cells is not None and cells.curved_nodes is not None:
+        replies = []
+        for chosen, points in requests:
+            matches = (points - len(cells))[:, :, None] == cells.corners[chosen][:, None, :]
+            replies.append((cells.curved_nodes[chosen], matches.argmax(axis=2)))
+    return straight.comm.scatter(replies)
+
+
+def _serial_points(mesh: fd.MeshGeometry) -> NDArray:
+    """The number that each local DMPlex point had on rank 0 before distribution."""
+    origin = np.arange(mesh.topology_dm.getChart()[1])
+    if mesh.sfBC:
+        _, local, remote = mesh.sfBC.getGraph()
+        origin[local] = np.reshape(remote, (-1, 2))[:, 1]
+    return origin

@@ -1,0 +1,89 @@
+"""How cells meet at their facets, and which of a file's elements are facets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.contents import Contents
+from fe_dd.mesh.indexing import Numbering, set_keys
+
+
+@dataclass
+class Facets:
+    """A side is one cell's view of a facet. Cell c has sides c * per_cell, c * per_cell + 1, ..."""
+
+    corners: NDArray
+    """The vertices of each side."""
+    per_cell: int
+    exterior: NDArray
+    """The sides that no other cell shares."""
+    neighbours: NDArray
+    """The two cells at each interior facet."""
+    side_of_element: NDArray
+    """For each element of the file one side that it coincides with, or -1."""
+
+
+def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
+    """Match up the sides of the cells, whose corners `oriented` lists in positive order."""
+    per_cell, width = np.shape(cells.shape.facets)
+    sides = oriented[:, np.array(cells.shape.facets)].reshape(-1, width)
+    elements, element_corners = _facet_elements(contents, cells, width)
+    keys = set_keys(np.concatenate([sides, element_corners]))
+    keys, element_keys = keys[: len(sides)], keys[len(sides) :]
+
+    order = np.argsort(keys)
+    keys = keys[order]
+    same = keys[1:] == keys[:-1]
+    crowded = order[2:][same[1:] & same[:-1]]
+    if len(crowded):
+        place = point_text(cells.vertices[sides[crowded[0]]].mean(axis=0))
+        raise FeDDError(
+            f"more than two cells share the facet near {place}, which Firedrake does not allow. "
+            "Remove the cells that overlap or branch there."
+        )
+    pairs = np.column_stack([order[:-1][same], order[1:][same]])
+    if cells.fills_space:
+        _refuse_folds(cells, sides, pairs)
+
+    is_shared = np.zeros(len(sides), dtype=bool)
+    is_shared[pairs] = True
+    found = Numbering(keys).positions(element_keys)
+    side_of_element = np.full(contents.element_count, -1)
+    side_of_element[elements] = np.where(found >= 0, order[found], -1)
+    return Facets(sides, per_cell, np.flatnonzero(~is_shared), pairs // per_cell, side_of_element)
+
+
+def _facet_elements(contents: Contents, cells: Cells, width: int) -> tuple[NDArray, NDArray]:
+    """The elements that have the shape of a facet and lie on vertices, with those vertices."""
+    elements, corners = [np.empty(0, dtype=int)], [np.empty((0, width), dtype=np.int32)]
+    for block in contents.blocks_of(cells.shape.dim - 1):
+        if len(block.type.shape.corners) == width:
+            vertices = cells.vertex_of_node[block.corners]
+            on_mesh = (vertices >= 0).all(axis=1)
+            elements.append(block.elements[on_mesh])
+            corners.append(vertices[on_mesh])
+    return np.concatenate(elements), np.concatenate(corners)
+
+
+def _refuse_folds(cells: Cells, sides: NDArray, pairs: NDArray) -> None:
+    """Cells on opposite sides of a facet run round it in opposite directions."""
+    folded = _direction(sides, pairs[:, 0]) == _direction(sides, pairs[:, 1])
+    if folded.any():
+        place = point_text(cells.vertices[sides[pairs[folded.argmax(), 0]]].mean(axis=0))
+        raise FeDDError(
+            f"it is tangled: cells fold over their neighbours at {folded.sum()} facets, "
+            f"one of them near {place}. Move the nodes there or mesh it again."
+        )
+
+
+def _direction(sides: NDArray, chosen: NDArray) -> NDArray:
+    width = sides.shape[1]
+    if width == 1:
+        return chosen % 2
+    lowest = sides[chosen].argmin(axis=1)
+    if width == 2:
+        return lowest
+    return sides[chosen, (lowest + 1) % width] < sides[chosen, lowest - 1]

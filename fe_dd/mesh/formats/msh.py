@@ -1,0 +1,45 @@
+"""Gmsh's MSH format, read without Gmsh. meshio would lose all but one group of an element."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import Contents, Group, damaged
+from fe_dd.mesh.formats import msh2, msh4
+from fe_dd.mesh.formats.msh_file import MshFile
+from fe_dd.mesh.indexing import Numbering, joined
+
+
+def read_msh(path: Path) -> Contents:
+    """Read MSH 2.x, 4.0 or 4.1, as text or binary."""
+    file = MshFile(path)
+    if int(file.version) not in (2, 4):
+        raise FeDDError(f"MSH version {file.version:g} is not supported. Save it as MSH 4.1.")
+    version = msh2 if file.version < 3 else msh4
+    nodes = list(version.nodes(file))
+    if not nodes:
+        raise damaged("it has no nodes, unless it was saved before it was meshed")
+    numbering = Numbering(joined(numbers.astype(np.int64).ravel() for numbers, _ in nodes))
+    contents = Contents(np.concatenate([points for _, points in nodes]).astype(float))
+    contents.geometry_dim = msh4.geometry_dim(file) if version is msh4 else None
+
+    names = file.names()
+    members = defaultdict(list)
+    contents.only_groups_saved = True
+    for element_type, element_nodes, physical_numbers in version.elements(file):
+        elements = contents.add(element_type, numbering.positions(element_nodes))
+        for number in physical_numbers:
+            members[element_type.shape.dim, number].append(elements)
+        if len(elements) and not physical_numbers:
+            contents.only_groups_saved = False
+    for (dim, number), parts in sorted(members.items()):
+        name = names.get((dim, number), names.get((None, number)))
+        contents.groups.append(Group(name, number, joined(parts)))
+    if names and not members:
+        contents.notices.append(
+            "it names physical groups, but no element is in one. Mesh.SaveAll does that to "
+            "MSH 2.2 files: turn it off, or save as MSH 4.1."
+        )
+    return contents

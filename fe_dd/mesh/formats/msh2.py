@@ -1,0 +1,69 @@
+"""The nodes and elements of MSH 2, where each element carries its physical number."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.contents import damaged
+from fe_dd.mesh.element_type import ElementType
+from fe_dd.mesh.formats.msh_file import MshFile
+from fe_dd.mesh.formats.msh_types import msh_type
+from fe_dd.mesh.formats.records import Records
+from fe_dd.mesh.indexing import split_by
+
+_NODE = [("number", "int", 1), ("point", "real", 3)]
+
+
+def nodes(file: MshFile) -> Iterator[tuple[NDArray, NDArray]]:
+    """Node numbers with their coordinates."""
+    for count, records in file.counted_sections("Nodes"):
+        table = records.table(_NODE, count)
+        records.expect_end()
+        yield table["number"], table["point"]
+    for count, records in file.counted_sections("ParametricNodes"):
+        start = [*_NODE, ("dim", "int", 1), ("entity", "int", 1)]
+        while count:
+            parameters = int(records.peek(start)["dim"][0]) % 3  # nodes in a volume have none
+            table = records.run([*start, ("parameters", "real", parameters)], "dim", count)
+            count -= len(table)
+            yield table["number"], table["point"]
+
+
+def elements(file: MshFile) -> Iterator[tuple[ElementType, NDArray, list[int]]]:
+    """Elements of one type with their node numbers and the physical groups that they are in."""
+    runs = defaultdict(list)
+    for count, records in file.counted_sections("Elements", only_integers=True):
+        while count > 0:
+            number, tags, rows = (_binary_run if file.is_binary else _text_run)(records, count)
+            runs[number].append((tags[:, 0] if tags.size else np.zeros(len(rows), dtype=int), rows))
+            count -= len(rows)
+        records.expect_end()
+    names = file.names()
+    for number, parts in runs.items():
+        element_type = msh_type(number)
+        physical, rows = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        zero_is_a_group = (element_type.shape.dim, 0) in names
+        for value, chosen in split_by(physical, rows):
+            yield element_type, chosen, [value] if value or zero_is_a_group else []
+
+
+def _text_run(records: Records, limit: int) -> tuple[int, NDArray, NDArray]:
+    start = [("number", "int", 1), ("kind", "int", 2)]
+    number, tag_count = records.peek(start)["kind"].tolist()
+    layout = [*start, ("tags", "int", tag_count), ("nodes", "int", len(msh_type(number)))]
+    table = records.run(layout, "kind", limit)
+    return number, table["tags"], table["nodes"]
+
+
+def _binary_run(records: Records, limit: int) -> tuple[int, NDArray, NDArray]:
+    """A header may stand before many elements, but Gmsh itself writes one before each."""
+    header = [("header", "int", 3)]
+    number, count, tag_count = records.peek(header)["header"].tolist()
+    if not 0 < count <= limit or tag_count < 0:
+        raise damaged("$Elements contradicts its own count")
+    width = 1 + tag_count + len(msh_type(number))
+    table = records.run([*header, ("rows", "int", count * width)], "header", limit // count)
+    rows = table["rows"].reshape(-1, width)
+    return number, rows[:, 1 : 1 + tag_count], rows[:, 1 + tag_count :]

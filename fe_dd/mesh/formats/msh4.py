@@ -1,0 +1,90 @@
+"""The nodes and elements of MSH 4.0 and 4.1, where geometric entities carry the groups."""
+
+from collections.abc import Iterator
+
+from numpy.typing import NDArray
+
+from fe_dd.mesh.contents import damaged
+from fe_dd.mesh.element_type import ElementType
+from fe_dd.mesh.formats.msh_file import MshFile
+from fe_dd.mesh.formats.msh_types import msh_type
+from fe_dd.mesh.formats.records import Records
+
+
+def nodes(file: MshFile) -> Iterator[tuple[NDArray, NDArray]]:
+    """Node numbers with their coordinates."""
+    for records in file.sections("Nodes"):
+        for dim, _, is_parametric, count in _blocks(file, records, "nodes"):
+            width = 3 + (dim if is_parametric else 0)
+            if file.version < 4.1:
+                width = 3 if dim == 3 else width
+                table = records.table([("number", "int", 1), ("point", "real", width)], count)
+                yield table["number"], table["point"][:, :3]
+            else:
+                numbers = records.array("size", count)
+                yield numbers, records.array("real", count * width).reshape(-1, width)[:, :3]
+
+
+def elements(file: MshFile) -> Iterator[tuple[ElementType, NDArray, list[int]]]:
+    """Elements of one type with their node numbers and the physical groups that they are in."""
+    groups = _groups_of_entities(file)
+    kind = "int" if file.version < 4.1 else "size"
+    for records in file.sections("Elements", only_integers=True):
+        for dim, entity, number, count in _blocks(file, records, "elements"):
+            element_type = msh_type(number)
+            table = records.table([("number", kind, 1), ("nodes", kind, len(element_type))], count)
+            yield element_type, table["nodes"], groups.get((dim, entity), [])
+
+
+def geometry_dim(file: MshFile) -> int | None:
+    """The highest dimension among the entities, meshed or not."""
+    counts = [records.integers("size", 4) for records in file.sections("Entities")]
+    return max((dim for row in counts for dim, count in enumerate(row) if count), default=None)
+
+
+def _blocks(file: MshFile, records: Records, items: str) -> Iterator[tuple[int, int, int, int]]:
+    """The header of each block. The caller reads the block before it asks for the next."""
+    block_count, claimed = records.integers("size", 2 if file.version < 4.1 else 4)[:2]
+    found = 0
+    for _ in range(block_count):
+        dim, entity, kind = records.integers("int", 3)
+        (count,) = records.integers("size", 1)
+        found += count
+        yield (entity, dim, kind, count) if file.version < 4.1 else (dim, entity, kind, count)
+    if found < claimed:
+        raise damaged(f"its header claims {claimed} {items}, but it holds {found}")
+    records.expect_end()
+
+
+def _groups_of_entities(file: MshFile) -> dict[tuple[int, int], list[int]]:
+    groups = {}
+    for records in file.sections("Entities"):
+        groups.update(_entities(file, records, are_partitioned=False))
+    for records in file.sections("PartitionedEntities"):
+        _, ghost_count = records.integers("size", 2)
+        records.array("int", 2 * ghost_count)
+        groups.update(_entities(file, records, are_partitioned=True))
+    # A minus sign records that the entity joined the group with its orientation reversed.
+    names = file.names()
+    return {
+        (dim, entity): [n if (dim, n) in names else abs(n) for n in numbers]
+        for (dim, entity), numbers in groups.items()
+    }
+
+
+def _entities(
+    file: MshFile, records: Records, are_partitioned: bool
+) -> Iterator[tuple[tuple[int, int], list[int]]]:
+    for dim, count in enumerate(records.integers("size", 4)):
+        for _ in range(count):
+            (entity,) = records.integers("int", 1)
+            parent_dim = dim
+            if are_partitioned:
+                parent_dim, _ = records.integers("int", 2)
+                records.counted_integers()
+            records.array("real", 3 if dim == 0 and file.version >= 4.1 else 6)
+            numbers = records.counted_integers()
+            if dim > 0:
+                records.counted_integers()
+            # A cut between partitions repeats the numbers of the region that it cuts.
+            yield (dim, entity), numbers if parent_dim == dim else []

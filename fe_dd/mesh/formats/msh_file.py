@@ -1,0 +1,76 @@
+"""The sections of a Gmsh file, which look alike to a reader whether they are text or binary."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import damaged
+from fe_dd.mesh.formats.records import Records
+from fe_dd.mesh.formats.text import decoded, numbers_in, read_unmarked, with_unix_line_ends
+
+_HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t]*\r?\n?")
+_SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?$\n?", re.MULTILINE)
+_NAME = re.compile(rb'^\s*(?:(\d)\s+)?(-?\d+)\s+"(.*)"', re.MULTILINE)
+
+
+class MshFile:
+    """A Gmsh file, split into sections."""
+
+    def __init__(self, path: Path) -> None:
+        data = read_unmarked(path)
+        header = _HEADER.search(data)
+        if header is None:
+            raise FeDDError(
+                "it has no complete $MeshFormat header, so it is damaged or not a Gmsh 2 or 4 file "
+                "(Fluent uses .msh too). Export it from Gmsh as MSH 4.1."
+            )
+        self.version = float(header[1])
+        self.is_binary = header[2] == b"1"
+        order = "<" if data[header.end() : header.end() + 1] == b"\x01" else ">"
+        size = f"{order}u{int(header[3])}"
+        self._dtypes = {"int": f"{order}i4", "size": size, "real": f"{order}f8"}
+        self._sections = _sections(data if self.is_binary else with_unix_line_ends(data))
+
+    def sections(self, name: str, only_integers: bool = False) -> list[Records]:
+        """The numbers of each section of that name."""
+        return [self._records(body, name, only_integers) for body in self._sections[name]]
+
+    def counted_sections(self, name: str, only_integers: bool = False) -> list[tuple[int, Records]]:
+        """The same for MSH 2, where a count stands first, as text even in a binary file."""
+        result = []
+        for body in self._sections[name]:
+            line = re.match(rb"\s*(\d+)[ \t]*\r?\n", body)
+            if line is None:
+                raise damaged(f"${name} does not start with a count")
+            result.append((int(line[1]), self._records(body[line.end() :], name, only_integers)))
+        return result
+
+    def names(self) -> dict[tuple[int | None, int], str]:
+        """The names of physical groups by dimension and number. MSH 2.0 gives no dimension."""
+        return {
+            (int(dim) if dim else None, int(number)): decoded(name)
+            for body in self._sections["PhysicalNames"]
+            for dim, number, name in _NAME.findall(body)
+        }
+
+    def _records(self, body: memoryview, name: str, only_integers: bool) -> Records:
+        if self.is_binary:
+            return Records(body, self._dtypes, f"${name}")
+        values = numbers_in(body.tobytes(), np.int64 if only_integers else float, f"${name}")
+        return Records.from_array(values, f"${name}")
+
+
+def _sections(data: bytes) -> dict[str, list[memoryview]]:
+    sections = defaultdict(list)
+    position = 0
+    while start := _SECTION.search(data, position):
+        name = start[1].decode()
+        end = data.find(b"$End" + start[1], start.end())
+        if end < 0:
+            raise damaged(f"${name} has no $End{name}")
+        sections[name].append(memoryview(data)[start.end() : end])
+        position = end + 1
+    return sections

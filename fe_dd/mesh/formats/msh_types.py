@@ -1,0 +1,86 @@
+"""Gmsh's element type numbers and its order of nodes."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.contents import unsupported_cells
+from fe_dd.mesh.element_type import ElementType, lagrange
+from fe_dd.mesh.shapes import (
+    HEXAHEDRON,
+    INTERVAL,
+    POINT,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    Shape,
+)
+
+# Type numbers by degree, from 1 upwards.
+COMPLETE = {
+    INTERVAL: (1, 8, 26, 27, 28, 62, 63, 64, 65, 66),
+    TRIANGLE: (2, 9, 21, 23, 25, 42, 43, 44, 45, 46),
+    QUADRILATERAL: (3, 10, 36, 37, 38, 47, 48, 49, 50, 51),
+    TETRAHEDRON: (4, 11, 29, 30, 31, 71, 72, 73, 74, 75),
+    HEXAHEDRON: (5, 12, 92, 93, 94, 95, 96, 97, 98),
+}
+EDGES_ONLY = {
+    TRIANGLE: (2, 9, 20, 22, 24, 52, 53, 54, 55, 56),
+    QUADRILATERAL: (3, 16, 39, 40, 41, 57, 58, 59, 60, 61),
+    TETRAHEDRON: (4, 11, 137, 32, 33, 79, 80, 81, 82, 83),
+    HEXAHEDRON: (5, 17, 99, 100, 101, 102, 103, 104, 105),
+}
+_POINT = 15
+_WEDGES = (6, 13, 18, 90, 91, *range(106, 118))
+_PYRAMIDS = (7, 14, 19, *range(118, 132))
+
+_EDGES = {
+    INTERVAL: "01",
+    TRIANGLE: "01 12 20",
+    QUADRILATERAL: "01 12 23 30",
+    TETRAHEDRON: "01 12 20 30 32 31",
+    HEXAHEDRON: "01 03 04 12 15 23 26 37 45 47 56 67",
+}
+
+
+@cache
+def msh_type(number: int) -> ElementType:
+    """The element type that Gmsh gives this number."""
+    if number == _POINT:
+        return lagrange(POINT, 1)
+    for table, nodes in ((COMPLETE, _all_nodes), (EDGES_ONLY, _edge_nodes)):
+        for shape, numbers in table.items():
+            if number in numbers:
+                degree = numbers.index(number) + 1
+                return ElementType(shape, nodes(shape, degree) / degree)
+    if number in _WEDGES:
+        raise unsupported_cells("wedges (prisms)")
+    if number in _PYRAMIDS:
+        raise unsupported_cells("pyramids")
+    raise unsupported_cells(f"elements of Gmsh type {number}")
+
+
+def _edge_nodes(shape: Shape, degree: int) -> NDArray:
+    corners = np.array(shape.corners)
+    steps = np.arange(1, degree)[:, None]
+    edges = [corners[[int(end) for end in edge]] for edge in _EDGES[shape].split()]
+    return np.vstack([degree * corners, *(degree * a + steps * (b - a) for a, b in edges)])
+
+
+def _all_nodes(shape: Shape, degree: int) -> NDArray:
+    """Corners, edges, faces and interior, where the last two repeat the pattern of the whole."""
+    if degree <= 0:
+        return np.zeros((int(degree == 0), shape.dim), dtype=int)
+    parts = [_edge_nodes(shape, degree)]
+    if shape.dim == 3:
+        on_face = _interior_nodes(TRIANGLE if shape.is_simplex else QUADRILATERAL, degree)
+        for face in np.array(shape.corners)[np.array(shape.facets)]:
+            parts.append(degree * face[0] + on_face @ (face[[1, -1]] - face[0]))
+    if shape.dim > 1:
+        parts.append(_interior_nodes(shape, degree))
+    return np.vstack(parts)
+
+
+def _interior_nodes(shape: Shape, degree: int) -> NDArray:
+    return 1 + _all_nodes(shape, degree - (shape.dim + 1 if shape.is_simplex else 2))

@@ -1,0 +1,80 @@
+"""Reads runs of numbers from a buffer, and never more than the buffer holds."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.contents import damaged
+
+Layout = list[tuple[str, str, int]]
+"""The name, the kind of number and the count of numbers for each part of a record."""
+
+
+class Records:
+    """A position in a buffer of numbers. Results are views, so a false count allocates nothing."""
+
+    def __init__(self, buffer: memoryview, dtypes: Mapping[str, str], place: str) -> None:
+        self._buffer = buffer
+        self._dtypes = dtypes
+        self._place = place
+        self._offset = 0
+
+    @classmethod
+    def from_array(cls, values: NDArray, place: str) -> "Records":
+        """Records over numbers that were parsed from text, where all kinds have one type."""
+        dtypes = dict.fromkeys(("int", "size", "real"), values.dtype.str)
+        return cls(np.ascontiguousarray(values).view(np.uint8).data, dtypes, place)
+
+    @property
+    def exhausted(self) -> bool:
+        return self._offset >= len(self._buffer)
+
+    def array(self, kind: str, count: int) -> NDArray:
+        return self._take(np.dtype(self._dtypes[kind]), count)
+
+    def integers(self, kind: str, count: int) -> list[int]:
+        return [int(value) for value in self.array(kind, count)]
+
+    def counted_integers(self) -> list[int]:
+        """A count, followed by that many integers."""
+        return self.integers("int", *self.integers("size", 1))
+
+    def table(self, layout: Layout, count: int) -> NDArray:
+        return self._take(self._dtype(layout), count)
+
+    def peek(self, layout: Layout) -> NDArray:
+        """The next record, without moving on."""
+        return self._view(self._dtype(layout), 1)[0]
+
+    def run(self, layout: Layout, key: str, limit: int | None = None) -> NDArray:
+        """The next record and all that follow it with the same `key`, up to `limit` records."""
+        dtype = self._dtype(layout)
+        room = max(1, (len(self._buffer) - self._offset) // dtype.itemsize)
+        keys = self._view(dtype, room if limit is None else min(room, limit))[key]
+        # The window doubles, so that the cost follows the length of the run and not of the file.
+        count = 1
+        while count < len(keys):
+            differs = (keys[count : 2 * count + 16] != keys[0]).any(axis=1)
+            if differs.any():
+                return self._take(dtype, count + int(differs.argmax()))
+            count += len(differs)
+        return self._take(dtype, count)
+
+    def expect_end(self) -> None:
+        """Refuse data beyond what the counts announced, which would be lost without a word."""
+        if self._buffer[self._offset :].tobytes() not in (b"", b"\n", b"\r\n"):
+            raise damaged(f"{self._place} holds more than its header announces")
+
+    def _dtype(self, layout: Layout) -> np.dtype:
+        return np.dtype([(name, self._dtypes[kind], (count,)) for name, kind, count in layout])
+
+    def _view(self, dtype: np.dtype, count: int) -> NDArray:
+        if not 0 <= count * dtype.itemsize <= len(self._buffer) - self._offset:
+            raise damaged(f"{self._place} claims more entries ({count}) than it holds")
+        return np.frombuffer(self._buffer, dtype, count, self._offset)
+
+    def _take(self, dtype: np.dtype, count: int) -> NDArray:
+        values = self._view(dtype, count)
+        self._offset += values.nbytes
+        return values

@@ -1,0 +1,55 @@
+"""Look-ups on whole arrays of node and element numbers."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Numbering:
+    """The positions of a file's own numbers, which may have gaps and come in any order."""
+
+    def __init__(self, numbers: NDArray) -> None:
+        numbers = np.asarray(numbers, dtype=np.int64)
+        self._order = np.argsort(numbers, kind="stable")
+        self._sorted = numbers[self._order]
+        self._gapless = bool((np.diff(self._sorted) == 1).all())
+
+    def positions(self, numbers: NDArray) -> NDArray:
+        """Where each number stands, or -1 if it is unknown."""
+        numbers = np.asarray(numbers, dtype=np.int64)
+        if not len(self._sorted):
+            return np.full(numbers.shape, -1)
+        ranks = numbers - self._sorted[0] if self._gapless else self._sorted.searchsorted(numbers)
+        ranks = ranks.clip(0, len(self._sorted) - 1)
+        return np.where(self._sorted[ranks] == numbers, self._order[ranks], -1)
+
+
+def set_keys(rows: NDArray) -> NDArray:
+    """One integer per row, equal for the rows that hold the same non-negative numbers."""
+    base = int(rows.max(initial=0)) + 1
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in np.sort(rows, axis=1).T:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys *= base
+        keys += column
+    return keys
+
+
+def split_by(values: NDArray, items: NDArray) -> Iterator[tuple[int, NDArray]]:
+    """Each distinct value in rising order, with the items that have it."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return zip(map(int, distinct), np.split(items[order], starts[1:]), strict=False)
+
+
+def joined(arrays: Iterable[NDArray]) -> NDArray:
+    """The concatenation of any number of index arrays, including none."""
+    return np.concatenate([np.empty(0, dtype=np.int64), *arrays])
+
+
+def distinct_indices(indices: NDArray) -> NDArray:
+    """The non-negative entries, each once and in rising order."""
+    ordered = np.sort(indices[indices >= 0])
+    return ordered[np.diff(ordered, prepend=-1) > 0]

@@ -1,0 +1,80 @@
+"""The orientation of each cell, and the refusal of cells that are flat or turn inside out."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.cells import Cells
+
+# A cell is flat if its height is lost in the round-off of its coordinates. Comparing the height
+# with the width instead would refuse the thin cells of boundary layers and geological strata.
+_ROUND_OFF = 16 * np.finfo(float).eps
+# A corner of 180 degrees has a zero Jacobian, which a file's few digits can make negative.
+_NEGLIGIBLE = 1e-6
+_SAMPLES_AT_ONCE = 100_000
+
+
+def mirrored_cells(cells: Cells) -> NDArray:
+    """Which cells have negative orientation, once all are known to be usable."""
+    gradient = cells.type.basis_gradient(_sample_points(cells))
+    step = max(1, _SAMPLES_AT_ONCE // gradient.shape[1])
+    verdicts = [
+        _examine(cells.nodes(slice(start, start + step)), gradient)
+        for start in range(0, len(cells), step)
+    ]
+    flat, tangled, mirrored = np.concatenate(verdicts, axis=1)
+    flat |= (np.diff(np.sort(cells.corners, axis=1), axis=1) == 0).any(axis=1)
+    tangled &= ~flat
+    if tangled.any():
+        remedy = "Mesh it again"
+        if cells.type.degree > 1:
+            remedy += " with smaller cells where it curves, or with Gmsh's Mesh.HighOrderOptimize"
+        raise FeDDError(
+            f"it has tangled cells, whose Jacobian changes sign: {_some(cells, tangled)}. {remedy}."
+        )
+    if flat.any():
+        measure = ("length", "area", "volume")[cells.shape.dim - 1]
+        raise FeDDError(
+            f"it has degenerate cells, with zero {measure} or a repeated corner: "
+            f"{_some(cells, flat)}. Remove them or mesh it again."
+        )
+    return mirrored if cells.fills_space else np.zeros_like(mirrored)
+
+
+def _some(cells: Cells, chosen: NDArray) -> str:
+    return f"{chosen.sum()} of {len(cells)}, the first near {cells.place(int(chosen.argmax()))}"
+
+
+def _sample_points(cells: Cells) -> NDArray:
+    shape, degree = cells.shape, cells.type.degree
+    if degree == 1:
+        return np.array(shape.corners[:1] if shape.is_simplex else shape.corners, dtype=float)
+    return shape.lattice(degree + 2) / (degree + 2)
+
+
+def _examine(nodes: NDArray, gradient: NDArray) -> NDArray:
+    """Whether each cell is flat, tangled and mirrored."""
+    noise = _ROUND_OFF * np.abs(nodes).max(axis=(1, 2))
+    local = np.pad(nodes - nodes[:, :1], ((0, 0), (0, 0), (0, 3 - nodes.shape[2])))
+    tangents = np.moveaxis(np.tensordot(gradient, local, axes=(2, 1)), 1, 2)
+    measure, base = _measure_and_base(tangents)
+
+    # On a curve or surface the measure is a vector, and a sign is relative to its mean direction.
+    mean = measure.mean(axis=1)
+    size = np.linalg.norm(measure, axis=2).max(axis=1)
+    flat = size <= noise * base
+    mean_size = np.linalg.norm(mean, axis=1)
+    lowest = np.einsum("csx,cx->cs", measure, mean).min(axis=1)
+    tangled = (lowest < -_NEGLIGIBLE * size * mean_size) | (mean_size <= _NEGLIGIBLE * size)
+    return np.array([flat, tangled, mean.sum(axis=1) < 0])
+
+
+def _measure_and_base(tangents: NDArray) -> tuple[NDArray, NDArray | float]:
+    """The oriented measure at each sample, and each cell's largest measure one dimension down."""
+    if len(tangents) == 1:
+        return tangents[0], 1.0
+    if len(tangents) == 2:
+        return np.cross(*tangents), np.linalg.norm(tangents, axis=3).max(axis=(0, 2))
+    areas = np.cross(tangents[[1, 2, 0]], tangents[[2, 0, 1]])
+    volume = (areas[0] * tangents[0]).sum(axis=2, keepdims=True)
+    return volume, np.linalg.norm(areas, axis=3).max(axis=(0, 2))

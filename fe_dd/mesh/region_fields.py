@@ -1,0 +1,85 @@
+"""Chooses the cell field that holds region numbers, in formats that have no groups."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import Contents, Field, Group
+from fe_dd.mesh.indexing import joined, split_by
+
+# Fields that meshers write for this very purpose, with the value that means "in no group".
+_CONVENTIONAL = {"MaterialIDs": None, "gmsh:physical": 0, "CellEntityIds": -1}
+_BOOKKEEPING_PREFIXES = ("vtk", "GlobalElementId", "PedigreeElementId", "bulk_")
+# With more cells than this, a field that differs on every cell numbers the cells.
+_FEW_CELLS = 100
+
+
+def groups_from_fields(contents: Contents, dim: int, wanted: Sequence[str] | None) -> list[Group]:
+    """One group for each value of the chosen field, on the cells and on the facets."""
+    whole = [field for field in contents.fields if _is_whole(field.values)]
+    for name in wanted or ():
+        if all(field.name != name for field in whole):
+            raise FeDDError(
+                f"it has no integer cell field {name!r}. "
+                + (f"Pass regions= one of {_listed(whole)}." if whole else "Leave out regions=.")
+            )
+    if not whole or (wanted is not None and not wanted):
+        return []
+    groups = []
+    for kind, kind_dim in (("cells", dim), ("facets", dim - 1)):
+        is_of_kind = np.zeros(contents.element_count, dtype=bool)
+        is_of_kind[joined(block.elements for block in contents.blocks_of(kind_dim))] = True
+        field = _choose(_restricted(whole, is_of_kind), wanted or (), kind)
+        if field is not None:
+            groups += [
+                Group(None, value, elements)
+                for value, elements in split_by(field.values, field.elements)
+                if value != _CONVENTIONAL.get(field.name)
+            ]
+    return groups
+
+
+def _is_whole(values: NDArray) -> bool:
+    if values.ndim != 1 or values.dtype.kind not in "iuf":
+        return False
+    return bool(np.isfinite(values).all() and (values == values.round()).all())
+
+
+def _restricted(fields: list[Field], is_kept: NDArray) -> list[Field]:
+    """The fields on some elements only, with the parts that share a name joined."""
+    result = []
+    for name in dict.fromkeys(field.name for field in fields):
+        parts = [field for field in fields if field.name == name]
+        elements = joined(part.elements for part in parts)
+        values = np.concatenate([part.values for part in parts])
+        kept = is_kept[elements]
+        if kept.any():
+            result.append(Field(name, elements[kept], values[kept]))
+    return result
+
+
+def _choose(fields: list[Field], wanted: Sequence[str], kind: str) -> Field | None:
+    candidates = (
+        [field for field in fields if field.name in wanted]
+        or [field for field in fields if field.name in _CONVENTIONAL]
+        or [field for field in fields if _is_plain_candidate(field)]
+    )
+    if len(candidates) > 1:
+        example = candidates[0].name if kind == "cells" else ("<cell field>", candidates[0].name)
+        raise FeDDError(
+            f"several fields could hold the groups of its {kind}: {_listed(candidates)}. "
+            f"Choose one, as in regions={example!r}, or none with regions=()."
+        )
+    return candidates[0] if candidates else None
+
+
+def _is_plain_candidate(field: Field) -> bool:
+    if field.values.dtype.kind == "f" or field.name.startswith(_BOOKKEEPING_PREFIXES):
+        return False
+    return len(field.values) <= _FEW_CELLS or len(np.unique(field.values)) < len(field.values)
+
+
+def _listed(fields: list[Field]) -> str:
+    return ", ".join(map(repr, dict.fromkeys(field.name for field in fields)))

@@ -1,0 +1,94 @@
+"""The names and ids of a mesh's groups of cells and facets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from firedrake import MeshGeometry
+
+from fe_dd.errors import FeDDError
+
+CELL_LABEL = "Cell Sets"
+FACET_LABEL = "Face Sets"
+_PLEX_ATTRIBUTE = "fe_dd_group_names"
+
+
+class UnknownGroupError(FeDDError, KeyError):
+    """A mesh has no group of the given name."""
+
+    def __str__(self) -> str:
+        # KeyError would put the whole message in quotes.
+        return str(self.args[0])
+
+
+class GroupIds(dict[str, int]):
+    """Group name -> id. An unknown name raises an error that lists the known ones."""
+
+    def __init__(self, kind: str, ids: Mapping[str, int]) -> None:
+        super().__init__(ids)
+        self._kind = kind
+
+    def __missing__(self, name: object) -> int:
+        known = ", ".join(map(repr, self))
+        raise UnknownGroupError(
+            f"The mesh has no {self._kind} group {name!r}. "
+            + (f"Its {self._kind} groups are {known}." if known else "It has none at all.")
+        )
+
+
+@dataclass(frozen=True)
+class Tags:
+    """The groups of a mesh. A group without a name is keyed by its number as a string.
+
+    Attributes
+    ----------
+    cells
+        Name -> id, for use in ``dx``.
+    facets
+        Name -> id, for use in ``ds``, ``dS`` and ``DirichletBC``.
+    """
+
+    cells: Mapping[str, int]
+    facets: Mapping[str, int]
+
+
+def remember_names(mesh: MeshGeometry, cells: Mapping[str, int], facets: Mapping[str, int]) -> None:
+    """Keep the names on the DMPlex, where moved and extruded copies of the mesh find them too."""
+    mesh.topology_dm.setAttr(_PLEX_ATTRIBUTE, {CELL_LABEL: dict(cells), FACET_LABEL: dict(facets)})
+
+
+def tags_of(mesh: MeshGeometry) -> Tags:
+    """The groups of any Firedrake mesh. Collective.
+
+    Parameters
+    ----------
+    mesh
+        An extruded mesh has the groups of its base mesh.
+
+    Returns
+    -------
+    Tags
+        The names that `read_mesh` found, and every other id under its number as a string.
+    """
+    return Tags(
+        cells=GroupIds("cell", _ids_by_name(mesh, CELL_LABEL)),
+        facets=GroupIds("facet", _ids_by_name(mesh, FACET_LABEL)),
+    )
+
+
+def _ids_by_name(mesh: MeshGeometry, label: str) -> dict[str, int]:
+    plex = mesh.topology_dm
+    named = (plex.getAttr(_PLEX_ATTRIBUTE) or {}).get(label, {})
+    listed = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    local = [number for number in listed if plex.getStratumSize(label, number)]
+    unnamed = set().union(*mesh.comm.allgather(local)) - set(named.values())
+    ids = dict(named)
+    for number in sorted(unnamed):
+        ids[free_name(str(number), number, ids)] = number
+    return ids
+
+
+def free_name(name: str, number: int, taken: Mapping[str, int]) -> str:
+    """The name itself, or with the id in brackets if another group has it already."""
+    while name in taken:
+        name = f"{name} ({number})"
+    return name
