@@ -6,7 +6,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.mesh.serial_mesh import SerialMesh
+from fe_dd.mesh.shapes import HEXAHEDRON, TETRAHEDRON
 from fe_dd.mesh.tags import CELL_LABEL, FACET_LABEL
+
+# PETSc lists the base of a solid the other way round, so that it faces outwards.
+_PETSC_ORDER = {TETRAHEDRON: [1, 0, 2, 3], HEXAHEDRON: [0, 3, 2, 1, 4, 5, 6, 7]}
 
 
 def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
@@ -17,8 +21,7 @@ def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
     else:
         shape = serial.cells.shape
         dim, corners, vertices = shape.dim, serial.oriented_corners, serial.cells.vertices
-        if dim == 3:
-            corners = corners[:, shape.mirror]  # PETSc's first face looks outwards
+        corners = corners[:, _PETSC_ORDER.get(shape, slice(None))]
         comm.bcast((dim, corners.shape[1], vertices.shape[1]))
     corners = np.ascontiguousarray(corners, dtype=PETSc.IntType)
     plex = PETSc.DMPlex().createFromCellList(dim, corners, vertices, comm=comm)
