@@ -24,6 +24,10 @@ class Numbering:
         ranks = ranks.clip(0, len(self._sorted) - 1)
         return np.where(self._sorted[ranks] == numbers, self._order[ranks], -1)
 
+    def between(self, first: int, last: int) -> NDArray:
+        """The known numbers in a closed range."""
+        return self._sorted[self._sorted.searchsorted(first) : self._sorted.searchsorted(last + 1)]
+
 
 def set_keys(rows: NDArray) -> NDArray:
     """One integer per row, equal for the rows that hold the same non-negative numbers."""

@@ -5,19 +5,40 @@ from pathlib import Path
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, damaged
+from fe_dd.mesh.formats.abaqus import read_abaqus
+from fe_dd.mesh.formats.exodus import read_exodus
+from fe_dd.mesh.formats.geo import read_geo
+from fe_dd.mesh.formats.med import read_med
 from fe_dd.mesh.formats.msh import read_msh
+from fe_dd.mesh.formats.vtk import read_vtk
+from fe_dd.mesh.formats.xdmf import read_xdmf
 
 _READERS: dict[str, Callable[[Path], Contents]] = {
-    ".msh": read_msh,
+    **dict.fromkeys((".msh", ".msh2", ".msh4"), read_msh),
+    **dict.fromkeys((".vtu", ".vtk"), read_vtk),
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    ".inp": read_abaqus,
+    **dict.fromkeys((".med", ".rmed"), read_med),
+    **dict.fromkeys((".exo", ".e", ".ex2", ".exii", ".g", ".gen"), read_exodus),
 }
 # How parsers and the libraries under them fail on a file that breaks the rules of its format.
-_PARSE_ERRORS = (ValueError, LookupError, TypeError, OSError, SyntaxError, OverflowError)
+_PARSE_ERRORS = (
+    ValueError,
+    LookupError,
+    TypeError,
+    OSError,
+    SyntaxError,
+    OverflowError,
+    RuntimeError,
+)
 
 
 def read_contents(path: Path, size: float | None, cell_dim: int | None) -> Contents:
     """Read a file in the format that its extension names."""
     _check_readable(path)
     extension = path.suffix.lower()
+    if extension == ".geo":
+        return read_geo(path, size, cell_dim)
     if size is not None:
         raise FeDDError("size= applies only to .geo files, and this one is meshed already.")
     if extension not in _READERS:

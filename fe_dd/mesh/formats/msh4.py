@@ -57,7 +57,7 @@ def _blocks(file: MshFile, records: Records, items: str) -> Iterator[tuple[int, 
 
 
 def _groups_of_entities(file: MshFile) -> dict[tuple[int, int], list[int]]:
-    groups = {}
+    groups: dict[tuple[int, int], list[int]] = {}
     for records in file.sections("Entities"):
         groups.update(_entities(file, records, are_partitioned=False))
     for records in file.sections("PartitionedEntities"):

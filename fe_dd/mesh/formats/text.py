@@ -1,6 +1,7 @@
 """Text as editors and operating systems save it."""
 
 import codecs
+import re
 import warnings
 from pathlib import Path
 
@@ -16,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_XML_ENCODING = re.compile(r"""\A(<\?xml[^>]*)encoding=["'][\w-]+["']""")
 
 
 def read_unmarked(path: Path) -> bytes:
@@ -23,7 +25,7 @@ def read_unmarked(path: Path) -> bytes:
     data = path.read_bytes()
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
-            return data.decode(encoding).encode()
+            return _XML_ENCODING.sub(r"\1", data.decode(encoding)).encode()
     return data.removeprefix(codecs.BOM_UTF8)
 
 

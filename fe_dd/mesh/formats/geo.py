@@ -1,0 +1,44 @@
+"""Gmsh geometry scripts, meshed by the optional gmsh package."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import Contents
+from fe_dd.mesh.formats.child import failure_of
+from fe_dd.mesh.formats.msh import read_msh
+from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
+
+
+def read_geo(path: Path, size: float | None, cell_dim: int | None) -> Contents:
+    """Mesh a .geo file."""
+    if find_spec("gmsh") is None:
+        raise FeDDError(
+            "a .geo file needs the gmsh package. Install it with `pip install 'fe_dd[gmsh]'`, "
+            "or mesh the file in Gmsh and read the .msh."
+        )
+    with TemporaryDirectory() as scratch:
+        source = _plain_script(path.absolute(), Path(scratch, "source"))
+        target = Path(scratch, "mesh.msh")
+        failure = failure_of("geo_child.py", source, target, float(size or 0), cell_dim or 0)
+        if failure:
+            failure = failure.replace(str(source), str(path))
+            raise FeDDError(f"Gmsh could not mesh it: {failure}. Open it in Gmsh to mend it.")
+        if not target.exists():
+            raise FeDDError("the script ended Gmsh before the mesh was saved. Remove its `Exit`.")
+        return read_msh(target)
+
+
+def _plain_script(path: Path, folder: Path) -> Path:
+    """The script itself, or a copy without the byte-order mark that Gmsh cannot parse."""
+    text = read_unmarked(path)
+    if text == path.read_bytes():
+        return path
+    # Gmsh looks for included and merged files beside the script.
+    folder.mkdir()
+    for sibling in path.parent.iterdir():
+        if sibling != path:
+            (folder / sibling.name).symlink_to(sibling)
+    (folder / path.name).write_bytes(with_unix_line_ends(text))
+    return folder / path.name

@@ -1,0 +1,48 @@
+"""The variables of a netCDF file: classic ones through SciPy, netCDF-4 as the HDF5 that it is."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import netcdf_file
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.formats.hdf5 import stored_array
+
+
+@dataclass
+class Variable:
+    """An array, and the text of one of its attributes."""
+
+    values: NDArray
+    label: str
+
+
+def read_variables(path: Path, wanted: re.Pattern[str], attribute: str) -> dict[str, Variable]:
+    """The variables whose names match. The others, which may be long time series, stay unread."""
+    with path.open("rb") as stream:
+        magic = stream.read(4)
+    if magic == b"CDF\x05":
+        raise FeDDError("the CDF-5 form of netCDF is not supported. Convert it: `nccopy -k nc4`.")
+    if magic.startswith(b"CDF"):
+        # Mapped, an array that the file is too short for fails without being allocated.
+        with netcdf_file(path, mmap=True) as file:
+            return {
+                name: _variable(variable.data.copy(), getattr(variable, attribute, b""))
+                for name, variable in file.variables.items()
+                if wanted.fullmatch(name)
+            }
+    with h5py.File(path, "r") as file:
+        return {
+            name: _variable(stored_array(file[name]), file[name].attrs.get(attribute, b""))
+            for name in file
+            if wanted.fullmatch(name)
+        }
+
+
+def _variable(values: NDArray, label: object) -> Variable:
+    text = np.ravel(np.asarray(label))[0]
+    return Variable(values, (text.decode() if isinstance(text, bytes) else str(text)).strip("\0 "))

@@ -1,0 +1,29 @@
+"""Facets given as an element and the number of one of its sides, as in Exodus and Abaqus."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.contents import Block, Contents, damaged
+from fe_dd.mesh.element_type import lagrange
+from fe_dd.mesh.indexing import split_by
+from fe_dd.mesh.shapes import INTERVAL, POINT, QUADRILATERAL, TRIANGLE
+
+_SHAPE_BY_CORNERS = {1: POINT, 2: INTERVAL, 3: TRIANGLE, 4: QUADRILATERAL}
+
+
+def add_sides(
+    contents: Contents, block: Block, elements: NDArray, sides: NDArray, table: str
+) -> NDArray:
+    """Add sides of a block's elements as elements of their own, and return their indices.
+
+    `table` lists the corners of side 0, side 1 and so on, as in "01 12 20".
+    """
+    corners_of_side = table.split()
+    added = np.empty(len(sides), dtype=int)
+    for side, rows in split_by(sides, np.arange(len(sides))):
+        if not 0 <= side < len(corners_of_side):
+            raise damaged(f"it refers to side {side + 1} of a {block.type.shape.name}")
+        columns = [block.type.corners[int(corner)] for corner in corners_of_side[side]]
+        nodes = block.nodes[elements[rows] - block.start][:, columns]
+        added[rows] = contents.add(lagrange(_SHAPE_BY_CORNERS[len(columns)], 1), nodes)
+    return added
