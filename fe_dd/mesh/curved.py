@@ -1,5 +1,8 @@
 """Gives a distributed straight-sided mesh the high-order coordinates that rank 0 has read."""
 
+from itertools import product
+
+import finat
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +19,7 @@ def curved_mesh(straight: fd.MeshGeometry, degree: int, cells: Cells | None) -> 
     nodes, corner_order = _local_cells(straight, cells)
     space = fd.VectorFunctionSpace(straight, "Lagrange", degree)
     coordinates = fd.Function(space, name=f"{straight.name}_coordinates")
-    element = space.finat_element.fiat_equivalent
-    dof_positions = np.array([next(iter(dof.get_point_dict())) for dof in element.dual_basis()])
+    dof_positions = _dof_positions(space.finat_element)
     firedrake_corners = np.array(space.finat_element.cell.get_vertices())
     corner_weights = ElementType(cell_type.shape, firedrake_corners).basis(dof_positions)
 
@@ -32,6 +34,16 @@ def curved_mesh(straight: fd.MeshGeometry, degree: int, cells: Cells | None) -> 
     # Cells agree on a shared node only to round-off, so the owner's value is to be sent out.
     coordinates.dat.halo_valid = False
     return fd.Mesh(coordinates, name=straight.name)
+
+
+def _dof_positions(element: finat.finiteelementbase.FiniteElementBase) -> NDArray:
+    """The reference point of each degree of freedom of a scalar Lagrange element."""
+    if isinstance(element, finat.cube.FlattenedDimensions):
+        return _dof_positions(element.product)
+    if isinstance(element, finat.TensorProductElement):
+        factors = [_dof_positions(factor) for factor in element.factors]
+        return np.array([np.concatenate(point) for point in product(*factors)])
+    return np.array([min(dof.get_point_dict()) for dof in element.fiat_equivalent.dual_basis()])
 
 
 def _local_cells(straight: fd.MeshGeometry, cells: Cells | None) -> tuple[NDArray, NDArray]:

@@ -11,8 +11,8 @@ from fe_dd.mesh.contents import Contents, Group, damaged
 from fe_dd.mesh.formats.abaqus_cards import Card, read_cards
 from fe_dd.mesh.formats.abaqus_scope import Scope
 from fe_dd.mesh.formats.abaqus_types import abaqus_type
+from fe_dd.mesh.formats.quadratic import as_written
 from fe_dd.mesh.indexing import joined
-from fe_dd.mesh.shapes import INTERVAL
 
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 
@@ -139,17 +139,9 @@ def _read_elements(cards: list[Card], scope: Scope, contents: Contents) -> None:
                 raise damaged(f"an element of type {card.option('type')} lacks some of its nodes")
             table = values.reshape(-1, len(kind) + 1)
             nodes = scope.indices("nset", table[:, 1:])
-            if kind.shape is INTERVAL and kind.degree == 2 and len(nodes):
-                nodes = _ends_first(nodes, contents.points)
-            elements = contents.add(kind, nodes)
+            elements = contents.add(as_written(kind, nodes, contents.points), nodes)
             numbers.append(table[:, 0])
             indices.append(elements)
         if "elset" in card.options:
             scope.extend("elset", card.option("elset"), elements)
     scope.number("elset", joined(numbers), joined(indices))
-
-
-def _ends_first(nodes: NDArray, points: NDArray) -> NDArray:
-    """Abaqus lists the middle of a line second and meshio third. The ends are farther apart."""
-    to_second, to_third = np.linalg.norm(points[nodes[:, 1:]] - points[nodes[:, :1]], axis=2).sum(0)
-    return nodes[:, [0, 2, 1]] if to_third > to_second else nodes

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fe_dd.mesh.contents import Block, Contents, Group, damaged, unsupported_cells
 from fe_dd.mesh.element_type import ElementType
 from fe_dd.mesh.formats.netcdf import Variable, read_variables
-from fe_dd.mesh.formats.quadratic import element_type
+from fe_dd.mesh.formats.quadratic import as_written, element_type
 from fe_dd.mesh.formats.sides import add_sides
 from fe_dd.mesh.formats.text import padded_name
 from fe_dd.mesh.indexing import joined, split_by
@@ -46,7 +46,8 @@ def read_exodus(path: Path) -> Contents:
     for index, name, number in _sets(variables, "eb", "connect"):
         connect = variables[f"connect{index}"]
         kind = _element_type(connect.label.lower(), connect.values.shape[1])
-        elements = contents.add(kind, connect.values[:, : len(kind)].astype(np.int64) - 1)
+        nodes = connect.values[:, : len(kind)].astype(np.int64) - 1
+        elements = contents.add(as_written(kind, nodes, contents.points), nodes)
         contents.groups.append(Group(name, number, elements))
         if len(elements):
             blocks.append((connect.label.lower(), contents.blocks[-1]))

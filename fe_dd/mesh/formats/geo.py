@@ -1,5 +1,7 @@
 """Gmsh geometry scripts, meshed by the optional gmsh package."""
 
+import os
+import re
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,6 +12,8 @@ from fe_dd.mesh.formats.child import failure_of
 from fe_dd.mesh.formats.msh import read_msh
 from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
 
+_RELATIVE_PATH = re.compile(rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)')
+
 
 def read_geo(path: Path, size: float | None, cell_dim: int | None) -> Contents:
     """Mesh a .geo file."""
@@ -19,7 +23,7 @@ def read_geo(path: Path, size: float | None, cell_dim: int | None) -> Contents:
             "or mesh the file in Gmsh and read the .msh."
         )
     with TemporaryDirectory() as scratch:
-        source = _plain_script(path.absolute(), Path(scratch, "source"))
+        source = _plain_script(path.absolute(), Path(scratch, "script.geo"))
         target = Path(scratch, "mesh.msh")
         failure = failure_of("geo_child.py", source, target, float(size or 0), cell_dim or 0)
         if failure:
@@ -30,15 +34,15 @@ def read_geo(path: Path, size: float | None, cell_dim: int | None) -> Contents:
         return read_msh(target)
 
 
-def _plain_script(path: Path, folder: Path) -> Path:
-    """The script itself, or a copy without the byte-order mark that Gmsh cannot parse."""
+def _plain_script(path: Path, copy: Path) -> Path:
+    """The script itself, or a mended copy.
+
+    Gmsh cannot parse a byte-order mark, and can pass over a last line that has no line end.
+    """
     text = read_unmarked(path)
-    if text == path.read_bytes():
+    if text == path.read_bytes() and text.endswith(b"\n"):
         return path
-    # Gmsh looks for included and merged files beside the script.
-    folder.mkdir()
-    for sibling in path.parent.iterdir():
-        if sibling != path:
-            (folder / sibling.name).symlink_to(sibling)
-    (folder / path.name).write_bytes(with_unix_line_ends(text))
-    return folder / path.name
+    folder = os.fsencode(path.parent) + b"/"
+    text = _RELATIVE_PATH.sub(lambda match: match[0] + folder, with_unix_line_ends(text))
+    copy.write_bytes(text + b"\n")
+    return copy

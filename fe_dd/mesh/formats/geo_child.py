@@ -17,9 +17,8 @@ def mesh_geometry(source: str, target: str, size: float, dim: int) -> None:
         smallest = gmsh.option.getNumber("Mesh.MeshSizeMin")
         gmsh.option.setNumber("Mesh.MeshSizeMin", min(smallest, size))
         # Entities merged from a mesh file have no geometry to be meshed from again.
-        entities = [e for e in gmsh.model.getEntities() if "Discrete" not in gmsh.model.getType(*e)]
-        if entities:
-            gmsh.model.mesh.clear(entities)
+        if not any("Discrete" in gmsh.model.getType(*e) for e in gmsh.model.getEntities()):
+            gmsh.model.mesh.clear()
     if not len(gmsh.model.mesh.getElementTypes(dim)):
         gmsh.model.mesh.generate(dim)
     gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)

@@ -3,13 +3,14 @@
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fe_dd.mesh.contents import unsupported_cells
-from fe_dd.mesh.element_type import ElementType
+from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.shapes import HEXAHEDRON, INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape
 
 # After the corners, each node is written as the corners that it lies midway between.
-# The formats agree on all shapes but the hexahedron.
+# The formats agree on all shapes but the hexahedron and Abaqus's line.
 _MIDPOINTS = {
     INTERVAL: "01",
     TRIANGLE: "01 12 20 012",
@@ -21,7 +22,7 @@ _HEXAHEDRON_MIDPOINTS = {
     "abaqus": f"{_BASE} {_TOP} {_UPRIGHT} 01234567 0123 4567 0154 1265 2376 3047",
     "exodus": f"{_BASE} {_UPRIGHT} {_TOP} 01234567 0123 4567 3047 1265 0154 2376",
     "med": f"{_BASE} {_TOP} {_UPRIGHT} 0123 0154 1265 2376 3047 4567 01234567",
-    "xdmf": f"{_BASE} {_TOP} {_UPRIGHT} 3047 1265 0154 2376 0123 4567 01234567",
+    "vtk": f"{_BASE} {_TOP} {_UPRIGHT} 3047 1265 0154 2376 0123 4567 01234567",
 }
 _NODE_COUNTS = {
     INTERVAL: (2, 3),
@@ -37,7 +38,26 @@ def element_type(file_format: str, shape: Shape, node_count: int) -> ElementType
     """The element of a shape with that many nodes."""
     if node_count not in _NODE_COUNTS.get(shape, (1,)):
         raise unsupported_cells(f"{shape.name} cells with {node_count} nodes")
+    if (file_format, shape, node_count) == ("abaqus", INTERVAL, 3):
+        return ElementType(shape, np.array([[0], [0.5], [1]]))
     corners = np.array(shape.corners, dtype=float)
     order = _HEXAHEDRON_MIDPOINTS[file_format] if shape is HEXAHEDRON else _MIDPOINTS.get(shape, "")
     midpoints = [corners[[int(corner) for corner in node]].mean(axis=0) for node in order.split()]
     return ElementType(shape, np.vstack([corners, *midpoints])[:node_count])
+
+
+def as_written(official: ElementType, nodes: NDArray, points: NDArray) -> ElementType:
+    """The format's own node order, unless VTK's fits these elements far better.
+
+    meshio and ParaView write VTK's order into formats that prescribe another.
+    """
+    if official.degree < 2:
+        return official
+    sample = points.take(nodes[:100], axis=0, mode="clip")
+
+    def misfit(kind: ElementType) -> float:
+        straight = lagrange(kind.shape, 1).basis(kind.positions) @ sample[:, kind.corners]
+        return float(((sample - straight) ** 2).sum())
+
+    vtk = element_type("vtk", official.shape, len(official))
+    return vtk if misfit(vtk) < misfit(official) / 4 else official

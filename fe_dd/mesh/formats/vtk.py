@@ -65,8 +65,6 @@ def _checked_bytes(path: Path) -> bytes:
 
 def _contents(arrays: Mapping[str, NDArray]) -> Contents:
     contents = Contents(arrays["points"].astype(float))
-    if "offsets" not in arrays:
-        return contents
     offsets, sources = arrays["offsets"], []
     for code, of_type in split_by(arrays["types"], np.arange(len(offsets) - 1)):
         if code == _EMPTY:

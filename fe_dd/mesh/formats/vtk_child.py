@@ -29,6 +29,8 @@ def read_grid(source: str) -> Any:
             message = re.sub(r"^\w+ \(0x\w+\): ", "", complaint.partition("\n")[2])
             sys.exit(" ".join((message or complaint).split()))
     grid = reader.GetOutput()
+    if grid is None or not grid.GetNumberOfCells():
+        sys.exit("it found no cells")
     has_pieces = not is_legacy and reader.GetNumberOfPieces() > 1
     if grid.IsA("vtkUnstructuredGrid") and not has_pieces:
         return grid
@@ -40,8 +42,6 @@ def read_grid(source: str) -> Any:
 
 
 def arrays_of(grid: Any) -> dict[str, Any]:
-    if not grid.GetNumberOfCells():
-        return {"points": np.empty((0, 3))}
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
     arrays = {
         "points": vtk_to_numpy(grid.GetPoints().GetData()),

@@ -143,4 +143,4 @@ def _element_type(name: str, size: int) -> ElementType:
     suffix = re.search(r"_(\d+)$", name)
     if name == "polyline" and size > 2:
         raise unsupported_cells(f"polylines of {size} nodes")
-    return element_type("xdmf", shape, int(suffix[1]) if suffix else len(shape.corners))
+    return element_type("vtk", shape, int(suffix[1]) if suffix else len(shape.corners))

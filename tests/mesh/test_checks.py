@@ -1,0 +1,141 @@
+"""What is refused or warned of, and the sound meshes that must not be."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from mesh.samples import *
+
+from fe_dd.errors import FeDDError, FeDDWarning
+from fe_dd.mesh import read_mesh
+
+OCC = 'SetFactory("OpenCASCADE");'
+CUBE = [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]
+BULGING = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0.5, 0.7, 0), (0.5, 0.5, 0), (0, 0.5, 0)]
+BAD_CELLS = {
+    "collinear": (POINTS, [(2, [0, 1, 2]), (2, [0, 1, 4])], r"degenerate.*near \(1, 0\)"),
+    "repeated corner": (POINTS, [(3, [0, 1, 4, 4])], "degenerate"),
+    "flat tetrahedron": (CUBE, [(4, [0, 1, 2, 3])], "degenerate"),
+    "bow tie": (POINTS, [(3, [0, 1, 3, 4])], "tangled"),
+    "twisted hexahedron": (CUBE, [(5, [0, 1, 2, 3, 4, 5, 7, 6])], "tangled"),
+    "edge bent through the cell": (BULGING, [(9, range(6))], "tangled.*HighOrderOptimize"),
+    "folded triangles": (POINTS, [(2, [0, 1, 4]), (2, [1, 0, 3])], "fold over"),
+    "folded tetrahedra": (CUBE, [(4, [0, 1, 2, 4]), (4, [0, 1, 2, 6])], "fold over"),
+    "folded intervals": (POINTS, [(1, [0, 2]), (1, [2, 1])], "fold over"),
+    "branch": (CUBE, [(2, [0, 1, 2]), (2, [0, 1, 4]), (2, [0, 1, 7])], "more than two"),
+    "wedge": (CUBE, [(6, [0, 1, 2, 4, 5, 6])], "wedges.*tetrahedra"),
+    "pyramid": (CUBE, [(7, range(5))], "pyramids"),
+    "mixed solids": (CUBE, [(5, range(8)), (4, [0, 1, 2, 4])], "mixed with hexahedra"),
+    "unknown node": (POINTS, [(2, [0, 1, 9])], "does not define"),
+    "not a number": ([(0, 0, 0), (1, 0, 0), (np.nan, 1, 0)], [(2, [0, 1, 2])], "NaN"),
+    "only points": (POINTS, [(15, [0])], "no cells"),
+}
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize(("points", "elements", "cause"), BAD_CELLS.values(), ids=BAD_CELLS)
+def test_bad_cells(folder, points, elements, cause):
+    text = msh2(points, [(kind, 0, nodes) for kind, nodes in elements])
+    with pytest.raises(FeDDError, match=rf"bad\.msh.*{cause}"):
+        read_mesh(write_text(folder / "bad.msh", text))
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize(
+    ("scale", "shift"), [((1e-9, 1e-9), 0), ((1e9, 1e9), 0), ((1e4, 1e-6), 0), ((1, 1), 2.0**23)]
+)
+def test_extreme_coordinates_and_either_orientation(folder, scale, shift):
+    points = POINTS * (*scale, 0) + (shift, shift, 0)
+    elements = [(2, 1 + i // 2, cell[:: (-1) ** i]) for i, cell in enumerate(TRIANGLES)]
+    area = np.prod(scale)
+    read = read_mesh(write_text(folder / "a.msh", msh2(points, elements)))
+    assert_measures(read, 2 * area, {"1": area, "2": area})
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_hexahedra_of_either_orientation(folder):
+    points = CUBE + [(x, y, 3) for x, y, _ in CUBE[:4]]
+    elements = [(5, 0, range(8)), (5, 0, [8, 9, 10, 11, 4, 5, 6, 7]), (3, 1, [0, 1, 2, 3])]
+    assert_measures(
+        read_mesh(write_text(folder / "a.msh", msh2(points, elements))), 3, {}, {"1": 1}
+    )
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_missing_empty_and_misnamed_files(folder):
+    for path, cause in [
+        (folder / "absent.msh", "no such file"),
+        (folder, "directory"),
+        (write_text(folder / "empty.vtu", "\n"), "empty"),
+        (write_text(folder / "a.stl", "solid"), r"no known format.*\.msh"),
+        (write_text(folder / "fluent.msh", "(2 3)"), "not a Gmsh"),
+    ]:
+        with pytest.raises(FeDDError, match=f"{path.name}: .*{cause}"):
+            read_mesh(path)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize(
+    "options", [{"size": -1}, {"size": 0.1}, {"cell_dim": 4}, {"cell_dim": 3}, {"regions": "x"}]
+)
+def test_bad_arguments(folder, options):
+    with pytest.raises(FeDDError, match=r"size|cell_dim|no 3D cells|regions"):
+        read_mesh(write_gmsh(folder / "a.msh", PLATE), **options)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_only_boundary_curves_saved(folder, version):
+    path = write_gmsh(
+        folder / "a.msh", PLATE + "Physical Curve(1) = {1:6};", MshFileVersion=version
+    )
+    with pytest.raises(FeDDError, match=r"only boundary cells.*Physical Surface"):
+        read_mesh(path)
+    assert_measures(read_mesh(path, cell_dim=1), 8, {"1": 8})
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_only_boundary_surfaces_saved(folder):
+    script = OCC + "Box(1) = {0, 0, 0, 1, 1, 1}; MeshSize{:} = 1; Physical Surface(1) = {1:6};"
+    with pytest.raises(FeDDError, match=r"only boundary cells.*Physical Volume"):
+        read_mesh(write_gmsh(folder / "a.msh", script))
+    with pytest.warns(FeDDWarning, match="may hold only boundary cells"):
+        read_mesh(write_gmsh(folder / "b.msh", script, MshFileVersion=2.2))
+    assert_measures(read_mesh(folder / "a.msh", cell_dim=2), 6, {"1": 6})
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_facets_of_cells_that_were_not_saved(folder):
+    script = PLATE + 'Physical Surface(1) = {1}; Physical Curve("ends", 2) = {3, 6};'
+    with pytest.warns(FeDDWarning, match="'ends' are not facets"):
+        read = read_mesh(write_gmsh(folder / "a.msh", script))
+    assert_measures(read, 1, {"1": 1}, {"ends": 1})
+
+
+UNJOINED = {
+    "side by side": "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};",
+    "small on large": "Rectangle(1) = {0, 0, 0, 9, 9}; Rectangle(2) = {4.1, 9, 0, 0.1, 0.1};",
+    "inside": "Rectangle(1) = {0, 0, 0, 9, 9}; Disk(2) = {4, 4, 0, 1};",
+    "solids": "Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {0.3, 0.3, 1, 0.2, 0.2, 0.2};",
+}
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("script", UNJOINED.values(), ids=UNJOINED)
+def test_regions_that_touch_without_sharing_nodes(folder, script):
+    kind = "Volume" if "Box" in script else "Surface"
+    groups = f'Physical {kind}("a") = {{1}}; Physical {kind}("b") = {{2}};'
+    with pytest.warns(FeDDWarning, match=r"'a' and 'b' touch.*share no nodes"):
+        read_mesh(write_gmsh(folder / "a.msh", OCC + script + groups))
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_regions_joined_at_one_node_only(folder):
+    elements = [(2, 1, [0, 1, 4]), (2, 1, [0, 4, 3]), (2, 2, [1, 2, 5]), (2, 2, [1, 5, 6])]
+    with pytest.warns(FeDDWarning, match="share no nodes"):
+        read_mesh(write_text(folder / "a.msh", msh2([*POINTS, POINTS[4]], elements)))
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_a_narrow_gap_is_no_contact(folder):
+    script = OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1.0001, 0, 0, 1, 1};"
+    assert_measures(read_mesh(write_gmsh(folder / "a.msh", script)), 2)
