@@ -1,0 +1,28 @@
+"""The public names of the package."""
+
+from fe_dd.time_derivative import Dt  # isort: skip
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError, FeDDWarning, StepError
+from fe_dd.mesh import read_mesh
+from fe_dd.methods.douglas import DouglasGunn, DouglasKim
+from fe_dd.methods.protocol import Method, Scheme
+from fe_dd.methods.theta import Theta
+from fe_dd.problem import Problem
+from fe_dd.stepper import TimeStepper
+
+__all__ = [
+    "Decomposition",
+    "DouglasGunn",
+    "DouglasKim",
+    "Dt",
+    "FeDDError",
+    "FeDDWarning",
+    "Method",
+    "Problem",
+    "Scheme",
+    "StepError",
+    "Theta",
+    "TimeStepper",
+    "read_mesh",
+]

@@ -1,0 +1,55 @@
+"""Checks on the numbers and choices that users pass."""
+
+import math
+from collections.abc import Collection, Mapping
+from numbers import Integral
+from typing import Any
+
+from fe_dd.errors import FeDDError
+
+
+def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number, or a Firedrake `Constant`, between two bounds."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise FeDDError(f"{name} must be a finite number, not {value!r}.")
+    if not low <= number <= high:
+        raise FeDDError(f"{name} must lie between {low:g} and {high:g}, not {number:g}.")
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    number = real(name, value)
+    if number <= 0:
+        raise FeDDError(f"{name} must be positive, not {number:g}.")
+    return number
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise FeDDError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(value == choice for choice in choices):
+        raise FeDDError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+def known_tag(tag: Any, groups: Mapping[str, int], kind: str) -> int:
+    """The id of a cell or facet group of the mesh, from its id or its name."""
+    if isinstance(tag, str) and tag in groups:
+        return groups[tag]
+    if isinstance(tag, Integral) and tag in groups.values():
+        return int(tag)
+    known = ", ".join(tag_title(number, groups) for number in sorted(set(groups.values())))
+    advice = f"Its {kind} tags are {known}." if groups else f"It has no {kind} tags at all."
+    raise FeDDError(f"The mesh has no {kind} tag {tag!r}. {advice}")
+
+
+def tag_title(tag: int, groups: Mapping[str, int]) -> str:
+    names = [repr(name) for name, number in groups.items() if number == tag and name != str(tag)]
+    return f"{tag} ({', '.join(names)})" if names else str(tag)

@@ -1,0 +1,5 @@
+"""Cells to subdomains, with overlap, colours and partitions of unity."""
+
+from fe_dd.decomposition.subdomains import Decomposition
+
+__all__ = ["Decomposition"]

@@ -1,0 +1,50 @@
+"""Distances through the mesh, across ranks."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import block_array, csr_array, vstack
+from scipy.sparse.csgraph import dijkstra
+
+from fe_dd.decomposition.cells import Cells
+from fe_dd.parallel import anywhere
+
+
+class Distances:
+    """Shortest paths that lead from vertex to vertex through the centres of cells.
+
+    Parameters
+    ----------
+    unit
+        The length that counts as one in each cell. Without it, crossing a cell counts as one.
+    """
+
+    def __init__(self, cells: Cells, unit: NDArray | None = None) -> None:
+        self._cells = cells
+        lengths = np.full(cells.vertices.shape, 0.5)
+        if unit is not None:
+            lengths = cells.spokes / unit[:, None]
+        starts = np.arange(len(cells) + 1) * lengths.shape[1]
+        shape = len(cells), len(cells.vertex_array(0))
+        spokes = csr_array((lengths.ravel(), cells.vertices.ravel(), starts), shape)
+        # Nodes: vertices, then cells, then a source that `to` links to where the paths start.
+        self._graph = block_array([[None, spokes.T], [spokes, None]], format="csr")
+        self._graph.resize(sum(shape), sum(shape) + 1)
+
+    def to(self, vertices: NDArray, limit: float = np.inf) -> NDArray:
+        """From each vertex to the nearest of a set. Infinite beyond the limit."""
+        cells, source = self._cells, self._graph.shape[0]
+        known = cells.least_over_ranks(np.where(vertices, 0.0, np.inf))
+        while True:
+            (reached,) = np.nonzero(np.isfinite(known))
+            links = csr_array((known[reached], reached, [0, len(reached)]), (1, source + 1))
+            graph = vstack([self._graph, links], format="csr")
+            local = dijkstra(graph, indices=source, limit=limit)[: len(known)]
+            known = cells.least_over_ranks(local)
+            if not anywhere(cells.comm, (known < local).any()):
+                return known
+
+    def depth_in(self, region: NDArray, limit: float) -> NDArray:
+        """The distance to the edge of a set of cells: negative outside, and capped at the limit."""
+        inside, outside = self._cells.touched(region), self._cells.touched(~region)
+        distance = np.minimum(self.to(inside & outside, limit), limit)
+        return np.where(inside, distance, -distance)

@@ -1,0 +1,73 @@
+"""Subdomain numbers from the shape of the mesh: boxes and layers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.arguments import whole
+from fe_dd.decomposition.cells import Cells
+from fe_dd.decomposition.distance import Distances
+from fe_dd.errors import FeDDError
+from fe_dd.parallel import anywhere, reduced
+
+# Positions this close, relative to the mesh, are equal: round-off must not decide a tie.
+_TIE = 1e-9
+
+
+def require_enough_cells(cells: Cells, subdomains: int) -> None:
+    if subdomains > cells.count:
+        raise FeDDError(
+            f"The mesh has only {cells.count} cells, too few for {subdomains} subdomains. "
+            "Ask for fewer subdomains, or refine the mesh."
+        )
+
+
+def box_numbers(cells: Cells, counts: int | Sequence[int]) -> NDArray:
+    low, high = cells.bounds
+    if np.size(counts) != len(low):
+        raise FeDDError(
+            f"boxes needs one count for each of the {len(low)} coordinates, such as "
+            f"{(4, 2, 1)[: len(low)]}, not {counts!r}."
+        )
+    shape = [whole("Each count of boxes", count, 1) for count in np.ravel(counts).tolist()]
+    require_enough_cells(cells, int(np.prod(shape, dtype=object)))
+    position = (cells.centres - low) / np.where(high > low, high - low, 1)
+    box = np.floor(position * shape + _TIE).astype(int)
+    return np.ravel_multi_index(tuple(box.T), shape, mode="clip", order="F")
+
+
+def layer_numbers(cells: Cells, count: int) -> NDArray:
+    """Runs of whole cell layers. Cells that share a vertex are at most one layer apart."""
+    require_enough_cells(cells, whole("The number of layers", count, 1))
+    layer = _cell_layers(cells)
+    depth = cells.comm.allreduce(int(layer.max(initial=0)), op=MPI.MAX) + 1
+    if count > depth:
+        raise FeDDError(
+            f"The mesh is only {depth} cells deep, too few for {count} layers. Ask for at most "
+            f"{depth}, or use Decomposition.partition."
+        )
+    before = np.cumsum(reduced(cells.comm, np.bincount(layer, minlength=depth)))
+    cuts = [0]
+    for band in range(1, count):
+        balanced = int(np.argmin(abs(before - band * cells.count / count))) + 1
+        cuts.append(min(max(balanced, cuts[-1] + 1), depth - (count - band)))
+    return np.searchsorted(cuts, layer, side="right") - 1
+
+
+def _cell_layers(cells: Cells) -> NDArray:
+    """Count cells from the low end of the longest side, one connected piece after another."""
+    low, high = cells.bounds
+    axis = np.argmax(high - low >= (1 - _TIE) * max(high - low))
+    position = cells.corners[:, :, axis]
+    distances = Distances(cells)
+    layer = np.full(len(cells), np.inf)
+    first = 0.0
+    while anywhere(cells.comm, (left := np.isinf(layer)).any()):
+        end = cells.comm.allreduce(position[left].min(initial=np.inf), op=MPI.MIN)
+        seeds = cells.vertex_array(False)
+        seeds[cells.vertices[left[:, None] & (position <= end + _TIE * max(high - low))]] = True
+        layer[left] = first + distances.to(seeds)[cells.vertices[left]].min(axis=1)
+        first = cells.comm.allreduce(layer[np.isfinite(layer)].max(initial=0), op=MPI.MAX) + 1
+    return layer.astype(int)

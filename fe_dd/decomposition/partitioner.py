@@ -1,0 +1,55 @@
+"""Subdomain numbers from METIS."""
+
+import numpy as np
+import pymetis
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, vstack
+
+from fe_dd.arguments import whole
+from fe_dd.decomposition.cells import Cells
+from fe_dd.decomposition.geometric import require_enough_cells
+from fe_dd.parallel import shared_errors
+from fe_dd.sparse import kept, local_rows, row_numbers
+
+
+def partition_numbers(cells: Cells, count: int) -> NDArray:
+    """One rank partitions the cells sorted by position, so any number of ranks agrees."""
+    require_enough_cells(cells, whole("The number of subdomains", count, 1))
+    low, high = cells.bounds
+    positions = np.round((cells.centres - low) / max(high - low) * 2**30)
+    gathered = cells.comm.gather((positions, local_rows(cells.incidence)))
+    shares = None
+    with shared_errors(cells.comm):
+        if gathered:
+            every_position, incidences = zip(*gathered, strict=True)
+            order = np.lexsort(np.concatenate(every_position).T)
+            numbers = np.empty(cells.count, dtype=int)
+            graph = _facet_graph(vstack(incidences, "csr")[order], cells.mesh.topological_dimension)
+            numbers[order] = _without_empty_parts(_metis(graph, count), count)
+            shares = np.split(numbers, np.cumsum([len(part) for part in every_position])[:-1])
+    return cells.comm.scatter(shares)
+
+
+def _facet_graph(incidence: csr_array, dimension: int) -> csr_array:
+    # In slices: the product lists every cell that shares a mere vertex, about 70 for a tetrahedron.
+    transpose, slices = incidence.T.tocsr(), []
+    for start in range(0, incidence.shape[0], 50_000):
+        shared = incidence[start : start + 50_000] @ transpose
+        is_other = shared.indices != row_numbers(shared) + start
+        slices.append(kept(shared, (shared.data >= dimension) & is_other))
+    graph = vstack(slices, "csr")
+    graph.sort_indices()
+    return graph
+
+
+def _metis(graph: csr_array, count: int) -> NDArray:
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    return np.array(pymetis.part_graph(count, adjacency).vertex_part)
+
+
+def _without_empty_parts(numbers: NDArray, count: int) -> NDArray:
+    """METIS leaves parts empty when they would have only a few cells."""
+    for empty in np.setdiff1d(np.arange(count), numbers):
+        (largest,) = np.nonzero(numbers == np.bincount(numbers).argmax())
+        numbers[largest[: len(largest) // 2]] = empty
+    return numbers

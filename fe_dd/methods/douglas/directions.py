@@ -1,0 +1,67 @@
+"""A = sum of A_k, where A_k has the derivatives along coordinate k."""
+
+import numpy as np
+import ufl
+from ufl.classes import Form
+
+from fe_dd.errors import FeDDError
+from fe_dd.methods.douglas.splitting import Splitting
+from fe_dd.operators.coefficients import CellCoefficients, jet
+from fe_dd.operators.system import System
+from fe_dd.parallel import anywhere
+from fe_dd.symbolic import map_form
+
+_OTHERWISE = 'Use split="subdomains" with a decomposition.'
+
+
+class ByDirections(Splitting):
+    """One stage for each coordinate. Terms without a derivative are shared equally."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        mesh, operator = system.problem.mesh, system.problem.terms.operator
+        dimension = mesh.geometric_dimension
+        if dimension == 1 or dimension != mesh.topological_dimension:
+            raise FeDDError(f'split="directions" needs a flat 2D or a 3D mesh. {_OTHERWISE}')
+        if any(i.integral_type().startswith("interior") for i in operator.integrals()):
+            raise FeDDError(f'split="directions" cannot split terms on dS. {_OTHERWISE}')
+        if any(
+            isinstance(grad.ufl_operands[0], ufl.classes.Grad)
+            and ufl.algorithms.extract_arguments(grad)
+            for grad in ufl.algorithms.extract_type(operator, ufl.classes.Grad)
+        ):
+            raise FeDDError(f'split="directions" cannot split second derivatives. {_OTHERWISE}')
+        self.forms = [_along(operator, axis, dimension) for axis in range(dimension)]
+        self._checked: tuple[int, int] | None = None
+        self.follow(system.start)
+
+    def follow(self, t: float) -> None:
+        system = self._system
+        system.operator.at(t)
+        if self._checked == system.operator.version:
+            return
+        self._checked = system.operator.version
+        tensor = abs(CellCoefficients(system, t).diffusion)
+        diagonal = np.einsum("cii->c", tensor)
+        if anywhere(system.comm, (tensor.sum(axis=(1, 2)) > (1 + 1e-12) * diagonal).any()):
+            raise FeDDError(
+                'split="directions" cannot handle mixed derivatives, and the diffusion tensor '
+                f"has entries off its diagonal. {_OTHERWISE}"
+            )
+
+
+def _along(operator: Form, axis: int, dimension: int) -> Form:
+    if operator.empty():
+        return operator
+    test, trial = operator.arguments()
+    d_test, d_trial = (
+        ufl.as_vector([ufl.grad(argument)[i] if i == axis else 0 for i in range(dimension)])
+        for argument in (test, trial)
+    )
+    zero, no_slope = ufl.zero(), ufl.zero(dimension)
+    with_test_slope = jet(operator, test, zero, d_test) | jet(operator, trial, trial, d_trial)
+    without = jet(operator, test, test, no_slope) | jet(operator, trial, trial / dimension, d_trial)
+    return map_form(
+        lambda i: ufl.replace(i.integrand(), with_test_slope) + ufl.replace(i.integrand(), without),
+        operator,
+    )

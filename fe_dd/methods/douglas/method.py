@@ -1,0 +1,111 @@
+"""The options of the two methods."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ufl.classes import Expr
+
+from fe_dd.arguments import one_of, real, whole
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.douglas.directions import ByDirections
+from fe_dd.methods.douglas.scheme import DouglasScheme
+from fe_dd.methods.douglas.splitting import ByGivenWeights, BySubdomains, Splitting
+from fe_dd.methods.douglas.stages import Stages
+from fe_dd.methods.protocol import Scheme
+from fe_dd.operators.lumping import lumped_mass
+from fe_dd.operators.system import System
+
+_DEFAULT_DAMPING = 2
+
+
+@dataclass(frozen=True)
+class _Douglas:
+    theta: float = 0.5
+    overlap: int | None = None
+    weights: Sequence[Expr] | None = None
+    split: str = "subdomains"
+    damping: int | None = None
+    stages: int = 2
+
+    _extrapolates: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        real("theta", self.theta, 0.5, 1)
+        one_of("split", self.split, ("subdomains", "directions"))
+        whole("stages", self.stages, 2)
+        if self.damping is not None:
+            whole("damping", self.damping, 0)
+        if self.overlap is not None:
+            whole("overlap", self.overlap, 1)
+        if self.weights is not None:
+            if isinstance(self.weights, Expr) or not isinstance(self.weights, Iterable):
+                raise FeDDError("weights must be a list with one expression for each stage.")
+            object.__setattr__(self, "weights", tuple(self.weights))
+        chosen = {
+            'split="directions"': self.split == "directions",
+            "weights": self.weights is not None,
+            "overlap or stages": self.overlap is not None or self.stages != 2,
+        }
+        if len(given := [name for name in chosen if chosen[name]]) > 1:
+            raise FeDDError(f"With {given[0]} there is no use for {given[1]}: pass only one.")
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        name = type(self).__name__
+        if system.problem.u.ufl_shape:
+            raise FeDDError(f"{name} solves scalar problems. Theta solves systems too.")
+        mass = lumped_mass(system, name)
+        splitting = self._splitting(system, decomposition, dt)
+        damping = _DEFAULT_DAMPING if self.damping is None else self.damping
+        stages = Stages(system, mass, splitting.forms, float(self.theta), dt)
+        return DouglasScheme(stages, splitting, damping, self._extrapolates, dt)
+
+    def _splitting(self, system: System, parts: Decomposition | None, dt: float) -> Splitting:
+        if self.split == "directions":
+            return ByDirections(system)
+        if self.weights is not None:
+            return ByGivenWeights(system, self.weights)
+        if parts is None:
+            raise FeDDError(
+                f"{type(self).__name__} needs a decomposition, such as "
+                'Decomposition.layers(mesh, 4), or weights=, or split="directions". '
+                "Theta needs none."
+            )
+        return BySubdomains(system, parts, self.overlap, self.stages, dt, self._extrapolates)
+
+
+@dataclass(frozen=True)
+class DouglasGunn(_Douglas):
+    """The theta method with its matrix factored into stages. Takes `DouglasKim`'s arguments.
+
+    The splitting error is of second order, but often ten times the error of the unsplit method.
+    """
+
+    _extrapolates = False
+
+
+@dataclass(frozen=True)
+class DouglasKim(_Douglas):
+    """Douglas-Gunn with the previous step as a first guess, for a third-order splitting error.
+
+    Parameters
+    ----------
+    theta
+        From 1/2 (second order) to 1.
+    overlap
+        Cell layers added on each side of an interface. `None` fits the width to `dt` and the
+        local coefficients.
+    weights
+        A partition of unity, one expression or `Function` per stage, in place of a decomposition.
+    split
+        `"subdomains"`, or `"directions"` for the alternating direction method.
+    damping
+        Start steps that are taken unsplit, each as two backward Euler half steps. They are taken
+        again after a jump in the data. `None` is 2, and 0 is the published scheme.
+    stages
+        The most colours that the subdomains get. More than two make smaller blocks, and can be
+        unstable, which raises `StepError`.
+    """
+
+    _extrapolates = True

@@ -1,0 +1,139 @@
+"""A = sum of A_k, where A_k has the coefficients of A times a weight."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+from ufl.classes import Expr, Form
+from ufl.domain import extract_domains
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.decomposition.weights import depth_of, fitted_weights, layered_weights, narrowest_ramp
+from fe_dd.errors import FeDDError
+from fe_dd.operators.coefficients import CellCoefficients
+from fe_dd.operators.system import System
+from fe_dd.parallel import anywhere, reduced, warn
+from fe_dd.symbolic import weighted
+
+# In units of sqrt(a dt), the distance that heat travels in a step.
+_FITTED_WIDTH = 2.0
+_NARROW_WIDTH = 0.5
+
+
+class Splitting:
+    """The bilinear form of each stage, and the fields that show the split."""
+
+    forms: list[Form]
+    fields: Sequence[fd.Function] = ()
+
+    def follow(self, t: float) -> None:
+        """Keep up with a change in the coefficients."""
+
+
+class BySubdomains(Splitting):
+    """One stage for each colour of subdomains."""
+
+    def __init__(
+        self,
+        system: System,
+        parts: Decomposition,
+        overlap: int | None,
+        stages: int,
+        dt: float,
+        extrapolates: bool,
+    ) -> None:
+        self._system, self._cells, self._overlap, self._dt = system, parts.cells, overlap, dt
+        colours = parts.colours(stages)
+        self._regions = [colours[parts.numbers] == colour for colour in np.unique(colours)]
+        self._least_width = 2 * parts.cells.diameters
+        if not extrapolates:
+            # Douglas-Gunn's error grows as the ramp narrows: a width that went to zero with dt
+            # would cost it half an order.
+            self._least_width = np.maximum(self._least_width, depth_of(parts.cells, self._regions))
+        self._fitted_to = self._reach(system.start + dt)
+        self.fields = self._weights()
+        self.forms = [weighted(weight, system.problem.terms.operator) for weight in self.fields]
+        self._versions = system.edits, system.start + dt
+
+    def follow(self, t: float) -> None:
+        system = self._system
+        varies = system.operator.depends_on_time or system.mass.depends_on_time
+        state = system.operator.version, system.mass.version, system.edits
+        if not varies and state == self._versions:
+            return
+        self._versions = state
+        reach = self._reach(t)
+        needs_more = reach > 1.5 * np.maximum(self._fitted_to, self._least_width / _FITTED_WIDTH)
+        if anywhere(system.comm, needs_more.any()):
+            self._fitted_to = reach
+            for weight, fitted in zip(self.fields, self._weights(), strict=True):
+                weight.assign(fitted)
+            system.assembler.inputs.refresh()
+
+    def _reach(self, t: float) -> NDArray:
+        """How far diffusion and advection carry in one step."""
+        local = CellCoefficients(self._system, t)
+        return np.sqrt(local.diffusivity * self._dt) + local.speed * self._dt
+
+    def _weights(self) -> list[fd.Function]:
+        cells, reach = self._cells, self._fitted_to
+        if self._overlap is None:
+            width = np.maximum(_FITTED_WIDTH * reach, self._least_width)
+            weights = fitted_weights(cells, self._regions, width)
+            peaks = [weight.dat.data_ro.max(initial=0) for weight in weights]
+            if len(weights) > 2 and reduced(cells.comm, peaks, MPI.MAX).min() < 0.9:
+                warn(
+                    f"The subdomains are too small for the overlap that dt = {self._dt:g} needs "
+                    f"with {len(weights)} stages, so accuracy is lost. Use two stages, fewer "
+                    "subdomains or a smaller dt."
+                )
+            return weights
+        weights = layered_weights(cells, self._regions, self._overlap)
+        width = narrowest_ramp(cells, weights, np.maximum(reach, 1e-3 * cells.diameters))
+        if width < _NARROW_WIDTH:
+            warn(
+                f"overlap={self._overlap} is too narrow for dt = {self._dt:g}: a dt / w^2 is "
+                f"{width**-2:.3g} for diffusivity a and overlap width w, and accuracy is lost "
+                f"above about 2.5. Use overlap={int(np.ceil(self._overlap * 0.7 / width))} or "
+                "more, overlap=None, or a smaller dt."
+            )
+        return weights
+
+
+class ByGivenWeights(Splitting):
+    """The user's own partition of unity."""
+
+    def __init__(self, system: System, weights: Sequence[Expr]) -> None:
+        mesh, comm = system.problem.mesh, system.comm
+        # Its nodes are inside the cells: a quotient of bumps is often 0/0 on the boundary.
+        space = fd.FunctionSpace(mesh, "DG", 1, variant="spectral")
+        sampled = [fd.Function(space).interpolate(_checked(weight, mesh)) for weight in weights]
+        values = np.array([weight.dat.data_ro for weight in sampled])
+        total = values.sum(axis=0)
+        miss = np.nan_to_num(abs(total - 1), nan=np.inf)
+        if (worst := comm.allreduce(np.max(miss, initial=0), op=MPI.MAX)) > 1e-8:
+            raise FeDDError(
+                f"The weights must sum to one everywhere, and are off by up to {worst:.3g}. "
+                "Divide each by their sum."
+            )
+        if (least := comm.allreduce(values.min(initial=0), op=MPI.MIN)) < -1e-12:
+            raise FeDDError(f"The weights must not be negative, and one falls to {least:.3g}.")
+        for weight, at_nodes in zip(sampled, values, strict=True):
+            weight.dat.data_wo[:] = np.where(at_nodes > 1e-14, at_nodes / total, 0)
+        self.forms = [weighted(weight, system.problem.terms.operator) for weight in sampled]
+        means = fd.FunctionSpace(mesh, "DG", 0)
+        self.fields = [
+            fd.Function(means, name=f"weight_{k}").interpolate(weight)
+            for k, weight in enumerate(sampled)
+        ]
+
+
+def _checked(weight: Expr, mesh: fd.MeshGeometry) -> Expr:
+    if not isinstance(weight, Expr | int | float) or ufl.as_ufl(weight).ufl_shape:
+        raise FeDDError(f"Each weight must be a scalar expression or Function, not {weight!r}.")
+    if any(domain is not mesh for domain in extract_domains(ufl.as_ufl(weight))):
+        raise FeDDError("A weight belongs to another mesh than u.")
+    return weight

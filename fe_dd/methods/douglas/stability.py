@@ -1,0 +1,91 @@
+"""Detects an unstable splitting while its error is still small."""
+
+from collections import deque
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fe_dd.errors import StepError
+from fe_dd.methods.douglas.stages import Stages
+
+_MAX = PETSc.NormType.INFINITY
+_SUSPECT_GROWTH = 3.0
+_SHORTEST_WINDOW = 20
+
+
+class StabilityCheck:
+    """Watches for two symptoms that grow.
+
+    A rough unstable mode shows in the defect: what a split step leaves of the residual of the
+    unsplit one. A smooth one changes sign at every step. Both are only suspicions, since a front
+    that enters the overlap looks alike. The proof is a power iteration on the scheme without data.
+    """
+
+    def __init__(self, stages: Stages, extrapolates: bool) -> None:
+        self._stages, self._system, self._extrapolates = stages, stages.system, extrapolates
+        # Two stages are stable for diffusion, so there the check need not cost much.
+        self._period = 1 if len(stages.block_sizes) > 2 else 8
+        self._defect = self._system.zeros()
+        self._steps, self._largest_u = 0, 0.0
+        self.reset()
+
+    def reset(self) -> None:
+        self._recent: deque[tuple[float, float, float]] = deque(maxlen=3)
+        self._calm, self._calm_step, self._cleared = np.inf, self._steps, 0.0
+
+    def require(self, u: PETSc.Vec, change: PETSc.Vec, bend: float, t: float, dt: float) -> None:
+        """Raise if the step from u is part of an instability. `bend` is its second difference."""
+        self._steps += 1
+        if self._steps % self._period:
+            return
+        self._recent.append((self._size_of_defect(u, change, t, dt), bend, change.norm(_MAX)))
+        self._largest_u = max(self._largest_u, u.norm(_MAX))
+        defect, bend, moved = np.max(self._recent, axis=0)
+        level = max(defect, bend if bend > moved else 0, 1e-11 * self._largest_u)
+        if level <= self._calm or level < 0.01 * bend:
+            self._calm, self._calm_step = level, self._steps
+        elif level > _SUSPECT_GROWTH * self._calm and level > 2 * self._cleared:
+            # An instability would show the same growth again, in as many steps.
+            window = max(self._steps - self._calm_step, _SHORTEST_WINDOW)
+            self._probe(self._defect + change, window, t, dt)
+            self._calm, self._calm_step, self._cleared = level, self._steps, level
+
+    def _size_of_defect(self, u: PETSc.Vec, change: PETSc.Vec, t: float, dt: float) -> float:
+        """The largest entry, in the units of u."""
+        system, stages, defect = self._system, self._stages, self._defect
+        system.theta_rate(u, change, t, dt, stages.theta, defect)
+        mass = stages.mass_diagonal(t, dt).array_r
+        stiffness = abs(system.operator.at(t + dt).getDiagonal().array_r)
+        residual = defect.array_r - mass * change.array_r
+        defect.array[:] = residual / (mass + stages.theta * dt * stiffness)
+        defect.array[system.boundary.dofs] = 0
+        return defect.norm(_MAX)
+
+    def _probe(self, x: PETSc.Vec, window: int, t: float, dt: float) -> None:
+        system, stages = self._system, self._stages
+        mass, operator = stages.mass_diagonal(t, dt), system.operator.at(t + dt)
+        change, guess = system.zeros(), system.zeros()
+        x.array[system.boundary.dofs] = 0
+        x.normalize()
+        sizes: list[float] = []
+        while len(sizes) < 3 * window and not (len(sizes) > 3 and sizes[-1] > 1e100):
+            operator.mult(-dt * (x + stages.theta * guess), change)
+            change.pointwiseDivide(change, mass)
+            change.array[system.boundary.dofs] = 0
+            stages.correct(change, guess if self._extrapolates else None, t, dt)
+            x.axpy(1.0, change)
+            sizes.append(np.sqrt(x.dot(mass * x)))
+            if self._extrapolates:
+                change.copy(guess)
+        window = len(sizes) // 3
+        late, early = max(sizes[-window:]), max(sizes[-2 * window : -window])
+        operator.mult(x, change)
+        # Linear transients stay below 1.5. Where x A x < 0, the true solution grows as well.
+        if late > 2.2 * early and x.dot(change) >= 0:
+            count = len(stages.block_sizes)
+            remedy = "two stages, a smaller dt" if count > 2 else "a smaller dt, a wider overlap"
+            raise StepError(
+                f"the splitting into {count} stages is unstable at dt = {dt:g}, where errors grow "
+                f"by a factor of {(late / early) ** (1 / window):.3g} per step. Use {remedy}, or "
+                "Theta."
+            )

@@ -1,0 +1,94 @@
+"""The theta method on the whole domain."""
+
+from dataclasses import dataclass
+
+from firedrake.petsc import PETSc
+
+from fe_dd.arguments import real, whole
+from fe_dd.decomposition import Decomposition
+from fe_dd.methods.protocol import Scheme
+from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.constraints import Constraints
+from fe_dd.operators.implicit import Implicit
+from fe_dd.operators.solver_choice import SolverChoice
+from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Tracked
+
+
+@dataclass(frozen=True)
+class Theta:
+    """The unsplit theta method: Crank-Nicolson for 1/2, backward Euler for 1.
+
+        M (u1 - u0) = dt theta (b - A u)(t1) + dt (1 - theta) (b - A u)(t0)
+
+    Parameters
+    ----------
+    theta
+        From 1/2 to 1.
+    damping
+        The number of start steps that are taken as two backward Euler half steps. Two of them
+        keep Crank-Nicolson from ringing after rough initial data.
+    """
+
+    theta: float = 0.5
+    damping: int = 0
+
+    def __post_init__(self) -> None:
+        real("theta", self.theta, 0.5, 1)
+        whole("damping", self.damping, 0)
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        return _ThetaScheme(system, float(self.theta), self.damping, dt)
+
+
+class UnsplitSteps:
+    """Theta steps of any length on the whole domain."""
+
+    def __init__(
+        self, system: System, mass: Tracked[PETSc.Mat], choice: SolverChoice | None = None
+    ) -> None:
+        self._system, self._mass = system, mass
+        self._rhs, self._change = system.zeros(), system.zeros()
+        self.blocks = Blocks.single(self._rhs, system.free)
+        self._implicit = Implicit(system, mass, system.operator, self.blocks, choice)
+
+    def prepare(self, dt: float, theta: float) -> None:
+        self._implicit.solver(theta * dt, self._system.start + dt, theta * dt + self._system.start)
+
+    def step(self, u: PETSc.Vec, t: float, dt: float, theta: float) -> None:
+        system, dofs = self._system, self._system.boundary.dofs
+        system.theta_rate(u, None, t, dt, theta, self._rhs)
+        values = system.boundary.values(t + dt)
+        self._change.array[dofs] = values - u.array_r[dofs]
+        self._implicit.solver(theta * dt, t + dt, t + theta * dt).solve(self._rhs, self._change)
+        u.axpy(1.0, self._change)
+        u.array[dofs] = values
+
+    def damped_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        """Two backward Euler half steps, which have the matrix of a Crank-Nicolson step."""
+        self.step(u, t, dt / 2, 1.0)
+        self.step(u, t + dt / 2, dt / 2, 1.0)
+
+
+class _ThetaScheme(Scheme):
+    def __init__(self, system: System, theta: float, damping: int, dt: float) -> None:
+        self._theta, self._damping, self._taken = theta, damping, 0
+        self._unsplit = UnsplitSteps(system, system.mass)
+        self._constraints = Constraints(system)
+        if damping:
+            self._unsplit.prepare(dt / 2, 1.0)
+        self._unsplit.prepare(dt, theta)
+        system.stats.block_sizes = self._unsplit.blocks.sizes.tolist()
+
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        if self._taken < self._damping:
+            self._unsplit.damped_step(u, t, dt)
+        else:
+            if self._theta < 1:
+                self._constraints.restore(u, t)
+            self._unsplit.step(u, t, dt, self._theta)
+        self._taken += 1
+
+    def reset(self) -> None:
+        self._taken = 0
+        self._constraints.reset()

@@ -1,0 +1,1 @@
+"""Forms to PETSc matrices, loads, subdomain blocks and their solvers."""

@@ -1,0 +1,60 @@
+"""Assembles forms when they are first needed, and again only when they change."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import firedrake as fd
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+from ufl.classes import Expr, Form
+
+from fe_dd.operators.tracking import Inputs, Tracked
+from fe_dd.problem import Problem
+from fe_dd.sparse import from_rows, local_rows
+from fe_dd.stats import Phases, Stats
+
+T = TypeVar("T")
+
+
+class Assembler:
+    """Turns forms on the space of `u` into tracked vectors and matrices, without conditions."""
+
+    def __init__(self, problem: Problem, stats: Stats, phases: Phases) -> None:
+        self.inputs = Inputs(problem)
+        self._space, self._stats, self._phases = problem.u.function_space(), stats, phases
+        with problem.u.dat.vec_ro as u:
+            self._sizes, self._comm = u.getSizes(), problem.mesh.comm
+
+    def zeros(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI(self._sizes, comm=self._comm)
+
+    def track(self, items: list[Expr | Form], compute: Callable[[], T]) -> Tracked[T]:
+        def counted() -> T:
+            self._stats.assemblies += 1
+            with self._phases("assembly"):
+                return compute()
+
+        return Tracked(self.inputs, items, counted)
+
+    def vector(self, form: Form) -> Tracked[PETSc.Vec]:
+        assembler, vector = get_assembler(form), self.zeros()
+        cofunction = fd.Cofunction(self._space.dual())
+
+        def assemble() -> PETSc.Vec:
+            with assembler.assemble(tensor=cofunction).dat.vec_ro as values:
+                return values.copy(vector)
+
+        return self.track([form], assemble)
+
+    def matrix(self, form: Form) -> Tracked[PETSc.Mat]:
+        """Stored zeros are dropped: they are half of the entries on a structured mesh."""
+
+        def assemble() -> PETSc.Mat:
+            rows = csr_array(self._sizes)
+            if not form.empty():
+                rows = local_rows(fd.assemble(form, mat_type="aij").petscmat)
+                rows.eliminate_zeros()
+            return from_rows(rows, self._comm, self._sizes[0])
+
+        return self.track([form], assemble)

@@ -1,0 +1,46 @@
+"""Equations without a time derivative."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.system import System
+from fe_dd.parallel import anywhere
+from fe_dd.sparse import local_rows
+
+
+class Constraints:
+    """The free unknowns whose rows of M are zero, so that A u = b holds there at every instant.
+
+    A scheme that averages two time levels would carry a violation along for ever.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._satisfied_at_edit: int | None = None
+        self._mass_version = 0
+
+    def reset(self) -> None:
+        self._satisfied_at_edit = None
+
+    def restore(self, u: PETSc.Vec, t: float) -> None:
+        """Solve for these unknowns, unless the last step has left them right."""
+        system = self._system
+        if self._satisfied_at_edit == system.edits:
+            return
+        self._satisfied_at_edit = system.edits
+        mass = system.mass.at(t)
+        if self._mass_version != system.mass.version:
+            self._mass_version, self._solver_version = system.mass.version, 0
+            self._member = system.free & (np.diff(local_rows(mass).indptr) == 0)
+        if not anywhere(system.comm, self._member.any()):
+            return
+        operator = system.operator.at(t)
+        if self._solver_version != system.operator.version:
+            self._solver_version = system.operator.version
+            self._solver = BlockSolver(system, Blocks.single(u, self._member), operator)
+        rhs = system.zeros()
+        system.load.add_to(rhs, [(1.0, t)])
+        u.array[system.boundary.dofs] = system.boundary.values(t)
+        self._solver.solve(rhs, u)

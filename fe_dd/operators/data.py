@@ -1,0 +1,159 @@
+"""Loads and Dirichlet values, stored as a few vectors with factors that depend on time."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Form, Zero
+from ufl.utils.stacks import StackDict
+
+from fe_dd.errors import FeDDError
+from fe_dd.firedrake_internals import boundary_value
+from fe_dd.operators.assembly import Assembler
+from fe_dd.operators.separation import ONE, Products, merged, separate
+from fe_dd.operators.tracking import Tracked
+from fe_dd.problem import Problem
+from fe_dd.symbolic import terminals
+
+T = TypeVar("T")
+Rule = Sequence[tuple[float, float]]  # pairs of a weight and a time
+
+
+class _Factor:
+    """A scalar g(t), evaluated without a kernel."""
+
+    def __init__(self, g: Expr, clock: fd.Constant) -> None:
+        # UFL would evaluate a Function of the space R by searching the mesh for a point.
+        reals = [f for f in terminals(g) if isinstance(f, fd.Function)]
+        self._copies = {f: fd.Constant(np.zeros(f.ufl_shape)) for f in reals}
+        self._g, self._clock = ufl.replace(g, self._copies), clock
+
+    def __call__(self, t: float) -> float:
+        if self._g is ONE:
+            return 1.0
+        self._clock.dat.data[0] = t
+        for function, copy in self._copies.items():
+            copy.assign(function.dat.data_ro.reshape(function.ufl_shape))
+        try:
+            with np.errstate(all="ignore"):
+                return float(self._g.evaluate((), {}, (), StackDict()))
+        except (ArithmeticError, ValueError, TypeError):
+            return math.nan
+
+
+class _Sum(Generic[T]):
+    def __init__(
+        self, assembler: Assembler, products: Products, store: Callable[[Any], Tracked[T]]
+    ) -> None:
+        clock = assembler.inputs.clock
+        assembler.inputs.watch(products)
+        self._terms = [(_Factor(g, clock), store(f)) for g, f in products.items()]
+
+    def terms(self, rule: Rule) -> Iterator[tuple[float, T]]:
+        """Coefficients and vectors of the weighted sum. Use each vector before taking the next."""
+        rule = [(weight, t) for weight, t in rule if weight]
+        for factor, stored in self._terms:
+            if stored.depends_on_time:
+                yield from ((weight * factor(t), stored.at(t)) for weight, t in rule)
+            else:
+                yield sum(weight * factor(t) for weight, t in rule), stored.at(0.0)
+
+
+def _separated(expression: Expr, clock: fd.Constant) -> Iterator[tuple[bool, Expr, Expr]]:
+    """What has to be evaluated at every step anyway is marked, and takes its factor along."""
+    for g, f in separate(expression, clock).items():
+        if not isinstance(f, Zero):
+            yield (True, ONE, g * f) if clock in terminals(f) else (False, g, f)
+
+
+def _sums(
+    assembler: Assembler, parts: list[tuple[bool, Expr, Any]], store: Callable[[Any], Tracked[T]]
+) -> list[_Sum[T]]:
+    groups = [merged((g, f) for timed, g, f in parts if timed == kind) for kind in (False, True)]
+    return [_Sum(assembler, products, store) for products in groups if products]
+
+
+class Load:
+    """The vector of a linear form at any time."""
+
+    def __init__(self, assembler: Assembler, form: Form) -> None:
+        parts = [
+            (timed, g, Form([integral.reconstruct(f)]))
+            for integral in form.integrals()
+            for timed, g, f in _separated(integral.integrand(), assembler.inputs.clock)
+        ]
+        self._sums = _sums(assembler, parts, assembler.vector)
+
+    def add_to(self, out: PETSc.Vec, rule: Rule) -> None:
+        """Add the sum of weight * b(time) over the pairs of the rule."""
+        for part in self._sums:
+            for coefficient, vector in part.terms(rule):
+                out.axpy(coefficient, vector)
+
+
+class Boundary:
+    """The Dirichlet conditions. Where several meet, the last one wins, as in Firedrake.
+
+    Attributes
+    ----------
+    dofs
+        The prescribed unknowns that this rank owns, as positions in its part of a vector.
+    """
+
+    def __init__(self, assembler: Assembler, problem: Problem) -> None:
+        self._assembler, self._problem = assembler, problem
+        self._scratch = fd.Function(problem.u.function_space())
+        for number, bc in enumerate(problem.bcs):
+            bc.set(self._scratch, number + 1)
+        with self._scratch.dat.vec_ro as marks:
+            self.dofs = np.flatnonzero(marks.array_r)
+            self._condition = marks.array_r[self.dofs] - 1
+        self._sources: list[Expr] = []
+        self._sums: list[_Sum[NDArray]] = []
+        self.refresh()
+
+    def refresh(self) -> bool:
+        """Follow `DirichletBC.set_value`, and say whether it was called."""
+        sources = [boundary_value(bc) for bc in self._problem.bcs]
+        if list(map(id, sources)) == list(map(id, self._sources)):
+            return False
+        self._sums = [part for number, g in enumerate(sources) for part in self._store(number, g)]
+        self._sources = sources
+        return True
+
+    def values(self, t: float) -> NDArray:
+        values = np.zeros(len(self.dofs))
+        for part in self._sums:
+            for coefficient, vector in part.terms([(1.0, t)]):
+                values += coefficient * vector
+        return values
+
+    def _store(self, number: int, value: Expr) -> list[_Sum[NDArray]]:
+        problem, assembler = self._problem, self._assembler
+        if problem.u in terminals(value):
+            raise FeDDError(
+                "The value of a DirichletBC depends on u. Write that condition as a term on ds, "
+                "or use a copy of u if its initial value is meant."
+            )
+        given, (mine,) = problem.bcs[number], np.nonzero(self._condition == number)
+
+        def store(f: Expr) -> Tracked[NDArray]:
+            bc = fd.DirichletBC(given.function_space(), f, given.sub_domain)
+
+            def interpolate() -> NDArray:
+                bc.apply(self._scratch)
+                values = np.zeros(len(self.dofs))
+                with self._scratch.dat.vec_ro as everywhere:
+                    values[mine] = everywhere.array_r[self.dofs[mine]]
+                return values
+
+            return assembler.track([f], interpolate)
+
+        value = expand_derivatives(problem.on_clock(value))
+        return _sums(assembler, list(_separated(value, problem.clock)), store)

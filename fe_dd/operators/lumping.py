@@ -1,0 +1,73 @@
+"""Diagonal mass matrices."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+from ufl.algorithms import extract_type
+from ufl.classes import Argument, Form, Grad
+
+from fe_dd.errors import FeDDError
+from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Tracked
+from fe_dd.parallel import anywhere
+from fe_dd.sparse import from_rows, local_rows, row_numbers
+
+
+def lumped_mass(system: System, method: str) -> Tracked[PETSc.Mat]:
+    """The row sums of the mass matrix, where those keep the order of the element."""
+    form = system.problem.terms.mass
+    if not _lumps_well(form) and not is_diagonal(system.mass.at(system.start)):
+        raise FeDDError(
+            f"{method} needs a diagonal mass matrix, and lumping this one would lose accuracy. "
+            "It lumps plain Dt(u) terms on degree 1 elements, on quadrilaterals and hexahedra, "
+            'and on KMV elements: use FunctionSpace(mesh, "KMV", p) for higher degree on '
+            "triangles and tetrahedra. Theta takes any mass matrix."
+        )
+    trial = form.arguments()[1]
+    ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1.0
+    sums = system.assembler.vector(ufl.replace(form, {trial: ones}))
+
+    def diagonal_matrix() -> PETSc.Mat:
+        diagonal = sums.at(float(system.problem.clock))
+        if anywhere(system.comm, (diagonal.array_r[system.free] <= 0).any()):
+            raise FeDDError(
+                f"{method} needs a positive factor on Dt(u) everywhere, and F has a zero or "
+                "negative one in places. Theta can solve equations without a time derivative."
+            )
+        (start, end), size = diagonal.getOwnershipRange(), diagonal.getSizes()
+        entries = diagonal.array_r.copy(), np.arange(start, end), np.arange(size[0] + 1)
+        return from_rows(csr_array(entries, size), system.comm, size[0])
+
+    return Tracked(system.assembler.inputs, [form], diagonal_matrix)
+
+
+def is_diagonal(matrix: PETSc.Mat) -> bool:
+    rows = local_rows(matrix)
+    row = row_numbers(rows)
+    off_diagonal = rows.indices != row + matrix.getOwnershipRange()[0]
+    large = abs(rows.data) > 1e-12 * abs(matrix.getDiagonal().array_r)[row]
+    return not anywhere(matrix.comm.tompi4py(), (off_diagonal & large).any())
+
+
+def _lumps_well(mass: Form) -> bool:
+    if any(extract_type(gradient, Argument) for gradient in extract_type(mass, Grad)):
+        return False
+    return _nodes_make_a_rule(mass.arguments()[0].function_space().ufl_element())
+
+
+def _nodes_make_a_rule(element: fd.FiniteElement) -> bool:
+    """Whether the element's nodes are the points of a good enough quadrature rule."""
+    if element.family() == "TensorProductElement":
+        return all(map(_nodes_make_a_rule, element.factor_elements))
+    if element.family() == "Kong-Mulder-Veldhuizen":
+        return True
+    if element.family() not in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ"):
+        return False
+    variant, degree = element.variant(), np.max(element.degree())
+    if variant not in (None, "spectral", "equispaced"):
+        return False
+    if element.cell.cellname in ("triangle", "tetrahedron"):
+        return bool(degree <= 1)
+    return bool(degree <= 2 or variant != "equispaced")

@@ -1,0 +1,1 @@
+"""ParaView files and pictures."""

@@ -1,0 +1,84 @@
+"""Functions as the arrays of a VTK grid."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+from firedrake.output.vtk_output import get_topology
+from numpy.typing import NDArray
+
+from fe_dd.decomposition.cells import nodes_in_mesh_order
+from fe_dd.output.vtu import Arrays, Piece
+
+
+class Sampler:
+    """DG0 functions become cell data. The rest share one Lagrange space, with the coordinates."""
+
+    def __init__(self, functions: Sequence[fd.Function]) -> None:
+        mesh = functions[0].function_space().mesh()
+        on_points = [f for f in (mesh.coordinates, *functions) if not _is_cell_data(f)]
+        degree = max(int(np.max(f.ufl_element().embedded_superdegree)) for f in on_points)
+        continuous = all(f.ufl_element().sobolev_space.name == "H1" for f in on_points)
+        self._space = partial(
+            fd.TensorFunctionSpace, mesh, "CG" if continuous else "DG", degree, variant="equispaced"
+        )
+        scalars = fd.FunctionSpace(mesh, "CG" if continuous else "DG", degree, variant="equispaced")
+        topology = get_topology(fd.Function(scalars))
+        self._cells = {part.name: part.array for part in topology}
+        self._used, self._cells["connectivity"] = np.unique(topology[0].array, return_inverse=True)
+        self._cells["connectivity"] = self._cells["connectivity"].astype(topology[0].array.dtype)
+        self._scalars = scalars
+        self._points = self._point_reader(mesh.coordinates)
+        self._point_data: dict[str, Callable[[], NDArray]] = {}
+        self._cell_data: dict[str, Callable[[], NDArray]] = {}
+        for function in functions:
+            name = function.name()
+            while name in self._point_data or name in self._cell_data:
+                name += "_"
+            if _is_cell_data(function):
+                order = nodes_in_mesh_order(function.function_space())[:, 0]
+                self._cell_data[name] = partial(_values, function, order)
+            else:
+                self._point_data[name] = self._point_reader(function)
+
+    def piece(self) -> Piece:
+        """The present values. Collective."""
+        points = self._points().reshape(len(self._used), 3)
+        return Piece(points, self._cells, _read(self._point_data), _read(self._cell_data))
+
+    def _point_reader(self, function: fd.Function) -> Callable[[], NDArray]:
+        shape = function.ufl_shape
+        space = self._space(shape=shape) if shape else self._scalars
+        if _has_same_nodes(function.function_space(), space):
+            return partial(_values, function, self._used)
+        target, interpolator = (
+            fd.Function(space),
+            fd.get_interpolator(fd.interpolate(function, space)),
+        )
+        return lambda: _values(interpolator.assemble(tensor=target), self._used)
+
+
+def _is_cell_data(function: fd.Function) -> bool:
+    return function.function_space().finat_element.space_dimension() == function.dat.cdim
+
+
+def _has_same_nodes(space: fd.FunctionSpace, lagrange: fd.FunctionSpace) -> bool:
+    mine, theirs = space.ufl_element(), lagrange.ufl_element()
+    is_lagrange = mine.family() in ("Lagrange", "Q") and mine.variant() in (None, "equispaced")
+    return (
+        is_lagrange and mine.family() == theirs.family() and mine.degree() == theirs.degree() == 1
+    )
+
+
+def _values(function: fd.Function, nodes: NDArray) -> NDArray:
+    shape = function.ufl_shape
+    values = function.dat.data_ro_with_halos[nodes].reshape(len(nodes), *shape)
+    if shape and max(shape) <= 3:
+        # ParaView's vectors and tensors have three dimensions.
+        values = np.pad(values, [(0, 0), *((0, 3 - length) for length in shape)])
+    return values
+
+
+def _read(readers: dict[str, Callable[[], NDArray]]) -> Arrays:
+    return {name: read() for name, read in readers.items()}

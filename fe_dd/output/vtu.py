@@ -1,0 +1,89 @@
+"""VTK's XML files.
+
+Neither Firedrake's writer nor VTK's own escapes the name of a field, and Firedrake's has no cell
+data: one DG0 label would make it repeat every point for each of its cells.
+"""
+
+import re
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+from numpy.typing import NDArray
+
+Arrays = dict[str, NDArray]
+
+_TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
+_CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")  # XML cannot hold them
+
+
+@dataclass
+class Piece:
+    """One rank's part of an unstructured grid."""
+
+    points: NDArray
+    cells: Arrays
+    point_data: Arrays
+    cell_data: Arrays
+
+    def sections(self) -> dict[str, Arrays]:
+        data = {"PointData": self.point_data, "CellData": self.cell_data}
+        return data | {"Points": {"Points": self.points}, "Cells": self.cells}
+
+
+def write_piece(path: Path, piece: Piece) -> None:
+    root = _root("UnstructuredGrid")
+    sizes = {"NumberOfPoints": len(piece.points), "NumberOfCells": len(piece.cells["types"])}
+    parent = SubElement(root[0], "Piece", {name: str(size) for name, size in sizes.items()})
+    appended, offset = [], 0
+    for section, arrays in piece.sections().items():
+        holder = SubElement(parent, section, _active(section, arrays))
+        for name, array in arrays.items():
+            where = {"format": "appended", "offset": str(offset)}
+            SubElement(holder, "DataArray", _description(name, array) | where)
+            appended += [np.array(array.nbytes, np.uint64), np.ascontiguousarray(array)]
+            offset += 8 + array.nbytes
+    with path.open("wb") as file:
+        file.write(_text(root).removesuffix(b"</VTKFile>") + b'<AppendedData encoding="raw">_')
+        for array in appended:
+            file.write(array.data)
+        file.write(b"\n</AppendedData></VTKFile>\n")
+
+
+def write_index(path: Path, like: Piece, sources: list[str]) -> None:
+    """The `.pvtu` file that joins the pieces of all ranks."""
+    root = _root("PUnstructuredGrid")
+    for section, arrays in like.sections().items():
+        if section != "Cells":
+            holder = SubElement(root[0], f"P{section}", _active(section, arrays))
+            for name, array in arrays.items():
+                SubElement(holder, "PDataArray", _description(name, array))
+    for source in sources:
+        SubElement(root[0], "Piece", Source=source)
+    path.write_bytes(_text(root))
+
+
+def _root(kind: str) -> Element:
+    # Before version 2.1, VTK numbers the nodes of a curved hexahedron differently.
+    order = f"{sys.byteorder.title()}Endian"
+    root = Element("VTKFile", type=kind, version="2.2", byte_order=order, header_type="UInt64")
+    SubElement(root, kind)
+    return root
+
+
+def _active(section: str, arrays: Arrays) -> dict[str, str]:
+    """ParaView colours by the active array when it opens a file."""
+    scalars = [name for name, array in arrays.items() if array.ndim == 1]
+    return {"Scalars": scalars[0]} if section.endswith("Data") and scalars else {}
+
+
+def _description(name: str, array: NDArray) -> dict[str, str]:
+    components = str(int(np.prod(array.shape[1:])))
+    return {"Name": name, "type": _TYPES[array.dtype.str[1:]], "NumberOfComponents": components}
+
+
+def _text(root: Element) -> bytes:
+    text = _CONTROL_CHARACTERS.sub(" ", tostring(root, encoding="unicode"))
+    return b'<?xml version="1.0"?>\n' + text.encode("ascii", "xmlcharrefreplace")

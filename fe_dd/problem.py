@@ -1,0 +1,172 @@
+"""Checks a weak form, and splits it into mass, operator and load."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+
+import firedrake as fd
+import ufl
+from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.classes import Condition, Expr, Form
+
+from fe_dd.arguments import known_tag
+from fe_dd.errors import FeDDError
+from fe_dd.mesh import tags_of
+from fe_dd.parallel import anywhere, warn
+from fe_dd.symbolic import is_uniform, map_form, terminals, with_fixed_quadrature
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A form read as `mass(u') + operator(u) = load`, with `Problem.clock` in place of `t`."""
+
+    mass: Form
+    operator: Form
+    load: Form
+    is_linear: bool
+
+
+class Problem:
+    """A time-dependent problem `F = 0`, first order in time.
+
+    Parameters
+    ----------
+    F
+        The residual: a form with one test function, in which `Dt(u)` stands for the time
+        derivative.
+    u
+        The solution. It holds the initial value.
+    t
+        The time, as a `Constant` or a `Function` in the space R. It holds the start time.
+    bcs
+        One `DirichletBC` or several. Their values may depend on `t`.
+    """
+
+    def __init__(
+        self,
+        F: Form,
+        u: fd.Function,
+        t: fd.Constant | fd.Function,
+        bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = (),
+    ) -> None:
+        _check_kinds(F, u, t)
+        self.F, self.u, self.t = F, u, t
+        self.bcs = _checked_conditions(bcs, u.function_space())
+        self.mesh = u.function_space().mesh().unique()
+        _check_tags(F, self.bcs, self.mesh)
+        # Methods look at other times than the present one, and must leave the user's t alone.
+        self.clock = fd.Constant(float(t))
+        self.terms = self.split(F)
+        if self.terms.mass.empty():
+            raise FeDDError(
+                f"F has no Dt(u) term for u = {u.name()!r}. Add one such as inner(Dt(u), v) * dx, "
+                "or use firedrake.solve for a steady problem."
+            )
+
+    def on_clock(self, item: Expr | Form) -> Expr | Form:
+        """An expression or form of the user's with `Dt` expanded and `clock` in place of `t`."""
+        expanded = expand_time_derivatives(item, t=self.t, timedep_coeffs=(self.u,))
+        return ufl.replace(expanded, {self.t: self.clock})
+
+    def split(self, form: Form) -> Terms:
+        """The terms of `F`, or of a summand of it."""
+        u = self.u
+        form = self.on_clock(form)
+        if any(rate.ufl_operands[0] != u for rate in extract_type(form, TimeDerivative)):
+            raise FeDDError(
+                "F has a second time derivative, and fe_dd solves problems of first order in "
+                "time. Add w = Dt(u) as a second unknown, or use Irksome's Nystrom steppers."
+            )
+        rate = fd.Function(u.function_space())
+        form = expand_derivatives(ufl.replace(form, {TimeDerivative(u): rate}))
+        mass = _jacobian(form, rate)
+        if rate in terminals(mass) or _switches_on(form, rate):
+            raise FeDDError("F must be linear in Dt(u): solve the equation for Dt(u) first.")
+        steady = _without(form, rate)
+        operator = _jacobian(steady, u)
+        is_linear = u not in terminals(mass) | terminals(operator) and not _switches_on(form, u)
+        load = -_without(steady, u) if is_linear else Form([])
+        return Terms(*map(with_fixed_quadrature, (mass, operator, load)), is_linear)
+
+
+def _jacobian(form: Form, function: fd.Function) -> Form:
+    if function not in terminals(form):
+        return Form([])
+    trial = fd.TrialFunction(function.function_space())
+    return expand_derivatives(ufl.derivative(form, function, trial))
+
+
+def _without(form: Form, function: fd.Function) -> Form:
+    zero = {function: ufl.zero(*function.ufl_shape)}
+    # Derivatives of the zero have to go first: UFL cannot rebuild grad(0) without a mesh.
+    zero |= {
+        grad: ufl.zero(*grad.ufl_shape)
+        for grad in extract_type(form, ufl.classes.Grad)
+        if function in terminals(grad)
+    }
+    return map_form(lambda integral: ufl.replace(integral.integrand(), zero), form)
+
+
+def _switches_on(form: Form, function: fd.Function) -> bool:
+    """A step in u is nonlinear although its derivative is zero."""
+    return any(function in terminals(test) for test in extract_type(form, Condition))
+
+
+def _check_kinds(F: Form, u: fd.Function, t: fd.Constant) -> None:
+    if not isinstance(u, fd.Function):
+        raise FeDDError(f"u must be a Function that holds the initial value, not {_kind(u)}.")
+    if not is_uniform(t) or t.ufl_shape:
+        raise FeDDError(f"t must be a scalar Constant, such as Constant(0.0), not {_kind(t)}.")
+    if not isinstance(F, Form):
+        raise FeDDError(
+            f"F must be a UFL form, not {_kind(F)}. Write the residual as a sum of integrals, "
+            "without `== 0`."
+        )
+    if len(F.arguments()) != 1:
+        raise FeDDError(
+            "F must have one test function and no trial function: write it with the Function u."
+        )
+    if F.arguments()[0].function_space() != u.function_space():
+        raise FeDDError("The test function of F must come from the function space of u.")
+    if any(part.ufl_element().family() == "Real" for part in u.subfunctions):
+        raise FeDDError("Unknowns in the space R are not supported: they belong to no subdomain.")
+
+
+def _kind(value: object) -> str:
+    return f"a value of type {type(value).__name__}"
+
+
+def _checked_conditions(
+    bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None, space: fd.FunctionSpace
+) -> tuple[fd.DirichletBC, ...]:
+    conditions = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)
+    for bc in conditions:
+        if not isinstance(bc, fd.DirichletBC):
+            raise FeDDError(f"bcs must hold DirichletBC objects, not {_kind(bc)}.")
+        if bc.parent_function_space != space:
+            raise FeDDError("A DirichletBC belongs to another function space than u.")
+    return conditions
+
+
+def _check_tags(F: Form, bcs: tuple[fd.DirichletBC, ...], mesh: fd.MeshGeometry) -> None:
+    """Firedrake integrates over an unknown cell tag without a word, and gets zero."""
+    tags = tags_of(mesh)
+    for bc in bcs:
+        for tag in _numbers(bc.sub_domain):
+            known_tag(tag, tags.facets, "facet")
+    used = {(i.integral_type(), tag) for i in F.integrals() for tag in _numbers(i.subdomain_id())}
+    for kind, tag in sorted(used):
+        if kind == "cell":
+            known_tag(tag, tags.cells, "cell")
+            continue
+        known_tag(tag, tags.facets, "facet")
+        if not anywhere(mesh.comm, mesh.measure_set(kind, tag).size):
+            wrong, right = ("ds", "dS") if kind.startswith("exterior") else ("dS", "ds")
+            warn(f"{wrong}({tag}) covers no facet, so its term is zero. Use {right}({tag}).")
+
+
+def _numbers(tags: object) -> list[int]:
+    if isinstance(tags, tuple | list):
+        return [number for tag in tags for number in _numbers(tag)]
+    return [int(tags)] if isinstance(tags, Integral) and tags != fd.UNMARKED else []

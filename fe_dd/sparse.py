@@ -1,0 +1,82 @@
+"""Moves a rank's rows between PETSc matrices and SciPy's container, for index work at set-up."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+
+def local_rows(matrix: PETSc.Mat) -> csr_array:
+    """The rows that this rank owns, with global column numbers."""
+    starts, columns, values = matrix.getValuesCSR()
+    return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def from_rows(rows: csr_array, comm: MPI.Comm, owned_columns: int | None = None) -> PETSc.Mat:
+    """The inverse of `local_rows`. `owned_columns` is the local length of the vectors it takes."""
+    rows.sum_duplicates()
+    size = (rows.shape[0], None), (owned_columns, rows.shape[1])
+    arrays = as_indices(rows.indptr), as_indices(rows.indices), rows.data.astype(PETSc.ScalarType)
+    return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
+
+
+def selection(
+    columns: NDArray, count: int, comm: MPI.Comm, owned_columns: int | None = None
+) -> PETSc.Mat:
+    """The matrix with a one in each of the columns listed for a row, and `count` columns."""
+    columns = columns[:, None] if columns.ndim == 1 else columns
+    starts = np.arange(len(columns) + 1) * columns.shape[1]
+    rows = csr_array((np.ones(columns.size), columns.flatten(), starts), (len(columns), count))
+    return from_rows(rows, comm, owned_columns)
+
+
+def row_numbers(rows: csr_array) -> NDArray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(rows.shape[0], dtype=rows.indices.dtype), np.diff(rows.indptr))
+
+
+def kept(
+    rows: csr_array, keep: NDArray, columns: NDArray | None = None, width: int | None = None
+) -> csr_array:
+    """The stored entries that a mask selects, optionally with their columns renumbered."""
+    starts = np.concatenate([[0], np.cumsum(keep)])[rows.indptr]
+    columns = rows.indices if columns is None else columns
+    shape = rows.shape[0], rows.shape[1] if width is None else width
+    return csr_array((rows.data[keep], columns[keep], starts), shape)
+
+
+def as_indices(numbers: ArrayLike) -> NDArray:
+    return np.ascontiguousarray(numbers, dtype=PETSc.IntType)
+
+
+def fetch(owned: NDArray, wanted: NDArray, comm: MPI.Comm) -> NDArray:
+    """Entries of a distributed array, by their global positions. Collective."""
+    if comm.size == 1:
+        return owned[wanted]
+    distinct, inverse = np.unique(wanted, return_inverse=True)
+    ends = np.cumsum(comm.allgather(len(owned)))
+    start = ends[comm.rank] - len(owned)
+    requests = comm.alltoall(np.split(distinct, np.searchsorted(distinct, ends[:-1])))
+    return np.concatenate(comm.alltoall([owned[asked - start] for asked in requests]))[inverse]
+
+
+def components(rows: csr_array, member: NDArray, comm: MPI.Comm) -> NDArray:
+    """Number the connected components of a distributed graph, and give -1 to other nodes."""
+    start = comm.exscan(len(member)) or 0
+    source, target = row_numbers(rows), rows.indices - start
+    is_local = (target >= 0) & (target < len(member))
+    inside = is_local & member[source] & member[np.where(is_local, target, 0)]
+    label = connected_components(kept(rows, inside, target, len(member)), directed=False)[1]
+    distinct, numbers = np.unique(label[member], return_inverse=True)
+    piece = np.full(len(member), -1)
+    piece[member] = numbers + (comm.exscan(len(distinct)) or 0)
+
+    # The pieces of all ranks make a graph small enough for every rank to finish the job.
+    links = np.stack([piece[source[~is_local]], fetch(piece, rows.indices[~is_local], comm)])
+    links = np.hstack(comm.allgather(np.unique(links[:, (links >= 0).all(axis=0)], axis=1)))
+    count = comm.allreduce(len(distinct))
+    joined = csr_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
+    piece[member] = connected_components(joined, directed=False)[1][piece[member]]
+    return piece

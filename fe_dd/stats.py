@@ -1,0 +1,84 @@
+"""What a run has cost so far."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+
+@dataclass
+class Stats:
+    """Counters of one stepper. Times and solver iterations are those of the calling rank.
+
+    Attributes
+    ----------
+    steps
+        Completed time steps.
+    iterations
+        Outer iterations between subdomains. Zero for a method that does not iterate.
+    linear_iterations
+        Krylov iterations inside the subdomain solves. A direct solve counts as one.
+    factorisations
+        Factorisations or preconditioner set-ups. All blocks of a stage count as one.
+    assemblies
+        Forms assembled and boundary values interpolated.
+    block_sizes
+        Unknowns in each block, stage after stage.
+    seconds
+        Time in each phase. A phase does not include the phases inside it.
+    details
+        What is particular to the method, such as the overlap that it chose.
+    """
+
+    steps: int = 0
+    iterations: int = 0
+    linear_iterations: int = 0
+    factorisations: int = 0
+    assemblies: int = 0
+    block_sizes: list[int] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        sizes = self.block_sizes
+        rows = {"steps": self.steps, "iterations": self.iterations or None}
+        if sizes:
+            spread = f"{min(sizes):,}" + (f" to {max(sizes):,}" if min(sizes) < max(sizes) else "")
+            rows["blocks"] = f"{len(sizes)} of {spread} unknowns"
+        rows |= {name: value for name, value in self.details.items() if not isinstance(value, list)}
+        rows["factorisations"] = self.factorisations
+        rows["seconds"] = ", ".join(f"{name} {time:.2f}" for name, time in self.seconds.items())
+        return "\n".join(f"{name:<16}{text}" for name, text in rows.items() if text is not None)
+
+
+class Phases:
+    """Times the phases of a run into `Stats.seconds` and PETSc's log: `with phases("solve"):`."""
+
+    def __init__(self, stats: Stats) -> None:
+        self._seconds = stats.seconds
+        self._events: dict[str, PETSc.LogEvent] = {}
+        self._open: list[str] = []
+        self._since = 0.0
+
+    def __call__(self, name: str) -> "Phases":
+        self._charge()
+        self._open.append(name)
+        return self
+
+    def __enter__(self) -> None:
+        name = self._open[-1]
+        if name not in self._events:
+            self._events[name] = PETSc.Log.Event(f"fe_dd.{name}")
+        self._events[name].begin()
+
+    def __exit__(self, *_: object) -> None:
+        self._charge()
+        self._events[self._open.pop()].end()
+
+    def _charge(self) -> None:
+        now = perf_counter()
+        if self._open:
+            self._seconds[self._open[-1]] += now - self._since
+        self._since = now
