@@ -8,7 +8,7 @@ import firedrake as fd
 import ufl
 from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
 from ufl.algorithms import expand_derivatives, extract_type
-from ufl.classes import Condition, Expr, Form
+from ufl.classes import Argument, Condition, Expr, Form, Grad, Product, ScalarValue, Sum
 
 from fe_dd.arguments import known_tag
 from fe_dd.errors import FeDDError
@@ -19,12 +19,30 @@ from fe_dd.symbolic import is_uniform, map_form, terminals, with_fixed_quadratur
 
 @dataclass(frozen=True)
 class Terms:
-    """A form read as `mass(u') + operator(u) = load`, with `Problem.clock` in place of `t`."""
+    """A form read as `mass(u') + operator(u) + nonlinear(u) = load`.
+
+    `Problem.clock` stands for `t`. In `nonlinear`, `Problem.state` stands for `u`, and in its
+    `jacobian`, `Problem.anchor` does. A term that is absent is an empty form.
+    """
 
     mass: Form
     operator: Form
     load: Form
-    is_linear: bool
+    nonlinear: Form
+    jacobian: Form
+
+    @property
+    def linearised(self) -> Form:
+        return Form([*self.operator.integrals(), *self.jacobian.integrals()])
+
+    @property
+    def is_semilinear(self) -> bool:
+        """Whether the nonlinear terms are free of derivatives of u."""
+        return not any(
+            isinstance(part, Argument) and part.number() == 1
+            for gradient in extract_type(self.jacobian, Grad)
+            for part in terminals(gradient)
+        ) and not any(i.integral_type().startswith("interior") for i in self.jacobian.integrals())
 
 
 class Problem:
@@ -55,8 +73,9 @@ class Problem:
         self.bcs = _checked_conditions(bcs, u.function_space())
         self.mesh = u.function_space().mesh().unique()
         _check_tags(F, self.bcs, self.mesh)
-        # Methods look at other times than the present one, and must leave the user's t alone.
+        # Methods look at other times and states, and must leave the user's t and u alone.
         self.clock = fd.Constant(float(t))
+        self.state, self.anchor = (fd.Function(u.function_space()).assign(u) for _ in range(2))
         self.terms = self.split(F)
         if self.terms.mass.empty():
             raise FeDDError(
@@ -83,11 +102,45 @@ class Problem:
         mass = _jacobian(form, rate)
         if rate in terminals(mass) or _switches_on(form, rate):
             raise FeDDError("F must be linear in Dt(u): solve the equation for Dt(u) first.")
-        steady = _without(form, rate)
-        operator = _jacobian(steady, u)
-        is_linear = u not in terminals(mass) | terminals(operator) and not _switches_on(form, u)
-        load = -_without(steady, u) if is_linear else Form([])
-        return Terms(*map(with_fixed_quadrature, (mass, operator, load)), is_linear)
+        if u in terminals(mass):
+            raise FeDDError(
+                "The factor on Dt(u) depends on u. Divide the equation by it, or take the "
+                "conserved quantity as the unknown. Irksome's TimeStepper takes the form as it is."
+            )
+        linear, nonlinear = _by_linearity(_without(form, rate), u)
+        nonlinear = with_fixed_quadrature(nonlinear)
+        return Terms(
+            mass=with_fixed_quadrature(mass),
+            operator=with_fixed_quadrature(_jacobian(linear, u)),
+            load=with_fixed_quadrature(-_without(linear, u)),
+            nonlinear=ufl.replace(nonlinear, {u: self.state}),
+            jacobian=ufl.replace(_jacobian(nonlinear, u), {u: self.anchor}),
+        )
+
+
+def _by_linearity(form: Form, u: fd.Function) -> tuple[Form, Form]:
+    def is_linear(part: Form) -> bool:
+        return u not in terminals(_jacobian(part, u)) and not _switches_on(part, u)
+
+    linear: list[ufl.Integral] = []
+    nonlinear: list[ufl.Integral] = []
+    for integral in form.integrals():
+        if is_linear(Form([integral])):
+            linear.append(integral)
+            continue
+        for part in map(integral.reconstruct, _summands(integral.integrand())):
+            (linear if is_linear(Form([part])) else nonlinear).append(part)
+    return Form(linear), Form(nonlinear)
+
+
+def _summands(expression: Expr) -> list[Expr]:
+    """The terms of a sum, also behind the minus sign or other number in front of it."""
+    if isinstance(expression, Sum):
+        return [term for operand in expression.ufl_operands for term in _summands(operand)]
+    if isinstance(expression, Product) and isinstance(expression.ufl_operands[0], ScalarValue):
+        number, rest = expression.ufl_operands
+        return [number * term for term in _summands(rest)]
+    return [expression]
 
 
 def _jacobian(form: Form, function: fd.Function) -> Form:
@@ -102,7 +155,7 @@ def _without(form: Form, function: fd.Function) -> Form:
     # Derivatives of the zero have to go first: UFL cannot rebuild grad(0) without a mesh.
     zero |= {
         grad: ufl.zero(*grad.ufl_shape)
-        for grad in extract_type(form, ufl.classes.Grad)
+        for grad in extract_type(form, Grad)
         if function in terminals(grad)
     }
     return map_form(lambda integral: ufl.replace(integral.integrand(), zero), form)

@@ -14,7 +14,7 @@ def local_rows(matrix: PETSc.Mat) -> csr_array:
     return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
-def from_rows(rows: csr_array, comm: MPI.Comm, owned_columns: int | None = None) -> PETSc.Mat:
+def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = None) -> PETSc.Mat:
     """The inverse of `local_rows`. `owned_columns` is the local length of the vectors it takes."""
     rows.sum_duplicates()
     size = (rows.shape[0], None), (owned_columns, rows.shape[1])
@@ -23,7 +23,7 @@ def from_rows(rows: csr_array, comm: MPI.Comm, owned_columns: int | None = None)
 
 
 def selection(
-    columns: NDArray, count: int, comm: MPI.Comm, owned_columns: int | None = None
+    columns: NDArray, count: int, comm: MPI.Intracomm, owned_columns: int | None = None
 ) -> PETSc.Mat:
     """The matrix with a one in each of the columns listed for a row, and `count` columns."""
     columns = columns[:, None] if columns.ndim == 1 else columns
@@ -51,7 +51,7 @@ def as_indices(numbers: ArrayLike) -> NDArray:
     return np.ascontiguousarray(numbers, dtype=PETSc.IntType)
 
 
-def fetch(owned: NDArray, wanted: NDArray, comm: MPI.Comm) -> NDArray:
+def fetch(owned: NDArray, wanted: NDArray, comm: MPI.Intracomm) -> NDArray:
     """Entries of a distributed array, by their global positions. Collective."""
     if comm.size == 1:
         return owned[wanted]
@@ -62,7 +62,7 @@ def fetch(owned: NDArray, wanted: NDArray, comm: MPI.Comm) -> NDArray:
     return np.concatenate(comm.alltoall([owned[asked - start] for asked in requests]))[inverse]
 
 
-def components(rows: csr_array, member: NDArray, comm: MPI.Comm) -> NDArray:
+def components(rows: csr_array, member: NDArray, comm: MPI.Intracomm) -> NDArray:
     """Number the connected components of a distributed graph, and give -1 to other nodes."""
     start = comm.exscan(len(member)) or 0
     source, target = row_numbers(rows), rows.indices - start

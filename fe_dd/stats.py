@@ -43,7 +43,7 @@ class Stats:
 
     def __str__(self) -> str:
         sizes = self.block_sizes
-        rows = {"steps": self.steps, "iterations": self.iterations or None}
+        rows: dict[str, Any] = {"steps": self.steps, "iterations": self.iterations or None}
         if sizes:
             spread = f"{min(sizes):,}" + (f" to {max(sizes):,}" if min(sizes) < max(sizes) else "")
             rows["blocks"] = f"{len(sizes)} of {spread} unknowns"

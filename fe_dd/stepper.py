@@ -17,7 +17,7 @@ from fe_dd.errors import FeDDError, StepError
 from fe_dd.methods.protocol import Method
 from fe_dd.operators.system import System
 from fe_dd.output.paraview import Series, series_path
-from fe_dd.parallel import anywhere
+from fe_dd.parallel import anywhere, shared_errors
 from fe_dd.problem import Problem
 from fe_dd.stats import Stats
 
@@ -63,7 +63,7 @@ class TimeStepper:
             self._scheme = method.build(self._system, decomposition, self._dt)
         self._state, self._trial = self._system.zeros(), self._system.zeros()
         self._series: dict[Path, Series] = {}
-        self._t = math.nan
+        self._t, self._is_published = math.nan, True
         self._origin, self._steps_from_origin = 0.0, 0
 
     @property
@@ -79,6 +79,7 @@ class TimeStepper:
         """Move both `u` and `t` by one step."""
         self._take_up_changes()
         self._step_towards(math.inf)
+        self._publish()
 
     def run(
         self,
@@ -106,22 +107,27 @@ class TimeStepper:
             raise FeDDError(f"t_end = {t_end:g} lies before the present time, {self._t:g}.")
         series = None if output is None else self._open(series_path(output))
         total = math.ceil((t_end - self._t - self._slack(t_end)) / self._dt)
-        with tqdm(
-            total=total, unit="step", leave=False, disable=self._comm.rank > 0 or None
-        ) as bar:
-            taken = 0
+        bar = tqdm(total=total, unit="step", leave=False, disable=self._comm.rank > 0 or None)
+        first = self.stats.steps
+        try:
             while t_end - self._t > self._slack(t_end):
                 self._step_towards(t_end)
-                taken += 1
                 if callback:
-                    with self._phases("callback"):
-                        callback(self._t)
-                    self._take_up_changes()
-                if series and (taken % every == 0 or self._t == t_end):
+                    self._call(callback)
+                if series and ((self.stats.steps - first) % every == 0 or self._t == t_end):
                     self._write(series)
                 bar.update()
+        finally:
+            bar.close()
+            self._publish()
         self._t = t_end
         self._problem.t.assign(t_end)
+
+    def _call(self, callback: Callable[[float], object]) -> None:
+        self._publish()
+        with self._phases("callback"), shared_errors(self._comm):
+            callback(self._t)
+        self._take_up_changes()
 
     def _slack(self, t: float) -> float:
         """Times this close are equal: round-off must not cost a step or a factorisation."""
@@ -141,12 +147,19 @@ class TimeStepper:
         if is_short:
             self._origin, self._steps_from_origin = t_next, 0
         self.stats.steps += 1
-        with self._problem.u.dat.vec_wo as u:
-            self._state.copy(u)
-        self._problem.t.assign(t_next)
+        self._is_published = False
+
+    def _publish(self) -> None:
+        """Bring `u` and `t` up to date. Steps that nobody looks at go without."""
+        if not self._is_published:
+            self._scheme.complete(self._state, self._t)
+            with self._problem.u.dat.vec_wo as u:
+                self._state.copy(u)
+            self._is_published = True
+            self._problem.t.assign(self._t)
 
     def _try_step(self, dt: float) -> None:
-        self._system.failure = None
+        self._system.failures.clear()
         try:
             with self._phases("step"):
                 self._state.copy(self._trial)
@@ -163,7 +176,7 @@ class TimeStepper:
             raise
 
     def _cause_of_nan(self) -> str:
-        failures = [text for text in self._comm.allgather(self._system.failure) if text]
+        failures = self._comm.allreduce(self._system.failures[:1])
         if failures and "NANORINF" not in failures[0]:
             return f"{failures[0]}. Check the coefficients and solver_parameters."
         return "it gave NaN or infinity. Check u, the coefficients, the load and boundary values."
@@ -197,6 +210,7 @@ class TimeStepper:
         return series
 
     def _write(self, series: Series) -> None:
+        self._publish()
         with self._phases("output"):
             series.write(self._t)
 

@@ -15,7 +15,7 @@ if find_spec("firedrake") is None:
         "https://www.firedrakeproject.org/install.html"
     )
 
-import firedrake  # noqa: F401  (Irksome adjusts what Firedrake has registered with UFL)
+import firedrake  # noqa: E402, F401  (Irksome adjusts what Firedrake has registered with UFL)
 
 try:
     from irksome import Dt

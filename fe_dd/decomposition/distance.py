@@ -20,15 +20,16 @@ class Distances:
 
     def __init__(self, cells: Cells, unit: NDArray | None = None) -> None:
         self._cells = cells
-        lengths = np.full(cells.vertices.shape, 0.5)
+        lengths: NDArray = np.full(cells.vertices.shape, 0.5)
         if unit is not None:
             lengths = cells.spokes / unit[:, None]
         starts = np.arange(len(cells) + 1) * lengths.shape[1]
-        shape = len(cells), len(cells.vertex_array(0))
+        shape: tuple[int, int] = len(cells), len(cells.vertex_array(0))
+        count = len(cells) + shape[1]
         spokes = csr_array((lengths.ravel(), cells.vertices.ravel(), starts), shape)
         # Nodes: vertices, then cells, then a source that `to` links to where the paths start.
         self._graph = block_array([[None, spokes.T], [spokes, None]], format="csr")
-        self._graph.resize(sum(shape), sum(shape) + 1)
+        self._graph.resize(count, count + 1)
 
     def to(self, vertices: NDArray, limit: float = np.inf) -> NDArray:
         """From each vertex to the nearest of a set. Infinite beyond the limit."""

@@ -47,13 +47,14 @@ def fitted_weights(cells: Cells, regions: list[NDArray], width: NDArray) -> list
     return _normalised(cells, [ramp, 1 - ramp])
 
 
-def depth_of(cells: Cells, regions: list[NDArray]) -> float:
-    """How far a point can lie from the edge of its region, in the shallowest region."""
-    distances, depths = Distances(cells, np.full(len(cells), _DETOUR)), []
+def mean_depth(cells: Cells, regions: list[NDArray]) -> float:
+    """The mean distance of a cell from the edge of its region."""
+    distances, totals = Distances(cells, np.full(len(cells), _DETOUR)), np.zeros(2)
     for mask in regions:
-        depth = distances.depth_in(mask, np.inf)
-        depths.append(depth[np.isfinite(depth)].max(initial=0))
-    return float(reduced(cells.comm, depths, MPI.MAX).min())
+        depth = distances.depth_in(mask, np.inf)[cells.vertices[mask]].mean(axis=1)
+        totals += depth[np.isfinite(depth)].sum(), np.isfinite(depth).sum()
+    total, count = reduced(cells.comm, totals)
+    return float(total / max(count, 1))
 
 
 def narrowest_ramp(cells: Cells, weights: list[fd.Function], unit: NDArray) -> float:

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.operators.system import System
+
+History = dict[str, Any]
 
 
 class Scheme(ABC):
@@ -32,6 +34,17 @@ class Scheme(ABC):
 
     def reset(self) -> None:  # noqa: B027
         """Forget earlier steps, because one has failed or the user has changed `u` or `t`."""
+
+    def history(self) -> History:
+        """What the scheme remembers of earlier steps: numbers, and vectors laid out like `u`."""
+        return {}
+
+    def restore(self, history: History) -> None:
+        """Go back to a moment at which `history` was called."""
+        self.reset()
+
+    def complete(self, u: PETSc.Vec, t: float) -> None:  # noqa: B027
+        """Fill in what `step` leaves out of `u`. Called whenever the user is about to see it."""
 
 
 @runtime_checkable

@@ -6,10 +6,10 @@ from firedrake.petsc import PETSc
 
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.methods.protocol import Scheme
-from fe_dd.operators.blocks import Blocks
+from fe_dd.methods.protocol import History, Scheme
 from fe_dd.operators.constraints import Constraints
 from fe_dd.operators.implicit import Implicit
+from fe_dd.operators.newton import Newton, Solve
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
@@ -49,20 +49,50 @@ class UnsplitSteps:
     ) -> None:
         self._system, self._mass = system, mass
         self._rhs, self._change = system.zeros(), system.zeros()
-        self.blocks = Blocks.single(self._rhs, system.free)
-        self._implicit = Implicit(system, mass, system.operator, self.blocks, choice)
+        self.blocks = system.blocks()
+        self._implicit = Implicit(system, mass, system.jacobian, self.blocks, choice)
+        self._newton = Newton(system, self._rhs) if system.nonlinear else None
 
     def prepare(self, dt: float, theta: float) -> None:
-        self._implicit.solver(theta * dt, self._system.start + dt, theta * dt + self._system.start)
+        """Factor ahead of the first step."""
+        if not self._newton:
+            start = self._system.start
+            self._implicit.solver(theta * dt, start + dt, start + theta * dt)
 
     def step(self, u: PETSc.Vec, t: float, dt: float, theta: float) -> None:
         system, dofs = self._system, self._system.boundary.dofs
-        system.theta_rate(u, None, t, dt, theta, self._rhs)
         values = system.boundary.values(t + dt)
+        if self._newton:
+            self._change.set(0)
         self._change.array[dofs] = values - u.array_r[dofs]
-        self._implicit.solver(theta * dt, t + dt, t + theta * dt).solve(self._rhs, self._change)
+        if self._newton:
+            self._solve_nonlinear(self._newton, u, t, dt, theta)
+        else:
+            system.theta_rate(u, None, t, dt, theta, self._rhs)
+            self._implicit.solver(theta * dt, t + dt, t + theta * dt).solve(self._rhs, self._change)
         u.axpy(1.0, self._change)
         u.array[dofs] = values
+
+    def _solve_nonlinear(
+        self, newton: Newton, u: PETSc.Vec, t: float, dt: float, theta: float
+    ) -> None:
+        system, known, mass = self._system, self._rhs, self._mass.at(t + theta * dt)
+        known.set(0)
+        if theta < 1:
+            system.rate(u, t, known, (1 - theta) * dt)
+
+        def residual(change: PETSc.Vec, out: PETSc.Vec) -> None:
+            system.rate(u + change, t + dt, out, -theta * dt)
+            out.axpy(-1.0, known)
+            mass.multAdd(change, out, out)
+            out.array[system.boundary.dofs] = 0
+
+        def factor(change: PETSc.Vec) -> Solve:
+            assert system.nonlinear
+            system.nonlinear.linearise(u + change)
+            return self._implicit.solver(theta * dt, t + dt, t + theta * dt).solve
+
+        newton.solve(residual, factor, self._change, u.norm(), key=theta * dt)
 
     def damped_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         """Two backward Euler half steps, which have the matrix of a Crank-Nicolson step."""
@@ -92,3 +122,10 @@ class _ThetaScheme(Scheme):
     def reset(self) -> None:
         self._taken = 0
         self._constraints.reset()
+
+    def history(self) -> History:
+        return {"taken": min(self._taken, self._damping)}
+
+    def restore(self, history: History) -> None:
+        self.reset()
+        self._taken = history["taken"]

@@ -29,10 +29,14 @@ class Assembler:
     def zeros(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI(self._sizes, comm=self._comm)
 
+    def counted(self) -> Phases:
+        """The context for one assembly."""
+        self._stats.assemblies += 1
+        return self._phases("assembly")
+
     def track(self, items: list[Expr | Form], compute: Callable[[], T]) -> Tracked[T]:
         def counted() -> T:
-            self._stats.assemblies += 1
-            with self._phases("assembly"):
+            with self.counted():
                 return compute()
 
         return Tracked(self.inputs, items, counted)

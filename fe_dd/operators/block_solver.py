@@ -55,5 +55,5 @@ class BlockSolver:
         self.solution.stateIncrease()
         self._system.stats.linear_iterations += self._ksp.getIterationNumber()
         if (reason := self._ksp.getConvergedReason()) < 0:
-            self._system.failure = f"a subdomain solve failed with {_REASONS[reason]}"
+            self._system.failures.append(f"a subdomain solve failed with {_REASONS[reason]}")
             self._group_solution.array[:] = np.nan

@@ -5,11 +5,14 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.algorithms import extract_type
 from ufl.classes import Argument, Expr, Form, Grad, Integral
 
 from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Tracked
+from fe_dd.parallel import anywhere
 from fe_dd.symbolic import map_form
 
 
@@ -34,7 +37,7 @@ class CellCoefficients:
     def __init__(self, system: System, t: float, component: int = 0) -> None:
         problem = system.problem
         self._terms, self._mesh, self._clock, self._t = (
-            problem.terms,
+            system.terms,
             problem.mesh,
             problem.clock,
             t,
@@ -52,13 +55,13 @@ class CellCoefficients:
     @cached_property
     def diffusion(self) -> NDArray:
         """The tensor K, with shape (cells, dimension, dimension)."""
-        operator, axes = self._terms.operator, self._axes
-        return np.moveaxis([[self._probe(operator, a, b) for b in axes] for a in axes], 2, 0)
+        operator, axes = self._terms.linearised, self._axes
+        return np.transpose([[self._probe(operator, a, b) for a in axes] for b in axes])
 
     @cached_property
     def velocity(self) -> NDArray:
         """b, whether the form has the derivative on u or on the test function."""
-        operator = self._terms.operator
+        operator = self._terms.linearised
         return np.transpose(
             [self._probe(operator, None, a) - self._probe(operator, a, None) for a in self._axes]
         )
@@ -94,3 +97,36 @@ class CellCoefficients:
             return 0 * self._volume
         self._clock.assign(self._t)
         return fd.assemble(probe).dat.data_ro / self._volume
+
+
+def reach_in(system: System, t: float, duration: float) -> NDArray:
+    """How far diffusion and advection carry any component of u, from each cell."""
+    size = system.problem.u.function_space().value_size
+    components = [CellCoefficients(system, t, component) for component in range(size)]
+    return np.max([np.sqrt(c.diffusivity * duration) + c.speed * duration for c in components], 0)
+
+
+class Drift:
+    """Tells when the problem has become much stiffer than it was, without reading coefficients."""
+
+    def __init__(self, system: System, mass: Tracked[PETSc.Mat], t: float) -> None:
+        self._system, self._mass = system, mass
+        self._stiffness, self._versions = self._measure(t), self._state()
+
+    def has_grown(self, t: float) -> bool:
+        self._system.jacobian.at(t)
+        if self._versions == self._state():
+            return False
+        stiffness, self._versions = self._measure(t), self._state()
+        if has_grown := anywhere(self._system.comm, (stiffness > 2 * self._stiffness).any()):
+            self._stiffness = np.maximum(stiffness, self._stiffness)
+        return has_grown
+
+    def _state(self) -> tuple[int, int]:
+        return self._system.jacobian.version, self._system.edits
+
+    def _measure(self, t: float) -> NDArray:
+        jacobian, mass = (
+            m.at(t).getDiagonal().array_r for m in (self._system.jacobian, self._mass)
+        )
+        return abs(jacobian) / np.where(mass > 0, mass, 1)

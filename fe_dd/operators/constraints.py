@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.newton import Newton, Solve
 from fe_dd.operators.system import System
 from fe_dd.parallel import anywhere
 from fe_dd.sparse import local_rows
@@ -36,6 +37,9 @@ class Constraints:
             self._member = system.free & (np.diff(local_rows(mass).indptr) == 0)
         if not anywhere(system.comm, self._member.any()):
             return
+        if system.nonlinear:
+            self._restore_nonlinear(u, t)
+            return
         operator = system.operator.at(t)
         if self._solver_version != system.operator.version:
             self._solver_version = system.operator.version
@@ -44,3 +48,18 @@ class Constraints:
         system.load.add_to(rhs, [(1.0, t)])
         u.array[system.boundary.dofs] = system.boundary.values(t)
         self._solver.solve(rhs, u)
+
+    def _restore_nonlinear(self, u: PETSc.Vec, t: float) -> None:
+        system, blocks = self._system, Blocks.single(u, self._member)
+
+        def residual(x: PETSc.Vec, out: PETSc.Vec) -> None:
+            system.rate(x, t, out, -1.0)
+            out.array[~self._member] = 0
+
+        def factor(x: PETSc.Vec) -> Solve:
+            assert system.nonlinear
+            system.nonlinear.linearise(x)
+            return BlockSolver(system, blocks, system.jacobian.at(t)).solve
+
+        u.array[system.boundary.dofs] = system.boundary.values(t)
+        Newton(system, u).solve(residual, factor, u, u.norm(), key=0.0)

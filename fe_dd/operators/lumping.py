@@ -18,7 +18,9 @@ from fe_dd.sparse import from_rows, local_rows, row_numbers
 def lumped_mass(system: System, method: str) -> Tracked[PETSc.Mat]:
     """The row sums of the mass matrix, where those keep the order of the element."""
     form = system.problem.terms.mass
-    if not _lumps_well(form) and not is_diagonal(system.mass.at(system.start)):
+    if not (_lumps_well(form) and _keeps_components_apart(form)) and not is_diagonal(
+        system.mass.at(system.start)
+    ):
         raise FeDDError(
             f"{method} needs a diagonal mass matrix, and lumping this one would lose accuracy. "
             "It lumps plain Dt(u) terms on degree 1 elements, on quadrilaterals and hexahedra, "
@@ -26,8 +28,9 @@ def lumped_mass(system: System, method: str) -> Tracked[PETSc.Mat]:
             "triangles and tetrahedra. Theta takes any mass matrix."
         )
     trial = form.arguments()[1]
-    ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1.0
-    sums = system.assembler.vector(ufl.replace(form, {trial: ones}))
+    sums = system.assembler.vector(
+        ufl.replace(form, {trial: fd.Constant(np.ones(trial.ufl_shape))})
+    )
 
     def diagonal_matrix() -> PETSc.Mat:
         diagonal = sums.at(float(system.problem.clock))
@@ -57,8 +60,23 @@ def _lumps_well(mass: Form) -> bool:
     return _nodes_make_a_rule(mass.arguments()[0].function_space().ufl_element())
 
 
+def _keeps_components_apart(mass: Form) -> bool:
+    """Row sums would turn Dt(u[1]) in the equation of u[0] into Dt(u[0])."""
+    trial = mass.arguments()[1]
+    size = trial.function_space().value_size
+    if size == 1:
+        return True
+    count = 0
+    for unit in np.eye(size).reshape(size, *trial.ufl_shape):
+        with fd.assemble(ufl.replace(mass, {trial: fd.Constant(unit)})).dat.vec_ro as sums:
+            count = count + (sums.array_r != 0)
+    return not anywhere(trial.function_space().comm, np.any(count > 1))
+
+
 def _nodes_make_a_rule(element: fd.FiniteElement) -> bool:
     """Whether the element's nodes are the points of a good enough quadrature rule."""
+    if element.sub_elements and element.family() != "TensorProductElement":
+        return all(map(_nodes_make_a_rule, element.sub_elements))
     if element.family() == "TensorProductElement":
         return all(map(_nodes_make_a_rule, element.factor_elements))
     if element.family() == "Kong-Mulder-Veldhuizen":

@@ -1,5 +1,7 @@
 """Decides which ranks solve which blocks."""
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -10,7 +12,7 @@ _ALLOWED_IMBALANCE = 1.03
 _GROUPS = MPI.Comm.Create_keyval()
 
 
-def place(numbers: NDArray, sizes: NDArray, comm: MPI.Comm) -> tuple[NDArray, MPI.Comm]:
+def place(numbers: NDArray, sizes: NDArray, comm: MPI.Intracomm) -> tuple[NDArray, Any]:
     """The rank for each unknown, from its block number, and the ranks that solve with this one.
 
     `numbers` must be sorted.
@@ -39,7 +41,7 @@ def _whole_blocks(sizes: NDArray, home: NDArray, ranks: int) -> NDArray:
     return holder
 
 
-def _group(comm: MPI.Comm, ranks: NDArray) -> MPI.Comm:
+def _group(comm: MPI.Intracomm, ranks: NDArray) -> MPI.Comm:
     """Kept on the parent communicator, because MPI has only a few thousand of them."""
     layout = tuple(ranks[ranks > 0].tolist())
     if len(layout) == 1:

@@ -1,69 +1,116 @@
 """A problem after discretisation in space."""
 
 from collections.abc import Mapping
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from petsctools import flatten_parameters
 
-from fe_dd.errors import FeDDError
 from fe_dd.operators.assembly import Assembler
+from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.data import Boundary, Load
+from fe_dd.operators.nonlinear import Nonlinear
 from fe_dd.operators.solver_choice import SolverChoice
-from fe_dd.problem import Problem
+from fe_dd.operators.tracking import Tracked
+from fe_dd.problem import Problem, Terms
 from fe_dd.stats import Phases, Stats
 
 
 class System:
-    """The equations M u' + A u = b(t), with u = g(t) on the Dirichlet unknowns.
+    """The equations M u' + A u + N(u) = b, with u = g on the Dirichlet unknowns.
 
-    Matrices and vectors cover all unknowns, in the layout of `u.dat.vec`.
+    Each of M, A, N, b and g may depend on time. Matrices and vectors cover all unknowns, in the
+    layout of `u.dat.vec`.
 
     Attributes
     ----------
     mass, operator
         M and A: `mass.at(t)` is a PETSc matrix.
+    nonlinear
+        N, or None.
     load, boundary
         b and g.
-    free
-        The mask of this rank's unknowns that have no Dirichlet value.
-    edits
-        How often the user has changed a coefficient, a load or a boundary value.
-    failure
+    block_of
+        For each of this rank's unknowns, its block, or -1 if it has a Dirichlet value. Blocks are
+        not coupled. There is only one, unless `Schwarz` has made this system of its subdomains.
+    failures
         Why this rank's part of the step holds NaN, if a solver knows.
     """
 
     def __init__(
         self, problem: Problem, parameters: Mapping[str, Any] | None, prefix: str | None
     ) -> None:
-        terms = problem.terms
-        if not terms.is_linear:
-            raise FeDDError(
-                "F is nonlinear in u, and fe_dd's methods solve linear problems. Irksome's "
-                "TimeStepper takes the same form."
-            )
         self.problem, self.comm, self.start = problem, problem.mesh.comm, float(problem.t)
         self.stats = Stats()
         self.phases = Phases(self.stats)
         self.assembler = Assembler(problem, self.stats, self.phases)
         self.zeros = self.assembler.zeros
-        self.mass = self.assembler.matrix(terms.mass)
-        self.operator = self.assembler.matrix(terms.operator)
-        self.load = Load(self.assembler, terms.load)
+        self.mass = self.assembler.matrix(problem.terms.mass)
+        self._take(problem.terms)
         self.boundary = Boundary(self.assembler, problem)
-        self.free = np.ones(self.zeros().local_size, dtype=bool)
-        self.free[self.boundary.dofs] = False
+        self.block_of = np.zeros(self.zeros().local_size, dtype=int)
+        self.block_of[self.boundary.dofs] = -1
         self.solver_choice = SolverChoice(
             problem.mesh.topological_dimension, flatten_parameters(parameters or {}), prefix
         )
-        self.edits = 0
-        self.failure: str | None = None
+        self.failures: list[str] = []
         self._scratch = self.zeros()
+
+    def _take(self, terms: Terms) -> None:
+        self.terms = terms
+        self.operator = self.assembler.matrix(terms.operator)
+        self.load = Load(self.assembler, terms.load)
+        is_linear = terms.nonlinear.empty()
+        self.nonlinear = None if is_linear else Nonlinear(self.assembler, self.problem, terms)
+
+    @property
+    def free(self) -> NDArray:
+        """The mask of this rank's unknowns that have no Dirichlet value."""
+        return self.block_of >= 0
+
+    @property
+    def edits(self) -> int:
+        """How often the user has changed a coefficient, a load or a boundary value."""
+        return self.assembler.inputs.edits
+
+    @property
+    def jacobian(self) -> Tracked[PETSc.Mat]:
+        """A + N', at the state that was last given to `nonlinear.linearise`."""
+        return self.nonlinear.jacobian if self.nonlinear else self.operator
+
+    def blocks(self) -> Blocks:
+        """The free unknowns, for an unsplit solve."""
+        dofs = np.flatnonzero(self.free)
+        return Blocks(self._scratch, dofs, self.block_of[dofs])
+
+    def replaced(self, **attributes: Any) -> Self:
+        """A system with some other attributes. It shares this one's statistics."""
+        other = copy(self)
+        vars(other).update(attributes)
+        other._scratch = other.zeros()
+        return other
+
+    def with_terms(self, terms: Terms) -> "System":
+        """The same M and g with another A, N and b."""
+        other = self.replaced()
+        other._take(terms)
+        return other
 
     def refresh(self) -> None:
         """Take up what the user has changed since the last call."""
-        self.edits += self.assembler.inputs.refresh() | self.boundary.refresh()
+        self.assembler.inputs.refresh()
+        self.assembler.inputs.edits += self.boundary.refresh()
+
+    def rate(self, u: PETSc.Vec, t: float, out: PETSc.Vec, scale: float = 1.0) -> None:
+        """out = scale R(u, t), where R = b - A u - N(u)."""
+        self.operator.at(t).mult(u, out)
+        out.scale(-scale)
+        self.load.add_to(out, [(scale, t)])
+        if self.nonlinear:
+            self.nonlinear.add_to(out, -scale, u, t)
 
     def theta_rate(
         self,
@@ -74,7 +121,7 @@ class System:
         theta: float,
         out: PETSc.Vec,
     ) -> None:
-        """out = dt (1 - theta) (b - A u) at t, plus dt theta (b - A (u + change)) at t + dt."""
+        """out = dt (1 - theta) R(u, t) + dt theta R(u + change, t + dt)."""
         if self.operator.depends_on_time and theta < 1:
             self.operator.at(t).mult(u, out)
             out.scale((1 - theta) / theta)
@@ -84,6 +131,10 @@ class System:
             self.operator.at(t + dt).mult(self._moved(u, change, theta), out)
             out.scale(-dt)
         self.load.add_to(out, [((1 - theta) * dt, t), (theta * dt, t + dt)])
+        if self.nonlinear:
+            if theta < 1:
+                self.nonlinear.add_to(out, -(1 - theta) * dt, u, t)
+            self.nonlinear.add_to(out, -theta * dt, self._moved(u, change, 1.0), t + dt)
 
     def _moved(self, u: PETSc.Vec, change: PETSc.Vec | None, share: float) -> PETSc.Vec:
         if change is None:

@@ -44,24 +44,28 @@ class Inputs:
     def __init__(self, problem: Problem) -> None:
         self.clock, self._problem = problem.clock, problem
         self._watched: dict[int, Input] = {}
+        self.edits = 0
 
     def watch(self, items: Iterable[Expr | Form]) -> list[Input]:
         found = set().union(*map(terminals, items), {self._problem.mesh.coordinates})
         sources = [source for source in found if isinstance(source, fd.Constant | fd.Function)]
         # All ranks must list their inputs in one order, and a set has none.
         sources.sort(key=lambda source: (isinstance(source, fd.Constant), source.count()))
-        for source in sources:
-            if source is not self.clock and id(source) not in self._watched:
-                self._watched[id(source)] = Input(source)
-        return [self._watched[id(source)] for source in sources if source is not self.clock]
+        return [self.of(source) for source in sources if source is not self.clock]
 
-    def refresh(self) -> bool:
-        """Look for changes, and say whether there were any. Collective."""
-        inputs = list(self._watched.values())
+    def of(self, source: fd.Constant | fd.Function) -> Input:
+        if id(source) not in self._watched:
+            self._watched[id(source)] = Input(source)
+        return self._watched[id(source)]
+
+    def refresh(self) -> None:
+        """Look for changes that the user has made. Collective."""
+        ours = id(self._problem.state), id(self._problem.anchor)
+        inputs = [one for key, one in self._watched.items() if key not in ours]
         changed = reduced(self._problem.mesh.comm, [int(one.has_changed()) for one in inputs])
         for index in np.flatnonzero(changed):
             inputs[index].accept()
-        return bool(changed.any())
+        self.edits += bool(changed.any())
 
 
 class Tracked(Generic[T]):

@@ -19,10 +19,12 @@ class ByDirections(Splitting):
 
     def __init__(self, system: System) -> None:
         self._system = system
-        mesh, operator = system.problem.mesh, system.problem.terms.operator
+        mesh, operator = system.problem.mesh, system.terms.linearised
         dimension = mesh.geometric_dimension
         if dimension == 1 or dimension != mesh.topological_dimension:
             raise FeDDError(f'split="directions" needs a flat 2D or a 3D mesh. {_OTHERWISE}')
+        if system.problem.u.ufl_shape:
+            raise FeDDError(f'split="directions" takes a scalar u. {_OTHERWISE}')
         if any(i.integral_type().startswith("interior") for i in operator.integrals()):
             raise FeDDError(f'split="directions" cannot split terms on dS. {_OTHERWISE}')
         if any(
@@ -32,15 +34,15 @@ class ByDirections(Splitting):
         ):
             raise FeDDError(f'split="directions" cannot split second derivatives. {_OTHERWISE}')
         self.forms = [_along(operator, axis, dimension) for axis in range(dimension)]
-        self._checked: tuple[int, int] | None = None
+        self._checked: int | None = None
         self.follow(system.start)
 
     def follow(self, t: float) -> None:
         system = self._system
-        system.operator.at(t)
-        if self._checked == system.operator.version:
+        system.jacobian.at(t)
+        if self._checked == system.jacobian.version:
             return
-        self._checked = system.operator.version
+        self._checked = system.jacobian.version
         tensor = abs(CellCoefficients(system, t).diffusion)
         diagonal = np.einsum("cii->c", tensor)
         if anywhere(system.comm, (tensor.sum(axis=(1, 2)) > (1 + 1e-12) * diagonal).any()):

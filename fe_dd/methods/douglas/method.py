@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fe_dd.arguments import one_of, real, whole
@@ -16,6 +17,7 @@ from fe_dd.methods.douglas.stages import Stages
 from fe_dd.methods.protocol import Scheme
 from fe_dd.operators.lumping import lumped_mass
 from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Tracked
 
 _DEFAULT_DAMPING = 2
 
@@ -53,15 +55,18 @@ class _Douglas:
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         name = type(self).__name__
-        if system.problem.u.ufl_shape:
-            raise FeDDError(f"{name} solves scalar problems. Theta solves systems too.")
+        if system.nonlinear:
+            with system.problem.u.dat.vec_ro as u:
+                system.nonlinear.linearise(u)
         mass = lumped_mass(system, name)
-        splitting = self._splitting(system, decomposition, dt)
+        splitting = self._splitting(system, mass, decomposition, dt)
         damping = _DEFAULT_DAMPING if self.damping is None else self.damping
         stages = Stages(system, mass, splitting.forms, float(self.theta), dt)
         return DouglasScheme(stages, splitting, damping, self._extrapolates, dt)
 
-    def _splitting(self, system: System, parts: Decomposition | None, dt: float) -> Splitting:
+    def _splitting(
+        self, system: System, mass: Tracked[PETSc.Mat], parts: Decomposition | None, dt: float
+    ) -> Splitting:
         if self.split == "directions":
             return ByDirections(system)
         if self.weights is not None:
@@ -72,7 +77,7 @@ class _Douglas:
                 'Decomposition.layers(mesh, 4), or weights=, or split="directions". '
                 "Theta needs none."
             )
-        return BySubdomains(system, parts, self.overlap, self.stages, dt, self._extrapolates)
+        return BySubdomains(system, mass, parts, self.overlap, self.stages, dt, self._extrapolates)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from fe_dd.methods.douglas.splitting import Splitting
 from fe_dd.methods.douglas.stability import StabilityCheck
 from fe_dd.methods.douglas.stages import Stages
-from fe_dd.methods.protocol import Scheme
+from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.theta import UnsplitSteps
 
 _MAX = PETSc.NormType.INFINITY
@@ -24,6 +24,7 @@ class DouglasScheme(Scheme):
 
     Douglas-Gunn has g = 0. Douglas-Kim has the previous change, which is the same as adding the
     correction B_h (u0 - u_(-1)) to the load, and needs no product of stage operators.
+    Nonlinear terms join b - A u, and their Jacobian at u0 joins the A_k.
     On Dirichlet unknowns every e_k has the value that makes u1 right.
     """
 
@@ -70,11 +71,22 @@ class DouglasScheme(Scheme):
         self._trend.set(0)
         self._stability.reset()
 
+    def history(self) -> History:
+        return {"taken": self._taken, "trend": self._trend.copy(), "bends": list(self._bends)}
+
+    def restore(self, history: History) -> None:
+        self.reset()
+        self._taken = history["taken"]
+        history["trend"].copy(self._trend)
+        self._bends.extend(history["bends"])
+
     def _split_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         system, stages, change = self._system, self._stages, self._change
         guess = self._trend if self._extrapolates else None
         dofs, values = system.boundary.dofs, system.boundary.values(t + dt)
         system.theta_rate(u, guess, t, dt, stages.theta, change)
+        if system.nonlinear:
+            system.nonlinear.linearise(u)
         self._splitting.follow(t + dt)
         change.pointwiseDivide(change, stages.mass_diagonal(t, dt))
         change.array[dofs] = values - u.array_r[dofs]

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.decomposition.weights import depth_of, fitted_weights, layered_weights, narrowest_ramp
+from fe_dd.decomposition.weights import fitted_weights, layered_weights, mean_depth, narrowest_ramp
 from fe_dd.errors import FeDDError
-from fe_dd.operators.coefficients import CellCoefficients
+from fe_dd.operators.coefficients import Drift, reach_in
 from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Tracked
 from fe_dd.parallel import anywhere, reduced, warn
 from fe_dd.symbolic import weighted
 
@@ -39,6 +40,7 @@ class BySubdomains(Splitting):
     def __init__(
         self,
         system: System,
+        mass: Tracked[PETSc.Mat],
         parts: Decomposition,
         overlap: int | None,
         stages: int,
@@ -48,40 +50,33 @@ class BySubdomains(Splitting):
         self._system, self._cells, self._overlap, self._dt = system, parts.cells, overlap, dt
         colours = parts.colours(stages)
         self._regions = [colours[parts.numbers] == colour for colour in np.unique(colours)]
-        self._least_width = 2 * parts.cells.diameters
+        self._reaches, self._least_width = _FITTED_WIDTH, 2 * parts.cells.diameters
         if not extrapolates:
             # Douglas-Gunn's error grows as the ramp narrows: a width that went to zero with dt
             # would cost it half an order.
-            self._least_width = np.maximum(self._least_width, depth_of(parts.cells, self._regions))
-        self._fitted_to = self._reach(system.start + dt)
+            thickness = 2 * mean_depth(parts.cells, self._regions)
+            self._reaches, self._least_width = 1.0, np.maximum(self._least_width, thickness)
+        self._fitted_to = reach_in(system, system.start + dt, dt)
         self.fields = self._weights()
-        self.forms = [weighted(weight, system.problem.terms.operator) for weight in self.fields]
-        self._versions = system.edits, system.start + dt
+        self.forms = [weighted(weight, system.terms.linearised) for weight in self.fields]
+        self._drift = Drift(system, mass, system.start + dt)
 
     def follow(self, t: float) -> None:
         system = self._system
-        varies = system.operator.depends_on_time or system.mass.depends_on_time
-        state = system.operator.version, system.mass.version, system.edits
-        if not varies and state == self._versions:
+        if not self._drift.has_grown(t):
             return
-        self._versions = state
-        reach = self._reach(t)
-        needs_more = reach > 1.5 * np.maximum(self._fitted_to, self._least_width / _FITTED_WIDTH)
+        reach = reach_in(system, t, self._dt)
+        needs_more = reach > 1.5 * np.maximum(self._fitted_to, self._least_width / self._reaches)
         if anywhere(system.comm, needs_more.any()):
             self._fitted_to = reach
             for weight, fitted in zip(self.fields, self._weights(), strict=True):
                 weight.assign(fitted)
-            system.assembler.inputs.refresh()
-
-    def _reach(self, t: float) -> NDArray:
-        """How far diffusion and advection carry in one step."""
-        local = CellCoefficients(self._system, t)
-        return np.sqrt(local.diffusivity * self._dt) + local.speed * self._dt
+                system.assembler.inputs.of(weight).accept()
 
     def _weights(self) -> list[fd.Function]:
         cells, reach = self._cells, self._fitted_to
         if self._overlap is None:
-            width = np.maximum(_FITTED_WIDTH * reach, self._least_width)
+            width = np.maximum(self._reaches * reach, self._least_width)
             weights = fitted_weights(cells, self._regions, width)
             peaks = [weight.dat.data_ro.max(initial=0) for weight in weights]
             if len(weights) > 2 and reduced(cells.comm, peaks, MPI.MAX).min() < 0.9:
@@ -123,7 +118,7 @@ class ByGivenWeights(Splitting):
             raise FeDDError(f"The weights must not be negative, and one falls to {least:.3g}.")
         for weight, at_nodes in zip(sampled, values, strict=True):
             weight.dat.data_wo[:] = np.where(at_nodes > 1e-14, at_nodes / total, 0)
-        self.forms = [weighted(weight, system.problem.terms.operator) for weight in sampled]
+        self.forms = [weighted(weight, system.terms.linearised) for weight in sampled]
         means = fd.FunctionSpace(mesh, "DG", 0)
         self.fields = [
             fd.Function(means, name=f"weight_{k}").interpolate(weight)

@@ -55,7 +55,7 @@ class StabilityCheck:
         system, stages, defect = self._system, self._stages, self._defect
         system.theta_rate(u, change, t, dt, stages.theta, defect)
         mass = stages.mass_diagonal(t, dt).array_r
-        stiffness = abs(system.operator.at(t + dt).getDiagonal().array_r)
+        stiffness = abs(system.jacobian.at(t + dt).getDiagonal().array_r)
         residual = defect.array_r - mass * change.array_r
         defect.array[:] = residual / (mass + stages.theta * dt * stiffness)
         defect.array[system.boundary.dofs] = 0
@@ -63,7 +63,7 @@ class StabilityCheck:
 
     def _probe(self, x: PETSc.Vec, window: int, t: float, dt: float) -> None:
         system, stages = self._system, self._stages
-        mass, operator = stages.mass_diagonal(t, dt), system.operator.at(t + dt)
+        mass, operator = stages.mass_diagonal(t, dt), system.jacobian.at(t + dt)
         change, guess = system.zeros(), system.zeros()
         x.array[system.boundary.dofs] = 0
         x.normalize()

@@ -1,0 +1,20 @@
+RUN := scripts/with-firedrake
+RANKS = $(RUN) mpiexec -n $(1) python -m pytest -q -p no:cacheprovider -m "parallel[$(1)]"
+
+.PHONY: demo test lint shell
+
+demo:
+	$(RUN) fe-dd run forms/heat_sink.py --output out/heat_sink.pvd
+
+test:
+	$(RUN) python -m pytest -q -n 2 -m "parallel[1]"
+	$(call RANKS,2)
+	$(call RANKS,3)
+
+lint:
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+shell:
+	$(RUN) $${SHELL:-bash}

@@ -1,0 +1,131 @@
+"""Newton's method by PETSc's SNES, with the Jacobian kept for as long as it serves."""
+
+import math
+from collections.abc import Callable
+
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from fe_dd.errors import StepError
+from fe_dd.operators.system import System
+
+Solve = Callable[[PETSc.Vec, PETSc.Vec], None]  # from a right-hand side into a solution
+
+_REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+_DEFAULTS = {"snes_rtol": 1e-10, "snes_stol": 1e-11, "snes_atol": 0.0, "snes_max_it": 40}
+_SLOW = 0.1  # an old Jacobian must gain at least a digit in each iteration
+
+
+class Newton:
+    """Solves residual(x) = 0 for all blocks at once. `snes_*` in `solver_parameters` apply."""
+
+    def __init__(self, system: System, like: PETSc.Vec) -> None:
+        self._system, self._inverse = system, _Inverse()
+        self._residual, self._guess = like.duplicate(), like.duplicate()
+        self._key: tuple[float, int] | None = None
+        self._snes = snes = PETSc.SNES().create(system.comm)
+        # SNES wants a matrix, but only ever applies the preconditioner.
+        self._matrix = PETSc.Mat().createConstantDiagonal((like.sizes,) * 2, 1.0, system.comm)
+        given = system.solver_choice.parameters.items()
+        parameters = {name: value for name, value in given if name.startswith("snes_")}
+        defaults = _DEFAULTS | {"snes_linesearch_type": "basic"}
+        prefix = system.solver_choice.prefix
+        self._options = OptionsManager(defaults | parameters, prefix and f"{prefix}_newton")
+        self._options.set_from_options(snes)
+        snes.getKSP().setType("preonly")
+        snes.getKSP().getPC().setType("python")
+        snes.getKSP().getPC().setPythonContext(self._inverse)
+
+    def solve(
+        self,
+        residual: Callable[[PETSc.Vec, PETSc.Vec], None],
+        factor: Callable[[PETSc.Vec], Solve],
+        x: PETSc.Vec,
+        size: float,
+        key: float,
+    ) -> None:
+        """Improve x in place, or raise `StepError`.
+
+        Parameters
+        ----------
+        residual
+            Writes into its second argument, with zeros where x is prescribed.
+        factor
+            Factors the Jacobian at a state.
+        size
+            The norm of the solution that x is a change to, which tells what round-off is.
+        key
+            An old factorisation is tried only if this number, such as dt, is the same.
+        """
+        x.copy(self._guess)
+        old, self._key = self._key, None
+        has_factors = old and old[1] == self._system.edits and math.isclose(old[0], key)
+        if not has_factors:
+            self._inverse.solve = None
+        reason = self._iterate(residual, factor, x, size, _SLOW)
+        if reason < 0:
+            # Once more, with a new Jacobian in every iteration.
+            self._guess.copy(x)
+            self._inverse.solve = None
+            reason = self._iterate(residual, factor, x, size, 0.0)
+        if reason < 0:
+            raise StepError(f"Newton's method failed with {_REASONS[reason]}. Try a smaller dt.")
+        self._key = key, self._system.edits
+
+    def _iterate(
+        self,
+        residual: Callable[[PETSc.Vec, PETSc.Vec], None],
+        factor: Callable[[PETSc.Vec], Solve],
+        x: PETSc.Vec,
+        size: float,
+        slow: float,
+    ) -> int:
+        snes, inverse, norms = self._snes, self._inverse, []
+        rtol, atol, stol, most = snes.getTolerances()
+        reasons = PETSc.SNES.ConvergedReason
+
+        def test(_: PETSc.SNES, iteration: int, sizes: tuple[float, float, float]) -> int:
+            of_x, of_update, of_residual = sizes
+            norms.append(of_residual)
+            if not math.isfinite(of_residual):
+                return reasons.DIVERGED_FUNCTION_NANORINF
+            if of_residual <= max(atol, rtol * norms[0]):
+                return reasons.CONVERGED_FNORM_RELATIVE
+            if iteration and of_update <= stol * (size + of_x):
+                return reasons.CONVERGED_SNORM_RELATIVE
+            return reasons.DIVERGED_MAX_IT if iteration >= most else reasons.ITERATING
+
+        def jacobian(_: PETSc.SNES, state: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+            if not inverse.solve or (len(norms) > 1 and norms[-1] > slow * norms[-2]):
+                inverse.solve = factor(state)
+
+        snes.setFunction(lambda _, state, out: residual(state, out), self._residual)
+        snes.setJacobian(jacobian, self._matrix)
+        snes.setConvergenceTest(test)
+        try:
+            snes.solve(None, x)
+        except PETSc.Error as error:
+            raise error.__cause__ or error from None
+        finally:
+            # PETSc's references to the callbacks would keep the whole stepper alive.
+            snes.setFunction(_no_function, self._residual)
+            snes.setJacobian(_no_function, self._matrix)
+            snes.setConvergenceTest("skip")
+        details = self._system.stats.details
+        details["Newton iterations"] = details.get("Newton iterations", 0) + snes.its
+        return snes.getConvergedReason()
+
+
+class _Inverse:
+    """The factored Jacobian as a PETSc preconditioner."""
+
+    solve: Solve | None = None
+
+    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        assert self.solve
+        x.set(0)
+        self.solve(rhs, x)
+
+
+def _no_function(*_: object) -> None:
+    pass

@@ -1,0 +1,16 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+import fe_dd  # noqa: F401  (Irksome's Dt must load before any test touches UFL)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One temporary folder for all ranks."""
+    return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))

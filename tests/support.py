@@ -1,0 +1,110 @@
+"""Meshes, model problems and measures that many tests share."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from firedrake import *
+
+import fe_dd as dd
+from fe_dd import Dt
+
+CHECKOUT = Path(__file__).parents[1]
+LEFT, RIGHT = 1, 2  # cell tags of `unstructured`: the two sides of x = 1/2
+WEST, EAST, REST = 1, 2, 3  # its facet tags: x = 0, x = 1, and the other sides
+
+lumped = dx(scheme="KMV", degree=1)
+
+_GEOMETRY = """
+SetFactory("OpenCASCADE");
+{shapes}
+BooleanFragments{{ {cell}{{1, 2}}; Delete; }}{{}}
+Physical {cell}("left", 1) = {{1}};
+Physical {cell}("right", 2) = {{2}};
+west() = {facet} In BoundingBox{{-0.01, -1, -1, 0.01, 2, 2}};
+east() = {facet} In BoundingBox{{0.99, -1, -1, 1.01, 2, 2}};
+rest() = Abs(CombinedBoundary{{ {cell}{{1, 2}}; }});
+rest() -= {{west(), east()}};
+Physical {facet}("west", 1) = west();
+Physical {facet}("east", 2) = east();
+Physical {facet}("rest", 3) = rest();
+MeshSize{{ PointsOf{{ {cell}{{1, 2}}; }} }} = size;
+"""
+_SHAPES = {
+    2: ("Rectangle(1) = {0, 0, 0, .5, 1}; Rectangle(2) = {.5, 0, 0, .5, 1};", "Surface", "Curve"),
+    3: ("Box(1) = {0, 0, 0, .5, 1, 1}; Box(2) = {.5, 0, 0, .5, 1, 1};", "Volume", "Surface"),
+}
+
+
+def unstructured(dimension, size, alone=False):
+    """The unit square or cube from Gmsh. With `alone`, each rank has the whole mesh."""
+    return _unstructured(dimension, size, alone and COMM_WORLD.size > 1)
+
+
+@cache
+def _unstructured(dimension, size, alone):
+    shapes, cell, facet = _SHAPES[dimension]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "unit.geo")
+        path.write_text(_GEOMETRY.format(shapes=shapes, cell=cell, facet=facet))
+        return dd.read_mesh(path, size=size, comm=COMM_SELF if alone else COMM_WORLD)[0]
+
+
+class Heat:
+    """u' - div(k grad u) = f cos(3 t), with u = g sin(2 t) (1 + x) on the boundary.
+
+    Everything is a Function or Constant, so all tests in one dimension share their kernels.
+    """
+
+    def __init__(self, mesh, k=1.0, f=0.0, g=0.0, start=None, measure=lumped):
+        self.mesh, self.V = mesh, FunctionSpace(mesh, "CG", 1)
+        self.x = SpatialCoordinate(mesh)
+        self.u, self.t = Function(self.V, name="u"), Constant(0.0)
+        self.k = Function(FunctionSpace(mesh, "DG", 0)).interpolate(k)
+        self.f, self.g = Function(self.V).interpolate(f), Constant(g)
+        self.start = Function(self.V).interpolate(bump(mesh) if start is None else start)
+        u, v, t = self.u, TestFunction(self.V), self.t
+        F = (Dt(u) - cos(3 * t) * self.f) * v * measure + self.k * inner(grad(u), grad(v)) * dx
+        self.bc = DirichletBC(self.V, self.g * sin(2 * t) * (1 + self.x[0]), "on_boundary")
+        self.problem = dd.Problem(F, u, t, self.bc)
+
+    def stepper(self, method, parts=None, *, dt, **options):
+        self.u.assign(self.start)
+        self.t.assign(0.0)
+        return dd.TimeStepper(self.problem, method, parts, dt=dt, **options)
+
+    def solve(self, method, parts=None, *, dt, until, **options):
+        self.last = self.stepper(method, parts, dt=dt, **options)
+        self.last.run(until)
+        return self.u.copy(deepcopy=True)
+
+
+def bump(mesh):
+    return np.prod([sin(pi * x) for x in SpatialCoordinate(mesh)])
+
+
+def disc(mesh):
+    offset = sum((x - 0.5) ** 2 for x in SpatialCoordinate(mesh))
+    return conditional(offset < 0.09, 1.0, 0.0)
+
+
+def distance(a, b):
+    """The largest difference between the nodal values of two functions."""
+    with a.dat.vec_ro as x, b.dat.vec_ro as y:
+        return (x - y).norm(PETSc.NormType.INFINITY)
+
+
+def orders(errors):
+    """The observed orders of convergence when the step is halved from one error to the next."""
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def by_position(function):
+    """All nodal values of a scalar function, in an order that does not depend on the ranks."""
+    space = function.function_space()
+    mesh = space.mesh()
+    nodes = Function(VectorFunctionSpace(mesh, space.ufl_element())).interpolate(mesh.coordinates)
+    points = np.concatenate(mesh.comm.allgather(nodes.dat.data_ro))
+    values = np.concatenate(mesh.comm.allgather(function.dat.data_ro))
+    return values[np.lexsort(points.reshape(len(values), -1).round(9).T)]
