@@ -13,6 +13,7 @@ from fe_dd.mesh.shapes import QUADRILATERAL, SHAPES, TRIANGLE, Shape
 
 # A trailing coordinate this small, relative to the size of the mesh, is a mesher's round-off.
 _FLAT = 1e-12
+_LARGEST = 1e50  # beyond it, the square of a volume overflows
 # The two triangles of a quadrilateral, for each of its diagonals.
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]])
 
@@ -113,8 +114,8 @@ def _spanned_coordinates(points: NDArray, blocks: list[Block], dim: int) -> NDAr
     for block in blocks:
         is_used[block.nodes] = True
     used = points[is_used]
-    if not np.isfinite(used).all():
-        raise FeDDError("some node coordinates are NaN or infinite. Mesh it again.")
+    if not (np.abs(used) < _LARGEST).all():
+        raise FeDDError(f"some node coordinates are NaN or beyond {_LARGEST:g}. Mesh it again.")
     is_zero = np.abs(used).max(axis=0) <= _FLAT * np.ptp(used, axis=0).max()
     keep = points.shape[1]
     while keep > dim and is_zero[keep - 1]:

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fe_dd.mesh.cells import Cells, point_text
 from fe_dd.mesh.facets import Facets
 from fe_dd.mesh.groups import Stratum
+from fe_dd.mesh.indexing import components
 from fe_dd.mesh.shapes import HEXAHEDRON, QUADRILATERAL
 
 _SIMPLICES = {
@@ -30,13 +29,13 @@ def contact_notices(cells: Cells, facets: Facets, groups: list[Stratum]) -> Iter
     for index in np.argsort([-len(group.members) for group in groups]):
         region[groups[index].members] = index
     links = facets.neighbours
-    count, piece = _components(len(cells), links[region[links[:, 0]] == region[links[:, 1]]])
+    count, piece = components(len(cells), links[region[links[:, 0]] == region[links[:, 1]]])
     if count == 1:
         return
     owners = facets.exterior // facets.per_cell
     probes = cells.vertices[facets.corners[facets.exterior]].mean(axis=1)
     # Only a separate body can lie deep inside another.
-    is_one_body = _components(count, piece[links])[0] == 1
+    is_one_body = components(count, piece[links])[0] == 1
     targets = np.unique(owners) if is_one_body else np.arange(len(cells))
 
     # Any two pieces differ in some bit of their numbers, so a few searches cover all pairs.
@@ -54,11 +53,6 @@ def contact_notices(cells: Cells, facets: Facets, groups: list[Stratum]) -> Iter
                 "in Gmsh, or merge the nodes in your mesher."
             )
             return
-
-
-def _components(size: int, links: NDArray) -> tuple[int, NDArray]:
-    graph = coo_array((np.ones(len(links), dtype=bool), tuple(links.T)), shape=(size, size))
-    return connected_components(graph, directed=False)
 
 
 def _first_hit(cells: Cells, probes: NDArray, targets: NDArray) -> tuple[int, int] | None:

@@ -25,7 +25,7 @@ def curved_mesh(straight: fd.MeshGeometry, degree: int, cells: Cells | None) -> 
 
     # Firedrake lists each cell's corners in an order of its own: at most 48 cases.
     dofs = space.cell_node_map().values_with_halo
-    values = coordinates.dat.data_with_halos
+    values = coordinates.dat.data_with_halos.reshape(-1, straight.geometric_dimension)
     file_corners = lagrange(cell_type.shape, 1).positions
     case = corner_order @ len(file_corners) ** np.arange(len(file_corners))
     for _, alike in split_by(case, np.arange(len(case))):

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.cells import Cells, point_text
 from fe_dd.mesh.contents import Contents
-from fe_dd.mesh.indexing import Numbering, set_keys
+from fe_dd.mesh.indexing import Numbering, components, set_keys
+from fe_dd.mesh.shapes import QUADRILATERAL
 
 
 @dataclass
@@ -39,14 +40,12 @@ def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
     same = keys[1:] == keys[:-1]
     crowded = order[2:][same[1:] & same[:-1]]
     if len(crowded):
-        place = point_text(cells.vertices[sides[crowded[0]]].mean(axis=0))
-        raise FeDDError(
-            f"more than two cells share the facet near {place}, which Firedrake does not allow. "
-            "Remove the cells that overlap or branch there."
-        )
+        _report_branches(contents, cells, cells.vertices[sides[crowded[0]]].mean(axis=0))
     pairs = np.column_stack([order[:-1][same], order[1:][same]])
     if cells.fills_space:
         _refuse_folds(cells, sides, pairs)
+    elif cells.shape is QUADRILATERAL:
+        _refuse_one_sided(len(cells), sides, pairs)
 
     is_shared = np.zeros(len(sides), dtype=bool)
     is_shared[pairs] = True
@@ -66,6 +65,29 @@ def _facet_elements(contents: Contents, cells: Cells, width: int) -> tuple[NDArr
             elements.append(block.elements[on_mesh])
             corners.append(vertices[on_mesh])
     return np.concatenate(elements), np.concatenate(corners)
+
+
+def _report_branches(contents: Contents, cells: Cells, place: NDArray) -> None:
+    """Pipes and fractures may branch, but Firedrake cannot orient quadrilaterals that do."""
+    finding = f"more than two cells share the facet near {point_text(place)}"
+    if cells.fills_space:
+        raise FeDDError(f"{finding}. Remove the cells that overlap there.")
+    if cells.shape is QUADRILATERAL:
+        raise FeDDError(f"{finding}. Mesh a surface that branches with triangles.")
+    contents.notices.append(f"{finding}. A dS integral sees only two of them.")
+
+
+def _refuse_one_sided(count: int, sides: NDArray, pairs: NDArray) -> None:
+    """Give each cell a front and a back: on a Moebius strip a path leads from one to the other."""
+    first, second = (pairs // len(QUADRILATERAL.facets)).T
+    is_turned = _direction(sides, pairs[:, 0]) == _direction(sides, pairs[:, 1])
+    fronts = np.column_stack([first, second + count * is_turned])
+    _, part = components(2 * count, np.concatenate([fronts, (fronts + count) % (2 * count)]))
+    if (part[:count] == part[count:]).any():
+        raise FeDDError(
+            "it is a one-sided surface, on which Firedrake cannot orient quadrilaterals. "
+            "Mesh it with triangles."
+        )
 
 
 def _refuse_folds(cells: Cells, sides: NDArray, pairs: NDArray) -> None:

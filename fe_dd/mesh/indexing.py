@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 
 class Numbering:
@@ -57,3 +59,9 @@ def distinct_indices(indices: NDArray) -> NDArray:
     """The non-negative entries, each once and in rising order."""
     ordered = np.sort(indices[indices >= 0])
     return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
+def components(size: int, links: NDArray) -> tuple[int, NDArray]:
+    """The number of connected parts that the linked pairs form, and the part of each index."""
+    graph = coo_array((np.ones(len(links), dtype=bool), tuple(links.T)), shape=(size, size))
+    return connected_components(graph, directed=False)

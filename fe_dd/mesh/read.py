@@ -67,7 +67,7 @@ def read_mesh(
     """
     serial, summary = None, None
     with shared_errors(comm):
-        _check_arguments(path, size, cell_dim)
+        _check_arguments(path, regions, size, cell_dim)
         if comm.rank == 0:
             fields = [regions] if isinstance(regions, str) else regions
             serial = _read_serial(Path(path).expanduser(), fields, size, cell_dim)
@@ -90,9 +90,11 @@ def read_mesh(
     return mesh, tags_of(mesh)
 
 
-def _check_arguments(path: object, size: object, cell_dim: object) -> None:
+def _check_arguments(path: object, regions: object, size: object, cell_dim: object) -> None:
     if not isinstance(path, str | os.PathLike):
         raise FeDDError(f"read_mesh takes the path of a mesh file, not {path!r}.")
+    if regions is not None and not isinstance(regions, Sequence):
+        raise FeDDError(f"regions must be the name of a cell field, not {regions!r}.")
     if size is not None and not (isinstance(size, Real) and 0 < float(size) < math.inf):
         raise FeDDError(f"size must be a positive number, not {size!r}.")
     if cell_dim not in (None, 1, 2, 3):

@@ -6,7 +6,7 @@ import gmsh
 import meshio
 import numpy as np
 import pytest
-from firedrake import *
+from firedrake import COMM_WORLD, Constant, assemble, dS, ds, dx
 
 from fe_dd.parallel import shared_errors
 

@@ -1,11 +1,27 @@
 import pytest
-from firedrake import *
-from mesh.samples import *
+from firedrake import Constant, assemble, ds
+from mesh.samples import (
+    PLATE,
+    PLATE_GROUPS,
+    POINTS,
+    assert_measures,
+    volume,
+    write_gmsh,
+    write_meshio,
+    write_text,
+)
 
 from fe_dd.errors import FeDDError, FeDDWarning
 from fe_dd.mesh import read_mesh
 
-NODES = "10, 0., 0.\n20, 1.D0\n30, 2., , 0.\n** the top row\n40, 0., 1.,\n50, 1, 1, 0, 0, 0, 1\n60, 2, 1\n"
+NODES = """10, 0., 0.
+20, 1.D0
+30, 2., , 0.
+** the top row
+40, 0., 1.,
+50, 1, 1, 0, 0, 0, 1
+60, 2, 1
+"""
 FLAT = """*Heading
  A plate, with *stars* in its title
 *node, nset=all
@@ -87,6 +103,11 @@ def test_written_by_gmsh(folder, order):
     mesh, tags = read_mesh(path)
     assert volume(mesh, tags.cells["small"]) == pytest.approx(1)
     assert assemble(Constant(1) * ds(tags.facets["ends"], domain=mesh)) == pytest.approx(2)
+
+
+def test_meshio_lists_the_middle_of_a_line_last(folder):
+    path = write_meshio(folder / "a.inp", POINTS[:3], [("line3", [[0, 2, 1]])])
+    assert_measures(read_mesh(path), 2)
 
 
 def test_node_sets_are_the_facets_of_a_line(folder):

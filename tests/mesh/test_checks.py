@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from firedrake import *
-from mesh.samples import *
+from mesh.samples import PLATE, POINTS, TRIANGLES, assert_measures, msh2, write_gmsh, write_text
 
 from fe_dd.errors import FeDDError, FeDDWarning
 from fe_dd.mesh import read_mesh
@@ -21,7 +20,12 @@ BAD_CELLS = {
     "folded triangles": (POINTS, [(2, [0, 1, 4]), (2, [1, 0, 3])], "fold over"),
     "folded tetrahedra": (CUBE, [(4, [0, 1, 2, 4]), (4, [0, 1, 2, 6])], "fold over"),
     "folded intervals": (POINTS, [(1, [0, 2]), (1, [2, 1])], "fold over"),
-    "branch": (CUBE, [(2, [0, 1, 2]), (2, [0, 1, 4]), (2, [0, 1, 7])], "more than two"),
+    "three at an edge": (POINTS, [(2, [1, 4, 0]), (2, [1, 4, 2]), (2, [1, 4, 5])], "more than two"),
+    "branching quadrilaterals": (
+        CUBE,
+        [(3, [0, 1, 2, 3]), (3, [0, 1, 5, 4]), (3, [0, 1, 6, 7])],
+        "more than two.*triangles",
+    ),
     "wedge": (CUBE, [(6, [0, 1, 2, 4, 5, 6])], "wedges.*tetrahedra"),
     "pyramid": (CUBE, [(7, range(5))], "pyramids"),
     "mixed solids": (CUBE, [(5, range(8)), (4, [0, 1, 2, 4])], "mixed with hexahedra"),
@@ -139,3 +143,26 @@ def test_regions_joined_at_one_node_only(folder):
 def test_a_narrow_gap_is_no_contact(folder):
     script = OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1.0001, 0, 0, 1, 1};"
     assert_measures(read_mesh(write_gmsh(folder / "a.msh", script)), 2)
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_a_branching_surface_is_read_with_a_warning(folder):
+    elements = [(2, 1, [0, 1, 2]), (2, 1, [0, 1, 4]), (2, 1, [0, 1, 7])]
+    with pytest.warns(FeDDWarning, match="more than two"):
+        read = read_mesh(write_text(folder / "a.msh", msh2(CUBE, elements)), cell_dim=2)
+    assert_measures(read, 1 + 0.5**0.5, {"1": 1 + 0.5**0.5})
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_a_band_of_quadrilaterals_must_have_two_sides(folder):
+    def band(twist):
+        angle, across = np.repeat(np.arange(8) * np.pi / 4, 2), np.tile([-0.2, 0.2], 8)
+        radius, z = 1 + across * np.sin(twist * angle), across * np.cos(twist * angle)
+        points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), z])
+        cells = [np.add([0, 2, 3, 1], 2 * i)[:: (-1) ** i] for i in range(7)]
+        cells.append([14, 1, 0, 15] if twist else [14, 0, 1, 15])
+        return write_text(folder / f"{twist}.msh", msh2(points, [(3, 0, cell) for cell in cells]))
+
+    assert_measures(read_mesh(band(0)), 0.4 * 16 * np.sin(np.pi / 8))
+    with pytest.raises(FeDDError, match="one-sided"):
+        read_mesh(band(0.5))

@@ -1,9 +1,24 @@
 from pathlib import Path
 
+import gmsh
+import meshio
 import numpy as np
 import pytest
-from firedrake import *
-from mesh.samples import *
+from firedrake import CheckpointFile, Constant, DirichletBC, assemble, dx, triangle
+from mesh.samples import (
+    PLATE,
+    PLATE_GROUPS,
+    PLATE_MEASURES,
+    assert_measures,
+    gmsh_session,
+    msh2,
+    quadratic_sector_volume,
+    sector,
+    volume,
+    write_gmsh,
+    write_meshio,
+    write_text,
+)
 
 from fe_dd.errors import FeDDWarning
 from fe_dd.mesh import read_mesh

@@ -1,8 +1,18 @@
 import pytest
-from mesh.samples import *
+from mesh.samples import (
+    PLATE,
+    PLATE_GROUPS,
+    POINTS,
+    TRIANGLES,
+    msh2,
+    write_gmsh,
+    write_meshio,
+    write_text,
+)
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
+from fe_dd.mesh.formats.child import failure_of
 
 HUGE = 10**12
 
@@ -38,9 +48,10 @@ def assert_refused_when_cut(path):
 
 FALSE_CLAIMS = {
     "2.msh": f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{HUGE}\n1 0 0 0\n$EndNodes\n",
-    "4.msh": f"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n1 {HUGE} 1 1\n0 1 0 1\n1\n0 0 0\n$EndNodes",
-    "a.vtk": f"# vtk DataFile Version 4.2\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS {HUGE} float\n",
-    "a.vtu": f'<VTKFile><UnstructuredGrid><Piece NumberOfPoints="{HUGE}"/></UnstructuredGrid></VTKFile>',
+    "4.msh": "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n"
+    f"$Nodes\n1 {HUGE} 1 1\n0 1 0 1\n1\n0 0 0\n$EndNodes",
+    "a.vtk": f"# vtk DataFile Version 4.2\n\nASCII\nDATASET POLYDATA\nPOINTS {HUGE} float\n",
+    "a.vtu": f'<VTKFile><UnstructuredGrid><Piece NumberOfPoints="{HUGE}"/>',
     "a.xdmf": f'<Xdmf><Domain><Grid><Geometry><DataItem Dimensions="{HUGE} 3">0 0 0</DataItem>'
     "</Geometry></Grid></Domain></Xdmf>",
 }
@@ -65,3 +76,8 @@ def test_a_header_that_claims_too_little(folder):
 def test_a_file_of_another_kind(folder, extension):
     with pytest.raises(FeDDError, match=f"a.{extension}"):
         read_mesh(write_text(folder / f"a.{extension}", "<html>Not found</html>\n"))
+
+
+def test_a_library_that_crashes_takes_only_its_own_process(folder):
+    script = write_text(folder / "crash.py", "import signal; signal.raise_signal(signal.SIGKILL)")
+    assert failure_of(script) == "it stopped with status -9"

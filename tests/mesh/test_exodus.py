@@ -1,7 +1,17 @@
 import h5py
 import numpy as np
 import pytest
-from mesh.samples import *
+from firedrake import DirichletBC
+from mesh.samples import (
+    POINTS,
+    TRIANGLES,
+    assert_measures,
+    on_rank_zero,
+    quadratic_sector_volume,
+    sector,
+    volume,
+    write_gmsh,
+)
 from scipy.io import netcdf_file
 from vtkmodules.vtkIOExodus import vtkExodusIIWriter
 from vtkmodules.vtkIOIOSS import vtkIOSSWriter

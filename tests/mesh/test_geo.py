@@ -1,5 +1,5 @@
 import pytest
-from mesh.samples import *
+from mesh.samples import PLATE, PLATE_GROUPS, PLATE_MEASURES, assert_measures, write_text
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh

@@ -1,5 +1,15 @@
+import meshio
 import pytest
-from mesh.samples import *
+from mesh.samples import (
+    PLATE,
+    PLATE_GROUPS,
+    PLATE_MEASURES,
+    POINTS,
+    TRIANGLES,
+    assert_measures,
+    write_gmsh,
+    write_meshio,
+)
 
 from fe_dd.mesh import read_mesh
 

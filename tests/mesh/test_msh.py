@@ -5,8 +5,19 @@ import sys
 import gmsh
 import numpy as np
 import pytest
-from firedrake import *
-from mesh.samples import *
+from mesh.samples import (
+    PLATE,
+    PLATE_GROUPS,
+    PLATE_MEASURES,
+    POINTS,
+    TRIANGLES,
+    assert_measures,
+    gmsh_session,
+    msh2,
+    write_gmsh,
+    write_meshio,
+    write_text,
+)
 
 from fe_dd.errors import FeDDWarning
 from fe_dd.mesh import read_mesh

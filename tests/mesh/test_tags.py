@@ -2,8 +2,18 @@ import pickle
 
 import numpy as np
 import pytest
-from firedrake import *
-from mesh.samples import *
+from firedrake import COMM_SELF, DirichletBC, ExtrudedMesh, FunctionSpace, UnitSquareMesh
+from mesh.samples import (
+    PLATE,
+    PLATE_GROUPS,
+    POINTS,
+    TRIANGLES,
+    assert_measures,
+    msh2,
+    volume,
+    write_gmsh,
+    write_text,
+)
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh, tags_of
@@ -64,11 +74,12 @@ def test_a_communicator_of_ones_own(folder):
 
 
 @pytest.mark.parallel([1, 2, 3])
-def test_a_line_with_tagged_points(folder):
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_line_with_tagged_points(folder, order):
     script = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {3, 0, 0};
     Line(1) = {1, 2}; Line(2) = {3, 2};
     Physical Curve("short", 1) = {1}; Physical Curve("long", 2) = {2};
     Physical Point("ends", 1) = {1, 3}; Physical Point("joint", 2) = {2};"""
-    mesh, tags = read_mesh(write_gmsh(folder / "a.msh", script))
+    mesh, tags = read_mesh(write_gmsh(folder / "a.msh", script, ElementOrder=order))
     assert mesh.geometric_dimension == 1
     assert_measures((mesh, tags), 3, {"short": 1, "long": 2}, {"ends": 2}, {"joint": 1})

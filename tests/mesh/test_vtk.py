@@ -1,6 +1,16 @@
 import numpy as np
 import pytest
-from mesh.samples import *
+from mesh.samples import (
+    PLATE,
+    POINTS,
+    TRIANGLES,
+    assert_measures,
+    on_rank_zero,
+    volume,
+    write_gmsh,
+    write_meshio,
+    write_text,
+)
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
@@ -53,6 +63,18 @@ def test_lagrange_cells(folder, cell_type, order):
     assert mesh.coordinates.ufl_element().degree() == order
     assert volume(mesh) == pytest.approx(2, rel=1e-6)
     assert tags.cells == {"0": 0, "5": 5}
+
+
+def test_pieces_are_joined(folder):
+    def piece(cells):
+        path = folder / "piece.vtu"
+        write_meshio(path, POINTS, [("triangle", cells)], {"binary": False})
+        return "<Piece" + path.read_text().partition("<Piece")[2].partition("</Unstr")[0]
+
+    grid = f"<UnstructuredGrid>{piece(TRIANGLES[:2])}{piece(TRIANGLES[2:])}</UnstructuredGrid>"
+    text = f'<VTKFile type="UnstructuredGrid">{grid}</VTKFile>'
+    mesh, _ = read_mesh(write_text(folder / "a.vtu", text))
+    assert (mesh.num_cells(), mesh.num_vertices()) == (4, 6)
 
 
 def test_wedges_are_refused(folder):

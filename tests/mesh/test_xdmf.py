@@ -1,6 +1,8 @@
 import h5py
+import meshio
+import numpy as np
 import pytest
-from mesh.samples import *
+from mesh.samples import POINTS, TRIANGLES, assert_measures, on_rank_zero, write_meshio
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh

@@ -131,7 +131,7 @@ def _placed(points: NDArray, placement: list[list[str]]) -> NDArray:
 def _read_elements(cards: list[Card], scope: Scope, contents: Contents) -> None:
     numbers, indices = [], []
     for card in cards:
-        kind = abaqus_type(card.option("type"))
+        kind = abaqus_type(card.option("type"), len(card.first_row()) - 1)
         elements = np.empty(0, dtype=int)
         if kind is not None:
             values = card.numbers(np.int64)

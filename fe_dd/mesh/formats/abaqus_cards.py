@@ -48,6 +48,9 @@ class Card:
     def rows(self) -> list[list[str]]:
         return [row for line in self.data.split("\n") if (row := _items(line))]
 
+    def first_row(self) -> list[str]:
+        return _items(self.data.lstrip().partition("\n")[0])
+
     def option(self, name: str) -> str:
         if not self.options.get(name):
             raise damaged(f"*{self.keyword.title()} lacks its {name}= option")

@@ -27,13 +27,15 @@ _FAMILIES = {
 _SOLIDS = {4: TETRAHEDRON, 10: TETRAHEDRON, 8: HEXAHEDRON, 20: HEXAHEDRON, 27: HEXAHEDRON}
 
 
-def abaqus_type(name: str) -> ElementType | None:
+def abaqus_type(name: str, nodes_on_first_line: int) -> ElementType | None:
     """The element type of a name, or None for springs, masses and the like."""
     name = name.upper()
     if _WITHOUT_EXTENT.match(name):
         return None
     if beam := _BEAM.match(name):
-        return element_type("abaqus", INTERVAL, 3 if "2" in beam.groups() else 2)
+        # meshio writes its 3-node lines as B33H, which has two nodes in Abaqus.
+        is_curved = "2" in beam.groups() or (name, nodes_on_first_line) == ("B33H", 3)
+        return element_type("abaqus", INTERVAL, 3 if is_curved else 2)
     for dim, family in _FAMILIES.items():
         if match := family.match(name):
             count = int(match[1])

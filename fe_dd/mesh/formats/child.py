@@ -1,14 +1,14 @@
-"""Runs Gmsh and VTK in a process of their own, where a crash or an exit cannot reach the user's."""
+"""Runs Gmsh, VTK and HDF5 in a process of their own, so that a crash or exit becomes an error."""
 
 import subprocess
 import sys
 from pathlib import Path
 
 
-def failure_of(script: str, *arguments: object) -> str | None:
+def failure_of(script: str | Path, *arguments: object) -> str | None:
     """Run a script of this folder. Return None if it succeeds, or else its last words."""
     # -P keeps this folder off the script's path, where vtk.py would hide the real package.
-    command = [sys.executable, "-P", str(Path(__file__).with_name(script)), *map(str, arguments)]
+    command = [sys.executable, "-P", str(Path(__file__).parent / script), *map(str, arguments)]
     result = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
     if result.returncode == 0:
         return None

@@ -1,6 +1,5 @@
 """Exodus II with its element blocks and side sets, which meshio would drop."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from fe_dd.mesh.formats.text import padded_name
 from fe_dd.mesh.indexing import joined, split_by
 from fe_dd.mesh.shapes import HEXAHEDRON, INTERVAL, POINT, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 
-_WANTED = re.compile(r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns)\d+|(eb|ss|ns)_(prop1|names)")
+_WANTED = ["coord*", "connect*", "elem_ss*", "side_ss*", "node_ns*", "??_prop1", "??_names"]
 _SHAPES = {
     POINT: ("sphere", "circle", "point"),
     INTERVAL: ("bar", "beam", "truss", "edge", "rod", "line"),

@@ -1,17 +1,32 @@
-"""Arrays in the HDF5 files under XDMF, MED and Exodus."""
+"""The HDF5 files under XDMF, MED and Exodus. One wrong byte can crash the HDF5 library."""
 
-import h5py
+import pickle
+from collections.abc import Iterable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
 
 from fe_dd.mesh.contents import damaged
-
-_BEST_COMPRESSION = 1000
-_HARMLESS_BYTES = 2**26
+from fe_dd.mesh.formats.child import failure_of
 
 
-def stored_array(dataset: h5py.Dataset) -> NDArray:
-    """A whole dataset. HDF5 would fill in one that was declared and never written, at any size."""
-    if dataset.nbytes > _HARMLESS_BYTES + _BEST_COMPRESSION * dataset.file.id.get_filesize():
-        raise damaged(f"{dataset.name} claims {dataset.size} values, more than the file can hold")
-    return np.asarray(dataset[()])
+class Node(dict[str, "Node"]):
+    """A group, which maps names to its children, or a dataset, which has an array."""
+
+    def __init__(self, copied: dict[str, Any]) -> None:
+        super().__init__({name: Node(child) for name, child in copied.get("children", {}).items()})
+        self.attributes = copied.get("attributes", {})
+        self.array = np.asarray(copied.get("values", ()))
+
+
+def read_hdf5(path: Path, wanted: Iterable[str]) -> Node:
+    """The parts of a file that have the wanted paths, or top-level names such as "connect*"."""
+    with TemporaryDirectory() as scratch:
+        target = Path(scratch, "parts.pickle")
+        failure = failure_of("hdf5_child.py", path, target, *wanted)
+        if failure:
+            raise damaged(f"HDF5 could not read {path.name} ({failure})")
+        with target.open("rb") as stream:
+            return Node(pickle.load(stream))

@@ -3,14 +3,13 @@
 from collections import defaultdict
 from pathlib import Path
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, Group, unsupported_cells
 from fe_dd.mesh.element_type import ElementType, lagrange
-from fe_dd.mesh.formats.hdf5 import stored_array
+from fe_dd.mesh.formats.hdf5 import Node, read_hdf5
 from fe_dd.mesh.formats.quadratic import element_type
 from fe_dd.mesh.formats.text import padded_name
 from fe_dd.mesh.indexing import joined, split_by
@@ -34,35 +33,34 @@ _NAME_LENGTH = 80
 
 def read_med(path: Path) -> Contents:
     """Read the one mesh of a MED file. Its fields are never opened."""
-    with h5py.File(path, "r") as file:
-        names = list(file["ENS_MAA"])
-        if len(names) != 1:
-            raise FeDDError(f"it holds {len(names)} meshes, {names}. Export only one of them.")
-        mesh = file["ENS_MAA"][names[0]]
-        step = mesh if "NOE" in mesh else mesh[min(mesh)]
-        contents = Contents(_columns(step["NOE/COO"], int(mesh.attrs["ESP"])).astype(float))
+    file = read_hdf5(path, ["ENS_MAA", "FAS"])
+    meshes = file["ENS_MAA"]
+    if len(meshes) != 1:
+        raise FeDDError(f"it holds {len(meshes)} meshes, {list(meshes)}. Export exactly one.")
+    ((name, mesh),) = meshes.items()
+    step = mesh if "NOE" in mesh else mesh[min(mesh)]
+    nodes = step["NOE"]
+    contents = Contents(_columns(nodes["COO"], int(mesh.attributes["ESP"])).astype(float))
 
-        members = defaultdict(list)
-        for code, block in step.get("MAI", {}).items():
-            kind = _element_type(code)
-            elements = contents.add(kind, _columns(block["NOD"], len(kind)) - 1)
-            if "FAM" in block:
-                for family, chosen in split_by(stored_array(block["FAM"]), elements):
-                    members[family].append(chosen)
-        if "FAM" in step["NOE"]:
-            families = stored_array(step["NOE/FAM"])
-            for family, nodes in split_by(families, np.arange(len(families))):
-                if family:
-                    members[family].append(contents.add(lagrange(POINT, 1), nodes))
-        members.pop(0, None)  # family 0 is for whatever is in no group
-        catalogue = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})
-        contents.groups = _groups(members, _group_names(catalogue))
+    members = defaultdict(list)
+    for code, block in step.get("MAI", Node({})).items():
+        kind = _element_type(code)
+        elements = contents.add(kind, _columns(block["NOD"], len(kind)) - 1)
+        if "FAM" in block:
+            for family, chosen in split_by(block["FAM"].array, elements):
+                members[family].append(chosen)
+    if "FAM" in nodes:
+        for family, chosen in split_by(nodes["FAM"].array, np.arange(len(contents.points))):
+            members[family].append(contents.add(lagrange(POINT, 1), chosen))
+    members.pop(0, None)  # family 0 is for whatever is in no group
+    catalogue = mesh["FAS"] if "FAS" in mesh else file["FAS"][name]
+    contents.groups = _groups(members, _group_names(catalogue))
     return contents
 
 
-def _columns(dataset: h5py.Dataset, width: int) -> NDArray:
+def _columns(dataset: Node, width: int) -> NDArray:
     """MED stores all first components, then all second ones."""
-    return stored_array(dataset).reshape(width, -1).T
+    return dataset.array.reshape(width, -1).T
 
 
 def _element_type(code: str) -> ElementType:
@@ -73,15 +71,15 @@ def _element_type(code: str) -> ElementType:
     raise unsupported_cells(next(names, f"cells of MED type {code}"))
 
 
-def _group_names(catalogue: h5py.Group) -> dict[int, list[str]]:
+def _group_names(catalogue: Node) -> dict[int, list[str]]:
     """The groups of each family."""
     return {
-        int(family.attrs["NUM"]): [
-            padded_name(row) for row in stored_array(family["GRO/NOM"]).reshape(-1, _NAME_LENGTH)
+        int(family.attributes["NUM"]): [
+            padded_name(row) for row in family["GRO"]["NOM"].array.reshape(-1, _NAME_LENGTH)
         ]
         for kind in ("ELEME", "NOEUD")
-        for family in catalogue.get(kind, {}).values()
-        if "GRO/NOM" in family
+        for family in catalogue.get(kind, Node({})).values()
+        if "NOM" in family.get("GRO", ())
     }
 
 

@@ -1,16 +1,15 @@
 """The variables of a netCDF file: classic ones through SciPy, netCDF-4 as the HDF5 that it is."""
 
-import re
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 from scipy.io import netcdf_file
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.formats.hdf5 import stored_array
+from fe_dd.mesh.formats.hdf5 import read_hdf5
 
 
 @dataclass
@@ -21,7 +20,7 @@ class Variable:
     label: str
 
 
-def read_variables(path: Path, wanted: re.Pattern[str], attribute: str) -> dict[str, Variable]:
+def read_variables(path: Path, wanted: list[str], attribute: str) -> dict[str, Variable]:
     """The variables whose names match. The others, which may be long time series, stay unread."""
     with path.open("rb") as stream:
         magic = stream.read(4)
@@ -33,14 +32,12 @@ def read_variables(path: Path, wanted: re.Pattern[str], attribute: str) -> dict[
             return {
                 name: _variable(variable.data.copy(), getattr(variable, attribute, b""))
                 for name, variable in file.variables.items()
-                if wanted.fullmatch(name)
+                if any(fnmatchcase(name, pattern) for pattern in wanted)
             }
-    with h5py.File(path, "r") as file:
-        return {
-            name: _variable(stored_array(file[name]), file[name].attrs.get(attribute, b""))
-            for name in file
-            if wanted.fullmatch(name)
-        }
+    return {
+        name: _variable(node.array, node.attributes.get(attribute, b""))
+        for name, node in read_hdf5(path, wanted).items()
+    }
 
 
 def _variable(values: NDArray, label: object) -> Variable:

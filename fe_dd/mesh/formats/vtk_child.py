@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-from vtkmodules.vtkFiltersCore import vtkAppendFilter
+from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkStaticCleanUnstructuredGrid
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -31,14 +31,23 @@ def read_grid(source: str) -> Any:
     grid = reader.GetOutput()
     if grid is None or not grid.GetNumberOfCells():
         sys.exit("it found no cells")
-    has_pieces = not is_legacy and reader.GetNumberOfPieces() > 1
-    if grid.IsA("vtkUnstructuredGrid") and not has_pieces:
+    if not is_legacy and reader.GetNumberOfPieces() > 1:
+        converter = vtkStaticCleanUnstructuredGrid()  # pieces repeat the points that they share
+    elif not grid.IsA("vtkUnstructuredGrid"):
+        converter = vtkAppendFilter()
+    else:
         return grid
-    unstructured = vtkAppendFilter()
-    unstructured.SetMergePoints(has_pieces)  # pieces repeat the points that they share
-    unstructured.AddInputData(grid)
-    unstructured.Update()
-    return unstructured.GetOutput()
+    converter.SetInputData(grid)
+    converter.Update()
+    return converter.GetOutput()
+
+
+def cell_types(grid: Any) -> Any:
+    """Newer VTK has renamed the method, and older VTK gives the new name another meaning."""
+    try:
+        return grid.GetCellTypes()
+    except TypeError:
+        return grid.GetCellTypesArray()
 
 
 def arrays_of(grid: Any) -> dict[str, Any]:
@@ -47,7 +56,7 @@ def arrays_of(grid: Any) -> dict[str, Any]:
         "points": vtk_to_numpy(grid.GetPoints().GetData()),
         "connectivity": vtk_to_numpy(grid.GetCells().GetConnectivityArray()),
         "offsets": offsets,
-        "types": vtk_to_numpy(grid.GetCellTypesArray()),
+        "types": vtk_to_numpy(cell_types(grid)),
     }
     # VTK knows where the nodes of each of its cell types lie, whatever the degree.
     kinds = np.diff(offsets).astype(np.int64) * 256 + arrays["types"]

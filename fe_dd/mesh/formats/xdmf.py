@@ -128,7 +128,7 @@ def _mixed_runs(records: Records) -> Iterator[tuple[ElementType, NDArray]]:
         code, size = records.peek([("start", "int", 2)])["start"].tolist()
         is_counted = code in _COUNTED
         if code == 1 and size != 1:
-            raise damaged("a point in its mixed topology lacks its count of nodes")
+            raise damaged("a point in its mixed topology does not have exactly one node")
         kind = _element_type(_CODES.get(code, f"XDMF type {code}"), size if is_counted else 0)
         layout = [("start", "int", 1 + is_counted), ("nodes", "int", len(kind))]
         yield kind, records.run(layout, "start")["nodes"]

@@ -6,13 +6,12 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import damaged
-from fe_dd.mesh.formats.hdf5 import stored_array
+from fe_dd.mesh.formats.hdf5 import read_hdf5
 from fe_dd.mesh.formats.text import numbers_in, read_unmarked
 
 _INCLUDE = re.compile(r"\{.*/XInclude\}include")
@@ -24,6 +23,7 @@ class XdmfDocument:
 
     def __init__(self, path: Path) -> None:
         self._folder = path.parent
+        self._arrays: dict[Element, NDArray] = {}
         self.root = ElementTree.fromstring(read_unmarked(path).lstrip())
 
     def children(self, parent: Element, tag: str) -> list[Element]:
@@ -38,7 +38,9 @@ class XdmfDocument:
 
     def arrays(self, parent: Element) -> list[NDArray]:
         """The values of an element's data items."""
-        return [self._array(item) for item in self.children(parent, "DataItem")]
+        items = self.children(parent, "DataItem")
+        self._arrays.update({item: self._array(item) for item in items if item not in self._arrays})
+        return [self._arrays[item] for item in items]
 
     def _referent(self, element: Element) -> Element:
         reference = element.get("Reference")
@@ -60,8 +62,7 @@ class XdmfDocument:
         text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
         if storage == "HDF":
             name, _, dataset = text.rpartition(":")
-            with h5py.File(self._companion(name), "r") as file:
-                return stored_array(file[dataset])
+            return read_hdf5(self._companion(name), [dataset])[dataset].array
         shape = [int(size) for size in item.get("Dimensions", "").split()]
         kind = _KINDS[(item.get("NumberType") or item.get("DataType") or "Float").lower()]
         if storage == "XML":
