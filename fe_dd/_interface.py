@@ -7,11 +7,13 @@ from fe_dd.errors import FeDDError, FeDDWarning, StepError
 from fe_dd.mesh import read_mesh
 from fe_dd.methods.douglas import DouglasGunn, DouglasKim
 from fe_dd.methods.protocol import Method, Scheme
+from fe_dd.methods.sbp import SBP
 from fe_dd.methods.theta import Theta
 from fe_dd.problem import Problem
 from fe_dd.stepper import TimeStepper
 
 __all__ = [
+    "SBP",
     "Decomposition",
     "DouglasGunn",
     "DouglasKim",

@@ -1,0 +1,56 @@
+"""The options of summation by parts in time."""
+
+from dataclasses import dataclass
+
+from fe_dd.arguments import one_of, whole
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.sbp.operators import ORDERS, Operator, equidistant, fewest_points, lobatto
+from fe_dd.methods.sbp.scheme import SlabScheme
+from fe_dd.methods.sbp.unsplit import UnsplitFactors
+from fe_dd.operators.system import System
+
+_USUAL_POINTS = {2: 3, 4: 8, 6: 4, 8: 5}
+
+
+@dataclass(frozen=True)
+class SBP:
+    """Summation by parts in time on the whole domain, with a weak initial condition.
+
+    `dt` is the length of a slab, which is one step. It is not the spacing of the points.
+    The scheme is L-stable and energy stable, and takes any form and element.
+
+    Parameters
+    ----------
+    order
+        2, 4, 6 or 8.
+    points
+        Time points in a slab, both ends included. `order / 2 + 1` gives the Gauss-Lobatto points.
+        `2 * order` or more (any number at order 2) gives the equidistant SBP(order, order / 2).
+        `None` is 3, 8, 4 and 5 for the four orders.
+    """
+
+    order: int = 2
+    points: int | None = None
+
+    def __post_init__(self) -> None:
+        one_of("order", whole("order", self.order, 2), ORDERS)
+        if self.points is None:
+            return
+        spectral, fewest = self.order // 2 + 1, fewest_points(self.order)
+        if spectral != whole("points", self.points, 2) < fewest:
+            raise FeDDError(
+                f"SBP(order={self.order}) needs {spectral} points (Gauss-Lobatto) or at least "
+                f"{fewest} (equidistant), not {self.points}."
+            )
+
+    @property
+    def operator(self) -> Operator:
+        """The `nodes`, `weights` and `derivative` on a slab of unit length."""
+        points = self.points or _USUAL_POINTS[self.order]
+        return lobatto(points) if points == self.order // 2 + 1 else equidistant(self.order, points)
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> SlabScheme:
+        factors = UnsplitFactors(system)
+        system.stats.block_sizes = factors.blocks(1).sizes.tolist()
+        return SlabScheme(system, self.operator, factors, dt)

@@ -1,0 +1,86 @@
+"""Solves (T x M + I x A) W = R by the real Schur form of the small matrix T."""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.linalg import schur
+from scipy.sparse import bsr_array, csr_array
+
+from fe_dd.methods.sbp.slab import Slab
+from fe_dd.operators.newton import Solve
+from fe_dd.operators.system import System
+from fe_dd.sparse import from_rows, local_rows
+
+Factors = Callable[[PETSc.Mat, int], Solve]  # from a matrix and its entries per unknown, 1 or 2
+
+
+class SchurSolver:
+    """With T = Z S Z^-1 and S block triangular, the time points are solved from last to first.
+
+    A real eigenvalue s of T leaves the matrix s M + A. A complex pair leaves the same matrix in
+    real arithmetic, with the real and imaginary part of each unknown side by side.
+    """
+
+    def __init__(
+        self, system: System, time: NDArray, mass: PETSc.Mat, operator: PETSc.Mat, factors: Factors
+    ) -> None:
+        self._mass, self._dofs = mass.copy(), system.boundary.dofs
+        self._triangle, self._basis, groups = _schur_form(time)
+        self._inverse_basis = np.linalg.inv(self._basis)
+        self._rhs, self._solution = Slab(system, len(time)), Slab(system, len(time))
+        self._later = Slab(system, 1)
+        self._pair = Slab(system, 2).whole, Slab(system, 2).whole
+        self._stages: list[tuple[range, Solve]] = []
+        with system.phases("factorisation"):
+            m, a = local_rows(mass), local_rows(operator)
+            for group in reversed(groups):
+                block = self._triangle[np.ix_(group, group)]
+                rows = (
+                    a + m * block[0, 0] if len(group) == 1 else _real(a + m * complex(*block[:, 0]))
+                )
+                matrix = from_rows(rows, system.comm, rows.shape[0])
+                self._stages.append((group, factors(matrix, len(group))))
+
+    def solve(self, rhs: NDArray, x: NDArray) -> None:
+        """Overwrite x, except on the Dirichlet unknowns, where it holds the data."""
+        r, y, dofs = self._rhs, self._solution, self._dofs
+        data = x[:, dofs]
+        np.matmul(self._inverse_basis, rhs, out=r.values)
+        y.values[:] = 0
+        y.values[:, dofs] = self._inverse_basis @ data
+        for group, solve in self._stages:
+            first, end = group.start, group.stop
+            for k in group if end < len(x) else ():
+                np.matmul(-self._triangle[k, end:], y.values[end:], out=self._later.values[0])
+                self._mass.multAdd(self._later.at[0], r.at[k], r.at[k])
+            if len(group) == 1:
+                solve(r.at[first], y.at[first])
+            else:
+                self._solve_pair(solve, r.values[first:end], y.values[first:end])
+        np.matmul(self._basis, y.values, out=x)
+        x[:, dofs] = data
+
+    def _solve_pair(self, solve: Solve, rhs: NDArray, x: NDArray) -> None:
+        for vector, (real, imaginary) in zip(self._pair, (rhs, x), strict=True):
+            vector.array[0::2], vector.array[1::2] = real, imaginary
+        solve(*self._pair)
+        x[:] = self._pair[1].array_r.reshape(-1, 2).T
+
+
+def _schur_form(time: NDArray) -> tuple[NDArray, NDArray, list[range]]:
+    """S, Z and the diagonal blocks of S. A block of two is scaled to [[a, -b], [b, a]]."""
+    triangle, basis = schur(time)
+    (seconds,) = np.nonzero(np.append(0, triangle.diagonal(-1)))
+    scale = np.ones(len(time))
+    scale[seconds] = np.sqrt(-triangle[seconds, seconds - 1] / triangle[seconds - 1, seconds])
+    starts = [k for k in range(len(time) + 1) if k not in seconds]
+    return triangle * scale / scale[:, None], basis * scale, list(map(range, starts, starts[1:]))
+
+
+def _real(rows: csr_array) -> csr_array:
+    real, imaginary = rows.data.real, rows.data.imag
+    blocks = np.stack([real, -imaginary, imaginary, real], axis=1).reshape(-1, 2, 2)
+    shape = 2 * rows.shape[0], 2 * rows.shape[1]
+    return bsr_array((blocks, rows.indices, rows.indptr), shape).tocsr()

@@ -1,0 +1,42 @@
+"""Factors the spatial systems of a slab without splitting them."""
+
+from dataclasses import replace
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.newton import Solve
+from fe_dd.operators.system import System
+
+_DIRECT_UP_TO_IN_3D = 30_000
+
+
+def widened_blocks(system: System, numbers: NDArray, width: int) -> Blocks:
+    """Blocks with `width` adjacent entries for each unknown whose number is not negative."""
+    numbers = np.repeat(numbers, width)
+    like = PETSc.Vec().createMPI((len(numbers), None), comm=system.comm)
+    dofs = np.flatnonzero(numbers >= 0)
+    return Blocks(like, dofs, numbers[dofs])
+
+
+class UnsplitFactors:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._blocks: dict[int, Blocks] = {}
+
+    def blocks(self, width: int) -> Blocks:
+        if width not in self._blocks:
+            self._blocks[width] = widened_blocks(self._system, self._system.block_of, width)
+        return self._blocks[width]
+
+    def __call__(self, matrix: PETSc.Mat, width: int) -> Solve:
+        blocks, choice = self.blocks(width), self._system.solver_choice
+        is_large = choice.dimension == 3 and blocks.sizes.max(initial=0) > _DIRECT_UP_TO_IN_3D
+        is_open = not any(name.startswith(("ksp_", "pc_")) for name in choice.parameters)
+        # A doubled matrix is never symmetric, so it would be factored whatever its size.
+        if width == 2 and is_large and is_open and matrix.getDiagonal().min()[1] > 0:
+            choice = replace(choice, parameters={"ksp_type": "gmres", **choice.parameters})
+        return BlockSolver(self._system, blocks, matrix, choice).solve
