@@ -15,14 +15,15 @@ class Distances:
     Parameters
     ----------
     unit
-        The length that counts as one in each cell. Without it, crossing a cell counts as one.
+        The length that counts as one in each cell, or towards each of its vertices. Without it,
+        crossing a cell counts as one.
     """
 
     def __init__(self, cells: Cells, unit: NDArray | None = None) -> None:
         self._cells = cells
         lengths: NDArray = np.full(cells.vertices.shape, 0.5)
         if unit is not None:
-            lengths = cells.spokes / unit[:, None]
+            lengths = cells.spokes / (unit if unit.ndim == 2 else unit[:, None])
         starts = np.arange(len(cells) + 1) * lengths.shape[1]
         shape: tuple[int, int] = len(cells), len(cells.vertex_array(0))
         count = len(cells) + shape[1]

@@ -37,6 +37,11 @@ class BlockSolver:
                     self._ksp, self._options = choice.set_up(inner, blocks.sizes.max())
         system.stats.factorisations += 1
 
+    @property
+    def iterates(self) -> bool:
+        """Whether this rank's solves are exact only up to a tolerance."""
+        return self._ksp is not None and self._ksp.getType() != "preonly"
+
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Overwrite x in blocks that do not overlap. Outside them, x holds their boundary data."""
         with self._system.phases("solve"):

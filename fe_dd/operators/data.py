@@ -92,9 +92,13 @@ class Load:
 
     def add_to(self, out: PETSc.Vec, rule: Rule) -> None:
         """Add the sum of weight * b(time) over the pairs of the rule."""
+        for coefficient, vector in self.terms(rule):
+            out.axpy(coefficient, vector)
+
+    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
+        """That sum as coefficients and stored vectors. Use each vector before taking the next."""
         for part in self._sums:
-            for coefficient, vector in part.terms(rule):
-                out.axpy(coefficient, vector)
+            yield from part.terms(rule)
 
 
 class Boundary:

@@ -51,10 +51,13 @@ class Implicit:
         matrix = operator.copy()
         matrix.scale(shift)
         matrix.axpy(1.0, mass, structure=PETSc.Mat.Structure.DIFFERENT)
-        solver = BlockSolver(self._system, self.blocks, matrix, self._choice)
+        solver = self._factor(matrix)
         matrix.destroy()
         self._solvers.insert(0, (shift, solver))
         return solver
+
+    def _factor(self, matrix: PETSc.Mat) -> BlockSolver:
+        return BlockSolver(self._system, self.blocks, matrix, self._choice)
 
     def release(self) -> None:
         """Free the factors."""
