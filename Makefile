@@ -1,5 +1,5 @@
 RUN := scripts/with-firedrake
-RANKS = $(RUN) mpiexec -n $(1) python -m pytest -q -p no:cacheprovider -m "parallel[$(1)]"
+RANKS = $(RUN) mpiexec -n $(1) python -m pytest -q -p no:cacheprovider --color=no -m "parallel[$(1)]"
 
 .PHONY: demo test lint shell
 

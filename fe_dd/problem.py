@@ -83,6 +83,11 @@ class Problem:
                 "or use firedrake.solve for a steady problem."
             )
 
+    @property
+    def fields(self) -> tuple[fd.Function, ...]:
+        """`u`, or its parts if its space is mixed."""
+        return self.u.subfunctions if len(self.u.subfunctions) > 1 else (self.u,)
+
     def on_clock(self, item: Expr | Form) -> Expr | Form:
         """An expression or form of the user's with `Dt` expanded and `clock` in place of `t`."""
         expanded = expand_time_derivatives(item, t=self.t, timedep_coeffs=(self.u,))

@@ -50,7 +50,7 @@ class Stats:
         rows |= {name: value for name, value in self.details.items() if not isinstance(value, list)}
         rows["factorisations"] = self.factorisations
         rows["seconds"] = ", ".join(f"{name} {time:.2f}" for name, time in self.seconds.items())
-        return "\n".join(f"{name:<16}{text}" for name, text in rows.items() if text is not None)
+        return "\n".join(f"{name:<18}{text}" for name, text in rows.items() if text is not None)
 
 
 class Phases:

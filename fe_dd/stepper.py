@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from tqdm import tqdm
@@ -202,9 +201,7 @@ class TimeStepper:
         if not series or not continues or anywhere(self._comm, not path.exists()):
             labels = [self._decomposition.labels] if self._decomposition else []
             with self._phases("output"):
-                series = Series(
-                    path, [*_named_parts(self._problem.u), *labels, *self._scheme.fields]
-                )
+                series = Series(path, [*self._problem.fields, *labels, *self._scheme.fields])
             self._series[path] = series
         self._write(series)
         return series
@@ -213,10 +210,6 @@ class TimeStepper:
         self._publish()
         with self._phases("output"):
             series.write(self._t)
-
-
-def _named_parts(u: fd.Function) -> tuple[fd.Function, ...]:
-    return u.subfunctions if len(u.subfunctions) > 1 else (u,)
 
 
 def _check_parts(problem: Problem, method: Method, decomposition: Decomposition | None) -> None:

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from firedrake.petsc import PETSc
 from hypothesis import settings
 from mpi4py import MPI
 
@@ -14,3 +15,8 @@ settings.load_profile("seeded")
 def folder(tmp_path):
     """One temporary folder for all ranks."""
     return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
+
+
+def pytest_configure():
+    # PETSc reads pytest's command line, and would list it at exit as unused options.
+    PETSc.Options()["options_left"] = False

@@ -125,6 +125,6 @@ def nodes_in_mesh_order(space: fd.FunctionSpace) -> NDArray:
         return node_map.values
     count = mesh.layers - 1
     layer = np.arange(count)[:, None]
-    if mesh.extruded_periodic:
-        layer = (layer + node_map.offset_quotient) % count - node_map.offset_quotient % count
+    if (wraps := node_map.offset_quotient) is not None:
+        layer = (layer + wraps) % count - wraps % count
     return (node_map.values[:, None, :] + layer * node_map.offset).reshape(-1, node_map.arity)

@@ -14,6 +14,7 @@ from fe_dd.parallel import anywhere, reduced
 
 # Positions this close, relative to the mesh, are equal: round-off must not decide a tie.
 _TIE = 1e-9
+_SLICES = 2**16
 
 
 def require_enough_cells(cells: Cells, subdomains: int) -> None:
@@ -39,35 +40,57 @@ def box_numbers(cells: Cells, counts: int | Sequence[int]) -> NDArray:
 
 
 def layer_numbers(cells: Cells, count: int) -> NDArray:
-    """Runs of whole cell layers. Cells that share a vertex are at most one layer apart."""
+    """Flat slabs across the longest side, or, where those would not do, bands of cell layers."""
     require_enough_cells(cells, whole("The number of layers", count, 1))
-    layer = _cell_layers(cells)
-    depth = cells.comm.allreduce(int(layer.max(initial=0)), op=MPI.MAX) + 1
-    if count > depth:
-        raise FeDDError(
-            f"The mesh is only {depth} cells deep, too few for {count} layers. Ask for at most "
-            f"{depth}, or use Decomposition.partition."
-        )
-    before = np.cumsum(reduced(cells.comm, np.bincount(layer, minlength=depth)))
-    cuts = [0]
-    for band in range(1, count):
-        balanced = int(np.argmin(abs(before - band * cells.count / count))) + 1
-        cuts.append(min(max(balanced, cuts[-1] + 1), depth - (count - band)))
-    return np.searchsorted(cuts, layer, side="right") - 1
-
-
-def _cell_layers(cells: Cells) -> NDArray:
-    """Count cells from the low end of the longest side, one connected piece after another."""
     low, high = cells.bounds
     axis = np.argmax(high - low >= (1 - _TIE) * max(high - low))
-    position = cells.corners[:, :, axis]
+    position = (cells.corners[:, :, axis] - low[axis]) / max(high - low)
+    slabs = _bands(cells, (position.min(axis=1) * _SLICES + 1e-4).astype(int), count)
+    if slabs is not None and _touch_only_the_next(cells, slabs):
+        return slabs
+    layer = _cell_layers(cells, position)
+    if (bands := _bands(cells, layer, count)) is not None:
+        return bands
+    depth = cells.comm.allreduce(int(layer.max(initial=0)), op=MPI.MAX) + 1
+    raise FeDDError(
+        f"The mesh is only {depth} cells deep, too few for {count} layers. Ask for at most "
+        f"{depth}, or use Decomposition.partition."
+    )
+
+
+def _bands(cells: Cells, level: NDArray, count: int) -> NDArray | None:
+    """Runs of whole levels with about equal cell counts, if there are enough levels."""
+    top = cells.comm.allreduce(int(level.max(initial=0)), op=MPI.MAX)
+    sizes = reduced(cells.comm, np.bincount(level, minlength=top + 1))
+    used = np.flatnonzero(sizes)
+    if count > len(used):
+        return None
+    before, cuts = np.cumsum(sizes[used]), [0]
+    for band in range(1, count):
+        balanced = int(np.argmin(abs(before - band * cells.count / count))) + 1
+        cuts.append(min(max(balanced, cuts[-1] + 1), len(used) - (count - band)))
+    return np.searchsorted(used[cuts], level, side="right") - 1
+
+
+def _touch_only_the_next(cells: Cells, numbers: NDArray) -> bool:
+    lowest = cells.vertex_array(np.inf)
+    np.minimum.at(lowest, cells.vertices, numbers[:, None].astype(float))
+    lowest = cells.least_over_ranks(lowest)
+    return not anywhere(cells.comm, (numbers[:, None] > lowest[cells.vertices] + 1).any())
+
+
+def _cell_layers(cells: Cells, position: NDArray) -> NDArray:
+    """Count cells from the lowest position, one connected piece after another.
+
+    Cells that share a vertex are at most one layer apart.
+    """
     distances = Distances(cells)
     layer = np.full(len(cells), np.inf)
     first = 0.0
     while anywhere(cells.comm, (left := np.isinf(layer)).any()):
         end = cells.comm.allreduce(position[left].min(initial=np.inf), op=MPI.MIN)
         seeds = cells.vertex_array(False)
-        seeds[cells.vertices[left[:, None] & (position <= end + _TIE * max(high - low))]] = True
+        seeds[cells.vertices[left[:, None] & (position <= end + _TIE)]] = True
         layer[left] = first + distances.to(seeds)[cells.vertices[left]].min(axis=1)
         first = cells.comm.allreduce(layer[np.isfinite(layer)].max(initial=0), op=MPI.MAX) + 1
     return layer.astype(int)

@@ -1,6 +1,7 @@
 """Finds the structure sum_i g_i(t) f_i(x) in a UFL expression."""
 
 from collections.abc import Callable, Iterable
+from functools import reduce
 
 import firedrake as fd
 import ufl
@@ -75,8 +76,8 @@ class _Separation:
         if isinstance(part, node.Division) and len(self.of(operands[1])) == 1:
             ((g, f),) = self.of(operands[1]).items()
             return merged((a / g, b / f) for a, b in self.of(operands[0]).items())
-        if isinstance(part, node.Power) and operands[1] in (2, 3, 4):
-            return self.of(node.Product(operands[0], operands[0] ** (int(operands[1]) - 1)))
+        if isinstance(part, node.Power) and _is_small_power(operands[1]):
+            return reduce(_product, [self.of(operands[0])] * int(operands[1]))
         if isinstance(part, node.Conditional):
             return self._conditional(*operands)
         if isinstance(part, node.Sin | node.Cos):
@@ -106,6 +107,10 @@ class _Separation:
         if isinstance(wave, node.Sin):
             return {ufl.cos(b): ufl.sin(a), ufl.sin(b): ufl.cos(a)}
         return {ufl.cos(b): ufl.cos(a), ufl.sin(b): -ufl.sin(a)}
+
+
+def _is_small_power(exponent: Expr) -> bool:
+    return isinstance(exponent, node.ScalarValue) and float(exponent) in (2, 3, 4)
 
 
 def _product(left: Products, right: Products) -> Products:

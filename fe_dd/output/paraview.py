@@ -1,17 +1,16 @@
 """A time series for ParaView."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 import firedrake as fd
 
 from fe_dd.errors import FeDDError
+from fe_dd.output.files import writing
 from fe_dd.output.sampling import Sampler
 from fe_dd.output.vtu import write_index, write_piece
-from fe_dd.parallel import shared_errors
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 _FOOT = b"</Collection>\n</VTKFile>\n"
@@ -38,9 +37,9 @@ class Series:
         self._sampler = Sampler(functions)
         self._frames = 0
         self.last_time: float | None = None
-        with self._writing():
+        with writing(self._path, self._comm):
             self._folder.mkdir(parents=True, exist_ok=True)
-        with self._writing():
+        with writing(self._path, self._comm):
             if self._comm.rank == 0:
                 path.write_bytes(_HEAD + _FOOT)
 
@@ -51,11 +50,11 @@ class Series:
         stem = f"{self._folder.name}_{self._frames - (not is_new)}"
         pieces = [f"{stem}_{rank}.vtu" for rank in range(comm.size)]
         whole = f"{stem}.pvtu" if comm.size > 1 else f"{stem}.vtu"
-        with self._writing():
+        with writing(self._path, self._comm):
             target = self._folder / (pieces[comm.rank] if comm.size > 1 else whole)
             write_piece(target.with_suffix(".part"), piece)
             target.with_suffix(".part").replace(target)
-        with self._writing():
+        with writing(self._path, self._comm):
             if comm.rank == 0 and is_new:
                 if comm.size > 1:
                     write_index(self._folder / whole, piece, pieces)
@@ -71,11 +70,3 @@ class Series:
                 os.pwrite(pvd.fileno(), _FOOT, end)
                 pvd.truncate(end + len(_FOOT))
                 raise OSError("the disk is full")
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        with shared_errors(self._comm):
-            try:
-                yield
-            except OSError as error:
-                raise FeDDError(f"Cannot write the output {self._path}: {error}") from error

@@ -26,16 +26,22 @@ class Sampler:
         scalars = fd.FunctionSpace(mesh, "CG" if continuous else "DG", degree, variant="equispaced")
         topology = get_topology(fd.Function(scalars))
         self._cells = {part.name: part.array for part in topology}
-        self._used, self._cells["connectivity"] = np.unique(topology[0].array, return_inverse=True)
-        self._cells["connectivity"] = self._cells["connectivity"].astype(topology[0].array.dtype)
+        nodes = self._cells["connectivity"]
+        if mesh.ufl_cell().cellname == "interval":
+            # Firedrake lists the nodes from left to right, and VTK wants both ends first.
+            nodes = nodes.reshape(-1, degree + 1)[:, [0, degree, *range(1, degree)]].ravel()
+        self._used, renumbered = np.unique(nodes, return_inverse=True)
+        self._cells["connectivity"] = renumbered.astype(nodes.dtype)
         self._scalars = scalars
         self._points = self._point_reader(mesh.coordinates)
         self._point_data: dict[str, Callable[[], NDArray]] = {}
         self._cell_data: dict[str, Callable[[], NDArray]] = {}
+        self._names: list[str] = []
         for function in functions:
             name = function.name()
-            while name in self._point_data or name in self._cell_data:
+            while name in self._names:
                 name += "_"
+            self._names.append(name)
             if _is_cell_data(function):
                 order = nodes_in_mesh_order(function.function_space())[:, 0]
                 self._cell_data[name] = partial(_values, function, order)
@@ -45,7 +51,9 @@ class Sampler:
     def piece(self) -> Piece:
         """The present values. Collective."""
         points = self._points().reshape(len(self._used), 3)
-        return Piece(points, self._cells, _read(self._point_data), _read(self._cell_data))
+        return Piece(
+            points, self._cells, _read(self._point_data), _read(self._cell_data), self._names
+        )
 
     def _point_reader(self, function: fd.Function) -> Callable[[], NDArray]:
         shape = function.ufl_shape

@@ -27,6 +27,7 @@ class Piece:
     cells: Arrays
     point_data: Arrays
     cell_data: Arrays
+    names: list[str]
 
     def sections(self) -> dict[str, Arrays]:
         data = {"PointData": self.point_data, "CellData": self.cell_data}

@@ -50,7 +50,7 @@ class BySubdomains(Splitting):
         self._system, self._cells, self._overlap, self._dt = system, parts.cells, overlap, dt
         colours = parts.colours(stages)
         self._regions = [colours[parts.numbers] == colour for colour in np.unique(colours)]
-        self._reaches, self._least_width = _FITTED_WIDTH, 2 * parts.cells.diameters
+        self._reaches, self._least_width = _FITTED_WIDTH, 1.5 * parts.cells.diameters
         if not extrapolates:
             # Douglas-Gunn's error grows as the ramp narrows: a width that went to zero with dt
             # would cost it half an order.
@@ -78,8 +78,9 @@ class BySubdomains(Splitting):
         if self._overlap is None:
             width = np.maximum(self._reaches * reach, self._least_width)
             weights = fitted_weights(cells, self._regions, width)
-            peaks = [weight.dat.data_ro.max(initial=0) for weight in weights]
-            if len(weights) > 2 and reduced(cells.comm, peaks, MPI.MAX).min() < 0.9:
+            largest = np.max([weight.dat.data_ro for weight in weights], axis=0)
+            in_ramps = reduced(cells.comm, np.array([(largest < 0.9).sum(), len(largest)]))
+            if len(weights) > 2 and in_ramps[0] > 0.8 * in_ramps[1]:
                 warn(
                     f"The subdomains are too small for the overlap that dt = {self._dt:g} needs "
                     f"with {len(weights)} stages, so accuracy is lost. Use two stages, fewer "

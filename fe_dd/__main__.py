@@ -1,0 +1,3 @@
+from fe_dd.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""What each command of `fe-dd` does."""

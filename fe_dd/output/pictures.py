@@ -1,0 +1,139 @@
+"""PNG pictures, by matplotlib."""
+
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.output.files import writing
+from fe_dd.output.sampling import Sampler
+from fe_dd.output.vtu import Piece, write_piece
+
+
+class Picture:
+    """An image file. What could go wrong is found now, before the work that it will show."""
+
+    def __init__(self, path: str | os.PathLike[str], comm: MPI.Comm) -> None:
+        if find_spec("matplotlib") is None:
+            raise FeDDError("Pictures need matplotlib: pip install matplotlib")
+        self._path, self._comm = Path(path), comm
+        if self._path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise FeDDError(f"A picture must end in .png, .pdf or .svg, not {str(path)!r}.")
+        with writing(self._path, comm):
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self._path.parent).close()
+
+    def save(self, paint: Callable[[Any], None]) -> None:
+        """Let a function fill a matplotlib figure, on rank 0. Collective."""
+        with writing(self._path, self._comm):
+            if self._comm.rank == 0:
+                from matplotlib import rc_context
+                from matplotlib.figure import Figure
+
+                with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
+                    figure = Figure(layout="constrained")
+                    paint(figure)
+                    figure.savefig(self._path, dpi=110)
+
+    def draw(self, functions: Sequence[fd.Function]) -> None:
+        """One panel for each function: a curve, a flat field or a coloured surface."""
+        pieces = self._comm.gather(Sampler(functions).piece())
+        mesh = functions[0].function_space().mesh()
+        self.save(lambda figure: _paint(figure, pieces or [], mesh.geometric_dimension))
+
+
+def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    surfaces = [_surface(piece) for piece in pieces if len(piece.points)]
+    corners = np.concatenate([corners for corners, _ in surfaces])
+    names = list(surfaces[0][1])
+    extent = np.ptp(corners, axis=(0, 1))
+    is_strip = dimension == 2 and extent[0] > 2.5 * extent[1]
+    columns = 1 if is_strip else min(len(names), 3 if len(names) != 4 else 2)
+    rows = -(-len(names) // columns)
+    figure.set_size_inches(
+        (9, 2.2 * rows) if is_strip else (5 * columns, (3 if dimension == 3 else 3.8) * rows)
+    )
+    for index, name in enumerate(names, start=1):
+        values = np.concatenate([fields[name] for _, fields in surfaces])
+        axes = figure.add_subplot(rows, columns, index, projection="3d" if dimension == 3 else None)
+        axes.set_title(name)
+        if dimension == 1:
+            order = np.argsort(corners[:, :, 0].mean(axis=1))
+            axes.plot(corners[order, :, 0].mean(axis=1), values[order])
+            continue
+        figure.colorbar(
+            _patches(axes, corners[:, :, :dimension], values, name),
+            shrink=0.7,
+            ticks=MaxNLocator(6, integer=name == "subdomain"),
+        )
+        if dimension == 3:
+            axes.set_box_aspect(np.maximum(extent, 1e-3 * extent.max()), zoom=1.4)
+            axes.view_init(elev=16, azim=-68)
+            axes.set_axis_off()
+        elif extent[0] < 6 * extent[1]:
+            axes.set_aspect("equal")
+
+
+def _patches(axes: Any, corners: NDArray, values: NDArray, name: str) -> Any:
+    from matplotlib import colormaps
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.colors import Normalize
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+    palette = colormaps["turbo" if name == "subdomain" else "inferno"]
+    scale = ScalarMappable(Normalize(values.min(), values.max()), palette)
+    scale.axes, colours = axes, scale.to_rgba(values)
+    is_3d, is_line = corners.shape[2] == 3, corners.shape[1] == 2
+    if is_3d and not is_line:
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        facing = abs(normals @ [0.2, -0.55, 0.81]) / np.linalg.norm(normals, axis=1)
+        colours[:, :3] *= (0.65 + 0.35 * facing)[:, None]
+    kinds = [[PolyCollection, LineCollection], [Poly3DCollection, Line3DCollection]]
+    patches = kinds[is_3d][is_line](corners, edgecolors=colours, linewidths=2 if is_line else 0.3)
+    if not is_line:
+        patches.set_facecolor(colours)
+    (axes.add_collection3d if is_3d else axes.add_collection)(patches)
+    axes.autoscale_view()
+    return scale
+
+
+def _surface(piece: Piece) -> tuple[NDArray, dict[str, NDArray]]:
+    """The visible triangles or segments of a piece, and each field's value on them."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
+    from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    reader, skin = vtkXMLUnstructuredGridReader(), vtkDataSetSurfaceFilter()
+    skin.SetInputConnection(reader.GetOutputPort())
+    skin.SetNonlinearSubdivisionLevel(3)
+    triangles = vtkTriangleFilter()
+    triangles.SetInputConnection(skin.GetOutputPort())
+    with tempfile.TemporaryDirectory() as folder:
+        write_piece(Path(folder, "piece.vtu"), piece)
+        reader.SetFileName(str(Path(folder, "piece.vtu")))
+        triangles.Update()
+    grid = triangles.GetOutput()
+    cells = grid.GetPolys() if grid.GetNumberOfPolys() else grid.GetLines()
+    nodes = vtk_to_numpy(cells.GetConnectivityArray()).reshape(cells.GetNumberOfCells(), -1)
+
+    def on_cells(name: str) -> NDArray:
+        if name in piece.cell_data:
+            values = vtk_to_numpy(grid.GetCellData().GetArray(name))
+        else:
+            values = vtk_to_numpy(grid.GetPointData().GetArray(name))[nodes].mean(axis=1)
+        return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+
+    fields = {name: on_cells(name) for name in piece.names}
+    return vtk_to_numpy(grid.GetPoints().GetData())[nodes], fields

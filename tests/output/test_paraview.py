@@ -1,0 +1,116 @@
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from firedrake import *
+from support import CHECKOUT, Heat, unstructured
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+
+import fe_dd as dd
+from fe_dd.output.paraview import Series
+
+
+def frames(path):
+    """The times and VTK grids of a series."""
+    for entry in ElementTree.parse(path).iter("DataSet"):
+        reader = vtkXMLGenericDataObjectReader()
+        reader.SetFileName(str(path.parent / entry.get("file")))
+        reader.Update()
+        yield float(entry.get("timestep")), reader.GetOutput()
+
+
+def points(grid):
+    return vtk_to_numpy(grid.GetPoints().GetData())
+
+
+def point_data(grid, name):
+    return vtk_to_numpy(grid.GetPointData().GetArray(name))
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_vtk_reads_back_times_values_labels_and_weights(folder):
+    heat = Heat(unstructured(2, 1 / 16), g=1.0)
+    stepper = heat.stepper(dd.DouglasKim(), dd.Decomposition.from_tags(heat.mesh), dt=0.004)
+    snapshots = {}
+
+    def remember(t):
+        snapshots[t] = np.vstack(
+            COMM_WORLD.allgather(np.c_[heat.mesh.coordinates.dat.data_ro, heat.u.dat.data_ro])
+        )
+
+    remember(0.0)
+    path = folder / "new folder" / "heat.pvd"
+    stepper.run(0.018, output=path, every=2, callback=remember)
+    stepper.run(0.022, output=str(path), callback=remember)
+
+    read = list(frames(path))
+    assert [t for t, _ in read] == pytest.approx([0, 0.008, 0.016, 0.018, 0.022], abs=1e-15)
+    for t, grid in read:
+        expected = {(x, y): value for x, y, value in snapshots[t]}
+        assert point_data(grid, "u").tolist() == [expected[x, y] for x, y, _ in points(grid)]
+        assert np.allclose(point_data(grid, "weight_0") + point_data(grid, "weight_1"), 1)
+        corners = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).reshape(-1, 3)
+        is_right = points(grid)[corners, 0].mean(axis=1) > 0.5
+        assert np.array_equal(vtk_to_numpy(grid.GetCellData().GetArray("subdomain")), is_right)
+        assert len(corners) == FunctionSpace(heat.mesh, "DG", 0).dim()
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ['a "<b>" & c', "température 温度", "subdomain"])
+def test_names_stay_text(folder, name):
+    heat = Heat(unstructured(2, 1 / 16))
+    heat.u.rename(name)
+    path = folder / "R&D é.pvd"
+    heat.stepper(dd.Theta(), dd.Decomposition.from_tags(heat.mesh), dt=1).run(0, output=path)
+    ((_, grid),) = frames(path)
+    assert point_data(grid, name).max() > 0.9
+
+
+def test_curved_cells_stay_curved(folder):
+    mesh, _ = dd.read_mesh(CHECKOUT / "meshes/annulus.msh")
+    x, y = SpatialCoordinate(mesh)
+    u = Function(FunctionSpace(mesh, "CG", 2), name="u").interpolate(x * x + y * y)
+    Series(folder / "ring.pvd", [u]).write(0.0)
+    ((_, grid),) = frames(folder / "ring.pvd")
+    radius = np.linalg.norm(points(grid), axis=1)
+    assert grid.GetCell(0).GetClassName() == "vtkLagrangeTriangle"
+    assert np.allclose(point_data(grid, "u"), radius**2)
+    # The midpoint of a straight edge would lie inside the hole.
+    assert radius.min() == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: UnitIntervalMesh(3),
+        lambda: UnitSquareMesh(2, 3, quadrilateral=True),
+        lambda: UnitCubeMesh(1, 2, 1),
+        lambda: ExtrudedMesh(UnitSquareMesh(2, 1, quadrilateral=True), 3),
+    ],
+    ids=["intervals", "quadrilaterals", "tetrahedra", "extruded"],
+)
+def test_vtk_interpolates_higher_order_fields_as_firedrake_does(folder, build):
+    mesh = build()
+    x = SpatialCoordinate(mesh)
+    u = Function(FunctionSpace(mesh, "CG", 3), name="u").interpolate(x[0] * dot(x, x))
+    Series(folder / "u.pvd", [u]).write(0.0)
+    ((_, grid),) = frames(folder / "u.pvd")
+    for cell in map(grid.GetCell, range(grid.GetNumberOfCells())):
+        nodes = [cell.GetPointId(i) for i in range(cell.GetNumberOfPoints())]
+        weights = np.zeros(len(nodes))
+        cell.InterpolateFunctions([0.1, 0.2, 0.3], weights)
+        point = weights @ points(grid)[nodes]
+        assert weights @ point_data(grid, "u")[nodes] == pytest.approx(point[0] * point @ point)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("name", ["file/u.pvd", "folder.pvd", "u.vtu"])
+def test_an_unwritable_path_is_refused_before_the_first_step(folder, name):
+    (folder / "file").touch()
+    (folder / "folder.pvd").mkdir(exist_ok=True)
+    heat = Heat(unstructured(2, 1 / 16))
+    stepper = heat.stepper(dd.Theta(), dt=0.1)
+    with pytest.raises(dd.FeDDError, match=name):
+        stepper.run(1, output=folder / name)
+    assert stepper.stats.steps == 0
