@@ -1,0 +1,120 @@
+"""Dawson and Dupont's interface flux."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csr_array, vstack
+
+from fe_dd.errors import FeDDError
+from fe_dd.methods.explicit_flux.grid import Grid
+from fe_dd.methods.explicit_flux.layout import Faces, Layout
+from fe_dd.methods.explicit_flux.mapped_load import MappedLoad
+from fe_dd.methods.explicit_flux.material import Material
+from fe_dd.methods.explicit_flux.width import Width
+from fe_dd.parallel import anywhere, reduced
+from fe_dd.sparse import fetch, from_rows, kept, local_rows
+
+# The values of each piecewise linear kernel at 0, H, 2 H.
+_KERNELS = {2: (1.0, 0.0), 4: (7 / 6, -1 / 12, 0.0)}
+
+
+class Average:
+    """Q = sum phi_i m_i q_i / sum phi_i m_i, over the facets i of the line that crosses a facet.
+
+    m_i q_i = -(p_(i+1) - p_i) is the equation of the two-point flux, and phi is the kernel. For
+    constant K, summation by parts gives the paper's Q = (K / H) * integral of phi' p.
+    The default H is measured in local diffusion lengths, so it differs across a jump.
+
+    Attributes
+    ----------
+    widest
+        The largest H on this rank.
+    """
+
+    name = "average"
+
+    def __init__(
+        self,
+        layout: Layout,
+        grid: Grid,
+        materials: list[Material],
+        width: Width,
+        kernel_order: int,
+        harmonic: bool,
+        t: float,
+    ) -> None:
+        self._layout, self._grid, self._width, self._harmonic = layout, grid, width, harmonic
+        self._kernel, self._comm = _KERNELS[kernel_order], layout.system.comm
+        operator, size = layout.form.transport.at(t), len(layout.block_of)
+        self._resistances = operator.getDiagonal().array_r.copy()
+        self.widest, self._room = 0.0, 1.0
+        rows = [self._weights(*pair) for pair in zip(layout.faces, materials, strict=True)]
+        weights = from_rows(vstack(rows, "csr"), self._comm, size)
+        product = local_rows(weights.matMult(operator))
+        of_scalars = kept(product, ~fetch(layout.form.is_flux, product.indices, self._comm))
+        width.check_subdomains(
+            self._comm.allreduce(self._room, op=MPI.MIN), self._exchange(of_scalars, t)
+        )
+        self._of_scalars = from_rows(-of_scalars, self._comm, size)
+        self._load, self._flux = MappedLoad(layout.system.load, weights), weights.createVecLeft()
+
+    def flux(self, u: PETSc.Vec, t: float) -> NDArray:
+        """Q from the scalars in u."""
+        self._of_scalars.mult(u, self._flux)
+        self._load.add_to(self._flux, 1.0, t)
+        return self._flux.array_r
+
+    def _weights(self, faces: Faces, material: Material) -> csr_array:
+        """The rows that turn the flux equations' b - G p into Q."""
+        grid, comm, layout, count = self._grid, self._comm, self._layout, len(faces.interface)
+        line, facet, phi, length = self._kernel_on_lines(faces, self._widths(faces, material))
+        signs = grid.forward[faces.interface][line] * fetch(grid.forward, facet, comm)
+        own = self._resistances[faces.interface]
+        if self._harmonic:
+            total = np.bincount(line, phi * fetch(self._resistances, facet, comm), count)
+        else:
+            total = own * length / grid.beside(faces, grid.lengths).mean(axis=0)
+        if anywhere(comm, (total / own < 0.5).any()):
+            raise FeDDError(
+                "The coefficient jumps within 2 H of an interface, where the negative part of the "
+                "fourth-order kernel outweighs the rest. Use kernel_order=2."
+            )
+        return coo_array((signs * phi / total[line], (line, facet)), (count, layout.total)).tocsr()
+
+    def _widths(self, faces: Faces, material: Material) -> NDArray:
+        """H for each cell and axis."""
+        width, diffusivity = self._width, 1 / material.along_axes
+        largest = self._grid.beside(faces, diffusivity).max(initial=0)
+        width.check_bound(self._comm.allreduce(largest, op=MPI.MAX))
+        self.widest = max(self.widest, width.given or np.sqrt(largest * width.duration))
+        if width.given:
+            return np.full_like(diffusivity, width.given)
+        return np.sqrt(diffusivity * width.duration)
+
+    def _kernel_on_lines(self, faces: Faces, H: NDArray) -> tuple[NDArray, ...]:
+        """Triples of an interface facet, a facet on its line and phi; and the integrals of phi."""
+        grid, count, reach = self._grid, len(faces.interface), len(self._kernel) - 1
+        phi, integral = np.full(2 * count, self._kernel[0]), np.zeros(2 * count)
+        found = [(np.arange(count), self._layout.first + faces.interface, phi[:count].copy())]
+        for crossing in grid.walk(faces, H, reach):
+            lines, distance = crossing.lines, crossing.distance
+            value = np.interp(distance, range(reach + 1), self._kernel)
+            integral[lines] += crossing.length * (phi[lines] + value) / 2
+            phi[lines] = value
+            self._room = min(self._room, distance[crossing.is_last].min(initial=reach) / reach)
+            inside = crossing.goes_on
+            found.append((lines[inside] % max(count, 1), crossing.facet[inside], value[inside]))
+        return *map(np.concatenate, zip(*found, strict=True)), integral.reshape(2, -1).sum(axis=0)
+
+    def _exchange(self, of_scalars: csr_array, t: float) -> float:
+        """The largest share of a difference to its neighbours that a subdomain loses in a step."""
+        layout, parts = self._layout, self._layout.parts
+        outflow = layout.spread(abs(of_scalars).sum(axis=1) / 2, t)
+        capacity = abs(layout.system.mass.at(t).getDiagonal().array_r)
+        sums = [
+            [np.bincount(parts.numbers, x[faces.scalars], len(parts)) for faces in layout.faces]
+            for x in (outflow, capacity)
+        ]
+        lost, held = reduced(self._comm, np.array(sums, dtype=float))
+        return float(self._width.dt * (lost / held).max())

@@ -1,0 +1,117 @@
+"""Our interface flux for meshes without grid lines."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.decomposition.distance import Distances
+from fe_dd.methods.explicit_flux.layout import Faces, Layout
+from fe_dd.methods.explicit_flux.mapped_load import MappedLoad
+from fe_dd.methods.explicit_flux.material import Material
+from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
+from fe_dd.methods.explicit_flux.width import Width
+from fe_dd.parallel import reduced
+from fe_dd.sparse import fetch, from_rows, local_rows
+
+
+class Correction:
+    """Q(new) = Q(old) + r / R on each interface facet.
+
+    r is the residual of the facet's own flux equation: the jump of p that the subdomain solves have
+    left there. R is the resistance of the cells within about H. It is measured by one solve, as
+    the jump that an equal inflow on both sides of all interfaces makes in one step. That is a row
+    sum of the step's flux-to-jump matrix, so it bounds that matrix whatever the shape of the
+    interface. A steady solution of the unsplit equations has r = 0, and is kept exactly.
+
+    Attributes
+    ----------
+    resistance
+        R, with the sign of its equation.
+    widest
+        The largest H on this rank.
+    """
+
+    name = "correction"
+
+    def __init__(
+        self, steps: SubdomainSteps, materials: list[Material], width: Width, t: float
+    ) -> None:
+        self._layout = layout = steps.layout
+        self._system, self._width, self.widest = layout.system, width, 0.0
+        comm = layout.system.comm
+        rooms = [_room(layout, material, width) for material in materials]
+        stretches = [self._stretch(*pair) for pair in zip(layout.faces, materials, strict=True)]
+        width.check_subdomains(min(rooms))
+
+        self._equations = layout.interface_rows.matMult(layout.form.transport.at(t))
+        self._sizes = from_rows(abs(local_rows(self._equations)), comm, len(layout.block_of))
+        self._load = MappedLoad(layout.system.load, layout.interface_rows)
+        self._jump, self._work = self._equations.createVecLeft(), layout.system.zeros()
+        measured = [self._measure(steps, faces, t) for faces in layout.faces]
+        self.resistance = np.concatenate(measured) * np.concatenate(stretches)
+
+    def flux(self, u: PETSc.Vec, t: float, share: float) -> NDArray:
+        """Q after a share of the usual step, from both fields of u."""
+        interface = self._layout.interface
+        if self._layout.form.has_nonlinear_flux:
+            self._system.rate(u, t, self._work)
+            jump = self._work.array_r[interface]
+        else:
+            self._equations.mult(u, self._jump)
+            self._jump.scale(-1)
+            self._load.add_to(self._jump, 1.0, t)
+            jump = self._jump.array_r
+        return u.array_r[interface] + share * jump / self.resistance
+
+    def _measure(self, steps: SubdomainSteps, faces: Faces, t: float) -> NDArray:
+        layout, system, shift = self._layout, self._system, self._width.shift
+        own = layout.form.transport.at(t).getDiagonal().array_r[faces.interface]
+        capacity = system.mass.at(t).getDiagonal().array_r.copy()
+        beside = fetch(capacity[faces.scalars], faces.sides.ravel() // faces.per_cell, system.comm)
+        # In proportion to area * sqrt(K c), which raises p equally in all materials.
+        inflow = np.sqrt(abs(beside).reshape(2, -1).min(axis=0) / abs(own))
+        mine = (layout.interface >= faces.owned.start) & (layout.interface < faces.owned.stop)
+        fluxes = np.zeros(len(mine))
+        fluxes[mine] = inflow
+
+        self._work.array[:] = shift * layout.spread(fluxes, t) * np.sign(capacity)
+        response = system.zeros()
+        steps.transport.solver(shift, t).solve(self._work, response)
+        self._work.set(0)
+        self._work.array[faces.scalars] = abs(response.array_r[faces.scalars])
+        self._sizes.mult(self._work, self._jump)
+        return own + np.sign(own) * self._jump.array_r[mine] / inflow
+
+    def _stretch(self, faces: Faces, material: Material) -> NDArray:
+        """The factor on R that a user's H asks for. A layer of cells counts in any case."""
+        width, cells, comm = self._width, self._layout.parts.cells, self._system.comm
+        beside = faces.sides.ravel() // faces.per_cell
+        a = fetch(material.largest_diffusivity, beside, comm).reshape(2, -1).max(axis=0)
+        width.check_bound(comm.allreduce(a.max(initial=0), op=MPI.MAX))
+        H = np.sqrt(a * width.duration)
+        self.widest = max(self.widest, width.given or H.max(initial=0))
+        if not width.given:
+            return np.ones_like(H)
+        cell = fetch(cells.diameters, beside, comm).reshape(2, -1).min(axis=0)
+        return np.hypot(width.given, cell) / np.hypot(H, cell)
+
+
+def _room(layout: Layout, material: Material, width: Width) -> float:
+    """The thickness of the thinnest subdomain in units of H: twice its depth, and at most 1."""
+    parts, cells = layout.parts, layout.parts.cells
+    unit = np.full(cells.spokes.shape, width.given or 1.0)
+    if not width.given:
+        spokes = cells.corners - cells.centres[:, None]
+        slowness = np.einsum("cvi,cij,cvj->cv", spokes, material.slowness, spokes)
+        unit = cells.spokes * np.sqrt(width.duration / slowness)
+    lowest, highest = cells.vertex_array(np.inf), cells.vertex_array(np.inf)
+    numbers = np.repeat(parts.numbers.astype(float), cells.vertices.shape[1])
+    np.minimum.at(lowest, cells.vertices.ravel(), numbers)
+    np.minimum.at(highest, cells.vertices.ravel(), -numbers)
+    on_interface = cells.least_over_ranks(lowest) != -cells.least_over_ranks(highest)
+    of_vertices = Distances(cells, unit).to(on_interface, limit=0.5)[cells.vertices]
+    of_centres = (of_vertices + cells.spokes / unit).min(axis=1)
+    depth = np.zeros(len(parts))
+    np.maximum.at(depth, parts.numbers, np.maximum(of_centres, of_vertices.max(axis=1)))
+    return min(1.0, 2 * float(reduced(cells.comm, depth, MPI.MAX).min()))

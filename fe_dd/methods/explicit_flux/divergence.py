@@ -1,0 +1,49 @@
+"""Notices an interface flux that has become unstable."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.errors import StepError
+from fe_dd.methods.explicit_flux.layout import Layout
+from fe_dd.parallel import anywhere, reduced
+
+_STEPS = 6  # no start-up or switched load rings for this long while it grows
+_GROWTH = 30.0
+
+
+class DivergenceCheck:
+    """An unstable flux changes direction in every step, by more each time."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._flux = self._change = np.zeros(len(layout.interface))
+        self._sizes: list[float] = []
+
+    def reset(self) -> None:
+        self._sizes.clear()
+
+    def require(self, flux: NDArray, u: PETSc.Vec, t: float, dt: float) -> None:
+        change, sizes = flux - self._flux, self._sizes
+        turn, square = reduced(self._layout.system.comm, [change @ self._change, change @ change])
+        self._flux, self._change = flux.copy(), change
+        if not turn < 0:
+            sizes.clear()
+            return
+        sizes.append(square**0.5)
+        if len(sizes) > _STEPS:
+            # Kept: the size at which the ringing began, and the latest ones.
+            sizes[:2] = [min(sizes[:2])]
+            if sizes[-1] > _GROWTH * sizes[0] and sizes[1:] == sorted(sizes[1:]):
+                self._raise_unless_round_off(u, t, dt)
+
+    def _raise_unless_round_off(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        layout, system = self._layout, self._layout.system
+        moved = dt * layout.spread(abs(self._change), t)
+        capacity = abs(system.mass.at(t).getDiagonal().array_r)
+        scale = max(system.comm.allgather(abs(u.array_r[~layout.form.is_flux]).max(initial=0)))
+        if anywhere(system.comm, (moved > 1e-6 * scale * capacity).any()):
+            raise StepError(
+                "the interface fluxes oscillate and grow, so the explicit part is unstable. Use a "
+                "smaller dt, a larger width or larger subdomains."
+            )

@@ -1,0 +1,82 @@
+"""Chooses the interface flux, and keeps it in step with the coefficients."""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fe_dd.errors import FeDDError
+from fe_dd.methods.explicit_flux.average import Average
+from fe_dd.methods.explicit_flux.correction import Correction
+from fe_dd.methods.explicit_flux.grid import Grid
+from fe_dd.methods.explicit_flux.material import Material, tracked_material
+from fe_dd.methods.explicit_flux.mixed_form import refuse
+from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
+from fe_dd.methods.explicit_flux.width import Width
+from fe_dd.parallel import anywhere
+from fe_dd.sparse import fetch
+
+
+class Interfaces:
+    """The published average wherever it is defined, and the correction otherwise."""
+
+    def __init__(
+        self, steps: SubdomainSteps, width: Width, kernel_order: int, harmonic: bool
+    ) -> None:
+        self._steps, self._layout, self._system = steps, steps.layout, steps.layout.system
+        self._width, self._kernel_order, self._harmonic = width, kernel_order, harmonic
+        form = self._layout.form
+        self._materials = [tracked_material(form, species) for species in form.species]
+        self._versions = (0, 0)
+        self._rule: Average | Correction
+        facets = self._system.comm.allreduce(len(self._layout.faces[0].interface))
+        self._system.stats.details["interface size"] = facets
+
+    def rule(self, u: PETSc.Vec, t: float) -> Average | Correction:
+        """For the step from the state u to the time t."""
+        system, form = self._system, self._layout.form
+        form.follow(u)
+        form.transport.at(t), system.mass.at(t)
+        if self._versions != (versions := (form.transport.version, system.mass.version)):
+            PETSc.garbage_cleanup(system.comm)
+            self._rule, self._versions = self._build(t), versions
+            system.stats.details["interface flux"] = self._rule.name
+            widest = system.comm.allreduce(float(self._rule.widest), op=MPI.MAX)
+            system.stats.details["width"] = float(f"{widest:.6g}")
+        return self._rule
+
+    def _build(self, t: float) -> Average | Correction:
+        layout, form, width = self._layout, self._layout.form, self._width
+        materials = [material.at(t) for material in self._materials]
+        if not form.has_nonlinear_flux:
+            self._check_advection(materials)
+            if layout.is_diagonal(form.transport.at(t), form.is_flux) and (grid := self._grid):
+                return Average(
+                    layout, grid, materials, width, self._kernel_order, self._harmonic, t
+                )
+        if self._kernel_order != 2 or not self._harmonic:
+            raise FeDDError(
+                "kernel_order=4 and harmonic=False need the weighted average, and that needs a "
+                "rectangular grid cut into boxes, a linear flux with a diagonal tensor, and "
+                'dx(scheme="KMV", degree=1) on the flux term. Without these options, ExplicitFlux '
+                "takes any mesh and quadrature."
+            )
+        if anywhere(layout.system.comm, any((m.largest_diffusivity <= 0).any() for m in materials)):
+            refuse("has a diffusion tensor that is not positive definite")
+        return Correction(self._steps, materials, width, t)
+
+    @cached_property
+    def _grid(self) -> Grid | None:
+        return Grid.of(self._layout)
+
+    def _check_advection(self, materials: list[Material]) -> None:
+        comm, dt, rate = self._system.comm, self._width.dt, 0.0
+        for faces, material in zip(self._layout.faces, materials, strict=True):
+            beside = fetch(material.advection_rate, faces.sides.ravel() // faces.per_cell, comm)
+            rate = max(rate, comm.allreduce(np.max(beside, initial=0), op=MPI.MAX))
+        if rate * dt > 1:
+            raise FeDDError(
+                f"With dt = {dt:g}, advection outruns diffusion on an interface: ExplicitFlux "
+                f"needs b^2 dt / a <= 1. Use dt <= {0.99 / rate:.3g}, or Theta."
+            )

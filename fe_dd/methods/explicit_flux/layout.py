@@ -1,0 +1,136 @@
+"""Which unknowns lie on an interface, and to which subdomain the others belong."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from pyop2 import op2
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species
+from fe_dd.operators.blocks import Blocks
+from fe_dd.parallel import anywhere
+from fe_dd.sparse import fetch, from_rows, local_rows, selection
+
+
+class Faces:
+    """The faces of all cells, for one species. Face f of global cell c is `c * per_cell + f`.
+
+    Attributes
+    ----------
+    dofs, across
+        For each face of this rank's cells: its global flux unknown, and the same facet as a face
+        of the next cell, or -1 on the boundary.
+    owned, subdomain
+        This rank's flux unknowns as a slice of its part of `u`, and their subdomain, or -1.
+    interface, sides
+        This rank's interface unknowns, as positions in its part of `u`, and their two faces.
+    scalars
+        The position of each cell's scalar in this rank's part of `u`.
+    """
+
+    def __init__(self, form: MixedForm, species: Species, parts: Decomposition) -> None:
+        cells, self._space = parts.cells, form.space[species.flux]
+        self._nodes = nodes = cells.nodes(self._space)
+        self.per_cell = nodes.shape[1]
+        self.owned = owned = slice(*form.starts[species.flux : species.flux + 2])
+        self.scalars = form.starts[species.scalar] + cells.nodes(form.space[species.scalar])[:, 0]
+        size, first = owned.stop - owned.start, cells.comm.exscan(len(form.field)) or 0
+        self.dofs = self._shared(first + np.arange(owned.start, owned.stop))[nodes]
+
+        faces = (cells.comm.exscan(nodes.size) or 0) + np.arange(nodes.size).reshape(nodes.shape)
+        total = self._summed(faces + 1)
+        self.across = total[nodes] - faces - 2
+        later = self._summed(np.where(faces > self.across, faces, 0))[:size]
+        earlier = total[:size] - later - 2
+        sides = np.stack([np.where(earlier < 0, later, earlier), later])
+        numbers = fetch(parts.numbers, sides.ravel() // self.per_cell, cells.comm).reshape(2, -1)
+        is_cut, is_free = numbers[0] != numbers[1], form.system.free[owned]
+        self.subdomain = np.where(is_free & ~is_cut, numbers[0], -1)
+        self.interface = owned.start + np.flatnonzero(is_free & is_cut)
+        self.sides = sides[:, is_free & is_cut]
+
+    def _summed(self, values: NDArray) -> NDArray:
+        """For each flux unknown, with halos, the sum of a whole number over its faces."""
+        layout = self._space.dof_dset
+        sums = np.bincount(self._nodes.ravel(), values.ravel(), layout.total_size)
+        data = op2.Dat(layout, sums, dtype=float)
+        data.local_to_global_begin(op2.INC)
+        data.local_to_global_end(op2.INC)
+        return data.data_ro_with_halos.astype(np.int64).ravel()
+
+    def _shared(self, owned: NDArray) -> NDArray:
+        function = fd.Function(self._space)
+        function.dat.data_wo.reshape(-1)[:] = owned
+        return function.dat.data_ro_with_halos.astype(np.int64).ravel()
+
+
+class Layout:
+    """The unknowns of a mixed form, on a decomposition.
+
+    Attributes
+    ----------
+    block_of
+        The subdomain of each of this rank's unknowns, or -1 if it is prescribed or on an interface.
+    interface
+        This rank's interface unknowns, species after species.
+    """
+
+    def __init__(self, form: MixedForm, parts: Decomposition) -> None:
+        self.form, self.parts, self.system = form, parts, form.system
+        self.faces = [Faces(form, species, parts) for species in form.species]
+        self.block_of = np.full(len(form.field), -1)
+        for faces in self.faces:
+            self.block_of[faces.owned] = faces.subdomain
+            self.block_of[faces.scalars] = parts.numbers
+        self.interface = np.concatenate([faces.interface for faces in self.faces])
+        self._like = self.system.zeros()
+        self.first, self.total = self._like.getOwnershipRange()[0], self._like.getSize()
+
+    @cached_property
+    def scalar_blocks(self) -> Blocks:
+        return self._blocks(~self.form.is_flux)
+
+    @cached_property
+    def flux_blocks(self) -> Blocks:
+        return self._blocks(self.form.is_flux)
+
+    @cached_property
+    def mixed_blocks(self) -> Blocks:
+        return self._blocks(self.system.free)
+
+    def rows(self, dofs: NDArray) -> PETSc.Mat:
+        """The matrix that picks some global unknowns out of `u`."""
+        return selection(dofs, self.total, self.system.comm, len(self.block_of))
+
+    @cached_property
+    def interface_rows(self) -> PETSc.Mat:
+        return self.rows(self.first + self.interface)
+
+    def spread(self, fluxes: NDArray, t: float) -> NDArray:
+        """What the scalars' equations get if interface fluxes all flow into both their cells."""
+        columns = self.form.transport.at(t).matMult(self.interface_rows.transpose(PETSc.Mat()))
+        sizes = from_rows(abs(local_rows(columns)), self.system.comm, len(self.interface))
+        x, product = sizes.createVecs()
+        x.array[:] = fluxes
+        sizes.mult(x, product)
+        return np.where(self.form.is_flux, 0, product.array_r)
+
+    def is_diagonal(self, matrix: PETSc.Mat, member: NDArray) -> bool:
+        """Whether the rows and columns in a mask make a diagonal matrix, up to round-off."""
+        x, product = matrix.createVecs()
+        np.multiply(self._noise, member, out=x.array)
+        matrix.mult(x, product)
+        expected = matrix.getDiagonal().array_r * x.array_r
+        differs = member & ~(abs(product.array_r - expected) < 1e-11 * abs(expected))
+        return not anywhere(self.system.comm, differs.any())
+
+    @cached_property
+    def _noise(self) -> NDArray:
+        return np.random.default_rng(self.first).uniform(1, 2, len(self.block_of))
+
+    def _blocks(self, member: NDArray) -> Blocks:
+        dofs = np.flatnonzero(member & (self.block_of >= 0))
+        return Blocks(self._like, dofs, self.block_of[dofs])

@@ -1,0 +1,49 @@
+"""Backward differences of first and second order, for steps of any length."""
+
+from firedrake.petsc import PETSc
+
+from fe_dd.methods.protocol import History
+from fe_dd.operators.system import System
+
+
+class TimeLevels:
+    """Writes u'(t + dt) as (u1 - known) / shift.
+
+    Attributes
+    ----------
+    gap
+        The time since the remembered level, or 0 if there is none.
+    """
+
+    def __init__(self, system: System, order: int) -> None:
+        self.gap = 0.0
+        self._vectors = [system.zeros() for _ in range(3 if order == 2 else 0)]
+
+    def advance(self, u: PETSc.Vec, dt: float) -> tuple[PETSc.Vec, PETSc.Vec, float]:
+        """`known`, a guess at u1 of the same order, and `shift`. The vectors may be u itself."""
+        if not self._vectors:
+            return u, u, dt
+        before, known, ahead = self._vectors
+        if self.gap < dt / 2.5:
+            u.copy(before)
+            self.gap = dt
+            return u, u, dt
+        ratio = dt / self.gap
+        ahead.waxpy(-1.0, before, u)
+        known.waxpy(ratio**2 / (1 + 2 * ratio), ahead, u)
+        ahead.aypx(ratio, u)
+        if ratio < 0.5:
+            # Two levels this close would make the next difference noisy, so the older one stays.
+            self.gap += dt
+        else:
+            u.copy(before)
+            self.gap = dt
+        return known, ahead, dt * (1 + ratio) / (1 + 2 * ratio)
+
+    def history(self) -> History:
+        return {"gap": self.gap, "before": self._vectors[0].copy()} if self._vectors else {}
+
+    def restore(self, history: History) -> None:
+        if self._vectors:
+            self.gap = history["gap"]
+            history["before"].copy(self._vectors[0])

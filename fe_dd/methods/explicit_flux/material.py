@@ -1,0 +1,100 @@
+"""Reads the diffusivity of a species, cell by cell, out of a mixed form."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from numpy.typing import NDArray
+from ufl.classes import Expr, Form
+
+from fe_dd.errors import FeDDError
+from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species
+from fe_dd.operators.coefficients import jet
+from fe_dd.operators.tracking import Tracked
+from fe_dd.parallel import anywhere
+from fe_dd.symbolic import map_form
+
+
+class Material:
+    """The coefficients of p' = div(a grad p) - b . grad p, at the centres of this rank's cells.
+
+    Parameters
+    ----------
+    table
+        For each cell, the form's integral for test and trial functions with a one in one of
+        (q_1, ..., q_d, div q, p). The last corner holds the factor on p'.
+
+    Attributes
+    ----------
+    slowness
+        The inverse of the tensor a.
+    drift
+        A bound on the components of a^-1 b.
+    """
+
+    def __init__(self, table: NDArray) -> None:
+        gradient, divergence, capacity = table[:, -2, -1], table[:, -1, -2], table[:, -1, -1]
+        with np.errstate(all="ignore"):
+            scale = -capacity / (gradient * divergence)
+            self.slowness = table[:, :-2, :-2] * scale[:, None, None]
+            self.drift = abs(table[:, :-2, -1] / gradient[:, None])
+            self.drift += abs(table[:, -1, :-2] / divergence[:, None])
+        self.along_axes = np.einsum("cii->ci", self.slowness)
+
+    @property
+    def is_valid(self) -> bool:
+        return bool(((self.along_axes > 0) & np.isfinite(self.along_axes)).all())
+
+    @cached_property
+    def largest_diffusivity(self) -> NDArray:
+        """The largest eigenvalue of a. Negative if a is not positive definite."""
+        with np.errstate(divide="ignore"):
+            return 2 / np.linalg.eigvalsh(self.slowness + self.slowness.transpose(0, 2, 1))[:, 0]
+
+    @property
+    def advection_rate(self) -> NDArray:
+        """About b^2 / a: one over the time in which advection overtakes diffusion."""
+        return np.einsum("ci,ci->c", self.drift, self.drift / self.along_axes)
+
+
+def tracked_material(form: MixedForm, species: Species) -> Tracked[Material]:
+    system, mesh = form.system, form.system.problem.mesh
+    size = mesh.geometric_dimension + 2
+    tables = fd.TensorFunctionSpace(mesh, form.space[species.scalar].ufl_element(), shape=(size,) * 2)
+    test, unit = fd.TestFunction(tables), np.eye(size, dtype=int).tolist()
+    last = size - 1
+    probe = _probed(form, species, system.terms.mass, [0] * last + [test[last, last]], unit[last])
+    for j in range(size):
+        column = [0 if i == j == last else test[i, j] for i in range(size)]
+        probe += _probed(form, species, form.transport_form, column, unit[j])
+    assemble, table = get_assembler(probe).assemble, fd.Cofunction(tables.dual())
+
+    def read() -> Material:
+        material = Material(assemble(tensor=table).dat.data_ro)
+        if anywhere(system.comm, not material.is_valid):
+            raise FeDDError(
+                "ExplicitFlux needs a positive, finite diffusivity in every cell, and F has "
+                "another in places. Check the coefficients, and the signs in "
+                "inner(q / k, w) - p * div(w) + Dt(p) * v + div(q) * v."
+            )
+        return material
+
+    return system.assembler.track([probe], read)
+
+
+def _probed(form: MixedForm, species: Species, terms: Form, test: list, trial: list) -> Form:
+    """The cell integrals, with both arguments given by their (q, div q, p)."""
+    starts = np.cumsum([0, *(part.value_size for part in form.space)])
+    flux, scalar, dimension = starts[species.flux], starts[species.scalar], len(test) - 2
+    replacement: dict[Expr, Expr] = {}
+    for argument, given in zip(terms.arguments(), (test, trial), strict=True):
+        value, slope = [0] * starts[-1], [[0] * dimension for _ in range(starts[-1])]
+        value[flux : flux + dimension], slope[flux][0], value[scalar] = given[:-2], *given[-2:]
+        replacement |= jet(terms, argument, ufl.as_vector(value), ufl.as_matrix(slope))
+    in_cells = [
+        integral.reconstruct(metadata={"quadrature_degree": 1})
+        for integral in terms.integrals_by_type("cell")
+    ]
+    return map_form(lambda i: ufl.replace(i.integrand(), replacement), Form(in_cells))
