@@ -1,7 +1,13 @@
 """Every use of a private Firedrake or Irksome name. Check this file after an upgrade."""
 
+from typing import Any
+
 import firedrake as fd
-from ufl.classes import Expr
+import numpy as np
+from firedrake.assemble import ExplicitMatrixAssembler
+from firedrake.petsc import PETSc
+from pyop2 import op2
+from ufl.classes import Expr, Form
 
 
 def boundary_value(bc: fd.DirichletBC) -> Expr:
@@ -12,3 +18,49 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     if hasattr(update, "func"):
         return update.func.__self__.operand
     return update.__self__.source
+
+
+class FacetsBetween:
+    """The interior facets across which a DG0 function jumps, as `dS(FacetsBetween.TAG)`.
+
+    The mesh gets no new tag. Firedrake would also allocate a matrix for all interior facets.
+    """
+
+    TAG = 2**30
+
+    def __init__(self, labels: fd.Function) -> None:
+        space = labels.function_space()
+        self._facets = space.mesh().interior_facets
+        sides = labels.dat.data_ro_with_halos[space.interior_facet_node_map().values_with_halo]
+        (indices,) = np.nonzero(sides[:, 0] != sides[:, 1])
+        self._subset = op2.Subset(self._facets.set, indices.astype(PETSc.IntType))
+        self._owned = indices[indices < self._facets.set.size]
+        self._set = op2.Set(len(self._owned), comm=space.comm)
+        self._maps: dict[op2.Map, op2.Map] = {}
+
+    def select(self) -> None:
+        """Make the tag mean these facets, for what is assembled next."""
+        self._facets._subsets[(self.TAG,)] = self._subset
+
+    def matrix(self, form: Form) -> PETSc.Mat:
+        """Assemble a form whose interior facet integrals all have the tag."""
+        narrowed = self._narrowed
+
+        class Assembler(ExplicitMatrixAssembler):
+            def _make_maps_and_regions(self) -> Any:
+                return {
+                    block: [(narrowed(row), narrowed(column), where) for row, column, where in maps]
+                    for block, maps in super()._make_maps_and_regions().items()
+                }
+
+        self.select()
+        return Assembler(form, mat_type="aij").assemble().petscmat
+
+    def _narrowed(self, nodes: op2.Map) -> op2.Map:
+        if nodes.iterset is not self._facets.set:
+            return nodes
+        if nodes not in self._maps:
+            self._maps[nodes] = op2.Map(
+                self._set, nodes.toset, nodes.arity, nodes.values[self._owned]
+            )
+        return self._maps[nodes]
