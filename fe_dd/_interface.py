@@ -6,6 +6,8 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, FeDDWarning, StepError
 from fe_dd.mesh import read_mesh
 from fe_dd.methods.douglas import DouglasGunn, DouglasKim
+from fe_dd.methods.interface_system import InterfaceSystem
+from fe_dd.methods.explicit_flux import ExplicitFlux
 from fe_dd.methods.protocol import Method, Scheme
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.theta import Theta
@@ -18,8 +20,10 @@ __all__ = [
     "DouglasGunn",
     "DouglasKim",
     "Dt",
+    "ExplicitFlux",
     "FeDDError",
     "FeDDWarning",
+    "InterfaceSystem",
     "Method",
     "Problem",
     "Scheme",

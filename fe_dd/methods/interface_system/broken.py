@@ -1,0 +1,79 @@
+"""The space of `u`, broken at the interfaces."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.decomposition.cells import Cells
+from fe_dd.methods.interface_system.routing import Route
+from fe_dd.sparse import selection
+
+
+class BrokenSpace:
+    """Each unknown has a copy for every subdomain that it touches, on the rank that owns it.
+
+    Attributes
+    ----------
+    origin, subdomain
+        For each of this rank's copies, the local unknown of `u` and the subdomain.
+    in_cells
+        The global numbers of the copies in each of this rank's cells.
+    cellwise
+        The space that is broken between all cells, on which Firedrake assembles.
+    spread
+        The matrix from the copies to `cellwise`.
+    """
+
+    def __init__(self, space: fd.FunctionSpace, parts: Decomposition) -> None:
+        self._comm = comm = space.comm
+        numbers = fd.Function(space)
+        with numbers.dat.vec_wo as vector:
+            ranges = vector.getOwnershipRanges()
+            vector.array[:] = np.arange(*vector.getOwnershipRange())
+        pieces = [piece.dat.data_ro_with_halos for piece in numbers.subfunctions]
+        dofs = _by_cell(parts.cells, space, pieces).astype(np.int64)
+
+        route = Route(comm, np.searchsorted(ranges, dofs.ravel(), "right") - 1)
+        keys = route.there((dofs * len(parts) + parts.numbers[:, None]).ravel())
+        copies, position = np.unique(keys, return_inverse=True)
+        self.origin, self.subdomain = np.divmod(
+            copies - int(ranges[comm.rank]) * len(parts), len(parts)
+        )
+        self.in_cells = route.back(position + (comm.exscan(len(copies)) or 0)).reshape(dofs.shape)
+        self.sizes = len(copies), comm.allreduce(len(copies))
+
+        self.cellwise = space.broken_space()
+        shapes = [piece.dat.data_ro.shape for piece in fd.Function(self.cellwise).subfunctions]
+        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        places = [
+            np.arange(end - np.prod(s), end).reshape(s) for end, s in zip(ends, shapes, strict=True)
+        ]
+        columns = np.empty(ends[-1], dtype=np.int64)
+        columns[_by_cell(parts.cells, self.cellwise, places)] = self.in_cells
+        self.spread = selection(columns, self.sizes[1], comm, self.sizes[0])
+
+    def zeros(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI(self.sizes, comm=self._comm)
+
+    def function(self, copies: PETSc.Vec, result: fd.Function | None = None) -> fd.Function:
+        """The copies as a discontinuous `Function`."""
+        result = fd.Function(self.cellwise, name="broken") if result is None else result
+        with result.dat.vec_wo as values:
+            self.spread.mult(copies, values)
+        return result
+
+    def copies_of(self, function: fd.Function) -> PETSc.Vec:
+        """The inverse of `function`."""
+        copies, cells = self.zeros(), self.zeros()
+        with function.dat.vec_ro as values:
+            self.spread.multTranspose(values, copies)
+        self.spread.multTranspose(self.spread.getRowSum(), cells)
+        return copies / cells
+
+
+def _by_cell(cells: Cells, space: fd.FunctionSpace, pieces: list[NDArray]) -> NDArray:
+    """Nodal values by cell, subspace after subspace."""
+    values = [piece[cells.nodes(part)] for part, piece in zip(space, pieces, strict=True)]
+    return np.hstack([one.reshape(len(one), np.prod(one.shape[1:])) for one in values])

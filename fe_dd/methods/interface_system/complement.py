@@ -1,0 +1,105 @@
+"""Forms the matrix of the interface system."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.blocks import Blocks
+from fe_dd.sparse import as_indices, fetch, from_rows, kept, local_rows, row_numbers, selection
+
+_MOST_PROBES, _MOST_ENTRIES = 2000, 40_000_000
+
+
+class Complement:
+    """K_GG - K_GI K_II^-1 K_IG, where each block adds a dense matrix on the interface around it.
+
+    All blocks are probed at once: solve number j is for the j-th interface unknown of each.
+
+    Parameters
+    ----------
+    rows, interface_rows
+        This rank's rows of K, and the matrix of its rows in G.
+    """
+
+    def __init__(
+        self,
+        rows: csr_array,
+        interface_rows: PETSc.Mat,
+        on_interface: NDArray,
+        blocks: Blocks,
+        width: int,
+    ) -> None:
+        self._comm = comm = blocks.comm
+        self._width, self._sizes = width, interface_rows.getSizes()
+        owned, total = rows.shape
+        to_interface = fetch(on_interface, rows.indices, comm)
+        self._own = from_rows(
+            kept(rows, to_interface & on_interface[row_numbers(rows)]), comm, owned
+        )
+        stacking = selection(blocks.dofs, total, comm, owned)
+        inward = from_rows(kept(rows, to_interface), comm, owned)
+        outward = interface_rows.transpose(PETSc.Mat())
+        self._in, self._out = (
+            _Border(local_rows(stacking.matMult(m)), blocks) for m in (inward, outward)
+        )
+        self._probes = int(self._in.counts.max(initial=0)) // width
+        probes = comm.allreduce(self._probes, MPI.MAX)
+        entries = comm.allreduce(
+            int(self._in.counts @ self._out.counts) // blocks.group.size, MPI.MAX
+        )
+        self.is_small = probes <= _MOST_PROBES and entries <= _MOST_ENTRIES
+
+    def matrix(self, local: BlockSolver) -> PETSc.Mat:
+        sources, sinks, width = self._in, self._out, self._width
+        by_slot = csr_array(
+            (sources.values, (sources.slot, sources.row)),
+            (width * self._probes, len(local.rhs.array_r)),
+        )
+        gather = csr_array(
+            (sinks.values, (sinks.key, sinks.row)), (len(sinks.dofs), by_slot.shape[1])
+        )
+        responses = np.empty((width * self._probes, len(sinks.dofs)))
+        for slot in range(0, len(responses), width):
+            local.rhs.array[:] = by_slot[[slot]].toarray()[0]
+            local.solve_stacked()
+            responses[slot] = gather @ local.solution.array_r
+        if width == 2:  # an imaginary source gives i times the response
+            responses[1::2, 0::2], responses[1::2, 1::2] = (
+                -responses[0::2, 1::2],
+                responses[0::2, 0::2],
+            )
+
+        sink, slot = np.nonzero(np.arange(len(responses)) < sources.counts[sinks.block][:, None])
+        columns = sources.dofs[sources.starts[sinks.block[sink]] + slot]
+        matrix = PETSc.Mat().createAIJ(self._sizes, comm=self._comm)
+        matrix.setPreallocationCOO(as_indices(sinks.dofs[sink]), as_indices(columns))
+        matrix.setValuesCOO(-responses[slot, sink])
+        matrix.axpy(1.0, self._own, PETSc.Mat.Structure.DIFFERENT)
+        return matrix
+
+
+class _Border:
+    """The entries of a matrix from stacked blocks to interface unknowns, grouped by block.
+
+    Attributes
+    ----------
+    block, dofs
+        The pairs of a block and an interface unknown that it is coupled to, sorted.
+    starts, counts
+        Where each block's pairs are.
+    row, values, key, slot
+        For each entry, also its pair, and the position of that among the pairs of its block.
+    """
+
+    def __init__(self, rows: csr_array, blocks: Blocks) -> None:
+        self.row, self.values = row_numbers(rows), rows.data
+        keys = blocks.numbers[self.row] * rows.shape[1] + rows.indices
+        pairs = np.unique(np.concatenate(blocks.group.allgather(np.unique(keys))))
+        self.block, self.dofs = np.divmod(pairs, rows.shape[1])
+        self.counts = np.bincount(self.block, minlength=len(blocks.sizes))
+        self.starts = np.cumsum(self.counts) - self.counts
+        self.key = np.searchsorted(pairs, keys)
+        self.slot = self.key - self.starts[self.block[self.key]]

@@ -1,0 +1,62 @@
+"""Finite elements on each subdomain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.classes import Expr, Form, Integral
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.firedrake_internals import FacetsBetween
+from fe_dd.methods.interface_system.broken import BrokenSpace
+from fe_dd.methods.interface_system.integrands import cell_terms, from_inside
+from fe_dd.methods.interface_system.penalties import penalty
+
+Lifted = tuple[Form, Sequence[PETSc.Mat]]
+
+
+class Elements:
+    """Rewrites the user's forms for the broken space."""
+
+    def __init__(self, space: fd.FunctionSpace, parts: Decomposition, broken: BrokenSpace) -> None:
+        self.parts, self.broken, self.mesh = parts, broken, parts.mesh
+        self.degree = max(int(np.max(part.ufl_element().degree())) for part in space)
+
+    def lifted(self, form: Form) -> Lifted:
+        """The form with its penalties, on a space that Firedrake can assemble.
+
+        The product of the matrices takes the broken space to that one.
+        """
+        return self.on_cellwise(form + self.penalties(form)), [self.broken.spread]
+
+    def on_cellwise(self, form: Form) -> Form:
+        space = self.broken.cellwise
+        return ufl.replace(form, {a: fd.Argument(space, a.number()) for a in form.arguments()})
+
+    def penalties(self, form: Form) -> Form:
+        total = Form([])
+        for term in cell_terms(form) if len(self.parts) > 1 else ():
+            integrand = from_inside(penalty(term, self.parts, self.inverse_width), self.mesh)
+            total += self.on_interfaces(integrand, self._facet_rule(term))
+        return total
+
+    @property
+    def inverse_width(self) -> Expr:
+        """Above the trace constant of the gradient, even if all facets of a cell are interfaces."""
+        return 2 * (self.degree + 1) ** 2 * fd.FacetArea(self.mesh) / fd.CellVolume(self.mesh)
+
+    def on_interfaces(self, integrand: Expr, rule: dict[str, Any]) -> Form:
+        measures = [fd.dS_h, fd.dS_v] if self.mesh.extruded else [fd.dS(FacetsBetween.TAG)]
+        return sum((integrand * dS(domain=self.mesh, metadata=rule) for dS in measures), Form([]))
+
+    def _facet_rule(self, term: Integral) -> dict[str, Any]:
+        """Gauss-Lobatto cells sum by parts only with Gauss-Lobatto facets."""
+        rule = term.metadata()
+        degree = int(np.max(rule.get("quadrature_degree", 2 * self.degree)))
+        is_lobatto = rule.get("quadrature_rule") == "KMV" and not self.mesh.ufl_cell().is_simplex
+        if is_lobatto and degree >= self.degree:
+            return rule
+        return {"quadrature_degree": max(degree + 1, 2 * self.degree)}

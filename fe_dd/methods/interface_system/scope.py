@@ -1,0 +1,59 @@
+"""What the interface system refuses."""
+
+import firedrake as fd
+import ufl
+from ufl.classes import Grad
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.interface_system.integrands import derivatives_of_arguments
+from fe_dd.problem import Problem
+
+
+def is_discontinuous(space: fd.FunctionSpace, parts: Decomposition) -> bool:
+    """Whether no two cells share an unknown."""
+    in_a_cell = sum(part.cell_node_map().arity * part.block_size for part in space)
+    return bool(space.dim() == parts.cells.count * in_a_cell)
+
+
+def require_penalties_apply(problem: Problem) -> None:
+    terms, space = problem.terms, problem.u.function_space()
+    derivatives = derivatives_of_arguments(terms.operator) + derivatives_of_arguments(terms.load)
+    causes = {
+        "a space that is neither all continuous (such as CG) nor all discontinuous": not all(
+            element in ufl.H1 and element.pullback == ufl.identity_pullback
+            for element in (_scalar(part.ufl_element()) for part in space)
+        ),
+        "nonlinear diffusion or advection": derivatives_of_arguments(terms.nonlinear)
+        or not terms.is_semilinear,
+        "derivatives in the Dt(u) term": derivatives_of_arguments(terms.mass),
+        "second derivatives": any(isinstance(d.ufl_operands[0], Grad) for d in derivatives),
+        "dS terms on a continuous space": any(
+            i.integral_type().startswith("interior") for i in problem.F.integrals()
+        ),
+        "subdomain_data": any(i.subdomain_data() is not None for i in problem.F.integrals()),
+    }
+    for cause, is_present in causes.items():
+        if is_present:
+            raise FeDDError(
+                f"InterfaceSystem has no stable penalties for {cause}, which F has. "
+                "SBP and Theta can solve it."
+            )
+
+
+def require_grid_points(space: fd.FunctionSpace, mesh: fd.MeshGeometry) -> None:
+    if mesh.ufl_cell() != fd.quadrilateral or mesh.geometric_dimension != 2:
+        raise FeDDError(
+            "Finite differences need a flat 2D mesh of quadrilaterals. InterfaceSystem without "
+            "space_order takes any mesh."
+        )
+    elements = [_scalar(part.ufl_element()) for part in space]
+    if any((element.family(), element.degree()) != ("Q", 1) for element in elements):
+        raise FeDDError(
+            'Finite differences use the vertices as grid points, so u must be in "CG" of degree '
+            "1. InterfaceSystem without space_order takes other elements."
+        )
+
+
+def _scalar(element: fd.FiniteElement) -> fd.FiniteElement:
+    return element.sub_elements[0] if isinstance(element, fd.MixedElement) else element

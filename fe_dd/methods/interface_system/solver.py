@@ -1,0 +1,89 @@
+"""Solves a system on the broken space by way of its interface unknowns."""
+
+from dataclasses import replace
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.methods.interface_system.complement import Complement
+from fe_dd.methods.interface_system.iterative import IterativeInterface
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.system import System
+from fe_dd.sparse import as_indices, fetch, from_rows, kept, local_rows, row_numbers
+
+
+class InterfaceSolver:
+    """With the interface unknowns G taken out, the rest I falls apart into the subdomains:
+
+        K_II y = r_I                                       local solves
+        (K_GG - K_GI K_II^-1 K_IG) x_G = r_G - K_GI y      the interface system
+        K_II x_I = r_I - K_IG x_G                          back-substitution
+
+    Parameters
+    ----------
+    subdomain
+        Of each of this rank's unknowns, or -1 for a Dirichlet unknown.
+    width
+        2 if the matrix is a complex one in real arithmetic, or else 1.
+    kind
+        "direct", "gmres", or None to go by the size of the interface.
+    """
+
+    def __init__(
+        self, system: System, subdomain: NDArray, kind: str | None, matrix: PETSc.Mat, width: int
+    ) -> None:
+        self._system, self._residual = system, matrix.createVecRight()
+        rows, subdomain = local_rows(matrix), np.repeat(subdomain, width)
+        on_interface = _separator(rows, subdomain, matrix.createVecRight())
+        (inside,) = np.nonzero((subdomain >= 0) & ~on_interface)
+        blocks = Blocks(self._residual, inside, subdomain[inside])
+        interface = Blocks.single(self._residual, on_interface)
+        self._local = BlockSolver(system, blocks, matrix)
+        self._interface: BlockSolver | IterativeInterface | None = None
+        self._dofs = np.flatnonzero(on_interface)
+        system.stats.block_sizes = (blocks.sizes // width).tolist()
+        details = system.stats.details
+        details["interface"] = int(interface.sizes.sum()) // width
+        if not details["interface"]:
+            return
+
+        self._rows = from_rows(
+            kept(rows, on_interface[row_numbers(rows)]), system.comm, len(subdomain)
+        )
+        complement = Complement(rows, self._rows, on_interface, blocks, width)
+        details["interface solve"] = kind = kind or ("direct" if complement.is_small else "gmres")
+        if kind == "direct":
+            # Its rows are as dense as those of a 3D problem, and the user's options are for blocks.
+            choice = replace(system.solver_choice, dimension=3, parameters={}, prefix=None)
+            self._interface = BlockSolver(system, interface, complement.matrix(self._local), choice)
+        else:
+            home = np.where(on_interface, subdomain, -1)
+            self._interface = IterativeInterface(
+                system, matrix, self._rows, self._local, interface, home, subdomain >= 0
+            )
+
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Overwrite x, except on the Dirichlet unknowns, where it holds the data."""
+        if self._interface:
+            x.array[self._dofs] = 0
+            self._local.solve(rhs, x)
+            self._rows.mult(x, self._residual)
+            self._residual.aypx(-1.0, rhs)
+            self._interface.solve(self._residual, x)
+        self._local.solve(rhs, x)
+
+
+def _separator(rows: csr_array, subdomain: NDArray, marks: PETSc.Vec) -> NDArray:
+    """Of two coupled unknowns in different subdomains, the one with the higher subdomain number."""
+    row = row_numbers(rows)
+    of_row, of_column = subdomain[row], fetch(subdomain, rows.indices, marks.comm.tompi4py())
+    columns = np.unique(rows.indices[(of_column > of_row) & (of_row >= 0)])
+    marks.set(0)
+    marks.setValues(as_indices(columns), np.ones(len(columns)))
+    marks.assemble()
+    is_separator = marks.array_r > 0
+    is_separator[row[(of_row > of_column) & (of_column >= 0)]] = True
+    return is_separator
