@@ -14,7 +14,7 @@ Options = dict[str, Any]
 
 _SMALL_BLOCK = 1500  # up to here PETSc's own factors are faster than supernodal ones
 _DIRECT_UP_TO_IN_3D = 30_000
-_SUITESPARSE = PETSc.Sys.hasExternalPackage("suitesparse")
+_SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _TIGHT = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}
 _PIVOTING = {
     "ksp_type": "preonly",
