@@ -6,15 +6,18 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, FeDDWarning, StepError
 from fe_dd.mesh import read_mesh
 from fe_dd.methods.douglas import DouglasGunn, DouglasKim
-from fe_dd.methods.interface_system import InterfaceSystem
+from fe_dd.methods.etd import ETD
 from fe_dd.methods.explicit_flux import ExplicitFlux
+from fe_dd.methods.interface_system import InterfaceSystem
 from fe_dd.methods.protocol import Method, Scheme
 from fe_dd.methods.sbp import SBP
+from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.theta import Theta
 from fe_dd.problem import Problem
 from fe_dd.stepper import TimeStepper
 
 __all__ = [
+    "ETD",
     "SBP",
     "Decomposition",
     "DouglasGunn",
@@ -27,6 +30,7 @@ __all__ = [
     "Method",
     "Problem",
     "Scheme",
+    "Schwarz",
     "StepError",
     "Theta",
     "TimeStepper",

@@ -8,13 +8,13 @@ import firedrake as fd
 import ufl
 from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
 from ufl.algorithms import expand_derivatives, extract_type
-from ufl.classes import Argument, Condition, Expr, Form, Grad, Product, ScalarValue, Sum
+from ufl.classes import Condition, Expr, Form, Grad, Product, ScalarValue, Sum
 
 from fe_dd.arguments import known_tag
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import tags_of
 from fe_dd.parallel import anywhere, warn
-from fe_dd.symbolic import is_uniform, map_form, terminals, with_fixed_quadrature
+from fe_dd.symbolic import has_derivatives, is_uniform, map_form, terminals, with_fixed_quadrature
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,13 @@ class Terms:
 
     @property
     def is_semilinear(self) -> bool:
-        """Whether the nonlinear terms are free of derivatives of u."""
-        return not any(
-            isinstance(part, Argument) and part.number() == 1
-            for gradient in extract_type(self.jacobian, Grad)
-            for part in terminals(gradient)
-        ) and not any(i.integral_type().startswith("interior") for i in self.jacobian.integrals())
+        """Whether the nonlinear terms are free of derivatives."""
+        return not has_derivatives(self.jacobian)
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether all terms are."""
+        return not has_derivatives(self.linearised)
 
 
 class Problem:

@@ -1,6 +1,6 @@
 """What a run has cost so far."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -28,6 +28,8 @@ class Stats:
         Unknowns in each block, stage after stage.
     seconds
         Time in each phase. A phase does not include the phases inside it.
+    history
+        For each of the last thousand outer solves, its residual after each iteration.
     details
         What is particular to the method, such as the overlap that it chose.
     """
@@ -39,6 +41,7 @@ class Stats:
     assemblies: int = 0
     block_sizes: list[int] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    history: deque[list[float]] = field(default_factory=lambda: deque(maxlen=1000))
     details: dict[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:

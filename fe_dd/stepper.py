@@ -133,6 +133,7 @@ class TimeStepper:
         return max(1e-9 * self._dt, 4 * math.ulp(t)) if math.isfinite(t) else 0.0
 
     def _step_towards(self, t_end: float) -> None:
+        self._system.horizon = t_end
         # Counting steps keeps round-off from adding up in t.
         dt, t_next = self._dt, self._origin + (self._steps_from_origin + 1) * self._dt
         is_short = t_next > t_end + self._slack(t_end)
@@ -164,7 +165,7 @@ class TimeStepper:
                 self._state.copy(self._trial)
                 self._scheme.step(self._trial, self._t, dt)
                 if not math.isfinite(self._trial.norm()):
-                    raise StepError(self._cause_of_nan())
+                    raise StepError(self._system.cause_of_nan())
         except BaseException as error:
             self._scheme.reset()
             if isinstance(error, StepError):
@@ -173,12 +174,6 @@ class TimeStepper:
                     "u and t keep the last good step.",
                 )
             raise
-
-    def _cause_of_nan(self) -> str:
-        failures = self._comm.allreduce(self._system.failures[:1])
-        if failures and "NANORINF" not in failures[0]:
-            return f"{failures[0]}. Check the coefficients and solver_parameters."
-        return "it gave NaN or infinity. Check u, the coefficients, the load and boundary values."
 
     def _take_up_changes(self) -> None:
         self._system.refresh()

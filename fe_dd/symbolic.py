@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.classes import Expr, Form, Integral, Terminal, Zero
+from ufl.classes import Argument, Expr, Form, Grad, Integral, Terminal, Zero
 
 
 def terminals(item: Expr | Form) -> set[Terminal]:
@@ -21,6 +21,13 @@ def is_uniform(terminal: Terminal) -> bool:
     if isinstance(terminal, fd.Function):
         return terminal.ufl_element().family() == "Real"
     return isinstance(terminal, fd.Constant)
+
+
+def has_derivatives(form: Form) -> bool:
+    """Whether a test or trial function is differentiated, or compared across a facet."""
+    if any(integral.integral_type().startswith("interior") for integral in form.integrals()):
+        return True
+    return any(extract_type(gradient, Argument) for gradient in extract_type(form, Grad))
 
 
 def map_form(change: Callable[[Integral], Expr], form: Form) -> Form:

@@ -1,6 +1,5 @@
-"""Tables 1 to 4 of Arrarás and Portero, beside ours. With --full, Table 1 goes on to M = 320."""
+"""Tables 1 to 4 of Arrarás and Portero, beside ours."""
 
-import sys
 from functools import cache
 
 import numpy as np
@@ -104,7 +103,7 @@ def show(title, published, varied, values, **fixed):
 
 
 if __name__ == "__main__":
-    show("Table 1", TABLE_1, "M", (40, 80, 160, 320)[: 4 if "--full" in sys.argv else 3], a=1)
+    show("Table 1", TABLE_1, "M", (40, 80, 160, 320), a=1)
     show("Table 2", TABLE_2, "a", (1, 2, 3, 4, 5))
     show("Table 3", TABLE_3, "overlap", (1 / 8, 1 / 16, 1 / 32))
     show("Table 4", TABLE_4, "components", (2, 4, 8), overlap=1 / 16)

@@ -114,18 +114,20 @@ class Decomposition:
 
     def grown(self, overlap: int) -> PETSc.Mat:
         """The matrix of cells by subdomains, with an entry where a grown subdomain has a cell."""
-        members, incidence = (
-            selection(self.numbers, len(self), self.cells.comm),
-            self.cells.incidence,
-        )
+        members = selection(self.numbers, len(self), self.cells.comm)
+        incidence = self.cells.incidence
         for _ in range(overlap):
             rows = local_rows(incidence.matMult(incidence.transposeMatMult(members)))
             rows.data[:] = 1
             members = from_rows(rows, self.cells.comm)
         return members
 
-    @cached_property
-    def _touching(self) -> csr_array:
-        at_vertices = self.cells.incidence.transposeMatMult(self.grown(0))
+    def touching(self, members: PETSc.Mat) -> csr_array:
+        """Which of the grown subdomains share a vertex."""
+        at_vertices = self.cells.incidence.transposeMatMult(members)
         rows = local_rows(at_vertices.transposeMatMult(at_vertices))
         return vstack(self.cells.comm.allgather(rows), "csr")
+
+    @cached_property
+    def _touching(self) -> csr_array:
+        return self.touching(self.grown(0))

@@ -8,6 +8,7 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
 from fe_dd.operators.system import System
 
 History = dict[str, Any]
@@ -20,9 +21,13 @@ class Scheme(ABC):
     ----------
     fields
         Functions that are written to ParaView beside the solution.
+    nodes
+        The times inside a step, as fractions of it, at which the scheme computes a solution.
+        A scheme that has more than the end also gives `node_values`, a vector for each.
     """
 
     fields: Sequence[fd.Function] = ()
+    nodes: Any = (1.0,)
 
     @abstractmethod
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
@@ -49,7 +54,18 @@ class Scheme(ABC):
 
 @runtime_checkable
 class Method(Protocol):
-    """A small immutable value that says how to step."""
+    """A small immutable value that says how to step.
+
+    Give it `is_unsplit = True` if its scheme uses the system alone, and not the mesh or the form.
+    Then it can be the local scheme of `Schwarz`, and a scheme of `SequentialSplitting`.
+    """
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         """Do the set-up, or raise `FeDDError` for a problem that this method cannot solve."""
+
+
+def require_unsplit(role: str, method: object) -> None:
+    if isinstance(method, type) or not getattr(method, "is_unsplit", False):
+        raise FeDDError(
+            f"{role} must be an unsplit method, such as Theta(), ETD() or SBP(), not {method!r}."
+        )

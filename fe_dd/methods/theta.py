@@ -1,6 +1,7 @@
 """The theta method on the whole domain."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from firedrake.petsc import PETSc
 
@@ -32,6 +33,8 @@ class Theta:
 
     theta: float = 0.5
     damping: int = 0
+
+    is_unsplit: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         real("theta", self.theta, 0.5, 1)
@@ -97,6 +100,7 @@ class UnsplitSteps:
     def damped_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         """Two backward Euler half steps, which have the matrix of a Crank-Nicolson step."""
         self.step(u, t, dt / 2, 1.0)
+        self.halfway = u.copy()
         self.step(u, t + dt / 2, dt / 2, 1.0)
 
 
@@ -106,17 +110,22 @@ class _ThetaScheme(Scheme):
         self._unsplit = UnsplitSteps(system, system.mass)
         self._constraints = Constraints(system)
         if damping:
+            self.nodes = (0.5, 1.0)
             self._unsplit.prepare(dt / 2, 1.0)
         self._unsplit.prepare(dt, theta)
         system.stats.block_sizes = self._unsplit.blocks.sizes.tolist()
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        self.node_values, before = [u], u.copy() if self._damping else u
         if self._taken < self._damping:
             self._unsplit.damped_step(u, t, dt)
+            self.node_values = [self._unsplit.halfway, u]
         else:
             if self._theta < 1:
                 self._constraints.restore(u, t)
             self._unsplit.step(u, t, dt, self._theta)
+            if self._damping:
+                self.node_values = [(before + u) / 2, u]
         self._taken += 1
 
     def reset(self) -> None:

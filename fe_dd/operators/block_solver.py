@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.solver_choice import SolverChoice
@@ -49,6 +50,18 @@ class BlockSolver:
             self._minus_outer.multAdd(x, self.rhs, self.rhs)
             self.solve_stacked()
             self._blocks.put_back(self.solution, x)
+
+    def solve_many(self, rhs: NDArray) -> NDArray:
+        """As `solve_stacked`, for each row of an array. MUMPS takes them all in one pass."""
+        solutions = np.zeros_like(rhs)
+        if self._ksp is not None and len(rhs):
+            sizes, group = (self._group_rhs.sizes, (None, len(rhs))), self._blocks.group
+            b, x = (PETSc.Mat().createDense(sizes, array=a.T, comm=group) for a in (rhs, solutions))
+            self._ksp.matSolve(b, x)
+            if (reason := self._ksp.getConvergedReason()) < 0:
+                self._system.failures.append(f"a subdomain solve failed with {_REASONS[reason]}")
+                solutions[:] = np.nan
+        return solutions
 
     def solve_stacked(self) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""

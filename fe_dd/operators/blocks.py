@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from fe_dd.operators.placement import place
 from fe_dd.parallel import reduced
@@ -46,9 +47,10 @@ class Blocks:
         count = comm.allreduce(int(numbers.max(initial=-1)) + 1, op=MPI.MAX)
         self.sizes = reduced(comm, np.bincount(numbers, minlength=count))
         keys = np.sort(self._key(numbers, dofs + like.getOwnershipRange()[0]))
-        holder, self.group = place(keys // self._total, self.sizes, comm)
-        shares = comm.alltoall(_split_by_rank(keys, holder, comm.size))
-        self._keys = np.sort(np.concatenate(shares))
+        self._holder, self.group = place(keys // self._total, self.sizes, comm)
+        keys = np.concatenate(comm.alltoall(_split_by_rank(keys, self._holder, comm.size)))
+        self._order = np.argsort(keys, kind="stable")
+        self._keys = keys[self._order]
         self.numbers, self.dofs = np.divmod(self._keys, self._total)
         wanted = PETSc.IS().createGeneral(as_indices(self.dofs), comm=comm)
         self._scatter = PETSc.Scatter().create(like, wanted, self.zeros(), None)
@@ -70,6 +72,12 @@ class Blocks:
         numbers = components(rows, free & (scale != 0), matrix.comm.tompi4py())
         dofs = np.flatnonzero(numbers >= 0)
         return cls(matrix.createVecRight(), dofs, numbers[dofs])
+
+    def deliver(self, dofs: NDArray, numbers: NDArray, values: NDArray) -> NDArray:
+        """From a value for each pair that the blocks were made of to one for each stacked entry."""
+        order = np.argsort(self._key(numbers, dofs))
+        shares = self.comm.alltoall(_split_by_rank(values[order], self._holder, self.comm.size))
+        return np.concatenate(shares)[self._order]
 
     def zeros(self) -> PETSc.Vec:
         """A new stacked vector."""
@@ -102,6 +110,17 @@ class Blocks:
             from_rows(inner, self.group, len(self.dofs)),
             from_rows(kept(rows, position < 0), self.comm, self._owned),
         )
+
+    def diagonal_of(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The block-diagonal part of `cut`, as one matrix on stacked vectors."""
+        inner, outer = self.cut(matrix)
+        rows = local_rows(inner)
+        inner.destroy(), outer.destroy()
+        start = (self.comm.exscan(len(self.dofs)) or 0) - (self.group.exscan(len(self.dofs)) or 0)
+        shifted = csr_array(
+            (rows.data, rows.indices + start, rows.indptr), (len(self.dofs), self.sizes.sum())
+        )
+        return from_rows(shifted, self.comm, len(self.dofs))
 
     def _key(self, numbers: NDArray, dofs: NDArray) -> NDArray:
         return numbers.astype(np.int64) * self._total + dofs

@@ -5,14 +5,14 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
-from ufl.algorithms import extract_type
-from ufl.classes import Argument, Form, Grad
+from ufl.classes import Form
 
 from fe_dd.errors import FeDDError
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
 from fe_dd.parallel import anywhere
 from fe_dd.sparse import from_rows, local_rows, row_numbers
+from fe_dd.symbolic import has_derivatives
 
 
 def lumped_mass(system: System, method: str) -> Tracked[PETSc.Mat]:
@@ -55,7 +55,7 @@ def is_diagonal(matrix: PETSc.Mat) -> bool:
 
 
 def _lumps_well(mass: Form) -> bool:
-    if any(extract_type(gradient, Argument) for gradient in extract_type(mass, Grad)):
+    if has_derivatives(mass):
         return False
     return _nodes_make_a_rule(mass.arguments()[0].function_space().ufl_element())
 

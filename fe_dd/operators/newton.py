@@ -1,7 +1,8 @@
 """Newton's method by PETSc's SNES, with the Jacobian kept for as long as it serves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
@@ -103,9 +104,8 @@ class Newton:
         snes.setJacobian(jacobian, self._matrix)
         snes.setConvergenceTest(test)
         try:
-            snes.solve(None, x)
-        except PETSc.Error as error:
-            raise error.__cause__ or error from None
+            with raising_python_errors():
+                snes.solve(None, x)
         finally:
             # PETSc's references to the callbacks would keep the whole stepper alive.
             snes.setFunction(_no_function, self._residual)
@@ -114,6 +114,15 @@ class Newton:
         details = self._system.stats.details
         details["Newton iterations"] = details.get("Newton iterations", 0) + snes.its
         return snes.getConvergedReason()
+
+
+@contextmanager
+def raising_python_errors() -> Iterator[None]:
+    """Let an exception in a callback out of PETSc as itself."""
+    try:
+        yield
+    except PETSc.Error as error:
+        raise error.__cause__ or error from None
 
 
 class _Inverse:

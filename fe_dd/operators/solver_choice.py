@@ -32,11 +32,17 @@ class SolverChoice:
     ----------
     dimension
         Of the mesh. Factors fill in much faster in 3D.
+    wide
+        Whether the stencil spans many cells, which fills the factors in as well.
+    block_size
+        How many adjacent unknowns have the same couplings.
     """
 
     dimension: int
     parameters: Mapping[str, Any] = field(default_factory=dict)
     prefix: str | None = None
+    wide: bool = False
+    block_size: int = 1
 
     def set_up(self, matrix: PETSc.Mat, largest_block: int) -> tuple[PETSc.KSP, OptionsManager]:
         """The first candidate that works. The last is returned even if it does not."""
@@ -72,7 +78,7 @@ class SolverChoice:
             # These are faster than the last resort, but do not pivot.
             direct = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}
             is_small = largest <= _SMALL_BLOCK or self.dimension == 1
-            if not parallel and (is_small or not (definite or is_3d)):
+            if not parallel and (is_small or not (definite or is_3d or self.wide)):
                 yield direct | {"pc_factor_mat_ordering_type": "amd" if _SUITESPARSE else "nd"}
             elif definite:
                 package = "cholmod" if _SUITESPARSE and not parallel else "mumps"
@@ -81,6 +87,10 @@ class SolverChoice:
 
     def _build(self, matrix: PETSc.Mat, defaults: Options) -> tuple[PETSc.KSP, OptionsManager]:
         options = OptionsManager(defaults | dict(self.parameters), self.prefix)
+        if self.block_size > 1 and "pc_factor_mat_ordering_type" in defaults:
+            # PETSc's own triangular solves take half the time in block storage.
+            matrix.setBlockSize(self.block_size)
+            matrix = matrix.convert("seqbaij", PETSc.Mat())
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix)
         try:

@@ -36,6 +36,8 @@ class System:
     block_of
         For each of this rank's unknowns, its block, or -1 if it has a Dirichlet value. Blocks are
         not coupled. There is only one, unless `Schwarz` has made this system of its subdomains.
+    horizon
+        The end of the present run, for a method that looks ahead.
     failures
         Why this rank's part of the step holds NaN, if a solver knows.
     """
@@ -57,6 +59,7 @@ class System:
             problem.mesh.topological_dimension, flatten_parameters(parameters or {}), prefix
         )
         self.failures: list[str] = []
+        self.horizon = np.inf
         self._scratch = self.zeros()
 
     def _take(self, terms: Terms) -> None:
@@ -103,6 +106,13 @@ class System:
         """Take up what the user has changed since the last call."""
         self.assembler.inputs.refresh()
         self.assembler.inputs.edits += self.boundary.refresh()
+
+    def cause_of_nan(self) -> str:
+        """The end of a sentence for the user. Collective."""
+        failures = self.comm.allreduce(self.failures[:1])
+        if failures and "NANORINF" not in failures[0]:
+            return f"{failures[0]}. Check the coefficients and solver_parameters."
+        return "it gave NaN or infinity. Check u, the coefficients, the load and boundary values."
 
     def rate(self, u: PETSc.Vec, t: float, out: PETSc.Vec, scale: float = 1.0) -> None:
         """out = scale R(u, t), where R = b - A u - N(u)."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -86,6 +86,23 @@ class Tracked(Generic[T]):
             self._clock.assign(t)
             self._value = self._compute()
             self._stamp = edits, t
+            self.version += 1
+        return self._value
+
+
+class Derived(Tracked[T]):
+    """A value computed from other tracked values."""
+
+    def __init__(self, sources: list[Tracked[Any]], compute: Callable[..., T]) -> None:
+        self._sources, self._derive = sources, compute
+        self.depends_on_time = any(source.depends_on_time for source in sources)
+        self.version = 0
+        self._versions: list[int] | None = None
+
+    def at(self, t: float) -> T:
+        values = [source.at(t) for source in self._sources]
+        if self._versions != (versions := [source.version for source in self._sources]):
+            self._value, self._versions = self._derive(*values), versions
             self.version += 1
         return self._value
 

@@ -1,6 +1,7 @@
 """The options of summation by parts in time."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from fe_dd.arguments import one_of, whole
 from fe_dd.decomposition import Decomposition
@@ -32,6 +33,8 @@ class SBP:
 
     order: int = 2
     points: int | None = None
+
+    is_unsplit: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of("order", whole("order", self.order, 2), ORDERS)

@@ -1,0 +1,140 @@
+"""The action of the phi functions of a matrix."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fe_dd.errors import StepError
+from fe_dd.methods.etd.polynomials import Polynomials, Region, cheapest, fitted
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.implicit import Implicit
+from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Tracked
+
+# Regions for the spectrum of dt M^-1 A, with substeps, by rising cost. The first is diffusion's.
+_LADDER = [(Region(), 1), (Region(2, 1), 1), *((Region(5, 2), 2**k) for k in range(6))]
+
+
+class Exponential:
+    """Solves M w' + A w = (r1 + s r2) / dt from w = 0, where s runs from 0 to 1 over the step:
+
+        w = phi_1(-dt M^-1 A) M^-1 r1 + phi_2(-dt M^-1 A) M^-1 r2
+
+    This is a fixed polynomial in M (M + gamma dt A)^-1, so it is linear in r1 and r2, and its
+    cost does not depend on dt / h^2. Advection and growth move the spectrum off the positive
+    axis. So the polynomial is tried on the matrix itself, and replaced if it misses the tolerance.
+    """
+
+    def __init__(
+        self, system: System, operator: Tracked[PETSc.Mat], tolerance: float, dt: float
+    ) -> None:
+        self._system, self._operator, self._tolerance, self._dt = system, operator, tolerance, dt
+        self.blocks = system.blocks()
+        self._implicit = Implicit(system, system.mass, operator, self.blocks)
+        self._x, self._next, self._last, self._spare = (system.zeros() for _ in range(4))
+        self._rough = system.zeros()
+        random = np.random.default_rng(system.comm.rank)
+        self._rough.array[:] = random.uniform(-0.5, 1.5, len(system.free)) * system.free
+        self._rough.normalize()
+        self._rung, self._versions, self._signature = 0, (0, 0), np.zeros(4)
+
+    def apply(self, r1: PETSc.Vec, r2: PETSc.Vec | None, t: float, dt: float, w: PETSc.Vec) -> None:
+        """Fill w, with the matrices at time t. It is zero on Dirichlet unknowns."""
+        self.prepare(t)
+        region, substeps = _LADDER[self._rung]
+        polynomials = cheapest(region, self._tolerance / substeps)
+        self._march(polynomials, substeps, r1, r2, t, dt, w)
+
+    def prepare(self, t: float) -> None:
+        """Factor, and climb the ladder if the matrices are not those that were tried."""
+        mass, operator = self._system.mass.at(t), self._operator.at(t)
+        if self._versions == (versions := (self._system.mass.version, self._operator.version)):
+            return
+        signature = self._fingerprint(mass, operator)
+        if self._versions == (0, 0) or not np.allclose(signature, self._signature, 0.1, 1e-3):
+            self._climb(t, round_off=1e-15 * signature[0])
+            self._signature = signature
+        self._versions = versions
+
+    def _fingerprint(self, mass: PETSc.Mat, operator: PETSc.Mat) -> np.ndarray:
+        """The sizes of diffusion, advection and reaction over a step."""
+        x, ones = self._rough, self._system.zeros()
+        ones.set(1.0)
+        transposed = x.duplicate()
+        operator.multTranspose(x, transposed)
+        on_rough, on_ones = operator @ x, operator @ ones
+        rough = np.array([on_rough.norm(), (on_rough - transposed).norm()]) / (mass @ x).norm()
+        smooth = np.array([on_ones.norm(), on_ones.mean()]) / (mass @ ones).norm()
+        return self._dt * np.concatenate([rough, smooth])
+
+    def _climb(self, t: float, round_off: float) -> None:
+        solver_error = float(self._system.solver_choice.parameters.get("ksp_rtol", 0))
+        for rung in range(self._rung, len(_LADDER)):
+            error, solves = self._error(*_LADDER[rung], t)
+            if error <= max(3 * self._tolerance, 100 * solver_error, round_off):
+                self._rung = rung
+                self._system.stats.details["solves per phi"] = solves
+                return
+        if np.isnan(error) and not self._system.comm.allreduce(len(self._system.failures)):
+            raise StepError("the matrices hold NaN. Check the coefficients.")
+        raise StepError(
+            f"ETD cannot reach tol = {self._tolerance:g} at dt = {self._dt:g} (its error is "
+            f"{error:.2g}): advection or growth is too strong for such a step, or the solves are "
+            "too inexact. Use a smaller dt, a larger tol, or Theta."
+        )
+
+    def _error(self, region: Region, substeps: int, t: float) -> tuple[float, int]:
+        """The gap between a step and two half steps, which share a matrix but no polynomial."""
+        dt, zeros = self._dt, self._system.zeros
+        whole = cheapest(region, self._tolerance / substeps)
+        half = fitted(region, self._tolerance / substeps / 4, 2 * whole.gamma)
+        smooth, solver = self._rough.copy(), self._solver(whole, t, dt / substeps)
+        for _ in range(6):
+            solver.solve(self._system.mass.at(t) @ smooth, smooth)
+        smooth.normalize()
+        start, once, twice = self._rough + smooth, zeros(), zeros()
+        rate = -dt * (self._operator.at(t) @ start)
+        self._march(whole, substeps, rate, None, t, dt, once)
+        self._march(half, 2 * substeps, rate, None, t, dt, twice)
+        gap = (once - twice).norm() / max(1.0, twice.norm())
+        return gap, substeps * len(whole.coefficients)
+
+    def _solver(self, polynomials: Polynomials, t: float, dt: float) -> BlockSolver:
+        return self._implicit.solver(polynomials.gamma * dt, t)
+
+    def _march(
+        self,
+        polynomials: Polynomials,
+        substeps: int,
+        r1: PETSc.Vec,
+        r2: PETSc.Vec | None,
+        t: float,
+        dt: float,
+        w: PETSc.Vec,
+    ) -> None:
+        w.set(0)
+        for done in range(substeps):
+            parts = [r1] if r2 is None else [r1, r2]
+            if substeps > 1:
+                rate = r1 - dt * (self._operator.at(t) @ w)
+                parts = [rate] if r2 is None else [rate + done / substeps * r2, r2 / substeps]
+            w.axpy(1 / substeps, self._clenshaw(polynomials, parts, t, dt / substeps))
+
+    def _clenshaw(
+        self, polynomials: Polynomials, parts: list[PETSc.Vec], t: float, dt: float
+    ) -> PETSc.Vec:
+        solver, mass = self._solver(polynomials, t, dt), self._system.mass.at(t)
+        coefficients = polynomials.coefficients[:, : len(parts)]
+        x, latest, earlier, new = self._x, self._next, self._last, self._spare
+        latest.set(0), earlier.set(0)
+        latest.maxpy(coefficients[-1], parts)
+        for degree in range(len(coefficients) - 2, -1, -1):
+            solver.solve(latest, x)
+            mass.mult(x, new)
+            twice = 2 if degree else 1
+            new.maxpy(
+                [*coefficients[degree] / (2 * twice), -0.5, -0.5 / twice], [*parts, latest, earlier]
+            )
+            new.scale(2 * twice)
+            latest, earlier, new = new, latest, earlier
+        solver.solve(latest, x)
+        return x

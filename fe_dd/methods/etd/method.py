@@ -1,0 +1,112 @@
+"""ETD1 and ETD2."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from firedrake.petsc import PETSc
+
+from fe_dd.arguments import one_of, real
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError, StepError
+from fe_dd.methods.etd.exponential import Exponential
+from fe_dd.methods.protocol import Scheme
+from fe_dd.operators.system import System
+
+
+@dataclass(frozen=True)
+class ETD:
+    """Exponential time differencing: exact for the linear part, with the rest interpolated in time.
+
+    Parameters
+    ----------
+    order
+        1 holds loads and boundary values at the end of the step. 2 interpolates them linearly.
+    tol
+        The error of the phi functions in one step, relative to `u`. A step costs about 2.5 solves
+        for each digit.
+    """
+
+    order: int = 2
+    tol: float = 1e-10
+
+    is_unsplit: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        one_of("order", self.order, (1, 2))
+        real("tol", self.tol, 1e-12, 1e-2)
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        try:
+            return ETDScheme(system, self.order, float(self.tol), dt)
+        except StepError as error:
+            raise FeDDError(str(error)) from None
+
+
+class ETDScheme(Scheme):
+    """With R = b - A u - N(u), and L the matrix that is treated exactly:
+
+        a = u0 + dt phi_1 M^-1 R(u0, t0)
+        u1 = a + dt phi_2 M^-1 (R(a, t1) - R(u0, t0) + L (a - u0))
+
+    The first order stops at a, with the data of t1. L is A in the middle of the step, or the
+    Jacobian at u0 if the diffusion is nonlinear. For a linear problem with constant A the
+    bracket does not depend on a, and both lines are one sum.
+    """
+
+    def __init__(self, system: System, order: int, tolerance: float, dt: float) -> None:
+        self._system, self._order = system, order
+        self._linearises = not system.terms.is_semilinear
+        self._matrix = system.jacobian if self._linearises else system.operator
+        self._exponential = Exponential(system, self._matrix, tolerance, dt)
+        self._first, self._second, self._change, self._moved = (system.zeros() for _ in range(4))
+        if not self._linearises:
+            self._exponential.prepare(system.start + dt / 2)
+        system.stats.block_sizes = self._exponential.blocks.sizes.tolist()
+
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        if self._order == 1:
+            self._hold_data(u, t, dt, t + dt)
+            return
+        system, first, second, change = self._system, self._first, self._second, self._change
+        middle, dofs = t + dt / 2, system.boundary.dofs
+        u.array[dofs] = system.boundary.values(t)
+        self._linearise(u)
+        system.rate(u, t, first, dt)
+        self._move_boundary(u, t + dt)
+        is_one_sum = not system.nonlinear and not self._matrix.depends_on_time
+        with_mass = first - system.mass.at(middle) @ self._moved
+        if not is_one_sum:
+            self._exponential.apply(with_mass, None, middle, dt, change)
+            u.axpy(1.0, change)
+            with_mass.set(0)
+        system.rate(u, t + dt, second, dt)
+        second.axpy(-1.0, first)
+        if not is_one_sum:
+            second.axpy(dt, self._matrix.at(middle) @ change)
+        self._exponential.apply(with_mass, second, middle, dt, change)
+        u.axpy(1.0, change)
+
+    def predict(self, u: PETSc.Vec, t: float, dt: float) -> bool:
+        """The first guess of Hoang, Ju and Wang for ETD2: a step with the data of its start."""
+        if self._order == 2:
+            self._hold_data(u, t, dt, t)
+        return self._order == 2
+
+    def _hold_data(self, u: PETSc.Vec, t: float, dt: float, at: float) -> None:
+        system, rate = self._system, self._first
+        self._move_boundary(u, at)
+        self._linearise(u)
+        system.rate(u, at, rate, dt)
+        frozen = at if self._matrix.depends_on_time else t + dt / 2
+        rate.axpy(-1.0, system.mass.at(frozen) @ self._moved)
+        self._exponential.apply(rate, None, frozen, dt, self._change)
+        u.axpy(1.0, self._change)
+
+    def _move_boundary(self, u: PETSc.Vec, t: float) -> None:
+        dofs, values = self._system.boundary.dofs, self._system.boundary.values(t)
+        self._moved.array[dofs] = values - u.array_r[dofs]
+        u.array[dofs] = values
+
+    def _linearise(self, u: PETSc.Vec) -> None:
+        if self._linearises and self._system.nonlinear:
+            self._system.nonlinear.linearise(u)

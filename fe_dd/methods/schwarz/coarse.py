@@ -1,0 +1,87 @@
+"""A coarse correction on the interface."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.methods.schwarz.cover import Cover
+from fe_dd.methods.schwarz.sweeps import Sweeps, Window
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.solver_choice import SolverChoice
+from fe_dd.parallel import reduced
+from fe_dd.sparse import fetch, from_rows
+
+_TIME_FUNCTIONS = 4
+
+
+class CoarseCorrection:
+    """Solves (I - T) y = r exactly for traces that are linear in space on each subdomain.
+
+    T is a sweep without data. A trace that it returns depends on one subdomain's traces alone,
+    so a single sweep gives T of one basis function of all subdomains at once.
+    """
+
+    def __init__(self, sweeps: Sweeps, cover: Cover, window: Window) -> None:
+        system, self.steps = sweeps.system, window.steps
+        receiver, provider, functions = _basis(sweeps, cover, window.steps)
+        count = functions.shape[1]
+        functions, is_null = _orthonormal(functions, receiver, len(cover.parts), system.comm)
+        answers = np.transpose([sweeps.sweep(window, f.copy(), False, False) for f in functions.T])
+
+        def matrix(values: NDArray, subdomain: NDArray) -> PETSc.Mat:
+            columns = subdomain[:, None] * count + np.arange(count)
+            rows = values.ravel(), columns.ravel(), np.arange(len(values) + 1) * count
+            return from_rows(csr_array(rows, (len(values), is_null.size)), system.comm)
+
+        self._basis, self._answers = matrix(functions, receiver), matrix(answers, provider)
+        coarse = self._basis.transposeMatMult(self._basis - self._answers)
+        self._rhs, self._solution = coarse.createVecs()
+        self._rhs.array[:] = is_null.ravel()[slice(*self._rhs.getOwnershipRange())]
+        coarse.setDiagonal(self._rhs, addv=True)
+        everything = Blocks.single(self._rhs, np.ones(self._rhs.local_size, dtype=bool))
+        self._solver = BlockSolver(system, everything, coarse, SolverChoice(dimension=2))
+
+    def apply(self, _: PETSc.PC | None, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        self._basis.multTranspose(residual, self._rhs)
+        self._solver.solve(self._rhs, self._solution)
+        self._answers.multAdd(self._solution, residual, correction)
+
+
+def _basis(sweeps: Sweeps, cover: Cover, steps: int) -> tuple[NDArray, NDArray, NDArray]:
+    """For each trace value: who receives it, who provides it, and the basis functions there."""
+    cells, comm = cover.parts.cells, sweeps.system.comm
+    low, high = cells.bounds
+    positions = cover.unknowns.mean_over_cells((cells.centres - low) / max(high - low))
+    species, kinds = cover.unknowns.species(), sweeps.system.problem.u.function_space()
+    in_time = min(_TIME_FUNCTIONS, steps * max(group.grid.rows for group in sweeps.groups))
+    receivers, providers, functions = [], [], []
+    for group in sweeps.groups:
+        dofs = group.blocks.dofs[group.receivers]
+        linear = np.column_stack([np.ones(len(dofs)), fetch(positions, dofs, comm)])
+        of_kind = np.eye(sum(part.block_size for part in kinds))[fetch(species, dofs, comm)]
+        times = ((np.arange(steps)[:, None] + group.grid.times) / steps).ravel()
+        powers = np.polynomial.legendre.legvander(2 * times - 1, in_time - 1)
+        values = np.einsum("ta,rb,rc->trabc", powers, linear, of_kind)
+        functions.append(values.reshape(len(times) * len(dofs), np.prod(values.shape[2:])))
+        receivers.append(np.tile(group.blocks.numbers[group.receivers], len(times)))
+        providers.append(np.tile(fetch(cover.owner, dofs, comm), len(times)))
+    return np.concatenate(receivers), np.concatenate(providers), np.concatenate(functions)
+
+
+def _orthonormal(
+    functions: NDArray, subdomain: NDArray, subdomains: int, comm: MPI.Comm
+) -> tuple[NDArray, NDArray]:
+    """On each subdomain. Dependent functions, such as x on a straight interface, become zero."""
+    gram = np.zeros((subdomains, functions.shape[1], functions.shape[1]))
+    mine = [(number, subdomain == number) for number in np.unique(subdomain)]
+    for number, rows in mine:
+        gram[number] = functions[rows].T @ functions[rows]
+    sizes, vectors = np.linalg.eigh(reduced(comm, gram))
+    is_null = sizes <= 1e-10 * sizes[:, -1:]
+    vectors *= np.where(is_null, 0, 1 / np.sqrt(np.where(is_null, 1, sizes)))[:, None, :]
+    for number, rows in mine:
+        functions[rows] = functions[rows] @ vectors[number]
+    return functions, is_null

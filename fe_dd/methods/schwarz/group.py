@@ -1,0 +1,107 @@
+"""Subdomains that step together."""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.methods.protocol import History, Method
+from fe_dd.methods.schwarz.cover import INSIDE, OUTSIDE, RIM, Cover
+from fe_dd.methods.schwarz.robin import Robin
+from fe_dd.methods.schwarz.time_grids import TimeGrid
+from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.subsystem import Layer, Subsystem
+from fe_dd.operators.system import System
+
+
+class Group:
+    """The local scheme on all subdomains of one colour and step length, as one stacked system.
+
+    Attributes
+    ----------
+    state
+        The stacked solution.
+    start
+        The traces at the start of the present step.
+    """
+
+    def __init__(
+        self,
+        whole: System,
+        cover: Cover,
+        member: NDArray,
+        local: Method,
+        robin: Robin | None,
+        dt: float,
+    ) -> None:
+        dofs, numbers = (side[member[cover.members[1]]] for side in cover.members)
+        self.member, self.blocks = member, Blocks(whole.zeros(), dofs, numbers)
+        roles = self.blocks.deliver(dofs, numbers, cover.roles(dofs, numbers))
+        self.is_owner = self.blocks.deliver(dofs, numbers, cover.owner[dofs] == numbers)
+        is_rim = (roles == RIM) & self.blocks.deliver(dofs, numbers, whole.free[dofs])
+        self.subsystem = Subsystem(
+            whole,
+            self.blocks,
+            roles != OUTSIDE if robin else roles == INSIDE,
+            cover.colours,
+            *((is_rim, robin.on(self.blocks, is_rim)) if robin else ()),
+        )
+        self.receivers, self.system = self.subsystem.receivers, self.subsystem.system
+        self._prescribed = ~self.system.free[self.receivers]
+        substeps = int(cover.rates[member][0])
+        self.scheme = local.build(self.system, None, dt / substeps)
+        self.grid = TimeGrid(tuple(self.scheme.nodes), substeps)
+        self._knots = self.grid.knots
+        self.solution = Layer(self.subsystem, self.is_owner)
+        self.state, self.start = self.blocks.zeros(), np.zeros(len(self.receivers))
+
+    def take(self, u: PETSc.Vec) -> None:
+        """Start afresh from a global vector."""
+        self.blocks.restrict(u, self.state)
+        self.start = self.state.array_r[self.receivers]
+        self.scheme.reset()
+
+    def set_start(self, traces: NDArray) -> None:
+        self.start = traces.copy()
+        self.state.array[self.receivers[self._prescribed]] = traces[self._prescribed]
+
+    def mark(self) -> None:
+        """Remember the present moment, for `rewind`."""
+        self.marked: tuple[PETSc.Vec, NDArray, History] = (
+            self.state.copy(), self.start, self.scheme.history()
+        )  # fmt: skip
+
+    def rewind(self, has_data: bool = True) -> None:
+        """Go back to the mark. Without data, to a zero state with no load or Dirichlet value."""
+        state, start, history = self.marked
+        self.state.axpby(float(has_data), 0.0, state)
+        self.start, self.subsystem.traces.has_data = start * has_data, has_data
+        self.scheme.restore(history)
+
+    def advance(
+        self, traces: NDArray, t: float, dt: float, record: Callable[[int, PETSc.Vec], None]
+    ) -> None:
+        """One whole step. `record` gets the number of each row of the time grid, and its state."""
+        rows, grid, given = np.vstack([self.start, traces]), self.grid, self.subsystem.traces
+        length, row = dt / grid.substeps, 0
+        record(row, self.state)
+        for substep in range(grid.substeps):
+            now = t + substep * length
+            given.times, given.rows = now + length * self._knots, rows[grid.span(substep)]
+            self.scheme.step(self.state, now, length)
+            for state in getattr(self.scheme, "node_values", (self.state,)):
+                record(row := row + 1, state)
+        self.start = rows[-1]
+
+    def predict(self, t: float, dt: float, record: Callable[[int, PETSc.Vec], None]) -> bool:
+        """Record the local scheme's own first guess, if it has one."""
+        predict = getattr(self.scheme, "predict", None)
+        if predict is None or self.grid.rows > 1:
+            return False
+        given, guess = self.subsystem.traces, self.state.copy()
+        given.times, given.rows = np.array([t, t + dt]), np.vstack([self.start, self.start])
+        has_guess = predict(guess, t, dt)
+        record(0, self.state)
+        record(1, guess)
+        return bool(has_guess)

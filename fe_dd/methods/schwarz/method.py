@@ -1,0 +1,151 @@
+"""The options of `Schwarz`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fe_dd.arguments import one_of, real, whole
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.protocol import Method, require_unsplit
+from fe_dd.methods.schwarz.cover import Cover, default_overlap, local_rates
+from fe_dd.methods.schwarz.group import Group
+from fe_dd.methods.schwarz.robin import Robin
+from fe_dd.methods.schwarz.scheme import SchwarzScheme
+from fe_dd.methods.schwarz.sweeps import Sweeps
+from fe_dd.operators.coefficients import reach_in
+from fe_dd.operators.fixed_point import FixedPoint
+from fe_dd.operators.system import System
+
+_ADVICE = "Try a wider overlap, a shorter window, a smaller dt or more max_iterations."
+
+
+@dataclass(frozen=True)
+class Schwarz:
+    """Runs an unsplit scheme on overlapping subdomains, until they agree on their boundaries.
+
+    Parameters
+    ----------
+    local
+        Such as `Theta()`, `ETD()` or `SBP()`.
+    overlap
+        Cell layers added on each side. `None` chooses from `dt` and the coefficients.
+    window
+        Steps that are iterated on together. More than one is waveform relaxation.
+    tol
+        The mismatch between the subdomains to stop at, relative to the size of `u`.
+    iterations
+        A fixed number of plain sweeps, in place of `tol`.
+    substeps
+        Local steps per `dt`, by tag id, tag name or subdomain number. Others take one.
+    acceleration
+        `"gmres"`, `"anderson"`, or `"none"` for the published iteration. `None` is GMRES for a
+        linear problem and Anderson mixing for a nonlinear one.
+    sweep
+        `"parallel"`, or `"alternating"` for one colour of subdomains after another.
+    transmission
+        `"dirichlet"`, or `"robin"` with a parameter chosen from the coefficients.
+    coarse
+        Whether to add a coarse correction. `None` does where a window carries heat across many
+        subdomains.
+    max_iterations
+        The sweeps after which a window that has not converged raises `StepError`.
+    """
+
+    local: Method
+    overlap: int | None = None
+    window: int = 1
+    tol: float = 1e-8
+    iterations: int | None = None
+    substeps: Mapping[int | str, int] | None = field(default=None, hash=False)
+    acceleration: str | None = None
+    sweep: str = "parallel"
+    transmission: str = "dirichlet"
+    coarse: bool | None = None
+    max_iterations: int = 5000
+
+    def __post_init__(self) -> None:
+        require_unsplit("The local scheme", self.local)
+        real("tol", self.tol, 1e-15, 1)
+        for name in ("window", "max_iterations"):
+            whole(name, getattr(self, name), 1)
+        for name in ("overlap", "iterations"):
+            if getattr(self, name) is not None:
+                whole(name, getattr(self, name), 1)
+        one_of("acceleration", self.acceleration, (None, "gmres", "anderson", "none"))
+        one_of("sweep", self.sweep, ("parallel", "alternating"))
+        one_of("transmission", self.transmission, ("dirichlet", "robin"))
+        one_of("coarse", self.coarse, (None, True, False))
+        if self.substeps is not None:
+            if not isinstance(self.substeps, Mapping):
+                raise FeDDError("substeps must map subdomains to counts, such as {3: 10}.")
+            counts = {key: whole(f"substeps[{key!r}]", n, 1) for key, n in self.substeps.items()}
+            object.__setattr__(self, "substeps", counts)
+        if self.iterations and self.acceleration not in (None, "none"):
+            raise FeDDError("iterations counts plain sweeps: leave acceleration out, or use tol.")
+        if self.coarse and (self.sweep != "parallel" or self.acceleration == "anderson"):
+            raise FeDDError('coarse=True needs sweep="parallel", and GMRES or no acceleration.')
+        if self.substeps and self.transmission == "robin":
+            raise FeDDError('substeps needs transmission="dirichlet".')
+
+    def build(
+        self, system: System, decomposition: Decomposition | None, dt: float
+    ) -> SchwarzScheme:
+        if decomposition is None:
+            raise FeDDError(
+                "Schwarz needs a decomposition, such as Decomposition.partition(mesh, 8). "
+                f"{type(self.local).__name__} alone needs none."
+            )
+        self._require_fit(system)
+        acceleration = self.acceleration or (
+            "none" if self.iterations else "anderson" if system.nonlinear else "gmres"
+        )
+        overlap = self.overlap or default_overlap(system, decomposition, dt)
+        rates = local_rates(self.substeps or {}, decomposition)
+        is_robin, alternates = self.transmission == "robin", self.sweep == "alternating"
+        cover = Cover(system, decomposition, overlap, rates, is_robin)
+        robin = Robin(system, cover, overlap, self.window * dt / 2) if is_robin else None
+
+        kinds = np.unique([cover.colours * alternates, cover.rates], axis=1, return_inverse=True)[1]
+        members = [kinds.ravel() == kind for kind in range(kinds.max() + 1)]
+        groups = [Group(system, cover, member, self.local, robin, dt) for member in members]
+        has_coarse = self.coarse
+        if has_coarse is None:
+            is_possible = acceleration == "gmres" and not alternates
+            has_coarse = is_possible and _crosses_subdomains(system, cover, self.window * dt)
+
+        sizes = np.zeros(len(cover.parts), dtype=int)
+        for group in groups:
+            np.add.at(sizes, group.system.block_of[group.system.free], 1)
+        system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
+        system.stats.details |= {"overlap": overlap, "coarse correction": has_coarse}
+        return SchwarzScheme(
+            Sweeps(system, groups, alternates),
+            FixedPoint(system, self.tol, self.max_iterations, _ADVICE),
+            self.window,
+            acceleration,
+            self.iterations,
+            cover if has_coarse else None,
+            dt,
+        )
+
+    def _require_fit(self, system: System) -> None:
+        if system.nonlinear and (self.acceleration == "gmres" or self.coarse):
+            raise FeDDError(
+                "GMRES and the coarse correction need a linear problem. Leave acceleration and "
+                "coarse out, and Schwarz uses Anderson mixing."
+            )
+        elements = [part.ufl_element() for part in system.problem.fields]
+        if self.transmission == "robin" and any(e.sobolev_space.name != "H1" for e in elements):
+            raise FeDDError('Robin transmission needs continuous elements. Use "dirichlet".')
+
+
+def _crosses_subdomains(system: System, cover: Cover, duration: float) -> bool:
+    cells, count = cover.parts.cells, len(cover.parts)
+    if count < 12:
+        return False
+    in_cells = reach_in(system, system.start, duration) / cells.diameters
+    reach = system.comm.allreduce(in_cells.sum()) / cells.count
+    width = (cells.vertex_space.dim() / count) ** (1 / cells.mesh.topological_dimension)
+    return bool(reach > width / 2)

@@ -1,0 +1,81 @@
+"""Robin transmission conditions."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from ufl.classes import Form
+
+from fe_dd.decomposition.cells import Cells
+from fe_dd.methods.schwarz.cover import Cover
+from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.coefficients import CellCoefficients
+from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Derived, Tracked
+from fe_dd.sparse import from_rows, kept, local_rows, row_numbers
+from fe_dd.symbolic import weighted
+
+
+class Robin:
+    """(K grad u . n + p u) on a grown subdomain's boundary is set to that of the neighbours.
+
+    In the rows of the boundary, this trades the integrals over the outside cells for p times a
+    facet integral, and leaves the difference to act on the trace.
+    """
+
+    def __init__(self, system: System, cover: Cover, overlap: int, duration: float) -> None:
+        cells, mesh = cover.parts.cells, system.problem.mesh
+        test, trial = system.terms.mass.arguments()
+        facets = (fd.dS_v + fd.dS_h) if mesh.extruded else fd.dS
+        parameters = [
+            cells.cell_function(_parameter(system, cells, component, overlap, duration))
+            for component in range(test.function_space().value_size)
+        ]
+        penalty = sum(
+            ufl.avg(p) * ufl.avg(trial[index]) * ufl.avg(test[index])
+            for p, index in zip(parameters, np.ndindex(test.ufl_shape), strict=True)
+        )
+        near, self._colours, self._matrices = local_rows(cover.grown), cover.colours, {}
+        for colour in np.unique(cover.colours):
+            outside = cells.cell_function(near @ (cover.colours == colour) == 0)
+            on_rim = -abs(ufl.jump(outside)) * penalty * facets
+            form = Form(
+                [*weighted(outside, system.terms.operator).integrals(), *on_rim.integrals()]
+            )
+            self._matrices[colour] = system.assembler.matrix(form)
+
+    def on(self, blocks: Blocks, is_rim: NDArray) -> Tracked[PETSc.Mat]:
+        """The matrix C of `Subsystem`."""
+        colours = np.unique(self._colours[: len(blocks.sizes)][blocks.sizes > 0])
+        indicator = blocks.zeros()
+        indicator.array[:] = is_rim
+
+        def combine(*matrices: PETSc.Mat) -> PETSc.Mat:
+            total = csr_array((len(blocks.dofs), blocks.sizes.sum()))
+            for colour, matrix in zip(colours, matrices, strict=True):
+                stacked = blocks.diagonal_of(matrix)
+                stacked.diagonalScale(indicator, indicator)
+                rows = local_rows(stacked)
+                total = total + kept(
+                    rows, self._colours[blocks.numbers[row_numbers(rows)]] == colour
+                )
+            return from_rows(total, blocks.comm, len(blocks.dofs))
+
+        return Derived([self._matrices[colour] for colour in colours], combine)
+
+
+def _parameter(
+    system: System, cells: Cells, component: int, overlap: int, duration: float
+) -> NDArray:
+    """Gander's optimised p for overlapping subdomains, and at least the exact one of 1D."""
+    local = CellCoefficients(system, system.start, component)
+    dimension = system.problem.mesh.topological_dimension
+    k = np.einsum("cii->c", local.diffusion) / local.diffusion.shape[1]
+    size = np.linalg.norm(np.subtract(*cells.bounds))
+    slowest = np.sum(local.velocity**2, axis=1) / 4 + k * local.capacity / duration
+    slowest += (k / size) ** 2
+    if dimension == 1:
+        return np.sqrt(slowest)
+    return np.maximum(np.sqrt(slowest), np.cbrt(slowest * k / (2 * overlap * cells.diameters)))

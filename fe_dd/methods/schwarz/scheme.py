@@ -1,0 +1,163 @@
+"""Iterates on the traces of a window, and then steps through it."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.methods.protocol import History, Scheme
+from fe_dd.methods.schwarz.coarse import CoarseCorrection
+from fe_dd.methods.schwarz.cover import Cover
+from fe_dd.methods.schwarz.group import Group
+from fe_dd.methods.schwarz.sweeps import Sweeps, Window
+from fe_dd.operators.fixed_point import FixedPoint
+
+
+class SchwarzScheme(Scheme):
+    """With y the traces over a window, and sweep(y) what the subdomains answer to them:
+
+        guess y;  solve y = sweep(y);  sweep once more, a step at a time, to give u
+
+    The last sweep is what lets a callback see every step although no step is stored.
+    """
+
+    def __init__(
+        self,
+        sweeps: Sweeps,
+        rule: FixedPoint,
+        window: int,
+        acceleration: str,
+        iterations: int | None,
+        coarse_on: Cover | None,
+        dt: float,
+    ) -> None:
+        self.sweeps, self._system, self._rule = sweeps, sweeps.system, rule
+        self._steps, self._acceleration, self._iterations = window, acceleration, iterations
+        self._usual_dt, self._coarse_on = dt, coarse_on
+        self._coarse: CoarseCorrection | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        self._window: Window | None = None
+        self._slopes = {group: np.zeros(len(group.receivers)) for group in self.sweeps.groups}
+
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        if self._window is None:
+            for group in self.sweeps.groups:
+                group.take(u)
+            self._open(self._next_window(t, dt))
+        elif not self._continues(self._window, dt):
+            self._close(self._window)
+            self._open(self._next_window(t, dt))
+        self._replay()
+        for group in self.sweeps.groups:
+            group.solution.write(group.state, u)
+
+    def _continues(self, window: Window, dt: float) -> bool:
+        return self._done < window.steps and dt == window.dt and self._edits == self._system.edits
+
+    def _next_window(self, t: float, dt: float) -> Window:
+        fitting = (self._system.horizon - t) / dt + 1e-6 if dt == self._usual_dt else 1
+        return Window(t, dt, max(1, math.floor(min(self._steps, fitting))))
+
+    def _open(self, window: Window) -> None:
+        sweeps = self.sweeps
+        for group in sweeps.groups:
+            group.subsystem.traces.has_data = True
+            group.mark()
+        traces = self._solve(window, self._guess(window))
+        self._window, self._done, self._edits = window, 0, self._system.edits
+        self._given = sweeps.views(traces, window.steps)
+        self._answered = sweeps.views(traces.copy(), window.steps)
+        self._system.stats.iterations += 1
+        for group in sweeps.groups:
+            group.rewind()
+
+    def _replay(self) -> None:
+        assert self._window
+        self.sweeps.advance(self._window, self._done, self._given, self._answered)
+        self._done += 1
+
+    def _close(self, window: Window) -> None:
+        for group, answered in self._answered.items():
+            last = answered[self._done - 1, -1]
+            before = answered[self._done - 2, -1] if self._done > 1 else group.marked[1]
+            if window.dt == self._usual_dt:
+                self._slopes[group] = (last - before) / window.dt
+            group.set_start(last)
+
+    def _guess(self, window: Window) -> NDArray:
+        is_published = window.steps == 1 and self._acceleration == "none"
+        if is_published and (predicted := self.sweeps.predict(window)) is not None:
+            return predicted
+        traces = self.sweeps.zeros(window.steps)
+        for group, view in self.sweeps.views(traces, window.steps).items():
+            elapsed = window.dt * (np.arange(window.steps)[:, None] + group.grid.times)
+            view[:] = group.start + elapsed[:, :, None] * self._slopes[group]
+        return traces
+
+    def _solve(self, window: Window, guess: NDArray) -> NDArray:
+        sweep, rule = partial(self.sweeps.sweep, window), self._rule
+        coarse = self._coarse_for(window)
+        if self._iterations:
+            return rule.repeat(sweep, guess, self._iterations - 1, coarse)
+        size = max(group.marked[0].norm(PETSc.NormType.INFINITY) for group in self.sweeps.groups)
+        if self._acceleration == "gmres":
+            return rule.gmres(sweep, partial(sweep, has_data=False), guess, size, coarse)
+        if self._acceleration == "anderson":
+            return rule.anderson(sweep, guess, size)
+        return rule.iterate(sweep, guess, size, coarse)
+
+    def _coarse_for(self, window: Window) -> CoarseCorrection | None:
+        """It is only a preconditioner, so it outlives changes in the coefficients."""
+        if not self._coarse_on or window.dt != self._usual_dt:
+            return None
+        if not self._coarse or self._coarse.steps != window.steps:
+            with self._system.phases("coarse set-up"):
+                self._coarse = CoarseCorrection(self.sweeps, self._coarse_on, window)
+        return self._coarse
+
+    def history(self) -> History:
+        """The start of the present window. The window itself is solved again on a restart."""
+        if self._window is None:
+            return {}
+        window = self._window
+        history: dict[str, Any] = {"window": [window.start, window.dt, window.steps, self._done]}
+        for number, group in enumerate(self.sweeps.groups):
+            state, start, local = group.marked
+            arrays = {"state": state.array_r, "start": start, "slope": self._slopes[group]}
+            history |= {f"{number} local {name}": value for name, value in local.items()}
+            for name, values in arrays.items():
+                stacked = group.blocks.zeros()
+                stacked.array[_entries(group, name)] = values
+                for colour, layer in enumerate(group.subsystem.layers):
+                    history[f"{number} {name} {colour}"] = whole = self._system.zeros()
+                    layer.write(stacked, whole)
+        return history
+
+    def restore(self, history: History) -> None:
+        self.reset()
+        if not history:
+            return
+        for number, group in enumerate(self.sweeps.groups):
+            arrays = {}
+            for name in ("state", "start", "slope"):
+                stacked = group.blocks.zeros()
+                for colour, layer in enumerate(group.subsystem.layers):
+                    layer.read(history[f"{number} {name} {colour}"], stacked)
+                arrays[name] = stacked.array_r[_entries(group, name)].copy()
+            group.state.array[:], group.start, self._slopes[group] = arrays.values()
+            prefix = f"{number} local "
+            local = {key: value for key, value in history.items() if key.startswith(prefix)}
+            group.scheme.restore({key.removeprefix(prefix): local[key] for key in local})
+        start, dt, steps, done = history["window"]
+        self._open(Window(start, dt, int(steps)))
+        for _ in range(int(done)):
+            self._replay()
+
+
+def _entries(group: Group, name: str) -> NDArray | slice:
+    return slice(None) if name == "state" else group.receivers

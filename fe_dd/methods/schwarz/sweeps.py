@@ -1,0 +1,119 @@
+"""One sweep: from traces over a window to the traces that the subdomains answer with."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.methods.schwarz.group import Group
+from fe_dd.methods.schwarz.time_grids import projection
+from fe_dd.operators.system import System
+from fe_dd.sparse import as_indices, fetch
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some steps that are iterated on together."""
+
+    start: float
+    dt: float
+    steps: int
+
+    def time(self, step: int) -> float:
+        return self.start + step * self.dt
+
+
+class Link:
+    """Carries the values that one group owns to the receivers of another."""
+
+    def __init__(self, source: Group, target: Group, columns: NDArray, entries: NDArray) -> None:
+        self.source, self.target, self.columns = source, target, columns
+        comm = source.blocks.comm
+        self._buffer = PETSc.Vec().createMPI((len(columns), None), comm=comm)
+        wanted = PETSc.IS().createGeneral(as_indices(entries), comm=comm)
+        self._scatter = PETSc.Scatter().create(source.state, wanted, self._buffer, None)
+        self._rows = np.zeros((1 + source.grid.rows, len(columns)))
+        self._change = None if source.grid == target.grid else projection(source.grid, target.grid)
+
+    def record(self, row: int, state: PETSc.Vec) -> None:
+        self._scatter.scatter(state, self._buffer)
+        self._rows[row] = self._buffer.array_r
+
+    def deliver(self, traces: NDArray, start: NDArray) -> None:
+        """Write the step that was recorded into the target's traces, which begin at `start`."""
+        if self._change is None:
+            traces[:, self.columns] = self._rows[1:]
+        else:
+            of_source, of_start = self._change
+            traces[:, self.columns] = of_source @ self._rows + of_start * start[self.columns]
+
+
+class Sweeps:
+    """All groups, and the links between them.
+
+    The traces of a window are one flat array: for each group, steps by rows by receivers. That
+    is all that is kept of a window, so memory grows with the interface alone.
+    """
+
+    def __init__(self, system: System, groups: list[Group], alternates: bool) -> None:
+        self.system, self.groups, self._alternates = system, groups, alternates
+        self._links: list[list[Link]] = [[] for _ in groups]
+        for source, links in zip(groups, self._links, strict=True):
+            entry, where = source.blocks.zeros(), system.zeros()
+            entry.array[:] = np.arange(*entry.getOwnershipRange())
+            where.set(-1)
+            source.solution.write(entry, where)
+            for target in groups:
+                entries = fetch(where.array_r, target.blocks.dofs[target.receivers], system.comm)
+                (columns,) = np.nonzero(entries >= 0)
+                if system.comm.allreduce(len(columns)):
+                    links.append(Link(source, target, columns, entries[columns]))
+
+    def zeros(self, steps: int) -> NDArray:
+        return np.zeros(steps * sum(g.grid.rows * len(g.receivers) for g in self.groups))
+
+    def views(self, traces: NDArray, steps: int) -> dict[Group, NDArray]:
+        shapes = [(steps, group.grid.rows, len(group.receivers)) for group in self.groups]
+        pieces = np.split(traces, np.cumsum(np.prod(shapes, axis=1))[:-1])
+        return {g: p.reshape(s) for g, p, s in zip(self.groups, pieces, shapes, strict=True)}
+
+    def sweep(
+        self, window: Window, traces: NDArray, has_data: bool = True, counts: bool = True
+    ) -> NDArray:
+        self.system.stats.iterations += counts
+        for group in self.groups:
+            group.rewind(has_data)
+        answer = traces.copy()
+        given, answered = self.views(traces, window.steps), self.views(answer, window.steps)
+        for step in range(window.steps):
+            self.advance(window, step, given, answered)
+        return answer
+
+    def advance(
+        self, window: Window, step: int, given: dict[Group, NDArray], answered: dict[Group, NDArray]
+    ) -> None:
+        """One step of every group. In an alternating sweep each sees the answers so far."""
+        starts = {g: answered[g][step - 1, -1] if step else g.start for g in self.groups}
+        for group, links in zip(self.groups, self._links, strict=True):
+            traces = (answered if self._alternates else given)[group][step]
+            group.advance(traces, window.time(step), window.dt, partial(_record, links))
+            for link in links:
+                link.deliver(answered[link.target][step], starts[link.target])
+
+    def predict(self, window: Window) -> NDArray | None:
+        """The traces that the local scheme foresees for a window of one step, if it does."""
+        traces = self.zeros(1)
+        views = self.views(traces, 1)
+        for group, links in zip(self.groups, self._links, strict=True):
+            if not group.predict(window.start, window.dt, partial(_record, links)):
+                return None
+            for link in links:
+                link.deliver(views[link.target][0], link.target.start)
+        return traces
+
+
+def _record(links: list[Link], row: int, state: PETSc.Vec) -> None:
+    for link in links:
+        link.record(row, state)

@@ -1,0 +1,60 @@
+"""Moves traces between the time grids of two groups of subdomains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """A function of time over one whole step, piecewise linear between a scheme's nodes.
+
+    It is given by a row for the start, and then a row for each node of each local step.
+    A scheme with a node at 0 has a jump there. Any other starts where it left off.
+    """
+
+    nodes: tuple[float, ...]
+    substeps: int
+
+    @property
+    def rows(self) -> int:
+        return len(self.nodes) * self.substeps
+
+    @property
+    def times(self) -> NDArray:
+        """Of the rows after the start, as fractions of the step."""
+        return (np.arange(self.substeps)[:, None] + self.nodes).ravel() / self.substeps
+
+    @property
+    def knots(self) -> NDArray:
+        """The times inside one local step, from 0."""
+        return np.array(self.nodes if self.nodes[0] == 0 else (0.0, *self.nodes))
+
+    def span(self, substep: int) -> slice:
+        """The rows that belong to those knots."""
+        end = 1 + (substep + 1) * len(self.nodes)
+        return slice(end - len(self.knots), end)
+
+    def basis(self, times: NDArray) -> NDArray:
+        """The weight of each row in the value at each time."""
+        substep, inside = np.divmod(times * self.substeps, 1)
+        hats = [np.interp(inside, self.knots, unit) for unit in np.eye(len(self.knots))]
+        weights = np.zeros((len(times), 1 + self.rows))
+        for index in range(self.substeps):
+            weights[substep == index, self.span(index)] = np.transpose(hats)[substep == index]
+        return weights
+
+
+def projection(source: TimeGrid, target: TimeGrid) -> tuple[NDArray, NDArray]:
+    """The L2 projection that keeps the target's start value.
+
+    Returns the matrix that acts on the source's rows, and the column for the target's start.
+    """
+    edges = np.unique(np.concatenate([[0.0], source.times, target.times]).round(13))
+    gauss = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
+    times = (edges[:-1, None] + np.diff(edges)[:, None] * gauss).ravel()
+    given, sought = source.basis(times), target.basis(times)
+    tests = sought[:, 1:].T * np.repeat(np.diff(edges), 2)
+    solution = np.linalg.solve(tests @ sought[:, 1:], tests @ np.hstack([given, -sought[:, :1]]))
+    return solution[:, :-1], solution[:, -1:]

@@ -1,0 +1,165 @@
+"""Solves y = sweep(y) for a distributed array: plainly, by GMRES, or by Anderson mixing."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.errors import StepError
+from fe_dd.operators.newton import raising_python_errors
+from fe_dd.operators.system import System
+
+Sweep = Callable[[NDArray], NDArray]
+
+_DIVERGED = 1e8
+_RESTART = 100
+
+
+@dataclass(frozen=True)
+class FixedPoint:
+    """The stopping rule. Each solve adds its residuals to `stats.history`.
+
+    A residual is the root mean square of sweep(y) - y. It must fall below `tol` times the larger
+    of `size` and the first residual, so a solution that is zero is no obstacle.
+
+    Attributes
+    ----------
+    advice
+        What to tell the user if the iteration fails.
+    """
+
+    system: System
+    tol: float
+    most: int
+    advice: str
+
+    def norm(self, values: NDArray) -> float:
+        totals = np.array([values @ values, len(values)])
+        self.system.comm.Allreduce(MPI.IN_PLACE, totals)
+        return math.sqrt(totals[0] / max(totals[1], 1))
+
+    def repeat(self, sweep: Sweep, y: NDArray, count: int, preconditioner: Any = None) -> NDArray:
+        """A fixed number of sweeps."""
+        history = self._new_history()
+        for _ in range(count):
+            residual = sweep(y) - y
+            self._note(history, self.norm(residual))
+            y = y + self._preconditioned(preconditioner, residual)
+        return y
+
+    def iterate(self, sweep: Sweep, y: NDArray, size: float, preconditioner: Any = None) -> NDArray:
+        """Plain sweeps. The last one was from the y that is returned."""
+        history = self._new_history()
+        while True:
+            residual = sweep(y) - y
+            self._note(history, self.norm(residual))
+            # A slow iteration is much further from its limit than one sweep moves it.
+            rate = min((history[-1] / history[-3]) ** 0.5, 0.999) if len(history) > 2 else 0.5
+            scale = max(size, history[0], self.norm(y))
+            if history[-1] <= max(self.tol * (1 - rate), 2e-15) * scale:
+                return y
+            self._require_progress(history)
+            y = y + self._preconditioned(preconditioner, residual)
+
+    def gmres(
+        self, sweep: Sweep, linear_part: Sweep, y: NDArray, size: float, preconditioner: Any = None
+    ) -> NDArray:
+        history, comm = self._new_history(), self.system.comm
+        residual = self._vector(sweep(y) - y)
+        self._note(history, self.norm(residual.array_r))
+        target = self.tol * max(size, history[0], self.norm(y))
+        if history[0] <= target:
+            return y
+        root = math.sqrt(residual.size)
+        matrix = PETSc.Mat().createPython((residual.sizes,) * 2, _MinusSweep(linear_part), comm)
+        ksp, correction = PETSc.KSP().create(comm), residual.duplicate()
+        ksp.setOperators(matrix)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(_RESTART)
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        ksp.getPC().setType("python" if preconditioner else "none")
+        if preconditioner:
+            ksp.getPC().setPythonContext(preconditioner)
+        ksp.setTolerances(rtol=0, atol=target * root, max_it=self.most - 1)
+        ksp.setConvergenceHistory()
+        try:
+            with raising_python_errors():
+                ksp.solve(residual, correction)
+            history += (ksp.getConvergenceHistory()[1:] / root).tolist()
+            if ksp.getConvergedReason() < 0:
+                self._note(history, history.pop())
+                raise self._failure(history)
+        finally:
+            ksp.destroy(), matrix.destroy()
+        return y + correction.array_r
+
+    def anderson(self, sweep: Sweep, y: NDArray, size: float) -> NDArray:
+        history, x, scale = self._new_history(), self._vector(y), max(size, self.norm(y))
+        snes = PETSc.SNES().create(self.system.comm)
+        snes.setType("anderson")
+
+        def residual(_: PETSc.SNES, traces: PETSc.Vec, out: PETSc.Vec) -> None:
+            out.array[:] = traces.array_r - sweep(traces.array_r.copy())
+            self._note(history, self.norm(out.array_r))
+
+        def test(*_: object) -> int:
+            if history[-1] <= self.tol * max(scale, history[0]):
+                return PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS
+            self._require_progress(history)
+            return PETSc.SNES.ConvergedReason.ITERATING
+
+        snes.setFunction(residual, x.duplicate())
+        snes.setConvergenceTest(test)
+        snes.setTolerances(max_it=self.most + 1)
+        try:
+            with raising_python_errors():
+                snes.solve(None, x)
+            if snes.getConvergedReason() <= 0:
+                raise self._failure(history)
+        finally:
+            snes.destroy()
+        return x.array_r.copy()
+
+    def _new_history(self) -> list[float]:
+        self.system.stats.history.append([])
+        return self.system.stats.history[-1]
+
+    def _note(self, history: list[float], residual: float) -> None:
+        history.append(residual)
+        if not math.isfinite(residual):
+            raise StepError(self.system.cause_of_nan())
+
+    def _require_progress(self, history: list[float]) -> None:
+        if len(history) >= self.most or history[-1] > _DIVERGED * history[0]:
+            raise self._failure(history)
+
+    def _failure(self, history: list[float]) -> StepError:
+        return StepError(
+            f"the iteration did not converge: in {len(history)} sweeps its residual went from "
+            f"{history[0]:.2g} to {history[-1]:.2g}. {self.advice}"
+        )
+
+    def _vector(self, values: NDArray) -> PETSc.Vec:
+        vector = PETSc.Vec().createMPI((len(values), None), comm=self.system.comm)
+        vector.array[:] = values
+        return vector
+
+    def _preconditioned(self, preconditioner: Any, residual: NDArray) -> NDArray:
+        if not preconditioner:
+            return residual
+        correction = self._vector(residual)
+        preconditioner.apply(None, self._vector(residual), correction)
+        return correction.array_r.copy()
+
+
+class _MinusSweep:
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep = sweep
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = x.array_r - self._sweep(x.array_r.copy())

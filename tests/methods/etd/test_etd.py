@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from firedrake import *
+from scipy.linalg import expm
+from support import Heat, by_position, disc, distance, orders, unstructured
+
+import fe_dd as dd
+from fe_dd import Dt
+
+
+def dense(form):
+    return assemble(form).petscmat.convert("dense").getDenseArray().copy()
+
+
+class Transport:
+    """u' - k lap u + b u_x + c u = 0 from random data, with a consistent mass matrix."""
+
+    def __init__(self, k, b, c, cells=120):
+        V = FunctionSpace(PeriodicUnitIntervalMesh(cells), "CG", 1)
+        self.u, v, w = Function(V), TestFunction(V), TrialFunction(V)
+        k, b, c = Constant(k), Constant(b), Constant(c)
+        self.operator = (k * w.dx(0) * v.dx(0) + b * w.dx(0) * v + c * w * v) * dx
+        self.mass = w * v * dx
+        self.u.dat.data[:] = np.random.default_rng(1).random(cells)
+        F = Dt(self.u) * v * dx + action(self.operator, self.u)
+        self.problem = dd.Problem(F, self.u, Constant(0.0))
+
+
+@pytest.mark.parametrize(
+    ("k", "b", "c"),
+    [(1e-4, 0, 0), (0.1, 0, 0), (10, 0, 0), (0.1, 5, 0), (0.01, 5, 0), (0, 2, 0), (1, 0, -40)],
+    ids=["mild", "stiff", "very stiff", "advection", "strong", "pure advection", "growth"],
+)
+@pytest.mark.parametrize("tol", [1e-6, 1e-10])
+def test_a_step_is_the_matrix_exponential_to_the_tolerance(k, b, c, tol):
+    case = Transport(k, b, c)
+    start = case.u.dat.data_ro.copy()
+    exact = expm(-0.1 * np.linalg.solve(dense(case.mass), dense(case.operator))) @ start
+    dd.TimeStepper(case.problem, dd.ETD(tol=tol), dt=0.1).step()
+    size = max(np.linalg.norm(start), np.linalg.norm(exact))
+    assert np.linalg.norm(case.u.dat.data_ro - exact) < 3 * tol * size
+
+
+def test_the_cost_does_not_grow_with_the_stiffness():
+    def solves(cells):
+        stepper = dd.TimeStepper(Transport(1, 0, 0, cells).problem, dd.ETD(), dt=0.1)
+        before = stepper.stats.linear_iterations
+        stepper.step()
+        return stepper.stats.linear_iterations - before, stepper.stats.factorisations
+
+    assert solves(10) == solves(1000) == (25, 1)
+
+
+def test_advection_that_is_too_strong_is_refused():
+    with pytest.raises(dd.FeDDError, match=r"cannot reach tol.*Theta"):
+        dd.TimeStepper(Transport(0, 500, 0).problem, dd.ETD(), dt=0.1)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(("dimension", "size"), [(2, 1 / 16), (3, 1 / 6)])
+def test_order_with_moving_data_and_a_consistent_mass_matrix(order, dimension, size):
+    heat = Heat(unstructured(dimension, size), k=0.2, f=1.0, g=1.0, measure=dx)
+    reference = heat.solve(dd.Theta(damping=2), dt=0.5 / 1280, until=0.5)
+    errors = [
+        distance(heat.solve(dd.ETD(order), dt=dt, until=0.5), reference) for dt in (0.02, 0.01)
+    ]
+    assert orders(errors)[0] == pytest.approx(order, abs=0.1)
+
+
+@pytest.mark.parametrize("method", [dd.ETD(1), dd.ETD(2), dd.Schwarz(dd.ETD(), tol=1e-12)], ids=str)
+def test_non_negative_data_stays_so_where_crank_nicolson_undershoots(method):
+    mesh = UnitSquareMesh(16, 16)
+    heat, parts = Heat(mesh, start=disc(mesh)), dd.Decomposition.boxes(mesh, (2, 2))
+    assert heat.solve(dd.Theta(), dt=0.02, until=0.02).dat.data_ro.min() < -0.01
+    for dt in (1e-4, 0.02):
+        assert heat.solve(method, parts, dt=dt, until=dt).dat.data_ro.min() > -1e-10
+
+
+@pytest.mark.parallel([2, 3])
+def test_the_answer_does_not_depend_on_the_ranks():
+    def answer(alone):
+        heat = Heat(unstructured(2, 1 / 16, alone), f=1.0, g=1.0)
+        return by_position(heat.solve(dd.ETD(), dt=0.05, until=0.12))
+
+    assert np.allclose(answer(False), answer(True), rtol=0, atol=1e-10)
