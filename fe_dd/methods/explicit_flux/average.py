@@ -11,7 +11,7 @@ from fe_dd.methods.explicit_flux.grid import Grid
 from fe_dd.methods.explicit_flux.layout import Faces, Layout
 from fe_dd.methods.explicit_flux.mapped_load import MappedLoad
 from fe_dd.methods.explicit_flux.material import Material
-from fe_dd.methods.explicit_flux.width import Width
+from fe_dd.methods.explicit_flux.width import Fit, Width
 from fe_dd.parallel import anywhere, reduced
 from fe_dd.sparse import fetch, from_rows, kept, local_rows
 
@@ -53,11 +53,12 @@ class Average:
         weights = from_rows(vstack(rows, "csr"), self._comm, size)
         product = local_rows(weights.matMult(operator))
         of_scalars = kept(product, ~fetch(layout.form.is_flux, product.indices, self._comm))
-        width.check_subdomains(
-            self._comm.allreduce(self._room, op=MPI.MIN), self._exchange(of_scalars, t)
-        )
+        self.fit = Fit(self._comm.allreduce(self._room, op=MPI.MIN), self._exchange(of_scalars, t))
         self._of_scalars = from_rows(-of_scalars, self._comm, size)
-        self._load, self._flux = MappedLoad(layout.system.load, weights), weights.createVecLeft()
+        self._load, self._flux = (
+            MappedLoad(layout.system.load, weights.mult),
+            weights.createVecLeft(),
+        )
 
     def flux(self, u: PETSc.Vec, t: float) -> NDArray:
         """Q from the scalars in u."""

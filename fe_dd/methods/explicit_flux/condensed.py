@@ -1,5 +1,6 @@
 """Solves the mixed systems of all subdomains, with one of the two fields eliminated."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,7 @@ class Condensed(BlockSolver):
     def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
         system, is_flux, choice = layout.system, layout.form.is_flux, layout.system.solver_choice
         self._layout, self._diagonal = layout, matrix.getDiagonal().array_r.copy()
+        self._signs = np.where(self._diagonal < 0, -1.0, 1.0)
         with system.phases("factorisation"):
             self._is_block_centered = layout.is_diagonal(matrix, is_flux)
             if self._is_block_centered:
@@ -54,7 +56,7 @@ class Condensed(BlockSolver):
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         """Overwrite both fields in the subdomains. x holds the interface and boundary fluxes."""
         with self._system.phases("solve"):
-            self._reduce.mult(rhs, self.rhs)
+            self._reduce(rhs, self.rhs)
             self._solve_kept(x)
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
@@ -66,10 +68,17 @@ class Condensed(BlockSolver):
         """The same for rhs = M known + shift b(t), without any work on the inner fluxes."""
         with self._system.phases("solve"):
             if self._reduced_mass is None:
-                self._reduced_mass = self._reduce.matMult(self._system.mass.at(t))
+                self._reduced_mass = self._stacked_mass(t)
             self._reduced_mass.mult(known, self.rhs)
             self._load.add_to(self.rhs, shift, t)
             self._solve_kept(x)
+
+    def _stacked_mass(self, t: float) -> PETSc.Mat:
+        mass = self._layout.rows(self._blocks.dofs).matMult(self._system.mass.at(t))
+        self._work.array[:] = self._signs
+        self._blocks.restrict(self._work, self.rhs)
+        mass.diagonalScale(self.rhs)
+        return mass
 
     def _solve_kept(self, x: PETSc.Vec) -> None:
         self._minus_outer.multAdd(x, self.rhs, self.rhs)
@@ -96,12 +105,22 @@ class Condensed(BlockSolver):
         identity = csr_array((np.ones(len(places[0])), *places), rows.shape)
         reduce = from_rows(kept(rows, (column == 2) & ~in_field) + identity, comm, size)
         right, left = matrix.createVecs()
-        left.array[:] = np.where(self._diagonal < 0, -1.0, 1.0)
+        left.array[:] = self._signs
         right.set(1.0)
         np.divide(-1.0, self._diagonal, out=right.array, where=self._eliminated)
         reduce.diagonalScale(left, right)
-        self._reduce = layout.rows(blocks.dofs).matMult(reduce)
+        self._reduce = _stacked_product(reduce, blocks)
         return reduce.matMult(self._rest)
+
+
+def _stacked_product(matrix: PETSc.Mat, blocks: Blocks) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
+    product = matrix.createVecLeft()
+
+    def multiply(x: PETSc.Vec, stacked: PETSc.Vec) -> None:
+        matrix.mult(x, product)
+        blocks.restrict(product, stacked)
+
+    return multiply
 
 
 class CondensedImplicit(Implicit):

@@ -10,7 +10,7 @@ from fe_dd.methods.explicit_flux.layout import Faces, Layout
 from fe_dd.methods.explicit_flux.mapped_load import MappedLoad
 from fe_dd.methods.explicit_flux.material import Material
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
-from fe_dd.methods.explicit_flux.width import Width
+from fe_dd.methods.explicit_flux.width import Fit, Width
 from fe_dd.parallel import reduced
 from fe_dd.sparse import fetch, from_rows, local_rows
 
@@ -42,27 +42,24 @@ class Correction:
         comm = layout.system.comm
         rooms = [_room(layout, material, width) for material in materials]
         stretches = [self._stretch(*pair) for pair in zip(layout.faces, materials, strict=True)]
-        width.check_subdomains(min(rooms))
+        width.check_subdomains(Fit(min(rooms)))
 
         self._equations = layout.interface_rows.matMult(layout.form.transport.at(t))
         self._sizes = from_rows(abs(local_rows(self._equations)), comm, len(layout.block_of))
-        self._load = MappedLoad(layout.system.load, layout.interface_rows)
+        self._load = MappedLoad(layout.system.load, layout.interface_rows.mult)
         self._jump, self._work = self._equations.createVecLeft(), layout.system.zeros()
         measured = [self._measure(steps, faces, t) for faces in layout.faces]
         self.resistance = np.concatenate(measured) * np.concatenate(stretches)
 
-    def flux(self, u: PETSc.Vec, t: float, share: float) -> NDArray:
-        """Q after a share of the usual step, from both fields of u."""
-        interface = self._layout.interface
+    def jump(self, u: PETSc.Vec, t: float) -> NDArray:
+        """r, from both fields of u."""
         if self._layout.form.has_nonlinear_flux:
             self._system.rate(u, t, self._work)
-            jump = self._work.array_r[interface]
-        else:
-            self._equations.mult(u, self._jump)
-            self._jump.scale(-1)
-            self._load.add_to(self._jump, 1.0, t)
-            jump = self._jump.array_r
-        return u.array_r[interface] + share * jump / self.resistance
+            return self._work.array_r[self._layout.interface]
+        self._equations.mult(u, self._jump)
+        self._jump.scale(-1)
+        self._load.add_to(self._jump, 1.0, t)
+        return self._jump.array_r
 
     def _measure(self, steps: SubdomainSteps, faces: Faces, t: float) -> NDArray:
         layout, system, shift = self._layout, self._system, self._width.shift
@@ -81,7 +78,8 @@ class Correction:
         self._work.set(0)
         self._work.array[faces.scalars] = abs(response.array_r[faces.scalars])
         self._sizes.mult(self._work, self._jump)
-        return own + np.sign(own) * self._jump.array_r[mine] / inflow
+        # The two-step difference doubles the effect of an alternating jump, which `own` must bear.
+        return self._width.time_order * own + np.sign(own) * self._jump.array_r[mine] / inflow
 
     def _stretch(self, faces: Faces, material: Material) -> NDArray:
         """The factor on R that a user's H asks for. A layer of cells counts in any case."""

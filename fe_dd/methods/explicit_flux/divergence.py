@@ -8,8 +8,8 @@ from fe_dd.errors import StepError
 from fe_dd.methods.explicit_flux.layout import Layout
 from fe_dd.parallel import anywhere, reduced
 
-_STEPS = 6  # no start-up or switched load rings for this long while it grows
-_GROWTH = 30.0
+_STEPS = 10  # no start-up, switched load or noisy source rings for this long while it grows
+_GROWTH = 10.0
 
 
 class DivergenceCheck:

@@ -52,9 +52,7 @@ class Interfaces:
         if not form.has_nonlinear_flux:
             self._check_advection(materials)
             if layout.is_diagonal(form.transport.at(t), form.is_flux) and (grid := self._grid):
-                return Average(
-                    layout, grid, materials, width, self._kernel_order, self._harmonic, t
-                )
+                return self._average(grid, materials, t)
         if self._kernel_order != 2 or not self._harmonic:
             raise FeDDError(
                 "kernel_order=4 and harmonic=False need the weighted average, and that needs a "
@@ -65,6 +63,15 @@ class Interfaces:
         if anywhere(layout.system.comm, any((m.largest_diffusivity <= 0).any() for m in materials)):
             refuse("has a diffusion tensor that is not positive definite")
         return Correction(self._steps, materials, width, t)
+
+    def _average(self, grid: Grid, materials: list[Material], t: float) -> Average:
+        def average(width: Width) -> Average:
+            options = self._kernel_order, self._harmonic
+            return Average(self._layout, grid, materials, width, *options, t)
+
+        rule = average(self._width)
+        self._width.check_subdomains(rule.fit, lambda width: average(width).fit)
+        return rule
 
     @cached_property
     def _grid(self) -> Grid | None:

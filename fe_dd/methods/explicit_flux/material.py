@@ -62,7 +62,9 @@ class Material:
 def tracked_material(form: MixedForm, species: Species) -> Tracked[Material]:
     system, mesh = form.system, form.system.problem.mesh
     size = mesh.geometric_dimension + 2
-    tables = fd.TensorFunctionSpace(mesh, form.space[species.scalar].ufl_element(), shape=(size,) * 2)
+    tables = fd.TensorFunctionSpace(
+        mesh, form.space[species.scalar].ufl_element(), shape=(size,) * 2
+    )
     test, unit = fd.TestFunction(tables), np.eye(size, dtype=int).tolist()
     last = size - 1
     probe = _probed(form, species, system.terms.mass, [0] * last + [test[last, last]], unit[last])

@@ -1,22 +1,17 @@
 """The step."""
 
-import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.methods.explicit_flux.average import Average
-from fe_dd.methods.explicit_flux.correction import Correction
 from fe_dd.methods.explicit_flux.divergence import DivergenceCheck
+from fe_dd.methods.explicit_flux.flux_memory import FluxMemory
 from fe_dd.methods.explicit_flux.interfaces import Interfaces
 from fe_dd.methods.explicit_flux.levels import TimeLevels
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.protocol import History, Scheme
-from fe_dd.operators.constraints import Constraints
-from fe_dd.operators.solver_choice import SolverChoice
-from fe_dd.parallel import anywhere
 
-_START_SWEEPS = 8
-_SUDDEN = 1.5  # an old flux is no guess after the resistance has changed by this factor
-_MASS_SOLVER = {"ksp_type": "gmres", "ksp_rtol": 1e-14}
+_START_SWEEPS = 8  # rough data have a flux that is far too large to hold for a whole step
 
 
 class ExplicitFluxScheme(Scheme):
@@ -35,38 +30,31 @@ class ExplicitFluxScheme(Scheme):
     ) -> None:
         self._interfaces, self._steps, self._usual_dt = interfaces, steps, dt
         self._system = system = steps.layout.system
-        self._interface = steps.layout.interface
         self._levels = TimeLevels(system, time_order)
+        self._memory = FluxMemory(steps.layout, time_order)
         self._divergence = DivergenceCheck(steps.layout)
-        choice = SolverChoice(system.solver_choice.dimension, _MASS_SOLVER)
-        self._flux_equations = Constraints(system.replaced(solver_choice=choice))
-        self._resistance = np.zeros(len(self._interface))  # of the last step, or 0 at a start
         with system.problem.u.dat.vec_ro as u:
             interfaces.rule(u, system.start + dt)
         steps.prepare(dt, system.start + dt)
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        boundary, end = self._system.boundary, t + dt
         known, ahead, shift = self._levels.advance(u, dt)
-        rule = self._interfaces.rule(ahead, end)
+        rule, memory, end = self._interfaces.rule(ahead, t + dt), self._memory, t + dt
+
+        def solve_subdomains(flux: NDArray) -> None:
+            u.array[self._steps.layout.interface] = flux
+            u.array[self._system.boundary.dofs] = self._system.boundary.values(end)
+            self._steps.solve(u, known, shift, end, needs_fluxes=not isinstance(rule, Average))
+
         if isinstance(rule, Average):
-            flux = rule.flux(ahead, end)
-            u.array[self._interface] = flux
-            u.array[boundary.dofs] = boundary.values(end)
-            self._steps.solve(u, known, shift, end, needs_fluxes=False)
-            self._resistance[:] = 0
+            memory.forget()
+            solve_subdomains(flux := rule.flux(ahead, end))
+        elif memory.starts_afresh(rule, u, end):
+            known = known.copy()
+            for _ in range(_START_SWEEPS):
+                solve_subdomains(flux := memory.corrected(rule, u, end, None))
         else:
-            sweeps = 1
-            if self._must_start(rule):
-                # The correction needs a flux to correct, and rough data give a poor one.
-                sweeps, known = _START_SWEEPS, known.copy()
-                self._flux_equations.reset()
-                self._flux_equations.restore(u, end)
-            for _ in range(sweeps):
-                flux = rule.flux(u, end, dt / self._usual_dt)
-                u.array[self._interface] = flux
-                u.array[boundary.dofs] = boundary.values(end)
-                self._steps.solve(u, known, shift, end, needs_fluxes=True)
+            solve_subdomains(flux := memory.corrected(rule, u, end, dt / self._usual_dt))
         self._divergence.require(flux, u, end, dt)
 
     def complete(self, u: PETSc.Vec, t: float) -> None:
@@ -74,20 +62,13 @@ class ExplicitFluxScheme(Scheme):
 
     def reset(self) -> None:
         self._levels.gap = 0.0
-        self._resistance[:] = 0
+        self._memory.forget()
         self._divergence.reset()
 
     def history(self) -> History:
-        resistance = self._system.zeros()
-        resistance.array[self._interface] = self._resistance
-        return {"resistance": resistance, **self._levels.history()}
+        return self._memory.history() | self._levels.history()
 
     def restore(self, history: History) -> None:
         self.reset()
-        self._resistance[:] = history["resistance"].array_r[self._interface]
+        self._memory.restore(history)
         self._levels.restore(history)
-
-    def _must_start(self, rule: Correction) -> bool:
-        ratio = self._resistance / rule.resistance
-        self._resistance[:] = rule.resistance
-        return anywhere(self._system.comm, ((ratio > _SUDDEN) | (ratio < 1 / _SUDDEN)).any())

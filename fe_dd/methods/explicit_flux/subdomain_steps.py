@@ -44,6 +44,7 @@ class SubdomainSteps:
         system.mass.at(t).mult(known, self._work)
         system.load.add_to(self._work, [(shift, t)])
         solver.solve(self._work, u)
+        self._lacks_fluxes = False
 
     def complete(self, u: PETSc.Vec, t: float) -> None:
         """The two-point fluxes inside the subdomains, if `solve` has left them out."""

@@ -1,6 +1,9 @@
 """The rule that ties the width H to the step, and what is said when it is broken."""
 
 import math
+from collections.abc import Callable
+from copy import copy
+from typing import NamedTuple
 
 from fe_dd.errors import FeDDError
 from fe_dd.parallel import warn
@@ -8,22 +11,31 @@ from fe_dd.parallel import warn
 _ROUND_OFF = 1 + 1e-9
 
 
-class Width:
-    """H, as the user gave it or as a dt / H^2 = bound makes it.
+class Fit(NamedTuple):
+    """How well H fits in the subdomains.
 
     Attributes
     ----------
-    exchange_limit
-        How much of a difference to its neighbours a subdomain may pass on in one step. The means
-        of the subdomains move explicitly, and diverge beyond 1 (2/3 with extrapolation).
+    room
+        The share of H that fits in the tightest place, up to 1.
+    exchange
+        The largest share of a difference to its neighbours that a subdomain passes on in a step.
+        The means of the subdomains move explicitly, and diverge beyond 1 (2/3 if extrapolated).
     """
 
+    room: float
+    exchange: float = 0.0
+
+
+class Width:
+    """H, as the user gave it or as a dt / H^2 = bound makes it."""
+
     def __init__(self, given: float | None, dt: float, time_order: int, dimension: int) -> None:
-        self.given, self.dt = given, dt
+        self.given, self.dt, self.time_order = given, dt, time_order
         # Where three interfaces meet, extrapolation is unstable just below 1/4.
         self.bound = 1 / 6 if (time_order, dimension) == (2, 3) else 1 / 4
         self.shift = dt if time_order == 1 else 2 * dt / 3
-        self.exchange_limit = 0.8 if time_order == 1 else 0.8 * 2 / 3
+        self._exchange_limit = 0.8 if time_order == 1 else 0.8 * 2 / 3
         self._has_warned = False
 
     @property
@@ -42,27 +54,39 @@ class Width:
                 f"dt <= {_rounded_down(self.dt * (self.given / needed) ** 2)}."
             )
 
-    def check_subdomains(self, room: float, exchange: float = 0.0) -> None:
-        """`room` is the share of H that fits in the tightest place."""
-        crowding = max(exchange / self.exchange_limit, 1e-30)
-        if room * _ROUND_OFF >= 1 and crowding <= _ROUND_OFF:
+    def check_subdomains(self, fit: Fit, refit: Callable[["Width"], Fit] | None = None) -> None:
+        """`refit` measures the fit for another step, where it does not simply scale."""
+        if self._shortening(fit) == 1:
             return
         if not self.given:
-            largest = self.dt * min(room, 1 / crowding) ** 2
+            trial = copy(self)
+            while (factor := trial._shortening(fit)) < 1:
+                trial.dt *= factor
+                fit = refit(trial) if refit else Fit(1.0)
             raise FeDDError(
                 f"With dt = {self.dt:g}, the width H that ExplicitFlux needs does not fit in the "
-                f"subdomains. The largest step that fits is dt = {_rounded_down(largest)}. Or use "
+                f"subdomains. The largest step that fits is dt = {_rounded_down(trial.dt)}. Or use "
                 "fewer and thicker subdomains, or Theta, which takes any step."
             )
-        if room * _ROUND_OFF < 1:
+        if fit.room * _ROUND_OFF < 1:
             raise FeDDError(
                 f"width = {self.given:g} does not fit in the subdomains. The largest that fits is "
-                f"{_rounded_down(self.given * room)}. width=None takes the smallest that dt allows."
+                f"{_rounded_down(self.given * fit.room)}. width=None takes the smallest that dt "
+                "allows."
             )
+        largest = _rounded_down(self.dt * self._exchange_limit / fit.exchange)
         self._warn(
             f"The subdomains are too small for width = {self.given:g} and dt = {self.dt:g}, so the "
-            f"run may diverge. Use larger ones, or dt <= {_rounded_down(self.dt / crowding)}."
+            f"run may diverge. Use larger ones, or dt <= {largest}."
         )
+
+    def _shortening(self, fit: Fit) -> float:
+        if fit.room * _ROUND_OFF < 1:
+            return fit.room**2
+        if fit.exchange > self._exchange_limit * _ROUND_OFF:
+            # The exchange goes with a power of dt between 1/2 and 1.
+            return 0.995 * (self._exchange_limit / fit.exchange) ** 1.2
+        return 1.0
 
     def _warn(self, message: str) -> None:
         if not self._has_warned:

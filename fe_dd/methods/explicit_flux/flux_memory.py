@@ -1,0 +1,58 @@
+"""What the corrected interface flux carries from step to step."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.methods.explicit_flux.correction import Correction
+from fe_dd.methods.explicit_flux.layout import Layout
+from fe_dd.methods.protocol import History
+from fe_dd.operators.constraints import Constraints
+from fe_dd.operators.solver_choice import SolverChoice
+from fe_dd.parallel import anywhere
+
+_SUDDEN = 1.5  # the old flux is no guess after the resistance has changed by this factor
+_MASS_SOLVER = {"ksp_type": "gmres", "ksp_rtol": 1e-14}
+
+
+class FluxMemory:
+    """The resistances and jumps of the last step. The flux itself is a part of u."""
+
+    def __init__(self, layout: Layout, time_order: int) -> None:
+        self._system, self._interface = layout.system, layout.interface
+        self._resistance, self._jump = np.zeros((2, len(layout.interface)))
+        # The two-step difference is (1 - 1/z) (3/2 - 1/(2 z)). With its second factor on the jump,
+        # the interface can no more feed an oscillation than under backward Euler.
+        self._lead = (time_order - 1) / 2
+        choice = SolverChoice(self._system.solver_choice.dimension, _MASS_SOLVER)
+        self._flux_equations = Constraints(self._system.replaced(solver_choice=choice))
+
+    def starts_afresh(self, rule: Correction, u: PETSc.Vec, t: float) -> bool:
+        """If u has no flux worth correcting, give it the one that belongs to its scalars."""
+        ratio = self._resistance / rule.resistance
+        self._resistance[:] = rule.resistance
+        if not anywhere(self._system.comm, ((ratio > _SUDDEN) | (ratio < 1 / _SUDDEN)).any()):
+            return False
+        self._flux_equations.reset()
+        self._flux_equations.restore(u, t)
+        return True
+
+    def corrected(self, rule: Correction, u: PETSc.Vec, t: float, share: float | None) -> NDArray:
+        """Q after a share of the usual step, or with None, for another sweep of the same step."""
+        jump = rule.jump(u, t)
+        change = jump if share is None else share * (jump + self._lead * (jump - self._jump))
+        self._jump[:] = jump
+        return u.array_r[self._interface] + change / rule.resistance
+
+    def forget(self) -> None:
+        self._resistance[:] = 0
+
+    def history(self) -> History:
+        vectors = {"resistance": self._system.zeros(), "jump": self._system.zeros()}
+        vectors["resistance"].array[self._interface] = self._resistance
+        vectors["jump"].array[self._interface] = self._jump
+        return vectors
+
+    def restore(self, history: History) -> None:
+        self._resistance[:] = history["resistance"].array_r[self._interface]
+        self._jump[:] = history["jump"].array_r[self._interface]
