@@ -2,6 +2,7 @@
 
 from fe_dd.time_derivative import Dt  # isort: skip
 
+from fe_dd.comparison import compare
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, FeDDWarning, StepError
 from fe_dd.mesh import read_mesh
@@ -12,7 +13,9 @@ from fe_dd.methods.interface_system import InterfaceSystem
 from fe_dd.methods.protocol import Method, Scheme
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
+from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
 from fe_dd.methods.theta import Theta
+from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.stepper import TimeStepper
 
@@ -27,12 +30,16 @@ __all__ = [
     "FeDDError",
     "FeDDWarning",
     "InterfaceSystem",
+    "IterativeSplitting",
     "Method",
+    "Probes",
     "Problem",
     "Scheme",
     "Schwarz",
+    "SequentialSplitting",
     "StepError",
     "Theta",
     "TimeStepper",
+    "compare",
     "read_mesh",
 ]

@@ -31,6 +31,22 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--every", type=int, metavar="N", help="steps per frame; default: 50 frames")
     run.add_argument("--picture", metavar="FILE.png", help="draw the last state")
 
+    run.add_argument("--checkpoint", metavar="FILE.h5", help="save at the end, and when stopped")
+    run.add_argument("--checkpoint-every", type=int, metavar="N", help="and every N steps")
+    run.add_argument("--restart", action="store_true", help="go on from the checkpoint")
+    for option, value, what in (("--probe", "X,Y", "value"), ("--integral", "TAG", "integral")):
+        text = f"record the {what} of u in a CSV file beside the output; may be repeated"
+        run.add_argument(option, action="append", default=[], metavar=value, help=text)
+
+    compare = command("compare", "try every method on a form file, and recommend one")
+    _add_problem_options(compare)
+    compare.add_argument("--steps", type=int, default=16, help="the length of a trial; default: 16")
+    compare.add_argument("--picture", metavar="FILE.png", help="default: out/FORM_FILE_compare.png")
+
+    new = command("new", "copy a bundled problem and its mesh, as a starting point")
+    new.add_argument("name", nargs="?", metavar="NAME", help="without it, list them")
+    new.add_argument("folder", nargs="?", default=".", metavar="FOLDER", help="default: here")
+
     inspect = command("inspect", "describe a mesh file, and a decomposition of it")
     inspect.add_argument("mesh", metavar="MESH")
     _add_mesh_options(inspect)
@@ -91,6 +107,8 @@ def _execute(arguments: argparse.Namespace) -> int:
         except FeDDError as error:
             report(str(error))
             return 1
+        except KeyboardInterrupt:
+            return 130
         except Exception:
             if comm.size == 1:
                 raise

@@ -108,3 +108,23 @@ def by_position(function):
     points = np.concatenate(mesh.comm.allgather(nodes.dat.data_ro))
     values = np.concatenate(mesh.comm.allgather(function.dat.data_ro))
     return values[np.lexsort(points.reshape(len(values), -1).round(9).T)]
+
+
+class Split:
+    """Diffusion plus a part, with Dirichlet values that move unless g is 0."""
+
+    def __init__(self, part, g=1.0, alone=False):
+        self.mesh = unstructured(2, 1 / 16, alone)
+        V = FunctionSpace(self.mesh, "CG", 1)
+        self.u, v, self.t = Function(V), TestFunction(V), Constant(0.0)
+        x, _ = SpatialCoordinate(self.mesh)
+        self.part, edge = part(self.u, v, x, self.t), Constant(g) * (1 + x * sin(self.t + 1))
+        F = Dt(self.u) * v * lumped + 0.2 * inner(grad(self.u), grad(v)) * dx + self.part
+        self.start = Function(V).interpolate(bump(self.mesh) + edge)
+        self.problem = dd.Problem(F, self.u, self.t, DirichletBC(V, edge, "on_boundary"))
+
+    def solve(self, method, steps, parts=None):
+        self.u.assign(self.start), self.t.assign(0.0)
+        self.stepper = dd.TimeStepper(self.problem, method, parts, dt=0.4 / steps)
+        self.stepper.run(0.4)
+        return self.u.copy(deepcopy=True)

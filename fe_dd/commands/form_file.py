@@ -12,15 +12,19 @@ from fe_dd.mesh import read_mesh
 from fe_dd.problem import Problem
 
 _PACKAGE = Path(__file__).parents[1]
-# A wheel carries the forms inside the package. A checkout has them beside it.
-BUNDLED_FORMS = (_PACKAGE if (_PACKAGE / "forms").is_dir() else _PACKAGE.parent) / "forms"
+
+
+def bundled_forms() -> dict[str, Path]:
+    """A wheel carries them inside the package, and a checkout has them beside it."""
+    home = _PACKAGE if (_PACKAGE / "forms").is_dir() else _PACKAGE.parent
+    return {path.stem: path for path in sorted(home.glob("forms/*.py"))}
 
 
 def locate(name: str) -> Path:
     """A file of the user's, or else the bundled form of that name."""
     if Path(name).is_file():
         return Path(name)
-    bundled = {path.stem: path for path in sorted(BUNDLED_FORMS.glob("*.py"))}
+    bundled = bundled_forms()
     if name in bundled:
         return bundled[name]
     raise FeDDError(f"There is no form file {name}. The bundled ones are {', '.join(bundled)}.")

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import MISSING, fields, is_dataclass
+from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
 import firedrake as fd
 from firedrake.petsc import PETSc
+from ufl.classes import Expr, Form
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
@@ -21,12 +24,15 @@ class Scheme(ABC):
     ----------
     fields
         Functions that are written to ParaView beside the solution.
+    spaces
+        The spaces of the Functions in `history`.
     nodes
         The times inside a step, as fractions of it, at which the scheme computes a solution.
         A scheme that has more than the end also gives `node_values`, a vector for each.
     """
 
     fields: Sequence[fd.Function] = ()
+    spaces: Sequence[fd.FunctionSpace] = ()
     nodes: Any = (1.0,)
 
     @abstractmethod
@@ -41,11 +47,17 @@ class Scheme(ABC):
         """Forget earlier steps, because one has failed or the user has changed `u` or `t`."""
 
     def history(self) -> History:
-        """What the scheme remembers of earlier steps: numbers, and vectors laid out like `u`."""
+        """What the scheme remembers of earlier steps: vectors laid out like `u`, Functions,
+        numbers, lists of numbers, and dictionaries of all these.
+        """
         return {}
 
     def restore(self, history: History) -> None:
         """Go back to a moment at which `history` was called."""
+        self.reset()
+
+    def carry_on(self, history: History, growth: float) -> None:
+        """Take over after `dt` was multiplied by `growth`. The default starts afresh."""
         self.reset()
 
     def complete(self, u: PETSc.Vec, t: float) -> None:  # noqa: B027
@@ -69,3 +81,26 @@ def require_unsplit(role: str, method: object) -> None:
         raise FeDDError(
             f"{role} must be an unsplit method, such as Theta(), ETD() or SBP(), not {method!r}."
         )
+
+
+def description(method: object, prefix: str = "") -> str:
+    """The call that makes a method, without default arguments and with `...` for UFL."""
+    arguments = []
+    for entry in fields(method) if is_dataclass(method) else ():
+        value = _described(getattr(method, entry.name), prefix)
+        default = entry.default if entry.default_factory is MISSING else entry.default_factory()
+        if default is MISSING:
+            arguments.append(value)
+        elif value != _described(default, prefix):
+            arguments.append(f"{entry.name}={value}")
+    return f"{prefix}{type(method).__name__}({', '.join(arguments)})"
+
+
+def _described(value: Any, prefix: str) -> str:
+    if isinstance(value, Method):
+        return description(value, prefix)
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(_described(entry, prefix) for entry in value)}]"
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return repr(int(float(value)) if float(value).is_integer() else float(value))
+    return "..." if isinstance(value, Expr | Form) else repr(value)

@@ -138,3 +138,6 @@ class _ThetaScheme(Scheme):
     def restore(self, history: History) -> None:
         self.reset()
         self._taken = history["taken"]
+
+    def carry_on(self, history: History, growth: float) -> None:
+        self.restore(history)

@@ -111,15 +111,16 @@ class Drift:
 
     def __init__(self, system: System, mass: Tracked[PETSc.Mat], t: float) -> None:
         self._system, self._mass = system, mass
-        self._stiffness, self._versions = self._measure(t), self._state()
+        self.stiffness = system.zeros()
+        self.stiffness.array[:], self._versions = self._measure(t), self._state()
 
     def has_grown(self, t: float) -> bool:
         self._system.jacobian.at(t)
         if self._versions == self._state():
             return False
         stiffness, self._versions = self._measure(t), self._state()
-        if has_grown := anywhere(self._system.comm, (stiffness > 2 * self._stiffness).any()):
-            self._stiffness = np.maximum(stiffness, self._stiffness)
+        if has_grown := anywhere(self._system.comm, (stiffness > 2 * self.stiffness.array_r).any()):
+            self.stiffness.array[:] = np.maximum(stiffness, self.stiffness.array_r)
         return has_grown
 
     def _state(self) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
@@ -9,6 +10,14 @@ from fe_dd.operators.newton import Newton, Solve
 from fe_dd.operators.system import System
 from fe_dd.parallel import anywhere
 from fe_dd.sparse import local_rows
+
+
+def has_constraints(system: System) -> bool:
+    return anywhere(system.comm, _without_rate(system, system.mass.at(system.start)).any())
+
+
+def _without_rate(system: System, mass: PETSc.Mat) -> NDArray:
+    return system.free & (np.diff(local_rows(mass).indptr) == 0)
 
 
 class Constraints:
@@ -34,7 +43,7 @@ class Constraints:
         mass = system.mass.at(t)
         if self._mass_version != system.mass.version:
             self._mass_version, self._solver_version = system.mass.version, 0
-            self._member = system.free & (np.diff(local_rows(mass).indptr) == 0)
+            self._member = _without_rate(system, mass)
         if not anywhere(system.comm, self._member.any()):
             return
         if system.nonlinear:

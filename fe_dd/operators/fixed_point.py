@@ -10,7 +10,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fe_dd.errors import StepError
+from fe_dd.arguments import one_of
+from fe_dd.errors import FeDDError, StepError
 from fe_dd.operators.newton import raising_python_errors
 from fe_dd.operators.system import System
 
@@ -20,40 +21,81 @@ _DIVERGED = 1e8
 _RESTART = 100
 
 
-@dataclass(frozen=True)
+def check_acceleration(acceleration: str | None, iterations: int | None) -> None:
+    one_of("acceleration", acceleration, (None, "gmres", "anderson", "none"))
+    if iterations and acceleration not in (None, "none"):
+        raise FeDDError("iterations counts plain sweeps: leave acceleration out, or use tol.")
+
+
+@dataclass
 class FixedPoint:
-    """The stopping rule. Each solve adds its residuals to `stats.history`.
+    """The iteration and its stopping rule. Each solve adds its residuals to `stats.history`.
 
     A residual is the root mean square of sweep(y) - y. It must fall below `tol` times the larger
-    of `size` and the first residual, so a solution that is zero is no obstacle.
+    of the solution and the first residual, so a solution that is zero is no obstacle.
 
     Attributes
     ----------
     advice
         What to tell the user if the iteration fails.
+    iterations
+        A fixed number of sweeps, of which the caller makes the last.
     """
 
     system: System
     tol: float
     most: int
     advice: str
+    iterations: int | None
+    acceleration: str | None
+
+    def __post_init__(self) -> None:
+        is_linear = not self.system.nonlinear
+        if self.acceleration is None:
+            self.acceleration = "none" if self.iterations else "gmres" if is_linear else "anderson"
+        if self.acceleration == "gmres" and not is_linear:
+            raise FeDDError("GMRES needs a linear problem. Leave acceleration out.")
+
+    def solve(
+        self,
+        sweep: Sweep,
+        y: NDArray,
+        size: float,
+        linear_part: Sweep | None = None,
+        preconditioner: Any = None,
+    ) -> NDArray:
+        """From a guess y and the size of u.
+
+        Parameters
+        ----------
+        linear_part
+            sweep(y) - sweep(0), if there is a better way than subtracting.
+        """
+        if self.iterations:
+            return self._repeat(sweep, y, self.iterations - 1, preconditioner)
+        if self.acceleration == "gmres":
+            return self._gmres(sweep, linear_part, y, size, preconditioner)
+        if self.acceleration == "anderson":
+            return self._anderson(sweep, y, size)
+        return self._iterate(sweep, y, size, preconditioner)
 
     def norm(self, values: NDArray) -> float:
         totals = np.array([values @ values, len(values)])
         self.system.comm.Allreduce(MPI.IN_PLACE, totals)
         return math.sqrt(totals[0] / max(totals[1], 1))
 
-    def repeat(self, sweep: Sweep, y: NDArray, count: int, preconditioner: Any = None) -> NDArray:
-        """A fixed number of sweeps."""
+    def _repeat(self, sweep: Sweep, y: NDArray, count: int, preconditioner: Any) -> NDArray:
+        """A fixed number of sweeps, which must not make things worse."""
         history = self._new_history()
         for _ in range(count):
             residual = sweep(y) - y
             self._note(history, self.norm(residual))
             y = y + self._preconditioned(preconditioner, residual)
+        if count > 2 and history[-1] > 2 * max(history[0], 1e-12 * self.norm(y)):
+            raise self._failure(history)
         return y
 
-    def iterate(self, sweep: Sweep, y: NDArray, size: float, preconditioner: Any = None) -> NDArray:
-        """Plain sweeps. The last one was from the y that is returned."""
+    def _iterate(self, sweep: Sweep, y: NDArray, size: float, preconditioner: Any) -> NDArray:
         history = self._new_history()
         while True:
             residual = sweep(y) - y
@@ -66,17 +108,25 @@ class FixedPoint:
             self._require_progress(history)
             y = y + self._preconditioned(preconditioner, residual)
 
-    def gmres(
-        self, sweep: Sweep, linear_part: Sweep, y: NDArray, size: float, preconditioner: Any = None
+    def _gmres(
+        self,
+        sweep: Sweep,
+        linear_part: Sweep | None,
+        y: NDArray,
+        size: float,
+        preconditioner: Any = None,
     ) -> NDArray:
         history, comm = self._new_history(), self.system.comm
-        residual = self._vector(sweep(y) - y)
+        answer = sweep(y)
+        residual = self._vector(answer - y)
         self._note(history, self.norm(residual.array_r))
         target = self.tol * max(size, history[0], self.norm(y))
         if history[0] <= target:
             return y
         root = math.sqrt(residual.size)
-        matrix = PETSc.Mat().createPython((residual.sizes,) * 2, _MinusSweep(linear_part), comm)
+        scale = root * target / self.tol  # a unit vector would drown in round-off beside a large y
+        operator = _MinusSweep(linear_part or (lambda x: (sweep(y + scale * x) - answer) / scale))
+        matrix = PETSc.Mat().createPython((residual.sizes,) * 2, operator, comm)
         ksp, correction = PETSc.KSP().create(comm), residual.duplicate()
         ksp.setOperators(matrix)
         ksp.setType("gmres")
@@ -98,7 +148,7 @@ class FixedPoint:
             ksp.destroy(), matrix.destroy()
         return y + correction.array_r
 
-    def anderson(self, sweep: Sweep, y: NDArray, size: float) -> NDArray:
+    def _anderson(self, sweep: Sweep, y: NDArray, size: float) -> NDArray:
         history, x, scale = self._new_history(), self._vector(y), max(size, self.norm(y))
         snes = PETSc.SNES().create(self.system.comm)
         snes.setType("anderson")

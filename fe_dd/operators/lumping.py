@@ -15,12 +15,14 @@ from fe_dd.sparse import from_rows, local_rows, row_numbers
 from fe_dd.symbolic import has_derivatives
 
 
+def can_lump(form: Form) -> bool:
+    return _lumps_well(form) and _keeps_components_apart(form)
+
+
 def lumped_mass(system: System, method: str) -> Tracked[PETSc.Mat]:
     """The row sums of the mass matrix, where those keep the order of the element."""
     form = system.problem.terms.mass
-    if not (_lumps_well(form) and _keeps_components_apart(form)) and not is_diagonal(
-        system.mass.at(system.start)
-    ):
+    if not can_lump(form) and not is_diagonal(system.mass.at(system.start)):
         raise FeDDError(
             f"{method} needs a diagonal mass matrix, and lumping this one would lose accuracy. "
             "It lumps plain Dt(u) terms on degree 1 elements, on quadrilaterals and hexahedra, "

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from functools import reduce
 
-import firedrake as fd
 import ufl
 from ufl import classes as node
 from ufl.classes import Expr
@@ -20,12 +19,12 @@ _LINEAR_IN_FIRST_OPERAND = (
 )  # fmt: skip
 
 
-def separate(expression: Expr, clock: fd.Constant) -> Products:
-    """Factors g_i that do not vary in space, and f_i with `expression` = sum g_i f_i.
+def separate(expression: Expr, *variables: Expr) -> Products:
+    """Factors g_i of the variables alone, and f_i with `expression` = sum g_i f_i.
 
-    Derivatives must have been expanded. What cannot be separated keeps the clock in its f_i.
+    Derivatives must have been expanded. What cannot be separated keeps variables in its f_i.
     """
-    return _Separation(expression, clock).of(expression)
+    return _Separation(expression, set(variables)).of(expression)
 
 
 def merged(pairs: Iterable[tuple[Expr, Expr]]) -> Products:
@@ -36,14 +35,16 @@ def merged(pairs: Iterable[tuple[Expr, Expr]]) -> Products:
 
 
 class _Separation:
-    def __init__(self, expression: Expr, clock: fd.Constant) -> None:
-        self._timed: set[Expr] = {clock}
+    def __init__(self, expression: Expr, variables: set[Expr]) -> None:
+        self._timed = set(variables)
         self._spatial: set[Expr] = set()
         self._known: dict[Expr, Products] = {}
         for part in unique_post_traversal(expression):
             if self._timed.intersection(part.ufl_operands):
                 self._timed.add(part)
-            if self._spatial.intersection(part.ufl_operands) or _varies_in_space(part):
+            if self._spatial.intersection(part.ufl_operands) or (
+                part not in variables and _varies_in_space(part)
+            ):
                 self._spatial.add(part)
 
     def of(self, part: Expr) -> Products:

@@ -1,7 +1,6 @@
 """A system restricted to overlapping blocks, each with its own copy of the unknowns."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -12,24 +11,10 @@ from scipy.sparse import csr_array
 from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.data import Rule
 from fe_dd.operators.system import System
+from fe_dd.operators.time_grids import Traces
 from fe_dd.operators.tracking import Derived, Tracked
 from fe_dd.problem import Terms
 from fe_dd.sparse import as_indices, fetch, from_rows, local_rows
-
-
-@dataclass
-class Traces:
-    """What the blocks are told from outside during a step: a row of values for each time."""
-
-    times: NDArray
-    rows: NDArray
-    has_data: bool = True  # False switches the load and the Dirichlet values off
-
-    def at(self, t: float) -> NDArray:
-        times = self.times
-        after = min(max(int(times.searchsorted(t)), 1), len(times) - 1)
-        share = (t - times[after - 1]) / (times[after] - times[after - 1])
-        return self.rows[after - 1] + share * (self.rows[after] - self.rows[after - 1])
 
 
 class Subsystem:
@@ -95,7 +80,17 @@ class Subsystem:
             block_of=np.where(self._is_solved, self.blocks.numbers, -1),
             zeros=self.blocks.zeros,
             with_terms=with_terms,
+            on_mesh=self._on_mesh,
         )
+
+    def _on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
+        for layer in self.layers:
+            whole = self.whole.zeros()
+            with self.whole.problem.u.dat.vec_ro as usual:
+                usual.copy(whole)
+            layer.write(u, whole)
+            change(whole, self.traces.has_data)
+            layer.read(whole, u)
 
     @cached_property
     def layers(self) -> list["Layer"]:

@@ -1,6 +1,6 @@
 """A problem after discretisation in space."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, Self
 
@@ -43,10 +43,14 @@ class System:
     """
 
     def __init__(
-        self, problem: Problem, parameters: Mapping[str, Any] | None, prefix: str | None
+        self,
+        problem: Problem,
+        parameters: Mapping[str, Any] | None,
+        prefix: str | None,
+        stats: Stats | None = None,
     ) -> None:
         self.problem, self.comm, self.start = problem, problem.mesh.comm, float(problem.t)
-        self.stats = Stats()
+        self.stats = stats or Stats()
         self.phases = Phases(self.stats)
         self.assembler = Assembler(problem, self.stats, self.phases)
         self.zeros = self.assembler.zeros
@@ -101,6 +105,13 @@ class System:
         other = self.replaced()
         other._take(terms)
         return other
+
+    def on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
+        """Apply a node-by-node change that expects the layout of `u.dat.vec`.
+
+        Its second argument says whether loads count. `Schwarz` has sweeps without them.
+        """
+        change(u, True)
 
     def refresh(self) -> None:
         """Take up what the user has changed since the last call."""

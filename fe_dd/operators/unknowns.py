@@ -14,7 +14,7 @@ class Unknowns:
     """The unknowns that this rank owns, in the order of a vector, and the cells that have them."""
 
     def __init__(self, cells: Cells, space: fd.FunctionSpace) -> None:
-        self._cells, self._space = cells, space
+        self._cells = cells
         columns, start = [], 0
         for part in space:
             entries = cells.nodes(part)[:, :, None] * part.block_size + np.arange(part.block_size)
@@ -34,10 +34,11 @@ class Unknowns:
         sums = self.sum_over_cells(from_rows(with_count, self._cells.comm)).toarray()
         return sums[:, :-1] / sums[:, -1:]
 
-    def species(self) -> NDArray:
-        """Which field, or which component of a vector field, each unknown belongs to."""
-        numbers, start = [], 0
-        for part in self._space:
-            numbers.append(np.tile(start + np.arange(part.block_size), part.dof_dset.size))
-            start += part.block_size
-        return np.concatenate(numbers)
+
+def species_of(space: fd.FunctionSpace) -> NDArray:
+    """Which field, or which component of a vector field, each owned unknown belongs to."""
+    numbers, start = [], 0
+    for part in space:
+        numbers.append(np.tile(start + np.arange(part.block_size), part.dof_dset.size))
+        start += part.block_size
+    return np.concatenate(numbers)

@@ -1,5 +1,7 @@
 """What every writer needs."""
 
+import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +10,8 @@ from mpi4py import MPI
 
 from fe_dd.errors import FeDDError
 from fe_dd.parallel import shared_errors
+
+File = str | os.PathLike[str]
 
 
 @contextmanager
@@ -18,3 +22,31 @@ def writing(path: Path, comm: MPI.Comm) -> Iterator[None]:
             yield
         except OSError as error:
             raise FeDDError(f"Cannot write {path}: {error}") from error
+
+
+def require_writable(file: File, comm: MPI.Comm) -> Path:
+    """Make the file's folder, and find out now what would stop the file from being written."""
+    if not isinstance(file, str | os.PathLike):
+        raise FeDDError(f"Expected a path, not {file!r}.")
+    path = Path(file).expanduser()
+    with writing(path, comm):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+        if path.exists():
+            path.open("ab").close()
+    return path
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that takes the file's place if the block ends well. For one rank."""
+    scratch = scratch_for(path)
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def scratch_for(path: Path) -> Path:
+    return path.with_name(f"{path.name}.part")

@@ -1,6 +1,5 @@
 """PNG pictures, by matplotlib."""
 
-import os
 import tempfile
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
@@ -13,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.output.files import writing
+from fe_dd.output.files import File, require_writable, writing
 from fe_dd.output.sampling import Sampler
 from fe_dd.output.vtu import Piece, write_piece
 
@@ -21,15 +20,12 @@ from fe_dd.output.vtu import Piece, write_piece
 class Picture:
     """An image file. What could go wrong is found now, before the work that it will show."""
 
-    def __init__(self, path: str | os.PathLike[str], comm: MPI.Comm) -> None:
+    def __init__(self, path: File, comm: MPI.Comm) -> None:
         if find_spec("matplotlib") is None:
             raise FeDDError("Pictures need matplotlib: pip install matplotlib")
-        self._path, self._comm = Path(path), comm
-        if self._path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
             raise FeDDError(f"A picture must end in .png, .pdf or .svg, not {str(path)!r}.")
-        with writing(self._path, comm):
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self._path.parent).close()
+        self._path, self._comm = require_writable(path, comm), comm
 
     def save(self, paint: Callable[[Any], None]) -> None:
         """Let a function fill a matplotlib figure, on rank 0. Collective."""

@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import replace
 
+import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fe_dd.methods.douglas.splitting import Splitting
@@ -33,6 +34,7 @@ class DouglasScheme(Scheme):
     ) -> None:
         self._system = system = stages.system
         self._stages, self._splitting, self.fields = stages, splitting, splitting.fields
+        self.spaces = [fd.FunctionSpace(system.problem.mesh, "DG", 0)]
         self._damping, self._extrapolates, self._usual_dt = damping, extrapolates, dt
         self._before, self._trend, self._change, self._scratch = (system.zeros() for _ in range(4))
         self._bends: deque[float] = deque(maxlen=2)
@@ -72,13 +74,20 @@ class DouglasScheme(Scheme):
         self._stability.reset()
 
     def history(self) -> History:
-        return {"taken": self._taken, "trend": self._trend.copy(), "bends": list(self._bends)}
+        steps = {"taken": self._taken, "trend": self._trend.copy(), "bends": list(self._bends)}
+        return steps | {"splitting": self._splitting.history()}
 
     def restore(self, history: History) -> None:
+        self.carry_on(history, 1.0)
+        self._splitting.restore(history["splitting"])
+
+    def carry_on(self, history: History, growth: float) -> None:
         self.reset()
-        self._taken = history["taken"]
-        history["trend"].copy(self._trend)
-        self._bends.extend(history["bends"])
+        # A trend that is stretched far carries its rough part along, which later steps amplify.
+        if growth <= 4:
+            self._taken = history["taken"]
+            self._trend.axpy(growth, history["trend"])
+            self._bends.extend(growth * (1 + growth) * bend / 2 for bend in history["bends"])
 
     def _split_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         system, stages, change = self._system, self._stages, self._change

@@ -7,12 +7,14 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.weights import fitted_weights, layered_weights, mean_depth, narrowest_ramp
 from fe_dd.errors import FeDDError
+from fe_dd.methods.protocol import History
 from fe_dd.operators.coefficients import Drift, reach_in
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
@@ -32,6 +34,12 @@ class Splitting:
 
     def follow(self, t: float) -> None:
         """Keep up with a change in the coefficients."""
+
+    def history(self) -> History:
+        return {}
+
+    def restore(self, history: History) -> None:
+        pass
 
 
 class BySubdomains(Splitting):
@@ -68,10 +76,23 @@ class BySubdomains(Splitting):
         reach = reach_in(system, t, self._dt)
         needs_more = reach > 1.5 * np.maximum(self._fitted_to, self._least_width / self._reaches)
         if anywhere(system.comm, needs_more.any()):
-            self._fitted_to = reach
-            for weight, fitted in zip(self.fields, self._weights(), strict=True):
-                weight.assign(fitted)
-                system.assembler.inputs.of(weight).accept()
+            self._refit(reach)
+
+    def history(self) -> History:
+        reach = self._cells.cell_function(self._fitted_to)
+        return {"reach": reach, "stiffness": self._drift.stiffness.copy()}
+
+    def restore(self, history: History) -> None:
+        history["stiffness"].copy(self._drift.stiffness)
+        reach = history["reach"].dat.data_ro.copy()
+        if anywhere(self._system.comm, not np.allclose(reach, self._fitted_to, 1e-12, 0)):
+            self._refit(reach)
+
+    def _refit(self, reach: NDArray) -> None:
+        self._fitted_to = reach
+        for weight, fitted in zip(self.fields, self._weights(), strict=True):
+            weight.assign(fitted)
+            self._system.assembler.inputs.of(weight).accept()
 
     def _weights(self) -> list[fd.Function]:
         cells, reach = self._cells, self._fitted_to

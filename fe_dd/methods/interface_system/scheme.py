@@ -19,6 +19,7 @@ class BrokenScheme(Scheme):
         self._broken, self._build, self._dt = broken, build, dt
         self._geometry = system.assembler.inputs.of(system.problem.mesh.coordinates)
         self._state: PETSc.Vec | None = None
+        self.spaces = [broken.cellwise]
         self._details = system.stats.details
         self._set_up(system.start)
 
@@ -51,3 +52,6 @@ class BrokenScheme(Scheme):
 
     def restore(self, history: History) -> None:
         self._state = self._broken.copies_of(history["broken"]) if "broken" in history else None
+
+    def carry_on(self, history: History, growth: float) -> None:
+        self.restore(history)

@@ -6,11 +6,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from fe_dd.methods.schwarz.cover import Cover
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.cover import Cover
 from fe_dd.operators.solver_choice import SolverChoice
+from fe_dd.operators.unknowns import species_of
 from fe_dd.parallel import reduced
 from fe_dd.sparse import fetch, from_rows
 
@@ -55,7 +56,8 @@ def _basis(sweeps: Sweeps, cover: Cover, steps: int) -> tuple[NDArray, NDArray, 
     cells, comm = cover.parts.cells, sweeps.system.comm
     low, high = cells.bounds
     positions = cover.unknowns.mean_over_cells((cells.centres - low) / max(high - low))
-    species, kinds = cover.unknowns.species(), sweeps.system.problem.u.function_space()
+    kinds = sweeps.system.problem.u.function_space()
+    species = species_of(kinds)
     in_time = min(_TIME_FUNCTIONS, steps * max(group.grid.rows for group in sweeps.groups))
     receivers, providers, functions = [], [], []
     for group in sweeps.groups:

@@ -7,12 +7,12 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.methods.protocol import History, Method
-from fe_dd.methods.schwarz.cover import INSIDE, OUTSIDE, RIM, Cover
 from fe_dd.methods.schwarz.robin import Robin
-from fe_dd.methods.schwarz.time_grids import TimeGrid
 from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.cover import INSIDE, OUTSIDE, RIM, Cover
 from fe_dd.operators.subsystem import Layer, Subsystem
 from fe_dd.operators.system import System
+from fe_dd.operators.time_grids import TimeGrid
 
 
 class Group:

@@ -9,13 +9,13 @@ from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import Method, require_unsplit
-from fe_dd.methods.schwarz.cover import Cover, default_overlap, local_rates
+from fe_dd.methods.schwarz.choices import crosses_subdomains, default_overlap, local_rates
 from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.robin import Robin
 from fe_dd.methods.schwarz.scheme import SchwarzScheme
 from fe_dd.methods.schwarz.sweeps import Sweeps
-from fe_dd.operators.coefficients import reach_in
-from fe_dd.operators.fixed_point import FixedPoint
+from fe_dd.operators.cover import Cover
+from fe_dd.operators.fixed_point import FixedPoint, check_acceleration
 from fe_dd.operators.system import System
 
 _ADVICE = "Try a wider overlap, a shorter window, a smaller dt or more max_iterations."
@@ -73,7 +73,7 @@ class Schwarz:
         for name in ("overlap", "iterations"):
             if getattr(self, name) is not None:
                 whole(name, getattr(self, name), 1)
-        one_of("acceleration", self.acceleration, (None, "gmres", "anderson", "none"))
+        check_acceleration(self.acceleration, self.iterations)
         one_of("sweep", self.sweep, ("parallel", "alternating"))
         one_of("transmission", self.transmission, ("dirichlet", "robin"))
         one_of("coarse", self.coarse, (None, True, False))
@@ -82,8 +82,6 @@ class Schwarz:
                 raise FeDDError("substeps must map subdomains to counts, such as {3: 10}.")
             counts = {key: whole(f"substeps[{key!r}]", n, 1) for key, n in self.substeps.items()}
             object.__setattr__(self, "substeps", counts)
-        if self.iterations and self.acceleration not in (None, "none"):
-            raise FeDDError("iterations counts plain sweeps: leave acceleration out, or use tol.")
         if self.coarse and (self.sweep != "parallel" or self.acceleration == "anderson"):
             raise FeDDError('coarse=True needs sweep="parallel", and GMRES or no acceleration.')
         if self.substeps and self.transmission == "robin":
@@ -98,8 +96,8 @@ class Schwarz:
                 f"{type(self.local).__name__} alone needs none."
             )
         self._require_fit(system)
-        acceleration = self.acceleration or (
-            "none" if self.iterations else "anderson" if system.nonlinear else "gmres"
+        rule = FixedPoint(
+            system, self.tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
         )
         overlap = self.overlap or default_overlap(system, decomposition, dt)
         rates = local_rates(self.substeps or {}, decomposition)
@@ -112,40 +110,20 @@ class Schwarz:
         groups = [Group(system, cover, member, self.local, robin, dt) for member in members]
         has_coarse = self.coarse
         if has_coarse is None:
-            is_possible = acceleration == "gmres" and not alternates
-            has_coarse = is_possible and _crosses_subdomains(system, cover, self.window * dt)
+            is_possible = rule.acceleration == "gmres" and not alternates
+            has_coarse = is_possible and crosses_subdomains(system, cover, self.window * dt)
 
         sizes = np.zeros(len(cover.parts), dtype=int)
         for group in groups:
             np.add.at(sizes, group.system.block_of[group.system.free], 1)
         system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
         system.stats.details |= {"overlap": overlap, "coarse correction": has_coarse}
-        return SchwarzScheme(
-            Sweeps(system, groups, alternates),
-            FixedPoint(system, self.tol, self.max_iterations, _ADVICE),
-            self.window,
-            acceleration,
-            self.iterations,
-            cover if has_coarse else None,
-            dt,
-        )
+        sweeps = Sweeps(system, groups, alternates)
+        return SchwarzScheme(sweeps, rule, self.window, cover if has_coarse else None, dt)
 
     def _require_fit(self, system: System) -> None:
-        if system.nonlinear and (self.acceleration == "gmres" or self.coarse):
-            raise FeDDError(
-                "GMRES and the coarse correction need a linear problem. Leave acceleration and "
-                "coarse out, and Schwarz uses Anderson mixing."
-            )
+        if system.nonlinear and self.coarse:
+            raise FeDDError("The coarse correction needs a linear problem. Leave coarse out.")
         elements = [part.ufl_element() for part in system.problem.fields]
         if self.transmission == "robin" and any(e.sobolev_space.name != "H1" for e in elements):
             raise FeDDError('Robin transmission needs continuous elements. Use "dirichlet".')
-
-
-def _crosses_subdomains(system: System, cover: Cover, duration: float) -> bool:
-    cells, count = cover.parts.cells, len(cover.parts)
-    if count < 12:
-        return False
-    in_cells = reach_in(system, system.start, duration) / cells.diameters
-    reach = system.comm.allreduce(in_cells.sum()) / cells.count
-    width = (cells.vertex_space.dim() / count) ** (1 / cells.mesh.topological_dimension)
-    return bool(reach > width / 2)

@@ -9,9 +9,9 @@ from scipy.sparse import csr_array
 from ufl.classes import Form
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.methods.schwarz.cover import Cover
 from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.coefficients import CellCoefficients
+from fe_dd.operators.cover import Cover
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Derived, Tracked
 from fe_dd.sparse import from_rows, kept, local_rows, row_numbers

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
-from fe_dd.methods.schwarz.cover import Cover
 from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
+from fe_dd.operators.cover import Cover
 from fe_dd.operators.fixed_point import FixedPoint
 
 
@@ -29,14 +29,11 @@ class SchwarzScheme(Scheme):
         sweeps: Sweeps,
         rule: FixedPoint,
         window: int,
-        acceleration: str,
-        iterations: int | None,
         coarse_on: Cover | None,
         dt: float,
     ) -> None:
         self.sweeps, self._system, self._rule = sweeps, sweeps.system, rule
-        self._steps, self._acceleration, self._iterations = window, acceleration, iterations
-        self._usual_dt, self._coarse_on = dt, coarse_on
+        self._steps, self._usual_dt, self._coarse_on = window, dt, coarse_on
         self._coarse: CoarseCorrection | None = None
         self.reset()
 
@@ -90,7 +87,7 @@ class SchwarzScheme(Scheme):
             group.set_start(last)
 
     def _guess(self, window: Window) -> NDArray:
-        is_published = window.steps == 1 and self._acceleration == "none"
+        is_published = window.steps == 1 and self._rule.acceleration == "none"
         if is_published and (predicted := self.sweeps.predict(window)) is not None:
             return predicted
         traces = self.sweeps.zeros(window.steps)
@@ -100,16 +97,9 @@ class SchwarzScheme(Scheme):
         return traces
 
     def _solve(self, window: Window, guess: NDArray) -> NDArray:
-        sweep, rule = partial(self.sweeps.sweep, window), self._rule
-        coarse = self._coarse_for(window)
-        if self._iterations:
-            return rule.repeat(sweep, guess, self._iterations - 1, coarse)
+        sweep, coarse = partial(self.sweeps.sweep, window), self._coarse_for(window)
         size = max(group.marked[0].norm(PETSc.NormType.INFINITY) for group in self.sweeps.groups)
-        if self._acceleration == "gmres":
-            return rule.gmres(sweep, partial(sweep, has_data=False), guess, size, coarse)
-        if self._acceleration == "anderson":
-            return rule.anderson(sweep, guess, size)
-        return rule.iterate(sweep, guess, size, coarse)
+        return self._rule.solve(sweep, guess, size, partial(sweep, has_data=False), coarse)
 
     def _coarse_for(self, window: Window) -> CoarseCorrection | None:
         """It is only a preconditioner, so it outlives changes in the coefficients."""
@@ -129,7 +119,7 @@ class SchwarzScheme(Scheme):
         for number, group in enumerate(self.sweeps.groups):
             state, start, local = group.marked
             arrays = {"state": state.array_r, "start": start, "slope": self._slopes[group]}
-            history |= {f"{number} local {name}": value for name, value in local.items()}
+            history[f"{number} local"] = local
             for name, values in arrays.items():
                 stacked = group.blocks.zeros()
                 stacked.array[_entries(group, name)] = values
@@ -150,9 +140,7 @@ class SchwarzScheme(Scheme):
                     layer.read(history[f"{number} {name} {colour}"], stacked)
                 arrays[name] = stacked.array_r[_entries(group, name)].copy()
             group.state.array[:], group.start, self._slopes[group] = arrays.values()
-            prefix = f"{number} local "
-            local = {key: value for key, value in history.items() if key.startswith(prefix)}
-            group.scheme.restore({key.removeprefix(prefix): local[key] for key in local})
+            group.scheme.restore(history[f"{number} local"])
         start, dt, steps, done = history["window"]
         self._open(Window(start, dt, int(steps)))
         for _ in range(int(done)):

@@ -8,8 +8,8 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.methods.schwarz.group import Group
-from fe_dd.methods.schwarz.time_grids import projection
 from fe_dd.operators.system import System
+from fe_dd.operators.time_grids import projection
 from fe_dd.sparse import as_indices, fetch
 
 

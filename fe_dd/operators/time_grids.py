@@ -1,4 +1,4 @@
-"""Moves traces between the time grids of two groups of subdomains."""
+"""Functions of time over one step, and the projection between two grids of them."""
 
 from dataclasses import dataclass
 
@@ -58,3 +58,18 @@ def projection(source: TimeGrid, target: TimeGrid) -> tuple[NDArray, NDArray]:
     tests = sought[:, 1:].T * np.repeat(np.diff(edges), 2)
     solution = np.linalg.solve(tests @ sought[:, 1:], tests @ np.hstack([given, -sought[:, :1]]))
     return solution[:, :-1], solution[:, -1:]
+
+
+@dataclass
+class Traces:
+    """Values that are given over one step, as a row for each time."""
+
+    times: NDArray
+    rows: NDArray
+    has_data: bool = True  # False switches the load and the Dirichlet values off
+
+    def at(self, t: float) -> NDArray:
+        times = self.times
+        after = min(max(int(times.searchsorted(t)), 1), len(times) - 1)
+        share = (t - times[after - 1]) / (times[after] - times[after - 1])
+        return self.rows[after - 1] + share * (self.rows[after] - self.rows[after - 1])

@@ -1,19 +1,11 @@
 """Which unknowns each overlapping subdomain solves for, reads, and answers for."""
 
-from collections.abc import Mapping
-from numbers import Integral
-from typing import Any
-
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.colouring import greedy_colours
-from fe_dd.errors import FeDDError
-from fe_dd.mesh import tags_of
-from fe_dd.operators.coefficients import reach_in
 from fe_dd.operators.system import System
 from fe_dd.operators.unknowns import Unknowns
 from fe_dd.parallel import reduced
@@ -87,37 +79,3 @@ def _with_buffers(parts: Decomposition, overlap: int, rates: NDArray) -> NDArray
         fastest = other[order][near.indptr[:-1]]
         numbers = np.where(rates[fastest] > rates[numbers], fastest, numbers)
     return numbers
-
-
-def default_overlap(system: System, parts: Decomposition, dt: float) -> int:
-    """The distance that a step carries, but no more than an eighth of a subdomain's width."""
-    cells = parts.cells
-    in_several = np.diff(local_rows(parts.grown(1)).indptr) > 1
-    layers = (reach_in(system, system.start + dt, dt) / cells.spokes.mean(axis=1) / 1.5)[in_several]
-    needed = cells.comm.allreduce(float(layers.max(initial=0)), op=MPI.MAX)
-    dimension = cells.mesh.topological_dimension
-    per_vertex = cells.count / cells.vertex_space.dim()
-    width = (parts.sizes.mean() / per_vertex) ** (1 / dimension)
-    return int(max(2, min(np.ceil(needed - 1e-9), width // 8)))
-
-
-def local_rates(substeps: Mapping[Any, int], parts: Decomposition) -> NDArray:
-    """The steps of each subdomain. Keys are tags if they all can be, and else subdomain numbers."""
-    by_tag: dict[Any, int] = {
-        tag: number for number, group in enumerate(parts.groups) for tag in group
-    }
-    names = tags_of(parts.mesh).cells
-    by_tag |= {name: by_tag[tag] for name, tag in names.items() if tag in by_tag}
-    rates = np.ones(len(parts), dtype=int)
-    if all(key in by_tag for key in substeps):
-        for key, count in substeps.items():
-            rates[by_tag[key]] = max(rates[by_tag[key]], count)
-    elif all(isinstance(key, Integral) and 0 <= int(key) < len(parts) for key in substeps):
-        rates[list(substeps)] = list(substeps.values())
-    else:
-        tags = f"all be tags out of {', '.join(map(repr, by_tag))}, or " if by_tag else ""
-        raise FeDDError(
-            f"The keys of substeps are {', '.join(map(repr, substeps))}. They must {tags}all be "
-            f"subdomain numbers from 0 to {len(parts) - 1}."
-        )
-    return rates

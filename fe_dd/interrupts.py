@@ -1,0 +1,46 @@
+"""Puts off Ctrl-C and SIGTERM until all ranks can stop together."""
+
+import signal
+import threading
+from typing import Any, Self
+
+from mpi4py import MPI
+
+
+class Interrupts:
+    """A context that notes a signal, and raises it at its end. A second Ctrl-C does not wait."""
+
+    def __init__(self, comm: MPI.Comm, is_active: bool) -> None:
+        self._comm, self._is_active, self._number = comm, is_active, 0
+        self._usual: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> Self:
+        if self._is_active and threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._usual[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, failure: type | None, *_: object) -> None:
+        has_come = failure is None and self.have_come()
+        for number, handler in self._usual.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if has_come:
+            raise (
+                KeyboardInterrupt
+                if self._number == signal.SIGINT
+                else SystemExit(128 + self._number)
+            )
+
+    def have_come(self) -> bool:
+        """Whether any rank has had a signal. Collective."""
+        if not self._is_active:
+            return False
+        number = self._comm.allreduce(self._number, op=MPI.MAX)
+        if number:
+            self._number = number
+        return bool(number)
+
+    def _note(self, number: int, _: object) -> None:
+        if number == self._number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self._number = number

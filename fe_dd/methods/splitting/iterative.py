@@ -1,0 +1,159 @@
+"""Iterative splitting in the operator, in space, or in both."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from ufl.classes import Form
+
+from fe_dd.arguments import real, whole
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
+from fe_dd.methods.sbp import SBP
+from fe_dd.methods.splitting.pieces import Piece, regions
+from fe_dd.methods.splitting.summands import check_part, rest_and_part
+from fe_dd.operators.constraints import has_constraints
+from fe_dd.operators.fixed_point import FixedPoint, check_acceleration
+from fe_dd.operators.system import System
+
+_ADVICE = "Try a smaller dt, overlap=0, tol in place of iterations, or Schwarz."
+
+
+@dataclass(frozen=True, repr=False)
+class IterativeSplitting:
+    """Takes each piece of the operator implicitly in turn, with the others at the last iterate.
+
+    Parameters
+    ----------
+    part
+        A summand of `F`, or `"reaction"`. With `None` the splitting is in space alone.
+    overlap
+        Cell layers added on each side. Subdomains that overlap share the operator equally.
+    iterations
+        A fixed number of plain sweeps over all pieces, in place of `tol`.
+    tol
+        The change in a sweep to stop at, relative to the size of `u`.
+    scheme
+        The unsplit method that represents an iterate over the step, and that they converge to.
+    acceleration
+        `"gmres"`, `"anderson"`, or `"none"` for the published iteration. `None` is GMRES for a
+        linear problem and Anderson mixing for a nonlinear one.
+    max_iterations
+        The sweeps after which a step that has not converged raises `StepError`.
+    """
+
+    part: Form | str | None = None
+    overlap: int = 0
+    iterations: int | None = None
+    tol: float = 1e-8
+    scheme: Method = field(default_factory=lambda: SBP(order=4, points=3))
+    acceleration: str | None = None
+    max_iterations: int = 2000
+
+    def __post_init__(self) -> None:
+        if self.part is not None:
+            check_part(self.part)
+        if self.iterations is not None:
+            whole("iterations", self.iterations, 1)
+        whole("overlap", self.overlap, 0)
+        whole("max_iterations", self.max_iterations, 1)
+        real("tol", self.tol, 1e-15, 1)
+        require_unsplit("scheme", self.scheme)
+        check_acceleration(self.acceleration, self.iterations)
+
+    def __repr__(self) -> str:
+        return description(self)
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        if self.part is None and decomposition is None:
+            raise FeDDError(
+                "IterativeSplitting needs a part, a decomposition, or both. Theta needs none."
+            )
+        if has_constraints(system):
+            raise FeDDError(
+                "IterativeSplitting needs Dt(u) in every equation, on the whole mesh. "
+                "Theta, ETD and SBP solve forms with equations that have none."
+            )
+        rule = FixedPoint(
+            system, self.tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
+        )
+        parts = [system]
+        if self.part is not None:
+            forms = rest_and_part(system.problem, self.part)
+            parts = [system.with_terms(system.problem.split(form)) for form in forms]
+        colours = regions(system, decomposition, self.overlap)
+        shares = np.maximum(np.sum(np.array(colours) >= 0, axis=0), 1)
+        pieces = [
+            Piece(part, block_of, (block_of >= 0) / shares, self.scheme, dt)
+            for block_of in colours
+            for part in parts
+        ]
+        numbers = np.concatenate(colours)
+        sizes = np.bincount(numbers[numbers >= 0], minlength=len(decomposition or [0]))
+        system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
+        system.stats.details["pieces"] = len(pieces)
+        return _IterativeScheme(system, pieces, rule)
+
+
+class _IterativeScheme(Scheme):
+    """With the operator as a sum of pieces K_l, a sweep from the iterate w solves, for each l,
+
+        M u_l' + K_l(u_l) = b - sum of K_j(u_j) over j < l - sum of K_j(w) over j > l
+
+    from u0 over the step. An iterate is its values at the nodes of the unsplit scheme.
+    """
+
+    def __init__(self, system: System, pieces: list[Piece], rule: FixedPoint) -> None:
+        self._system, self._pieces, self._rule = system, pieces, rule
+
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        system, times = self._system, t + dt * self._pieces[0].grid.knots
+        guess, loads = np.tile(u.array_r, (len(times), 1)), []
+        for row, time in zip(guess, times, strict=True):
+            row[system.boundary.dofs] = system.boundary.values(time)
+            system.load.add_to(load := system.zeros(), [(1.0, time)])
+            loads.append(load.array_r.copy())
+        sweep = partial(self._sweep, u, guess, np.array(loads), self.history(), t, dt)
+        size = u.norm(PETSc.NormType.INFINITY)
+        answer = sweep(self._rule.solve(sweep, guess.ravel(), size))
+        u.array[:] = answer.reshape(guess.shape)[-1]
+
+    def _sweep(
+        self,
+        u: PETSc.Vec,
+        guess: NDArray,
+        loads: NDArray,
+        history: History,
+        t: float,
+        dt: float,
+        last: NDArray,
+    ) -> NDArray:
+        system, grid = self._system, self._pieces[0].grid
+        system.stats.iterations += 1
+        self.restore(history)
+        iterate, times = last.reshape(guess.shape).copy(), t + dt * grid.knots
+        iterate[:, system.boundary.dofs] = guess[:, system.boundary.dofs]
+        if grid.nodes[0] > 0:
+            iterate[0] = u.array_r
+        terms = [piece.term(iterate, times) for piece in self._pieces]
+        forcing = loads - np.sum(terms, axis=0)
+        for piece, term in zip(self._pieces, terms, strict=True):
+            forcing += term
+            piece.solve(u, iterate, forcing, t, dt)
+            if piece is not self._pieces[-1]:
+                forcing -= piece.term(iterate, times)
+        return iterate.ravel()
+
+    def reset(self) -> None:
+        for piece in self._pieces:
+            piece.scheme.reset()
+
+    def history(self) -> History:
+        return {str(number): piece.scheme.history() for number, piece in enumerate(self._pieces)}
+
+    def restore(self, history: History) -> None:
+        for number, piece in enumerate(self._pieces):
+            piece.scheme.restore(history[str(number)])

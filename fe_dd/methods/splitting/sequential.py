@@ -1,0 +1,133 @@
+"""One part after the other."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from ufl.classes import Form
+
+from fe_dd.arguments import one_of, real
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
+from fe_dd.methods.splitting.kinetics import Kinetics
+from fe_dd.methods.splitting.summands import check_part, rest_and_part
+from fe_dd.methods.theta import Theta
+from fe_dd.operators.constraints import has_constraints
+from fe_dd.operators.reaction import Reaction, is_nodal
+from fe_dd.operators.system import System
+
+
+@dataclass(frozen=True, repr=False)
+class SequentialSplitting:
+    """Solves the form without `part` over a step, and then `part` alone.
+
+    Parameters
+    ----------
+    part
+        A summand of `F`, or `"reaction"` for all terms in `u` that have no derivative.
+    strang
+        Whether to take half a step of `part` before and after the rest, for second order.
+    rest_scheme, part_scheme
+        Unsplit methods. By default a part without derivatives is solved node by node, and any
+        other like the rest.
+    tol
+        The relative error that the node-by-node solver allows in one of its own steps.
+    """
+
+    part: Form | str
+    strang: bool = False
+    rest_scheme: Method = field(default_factory=lambda: Theta(damping=2))
+    part_scheme: Method | None = None
+    tol: float = 1e-4
+
+    is_unsplit: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_part(self.part)
+        one_of("strang", self.strang, (False, True))
+        real("tol", self.tol, 1e-13, 0.1)
+        require_unsplit("rest_scheme", self.rest_scheme)
+        if self.part_scheme is not None:
+            require_unsplit("part_scheme", self.part_scheme)
+
+    def __repr__(self) -> str:
+        return description(self)
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        if system.terms is not system.problem.terms:
+            raise FeDDError("A splitting cannot be the scheme of another. Put both terms in part.")
+        if has_constraints(system):
+            raise FeDDError(
+                "SequentialSplitting needs Dt(u) in every equation, on the whole mesh. "
+                "Theta, ETD and SBP solve forms with equations that have none."
+            )
+        rest, part = rest_and_part(system.problem, self.part)
+        of_part = system.with_terms(system.problem.split(part))
+        if self.part_scheme is None and of_part.terms.is_pointwise and is_nodal(system):
+            second: Scheme = Kinetics(of_part, Reaction(system, part), float(self.tol))
+        else:
+            scheme = self.part_scheme or self.rest_scheme
+            second = scheme.build(of_part, None, dt / 2 if self.strang else dt)
+        of_rest = system.with_terms(system.problem.split(rest))
+        of_rest.boundary = boundary = _ShiftedBoundary(system)  # type: ignore[assignment]
+        first = self.rest_scheme.build(of_rest, None, dt)
+        return _SequentialScheme(system, first, second, boundary, self.strang)
+
+
+class _ShiftedBoundary:
+    """The Dirichlet values of the rest: g, plus a shift that falls linearly from d to -d."""
+
+    def __init__(self, system: System) -> None:
+        self._given, self.dofs = system.boundary, system.boundary.dofs
+        self.shift, self.middle, self.dt = np.zeros(len(self.dofs)), 0.0, 1.0
+
+    def values(self, t: float) -> NDArray:
+        return self._given.values(t) + 2 * (self.middle - t) / self.dt * self.shift
+
+
+class _SequentialScheme(Scheme):
+    """u1 = B(dt) A(dt) u0, or in Strang's form u1 = B(dt / 2) A(dt) B(dt / 2) u0.
+
+    A reaction moves the boundary nodes by some d in half a step. If A then pulled them back to g,
+    the boundary layer would cost Strang's form its second order. So A goes from g + d to g - d.
+    """
+
+    def __init__(
+        self, system: System, rest: Scheme, part: Scheme, boundary: _ShiftedBoundary, strang: bool
+    ) -> None:
+        self._schemes = {"rest": rest, "part": part}
+        self._given, self._shifted, self._strang = system.boundary, boundary, strang
+
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        (rest, part), dofs, shifted = self._schemes.values(), self._given.dofs, self._shifted
+        if not self._strang:
+            rest.step(u, t, dt)
+            part.step(u, t, dt)
+        else:
+            u.array[dofs] = start = self._given.values(t)
+            part.step(u, t, dt / 2)
+            if isinstance(part, Kinetics):
+                shifted.shift, shifted.middle, shifted.dt = u.array_r[dofs] - start, t + dt / 2, dt
+            else:
+                u.array[dofs] = start
+            rest.step(u, t, dt)
+            part.step(u, t + dt / 2, dt / 2)
+        u.array[dofs] = self._given.values(t + dt)
+
+    def reset(self) -> None:
+        for scheme in self._schemes.values():
+            scheme.reset()
+
+    def carry_on(self, history: History, growth: float) -> None:
+        for name, scheme in self._schemes.items():
+            scheme.carry_on(history[name], growth)
+
+    def history(self) -> History:
+        return {name: scheme.history() for name, scheme in self._schemes.items()}
+
+    def restore(self, history: History) -> None:
+        for name, scheme in self._schemes.items():
+            scheme.restore(history[name])

@@ -1,0 +1,126 @@
+"""Takes a summand out of the user's form."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from irksome.ufl.deriv import TimeDerivative
+from ufl import classes as node
+from ufl.algorithms import extract_type
+from ufl.classes import Expr, Form, Integral
+
+from fe_dd.errors import FeDDError
+from fe_dd.problem import Problem
+from fe_dd.symbolic import has_derivatives, terminals
+
+REACTION = "reaction"
+_MOST_MONOMIALS = 64
+
+
+@dataclass(frozen=True)
+class _Monomial:
+    number: float
+    product: Expr
+    factors: tuple[Expr, ...]
+
+    def key(self, integral: Integral) -> Any:
+        measure = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+        return measure, frozenset(Counter(self.factors).items())
+
+
+def check_part(part: object) -> None:
+    if not isinstance(part, Form) and not (isinstance(part, str) and part == REACTION):
+        raise FeDDError(f'part must be a summand of F, or "{REACTION}", not {part!r}.')
+
+
+def rest_and_part(problem: Problem, part: Form | str) -> tuple[Form, Form]:
+    """F - part, without terms that cancel, and the part."""
+    if isinstance(part, str):
+        part = _reaction(problem)
+    if part.empty() or part.arguments() != problem.F.arguments():
+        raise FeDDError("part must be a form with the test function of F.")
+    if not problem.split(part).mass.empty():
+        raise FeDDError("part must not hold Dt(u): both parts of the splitting share that term.")
+    if (rest := _without(problem.F, part)) is not None:
+        return rest, part
+    advice = "Build F as a sum of forms, F = rest + part, and pass that same part."
+    if _without(problem.F, -part) is not None:
+        advice = "F has it with the opposite sign: pass -part."
+    raise FeDDError(f"part is not a summand of F. {advice}")
+
+
+def _reaction(problem: Problem) -> Form:
+    """The terms on cells that have u, and no derivative of it or of the test function."""
+    found = []
+    for integral in problem.F.integrals():
+        for term in _monomials(integral.integrand()) if integral.integral_type() == "cell" else ():
+            summand = integral.reconstruct(term.number * term.product)
+            if problem.u in terminals(term.product) and not extract_type(summand, TimeDerivative):
+                terms = problem.split(Form([summand]))
+                found += [] if has_derivatives(terms.linearised) else [summand]
+    if not found:
+        raise FeDDError("F has no reaction term to split off. Theta solves it as it is.")
+    return Form(found)
+
+
+def _without(whole: Form, part: Form) -> Form | None:
+    owed: Counter[Any] = Counter()
+    for integral in part.integrals():
+        for term in _monomials(integral.integrand()):
+            owed[term.key(integral)] += term.number  # type: ignore[assignment]
+    scale, rest = max(map(abs, owed.values())), []
+    for integral in whole.integrals():
+        terms, kept = _monomials(integral.integrand()), []
+        for term in terms:
+            if owed[key := term.key(integral)] * term.number > 1e-12 * term.number**2:
+                taken = math.copysign(min(abs(owed[key]), abs(term.number)), term.number)
+                owed[key] -= taken  # type: ignore[assignment]
+                term = _Monomial(term.number - taken, term.product, term.factors)
+            kept.append(term)
+        if [term.number for term in kept] == [term.number for term in terms]:
+            rest.append(integral)
+        elif left := [term.number * term.product for term in kept if term.number]:
+            rest.append(integral.reconstruct(sum(left)))
+    return Form(rest) if max(map(abs, owed.values())) <= 1e-12 * scale else None
+
+
+def _monomials(expression: Expr) -> list[_Monomial]:
+    """The expression multiplied out, so that two ways to write a term compare equal."""
+    operands = expression.ufl_operands
+    if isinstance(expression, node.ScalarValue) and type(expression) in _NUMBERS:
+        return [_Monomial(float(expression), node.IntValue(1), ())]
+    if isinstance(expression, node.Sum):
+        return [term for operand in operands for term in _monomials(operand)]
+    if isinstance(expression, node.Conj):
+        return _monomials(operands[0])
+    if isinstance(expression, node.Product | node.Inner | node.Dot):
+        left, right = map(_monomials, operands)
+        if len(left) * len(right) <= _MOST_MONOMIALS:
+            return [_times(type(expression), a, b) for a in left for b in right]
+    if isinstance(expression, node.ComponentTensor) and (scaled := _scaled_tensor(expression)):
+        return scaled
+    return [_Monomial(1.0, expression, (expression,))]
+
+
+_NUMBERS = (node.IntValue, node.FloatValue)
+
+
+def _times(kind: type, a: _Monomial, b: _Monomial) -> _Monomial:
+    return _Monomial(a.number * b.number, kind(a.product, b.product), a.factors + b.factors)
+
+
+def _scaled_tensor(tensor: Expr) -> list[_Monomial] | None:
+    """A scalar times a tensor, which UFL writes with new indices each time."""
+    body, indices = tensor.ufl_operands
+    for scalar, entry in (body.ufl_operands, body.ufl_operands[::-1]) * isinstance(
+        body, node.Product
+    ):
+        is_whole = isinstance(entry, node.Indexed) and entry.ufl_operands[1] == indices
+        if is_whole and not scalar.ufl_free_indices:
+            return [
+                _Monomial(a.number * b.number, a.product * b.product, a.factors + b.factors)
+                for a in _monomials(scalar)
+                for b in _monomials(entry.ufl_operands[0])
+            ]
+    return None

@@ -1,0 +1,163 @@
+"""Checkpoints: a Firedrake `CheckpointFile` with the mesh and u, and a group of our own."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.protocol import Method, Scheme, description
+from fe_dd.output.files import File, scratch_for, writing
+from fe_dd.output.landmarks import landmarks, positions_in
+from fe_dd.parallel import shared_errors
+from fe_dd.problem import Problem
+from fe_dd.sparse import fetch
+
+VERSION = 1
+_GROUP = "fe_dd"
+
+
+class Checkpoints:
+    """Saves and loads nested dictionaries of numbers, vectors laid out like u, and Functions."""
+
+    def __init__(
+        self, problem: Problem, method: Method, parts: Decomposition | None, scheme: Scheme
+    ) -> None:
+        self._problem, self._method, self._parts = problem, method, parts
+        self._comm, self._spaces = problem.mesh.comm, [problem.u.function_space(), *scheme.spaces]
+        self._landmarks: dict[int, tuple[NDArray, NDArray]] = {}
+
+    def save(self, file: File, state: dict[str, Any]) -> None:
+        """The old file stays whole until the new one is on the disk."""
+        path, arrays = Path(file).expanduser(), dict[str, NDArray]()
+        header = {"version": VERSION, **self._identity(), "state": self._packed(state, arrays)}
+        scratch = scratch_for(path)
+        try:
+            self._require_room(path, scratch, arrays)
+            with writing(path, self._comm):
+                try:
+                    self._write(scratch, header, arrays)
+                except (PETSc.Error, RuntimeError) as error:
+                    raise OSError("HDF5 failed; the disk may be full") from error
+            with writing(path, self._comm):
+                if self._comm.rank == 0:
+                    with scratch.open("rb") as written:
+                        os.fsync(written.fileno())
+                    scratch.replace(path)
+        finally:
+            if self._comm.rank == 0:
+                scratch.unlink(missing_ok=True)
+
+    def load(self, file: File) -> dict[str, Any]:
+        path, comm = Path(file).expanduser(), self._comm
+        header = json.loads(comm.bcast(self._read(path, "header")).tobytes())
+        if header["version"] > VERSION:
+            raise FeDDError(
+                f"{path} has checkpoint format {header['version']}, and this fe_dd reads up to "
+                f"{VERSION}. Upgrade fe_dd."
+            )
+        for what, ours in self._identity().items():
+            if header[what] != ours:
+                raise FeDDError(
+                    f"{path} is a checkpoint of another {what}: it has {header[what]}, and this "
+                    f"stepper has {ours}."
+                )
+        places: dict[int, NDArray] = {}
+
+        def unpacked(entry: Any) -> Any:
+            if not isinstance(entry, dict):
+                return entry
+            if "array" not in entry:
+                return {name: unpacked(value) for name, value in entry["entries"].items()}
+            number = entry["space"]
+            rows, signs = self._landmarks_of(number)
+            if number not in places:
+                found = positions_in(self._read(path, f"landmarks {number}"), rows, comm)
+                if found is None:
+                    raise FeDDError(f"{path} is a checkpoint of another mesh: the nodes differ.")
+                places[number] = found
+            stored = self._read(path, entry["array"])
+            values = signs * fetch(np.zeros(0) if stored is None else stored, places[number], comm)
+            with (function := fd.Function(self._spaces[number])).dat.vec_wo as vector:
+                vector.array[:] = values
+                return function if number else vector.copy()
+
+        return unpacked(header["state"])
+
+    def _identity(self) -> dict[str, str]:
+        mesh, parts, fields = self._problem.mesh, self._parts, self._problem.fields
+        split = "none"
+        if parts and not getattr(self._method, "is_unsplit", False):
+            split = f"subdomains of {', '.join(map(str, parts.sizes))} cells"
+        return {
+            "mesh": f"{fd.FunctionSpace(mesh, 'DG', 0).dim()} {mesh.ufl_cell().cellname} cells",
+            "space": " x ".join(_space_name(part.function_space()) for part in fields),
+            "method": description(self._method),
+            "decomposition": split,
+        }
+
+    def _packed(self, value: Any, arrays: dict[str, NDArray]) -> Any:
+        if isinstance(value, dict):
+            return {"entries": {name: self._packed(one, arrays) for name, one in value.items()}}
+        if isinstance(value, fd.Function):
+            number = self._spaces.index(value.function_space(), 1)
+            with value.dat.vec_ro as vector:
+                values = vector.array_r.copy()
+        elif isinstance(value, PETSc.Vec):
+            number, values = 0, value.array_r
+        else:
+            return np.asarray(value).tolist()
+        arrays[f"landmarks {number}"], signs = self._landmarks_of(number)
+        arrays[key := f"array {len(arrays)}"] = signs * values
+        return {"array": key, "space": number}
+
+    def _landmarks_of(self, number: int) -> tuple[NDArray, NDArray]:
+        if number not in self._landmarks:
+            self._landmarks[number] = landmarks(self._spaces[number])
+        return self._landmarks[number]
+
+    def _require_room(self, path: Path, scratch: Path, arrays: dict[str, NDArray]) -> None:
+        """HDF5 recovers badly from a full disk, above all in parallel, so claim the room first."""
+        mesh = self._problem.mesh
+        mine = 3 * sum(a.nbytes for a in arrays.values()) + 80 * mesh.topology_dm.getChart()[1]
+        size = self._comm.allreduce(mine) + 2**18
+        with writing(path, self._comm):
+            if self._comm.rank == 0 and hasattr(os, "posix_fallocate"):
+                with scratch.open("wb") as claim:
+                    os.posix_fallocate(claim.fileno(), 0, size)
+
+    def _write(self, path: Path, header: dict[str, Any], arrays: dict[str, NDArray]) -> None:
+        comm, u = self._comm, self._problem.u
+        text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+        with fd.CheckpointFile(str(path), "w", comm=comm) as file:
+            file.save_function(u, name="u")
+            group = file.h5pyfile.create_group(_GROUP)
+            for name, array in ({"header": text[: len(text) * (comm.rank == 0)]} | arrays).items():
+                start, total = comm.exscan(len(array)) or 0, comm.allreduce(len(array))
+                stored = group.create_dataset(name, (total, *array.shape[1:]), array.dtype)
+                if len(array):
+                    stored[start : start + len(array)] = array
+
+    def _read(self, path: Path, name: str) -> Any:
+        """On rank 0. The others get None."""
+        with shared_errors(self._comm):
+            try:
+                if self._comm.rank > 0:
+                    return None
+                with h5py.File(path, "r") as file:
+                    return file[_GROUP][name][...]
+            except (OSError, KeyError) as error:
+                problem = "is damaged, or no checkpoint" if path.exists() else "does not exist"
+                raise FeDDError(f"Cannot restart: {path} {problem}.") from error
+
+
+def _space_name(space: fd.FunctionSpace) -> str:
+    element = space.ufl_element()
+    return f"{element.family()} of degree {element.degree()} with {space.dim()} unknowns"

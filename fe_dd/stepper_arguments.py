@@ -1,0 +1,40 @@
+"""Checks on what is passed to the stepper."""
+
+from fe_dd.arguments import whole
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.protocol import Method
+from fe_dd.output.probes import Probes
+from fe_dd.problem import Problem
+
+
+def check_run(
+    every: int, callback: object, checkpoint: object, checkpoint_every: int | None, probes: object
+) -> None:
+    whole("every", every, 1)
+    if callback is not None and not callable(callback):
+        raise FeDDError(f"callback must be a function of the time, not {callback!r}.")
+    if probes is not None and not isinstance(probes, Probes):
+        raise FeDDError(f"probes must be made by Probes(problem, path, ...), not {probes!r}.")
+    if checkpoint_every is not None:
+        whole("checkpoint_every", checkpoint_every, 1)
+        if checkpoint is None:
+            raise FeDDError("checkpoint_every needs a path: pass checkpoint= too.")
+
+
+def check_parts(problem: Problem, method: Method, decomposition: Decomposition | None) -> None:
+    if not isinstance(problem, Problem):
+        raise FeDDError("The first argument must be a Problem: build one with Problem(F, u, t).")
+    if isinstance(method, type):
+        raise FeDDError(f"The method must be a value, not a class: write {method.__name__}().")
+    if not isinstance(method, Method):
+        raise FeDDError(f"The method must be a value such as DouglasKim(), not {method!r}.")
+    if decomposition is None:
+        return
+    if not isinstance(decomposition, Decomposition):
+        raise FeDDError(
+            f"The third argument must be a Decomposition, not {decomposition!r}. "
+            "The step length is passed by name: dt=0.01."
+        )
+    if decomposition.mesh is not problem.mesh:
+        raise FeDDError("The decomposition belongs to another mesh than u. Build it on u's mesh.")
