@@ -22,6 +22,8 @@ class Stats:
         Krylov iterations inside the subdomain solves. A direct solve counts as one.
     factorisations
         Factorisations or preconditioner set-ups. All blocks of a stage count as one.
+    factored_unknowns
+        The unknowns in all of those. Blocks that have not changed are not factored again.
     assemblies
         Forms assembled and boundary values interpolated.
     block_sizes
@@ -38,6 +40,7 @@ class Stats:
     iterations: int = 0
     linear_iterations: int = 0
     factorisations: int = 0
+    factored_unknowns: int = 0
     assemblies: int = 0
     block_sizes: list[int] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import Heat, distance, unstructured
+from support import Heat, distance, orders, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -158,3 +158,27 @@ def test_other_mistakes(heat):
         heat.stepper(dd.Theta(), dt=0.1).run(-1)
     with pytest.raises(dd.FeDDError, match="nonsense"):
         heat.stepper(dd.Theta(), dt=0.1, solver_parameters={"pc_type": "nonsense"})
+
+
+@pytest.mark.parametrize("method", [dd.Theta(damping=2), dd.DouglasKim(overlap=4)], ids=str)
+def test_second_order_survives_a_dt_that_changes_at_every_step(heat, parts, method):
+    heat.k.assign(0.2)
+    reference, errors = heat.solve(dd.SBP(4, 3), dt=0.005, until=0.3), []
+    for count in (10, 20):
+        stepper = heat.stepper(method, parts, dt=0.1 / count)
+        for share in [1, 2] * count:
+            stepper.dt = share * 0.1 / count
+            stepper.step()
+        assert float(heat.t) == pytest.approx(0.3)
+        errors.append(errornorm(reference, heat.u))
+    assert orders(errors)[0] > 1.85
+
+
+def test_dt_may_be_a_constant_and_a_bad_one_changes_nothing(heat):
+    stepper = heat.stepper(dd.Theta(), dt=(dt := Constant(0.5)))
+    dt.assign(0.25)
+    stepper.step()
+    with pytest.raises(dd.FeDDError, match="dt must be"):
+        stepper.dt = -1
+    stepper.step()
+    assert float(heat.t) == 0.5

@@ -34,12 +34,14 @@ class Implicit:
         self._given_blocks, self._choice = blocks, choice
         self._versions = (0, 0)
         self._solvers: list[tuple[float, BlockSolver]] = []
+        self._earlier: BlockSolver | None = None
         self.blocks: Blocks
 
     def solver(self, shift: float, t: float, t_mass: float | None = None) -> BlockSolver:
         """The solver with A at time t, and M at `t_mass` if that is another time."""
         mass, operator = self._mass.at(t if t_mass is None else t_mass), self._operator.at(t)
         if self._versions != (versions := (self._mass.version, self._operator.version)):
+            self._earlier = next((s for known, s in self._solvers if known == shift), None)
             self.release()
             self.blocks = self._given_blocks or Blocks.uncoupled(operator, self._system.free)
             self._versions = versions
@@ -53,11 +55,12 @@ class Implicit:
         matrix.axpy(1.0, mass, structure=PETSc.Mat.Structure.DIFFERENT)
         solver = self._factor(matrix)
         matrix.destroy()
+        self._earlier = None
         self._solvers.insert(0, (shift, solver))
         return solver
 
     def _factor(self, matrix: PETSc.Mat) -> BlockSolver:
-        return BlockSolver(self._system, self.blocks, matrix, self._choice)
+        return BlockSolver(self._system, self.blocks, matrix, self._choice, self._earlier)
 
     def release(self) -> None:
         """Free the factors."""

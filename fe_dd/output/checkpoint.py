@@ -2,6 +2,7 @@
 
 import json
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import Method, Scheme, description
 from fe_dd.output.files import File, scratch_for, writing
@@ -37,7 +39,7 @@ class Checkpoints:
     def save(self, file: File, state: dict[str, Any]) -> None:
         """The old file stays whole until the new one is on the disk."""
         path, arrays = Path(file).expanduser(), dict[str, NDArray]()
-        header = {"version": VERSION, **self._identity(), "state": self._packed(state, arrays)}
+        header = {"version": VERSION, **self._identity, "state": self._packed(state, arrays)}
         scratch = scratch_for(path)
         try:
             self._require_room(path, scratch, arrays)
@@ -63,7 +65,7 @@ class Checkpoints:
                 f"{path} has checkpoint format {header['version']}, and this fe_dd reads up to "
                 f"{VERSION}. Upgrade fe_dd."
             )
-        for what, ours in self._identity().items():
+        for what, ours in self._identity.items():
             if header[what] != ours:
                 raise FeDDError(
                     f"{path} is a checkpoint of another {what}: it has {header[what]}, and this "
@@ -91,13 +93,16 @@ class Checkpoints:
 
         return unpacked(header["state"])
 
+    @cached_property
     def _identity(self) -> dict[str, str]:
         mesh, parts, fields = self._problem.mesh, self._parts, self._problem.fields
         split = "none"
         if parts and not getattr(self._method, "is_unsplit", False):
             split = f"subdomains of {', '.join(map(str, parts.sizes))} cells"
+        cells = Cells(mesh)
+        box = " to ".join(f"({', '.join(f'{x:.6g}' for x in corner)})" for corner in cells.bounds)
         return {
-            "mesh": f"{fd.FunctionSpace(mesh, 'DG', 0).dim()} {mesh.ufl_cell().cellname} cells",
+            "mesh": f"{cells.count} {mesh.ufl_cell().cellname} cells from {box}",
             "space": " x ".join(_space_name(part.function_space()) for part in fields),
             "method": description(self._method),
             "decomposition": split,
@@ -138,12 +143,15 @@ class Checkpoints:
         text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
         with fd.CheckpointFile(str(path), "w", comm=comm) as file:
             file.save_function(u, name="u")
-            group = file.h5pyfile.create_group(_GROUP)
             for name, array in ({"header": text[: len(text) * (comm.rank == 0)]} | arrays).items():
-                start, total = comm.exscan(len(array)) or 0, comm.allreduce(len(array))
-                stored = group.create_dataset(name, (total, *array.shape[1:]), array.dtype)
-                if len(array):
-                    stored[start : start + len(array)] = array
+                self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
+
+    def _append_in_rank_order(self, file: h5py.File, name: str, array: NDArray) -> None:
+        """A function of its own, because PETSc cannot close a file with a dataset still open."""
+        start, total = self._comm.exscan(len(array)) or 0, self._comm.allreduce(len(array))
+        stored = file.create_dataset(name, (total, *array.shape[1:]), array.dtype)
+        if len(array):
+            stored[start : start + len(array)] = array
 
     def _read(self, path: Path, name: str) -> Any:
         """On rank 0. The others get None."""

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, Function, UnitSquareMesh
 from scipy.sparse import csr_array
 from support import Heat, distance, unstructured
 
@@ -61,3 +61,27 @@ def test_solver_parameters_reach_the_subdomain_solves(parameters):
     chosen = heat.solve(*run, dt=0.001, until=0.01, solver_parameters=parameters)
     assert distance(chosen, direct) < 1e-10
     assert (heat.last.stats.linear_iterations == solves) == (parameters == {"pc_type": "lu"})
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", [dd.DouglasKim(overlap=1), dd.Schwarz(dd.Theta(), 1, tol=1e-12)])
+def test_only_the_blocks_that_changed_are_factored_again(method):
+    heat = Heat(UnitSquareMesh(24, 4), k=0.01, f=1.0, g=1.0)
+    parts = dd.Decomposition.layers(heat.mesh, 6)
+    in_first = parts.labels.dat.data_ro == 0
+    in_first &= Function(heat.k.function_space()).interpolate(heat.x[0]).dat.data_ro < 1 / 24
+
+    def run(anew):
+        heat.k.assign(0.01)
+        stepper, renewed = heat.stepper(method, parts, dt=0.01), []
+        for _ in range(5):
+            stepper.run(float(heat.t) + 0.02)
+            heat.k.dat.data[in_first] *= 1.1
+            # A change to all of k, too small to see, makes every block new.
+            heat.k.dat.data[:] *= 1 + anew * 1e-12
+            renewed.append(stepper.stats.factored_unknowns)
+        return heat.u.copy(deepcopy=True), np.diff(renewed)[-1], stepper.stats.block_sizes
+
+    (partly, few, sizes), (wholly, many, _) = run(False), run(True)
+    assert (few, many) == (min(sizes), sum(sizes))
+    assert distance(partly, wholly) < 1e-10

@@ -2,7 +2,9 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from irksome.ufl.deriv import TimeDerivative
@@ -52,9 +54,16 @@ def rest_and_part(problem: Problem, part: Form | str) -> tuple[Form, Form]:
 
 def _reaction(problem: Problem) -> Form:
     """The terms on cells that have u, and no derivative of it or of the test function."""
+
+    def is_rate(part: Expr) -> bool:
+        """Such as k (1 - u), which stays whole: its two terms balance each other."""
+        others = (node.Argument, node.Derivative)
+        return problem.u in terminals(part) and not any(extract_type(part, kind) for kind in others)
+
     found = []
     for integral in problem.F.integrals():
-        for term in _monomials(integral.integrand()) if integral.integral_type() == "cell" else ():
+        is_on_cells = integral.integral_type() == "cell"
+        for term in _monomials(integral.integrand(), is_rate) if is_on_cells else ():
             summand = integral.reconstruct(term.number * term.product)
             if problem.u in terminals(term.product) and not extract_type(summand, TimeDerivative):
                 terms = problem.split(Form([summand]))
@@ -85,17 +94,19 @@ def _without(whole: Form, part: Form) -> Form | None:
     return Form(rest) if max(map(abs, owed.values())) <= 1e-12 * scale else None
 
 
-def _monomials(expression: Expr) -> list[_Monomial]:
+def _monomials(expression: Expr, is_whole: Callable[[Expr], bool] | None = None) -> list[_Monomial]:
     """The expression multiplied out, so that two ways to write a term compare equal."""
-    operands = expression.ufl_operands
+    operands, expand = expression.ufl_operands, partial(_monomials, is_whole=is_whole)
+    if is_whole and is_whole(expression):
+        return [_Monomial(1.0, expression, (expression,))]
     if isinstance(expression, node.ScalarValue) and type(expression) in _NUMBERS:
         return [_Monomial(float(expression), node.IntValue(1), ())]
     if isinstance(expression, node.Sum):
-        return [term for operand in operands for term in _monomials(operand)]
+        return [term for operand in operands for term in expand(operand)]
     if isinstance(expression, node.Conj):
-        return _monomials(operands[0])
+        return expand(operands[0])
     if isinstance(expression, node.Product | node.Inner | node.Dot):
-        left, right = map(_monomials, operands)
+        left, right = map(expand, operands)
         if len(left) * len(right) <= _MOST_MONOMIALS:
             return [_times(type(expression), a, b) for a in left for b in right]
     if isinstance(expression, node.ComponentTensor) and (scaled := _scaled_tensor(expression)):

@@ -1,0 +1,65 @@
+"""Resident memory over a long run with output, and over many steppers built and dropped."""
+
+import gc
+import sys
+import tempfile
+from pathlib import Path
+
+from firedrake import *
+
+import fe_dd as dd
+from fe_dd import Dt
+
+METHODS = [
+    dd.Theta(),
+    dd.DouglasKim(),
+    dd.ETD(tol=1e-4),
+    dd.Schwarz(dd.Theta(), window=2),
+    dd.SBP(),
+    dd.InterfaceSystem(),
+    dd.SequentialSplitting("reaction"),
+    dd.IterativeSplitting(iterations=2),
+]
+
+
+def resident():
+    """In MB, on the rank that has most."""
+    gc.collect()
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return max(COMM_WORLD.allgather(pages * 4096 / 2**20))
+
+
+def heat(cells):
+    mesh = UnitSquareMesh(cells, cells)
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    F = ((Dt(u) + u - sin(t)) * v + 0.01 * inner(grad(u), grad(v))) * dx
+    return dd.Problem(F, u, t, DirichletBC(V, cos(t), 1)), dd.Decomposition.layers(mesh, 4)
+
+
+def over_steps(method, folder):
+    problem, parts = heat(16)
+    stepper, output = dd.TimeStepper(problem, method, parts, dt=1e-3), Path(folder, "u.pvd")
+    stepper.run(1.5, output, every=10)
+    before = resident()
+    stepper.run(11.5, output, every=10)
+    return resident() - before
+
+
+def over_steppers(method):
+    (problem, parts), marks = heat(48), []
+    for count in (20, 200):
+        for _ in range(count):
+            dd.TimeStepper(problem, method, parts, dt=1e-3).step()
+        marks.append(resident())
+    return marks[1] - marks[0]
+
+
+if __name__ == "__main__":
+    PETSc.Sys.Print(f"{'growth in MB':22}{'10,000 steps':>14}{'200 steppers':>14}")
+    with tempfile.TemporaryDirectory() as folder:
+        for method in METHODS:
+            growth = over_steps(method, COMM_WORLD.bcast(folder)), over_steppers(method)
+            PETSc.Sys.Print(f"{type(method).__name__:22}{growth[0]:14.1f}{growth[1]:14.1f}")
+            sys.stdout.flush()
+        COMM_WORLD.barrier()

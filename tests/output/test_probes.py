@@ -1,0 +1,50 @@
+import csv
+
+import numpy as np
+import pytest
+from firedrake import *
+from support import EAST, unstructured
+
+import fe_dd as dd
+from fe_dd import Dt
+
+
+@pytest.fixture
+def problem():
+    """u = t (x + 2 y)."""
+    V = FunctionSpace(unstructured(2, 1 / 8), "CG", 1)
+    u, (x, y) = Function(V), SpatialCoordinate(V.mesh())
+    return dd.Problem((Dt(u) - x - 2 * y) * TestFunction(V) * dx, u, Constant(0.0))
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_points_and_integrals_are_recorded_at_every_step(folder, problem):
+    flux = dot(grad(problem.u), FacetNormal(problem.mesh)) * ds(EAST)
+    integrals = {"left, é": "left", "=east": "east", "flux": flux}
+    probes = dd.Probes(problem, folder / "u.csv", {"a": (0.1, 0.7), "b": (1, 1)}, integrals)
+    stepper = dd.TimeStepper(problem, dd.Theta(), dt=0.5)
+    stepper.run(1, probes=probes)
+    stepper.run(1.7, probes=probes)
+    probes.plot(folder / "u.png")
+
+    header, *rows = csv.reader((folder / "u.csv").read_text(encoding="utf-8").splitlines())
+    assert header == ["t", "a", "b", "left, é", "'=east", "flux"]
+    assert np.allclose(
+        np.array(rows, float), np.outer([0, 0.5, 1, 1.5, 1.7], [1, 1.5, 3, 0.625, 2, 1])
+    )
+    assert (folder / "u.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"points": {"in": (0.5, 0.5), "far": (3, 0)}}, "'far' at .* outside"),
+        ({"points": {"flat": (0.5,)}}, "needs 2 coordinates"),
+        ({"points": [(0.5, 0.5)]}, "dictionaries"),
+        ({"integrals": {"heat": "middle"}}, "no cell tag 'middle'"),
+    ],
+)
+def test_refusals(folder, problem, options, message):
+    with pytest.raises(dd.FeDDError, match=message):
+        dd.Probes(problem, folder / "u.csv", **options)

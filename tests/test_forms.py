@@ -1,0 +1,101 @@
+"""Each bundled problem against something that is known about it."""
+
+import runpy
+
+import numpy as np
+import pytest
+from firedrake import *
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from support import CHECKOUT, distance
+
+import fe_dd as dd
+from fe_dd.commands.choices import decomposition_from
+
+
+class Bundled:
+    def __init__(self, name):
+        self.names = runpy.run_path(str(CHECKOUT / "forms" / f"{name}.py"))
+        self.mesh, self.tags = dd.read_mesh(self.names["MESH"])
+        self.problem = self.names["problem"](self.mesh, self.tags)
+        self.u, self.start = self.problem.u, self.problem.u.copy(deepcopy=True)
+
+    def solve(self, until, method=None, dt=None, callback=None):
+        self.u.assign(self.start), self.problem.t.assign(0.0)
+        split = self.names.get("SUBDOMAINS")
+        parts, method = (
+            split and decomposition_from(split, self.mesh),
+            method or self.names["METHOD"],
+        )
+        self.stepper = dd.TimeStepper(self.problem, method, parts, dt=dt or self.names["DT"])
+        self.stepper.run(until, callback=callback)
+        return self.u.copy(deepcopy=True)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_heat_sink_stores_the_chips_energy_at_first():
+    case = Bundled("heat_sink")
+    u, cells = case.solve(0.5), case.tags.cells
+    materials = case.names["MATERIALS"].items()
+    stored = sum(c * assemble((u - 25) * dx(cells[name])) for name, (_, c) in materials)
+    assert stored == pytest.approx(40 * (0.5 - (1 - np.exp(-1)) / 2), rel=0.03)
+    assert len(case.stepper.stats.block_sizes) >= 4
+
+
+def test_the_annulus_agrees_with_an_unsplit_run():
+    case = Bundled("annulus")
+    assert errornorm(case.solve(0.5, dd.Theta(), dt=0.001), case.solve(0.5)) < 2e-3
+
+
+def test_local_steps_follow_the_pulses_that_one_long_step_misses():
+    case = Bundled("pulsed_heater")
+    reference = case.solve(0.1, dd.Theta(), dt=1e-4)
+    assert distance(case.solve(0.1), reference) < 0.02 * distance(
+        case.solve(0.1, dd.Theta()), reference
+    )
+
+
+def test_the_fisher_front_has_its_known_speed():
+    case = Bundled("fisher_kpp")
+    early, late = (np.sqrt(4 / np.pi * assemble(case.solve(t) * dx)) for t in (9, 11))
+    # A round front in its tenth time unit lags the plane one by D / r and by 3 / (2 t) widths.
+    expected = np.sqrt(1e-3) * (2 - 2 / 10)
+    assert (late - early) / 2 == pytest.approx(expected, rel=0.05)
+
+
+def test_gray_scott_follows_its_kinetics_from_a_uniform_state():
+    case = Bundled("gray_scott")
+    case.start.sub(0).assign(0.5), case.start.sub(1).assign(0.25)
+
+    def rates(t, y):
+        return 0.037 * (1 - y[0]) - y[0] * y[1] ** 2, y[0] * y[1] ** 2 - 0.097 * y[1]
+
+    exact = solve_ivp(rates, (0, 40), (0.5, 0.25), rtol=1e-10).y[:, -1]
+    assert np.allclose(np.transpose(case.solve(40).dat.data_ro), exact, rtol=1e-3)
+
+
+def test_the_decay_chain_follows_batemans_equations_in_total():
+    case = Bundled("decay_chain")
+    c, layers = case.solve(2, dt=0.025), case.names["LAYERS"].items()
+    totals = [
+        sum(storage * assemble(c[i] * dx(case.tags.cells[name])) for name, (storage, _) in layers)
+        for i in range(3)
+    ]
+
+    def rates(t, y):
+        return 4 - 0.15 * y[0], 0.15 * y[0] - 0.05 * y[1], 0.05 * y[1]
+
+    assert np.allclose(totals, solve_ivp(rates, (0, 2), (0, 0, 0), rtol=1e-9).y[:, -1], atol=2e-3)
+
+
+def test_the_radiating_pipe_settles_where_the_heat_flows_balance():
+    def outer_after(flow):
+        """By Kirchhoff's transform, for a flow per radian."""
+        inner = 1500 - flow / (2000 * 0.02)
+        return brentq(
+            lambda T: 5 * (inner - T) + 9000 * np.log(inner / T) - flow * np.log(2), 1, 2e3
+        )
+
+    flow = brentq(lambda q: 0.04 * 0.8 * 5.67e-8 * (outer_after(q) ** 4 - 300**4) - q, 1, 1e4)
+    u = Bundled("radiating_pipe").solve(1500, dd.Theta(1.0), dt=50)
+    assert u.dat.data_ro.min() == pytest.approx(outer_after(flow), rel=1e-3)
