@@ -7,7 +7,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from tqdm import tqdm
 
 from fe_dd.arguments import positive, real
@@ -15,6 +14,7 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.interrupts import Interrupts
 from fe_dd.methods.protocol import Method
+from fe_dd.operators.litter import clear_litter, count_when_dropped
 from fe_dd.operators.system import System
 from fe_dd.output.checkpoint import Checkpoints
 from fe_dd.output.files import File, require_writable
@@ -62,6 +62,7 @@ class TimeStepper:
         self._options, self._comm = (solver_parameters, options_prefix), problem.mesh.comm
         self._stats, self._series = Stats(), dict[Path, Series]()
         self._timeline, self._dt = Timeline(positive("dt", dt)), dt
+        self._litter: Callable[[], object] | None = None
         self._build(self._timeline.dt)
         self._state, self._trial = self._system.zeros(), self._system.zeros()
         self._is_published, self._is_resumed = True, False
@@ -165,11 +166,14 @@ class TimeStepper:
         self._expose()
 
     def _build(self, dt: float) -> None:
-        PETSc.garbage_cleanup(self._comm)
+        clear_litter(self._comm)
         system = System(self._problem, *self._options, self._stats)
         with system.phases("set-up"):
             self._scheme = self._method.build(system, self._decomposition, dt)
         self._system = system
+        if self._litter:
+            self._litter()
+        self._litter = count_when_dropped(self, len(system.block_of))
         for series in self._series.values():
             series.show(self._fields())
 

@@ -13,7 +13,7 @@ from fe_dd.operators.system import System
 Solve = Callable[[PETSc.Vec, PETSc.Vec], None]  # from a right-hand side into a solution
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
-_DEFAULTS = {"snes_rtol": 1e-11, "snes_stol": 1e-12, "snes_atol": 0.0, "snes_max_it": 40}
+_DEFAULTS = {"snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 0.0, "snes_max_it": 40}
 _SLOW = 0.1  # an old Jacobian must gain at least a digit in each iteration
 
 
