@@ -11,6 +11,7 @@ from fe_dd.operators.blocks import Blocks
 from fe_dd.sparse import as_indices, fetch, from_rows, kept, local_rows, row_numbers, selection
 
 _MOST_PROBES, _MOST_ENTRIES = 2000, 40_000_000
+_ENTRIES_IN_A_BATCH = 4_000_000
 
 
 class Complement:
@@ -33,6 +34,7 @@ class Complement:
         width: int,
     ) -> None:
         self._comm = comm = blocks.comm
+        self._group = blocks.group
         self._width, self._sizes = width, interface_rows.getSizes()
         owned, total = rows.shape
         to_interface = fetch(on_interface, rows.indices, comm)
@@ -62,10 +64,11 @@ class Complement:
             (sinks.values, (sinks.key, sinks.row)), (len(sinks.dofs), by_slot.shape[1])
         )
         responses = np.empty((width * self._probes, len(sinks.dofs)))
-        for slot in range(0, len(responses), width):
-            local.rhs.array[:] = by_slot[[slot]].toarray()[0]
-            local.solve_stacked()
-            responses[slot] = gather @ local.solution.array_r
+        # Ranks that share a block must agree on the batches.
+        batch = max(1, _ENTRIES_IN_A_BATCH // max(self._group.allreduce(by_slot.shape[1]), 1))
+        for first in range(0, self._probes, batch):
+            slots = width * np.arange(first, min(first + batch, self._probes))
+            responses[slots] = (gather @ local.solve_many(by_slot[slots].toarray()).T).T
         if width == 2:  # an imaginary source gives i times the response
             responses[1::2, 0::2], responses[1::2, 1::2] = (
                 -responses[0::2, 1::2],

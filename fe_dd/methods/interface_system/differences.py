@@ -13,7 +13,7 @@ from ufl.classes import Condition, Expr, Form, Grad, Integral, ReferenceNormal, 
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.methods.interface_system.broken import BrokenSpace
-from fe_dd.methods.interface_system.elements import Elements, Lifted
+from fe_dd.methods.interface_system.elements import QUICK_TO_COMPILE, Elements, Lifted
 from fe_dd.methods.interface_system.grid import Grid
 from fe_dd.methods.interface_system.integrands import (
     cell_terms,
@@ -28,7 +28,7 @@ from fe_dd.operators.coefficients import jet
 from fe_dd.parallel import reduced
 from fe_dd.symbolic import is_uniform, terminals
 
-_AT_VERTICES = {"quadrature_rule": "KMV", "quadrature_degree": 1}
+_AT_VERTICES = {"quadrature_rule": "KMV", "quadrature_degree": 1, **QUICK_TO_COMPILE}
 
 
 class Differences(Elements):

@@ -16,6 +16,7 @@ from fe_dd.methods.interface_system.integrands import cell_terms, from_inside
 from fe_dd.methods.interface_system.penalties import penalty
 
 Lifted = tuple[Form, Sequence[PETSc.Mat]]
+QUICK_TO_COMPILE = {"mode": "coffee"}  # sum factorisation does not pay on a few points
 
 
 class Elements:
@@ -46,9 +47,14 @@ class Elements:
     @property
     def inverse_width(self) -> Expr:
         """Above the trace constant of the gradient, even if all facets of a cell are interfaces."""
-        return 2 * (self.degree + 1) ** 2 * fd.FacetArea(self.mesh) / fd.CellVolume(self.mesh)
+        mesh, constant = self.mesh, 2 * (self.degree + 1) ** 2
+        if mesh.ufl_cell().is_simplex or mesh.extruded:
+            return constant * fd.FacetArea(mesh) / fd.CellVolume(mesh)
+        across = ufl.dot(fd.FacetNormal(mesh), ufl.Jacobian(mesh))
+        return constant / ufl.sqrt(ufl.dot(across, across))
 
     def on_interfaces(self, integrand: Expr, rule: dict[str, Any]) -> Form:
+        rule = rule | QUICK_TO_COMPILE
         measures = [fd.dS_h, fd.dS_v] if self.mesh.extruded else [fd.dS(FacetsBetween.TAG)]
         return sum((integrand * dS(domain=self.mesh, metadata=rule) for dS in measures), Form([]))
 

@@ -33,6 +33,7 @@ class Grid:
     def __init__(
         self, space: fd.FunctionSpace, parts: Decomposition, broken: BrokenSpace, order: int
     ) -> None:
+        self._tags = tags_of(parts.mesh).cells
         self._parts, comm, size = parts, parts.mesh.comm, space.value_size
         self._element = BrokenElement(fd.FiniteElement("Q", fd.quadrilateral, 1))
         x = fd.Function(self._space(2)).interpolate(fd.SpatialCoordinate(parts.mesh))
@@ -80,8 +81,9 @@ class Grid:
     def _name(self, number: int) -> str:
         if not self._parts.groups:
             return f"Subdomain {number}"
-        known = tags_of(self._parts.mesh).cells
-        return "Region " + " + ".join(tag_title(tag, known) for tag in self._parts.groups[number])
+        return "Region " + " + ".join(
+            tag_title(tag, self._tags) for tag in self._parts.groups[number]
+        )
 
     def _require_whole_sides(self, is_corner: NDArray) -> None:
         """Two blocks must weigh the points of their interface alike."""

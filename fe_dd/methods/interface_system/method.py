@@ -1,6 +1,6 @@
 """The options of the interface system."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -84,7 +84,8 @@ class InterfaceSystem:
                 in_space: Elements = Differences(space, parts, broken, self.space_order)
             else:
                 in_space = Elements(space, parts, broken)
-            coupled = broken_system(system, in_space).replaced(start=start)
+            choice = replace(system.solver_choice, wide=(self.space_order or 0) > 2)
+            coupled = broken_system(system, in_space).replaced(start=start, solver_choice=choice)
             return coupled, self._slabs(coupled, broken.subdomain, dt)
 
         return BrokenScheme(system, broken, build, dt)

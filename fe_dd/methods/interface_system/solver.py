@@ -41,7 +41,9 @@ class InterfaceSolver:
         (inside,) = np.nonzero((subdomain >= 0) & ~on_interface)
         blocks = Blocks(self._residual, inside, subdomain[inside])
         interface = Blocks.single(self._residual, on_interface)
-        self._local = BlockSolver(system, blocks, matrix)
+        self._local = BlockSolver(
+            system, blocks, matrix, replace(system.solver_choice, block_size=width)
+        )
         self._interface: BlockSolver | IterativeInterface | None = None
         self._dofs = np.flatnonzero(on_interface)
         system.stats.block_sizes = (blocks.sizes // width).tolist()

@@ -33,7 +33,7 @@ class UnsplitFactors:
         return self._blocks[width]
 
     def __call__(self, matrix: PETSc.Mat, width: int) -> Solve:
-        blocks, choice = self.blocks(width), self._system.solver_choice
+        blocks, choice = self.blocks(width), replace(self._system.solver_choice, block_size=width)
         is_large = choice.dimension == 3 and blocks.sizes.max(initial=0) > _DIRECT_UP_TO_IN_3D
         is_open = not any(name.startswith(("ksp_", "pc_")) for name in choice.parameters)
         # A doubled matrix is never symmetric, so it would be factored whatever its size.
