@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from fe_dd.methods.explicit_flux.drift import MassDrift
 from fe_dd.methods.explicit_flux.layout import Layout
 from fe_dd.methods.explicit_flux.mapped_load import MappedLoad
 from fe_dd.operators.block_solver import BlockSolver
@@ -83,6 +84,8 @@ class Condensed(BlockSolver):
     def _solve_kept(self, x: PETSc.Vec) -> None:
         self._minus_outer.multAdd(x, self.rhs, self.rhs)
         self.solve_stacked()
+        if self._drift:
+            self._drift.remove(self.rhs, self.solution)
         self._blocks.put_back(self.solution, x)
 
     def _balance(self, matrix: PETSc.Mat, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -110,6 +113,9 @@ class Condensed(BlockSolver):
         np.divide(-1.0, self._diagonal, out=right.array, where=self._eliminated)
         reduce.diagonalScale(left, right)
         self._reduce = _stacked_product(reduce, blocks)
+        self._drift = None
+        if self._is_block_centered:
+            self._drift = MassDrift(layout, blocks, reduce, self._rest)
         return reduce.matMult(self._rest)
 
 

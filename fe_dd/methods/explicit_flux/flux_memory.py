@@ -1,5 +1,7 @@
 """What the corrected interface flux carries from step to step."""
 
+from collections.abc import Callable
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -9,9 +11,10 @@ from fe_dd.methods.explicit_flux.layout import Layout
 from fe_dd.methods.protocol import History
 from fe_dd.operators.constraints import Constraints
 from fe_dd.operators.solver_choice import SolverChoice
-from fe_dd.parallel import anywhere
+from fe_dd.parallel import anywhere, reduced
 
 _SUDDEN = 1.5  # the old flux is no guess after the resistance has changed by this factor
+_START_SWEEPS = 6
 _MASS_SOLVER = {"ksp_type": "gmres", "ksp_rtol": 1e-14}
 
 
@@ -27,20 +30,37 @@ class FluxMemory:
         choice = SolverChoice(self._system.solver_choice.dimension, _MASS_SOLVER)
         self._flux_equations = Constraints(self._system.replaced(solver_choice=choice))
 
-    def starts_afresh(self, rule: Correction, u: PETSc.Vec, t: float) -> bool:
-        """If u has no flux worth correcting, give it the one that belongs to its scalars."""
+    def must_start(self, rule: Correction) -> bool:
+        """Whether u has no flux that is worth correcting."""
         ratio = self._resistance / rule.resistance
         self._resistance[:] = rule.resistance
-        if not anywhere(self._system.comm, ((ratio > _SUDDEN) | (ratio < 1 / _SUDDEN)).any()):
-            return False
+        return anywhere(self._system.comm, ((ratio > _SUDDEN) | (ratio < 1 / _SUDDEN)).any())
+
+    def start(
+        self, rule: Correction, u: PETSc.Vec, t: float, solve: Callable[[NDArray], None]
+    ) -> None:
+        """Take a step without an old flux. `solve` takes it again, with the Q that it is given.
+
+        The flux that belongs to the scalars is right for smooth data, and far too large to hold
+        for a whole step for rough ones. So it is scaled to leave no mean jump, and corrected.
+        """
         self._flux_equations.reset()
         self._flux_equations.restore(u, t)
-        return True
+        guess, moments = u.array_r[self._interface], []
+        for scale in (0.0, 1.0):
+            solve(scale * guess)
+            moments.append((guess * np.sign(rule.resistance)) @ rule.jump(u, t))
+        closed, opened = reduced(self._system.comm, moments)
+        if opened < 0 and closed > opened:
+            solve(max(closed, 0) / (closed - opened) * guess)
+        for _ in range(_START_SWEEPS):
+            self._jump[:] = rule.jump(u, t)
+            solve(u.array_r[self._interface] + self._jump / rule.resistance)
 
-    def corrected(self, rule: Correction, u: PETSc.Vec, t: float, share: float | None) -> NDArray:
-        """Q after a share of the usual step, or with None, for another sweep of the same step."""
+    def corrected(self, rule: Correction, u: PETSc.Vec, t: float, share: float) -> NDArray:
+        """Q after a share of the usual step."""
         jump = rule.jump(u, t)
-        change = jump if share is None else share * (jump + self._lead * (jump - self._jump))
+        change = share * (jump + self._lead * (jump - self._jump))
         self._jump[:] = jump
         return u.array_r[self._interface] + change / rule.resistance
 

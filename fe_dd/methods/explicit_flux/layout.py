@@ -121,14 +121,15 @@ class Layout:
     def is_diagonal(self, matrix: PETSc.Mat, member: NDArray) -> bool:
         """Whether the rows and columns in a mask make a diagonal matrix, up to round-off."""
         x, product = matrix.createVecs()
-        np.multiply(self._noise, member, out=x.array)
+        np.multiply(self.noise, member, out=x.array)
         matrix.mult(x, product)
         expected = matrix.getDiagonal().array_r * x.array_r
         differs = member & ~(abs(product.array_r - expected) < 1e-11 * abs(expected))
         return not anywhere(self.system.comm, differs.any())
 
     @cached_property
-    def _noise(self) -> NDArray:
+    def noise(self) -> NDArray:
+        """A number between 1 and 2 for each unknown, to probe matrices with."""
         return np.random.default_rng(self.first).uniform(1, 2, len(self.block_of))
 
     def _blocks(self, member: NDArray) -> Blocks:

@@ -11,8 +11,6 @@ from fe_dd.methods.explicit_flux.levels import TimeLevels
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.protocol import History, Scheme
 
-_START_SWEEPS = 8  # rough data have a flux that is far too large to hold for a whole step
-
 
 class ExplicitFluxScheme(Scheme):
     """With q the flux, p the scalar and Q the flux on the interfaces:
@@ -45,17 +43,16 @@ class ExplicitFluxScheme(Scheme):
             u.array[self._steps.layout.interface] = flux
             u.array[self._system.boundary.dofs] = self._system.boundary.values(end)
             self._steps.solve(u, known, shift, end, needs_fluxes=not isinstance(rule, Average))
+            self._divergence.require(flux, u, end, dt)
 
         if isinstance(rule, Average):
             memory.forget()
-            solve_subdomains(flux := rule.flux(ahead, end))
-        elif memory.starts_afresh(rule, u, end):
+            solve_subdomains(rule.flux(ahead, end))
+        elif memory.must_start(rule):
             known = known.copy()
-            for _ in range(_START_SWEEPS):
-                solve_subdomains(flux := memory.corrected(rule, u, end, None))
+            memory.start(rule, u, end, solve_subdomains)
         else:
-            solve_subdomains(flux := memory.corrected(rule, u, end, dt / self._usual_dt))
-        self._divergence.require(flux, u, end, dt)
+            solve_subdomains(memory.corrected(rule, u, end, dt / self._usual_dt))
 
     def complete(self, u: PETSc.Vec, t: float) -> None:
         self._steps.complete(u, t)

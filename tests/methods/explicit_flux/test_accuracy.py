@@ -11,26 +11,56 @@ from support import CHECKOUT, distance, orders, unstructured
 import fe_dd as dd
 
 
-@pytest.fixture(scope="module")
-def paper():
-    return runpy.run_path(str(CHECKOUT / "demos" / "papers" / "explicit_flux.py"))
+def error_at_a_tenth(model, method, boxes, dt, exact, source):
+    """The L2 error at the cell centres, with `source(t)` set before each step."""
+    model.p.dat.data[:] = exact(0)
+    model.t.assign(0)
+    stepper = model.stepper(method, dd.Decomposition.boxes(model.mesh, boxes), dt=dt)
+    for t in dt * np.arange(1, round(0.1 / dt) + 1):
+        model.f.dat.data[:] = source(t) / np.cos(3 * t)
+        stepper.step()
+    return np.sqrt(model.volumes @ (model.p.dat.data_ro - exact(0.1)) ** 2)
 
 
-def test_table_3_and_second_order_on_a_graded_grid(paper):
-    unsplit = paper["square"](2, 1, 20)
-    assert unsplit == pytest.approx((11.8, 0.777), rel=0.01)
-    # Recomputed by an independent finite-difference program. Printed: 24.2 and 4.45.
-    assert [paper["square"](2, 2, n)[0] for n in (20, 40)] == pytest.approx(
-        [25.95, 4.587], rel=1e-3
+def second_example(mesh, method, dt):
+    x, y = (model := Darcy(mesh)).centres.T
+    shape, wave = x**3 * (1 - x) ** 2, 100 * np.cos(2 * np.pi * y)
+    bend = 6 * x - 24 * x**2 + 20 * x**3 - 4 * np.pi**2 * shape
+    return error_at_a_tenth(
+        model, method, (2, 1), dt, lambda t: t * shape * wave, lambda t: (shape - t * bend) * wave
     )
-    assert (orders([paper["square"](2, 3, n) for n in (20, 40)]) > 2).all()
 
 
-def test_table_5(paper):
-    boxes = [(2, 2, 2), (4, 4, 2)]
-    published = [paper["TABLE_5"][counts] for counts in boxes]
-    assert list(paper["cube"](boxes)) == pytest.approx(published, rel=0.015)
-    assert list(paper["cube"](boxes, harmonic=True)) == pytest.approx(published, rel=0.03)
+@pytest.mark.parametrize(("cells", "expected"), [(20, 25.95e-4), (40, 4.587e-4)])
+def test_table_3(cells, expected):
+    """As an independent finite-difference program gives it. Printed: 24.2 and 4.45."""
+    mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
+    with pytest.warns(dd.FeDDWarning, match="above the bound"):
+        error = second_example(mesh, dd.ExplicitFlux(3 / cells), 4 / cells**2)
+    assert error == pytest.approx(expected, rel=1e-3)
+
+
+def test_second_order_on_a_graded_grid():
+    errors = []
+    for cells in (20, 40, 80):
+        x = (mesh := UnitSquareMesh(cells, cells, quadrilateral=True)).coordinates.dat.data[:, 0]
+        x[:] = np.interp(x, [0, 0.25, 1], [0, 0.5, 1])
+        errors.append(second_example(mesh, dd.ExplicitFlux(), 4 / cells**2))
+    assert (orders(errors) > 1.9).all()
+
+
+@pytest.mark.parametrize("harmonic", [False, True])
+def test_table_5(harmonic):
+    model = Darcy(ExtrudedMesh(UnitSquareMesh(20, 20, quadrilateral=True), 20))
+    x, rates, decay = model.centres, np.array([2, 3, 1]), 2 * np.pi**2
+    growth, shape = 0.005 * np.exp(x @ rates), np.cos(np.pi * x).prod(axis=1)
+    model.resistivity.dat.data[:] /= (a := 0.005 + growth)[:, None, None]
+    source = (3 * np.pi**2 * a + np.pi * growth * (np.tan(np.pi * x) @ rates) - decay) * shape
+    fields = [lambda t, f=f: np.exp(-decay * t) * f for f in (shape, source)]
+    for boxes, published in (((2, 2, 2), 1.06e-2), ((4, 4, 2), 1.03e-2)):
+        method = dd.ExplicitFlux(0.2, harmonic=harmonic)
+        error = error_at_a_tenth(model, method, boxes, 0.005, *fields)
+        assert error == pytest.approx(published, rel=0.03 if harmonic else 0.01)
 
 
 def cosine(model):

@@ -19,6 +19,14 @@ def test_mass_is_conserved_over_a_thousand_steps(kind):
     assert distance(model.p, start) > 0.5
 
 
+@pytest.mark.parametrize("time_order", [1, 2])
+def test_round_off_does_not_add_up_at_large_steps(time_order):
+    model = Darcy(UnitIntervalMesh(3000)).roughen(1.0)
+    mass = model.mass()
+    model.stepper(dd.ExplicitFlux(time_order=time_order), dt=2e-3).run(2.0)
+    assert abs(model.mass() / mass - 1) < 1e-12
+
+
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("kind", ["rectangles", "triangles"])
 @pytest.mark.parametrize("solver", [None, {"ksp_type": "cg", "pc_type": "sor", "ksp_rtol": 1e-5}])

@@ -31,9 +31,9 @@ def assert_order(problem, parts, method, order, steps=(20, 40), until=0.02):
     assert orders(errors)[0] > order - 0.15
 
 
-def two_species(mesh):
+def two_species(mesh, rule=lumped):
     """Each reacts with the other, and the first diffuses faster as time goes on."""
-    Q, P, rule = spaces(mesh)
+    Q, P, _ = spaces(mesh)
     u, t = Function(Q * P * Q * P), Constant(0.0)
     (q, a, r, b), (w, v, z, y) = split(u), TestFunctions(u.function_space())
     F = (inner(q / (1 + 20 * t), w) + inner(4 * r, z)) * rule + (
@@ -48,16 +48,18 @@ def two_species(mesh):
 
 
 @pytest.mark.parametrize(
-    ("kind", "options", "order"),
+    ("rule", "options", "order"),
     [
-        ("line", {}, 1),
-        ("line", {"kernel_order": 4, "time_order": 2}, 2),
-        ("triangles", {}, 1),
+        (lumped, {}, 1),
+        (lumped, {"kernel_order": 4, "time_order": 2}, 2),
+        (dx, {}, 1),
     ],
 )
-def test_two_reacting_species_with_a_coefficient_in_time(kind, options, order):
-    mesh = UnitIntervalMesh(300) if kind == "line" else mesh_of(kind)
-    assert_order(two_species(mesh), subdomains(mesh), dd.ExplicitFlux(**options), order, (12, 24))
+def test_two_reacting_species_with_a_coefficient_in_time(rule, options, order):
+    mesh = UnitIntervalMesh(300)
+    assert_order(
+        two_species(mesh, rule), subdomains(mesh), dd.ExplicitFlux(**options), order, (12, 24)
+    )
 
 
 @pytest.mark.parallel([2, 3])

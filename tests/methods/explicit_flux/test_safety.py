@@ -62,6 +62,21 @@ def test_subdomains_as_small_as_the_width_warn_in_3d():
         stepper.run(1.0)
 
 
+def test_noise_in_a_random_medium_does_not_overshoot():
+    model, random = Darcy(mesh_of("tetrahedra")), np.random.default_rng(0)
+    count = len(model.volumes)
+    model.resistivity.dat.data[:] *= 10 ** random.uniform(0, 3, (count, 1, 1))
+    model.p.dat.data[:] = random.normal(size=count)
+    norms = []
+
+    def record(_=None):
+        norms.append(model.volumes @ model.p.dat.data_ro**2)
+
+    record()
+    model.stepper(dd.ExplicitFlux(), dt=2.0).run(100.0, callback=record)
+    assert max(norms[1:]) < norms[0] / 4
+
+
 def test_bad_arguments():
     for options in ({"width": 0}, {"kernel_order": 3}, {"time_order": 0}, {"harmonic": "no"}):
         with pytest.raises(dd.FeDDError, match=next(iter(options))):

@@ -1,0 +1,42 @@
+"""Keeps the round-off of the block-centered solve from adding up in the total mass."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fe_dd.methods.explicit_flux.layout import Layout
+from fe_dd.operators.blocks import Blocks
+
+
+class MassDrift:
+    """The columns of S = reduce * rest have the right sums only up to 1e-16 a dt / h^2.
+
+    That error is the same in every step. So the right sums are kept apart from S, and a constant
+    of the size of round-off restores the sum of each species' equations.
+    """
+
+    def __init__(self, layout: Layout, blocks: Blocks, reduce: PETSc.Mat, rest: PETSc.Mat) -> None:
+        self._comm, self._species = layout.system.comm, []
+        ones, sums, sizes = (layout.system.zeros() for _ in range(3))
+        for species in layout.form.species:
+            member, weights = blocks.zeros(), blocks.zeros()
+            ones.array[:] = layout.noise * (layout.form.field == species.scalar)
+            reduce.multTranspose(ones, sizes)
+            ones.array[:] = layout.form.field == species.scalar
+            reduce.multTranspose(ones, sums)
+            blocks.restrict(ones, member)
+            # A flux between two cells cancels exactly.
+            sums.array[abs(sums.array_r) < 1e-9 * abs(sizes.array_r)] = 0
+            rest.multTranspose(sums, ones)
+            blocks.restrict(ones, weights)
+            shift = member.copy()
+            shift.array[:] *= np.sign(weights.array_r)
+            shift.scale(1 / weights.dot(shift))
+            self._species.append((member, weights, shift))
+        self._defect = np.zeros(len(blocks.dofs))
+
+    def remove(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Both vectors are stacked."""
+        for member, weights, shift in self._species:
+            defect = np.multiply(weights.array_r, solution.array_r, out=self._defect)
+            defect -= rhs.array_r if len(self._species) == 1 else rhs.array_r * member.array_r
+            solution.axpy(-self._comm.allreduce(defect.sum()), shift)
