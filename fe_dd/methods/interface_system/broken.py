@@ -1,5 +1,7 @@
 """The space of `u`, broken at the interfaces."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -44,14 +46,14 @@ class BrokenSpace:
         self.in_cells = route.back(position + (comm.exscan(len(copies)) or 0)).reshape(dofs.shape)
         self.sizes = len(copies), comm.allreduce(len(copies))
 
-        self.cellwise = space.broken_space()
+        self.cellwise, orders = _cellwise(space)
         shapes = [piece.dat.data_ro.shape for piece in fd.Function(self.cellwise).subfunctions]
         ends = np.cumsum([np.prod(shape) for shape in shapes])
         places = [
             np.arange(end - np.prod(s), end).reshape(s) for end, s in zip(ends, shapes, strict=True)
         ]
         columns = np.empty(ends[-1], dtype=np.int64)
-        columns[_by_cell(parts.cells, self.cellwise, places)] = self.in_cells
+        columns[_by_cell(parts.cells, self.cellwise, places, orders)] = self.in_cells
         self.spread = selection(columns, self.sizes[1], comm, self.sizes[0])
 
     def zeros(self) -> PETSc.Vec:
@@ -73,7 +75,41 @@ class BrokenSpace:
         return copies / cells
 
 
-def _by_cell(cells: Cells, space: fd.FunctionSpace, pieces: list[NDArray]) -> NDArray:
+def _cellwise(space: fd.FunctionSpace) -> tuple[fd.FunctionSpace, list[NDArray] | None]:
+    """The same elements without continuity, and where they have each node if that differs."""
+    mesh = space.mesh().unique()
+    if mesh.ufl_cell() != fd.hexahedron:
+        return space.broken_space(), None
+    # Firedrake has no broken element on hexahedra.
+    elements, orders = [], []
+    for part in space:
+        given = part.ufl_element()
+        is_spectral = given.family() == "Q" and given.variant() in (None, "spectral")
+        elements.append(
+            given.reconstruct(family="DQ", variant="gll" if is_spectral else given.variant())
+        )
+        ours, theirs = (_node_points(mesh, element) for element in (elements[-1], given))
+        orders.append(np.linalg.norm(theirs[:, None] - ours, axis=2).argmin(axis=1))
+    return fd.FunctionSpace(
+        mesh, fd.MixedElement(elements) if len(space) > 1 else elements[0]
+    ), orders
+
+
+def _node_points(mesh: fd.MeshGeometry, element: fd.FiniteElement) -> NDArray:
+    scalar = fd.FunctionSpace(mesh, (element.sub_elements or [element])[0])
+    edge = scalar.finat_element.product.factors[0].fiat_equivalent
+    along = [next(iter(node.get_point_dict()))[0] for node in edge.dual_basis()]
+    return np.array(list(product(along, repeat=3)))
+
+
+def _by_cell(
+    cells: Cells,
+    space: fd.FunctionSpace,
+    pieces: list[NDArray],
+    orders: list[NDArray] | None = None,
+) -> NDArray:
     """Nodal values by cell, subspace after subspace."""
     values = [piece[cells.nodes(part)] for part, piece in zip(space, pieces, strict=True)]
+    if orders:
+        values = [one[:, order] for one, order in zip(values, orders, strict=True)]
     return np.hstack([one.reshape(len(one), np.prod(one.shape[1:])) for one in values])

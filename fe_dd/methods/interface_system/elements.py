@@ -6,6 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from FIAT.reference_element import UFCInterval, UFCQuadrilateral
+from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
 from firedrake.petsc import PETSc
 from ufl.classes import Expr, Form, Integral
 
@@ -64,5 +66,17 @@ class Elements:
         degree = int(np.max(rule.get("quadrature_degree", 2 * self.degree)))
         is_lobatto = rule.get("quadrature_rule") == "KMV" and not self.mesh.ufl_cell().is_simplex
         if is_lobatto and degree >= self.degree:
-            return rule
+            is_hexahedral = self.mesh.ufl_cell() == fd.hexahedron
+            return rule | {"quadrature_rule": _lobatto_face(degree)} if is_hexahedral else rule
         return {"quadrature_degree": max(degree + 1, 2 * self.degree)}
+
+
+def _lobatto_face(degree: int) -> TensorProductQuadratureRule:
+    """Firedrake's own rule does not say how its points move when two hexahedra disagree on a face."""
+    line, points = make_quadrature(UFCInterval(), degree, "KMV"), np.arange(degree + 1)
+    line = QuadratureRule(
+        line.point_set, line.weights, line.ref_el, (np.array([points, points[::-1]]),)
+    )
+    face = TensorProductQuadratureRule([line, line], UFCQuadrilateral().product)
+    face.ufl_signature = repr(face)
+    return face

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.newton import raising_python_errors
 from fe_dd.operators.system import System
 from fe_dd.sparse import fetch, from_rows, local_rows, row_numbers
 
@@ -48,7 +49,8 @@ class IterativeInterface:
 
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
         self._interface.restrict(rhs, self._rhs)
-        self._ksp.solve(self._rhs, self._x)
+        with raising_python_errors():
+            self._ksp.solve(self._rhs, self._x)
         self._system.stats.iterations += self._ksp.getIterationNumber()
         if self._ksp.getConvergedReason() < 0:
             if self._ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:

@@ -55,3 +55,6 @@ class BrokenScheme(Scheme):
 
     def carry_on(self, history: History, growth: float) -> None:
         self.restore(history)
+
+    def carry_on(self, history: History, growth: float) -> None:
+        self.restore(history)

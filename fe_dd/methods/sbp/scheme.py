@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
 from fe_dd.methods.protocol import Scheme
@@ -17,6 +18,7 @@ from fe_dd.operators.tracking import Tracked
 
 _LINEAR_TOLERANCE, _NEWTON_TOLERANCE = 1e-12, 1e-6
 _WITH_OLD_FACTORS, _WITH_NEW_FACTORS = 25, 2000  # the most GMRES iterations
+_WORTH_A_FACTORISATION = 60  # iterations lost to old factors
 
 
 class SlabScheme(Scheme):
@@ -43,6 +45,7 @@ class SlabScheme(Scheme):
         self._rhs, self._change = Slab(system, points), Slab(system, points)
         self._frozen: list[tuple[float, SchurSolver]] = []
         self._versions = (0, 0)
+        self._first_iterations = self._extra_iterations = 0
         self._sampled: tuple[float, float, int] | None = None
         self._varies = system.mass.depends_on_time or system.operator.depends_on_time
         if self._varies or system.nonlinear:
@@ -126,9 +129,15 @@ class SlabScheme(Scheme):
     def _solve_varying(self, t: float, dt: float) -> None:
         change = self._change.values
         rhs = self._rhs.values - self._linear.times(change)
-        for anew, most in ((False, _WITH_OLD_FACTORS), (True, _WITH_NEW_FACTORS)):
-            frozen = self._solver(t, dt, anew)
-            if self._varying.solve(rhs, change, frozen, _LINEAR_TOLERANCE, most) is not None:
+        is_stale = self._extra_iterations > _WORTH_A_FACTORISATION
+        patience = self._first_iterations + _WITH_OLD_FACTORS
+        for anew in (True,) if is_stale else (False, True):
+            frozen, most = self._solver(t, dt, anew), _WITH_NEW_FACTORS if anew else patience
+            count = self._varying.solve(rhs, change, frozen, _LINEAR_TOLERANCE, most)
+            if count is not None:
+                if anew or not self._first_iterations:
+                    self._first_iterations, self._extra_iterations = count, 0
+                self._extra_iterations += max(count - self._first_iterations, 0)
                 return
         raise StepError(
             "GMRES did not solve the slab: the coefficients change too much within it, or the "
@@ -141,7 +150,7 @@ class SlabScheme(Scheme):
         assert nonlinear
         exact.time, exact.masses, exact.operators = self._linear.time, self._linear.masses, ()
 
-        def state(change: np.ndarray) -> PETSc.Vec:
+        def state(change: NDArray) -> PETSc.Vec:
             np.add(self._start.array_r, change, out=self._scratch.array)
             return self._scratch
 

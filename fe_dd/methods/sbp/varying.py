@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fe_dd.methods.sbp.schur import SchurSolver
 from fe_dd.methods.sbp.slab import Slab
+from fe_dd.operators.newton import raising_python_errors
 from fe_dd.operators.system import System
 
 _RESTART = 60
@@ -60,7 +61,8 @@ class VaryingSolver:
         self._frozen.solver = frozen
         self._ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=most)
         try:
-            self._ksp.solve(self._rhs.whole, self._x.whole)
+            with raising_python_errors():
+                self._ksp.solve(self._rhs.whole, self._x.whole)
         finally:
             self._frozen.solver = None
         count = self._ksp.getIterationNumber()

@@ -6,7 +6,7 @@ from support import by_position, distance, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.operators.system import System
+from fe_dd.methods.interface_system.broken import BrokenSpace
 
 
 @pytest.mark.parametrize("interface", ["direct", "gmres"])
@@ -78,18 +78,31 @@ def test_factors_are_kept_and_changes_between_steps_take_effect():
 
 
 @pytest.mark.parallel([1, 2])
-def test_history_carries_the_jumps():
-    case = Transport(three_blocks(8))
-    parts, system = dd.Decomposition.from_tags(case.mesh), System(case.problem, None, None)
-    scheme, u = dd.InterfaceSystem().build(system, parts, 0.1), system.zeros()
-    scheme.step(u, 0.0, 0.1)
-    history, restored, forgotten = scheme.history(), u.copy(), u.copy()
-    scheme.step(u, 0.1, 0.1)
-    scheme.restore(history)
-    scheme.step(restored, 0.1, 0.1)
-    scheme.reset()
-    scheme.step(forgotten, 0.1, 0.1)
-    assert (restored - u).norm() < 1e-13 and (forgotten - u).norm() > 1e-6
+def test_checkpoint_carries_the_jumps(folder):
+    case, method = Transport(three_blocks(8)), dd.InterfaceSystem()
+    stepper = case.stepper(method, dt=0.1)
+    stepper.run(0.1, checkpoint=folder / "state.h5")
+    stepper.run(0.2)
+    expected = case.u.copy(deepcopy=True)
+    resumed = case.stepper(method, dt=0.1)
+    resumed.restart(folder / "state.h5")
+    resumed.run(0.2)
+    assert distance(case.u, expected) < 1e-13
+
+    case.solve(method, dt=0.1, until=0.1)
+    dd.TimeStepper(case.problem, method, dd.Decomposition.from_tags(case.mesh), dt=0.1).step()
+    assert distance(case.u, expected) > 1e-6  # u alone does not hold them
+
+
+@pytest.mark.parallel([1, 2])
+def test_broken_space_on_hexahedra_holds_the_same_function():
+    mesh = UnitCubeMesh(2, 2, 2, hexahedral=True)
+    V, (x, y, z) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
+    broken, u = BrokenSpace(V, dd.Decomposition.boxes(mesh, (2, 2, 1))), x + y * y + 3 * z * x
+    copies = broken.zeros()
+    copies.array[:] = Function(V).interpolate(u).dat.data_ro[broken.origin]
+    assert copies.size == 4 * 3 * 3 * 5
+    assert distance(broken.function(copies), Function(broken.cellwise).interpolate(u)) < 1e-13
 
 
 @pytest.mark.parallel([1, 2])
