@@ -38,7 +38,7 @@ def single_domain(wave):
 
 
 def space_time_lu(wave):
-    """One LU of the whole slab, by MUMPS, which is the fastest here."""
+    """One LU of the whole slab, by MUMPS."""
     system, time, u = single_domain(wave), dd.SBP().operator, wave.u.dat.data
     mass, operator = local_rows(system.mass.at(0.0)), local_rows(system.operator.at(0.0))
     penalty = np.eye(3)[0] / time.weights[0] / SLAB
@@ -99,7 +99,7 @@ def error_against_time(axes):
         print(f"{name:<40}" + "".join(f"{s:.2f} {e:.2e}    " for s, e in results), flush=True)
         axes.loglog(*np.transpose(results), "o-", label=name)
     axes.set(xlabel="CPU seconds", ylabel="L2 error at t = 1")
-    axes.legend(fontsize=7)
+    axes.legend(fontsize=7, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def time_against_subdomains(axes):

@@ -1,6 +1,5 @@
 """Finite elements on each subdomain."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -17,7 +16,7 @@ from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.integrands import cell_terms, from_inside
 from fe_dd.methods.interface_system.penalties import penalty
 
-Lifted = tuple[Form, Sequence[PETSc.Mat]]
+Lifted = tuple[Form, list[PETSc.Mat]]
 QUICK_TO_COMPILE = {"mode": "coffee"}  # sum factorisation does not pay on a few points
 
 
@@ -72,7 +71,7 @@ class Elements:
 
 
 def _lobatto_face(degree: int) -> TensorProductQuadratureRule:
-    """Firedrake's own rule does not say how its points move when two hexahedra disagree on a face."""
+    """Firedrake's own rule cannot be turned to fit two hexahedra that see a face differently."""
     line, points = make_quadrature(UFCInterval(), degree, "KMV"), np.arange(degree + 1)
     line = QuadratureRule(
         line.point_set, line.weights, line.ref_el, (np.array([points, points[::-1]]),)

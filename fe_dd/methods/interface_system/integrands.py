@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl.algorithms import extract_type
 from ufl.classes import Argument, Condition, Expr, Form, Grad, Integral
 
@@ -29,7 +30,7 @@ def cell_terms(form: Form) -> list[Integral]:
     return [group[0].reconstruct(sum(i.integrand() for i in group)) for group in groups.values()]
 
 
-def covered(integral: Integral, cells: Cells) -> np.ndarray:
+def covered(integral: Integral, cells: Cells) -> NDArray:
     """The mask of the cells that an integral covers."""
     tags = integral.subdomain_id()
     if tags == "everywhere":
@@ -45,7 +46,8 @@ def indicator(integral: Integral, cells: Cells) -> Expr:
 
 def evaluated(integral: Integral, *jets: Jet) -> Expr:
     """The integrand with a value and a gradient put in for the test and the trial function."""
-    form, replacement = Form([integral]), {}
+    form = Form([integral])
+    replacement: dict[Expr, Expr] = {}
     for argument, (value, gradient) in zip(form.arguments(), jets, strict=True):
         value = ufl.zero(*argument.ufl_shape) if value is None else value
         gradient = ufl.zero(*ufl.grad(argument).ufl_shape) if gradient is None else gradient

@@ -55,6 +55,3 @@ class BrokenScheme(Scheme):
 
     def carry_on(self, history: History, growth: float) -> None:
         self.restore(history)
-
-    def carry_on(self, history: History, growth: float) -> None:
-        self.restore(history)

@@ -67,7 +67,7 @@ class Block:
 
     @property
     def is_corner(self) -> NDArray:
-        return self._is_end.all(axis=2)
+        return self._is_end[..., 0] & self._is_end[..., 1]
 
     @property
     def volumes(self) -> NDArray:

@@ -133,6 +133,16 @@ def test_factors_are_kept_until_a_coefficient_changes():
     assert distance(changed, heat.u) < 1e-13
 
 
+def test_factors_follow_a_drifting_coefficient_now_and_then():
+    V = FunctionSpace(unstructured(2, 0.3), "CG", 1)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    u.interpolate(SpatialCoordinate(V.mesh())[0])
+    problem = dd.Problem(Dt(u) * v * dx + exp(4 * t) * diffusion(u, v) * dx, u, t)
+    stepper = dd.TimeStepper(problem, dd.SBP(2, 2), dt=0.02)
+    stepper.run(1.0)
+    assert 1 < stepper.stats.factorisations < 10
+
+
 def test_mixed_form_keeps_its_order_from_an_inconsistent_flux():
     mesh = unstructured(2, 0.3)
     W = FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0)
