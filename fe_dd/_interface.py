@@ -15,6 +15,7 @@ from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
 from fe_dd.methods.theta import Theta
+from fe_dd.operators.implicit import Implicit
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.stepper import TimeStepper
@@ -29,6 +30,7 @@ __all__ = [
     "ExplicitFlux",
     "FeDDError",
     "FeDDWarning",
+    "Implicit",
     "InterfaceSystem",
     "IterativeSplitting",
     "Method",

@@ -203,6 +203,11 @@ def _checked_conditions(
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
             raise FeDDError(f"bcs must hold DirichletBC objects, not {_kind(bc)}.")
+        if bc.function_space().finat_element.is_dg():
+            raise FeDDError(
+                "A DirichletBC on a discontinuous space has no effect. Impose the value weakly, "
+                "by a term on ds."
+            )
         if bc.parent_function_space != space:
             raise FeDDError("A DirichletBC belongs to another function space than u.")
     return conditions

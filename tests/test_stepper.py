@@ -126,6 +126,18 @@ def test_a_failed_solve_names_its_reason(heat):
     assert (float(heat.t), distance(heat.u, heat.start)) == (0, 0)
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_krylov_solver_recovers_from_nan(heat):
+    stepper = heat.stepper(dd.Theta(), dt=0.01, solver_parameters={"ksp_type": "cg"})
+    stepper.step()
+    heat.f.assign(np.nan)
+    with pytest.raises(dd.StepError, match="NaN"):
+        stepper.step()
+    heat.f.assign(1.0)
+    stepper.run(0.1)
+    assert distance(heat.u.copy(deepcopy=True), heat.solve(dd.Theta(), dt=0.01, until=0.1)) < 1e-10
+
+
 @pytest.mark.parallel(2)
 def test_an_error_in_one_ranks_callback_reaches_the_other(heat):
     with pytest.raises((ZeroDivisionError, dd.FeDDError)):

@@ -78,9 +78,9 @@ class BlockCentered:
         whole = assemble(terms.operator, bcs=cube.problem.bcs, mat_type="aij").petscmat
         resistance = _part(whole.getDiagonal(), flux)
         resistance.reciprocal()
-        gradient = _without_zeros(whole.createSubMatrix(flux, scalar))
+        gradient = without_zeros(whole.createSubMatrix(flux, scalar))
         gradient.diagonalScale(L=-resistance)
-        stiffness = _without_zeros(whole.createSubMatrix(scalar, flux)).matMult(gradient)
+        stiffness = without_zeros(whole.createSubMatrix(scalar, flux)).matMult(gradient)
         mass = assemble(terms.mass, mat_type="aij").petscmat.getDiagonal()
         with assemble(terms.load).dat.vec_ro as load:
             return cls(_part(mass, scalar), stiffness, _part(load, scalar))
@@ -93,7 +93,7 @@ def _part(vector, indices):
     return part
 
 
-def _without_zeros(matrix):
+def without_zeros(matrix):
     rows = local_rows(matrix)
     rows.data[abs(rows.data) < 1e-12 * abs(rows.data).max()] = 0
     rows.eliminate_zeros()

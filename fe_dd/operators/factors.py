@@ -1,5 +1,8 @@
 """The factors of one rank's blocks, of which those that have not changed are kept."""
 
+import math
+from functools import partial
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -21,8 +24,20 @@ class _Piece:
         if mask is not None:
             rows = PETSc.IS().createGeneral(as_indices(np.flatnonzero(mask)), comm=matrix.comm)
             matrix = matrix.createSubMatrix(rows, rows)
-        self.ksp, self._options = choice.set_up(matrix, largest)
+        self._set_up = partial(choice.set_up, matrix, largest)
+        self.ksp, self._options = self._set_up()
         self.x, self.b = matrix.createVecs()
+        self.iterates, self.reason = self.ksp.getType() != "preonly", 0
+
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        # NaN would stay in the earlier solutions that a Krylov solver takes its guess from.
+        if self.iterates and not math.isfinite(rhs.norm()):
+            self.reason = PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+            return
+        if self.iterates and self.reason < 0:
+            self.ksp, self._options = self._set_up()
+        self.ksp.solve(rhs, solution)
+        self.reason = self.ksp.getConvergedReason()
 
 
 class Factors:
@@ -59,15 +74,15 @@ class Factors:
 
     @property
     def iterates(self) -> bool:
-        return any(piece.ksp.getType() != "preonly" for piece in self._pieces)
+        return any(piece.iterates for piece in self._pieces)
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> int:
         """Returns the iterations. `rhs` and `solution` are on the group."""
         if len(self._pieces) == 1:
-            self._pieces[0].ksp.solve(rhs, solution)
+            self._pieces[0].solve(rhs, solution)
         for piece in self._pieces if len(self._pieces) > 1 else ():
             piece.b.array[:] = rhs.array_r[piece.rows]
-            piece.ksp.solve(piece.b, piece.x)
+            piece.solve(piece.b, piece.x)
             solution.array[piece.rows] = piece.x.array_r
         return max((piece.ksp.getIterationNumber() for piece in self._pieces), default=0)
 
@@ -84,12 +99,13 @@ class Factors:
                 PETSc.Mat().createDense(sizes, array=a.T, comm=piece.b.comm) for a in (given, found)
             )
             piece.ksp.matSolve(b, x)
+            piece.reason = piece.ksp.getConvergedReason()
             solutions[:, piece.rows] = found
         return solutions
 
     def failure(self) -> str | None:
         """Of the last solve."""
-        reason = min((piece.ksp.getConvergedReason() for piece in self._pieces), default=0)
+        reason = min((piece.reason for piece in self._pieces), default=0)
         return f"a subdomain solve failed with {_REASONS[reason]}" if reason < 0 else None
 
     def _piece(self, mask: NDArray | None) -> _Piece:

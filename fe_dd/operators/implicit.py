@@ -16,8 +16,10 @@ class Implicit:
 
     Parameters
     ----------
+    mass, operator
+        By default the system's own, on all its free unknowns.
     blocks
-        The default is the connected components of A.
+        For a given operator, the default is its connected components.
     """
 
     _SHIFTS_KEPT = 2  # the usual step, and a damped or shortened one
@@ -25,13 +27,14 @@ class Implicit:
     def __init__(
         self,
         system: System,
-        mass: Tracked[PETSc.Mat],
-        operator: Tracked[PETSc.Mat],
+        mass: Tracked[PETSc.Mat] | None = None,
+        operator: Tracked[PETSc.Mat] | None = None,
         blocks: Blocks | None = None,
         choice: SolverChoice | None = None,
     ) -> None:
-        self._system, self._mass, self._operator = system, mass, operator
-        self._given_blocks, self._choice = blocks, choice
+        self._system, self._choice = system, choice
+        self._mass, self._operator = mass or system.mass, operator or system.operator
+        self._given_blocks = blocks or (None if operator else system.blocks())
         self._versions = (0, 0)
         self._solvers: list[tuple[float, BlockSolver]] = []
         self._earlier: BlockSolver | None = None

@@ -16,6 +16,8 @@ _SMALL_BLOCK = 1500  # up to here PETSc's own factors are faster than supernodal
 _DIRECT_UP_TO_IN_3D = 30_000
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _TIGHT = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}
+# The solutions of successive steps nearly lie in a space of a few dimensions.
+_GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "3,6"}
 _PIVOTING = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -59,7 +61,7 @@ class SolverChoice:
         positive = matrix.getDiagonal().min()[1] > 0
         definite = positive and _is_symmetric(matrix)
         parallel, is_3d = matrix.comm.size > 1, self.dimension == 3
-        krylov = {"ksp_type": "cg" if definite else "gmres", **_TIGHT}
+        krylov = {"ksp_type": "cg" if definite else "gmres", **_TIGHT, **_GUESS}
         incomplete = {"pc_type": "bjacobi", "sub_pc_type": "icc" if definite else "ilu"}
         if not parallel:
             incomplete = {"pc_type": incomplete["sub_pc_type"]}
@@ -67,7 +69,7 @@ class SolverChoice:
         if given.get("pc_type") in ("lu", "cholesky"):
             yield _PIVOTING | _TIGHT
         elif "pc_type" in given:
-            yield krylov
+            yield _TIGHT if given.get("ksp_type") == "preonly" else krylov
         elif given.get("ksp_type", "preonly") != "preonly":
             yield krylov | incomplete
         elif "pc_factor_mat_solver_type" in given or not positive:

@@ -79,6 +79,7 @@ class Subsystem:
             boundary=self._boundary,
             block_of=np.where(self._is_solved, self.blocks.numbers, -1),
             zeros=self.blocks.zeros,
+            is_whole=False,
             with_terms=with_terms,
             on_mesh=self._on_mesh,
         )

@@ -35,7 +35,7 @@ class System:
         b and g.
     block_of
         For each of this rank's unknowns, its block, or -1 if it has a Dirichlet value. Blocks are
-        not coupled. There is only one, unless `Schwarz` has made this system of its subdomains.
+        not coupled. There is only one if `is_whole`, but `Schwarz` makes systems of subdomains.
     horizon
         The end of the present run, for a method that looks ahead.
     failures
@@ -63,7 +63,7 @@ class System:
             problem.mesh.topological_dimension, flatten_parameters(parameters or {}), prefix
         )
         self.failures: list[str] = []
-        self.horizon = np.inf
+        self.horizon, self.is_whole = np.inf, True
         self._scratch = self.zeros()
 
     def _take(self, terms: Terms) -> None:

@@ -66,21 +66,32 @@ class SequentialSplitting:
             )
         rest, part = rest_and_part(system.problem, self.part)
         of_part = system.with_terms(system.problem.split(part))
-        if self.part_scheme is None and of_part.terms.is_pointwise and is_nodal(system):
+        moves_boundary = of_part.terms.is_pointwise
+        if self.part_scheme is None and moves_boundary and is_nodal(system):
             second: Scheme = Kinetics(of_part, Reaction(system, part), float(self.tol))
         else:
+            if moves_boundary := moves_boundary and system.is_whole:
+                of_part = of_part.replaced(boundary=_NoBoundary(), block_of=0 * system.block_of)
             scheme = self.part_scheme or self.rest_scheme
             second = scheme.build(of_part, None, dt / 2 if self.strang else dt)
         of_rest = system.with_terms(system.problem.split(rest))
-        of_rest.boundary = boundary = _ShiftedBoundary(system)  # type: ignore[assignment]
+        of_rest.boundary = boundary = _ShiftedBoundary(system, moves_boundary)  # type: ignore[assignment]
         first = self.rest_scheme.build(of_rest, None, dt)
         return _SequentialScheme(system, first, second, boundary, self.strang)
+
+
+class _NoBoundary:
+    dofs = np.zeros(0, dtype=int)
+
+    def values(self, t: float) -> NDArray:
+        return np.zeros(0)
 
 
 class _ShiftedBoundary:
     """The Dirichlet values of the rest: g, plus a shift that falls linearly from d to -d."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, is_used: bool) -> None:
+        self.is_used = is_used
         self._given, self.dofs = system.boundary, system.boundary.dofs
         self.shift, self.middle, self.dt = np.zeros(len(self.dofs)), 0.0, 1.0
 
@@ -109,7 +120,7 @@ class _SequentialScheme(Scheme):
         else:
             u.array[dofs] = start = self._given.values(t)
             part.step(u, t, dt / 2)
-            if isinstance(part, Kinetics):
+            if shifted.is_used:
                 shifted.shift, shifted.middle, shifted.dt = u.array_r[dofs] - start, t + dt / 2, dt
             else:
                 u.array[dofs] = start
