@@ -41,11 +41,14 @@ class Transport:
         a = as_vector([c[0] + c[2] * y + c[3] * x * x, c[1] - c[2] * x - 2 * c[3] * x * y])
         k = [Constant(number) for number in wave]
         self.exact = exact = amplitude * cos(k[0] * x + k[1] * y + k[2] * t)
-        error, rule = u - exact, {"quadrature_degree": 2 * degree + 3, "mode": "coffee"}
-        self.rule = rule  # its mode compiles fastest
-        inside = (Dt(error) + dot(a, grad(error))) * v + eps * dot(grad(u), grad(v))
-        F = (inside + eps * div(grad(exact)) * v) * dx(metadata=rule)
-        F += (max_value(-dot(a, n), 0) * error - eps * dot(grad(exact), n)) * v * ds(metadata=rule)
+        # To compile less: the quickest mode, and a factor that keeps the load in one kernel.
+        self.rule = rule = {"quadrature_degree": 2 * degree + 3, "mode": "coffee"}
+        one = min_value(1, 2 + t + x) if degree > 1 else 1
+        inflow = max_value(-dot(a, n), 0)
+        f = one * (Dt(exact) + dot(a, grad(exact)) - eps * div(grad(exact)))
+        g = one * (inflow * exact + eps * dot(grad(exact), n))
+        F = ((Dt(u) + dot(a, grad(u)) - f) * v + eps * dot(grad(u), grad(v))) * dx(metadata=rule)
+        F += (inflow * u - g) * v * ds(metadata=rule)
         self.problem = dd.Problem(F, u, t)
 
     def stepper(self, method, parts=None, *, dt):

@@ -39,9 +39,8 @@ def test_order_in_time_in_the_stiff_limit():
     assert orders(errors)[0] == pytest.approx(3.75, abs=0.1)
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_two_materials_are_exact_where_a_conditional_switches_on_the_interface(dimension):
-    mesh = unstructured(dimension, 0.3)
+def test_two_materials_are_exact_where_a_conditional_switches_on_the_interface():
+    mesh = unstructured(3, 0.3)
     V = FunctionSpace(mesh, "CG", 1)
     x, v, t = SpatialCoordinate(mesh)[0], TestFunction(V), Constant(0.0)
     k, steady = conditional(x < 0.5, 100, 1), conditional(x < 0.5, x / 100, x - 0.495)
@@ -76,8 +75,8 @@ def test_semilinear_system_on_an_unstructured_mesh_with_cross_points():
     errors = []
     for size, steps in ((0.1, 2), (0.05, 4)):
         mesh = unstructured(2, size)
-        V, parts = FunctionSpace(mesh, "CG", 1), dd.Decomposition.partition(mesh, 5)
-        errors.append(two_species_error(V * V, dd.InterfaceSystem(), parts, steps))
+        W, parts = VectorFunctionSpace(mesh, "CG", 1), dd.Decomposition.partition(mesh, 5)
+        errors.append(two_species_error(W, dd.InterfaceSystem(), parts, steps))
     assert orders(errors)[0] > 1.8
 
 

@@ -95,14 +95,19 @@ def test_checkpoint_carries_the_jumps(folder):
 
 
 @pytest.mark.parallel([1, 2])
-def test_broken_space_on_hexahedra_holds_the_same_function():
+def test_broken_mixed_space_on_hexahedra_holds_the_same_function():
     mesh = UnitCubeMesh(2, 2, 2, hexahedral=True)
-    V, (x, y, z) = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
-    broken, u = BrokenSpace(V, dd.Decomposition.boxes(mesh, (2, 2, 1))), x + y * y + 3 * z * x
+    W = FunctionSpace(mesh, "CG", 2) * VectorFunctionSpace(mesh, "CG", 1)
+    broken = BrokenSpace(W, dd.Decomposition.boxes(mesh, (2, 2, 1)))
+    whole, cellwise, x = Function(W), Function(broken.cellwise), SpatialCoordinate(mesh)
+    for function in (whole, cellwise):
+        function.sub(0).interpolate(x[0] + x[1] ** 2 + 3 * x[2] * x[0])
+        function.sub(1).interpolate(x)
     copies = broken.zeros()
-    copies.array[:] = Function(V).interpolate(u).dat.data_ro[broken.origin]
-    assert copies.size == 4 * 3 * 3 * 5
-    assert distance(broken.function(copies), Function(broken.cellwise).interpolate(u)) < 1e-13
+    with whole.dat.vec_ro as values:
+        copies.array[:] = values.array_r[broken.origin]
+    assert copies.size == 4 * (3 * 3 * 5 + 3 * 2 * 2 * 3)
+    assert distance(broken.function(copies), cellwise) < 1e-13
 
 
 @pytest.mark.parallel([1, 2])

@@ -23,9 +23,9 @@ def manufactured(V, solution, terms):
     """The problem Dt(u) + terms(u) = load, with the load that makes `solution` exact."""
     u, v, t = Function(V), TestFunction(V), Constant(0.0)
     exact = solution(*SpatialCoordinate(V.mesh()), t)
-    F = inner(Dt(u - exact), v) * dx(degree=4) + (terms(u, v, t) - terms(exact, v, t)) * dx(
-        degree=4
-    )
+    one = min_value(1, 2 + t + SpatialCoordinate(V.mesh())[0])  # keeps the load in one kernel
+    load = one * (inner(Dt(exact), v) + terms(exact, v, t))
+    F = (inner(Dt(u), v) + terms(u, v, t) - load) * dx(degree=4)
     return dd.Problem(F, u, t, DirichletBC(V, exact, 1)), exact
 
 
