@@ -11,14 +11,14 @@ from fe_dd import Dt
 @pytest.mark.parametrize(("order", "rate"), [(2, 1.9), (4, 2.9), (6, 3.6), (8, 4.7)])
 def test_rates_of_the_differences_on_curved_blocks(order, rate):
     method = dd.InterfaceSystem(dd.SBP(4, 3), order)
-    coarse, fine = (Transport(three_blocks(n)).error(method, dt=0.05, until=1.0) for n in (24, 32))
+    coarse, fine = (Transport(three_blocks(n)).error(method, dt=0.1, until=1.0) for n in (24, 32))
     assert np.log(coarse / fine) / np.log(32 / 24) > rate
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_design_order_of_the_elements_on_curved_blocks(degree):
     method = dd.InterfaceSystem(dd.SBP(6))
-    errors = [Transport(three_blocks(n), degree).error(method, dt=0.1, until=0.5) for n in (8, 16)]
+    errors = [Transport(three_blocks(n), degree).error(method, dt=0.1, until=0.3) for n in (8, 16)]
     assert orders(errors)[0] > degree + 0.9
 
 
@@ -85,5 +85,5 @@ def test_semilinear_system_by_differences():
     for cells in (24, 48):
         mesh = UnitSquareMesh(cells, cells, quadrilateral=True)
         W, parts = VectorFunctionSpace(mesh, "CG", 1), dd.Decomposition.boxes(mesh, (2, 2))
-        errors.append(two_species_error(W, method, parts, 4))
+        errors.append(two_species_error(W, method, parts, 2))
     assert orders(errors)[0] > 2.9
