@@ -1,7 +1,7 @@
 RUN := scripts/with-firedrake
 RANKS = $(RUN) mpiexec -n $(1) python -m pytest -q -p no:cacheprovider --color=no -m "parallel[$(1)]"
 
-.PHONY: demo test lint shell
+.PHONY: demo test bench lint shell
 
 demo:
 	$(RUN) fe-dd run forms/heat_sink.py --output out/heat_sink.pvd
@@ -10,6 +10,10 @@ test:
 	$(RUN) python -m pytest -q -n 2 -m "parallel[1]"
 	$(call RANKS,2)
 	$(call RANKS,3)
+
+bench:
+	$(RUN) python demos/benchmarks/run.py
+	$(RUN) python demos/benchmarks/scaling.py
 
 lint:
 	$(RUN) ruff check .

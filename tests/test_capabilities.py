@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 from firedrake import *
 from manufactured import CASES
-from support import CHECKOUT, distance, orders
+from support import CHECKOUT, orders
 
 import fe_dd as dd
 
@@ -27,8 +27,12 @@ METHODS = {
 def table():
     text = (CHECKOUT / "docs/choosing.md").read_text(encoding="utf-8")
     lines = text.split("## What each method can solve")[1].split("\n## ")[0].splitlines()
-    header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines if "|" in line)
-    return {(row[0], name): cell for row in rows for name, cell in zip(header[1:], row[1:], strict=True)}
+    header, _, *rows = (
+        [cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines if "|" in line
+    )
+    return {
+        (row[0], name): cell for row in rows for name, cell in zip(header[1:], row[1:], strict=True)
+    }
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The ways to solve a workload. Each takes it, a number of steps, and a function to call in each."""
+"""The ways to solve a workload. Each takes it, the steps, and a function to call on the way."""
 
 from functools import partial
 
@@ -12,7 +12,7 @@ import fe_dd as dd
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 CHOLMOD = DIRECT | {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
-MUMPS = DIRECT | {"pc_factor_mat_solver_type": "mumps"}
+MUMPS = DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 LU = DIRECT | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "amd"}
 
 
@@ -26,7 +26,7 @@ def krylov(preconditioner, rtol, kind="cg"):
 
 
 def by_hand(solver, work, steps, tick):
-    """Crank-Nicolson for the change in u, from an extrapolated guess. Reactions by Adams-Bashforth."""
+    """Crank-Nicolson from an extrapolated guess, with reactions by Adams-Bashforth."""
     dt, dofs = (
         work.t_end / steps,
         np.concatenate([np.zeros(0, int), *(bc.nodes for bc in work.bcs)]),
@@ -113,8 +113,8 @@ def ours(method, work, steps, tick, parts=None, solver=None):
     stepper = dd.TimeStepper(
         problem, method, parts and parts(work), dt=work.t_end / steps, solver_parameters=solver
     )
-    for share in (0.25, 0.5, 0.75, 1):
-        stepper.run(work.t_end * round(share * steps) / steps)
+    for done in sorted({round(steps * part / 16) for part in range(17)}):
+        stepper.run(work.t_end * done / steps)
         tick()
     return stepper.stats
 
@@ -171,15 +171,13 @@ def contenders(name, work):
     tuned = {key: value for key, value in solvers.items() if "ICC" in key or "ILU" in key}
 
     def with_solvers(method, parts=None, others=tuned):
-        choices = {"default": None} | others
+        choices = others | {"default": None}
         return {
             key: partial(ours, method, parts=parts, solver=value) for key, value in choices.items()
         }
 
     def of_irksome(scheme, choices):
-        return {
-            key: partial(by_irksome, scheme, value) for key, value in choices.items()
-        }
+        return {key: partial(by_irksome, scheme, value) for key, value in choices.items()}
 
     few = {key: value for key, value in solvers.items() if "ASM" not in key and "1e-05" not in key}
     coupled, loose = (
@@ -187,7 +185,7 @@ def contenders(name, work):
         {"GMRES, ILU, 1e-05": {"ksp_type": "gmres", "ksp_rtol": 1e-5}},
     )
     if work.mesh.geometric_dimension == 2:  # in 3D, one factorisation of all stages takes minutes
-        coupled = {"MUMPS": MUMPS} | coupled
+        coupled, loose = {"MUMPS": MUMPS} | coupled, {"MUMPS": MUMPS} | loose
     groups = {
         "hand-written": {
             "Crank-Nicolson": {key: partial(by_hand, value) for key, value in solvers.items()}
@@ -220,9 +218,13 @@ def contenders(name, work):
             dd.InterfaceSystem(dd.SBP(8)), by_tags, {}
         )
     if name == "gray_scott":
-        groups["Irksome"]["Gauss 1"] = of_irksome(GAUSS_1, {"GMRES, ILU": krylov("ilu", 1e-2, "gmres")})
+        groups["Irksome"]["Gauss 1"] = of_irksome(
+            GAUSS_1, {"GMRES, ILU": krylov("ilu", 1e-2, "gmres")}
+        )
         strang = dd.SequentialSplitting("reaction", strang=True, rest_scheme=dd.Theta(), tol=1e-3)
-        groups["other unsplit"] = {"Strang splitting": with_solvers(strang, others={})}
+        groups["other unsplit"] = {
+            "Strang splitting": with_solvers(strang, others={"CG, ICC, 1e-04": krylov("icc", 1e-4)})
+        }
         groups["Theta"] = {"Theta": with_solvers(dd.Theta(), others={})}
         groups["decomposition"] = {
             "DouglasKim, 8 layers": with_solvers(dd.DouglasKim(), layers(8), {})

@@ -34,6 +34,14 @@ def megabytes(name):
     return int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def reset_peak():
+    """Returns the resident megabytes, from which the peak now starts."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return megabytes("VmRSS")
+
+
 class Course:
     """A workload at one size, with its converged solution."""
 
@@ -49,10 +57,7 @@ class Course:
                 raise TooSlow
 
         self.work.restart()
-        gc.collect()
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        before, began = megabytes("VmRSS"), perf_counter()
+        before, began = reset_peak(), perf_counter()
         run(self.work, steps, tick)
         seconds, peak = perf_counter() - began, megabytes("VmHWM") - before
         error = np.linalg.norm(self.work.values() - self.reference) / np.linalg.norm(self.reference)
@@ -94,7 +99,7 @@ def race(name, scale):
         for scheme, solvers in schemes.items():
             # On a coarse mesh, the interface system's own error in space would hide that in time.
             alike = full.contenders["other unsplit"]["SBP(8)"] if "Interface" in scheme else solvers
-            steps = coarse.steps_needed(next(iter(alike.values())))
+            steps = coarse.steps_needed(alike.get("default") or next(iter(alike.values())))
             for solver, run in solvers.items():
                 is_default = solver == "default" and group == "Theta"
                 result = full.to_target(run, steps, math.inf if is_default else best["seconds"])

@@ -13,6 +13,8 @@ from fe_dd.errors import FeDDError
 Options = dict[str, Any]
 
 _SMALL_BLOCK = 1500  # up to here PETSc's own factors are faster than supernodal ones
+_LARGE_BLOCK = 20_000
+_PATIENCE = (9, 150)  # the ICC iterations that cost as much as factors in 2D, and as GAMG in 3D
 _DIRECT_UP_TO_IN_3D = 30_000
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _TIGHT = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}
@@ -52,7 +54,7 @@ class SolverChoice:
         *tentative, last = self._candidates(matrix, largest_block, given)
         for defaults in tentative:
             ksp, options = self._build(matrix, defaults)
-            if _is_accurate(ksp, matrix):
+            if _serves(ksp, matrix, _PATIENCE[self.dimension == 3]):
                 return ksp, options
             ksp.destroy()
         return self._build(matrix, last)
@@ -76,7 +78,10 @@ class SolverChoice:
             yield _PIVOTING
         elif definite and is_3d and largest > _DIRECT_UP_TO_IN_3D and "ksp_type" not in given:
             yield krylov | incomplete
+            yield krylov | {"pc_type": "gamg"}
         else:
+            if positive and largest > _LARGE_BLOCK and not is_3d and "ksp_type" not in given:
+                yield krylov | incomplete  # with short steps, the mass matrix dominates
             # These are faster than the last resort, but do not pivot.
             direct = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}
             is_small = largest <= _SMALL_BLOCK or self.dimension == 1
@@ -127,9 +132,15 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
     return _is_negligible(product, matrix, 1e-14)
 
 
-def _is_accurate(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
+def _serves(ksp: PETSc.KSP, matrix: PETSc.Mat, patience: int) -> bool:
+    """Whether a Krylov solver converges soon enough, or factors without pivoting are accurate."""
     x, rhs = _probe(matrix)
+    most = ksp.max_it
+    ksp.setTolerances(max_it=min(most, patience))
     ksp.solve(rhs, x)
+    ksp.setTolerances(max_it=most)
+    if ksp.getType() != "preonly":
+        return ksp.getConvergedReason() > 0
     rhs.scale(-1)
     matrix.multAdd(x, rhs, rhs)
     return ksp.getConvergedReason() > 0 and _is_negligible(rhs, matrix, 1e-12)

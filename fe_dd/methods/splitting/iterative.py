@@ -31,7 +31,7 @@ class IterativeSplitting:
     part
         A summand of `F`, or `"reaction"`. With `None` the splitting is in space alone.
     overlap
-        Cell layers added on each side. Subdomains that overlap share the operator equally.
+        Cell layers added on each side of a subdomain.
     iterations
         A fixed number of plain sweeps over all pieces, in place of `tol`.
     tol
@@ -86,16 +86,23 @@ class IterativeSplitting:
             parts = [system.with_terms(system.problem.split(form)) for form in forms]
         colours = regions(system, decomposition, self.overlap)
         shares = np.maximum(np.sum(np.array(colours) >= 0, axis=0), 1)
-        pieces = [
-            Piece(part, block_of, (block_of >= 0) / shares, self.scheme, dt)
-            for block_of in colours
-            for part in parts
+        # Halves of a stiff operator undo each other's corrections, and quarters diverge. The
+        # limit is the same without sharing, so only the published iteration on two colours shares.
+        is_shared = rule.acceleration == "none" and len(colours) <= 2
+        rounds = [
+            [
+                Piece(part, where, (where >= 0) / shares**is_shared, self.scheme, dt)
+                for part in parts
+            ]
+            for where in colours
         ]
+        if is_shared:
+            rounds = [[piece for pieces in rounds for piece in pieces]]
         numbers = np.concatenate(colours)
         sizes = np.bincount(numbers[numbers >= 0], minlength=len(decomposition or [0]))
         system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
-        system.stats.details["pieces"] = len(pieces)
-        return _IterativeScheme(system, pieces, rule)
+        system.stats.details["pieces"] = len(colours) * len(parts)
+        return _IterativeScheme(system, rounds, rule)
 
 
 class _IterativeScheme(Scheme):
@@ -103,11 +110,13 @@ class _IterativeScheme(Scheme):
 
         M u_l' + K_l(u_l) = b - sum of K_j(u_j) over j < l - sum of K_j(w) over j > l
 
-    from u0 over the step. An iterate is its values at the nodes of the unsplit scheme.
+    from u0 over the step. An iterate is its values at the nodes of the unsplit scheme. Each round
+    of pieces adds up to the whole operator on its unknowns, and starts from the last one's result.
     """
 
-    def __init__(self, system: System, pieces: list[Piece], rule: FixedPoint) -> None:
-        self._system, self._pieces, self._rule = system, pieces, rule
+    def __init__(self, system: System, rounds: list[list[Piece]], rule: FixedPoint) -> None:
+        self._system, self._rounds, self._rule = system, rounds, rule
+        self._pieces = [piece for pieces in rounds for piece in pieces]
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         system, times = self._system, t + dt * self._pieces[0].grid.knots
@@ -138,13 +147,14 @@ class _IterativeScheme(Scheme):
         iterate[:, system.boundary.dofs] = guess[:, system.boundary.dofs]
         if grid.nodes[0] > 0:
             iterate[0] = u.array_r
-        terms = [piece.term(iterate, times) for piece in self._pieces]
-        forcing = loads - np.sum(terms, axis=0)
-        for piece, term in zip(self._pieces, terms, strict=True):
-            forcing += term
-            piece.solve(u, iterate, forcing, t, dt)
-            if piece is not self._pieces[-1]:
-                forcing -= piece.term(iterate, times)
+        for pieces in self._rounds:
+            terms = [piece.term(iterate, times) for piece in pieces]
+            forcing = loads - np.sum(terms, axis=0)
+            for piece, term in zip(pieces, terms, strict=True):
+                forcing += term
+                piece.solve(u, iterate, forcing, t, dt)
+                if piece is not pieces[-1]:
+                    forcing -= piece.term(iterate, times)
         return iterate.ravel()
 
     def reset(self) -> None:

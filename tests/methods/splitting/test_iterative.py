@@ -23,6 +23,7 @@ def cubic(u, v, x, t):
         (linear, True, 5, 0, {}),
         (linear, True, 2, 2, {"scheme": dd.Theta()}),
         (linear, False, 3, 1, {}),
+        (linear, False, 2, 1, {"acceleration": "none"}),
         (cubic, True, 2, 0, {"scheme": dd.Theta(damping=1)}),
         (cubic, True, 0, 0, {}),
     ],
