@@ -77,7 +77,7 @@ def _add_mesh_options(parser: argparse.ArgumentParser) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     end = words.index("--") if "--" in words else len(words)
-    arguments = _parser().parse_args(words[:end])
+    arguments = _parser().parse_args(_with_points_attached(words[:end]))
     sys.argv[1:] = words[end + 1 :]  # PETSc takes its options from here when it starts
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
@@ -86,6 +86,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"fe-dd: {error}", file=sys.stderr)
         return 1
     return _execute(arguments)
+
+
+def _with_points_attached(words: list[str]) -> list[str]:
+    """argparse would take a point such as -1,0 for an option."""
+    rest = iter(words)
+    return [f"{word}={next(rest, '')}" if word == "--probe" else word for word in rest]
 
 
 def _execute(arguments: argparse.Namespace) -> int:

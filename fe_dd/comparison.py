@@ -136,7 +136,7 @@ def compare(
     t_end
         The end of the real run. Times are scaled to it, so that set-up gets its due weight.
     error
-        The relative error to meet. The default is 1.5 times that of Crank-Nicolson with `dt`.
+        The relative error to meet. The default is 1.5 times that of `Theta(damping=2)` at `dt`.
     methods
         The candidates, in place of one or two from each family.
     picture

@@ -73,7 +73,10 @@ class Problem:
         self.F, self.u, self.t = F, u, t
         self.bcs = _checked_conditions(bcs, u.function_space())
         self.mesh = u.function_space().mesh().unique()
-        _check_tags(F, self.bcs, self.mesh)
+        check_tags(F, self.mesh)
+        for bc in self.bcs:
+            _check_boundary(bc.sub_domain, self.mesh)
+        self._warn_of_other_rates()
         # Methods look at other times and states, and must leave the user's t and u alone.
         self.clock = fd.Constant(float(t))
         self.state, self.anchor = (fd.Function(u.function_space()).assign(u) for _ in range(2))
@@ -88,6 +91,11 @@ class Problem:
     def fields(self) -> tuple[fd.Function, ...]:
         """`u`, or its parts if its space is mixed."""
         return self.u.subfunctions if len(self.u.subfunctions) > 1 else (self.u,)
+
+    def _warn_of_other_rates(self) -> None:
+        for rate in extract_type(self.F, TimeDerivative):
+            if terminals(rate.ufl_operands[0]).isdisjoint({self.u, self.t}):
+                warn("F takes Dt of something that holds neither u nor t, which gives zero.")
 
     def on_clock(self, item: Expr | Form) -> Expr | Form:
         """An expression or form of the user's with `Dt` expanded and `clock` in place of `t`."""
@@ -213,12 +221,9 @@ def _checked_conditions(
     return conditions
 
 
-def _check_tags(F: Form, bcs: tuple[fd.DirichletBC, ...], mesh: fd.MeshGeometry) -> None:
+def check_tags(F: Form, mesh: fd.MeshGeometry) -> None:
     """Firedrake integrates over an unknown cell tag without a word, and gets zero."""
     tags = tags_of(mesh)
-    for bc in bcs:
-        for tag in _numbers(bc.sub_domain):
-            known_tag(tag, tags.facets, "facet")
     used = {(i.integral_type(), tag) for i in F.integrals() for tag in _numbers(i.subdomain_id())}
     for kind, tag in sorted(used):
         if kind == "cell":
@@ -228,6 +233,17 @@ def _check_tags(F: Form, bcs: tuple[fd.DirichletBC, ...], mesh: fd.MeshGeometry)
         if not anywhere(mesh.comm, mesh.measure_set(kind, tag).size):
             wrong, right = ("ds", "dS") if kind.startswith("exterior") else ("dS", "ds")
             warn(f"{wrong}({tag}) covers no facet, so its term is zero. Use {right}({tag}).")
+
+
+def _check_boundary(where: object, mesh: fd.MeshGeometry) -> None:
+    for tag in _numbers(where):
+        known_tag(tag, tags_of(mesh).facets, "facet")
+    words = ("on_boundary", "top", "bottom") if mesh.extruded else ("on_boundary",)
+    if isinstance(where, str) and where not in words:
+        raise FeDDError(
+            f"A DirichletBC cannot be on {where!r}. Give {' or '.join(map(repr, words))}, or a "
+            "number such as tags.facets[name]."
+        )
 
 
 def _numbers(tags: object) -> list[int]:

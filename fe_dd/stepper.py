@@ -15,6 +15,7 @@ from fe_dd.errors import FeDDError, StepError
 from fe_dd.interrupts import Interrupts
 from fe_dd.methods.protocol import Method
 from fe_dd.operators.litter import clear_litter, count_when_dropped
+from fe_dd.operators.scales import FieldScales
 from fe_dd.operators.system import System
 from fe_dd.output.checkpoint import Checkpoints
 from fe_dd.output.files import File, require_writable
@@ -58,6 +59,8 @@ class TimeStepper:
         options_prefix: str | None = None,
     ) -> None:
         check_parts(problem, method, decomposition)
+        if not isinstance(solver_parameters or {}, Mapping):
+            raise FeDDError('solver_parameters must be a dictionary, such as {"pc_type": "lu"}.')
         self._problem, self._method, self._decomposition = problem, method, decomposition
         self._options, self._comm = (solver_parameters, options_prefix), problem.mesh.comm
         self._stats, self._series = Stats(), dict[Path, Series]()
@@ -66,6 +69,7 @@ class TimeStepper:
         self._build(self._timeline.dt)
         self._state, self._trial = self._system.zeros(), self._system.zeros()
         self._is_published, self._is_resumed = True, False
+        self._scales = FieldScales(problem)
         self._checkpoints = Checkpoints(problem, method, decomposition, self._scheme)
 
     @property
@@ -148,6 +152,7 @@ class TimeStepper:
         finally:
             bar.close()
             self._publish()
+        self._scales.check(self._system, self._state)
 
     def restart(self, checkpoint: File) -> None:
         """Set `u`, `t` and the method's history from a checkpoint, on any number of ranks.
@@ -230,6 +235,8 @@ class TimeStepper:
                 u.copy(self._state)
                 timeline.start_at(t)
                 self._scheme.reset()
+        if is_new:
+            self._scales.check(self._system, self._state)
         if (dt := positive("dt", self._dt)) != timeline.dt:
             history = None if is_new else self._scheme.history()
             self._build(dt)

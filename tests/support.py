@@ -80,6 +80,14 @@ class Heat:
         return self.u.copy(deepcopy=True)
 
 
+def wetting_front():
+    """u' = ((0.1 + u^2) u_x)_x from 0, with u = 1 on the left. So u stays between 0 and 1."""
+    V = FunctionSpace(UnitIntervalMesh(40), "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    F = Dt(u) * v * lumped + (0.1 + u**2) * inner(grad(u), grad(v)) * dx
+    return dd.Problem(F, u, Constant(0.0), DirichletBC(V, 1, 1))
+
+
 def bump(mesh):
     return np.prod([sin(pi * x) for x in SpatialCoordinate(mesh)])
 

@@ -112,3 +112,18 @@ def test_a_late_import_gives_advice():
         [sys.executable, "-c", script], capture_output=True, text=True, cwd=CHECKOUT, env=os.environ
     )
     assert "Move `import fe_dd` to the top" in result.stderr.splitlines()[-1]
+
+
+def test_a_steep_switch_in_time_may_overflow_on_the_way():
+    _, u, v, t = unknowns(UnitIntervalMesh(4))
+    F = (Dt(u) - 1 / (1 + exp(-100 * (t - 10)))) * v * dx
+    dd.TimeStepper(dd.Problem(F, u, t), dd.Theta(), dt=0.5).run(12)
+    assert u.dat.data_ro == pytest.approx(2)
+
+
+def test_slips_that_firedrake_lets_pass_are_named():
+    V, u, v, t = unknowns(UnitIntervalMesh(4))
+    with pytest.raises(dd.FeDDError, match="cannot be on 'top'"):
+        dd.Problem(Dt(u) * v * dx, u, t, DirichletBC(V, 0, "top"))
+    with pytest.warns(dd.FeDDWarning, match="neither u nor t"):
+        dd.Problem((Dt(u) - Dt(Function(V))) * v * dx, u, t)

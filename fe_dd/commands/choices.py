@@ -29,6 +29,10 @@ def method_from(text: str) -> Method:
 
 
 def _value(node: ast.expr) -> Any:
+    if isinstance(node, ast.Name) and node.id.lower() in _METHODS:
+        node = ast.Call(node, [], [])
+    if isinstance(node, ast.Name):
+        raise ValueError(f"{node.id} is no method. Put text in quotes.")
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         return ast.literal_eval(node)
     if (kind := _METHODS.get(node.func.id.lower())) is None:

@@ -1,6 +1,7 @@
 """A form file together with the options that override its defaults."""
 
 import runpy
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -33,12 +34,15 @@ def locate(name: str) -> Path:
 class FormFile:
     def __init__(self, options: Namespace) -> None:
         self.path, self._options = locate(options.form), options
+        sys.path.insert(0, str(self.path.resolve().parent))  # as for a script
         self._names = runpy.run_path(str(self.path.resolve()))
         if not callable(self._names.get("problem")):
             raise FeDDError(f"{self.path} must define a function problem(mesh, tags).")
         self.dt = positive("dt", self._required("dt"))
         self.t_end = real("The end time", self._required("t_end"))
-        self.mesh_path = Path(self._required("mesh"))
+        if not isinstance(mesh_path := self._required("mesh"), str | Path):
+            raise FeDDError(f"MESH in {self.path} must be the path of a mesh file.")
+        self.mesh_path = Path(mesh_path)
         self.mesh, tags = read_mesh(self.mesh_path, size=options.size, regions=options.regions)
         self.problem = self._names["problem"](self.mesh, tags)
         if not isinstance(self.problem, Problem):

@@ -9,6 +9,7 @@ from fe_dd.commands.choices import method_from
 from fe_dd.commands.form_file import FormFile
 from fe_dd.commands.report import cells_of, row, say
 from fe_dd.errors import FeDDError
+from fe_dd.mesh import tags_of
 from fe_dd.methods.douglas import DouglasKim
 from fe_dd.methods.protocol import description
 from fe_dd.methods.theta import Theta
@@ -89,4 +90,11 @@ def _probes(options: Namespace, form: FormFile, path: Path) -> Probes | None:
         points = {f"at {text}": [float(x) for x in text.split(",")] for text in options.probe}
     except ValueError as error:
         raise FeDDError(f"A probe is written like 0.5,0.25: {error}") from None
-    return Probes(form.problem, path, points, {f"over {tag}": tag for tag in options.integral})
+    tags = tags_of(form.mesh)
+    integrals = {
+        f"over {tag}": int(tag)
+        if tag.isdecimal() and tag not in (*tags.cells, *tags.facets)
+        else tag
+        for tag in options.integral
+    }
+    return Probes(form.problem, path, points, integrals)

@@ -8,7 +8,7 @@ from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.factors import Factors
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.operators.system import System
-from fe_dd.parallel import shared_errors
+from fe_dd.parallel import reduced, shared_errors
 
 
 class BlockSolver:
@@ -43,7 +43,10 @@ class BlockSolver:
             old = earlier._factors if earlier else None
             with shared_errors(system.comm):
                 self._factors: Factors = Factors(blocks, inner, choice or system.solver_choice, old)
-        renewed = system.comm.allreduce(self._factors.renewed)
+        renewed, iterating = reduced(system.comm, [self._factors.renewed, self.iterates]).tolist()
+        if iterating:
+            given = (choice or system.solver_choice).parameters
+            system.tolerances["the Krylov solver"] = float(given.get("ksp_rtol", 1e-12))
         system.stats.factorisations += renewed > 0 or not earlier
         system.stats.factored_unknowns += renewed
 

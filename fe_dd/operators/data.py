@@ -9,13 +9,14 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.classes import Expr, Form, Zero
 from ufl.utils.stacks import StackDict
 
 from fe_dd.errors import FeDDError
 from fe_dd.firedrake_internals import boundary_value
 from fe_dd.operators.assembly import Assembler
+from fe_dd.operators.nodal_program import Program
 from fe_dd.operators.separation import ONE, Products, merged, separate
 from fe_dd.operators.tracking import Tracked
 from fe_dd.problem import Problem
@@ -43,6 +44,8 @@ class _Factor:
         try:
             with np.errstate(all="ignore"):
                 return float(self._g.evaluate((), {}, (), StackDict()))
+        except OverflowError:  # a steep switch, as in 1 / (1 + exp(100 t)), passes through infinity
+            return float(Program([expand_indices(self._g)], [])()[0])
         except (ArithmeticError, ValueError, TypeError):
             return math.nan
 

@@ -51,6 +51,8 @@ class FixedPoint:
 
     def __post_init__(self) -> None:
         is_linear = not self.system.nonlinear
+        if not self.iterations:
+            self.system.tolerances["the sweeps"] = self.tol
         if self.acceleration is None:
             self.acceleration = "none" if self.iterations else "gmres" if is_linear else "anderson"
         if self.acceleration == "gmres" and not is_linear:

@@ -33,6 +33,7 @@ class Newton:
         prefix = system.solver_choice.prefix
         self._options = OptionsManager(defaults | parameters, prefix and f"{prefix}_newton")
         self._options.set_from_options(snes)
+        system.tolerances["Newton's method"] = snes.getTolerances()[0]
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(self._inverse)

@@ -15,7 +15,7 @@ Options = dict[str, Any]
 _SMALL_BLOCK = 1500  # up to here PETSc's own factors are faster than supernodal ones
 _LARGE_BLOCK = 20_000
 _PATIENCE = (9, 150)  # the ICC iterations that cost as much as factors in 2D, and as GAMG in 3D
-_DIRECT_UP_TO_IN_3D = 30_000
+DIRECT_UP_TO_IN_3D = 30_000
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _TIGHT = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}
 # The solutions of successive steps nearly lie in a space of a few dimensions.
@@ -51,13 +51,30 @@ class SolverChoice:
     def set_up(self, matrix: PETSc.Mat, largest_block: int) -> tuple[PETSc.KSP, OptionsManager]:
         """The first candidate that works. The last is returned even if it does not."""
         given = OptionsManager(dict(self.parameters), self.prefix).parameters
+        for name, value in given.items():
+            if name.endswith("pc_python_type") and str(value).startswith(
+                ("firedrake.", "irksome.")
+            ):
+                raise FeDDError(
+                    f"{value} needs a form, but subdomain solves have only matrices. Use one of "
+                    "PETSc's own preconditioners, such as pc_type icc or gamg."
+                )
         *tentative, last = self._candidates(matrix, largest_block, given)
         for defaults in tentative:
-            ksp, options = self._build(matrix, defaults)
+            try:
+                ksp, options = self._build(matrix, defaults)
+            except FeDDError:  # CHOLMOD meets an indefinite matrix
+                continue
             if _serves(ksp, matrix, _PATIENCE[self.dimension == 3]):
                 return ksp, options
             ksp.destroy()
-        return self._build(matrix, last)
+        ksp, options = self._build(matrix, last)
+        is_inexact = given.get("pc_type") not in (None, "lu", "cholesky")
+        if is_inexact and ksp.getType() == "preonly" and not _serves(ksp, matrix, 1, 1e-4):
+            raise FeDDError(
+                f"pc_type {given['pc_type']} alone does not solve the system. Leave ksp_type out."
+            )
+        return ksp, options
 
     def _candidates(self, matrix: PETSc.Mat, largest: int, given: Options) -> Iterator[Options]:
         positive = matrix.getDiagonal().min()[1] > 0
@@ -76,7 +93,7 @@ class SolverChoice:
             yield krylov | incomplete
         elif "pc_factor_mat_solver_type" in given or not positive:
             yield _PIVOTING
-        elif definite and is_3d and largest > _DIRECT_UP_TO_IN_3D and "ksp_type" not in given:
+        elif definite and is_3d and largest > DIRECT_UP_TO_IN_3D and "ksp_type" not in given:
             yield krylov | incomplete
             yield krylov | {"pc_type": "gamg"}
         else:
@@ -89,7 +106,8 @@ class SolverChoice:
                 yield direct | {"pc_factor_mat_ordering_type": "amd" if _SUITESPARSE else "nd"}
             elif definite:
                 package = "cholmod" if _SUITESPARSE and not parallel else "mumps"
-                yield direct | {"pc_factor_mat_solver_type": package}
+                quiet = {"mat_cholmod_print": 0} if package == "cholmod" else {}
+                yield direct | {"pc_factor_mat_solver_type": package, **quiet}
             yield _PIVOTING
 
     def _build(self, matrix: PETSc.Mat, defaults: Options) -> tuple[PETSc.KSP, OptionsManager]:
@@ -132,7 +150,7 @@ def _is_symmetric(matrix: PETSc.Mat) -> bool:
     return _is_negligible(product, matrix, 1e-14)
 
 
-def _serves(ksp: PETSc.KSP, matrix: PETSc.Mat, patience: int) -> bool:
+def _serves(ksp: PETSc.KSP, matrix: PETSc.Mat, patience: int, tolerance: float = 1e-12) -> bool:
     """Whether a Krylov solver converges soon enough, or factors without pivoting are accurate."""
     x, rhs = _probe(matrix)
     most = ksp.max_it
@@ -143,4 +161,4 @@ def _serves(ksp: PETSc.KSP, matrix: PETSc.Mat, patience: int) -> bool:
         return ksp.getConvergedReason() > 0
     rhs.scale(-1)
     matrix.multAdd(x, rhs, rhs)
-    return ksp.getConvergedReason() > 0 and _is_negligible(rhs, matrix, 1e-12)
+    return ksp.getConvergedReason() > 0 and _is_negligible(rhs, matrix, tolerance)

@@ -40,6 +40,8 @@ class System:
         The end of the present run, for a method that looks ahead.
     failures
         Why this rank's part of the step holds NaN, if a solver knows.
+    tolerances
+        By name, those of the iterations that measure all fields in one norm.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class System:
             problem.mesh.topological_dimension, flatten_parameters(parameters or {}), prefix
         )
         self.failures: list[str] = []
+        self.tolerances: dict[str, float] = {}
         self.horizon, self.is_whole = np.inf, True
         self._scratch = self.zeros()
 
@@ -156,6 +159,18 @@ class System:
             if theta < 1:
                 self.nonlinear.add_to(out, -(1 - theta) * dt, u, t)
             self.nonlinear.add_to(out, -theta * dt, self._moved(u, change, 1.0), t + dt)
+
+    def remainder(
+        self, before: PETSc.Vec, after: PETSc.Vec, slope: PETSc.Mat, t: float
+    ) -> PETSc.Vec:
+        """R(after) - R(before) + slope (after - before): what a linearisation misses."""
+        assert self.nonlinear
+        change = after - before
+        out = slope @ change - self.operator.at(t) @ change
+        self.nonlinear.add_to(out, -1.0, after, t)
+        self.nonlinear.add_to(out, 1.0, before, t)
+        out.array[self.boundary.dofs] = 0
+        return out
 
     def _moved(self, u: PETSc.Vec, change: PETSc.Vec | None, share: float) -> PETSc.Vec:
         if change is None:

@@ -31,13 +31,15 @@ class Picture:
         """Let a function fill a matplotlib figure, on rank 0. Collective."""
         with writing(self._path, self._comm):
             if self._comm.rank == 0:
-                from matplotlib import rc_context
                 from matplotlib.figure import Figure
 
-                with rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
-                    figure = Figure(layout="constrained")
-                    paint(figure)
-                    figure.savefig(self._path, dpi=110)
+                figure = Figure(layout="constrained")
+                paint(figure)
+                for axes in figure.axes:  # users' names may hold dollar signs
+                    legend = axes.get_legend()
+                    for text in (axes.title, *(legend.texts if legend else ())):
+                        text.set_parse_math(False)
+                figure.savefig(self._path, dpi=110, bbox_inches="tight")
 
     def draw(self, functions: Sequence[fd.Function]) -> None:
         """One panel for each function: a curve, a flat field or a coloured surface."""
@@ -70,10 +72,11 @@ def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
         figure.colorbar(
             _patches(axes, corners[:, :, :dimension], values, name),
             shrink=0.7,
+            pad=0.2 if dimension == 3 else 0.03,
             ticks=MaxNLocator(6, integer=name == "subdomain"),
         )
         if dimension == 3:
-            axes.set_box_aspect(np.maximum(extent, 1e-3 * extent.max()), zoom=1.4)
+            axes.set_box_aspect(np.maximum(extent, 1e-3 * extent.max()), zoom=1.25)
             axes.view_init(elev=16, azim=-68)
             axes.set_axis_off()
         elif extent[0] < 6 * extent[1]:
@@ -100,6 +103,7 @@ def _patches(axes: Any, corners: NDArray, values: NDArray, name: str) -> Any:
     if not is_line:
         patches.set_facecolor(colours)
     (axes.add_collection3d if is_3d else axes.add_collection)(patches)
+    patches.set_clip_on(False)  # a zoomed 3D view reaches beyond its square axes
     axes.autoscale_view()
     return scale
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from irksome.ufl.deriv import TimeDerivative
+from ufl.algorithms import extract_type
 from ufl.classes import Form
 
 from fe_dd.arguments import known_tag
@@ -15,7 +17,7 @@ from fe_dd.mesh import tags_of
 from fe_dd.output.files import File, replacing, require_writable, writing
 from fe_dd.output.pictures import Picture
 from fe_dd.parallel import anywhere
-from fe_dd.problem import Problem
+from fe_dd.problem import Problem, check_tags
 
 
 class Probes:
@@ -50,8 +52,12 @@ class Probes:
         self._forms: list[Form] = []
         for name, where in (integrals or {}).items():
             is_form = isinstance(where, Form)
-            if isinstance(where, Form) and where.arguments():
-                raise FeDDError(f"The integral {name!r} must not have a test or trial function.")
+            if isinstance(where, Form):
+                if where.arguments() or extract_type(where, TimeDerivative):
+                    raise FeDDError(
+                        f"The integral {name!r} must not have a test or trial function, or Dt."
+                    )
+                check_tags(where, problem.mesh)
             self._forms += [where] if is_form else self._over_tag(where)
             self._names += [str(name)] if is_form else [f"{name}{part}" for part in self._parts()]
 
@@ -116,7 +122,7 @@ class Probes:
         mesh = self._problem.mesh
         dimension = mesh.geometric_dimension
         for name, point in points.items():
-            if np.size(point) != dimension:
+            if np.size(point) != dimension or np.asarray(point).dtype.kind not in "iuf":
                 raise FeDDError(f"The point {name!r} needs {dimension} coordinates, not {point!r}.")
         places = np.array([np.ravel(point) for point in points.values()], dtype=float)
         evaluator = fd.PointEvaluator(mesh, places, missing_points_behaviour="ignore")

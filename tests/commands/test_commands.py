@@ -84,3 +84,9 @@ def test_new_copies_a_problem_that_runs_and_never_overwrites_a_change(fe_dd, fol
     (folder / "mine/forms/annulus.py").write_text("# my work")
     assert "differs" in fe_dd("new", "annulus", "mine", status=1)
     assert (folder / "mine/forms/annulus.py").read_text() == "# my work"
+
+
+def test_probes_take_negative_coordinates_and_tag_numbers(fe_dd, folder):
+    words = "--t-end 0.02 --probe -1.2,0 --integral 1 --method Schwarz(Theta) --subdomains 2"
+    fe_dd("run", "annulus", *words.split())
+    assert (folder / "out/annulus.csv").read_text().startswith('t,"at -1.2,0",over 1\n')

@@ -48,3 +48,20 @@ def test_points_and_integrals_are_recorded_at_every_step(folder, problem):
 def test_refusals(folder, problem, options, message):
     with pytest.raises(dd.FeDDError, match=message):
         dd.Probes(problem, folder / "u.csv", **options)
+
+
+def test_integrals_and_points_that_mean_nothing_are_refused(folder, problem):
+    for given, message in [
+        ({"integrals": {"a": problem.u * dx(7)}}, "no cell tag 7"),
+        ({"integrals": {"a": Dt(problem.u) * dx}}, "or Dt"),
+        ({"points": {"a": ("x", "y")}}, "2 coordinates"),
+    ]:
+        with pytest.raises(dd.FeDDError, match=message):
+            dd.Probes(problem, folder / "u.csv", **given)
+
+
+def test_a_name_is_drawn_as_text(folder, problem):
+    probes = dd.Probes(problem, folder / "u.csv", {"$a_b_c$": (0.5, 0.5)})
+    dd.TimeStepper(problem, dd.Theta(), dt=0.5).run(1, probes=probes)
+    probes.plot(folder / "u.svg")
+    assert "$a_b_c$" in (folder / "u.svg").read_text()

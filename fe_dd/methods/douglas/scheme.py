@@ -6,6 +6,7 @@ from dataclasses import replace
 import firedrake as fd
 from firedrake.petsc import PETSc
 
+from fe_dd.errors import StepError
 from fe_dd.methods.douglas.splitting import Splitting
 from fe_dd.methods.douglas.stability import StabilityCheck
 from fe_dd.methods.douglas.stages import Stages
@@ -14,6 +15,7 @@ from fe_dd.methods.theta import UnsplitSteps
 
 _MAX = PETSc.NormType.INFINITY
 _JUMP = 8.0  # a second difference that grows this much in one step is no smooth function's
+_SECOND_ITERATION = 0.3  # how far one more Newton iteration may move u, relative to the step
 
 
 class DouglasScheme(Scheme):
@@ -25,7 +27,7 @@ class DouglasScheme(Scheme):
 
     Douglas-Gunn has g = 0. Douglas-Kim has the previous change, which is the same as adding the
     correction B_h (u0 - u_(-1)) to the load, and needs no product of stage operators.
-    Nonlinear terms join b - A u, and their Jacobian at u0 joins the A_k.
+    Nonlinear terms join b - A u, and their Jacobian at u0 + g joins the A_k.
     On Dirichlet unknowns every e_k has the value that makes u1 right.
     """
 
@@ -56,7 +58,7 @@ class DouglasScheme(Scheme):
         if self._taken >= self._start_steps:
             self._split_step(u, t, dt)
             bend = self._bend(share)
-            if self._follows_jump(bend):
+            if self._follows_jump(bend) or self._needs_newton(u, t, dt):
                 self._before.copy(u)
                 self._taken = 0
             else:
@@ -95,7 +97,7 @@ class DouglasScheme(Scheme):
         dofs, values = system.boundary.dofs, system.boundary.values(t + dt)
         system.theta_rate(u, guess, t, dt, stages.theta, change)
         if system.nonlinear:
-            system.nonlinear.linearise(u)
+            system.nonlinear.linearise(self._guessed())
         self._splitting.follow(t + dt)
         change.pointwiseDivide(change, stages.mass_diagonal(t, dt))
         change.array[dofs] = values - u.array_r[dofs]
@@ -122,6 +124,28 @@ class DouglasScheme(Scheme):
         if not self._damping or not bend > _JUMP * max(self._bends):
             return False
         return bend > 1e-9 * self._before.norm(_MAX)
+
+    def _guessed(self) -> PETSc.Vec:
+        """u0 + g."""
+        return self._before + self._trend if self._extrapolates else self._before
+
+    def _needs_newton(self, u: PETSc.Vec, t: float, dt: float) -> bool:
+        """A split step is a single Newton iteration, which can throw u far off."""
+        system, stages = self._system, self._stages
+        if not system.nonlinear:
+            return False
+        second = system.remainder(self._guessed(), u, system.jacobian.at(t + dt), t + dt)
+        second.pointwiseDivide(second, stages.mass_diagonal(t, dt))
+        stages.correct(second, None, t, dt)
+        allowed = _SECOND_ITERATION * self._change.norm(_MAX) + 1e-9 * self._before.norm(_MAX)
+        if stages.theta * dt * second.norm(_MAX) <= allowed:
+            return False
+        if not self._damping:
+            raise StepError(
+                f"the problem is too nonlinear for a linearly implicit step of dt = {dt:g}. Use a "
+                "smaller dt, the default damping, or Theta."
+            )
+        return True
 
     def _remember_trend(self, share: float) -> None:
         """The change over the last usual step length. A short step alone would be too noisy."""

@@ -11,6 +11,10 @@ from fe_dd.errors import FeDDError, StepError
 from fe_dd.methods.etd.exponential import Exponential
 from fe_dd.methods.protocol import Scheme
 from fe_dd.operators.system import System
+from fe_dd.parallel import anywhere
+
+_MAX = PETSc.NormType.INFINITY
+_UNSTABLE = 0.9  # of the first stage. An explicit decay is corrected by all of it at dt N' = 2.
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class ETDScheme(Scheme):
     """
 
     def __init__(self, system: System, order: int, tolerance: float, dt: float) -> None:
-        self._system, self._order = system, order
+        self._system, self._order, self._tolerance = system, order, tolerance
         self._linearises = not system.terms.is_semilinear
         self._matrix = system.jacobian if self._linearises else system.operator
         self._exponential = Exponential(system, self._matrix, tolerance, dt)
@@ -65,7 +69,8 @@ class ETDScheme(Scheme):
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         if self._order == 1:
-            self._hold_data(u, t, dt, t + dt)
+            frozen = self._hold_data(u, t, dt, t + dt)
+            self._require_mild(u, frozen, dt)
             return
         system, first, second, change = self._system, self._first, self._second, self._change
         middle, dofs = t + dt / 2, system.boundary.dofs
@@ -78,6 +83,7 @@ class ETDScheme(Scheme):
         if not is_one_sum:
             self._exponential.apply(with_mass, None, middle, dt, change)
             u.axpy(1.0, change)
+            self._require_mild(u, middle, dt)
             with_mass.set(0)
         system.rate(u, t + dt, second, dt)
         second.axpy(-1.0, first)
@@ -92,7 +98,8 @@ class ETDScheme(Scheme):
             self._hold_data(u, t, dt, t)
         return self._order == 2
 
-    def _hold_data(self, u: PETSc.Vec, t: float, dt: float, at: float) -> None:
+    def _hold_data(self, u: PETSc.Vec, t: float, dt: float, at: float) -> float:
+        """Returns the time at which the matrices were taken."""
         system, rate = self._system, self._first
         self._move_boundary(u, at)
         self._linearise(u)
@@ -101,6 +108,28 @@ class ETDScheme(Scheme):
         rate.axpy(-1.0, system.mass.at(frozen) @ self._moved)
         self._exponential.apply(rate, None, frozen, dt, self._change)
         u.axpy(1.0, self._change)
+        return frozen
+
+    def _require_mild(self, a: PETSc.Vec, t: float, dt: float) -> None:
+        """Raise if the explicit terms would undo the first stage, which has just led to a.
+
+        Such a step may well stay bounded, and settle at a state that the equation does not have.
+        """
+        system = self._system
+        if not system.nonlinear:
+            return
+        missed = system.remainder(self._start, a, self._matrix.at(t), t) * dt
+        noise = max(1e-9, 100 * self._tolerance) * a.norm(_MAX)
+        allowed = _UNSTABLE * (a - self._start).norm(_MAX) + noise
+        undamped = abs(missed.array_r) / 2 > allowed * system.mass.at(t).getDiagonal().array_r
+        if not anywhere(system.comm, undamped.any()):
+            return
+        self._exponential.apply(system.zeros(), missed, t, dt, correction := system.zeros())
+        if correction.norm(_MAX) > allowed:
+            raise StepError(
+                f"the nonlinear terms, which ETD takes explicitly, are too fast for dt = {dt:g}. "
+                "Use a smaller dt or Theta, or split a reaction off with SequentialSplitting."
+            )
 
     def _move_boundary(self, u: PETSc.Vec, t: float) -> None:
         dofs, values = self._system.boundary.dofs, self._system.boundary.values(t)
@@ -108,5 +137,7 @@ class ETDScheme(Scheme):
         u.array[dofs] = values
 
     def _linearise(self, u: PETSc.Vec) -> None:
-        if self._linearises and self._system.nonlinear:
-            self._system.nonlinear.linearise(u)
+        if self._system.nonlinear:
+            self._start = u.copy()
+            if self._linearises:
+                self._system.nonlinear.linearise(u)

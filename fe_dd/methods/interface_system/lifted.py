@@ -1,6 +1,7 @@
 """The user's problem as a `System` on the broken space."""
 
 from functools import reduce
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +11,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Form
 
+from fe_dd.decomposition import Decomposition
 from fe_dd.firedrake_internals import FacetsBetween
 from fe_dd.methods.interface_system.elements import Elements
 from fe_dd.operators.assembly import Assembler
@@ -17,6 +19,9 @@ from fe_dd.operators.data import Load
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
 from fe_dd.sparse import from_rows, local_rows
+
+# Firedrake keeps a sparsity for each set of facets as long as the mesh lives, so share the sets.
+_INTERFACES: WeakKeyDictionary[Decomposition, FacetsBetween] = WeakKeyDictionary()
 
 
 def broken_system(system: System, space: Elements) -> System:
@@ -40,7 +45,9 @@ class _LiftedAssembler(Assembler):
         super().__init__(system.problem, system.stats, system.phases)
         self.inputs, self._discretisation = system.assembler.inputs, space
         self._sizes = space.broken.sizes
-        self._facets = None if space.mesh.extruded else FacetsBetween(space.parts.labels)
+        if space.parts not in _INTERFACES and not space.mesh.extruded:
+            _INTERFACES[space.parts] = FacetsBetween(space.parts.labels)
+        self._facets = _INTERFACES.get(space.parts)
 
     def vector(self, form: Form) -> Tracked[PETSc.Vec]:
         lifted, lifts = self._discretisation.lifted(form)

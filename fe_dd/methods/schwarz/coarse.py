@@ -41,6 +41,8 @@ class CoarseCorrection:
         coarse = self._basis.transposeMatMult(self._basis - self._answers)
         self._rhs, self._solution = coarse.createVecs()
         self._rhs.array[:] = is_null.ravel()[slice(*self._rhs.getOwnershipRange())]
+        coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         coarse.setDiagonal(self._rhs, addv=True)
         everything = Blocks.single(self._rhs, np.ones(self._rhs.local_size, dtype=bool))
         self._solver = BlockSolver(system, everything, coarse, SolverChoice(dimension=2))

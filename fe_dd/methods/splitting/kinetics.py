@@ -14,6 +14,7 @@ from fe_dd.parallel import anywhere, reduced
 _ALL = slice(None)
 _CHUNK = 8192  # nodes at a time, so that the temporary arrays stay in cache
 _MOST_STEPS = 20_000
+_MOST_PIECES = 1024
 
 
 class Kinetics(Scheme):
@@ -51,16 +52,32 @@ class Kinetics(Scheme):
 
     def _exponential(self, values: NDArray, t: float, dt: float, has_data: bool) -> NDArray:
         if not self._flow or self._flow[:2] != (dt, self._system.edits):
-            count, zero = len(values), np.zeros_like(values)
-            system = np.zeros((values.shape[1], count + 1, count + 1))
-            system[:, :count, :count] = self._reaction.jacobian(zero, t + dt / 2, _ALL).transpose(
-                2, 0, 1
-            )
-            system[:, :count, count] = self._reaction.rates(zero, t + dt / 2, _ALL).T
-            flow = _expm(dt * system).transpose(1, 2, 0)[:count].copy()
+            count, pieces, flow = len(values), 1, self._flow_in(1, values.shape, t, dt)
+            while self._reaction.has_clock and pieces < _MOST_PIECES:
+                pieces *= 2
+                coarse, flow = flow, self._flow_in(pieces, values.shape, t, dt)
+                allowed = 3 * self._tolerance * abs(flow).max(axis=(0, 1), initial=0)
+                if not anywhere(self._system.comm, (abs(flow - coarse) > allowed).any()):
+                    break
+            flow = flow.transpose(1, 2, 0).copy()
             self._flow = dt, self._system.edits, flow[:, :count], flow[:, count]
         *_, matrix, source = self._flow
         return np.einsum("ijn,jn->in", matrix, values) + has_data * source
+
+    def _flow_in(self, pieces: int, shape: tuple[int, ...], t: float, dt: float) -> NDArray:
+        """For each node, the matrix of the step with the source as a last column.
+
+        Each piece has the rates of its middle. Unlike Rodas3, this is linear in u, as GMRES needs.
+        """
+        (count, nodes), zero = shape, np.zeros(shape)
+        rates, flow = np.zeros((nodes, count + 1, count + 1)), np.eye(count + 1)
+        for middle in t + dt * (np.arange(pieces) + 0.5) / pieces:
+            rates[:, :count, :count] = self._reaction.jacobian(zero, middle, _ALL).transpose(
+                2, 0, 1
+            )
+            rates[:, :count, count] = self._reaction.rates(zero, middle, _ALL).T
+            flow = _expm(dt / pieces * rates) @ flow
+        return flow[:, :count]
 
     def _integrate(self, values: NDArray, t: float, dt: float) -> None:
         largest = reduced(self._system.comm, abs(values).max(axis=1, initial=0), MPI.MAX)

@@ -1,6 +1,6 @@
 import pytest
 from firedrake import *
-from support import Heat, disc, distance, lumped, unstructured
+from support import Heat, disc, distance, lumped, unstructured, wetting_front
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -144,3 +144,19 @@ def test_problems_that_are_refused(degree, form, message):
 def test_options_that_are_refused(options):
     with pytest.raises(dd.FeDDError, match=next(iter(options))):
         dd.DouglasKim(**options)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("family", [dd.DouglasGunn, dd.DouglasKim])
+def test_a_step_that_is_too_nonlinear_is_taken_by_newton_or_refused(family):
+    problem = wetting_front()
+    parts, u = dd.Decomposition.layers(problem.mesh, 2), problem.u
+
+    def solve(method, dt):
+        u.assign(0), problem.t.assign(0)
+        dd.TimeStepper(problem, method, parts, dt=dt).run(1)
+        return u.copy(deepcopy=True)
+
+    assert distance(solve(family(), 0.05), solve(dd.Theta(damping=2), 0.02)) < 0.02
+    with pytest.raises(dd.StepError, match="too nonlinear"):
+        solve(family(damping=0), 0.05)

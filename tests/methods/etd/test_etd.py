@@ -83,3 +83,17 @@ def test_the_answer_does_not_depend_on_the_ranks():
         return by_position(heat.solve(dd.ETD(), dt=0.05, until=0.12))
 
     assert np.allclose(answer(False), answer(True), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_reaction_that_is_too_fast_for_the_step_raises(order):
+    V = FunctionSpace(UnitIntervalMesh(40), "CG", 1)
+    u, v = Function(V).assign(0.9), TestFunction(V)
+    F = (Dt(u) * v + 0.01 * inner(grad(u), grad(v)) - 25 * u * (1 - u) * v) * dx
+    stepper = dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.ETD(order), dt=0.1)
+    with pytest.raises(dd.StepError, match="too fast"):
+        stepper.run(3)
+    stepper.dt = 0.05
+    stepper.run(3)
+    assert distance(u, Function(V).assign(1)) < 1e-8

@@ -182,3 +182,11 @@ def test_not_converging_and_nan_are_errors_that_keep_the_last_step(acceleration)
 def test_options_that_are_refused(options, message):
     with pytest.raises(dd.FeDDError, match=message):
         dd.Schwarz(**{"local": dd.Theta(), **options})
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_coarse_correction_copes_with_no_interface():
+    heat = moving(unstructured(2, 1 / 16))
+    method, parts = dd.Schwarz(dd.Theta(), coarse=True), dd.Decomposition.layers(heat.mesh, 1)
+    split = heat.solve(method, parts, dt=0.01, until=0.02)
+    assert distance(split, heat.solve(dd.Theta(), dt=0.01, until=0.02)) < 1e-12

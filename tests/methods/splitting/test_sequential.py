@@ -99,3 +99,12 @@ def test_a_part_is_found_however_the_sum_is_written():
     ]:
         with pytest.raises(dd.FeDDError, match=message):
             dd.TimeStepper(problem, dd.SequentialSplitting(part), dt=1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_linear_rate_that_changes_within_a_step_is_followed_to_tol():
+    V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
+    u, v, t = Function(V).assign(1), TestFunction(V), Constant(0.0)
+    F = (Dt(u) * v + inner(grad(u), grad(v)) + 50 * exp(-50 * t) * u * v) * dx
+    dd.TimeStepper(dd.Problem(F, u, t), dd.SequentialSplitting("reaction"), dt=0.2).run(1)
+    assert distance(u, Function(V).assign(exp(-1))) < 1e-4
