@@ -76,7 +76,6 @@ class Problem:
         check_tags(F, self.mesh)
         for bc in self.bcs:
             _check_boundary(bc.sub_domain, self.mesh)
-        self._warn_of_other_rates()
         # Methods look at other times and states, and must leave the user's t and u alone.
         self.clock = fd.Constant(float(t))
         self.state, self.anchor = (fd.Function(u.function_space()).assign(u) for _ in range(2))
@@ -86,6 +85,7 @@ class Problem:
                 f"F has no Dt(u) term for u = {u.name()!r}. Add one such as inner(Dt(u), v) * dx, "
                 "or use firedrake.solve for a steady problem."
             )
+        self._warn_of_other_rates()
 
     @property
     def fields(self) -> tuple[fd.Function, ...]:
@@ -94,8 +94,10 @@ class Problem:
 
     def _warn_of_other_rates(self) -> None:
         for rate in extract_type(self.F, TimeDerivative):
-            if terminals(rate.ufl_operands[0]).isdisjoint({self.u, self.t}):
-                warn("F takes Dt of something that holds neither u nor t, which gives zero.")
+            inside = terminals(rate.ufl_operands[0])
+            has_field = any(isinstance(one, fd.Function) for one in inside)
+            if has_field and inside.isdisjoint({self.u, self.t}):
+                warn("F takes Dt of a Function other than u, which gives zero.")
 
     def on_clock(self, item: Expr | Form) -> Expr | Form:
         """An expression or form of the user's with `Dt` expanded and `clock` in place of `t`."""
@@ -235,15 +237,16 @@ def check_tags(F: Form, mesh: fd.MeshGeometry) -> None:
             warn(f"{wrong}({tag}) covers no facet, so its term is zero. Use {right}({tag}).")
 
 
-def _check_boundary(where: object, mesh: fd.MeshGeometry) -> None:
+def _check_boundary(where: tuple, mesh: fd.MeshGeometry) -> None:
     for tag in _numbers(where):
         known_tag(tag, tags_of(mesh).facets, "facet")
     words = ("on_boundary", "top", "bottom") if mesh.extruded else ("on_boundary",)
-    if isinstance(where, str) and where not in words:
-        raise FeDDError(
-            f"A DirichletBC cannot be on {where!r}. Give {' or '.join(map(repr, words))}, or a "
-            "number such as tags.facets[name]."
-        )
+    for word in where:
+        if isinstance(word, str) and word not in words:
+            raise FeDDError(
+                f"A DirichletBC cannot be on {word!r}. Give {' or '.join(map(repr, words))}, or a "
+                "number such as tags.facets[name]."
+            )
 
 
 def _numbers(tags: object) -> list[int]:

@@ -14,8 +14,8 @@ from fe_dd import Dt
 EPS = 0.02
 
 
-def scalar(mesh, family="CG", degree=1):
-    V = FunctionSpace(mesh, family, degree)
+def scalar(mesh, family="CG", degree=1, variant=None):
+    V = FunctionSpace(mesh, family, degree, variant=variant)
     return V, Function(V), TestFunction(V), Constant(0.0)
 
 
@@ -89,7 +89,7 @@ def mixed_system(level):
 def discontinuous(level):
     """Upwinding and interior penalties."""
     mesh = unstructured(2, 1 / 8)
-    _, u, v, t = scalar(mesh, "DG")
+    _, u, v, t = scalar(mesh, "DG", variant="equispaced")  # nodes where `lumped` has its points
     exact, n, b, penalty = wave(t, mesh), FacetNormal(mesh), as_vector([0.2, 0.1]), 100 * EPS
     outward, miss = (dot(b, n) + abs(dot(b, n))) / 2, u - exact
     F = (Dt(u) + u - Dt(exact) - exact - dot(b, grad(exact))) * v * lumped

@@ -1,5 +1,6 @@
 """Meshes, model problems and measures that many tests share."""
 
+import os
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -86,6 +87,16 @@ def wetting_front():
     u, v = Function(V), TestFunction(V)
     F = Dt(u) * v * lumped + (0.1 + u**2) * inner(grad(u), grad(v)) * dx
     return dd.Problem(F, u, Constant(0.0), DirichletBC(V, 1, 1))
+
+
+def outside_mpi():
+    """The environment for a process that is not part of this MPI job."""
+    ours = ("OMPI_ALLOW", "OMPI_MCA_rmaps")
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith(ours) or not name.startswith(("PMI", "OMPI_", "ORTE_"))
+    }
 
 
 def bump(mesh):

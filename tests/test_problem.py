@@ -125,5 +125,5 @@ def test_slips_that_firedrake_lets_pass_are_named():
     V, u, v, t = unknowns(UnitIntervalMesh(4))
     with pytest.raises(dd.FeDDError, match="cannot be on 'top'"):
         dd.Problem(Dt(u) * v * dx, u, t, DirichletBC(V, 0, "top"))
-    with pytest.warns(dd.FeDDWarning, match="neither u nor t"):
+    with pytest.warns(dd.FeDDWarning, match="other than u"):
         dd.Problem((Dt(u) - Dt(Function(V))) * v * dx, u, t)

@@ -49,7 +49,8 @@ def positions_in(saved: NDArray | None, mine: NDArray, comm: MPI.Comm) -> NDArra
         if wanted.shape == saved.shape:
             distances, found = np.abs(wanted - saved).max(axis=1), np.arange(len(saved))
             if distances.max() > _SAME_PLACE:
-                distances, found = KDTree(saved).query(wanted)
+                # Firedrake's kernels flush denormals to zero, and then a median of 0 crashes SciPy.
+                distances, found = KDTree(saved + 1).query(wanted + 1)
             if distances.max() <= _SAME_PLACE and len(np.unique(found)) == len(found):
                 shares = np.split(found, np.cumsum([len(rows) for rows in gathered])[:-1])  # type: ignore[assignment]
     return comm.scatter(shares)

@@ -1,6 +1,5 @@
 """The command as a process of its own: start-up, signals, a full disk, and installation."""
 
-import os
 import resource
 import shutil
 import signal
@@ -12,14 +11,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from support import CHECKOUT
+from support import CHECKOUT, outside_mpi
 
 COMMAND = [sys.executable, "-m", "fe_dd"]
 RUN = [*COMMAND, "run", "annulus", "--checkpoint", "state.h5", "--output", "u.pvd", "--every", "5"]
 
 
 def environment(path=CHECKOUT):
-    return os.environ | {"PYTHONPATH": str(path)}
+    return outside_mpi() | {"PYTHONPATH": str(path)}
 
 
 def call(words, folder, path=CHECKOUT, **options):

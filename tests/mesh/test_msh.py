@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -18,6 +17,7 @@ from mesh.samples import (
     write_meshio,
     write_text,
 )
+from support import outside_mpi
 
 from fe_dd.errors import FeDDWarning
 from fe_dd.mesh import read_mesh
@@ -134,11 +134,8 @@ print(*read_mesh({str(path)!r})[1].cells)
 read_mesh({str(folder / "source.geo")!r})
 """
     # MPI's variables would make the child take itself for a rank of this job.
-    clean = {
-        k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA", "OMPI_COMM"))
-    }
     result = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, env=clean
+        [sys.executable, "-c", script], capture_output=True, text=True, env=outside_mpi()
     )
     assert result.stdout.split() == ["small", "all"]
     assert "pip install 'fe_dd[gmsh]'" in result.stderr
