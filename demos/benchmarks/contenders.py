@@ -1,4 +1,4 @@
-"""The ways to solve a workload. Each takes it, the steps, and a function to call on the way."""
+"""The ways to solve a workload. Each takes it, the steps, and a function to tell progress."""
 
 from functools import partial
 
@@ -59,7 +59,7 @@ def by_hand(solver, work, steps, tick):
             ksp.solve(rhs, last)
             change, last = last, change
             u.axpy(1.0, change)
-            tick()
+            tick((step + 1) / steps)
 
 
 def block_centered_by_hand(solver, work, steps, tick):
@@ -77,7 +77,7 @@ def block_centered_by_hand(solver, work, steps, tick):
             rhs.axpby(dt * decay, -dt, equations.load)
             ksp.solve(rhs, change)
             p.axpy(1.0, change)
-            tick()
+            tick((step + 1) / steps)
 
 
 def _solver(matrix, parameters):
@@ -100,10 +100,10 @@ def by_irksome(scheme, solver, work, steps, tick):
     stepper = irksome.TimeStepper(
         work.F, scheme, work.t, dt, work.u, bcs=work.bcs, solver_parameters=parameters
     )
-    for _ in range(steps):
+    for step in range(steps):
         stepper.advance()
         work.t.assign(float(work.t) + float(dt))
-        tick()
+        tick((step + 1) / steps)
 
 
 def ours(method, work, steps, tick, parts=None, solver=None):
@@ -115,7 +115,7 @@ def ours(method, work, steps, tick, parts=None, solver=None):
     )
     for done in sorted({round(steps * part / 16) for part in range(17)}):
         stepper.run(work.t_end * done / steps)
-        tick()
+        tick(done / steps)
     return stepper.stats
 
 
@@ -136,16 +136,17 @@ def local_steps(work, steps):
 
 
 GAUSS_1, GAUSS_2 = irksome.GaussLegendre(1), irksome.GaussLegendre(2)
+# A likely winner comes first, since the others are cut off at its time.
 _SYMMETRIC = {
+    **{f"CG, ICC, {rtol:.0e}": krylov("icc", rtol) for rtol in (1e-5, 1e-4, 1e-3)},
     "CHOLMOD": CHOLMOD,
-    **{f"CG, ICC, {rtol:.0e}": krylov("icc", rtol) for rtol in (1e-3, 1e-4, 1e-5)},
     "CG, GAMG, 1e-04": krylov("gamg", 1e-4),
     "CG, ASM, 1e-04": krylov("asm", 1e-4),
 }
 _GENERAL = {
     "LU": LU,
     "MUMPS": MUMPS,
-    **{f"GMRES, ILU, {rtol:.0e}": krylov("ilu", rtol, "gmres") for rtol in (1e-4, 1e-5)},
+    **{f"GMRES, ILU, {rtol:.0e}": krylov("ilu", rtol, "gmres") for rtol in (1e-5, 1e-4)},
     "GMRES, ASM, 1e-05": krylov("asm", 1e-5, "gmres"),
 }
 _BY_STAGES = {
@@ -171,7 +172,7 @@ def contenders(name, work):
     tuned = {key: value for key, value in solvers.items() if "ICC" in key or "ILU" in key}
 
     def with_solvers(method, parts=None, others=tuned):
-        choices = others | {"default": None}
+        choices = {"default": None} | others if method == dd.Theta() else others | {"default": None}
         return {
             key: partial(ours, method, parts=parts, solver=value) for key, value in choices.items()
         }
@@ -205,7 +206,7 @@ def contenders(name, work):
     if name == "block_centered":
         loops = {key: partial(block_centered_by_hand, value) for key, value in _SYMMETRIC.items()}
         return {
-            "hand-written": {"Crank-Nicolson": dict(reversed(loops.items()))},
+            "hand-written": {"Crank-Nicolson": loops},
             "Irksome": {"Gauss 1": of_irksome(GAUSS_1, {"Schur": _SCHUR})},
             "decomposition": {
                 "ExplicitFlux, second order": with_solvers(
@@ -214,9 +215,8 @@ def contenders(name, work):
             },
         }
     if name == "channel":
-        groups["decomposition"]["InterfaceSystem"] = with_solvers(
-            dd.InterfaceSystem(dd.SBP(8)), by_tags, {}
-        )
+        direct = {"InterfaceSystem": with_solvers(dd.InterfaceSystem(dd.SBP(8)), by_tags, {})}
+        groups["decomposition"] = direct | groups["decomposition"]
     if name == "gray_scott":
         groups["Irksome"]["Gauss 1"] = of_irksome(
             GAUSS_1, {"GMRES, ILU": krylov("ilu", 1e-2, "gmres")}
@@ -230,6 +230,7 @@ def contenders(name, work):
             "DouglasKim, 8 layers": with_solvers(dd.DouglasKim(), layers(8), {})
         }
     if name == "pulsed":
+        groups["Irksome"] = dict(reversed(groups["Irksome"].items()))
         groups["decomposition"] = {
             "Schwarz, 100 local steps": with_solvers(local_steps, by_tags, {})
         }
@@ -240,13 +241,13 @@ def reference_run(name, work):
     """Leaves a solution in u whose error in time is far below the target."""
     work.restart()
     if name == "block_centered":
-        block_centered_by_hand(krylov("icc", 1e-9), work, 200, lambda: None)
+        block_centered_by_hand(krylov("icc", 1e-9), work, 200, lambda done: None)
         return
     # Richardson's extrapolation of Crank-Nicolson, which owes nothing to fe_dd.
     steps = {"channel": 600, "pulsed": 1200, "gray_scott": 800}.get(name, 300)
-    solver, results = krylov("icc", 1e-7) if work.is_symmetric else krylov("ilu", 1e-8, "gmres"), []
+    solver, results = krylov("icc", 1e-7) if work.is_symmetric else LU, []
     for count in (steps, 2 * steps):
         work.restart()
-        by_hand(solver, work, count, lambda: None)
+        by_hand(solver, work, count, lambda done: None)
         results.append(work.u.copy(deepcopy=True))
     work.u.assign((4 * results[1] - results[0]) / 3)

@@ -2,7 +2,8 @@
 
 The steps that a scheme needs are found on a coarse mesh, since the error in time hardly depends
 on the mesh. Each of its solvers then runs at full size, with more steps if it misses the target.
-A run is cut off once it is slower than the best of its group.
+A run is cut off once it is set to be slower than the best of its group. Ours are also cut off
+at 12 times the hand-written loop.
 """
 
 import argparse
@@ -24,6 +25,7 @@ import fe_dd as dd
 from fe_dd.output.pictures import Picture
 
 COARSE = 0.04
+PATIENCE = 12
 
 
 class TooSlow(Exception):
@@ -52,8 +54,16 @@ class Course:
         self.reference = self.work.values()
 
     def measure(self, run, steps, limit=math.inf):
-        def tick():
-            if perf_counter() - began > limit:
+        marks = []
+
+        def tick(done):
+            now = perf_counter() - began
+            if not marks and done >= 1 / 20:
+                marks.extend((now, done))
+            # A quarter is allowed for steps that get cheaper.
+            has_pace = marks and done >= marks[1] + 1 / 20
+            left = 0.75 * (1 - done) * (now - marks[0]) / (done - marks[1]) if has_pace else 0
+            if now + left > limit:
                 raise TooSlow
 
         self.work.restart()
@@ -86,7 +96,10 @@ class Course:
                 result = {"error": math.inf}
             if result["error"] <= self.work.target:
                 return result
-            steps = math.ceil(steps * min(2, 1.03 * (result["error"] / self.work.target) ** 0.5))
+            excess = result["error"] / self.work.target
+            if result.get("seconds", 0) * min(2, excess**0.125) > limit:
+                return None
+            steps = math.ceil(steps * min(2, 1.03 * excess**0.5))
         return None
 
 
@@ -95,32 +108,42 @@ def race(name, scale):
     unknowns, target = len(full.reference), full.work.target
     print(f"\n{name}: {unknowns:,} unknowns, to a relative error of {target:g}", flush=True)
     for group, schemes in full.contenders.items():
-        best, best_run = {"seconds": math.inf}, None
+        by_hand = winners.get("hand-written", {"seconds": math.inf})["seconds"]
+        best, best_run = (
+            {"seconds": math.inf if group == "Irksome" else PATIENCE * by_hand + 5},
+            None,
+        )
         for scheme, solvers in schemes.items():
             # On a coarse mesh, the interface system's own error in space would hide that in time.
             alike = full.contenders["other unsplit"]["SBP(8)"] if "Interface" in scheme else solvers
             steps = coarse.steps_needed(alike.get("default") or next(iter(alike.values())))
             for solver, run in solvers.items():
                 is_default = solver == "default" and group == "Theta"
-                result = full.to_target(run, steps, math.inf if is_default else best["seconds"])
+                result = full.to_target(run, steps, best["seconds"])
                 if result and is_default:
                     winners["Theta, default"] = result | {"label": "Theta, default", "curve": []}
                 if result and result["seconds"] < best["seconds"]:
                     best, best_run = result | {"label": f"{scheme}; {solver}"}, run
         if best_run:
-            best["curve"] = [*cheaper_runs(full, best_run, best["steps"]), dict(best)]
+            best["curve"] = [*cheaper_runs(full, best_run, best), dict(best)]
             winners[group] = best
-    for group, best in winners.items():
-        ratio = best["seconds"] / winners["hand-written"]["seconds"]
-        figures = f"{best['steps']:6} steps {best['error']:8.1e} {best['seconds']:7.2f} s"
-        print(f"  {group:15}{figures} {ratio:6.2f} x {best['megabytes']:6.0f} MB  {best['label']}")
+        for title in [title for title in winners if title.startswith(group)]:
+            show(title, winners[title], winners["hand-written"]["seconds"])
+        if not best_run:
+            print(f"  {group:15}not within {best['seconds']:.0f} s", flush=True)
     return winners
 
 
-def cheaper_runs(course, run, steps):
-    for share in (4, 2):
+def show(title, best, by_hand):
+    figures = f"{best['steps']:6} steps {best['error']:8.1e} {best['seconds']:7.2f} s"
+    cost = f"{best['seconds'] / by_hand:6.2f} x {best['megabytes']:6.0f} MB"
+    print(f"  {title:15}{figures} {cost}  {best['label']}", flush=True)
+
+
+def cheaper_runs(course, run, best):
+    for share in (4, 2) if best["seconds"] < 10 else (8,):
         try:
-            yield course.measure(run, max(1, steps // share))
+            yield course.measure(run, max(1, best["steps"] // share))
         except (dd.FeDDError, ConvergenceError):
             continue
 

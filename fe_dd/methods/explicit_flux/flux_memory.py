@@ -32,7 +32,8 @@ class FluxMemory:
 
     def must_start(self, rule: Correction) -> bool:
         """Whether u has no flux that is worth correcting."""
-        ratio = self._resistance / rule.resistance
+        # A checkpoint turns the sign of whatever lies on a facet that has changed its direction.
+        ratio = abs(self._resistance / rule.resistance)
         self._resistance[:] = rule.resistance
         return anywhere(self._system.comm, ((ratio > _SUDDEN) | (ratio < 1 / _SUDDEN)).any())
 
