@@ -27,7 +27,9 @@ def problem(mesh, tags):
     lost = [rate * c[i] for i, rate in enumerate(RATES)]
     decay = as_vector([lost[0], lost[1] - lost[0], lost[2] - lost[1]])
 
-    F = dot(flow, n) * inner(c, v) * ds(tags.facets["bottom"]) - LEAK * v[0] * ds(tags.facets["pit"])
+    F = dot(flow, n) * inner(c, v) * ds(tags.facets["bottom"]) - LEAK * v[0] * ds(
+        tags.facets["pit"]
+    )
     for name, (storage, dispersion) in LAYERS.items():
         flux = outer(c, flow) - Constant(dispersion) * grad(c)
         balance = Constant(storage) * inner(Dt(c) + decay, v) - inner(flux, grad(v))

@@ -103,11 +103,14 @@ class Course:
         return None
 
 
-def race(name, scale):
+def race(name, scale, skipped):
+    """Yields the winners so far after each group."""
     coarse, full, winners = Course(name, COARSE * scale), Course(name, scale), {}
     unknowns, target = len(full.reference), full.work.target
     print(f"\n{name}: {unknowns:,} unknowns, to a relative error of {target:g}", flush=True)
     for group, schemes in full.contenders.items():
+        if group in skipped:
+            continue
         by_hand = winners.get("hand-written", {"seconds": math.inf})["seconds"]
         best, best_run = (
             {"seconds": math.inf if group == "Irksome" else PATIENCE * by_hand + 5},
@@ -131,7 +134,7 @@ def race(name, scale):
             show(title, winners[title], winners["hand-written"]["seconds"])
         if not best_run:
             print(f"  {group:15}not within {best['seconds']:.0f} s", flush=True)
-    return winners
+        yield winners
 
 
 def show(title, best, by_hand):
@@ -170,12 +173,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}")
     parser.add_argument("--scale", type=float, default=1, help="times 100,000 unknowns")
+    parser.add_argument("--skip", nargs="*", default=[], metavar="GROUP", help="such as Theta")
     given, folder = parser.parse_args(), Path("out/bench")
     PETSc.Options()["options_left"] = False
     warnings.simplefilter("ignore")
     folder.mkdir(parents=True, exist_ok=True)
     for name in given.names or WORKLOADS:
-        (folder / f"{name}.json").write_text(json.dumps(race(name, given.scale)))
+        for winners in race(name, given.scale, given.skip):
+            (folder / f"{name}.json").write_text(json.dumps(winners))
     saved = {name: folder / f"{name}.json" for name in WORKLOADS}
     draw(
         {n: json.loads(p.read_text()) for n, p in saved.items() if p.exists()}, folder / "bench.png"

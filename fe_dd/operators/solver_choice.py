@@ -14,7 +14,8 @@ Options = dict[str, Any]
 
 _SMALL_BLOCK = 1500  # up to here PETSc's own factors are faster than supernodal ones
 _LARGE_BLOCK = 20_000
-_PATIENCE = (9, 150)  # the ICC iterations that cost as much as factors in 2D, and as GAMG in 3D
+# The ICC iterations that cost as much as the next candidate.
+_PATIENCE = {"cholmod": 9, "mumps": 40, "gamg": 150}
 DIRECT_UP_TO_IN_3D = 30_000
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _TIGHT = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}
@@ -60,12 +61,13 @@ class SolverChoice:
                     "PETSc's own preconditioners, such as pc_type icc or gamg."
                 )
         *tentative, last = self._candidates(matrix, largest_block, given)
+        rival = "gamg" if self.dimension == 3 else "mumps" if matrix.comm.size > 1 else "cholmod"
         for defaults in tentative:
             try:
                 ksp, options = self._build(matrix, defaults)
             except FeDDError:  # CHOLMOD meets an indefinite matrix
                 continue
-            if _serves(ksp, matrix, _PATIENCE[self.dimension == 3]):
+            if _serves(ksp, matrix, _PATIENCE[rival]):
                 return ksp, options
             ksp.destroy()
         ksp, options = self._build(matrix, last)
