@@ -86,8 +86,11 @@ class Cells:
     @cached_property
     def incidence(self) -> PETSc.Mat:
         """The distributed matrix of cells by vertices."""
+        return self.incidence_of(slice(None))
+
+    def incidence_of(self, some: NDArray | slice) -> PETSc.Mat:
         layout = self.vertex_space.dof_dset
-        vertices = layout.lgmap.indices[self.vertices]
+        vertices = layout.lgmap.indices[self.vertices[some]]
         return selection(vertices, self.vertex_space.dim(), self.comm, layout.size)
 
     def vertex_array(self, value: float) -> NDArray:

@@ -114,13 +114,31 @@ class Decomposition:
 
     def grown(self, overlap: int) -> PETSc.Mat:
         """The matrix of cells by subdomains, with an entry where a grown subdomain has a cell."""
-        members = selection(self.numbers, len(self), self.cells.comm)
-        incidence = self.cells.incidence
+        cells, count = self.cells, len(self)
+        members = selection(self.numbers, count, cells.comm)
+        if not overlap:
+            return members
+        # Nothing changes further from an interface, and that is most of the mesh.
+        band = self.on_interface[cells.vertices].any(axis=1)
+        for _ in range(overlap - 1):
+            band = cells.touched(band)[cells.vertices].any(axis=1)
+        incidence, near = cells.incidence_of(band), selection(self.numbers[band], count, cells.comm)
         for _ in range(overlap):
-            rows = local_rows(incidence.matMult(incidence.transposeMatMult(members)))
+            rows = local_rows(incidence.matMult(incidence.transposeMatMult(near)))
             rows.data[:] = 1
-            members = from_rows(rows, self.cells.comm)
-        return members
+            near = from_rows(rows, cells.comm)
+        order = np.argsort(np.argsort(band, kind="stable"))
+        return from_rows(vstack([local_rows(members)[~band], rows], "csr")[order], cells.comm)
+
+    @cached_property
+    def on_interface(self) -> NDArray:
+        """The mask of the vertices that several subdomains share."""
+        cells = self.cells
+        numbers = np.repeat(self.numbers.astype(float), cells.vertices.shape[1])
+        lowest, highest = cells.vertex_array(np.inf), cells.vertex_array(np.inf)
+        np.minimum.at(lowest, cells.vertices.ravel(), numbers)
+        np.minimum.at(highest, cells.vertices.ravel(), -numbers)
+        return cells.least_over_ranks(lowest) != -cells.least_over_ranks(highest)
 
     def touching(self, members: PETSc.Mat) -> csr_array:
         """Which of the grown subdomains share a vertex."""
