@@ -19,7 +19,18 @@ def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = 
     rows.sum_duplicates()
     size = (rows.shape[0], None), (owned_columns, rows.shape[1])
     arrays = as_indices(rows.indptr), as_indices(rows.indices), rows.data.astype(PETSc.ScalarType)
+    if comm.size == 1:  # this takes the arrays as they are, where the other inserts row by row
+        copies = arrays[0].copy(), arrays[1].copy(), arrays[2]
+        return PETSc.Mat().createAIJWithArrays(rows.shape, copies, comm=comm)
     return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
+
+
+def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
+    """Zeros are not stored."""
+    (start, _), size, values = diagonal.getOwnershipRange(), diagonal.getSizes(), diagonal.array_r
+    (stored,) = np.nonzero(values)
+    entries = values[stored], start + stored, np.append(0, np.cumsum(values != 0))
+    return from_rows(csr_array(entries, size), diagonal.comm.tompi4py(), size[0])
 
 
 def selection(
@@ -41,10 +52,11 @@ def kept(
     rows: csr_array, keep: NDArray, columns: NDArray | None = None, width: int | None = None
 ) -> csr_array:
     """The stored entries that a mask selects, optionally with their columns renumbered."""
-    starts = np.concatenate([[0], np.cumsum(keep)])[rows.indptr]
+    (entries,) = np.nonzero(keep)
+    starts = np.searchsorted(entries, rows.indptr).astype(rows.indptr.dtype)
     columns = rows.indices if columns is None else columns
     shape = rows.shape[0], rows.shape[1] if width is None else width
-    return csr_array((rows.data[keep], columns[keep], starts), shape)
+    return csr_array((rows.data[entries], columns[entries], starts), shape)
 
 
 def as_indices(numbers: ArrayLike) -> NDArray:

@@ -9,7 +9,7 @@ from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.operators.constraints import Constraints
-from fe_dd.operators.implicit import Implicit
+from fe_dd.operators.implicit import UnsplitImplicit
 from fe_dd.operators.newton import Newton, Solve
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.operators.system import System
@@ -52,9 +52,11 @@ class UnsplitSteps:
     ) -> None:
         self._system, self._mass = system, mass
         self._rhs, self._change = system.zeros(), system.zeros()
-        self.blocks = system.blocks()
-        self._implicit = Implicit(system, mass, system.jacobian, self.blocks, choice)
         self._newton = Newton(system, self._rhs) if system.nonlinear else None
+        if self._newton:
+            choice = self._newton.inner(choice or system.solver_choice)
+        self._implicit = UnsplitImplicit(system, mass, system.jacobian, choice)
+        self.blocks = self._implicit.blocks
 
     def prepare(self, dt: float, theta: float) -> None:
         """Factor ahead of the first step."""
@@ -64,7 +66,7 @@ class UnsplitSteps:
 
     def step(self, u: PETSc.Vec, t: float, dt: float, theta: float) -> None:
         system, dofs = self._system, self._system.boundary.dofs
-        values = system.boundary.values(t + dt)
+        values, size = system.boundary.values(t + dt), u.norm()
         if self._newton:
             self._change.set(0)
         self._change.array[dofs] = values - u.array_r[dofs]
@@ -72,7 +74,8 @@ class UnsplitSteps:
             self._solve_nonlinear(self._newton, u, t, dt, theta)
         else:
             system.theta_rate(u, None, t, dt, theta, self._rhs)
-            self._implicit.solver(theta * dt, t + dt, t + theta * dt).solve(self._rhs, self._change)
+            solver = self._implicit.solver(theta * dt, t + dt, t + theta * dt)
+            solver.solve(self._rhs, self._change, size)
         u.axpy(1.0, self._change)
         u.array[dofs] = values
 

@@ -4,17 +4,21 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import firedrake as fd
+import numpy as np
+import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 from ufl.classes import Expr, Form
 
 from fe_dd.operators.tracking import Inputs, Tracked
+from fe_dd.parallel import anywhere
 from fe_dd.problem import Problem
-from fe_dd.sparse import from_rows, local_rows
+from fe_dd.sparse import diagonal_matrix, from_rows, local_rows
 from fe_dd.stats import Phases, Stats
 
 T = TypeVar("T")
+_WORTH_A_KERNEL = 20_000  # unknowns
 
 
 class Assembler:
@@ -52,13 +56,38 @@ class Assembler:
         return self.track([form], assemble)
 
     def matrix(self, form: Form) -> Tracked[PETSc.Mat]:
-        """Stored zeros are dropped: they are half of the entries on a structured mesh."""
+        return self.track([form], lambda: self._assembled(form))
+
+    def mass_matrix(self, form: Form) -> Tracked[PETSc.Mat]:
+        """A large one that is diagonal is found from its action, at a fraction of the cost."""
+        may_be_diagonal = self._sizes[1] > _WORTH_A_KERNEL
 
         def assemble() -> PETSc.Mat:
-            rows = csr_array(self._sizes)
-            if not form.empty():
-                rows = local_rows(fd.assemble(form, mat_type="aij").petscmat)
-                rows.eliminate_zeros()
-            return from_rows(rows, self._comm, self._sizes[0])
+            nonlocal may_be_diagonal
+            if may_be_diagonal and (diagonal := self._only_diagonal(form)) is not None:
+                return diagonal_matrix(diagonal)
+            may_be_diagonal = False
+            return self._assembled(form)
 
         return self.track([form], assemble)
+
+    def _assembled(self, form: Form) -> PETSc.Mat:
+        """Stored zeros are dropped: they are half of the entries on a structured mesh."""
+        rows = csr_array(self._sizes)
+        if not form.empty():
+            rows = local_rows(fd.assemble(form, mat_type="aij").petscmat)
+            rows.eliminate_zeros()
+        return from_rows(rows, self._comm, self._sizes[0])
+
+    def _only_diagonal(self, form: Form) -> PETSc.Vec | None:
+        noise = np.random.default_rng(self._comm.rank).uniform(1, 2, self._sizes[0])
+        probe, products = fd.Function(self._space), []
+        assembler = get_assembler(ufl.replace(form, {form.arguments()[1]: probe}))
+        for values in (1.0, noise):
+            with probe.dat.vec_wo as vector:
+                vector.array[:] = values
+            with assembler.assemble().dat.vec_ro as product:
+                products.append(product.copy(self.zeros()))
+        expected = noise * products[0].array_r
+        is_equal = abs(products[1].array_r - expected) <= 1e-13 * abs(expected)
+        return None if anywhere(self._comm, not is_equal.all()) else products[0]

@@ -44,9 +44,10 @@ class BlockSolver:
             with shared_errors(system.comm):
                 self._factors: Factors = Factors(blocks, inner, choice or system.solver_choice, old)
         renewed, iterating = reduced(system.comm, [self._factors.renewed, self.iterates]).tolist()
+        given = (choice or system.solver_choice).parameters
+        self.tolerance = float(given.get("ksp_rtol", 1e-12))
         if iterating:
-            given = (choice or system.solver_choice).parameters
-            system.tolerances["the Krylov solver"] = float(given.get("ksp_rtol", 1e-12))
+            system.tolerances["the Krylov solver"] = self.tolerance
         system.stats.factorisations += renewed > 0 or not earlier
         system.stats.factored_unknowns += renewed
 
@@ -55,12 +56,15 @@ class BlockSolver:
         """Whether this rank's solves are exact only up to a tolerance."""
         return self._factors.iterates
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Overwrite x in blocks that do not overlap. Outside them, x holds their boundary data."""
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
+        """Overwrite x in blocks that do not overlap. Outside them, x holds their boundary data.
+
+        If x is a change to a state, the norm of that as `size` tells how exact it has to be.
+        """
         with self._system.phases("solve"):
             self._blocks.restrict(rhs, self.rhs)
             self._minus_outer.multAdd(x, self.rhs, self.rhs)
-            self.solve_stacked()
+            self.solve_stacked(size)
             self._blocks.put_back(self.solution, x)
 
     def solve_many(self, rhs: NDArray) -> NDArray:
@@ -71,11 +75,11 @@ class BlockSolver:
             solutions[:] = np.nan
         return solutions
 
-    def solve_stacked(self) -> None:
+    def solve_stacked(self, size: float = 0.0) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""
         # The two views of an array each cache their own norms.
         self._group_rhs.stateIncrease()
-        iterations = self._factors.solve(self._group_rhs, self._group_solution)
+        iterations = self._factors.solve(self._group_rhs, self._group_solution, size)
         self.solution.stateIncrease()
         self._system.stats.linear_iterations += iterations
         if failure := self._factors.failure():

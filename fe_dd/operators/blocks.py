@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.operators.placement import place
-from fe_dd.parallel import reduced
+from fe_dd.parallel import anywhere, reduced
 from fe_dd.sparse import (
     as_indices,
     components,
@@ -43,10 +43,10 @@ class Blocks:
 
     def __init__(self, like: PETSc.Vec, dofs: NDArray, numbers: NDArray) -> None:
         self.comm = comm = like.comm.tompi4py()
-        self._owned, self._total = like.getSizes()
+        (self._owned, self._total), self._first = like.getSizes(), like.getOwnershipRange()[0]
         count = comm.allreduce(int(numbers.max(initial=-1)) + 1, op=MPI.MAX)
         self.sizes = reduced(comm, np.bincount(numbers, minlength=count))
-        keys = np.sort(self._key(numbers, dofs + like.getOwnershipRange()[0]))
+        keys = np.sort(self._key(numbers, dofs + self._first))
         self._holder, self.group = place(keys // self._total, self.sizes, comm)
         keys = np.concatenate(comm.alltoall(_split_by_rank(keys, self._holder, comm.size)))
         self._order = np.argsort(keys, kind="stable")
@@ -100,11 +100,10 @@ class Blocks:
         outer
             The couplings to unknowns outside each block, from global vectors to stacked ones.
         """
-        restriction = selection(self.dofs, self._total, self.comm, self._owned)
-        product = restriction.matMult(matrix)
-        rows = local_rows(product)
-        restriction.destroy(), product.destroy()
-        position = self._positions(self._key(self.numbers[row_numbers(rows)], rows.indices))
+        if self.comm.size == 1 and len(self.sizes) == 1:
+            return self._cut_one(matrix)
+        rows = self._rows_of(matrix)
+        position = self._positions(np.repeat(self.numbers, np.diff(rows.indptr)), rows.indices)
         inner = kept(rows, position >= 0, position, self.group.allreduce(len(self.dofs)))
         return (
             from_rows(inner, self.group, len(self.dofs)),
@@ -122,21 +121,53 @@ class Blocks:
         )
         return from_rows(shifted, self.comm, len(self.dofs))
 
+    def _cut_one(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The largest matrices are those of unsplit solves, and PETSc cuts them without copies."""
+        others = np.setdiff1d(np.arange(self._total), self.dofs, assume_unique=True)
+        inside, outside = (
+            PETSc.IS().createGeneral(as_indices(dofs), comm=self.comm)
+            for dofs in (self.dofs, others)
+        )
+        rows = local_rows(matrix.createSubMatrix(inside, outside))
+        outer = csr_array(
+            (rows.data, others[rows.indices], rows.indptr), (inside.size, self._total)
+        )
+        return matrix.createSubMatrix(inside, inside), from_rows(outer, self.comm)
+
+    def _rows_of(self, matrix: PETSc.Mat) -> csr_array:
+        if not anywhere(self.comm, not self._is_owned(self.dofs).all()):
+            return local_rows(matrix)[self.dofs - self._first]
+        restriction = selection(self.dofs, self._total, self.comm, self._owned)
+        product = restriction.matMult(matrix)
+        rows = local_rows(product)
+        restriction.destroy(), product.destroy()
+        return rows
+
+    def _is_owned(self, dofs: NDArray) -> NDArray:
+        return (dofs >= self._first) & (dofs < self._first + self._owned)
+
     def _key(self, numbers: NDArray, dofs: NDArray) -> NDArray:
         return numbers.astype(np.int64) * self._total + dofs
 
-    def _positions(self, keys: NDArray) -> NDArray:
-        """Where in the group's stacked vector each key is, or -1."""
-        group = self.group
-        start = group.exscan(len(self._keys)) or 0
-        positions = _search(self._keys, keys, start)
+    def _positions(self, numbers: NDArray, dofs: NDArray) -> NDArray:
+        """Where in the group's stacked vector each pair of a block and an unknown is, or -1."""
+        group, size = self.group, len(self.dofs)
+        start = group.exscan(size) or 0
+        # Most unknowns are this rank's own and in one block, so a table spares the search.
+        table, is_owned = np.full(self._owned + 1, size, PETSc.IntType), self._is_owned(self.dofs)
+        table[self.dofs[is_owned] - self._first] = np.flatnonzero(is_owned)
+        positions = table[np.where(self._is_owned(dofs), dofs - self._first, -1)]
+        (missed,) = np.nonzero(np.append(self.numbers, -1)[positions] != numbers)
+        positions += start
+        keys = self._key(numbers[missed], dofs[missed])
+        positions[missed] = found = _search(self._keys, keys, start)
         if group.size > 1:
-            (elsewhere,) = np.nonzero(positions < 0)
+            elsewhere = found < 0
             asked, inverse = np.unique(keys[elsewhere], return_inverse=True)
             ends = np.maximum.accumulate(group.allgather(self._keys.max(initial=-1) + 1))
             requests = group.alltoall(np.split(asked, np.searchsorted(asked, ends[:-1])))
             answers = group.alltoall([_search(self._keys, some, start) for some in requests])
-            positions[elsewhere] = np.concatenate(answers)[inverse]
+            positions[missed[elsewhere]] = np.concatenate(answers)[inverse]
         return positions
 
 

@@ -4,20 +4,30 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.errors import FeDDError
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.elimination import is_diagonal_on
 from fe_dd.operators.newton import Newton, Solve
 from fe_dd.operators.system import System
 from fe_dd.parallel import anywhere
-from fe_dd.sparse import local_rows
 
 
-def has_constraints(system: System) -> bool:
-    return anywhere(system.comm, _without_rate(system, system.mass.at(system.start)).any())
+def require_no_constraints(system: System, method: str) -> None:
+    is_constraint = system.free & without_rate(system.mass.at(system.start))
+    if anywhere(system.comm, is_constraint.any()):
+        raise FeDDError(
+            f"{method} needs Dt(u) in every equation, on the whole mesh. "
+            "Theta, ETD and SBP solve forms with equations that have none."
+        )
 
 
-def _without_rate(system: System, mass: PETSc.Mat) -> NDArray:
-    return system.free & (np.diff(local_rows(mass).indptr) == 0)
+def without_rate(mass: PETSc.Mat) -> NDArray:
+    """The mask of the empty rows."""
+    x, product = mass.createVecs()
+    x.array[:] = np.random.default_rng(mass.comm.rank).uniform(1, 2, x.local_size)
+    mass.mult(x, product)
+    return product.array_r == 0
 
 
 class Constraints:
@@ -30,6 +40,7 @@ class Constraints:
         self._system = system
         self._satisfied_at_edit: int | None = None
         self._mass_version = 0
+        self._solver: BlockSolver | None = None
 
     def reset(self) -> None:
         self._satisfied_at_edit = None
@@ -43,20 +54,25 @@ class Constraints:
         mass = system.mass.at(t)
         if self._mass_version != system.mass.version:
             self._mass_version, self._solver_version = system.mass.version, 0
-            self._member = _without_rate(system, mass)
+            self._member = system.free & without_rate(mass)
         if not anywhere(system.comm, self._member.any()):
             return
         if system.nonlinear:
             self._restore_nonlinear(u, t)
             return
-        operator = system.operator.at(t)
+        operator, rhs = system.operator.at(t), system.zeros()
         if self._solver_version != system.operator.version:
-            self._solver_version = system.operator.version
-            self._solver = BlockSolver(system, Blocks.single(u, self._member), operator)
-        rhs = system.zeros()
-        system.load.add_to(rhs, [(1.0, t)])
+            self._solver_version, self._solver = system.operator.version, None
+            if not is_diagonal_on(operator, self._member):
+                self._solver = BlockSolver(system, Blocks.single(u, self._member), operator)
         u.array[system.boundary.dofs] = system.boundary.values(t)
-        self._solver.solve(rhs, u)
+        if self._solver:
+            system.load.add_to(rhs, [(1.0, t)])
+            self._solver.solve(rhs, u)
+        else:
+            u.array[self._member] = 0
+            system.rate(u, t, rhs)
+            np.divide(rhs.array_r, operator.getDiagonal().array_r, out=u.array, where=self._member)
 
     def _restore_nonlinear(self, u: PETSc.Vec, t: float) -> None:
         system, blocks = self._system, Blocks.single(u, self._member)

@@ -1,7 +1,9 @@
 """Loads and Dirichlet values, stored as a few vectors with factors that depend on time."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import firedrake as fd
@@ -26,7 +28,7 @@ T = TypeVar("T")
 Rule = Sequence[tuple[float, float]]  # pairs of a weight and a time
 
 
-class _Factor:
+class Factor:
     """A scalar g(t), evaluated without a kernel."""
 
     def __init__(self, g: Expr, clock: fd.Constant) -> None:
@@ -39,15 +41,27 @@ class _Factor:
         if self._g is ONE:
             return 1.0
         self._clock.dat.data[0] = t
-        for function, copy in self._copies.items():
-            copy.assign(function.dat.data_ro.reshape(function.ufl_shape))
+        self._update_copies()
         try:
             with np.errstate(all="ignore"):
                 return float(self._g.evaluate((), {}, (), StackDict()))
         except OverflowError:  # a steep switch, as in 1 / (1 + exp(100 t)), passes through infinity
-            return float(Program([expand_indices(self._g)], [])()[0])
+            return float(self.on(np.array(t)))
         except (ArithmeticError, ValueError, TypeError):
             return math.nan
+
+    def on(self, times: NDArray) -> NDArray:
+        """At many times at once."""
+        self._update_copies()
+        return np.broadcast_to(self._program(times)[0], times.shape)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program([expand_indices(self._g)], [self._clock])
+
+    def _update_copies(self) -> None:
+        for function, copy in self._copies.items():
+            copy.assign(function.dat.data_ro.reshape(function.ufl_shape))
 
 
 class _Sum(Generic[T]):
@@ -56,12 +70,12 @@ class _Sum(Generic[T]):
     ) -> None:
         clock = assembler.inputs.clock
         assembler.inputs.watch(products)
-        self._terms = [(_Factor(g, clock), store(f)) for g, f in products.items()]
+        self.products = [(Factor(g, clock), store(f)) for g, f in products.items()]
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, T]]:
         """Coefficients and vectors of the weighted sum. Use each vector before taking the next."""
         rule = [(weight, t) for weight, t in rule if weight]
-        for factor, stored in self._terms:
+        for factor, stored in self.products:
             if stored.depends_on_time:
                 yield from ((weight * factor(t), stored.at(t)) for weight, t in rule)
             else:
@@ -82,7 +96,22 @@ def _sums(
     return [_Sum(assembler, products, store) for products in groups if products]
 
 
-class Load:
+class Source(ABC):
+    """A vector that depends on time, as a sum of a few stored ones."""
+
+    @abstractmethod
+    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
+        """The sum of weight * b(time) over the pairs of a rule, as coefficients and vectors.
+
+        Use each vector before taking the next.
+        """
+
+    def add_to(self, out: PETSc.Vec, rule: Rule) -> None:
+        for coefficient, vector in self.terms(rule):
+            out.axpy(coefficient, vector)
+
+
+class Load(Source):
     """The vector of a linear form at any time."""
 
     def __init__(self, assembler: Assembler, form: Form) -> None:
@@ -93,15 +122,34 @@ class Load:
         ]
         self._sums = _sums(assembler, parts, assembler.vector)
 
-    def add_to(self, out: PETSc.Vec, rule: Rule) -> None:
-        """Add the sum of weight * b(time) over the pairs of the rule."""
-        for coefficient, vector in self.terms(rule):
-            out.axpy(coefficient, vector)
+    @property
+    def products(self) -> list[tuple[Factor, Tracked[PETSc.Vec]]]:
+        return [pair for part in self._sums for pair in part.products]
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
-        """That sum as coefficients and stored vectors. Use each vector before taking the next."""
         for part in self._sums:
             yield from part.terms(rule)
+
+
+class MappedLoad(Source):
+    """A fixed linear map of a load. The image of each stored vector is kept."""
+
+    def __init__(
+        self,
+        load: Source,
+        apply: Callable[[PETSc.Vec, PETSc.Vec], None],
+        new_image: Callable[[], PETSc.Vec],
+    ) -> None:
+        self._load, self._apply, self._new_image = load, apply, new_image
+        self._images: dict[int, tuple[int, PETSc.Vec]] = {}
+
+    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
+        for coefficient, vector in self._load.terms(rule):
+            state, image = self._images.get(vector.id) or (None, self._new_image())
+            if state != vector.stateGet():
+                self._apply(vector, image)
+                self._images[vector.id] = vector.stateGet(), image
+            yield coefficient, image
 
 
 class Boundary:
@@ -133,6 +181,10 @@ class Boundary:
         self._sums = [part for number, g in enumerate(sources) for part in self._store(number, g)]
         self._sources = sources
         return True
+
+    @property
+    def products(self) -> list[tuple[Factor, Tracked[NDArray]]]:
+        return [pair for part in self._sums for pair in part.products]
 
     def values(self, t: float) -> NDArray:
         values = np.zeros(len(self.dofs))

@@ -1,21 +1,19 @@
 """The factors of one rank's blocks, of which those that have not changed are kept."""
 
-import math
-from functools import partial
-
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.linear_solver import LinearSolver
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.sparse import as_indices, local_rows
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
-class _Piece:
-    """One PETSc solver for some of the rows."""
+class _Piece(LinearSolver):
+    """The solver for some of the rows."""
 
     def __init__(
         self, matrix: PETSc.Mat, mask: NDArray | None, choice: SolverChoice, largest: int
@@ -24,20 +22,8 @@ class _Piece:
         if mask is not None:
             rows = PETSc.IS().createGeneral(as_indices(np.flatnonzero(mask)), comm=matrix.comm)
             matrix = matrix.createSubMatrix(rows, rows)
-        self._set_up = partial(choice.set_up, matrix, largest)
-        self.ksp, self._options = self._set_up()
+        super().__init__(matrix, choice, largest)
         self.x, self.b = matrix.createVecs()
-        self.iterates, self.reason = self.ksp.getType() != "preonly", 0
-
-    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        # NaN would stay in the earlier solutions that a Krylov solver takes its guess from.
-        if self.iterates and not math.isfinite(rhs.norm()):
-            self.reason = PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-            return
-        if self.iterates and self.reason < 0:
-            self.ksp, self._options = self._set_up()
-        self.ksp.solve(rhs, solution)
-        self.reason = self.ksp.getConvergedReason()
 
 
 class Factors:
@@ -76,18 +62,18 @@ class Factors:
     def iterates(self) -> bool:
         return any(piece.iterates for piece in self._pieces)
 
-    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> int:
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, size: float) -> int:
         """Returns the iterations. `rhs` and `solution` are on the group."""
         if len(self._pieces) == 1:
-            self._pieces[0].solve(rhs, solution)
+            self._pieces[0].solve(rhs, solution, size)
         for piece in self._pieces if len(self._pieces) > 1 else ():
             piece.b.array[:] = rhs.array_r[piece.rows]
-            piece.solve(piece.b, piece.x)
+            piece.solve(piece.b, piece.x, size)
             solution.array[piece.rows] = piece.x.array_r
-        return max((piece.ksp.getIterationNumber() for piece in self._pieces), default=0)
+        return max((piece.iterations for piece in self._pieces), default=0)
 
     def solve_many(self, rhs: NDArray) -> NDArray:
-        """For each row of an array. MUMPS takes them all in one pass."""
+        """For each row of an array."""
         solutions = np.zeros_like(rhs)
         for piece in self._pieces if len(rhs) else ():
             given, sizes = (
@@ -98,8 +84,7 @@ class Factors:
             b, x = (
                 PETSc.Mat().createDense(sizes, array=a.T, comm=piece.b.comm) for a in (given, found)
             )
-            piece.ksp.matSolve(b, x)
-            piece.reason = piece.ksp.getConvergedReason()
+            piece.solve_many(b, x)
             solutions[:, piece.rows] = found
         return solutions
 

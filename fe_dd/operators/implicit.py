@@ -2,13 +2,19 @@
 
 import math
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
+from fe_dd.operators.constraints import without_rate
+from fe_dd.operators.elimination import Eliminated, is_diagonal_on
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
+from fe_dd.parallel import anywhere
+
+_WORTH_ELIMINATING = 5000  # unknowns in a block
 
 
 class Implicit:
@@ -70,3 +76,31 @@ class Implicit:
         self._solvers.clear()
         # In parallel, PETSc only queues what Python drops.
         PETSc.garbage_cleanup(self._system.comm)
+
+
+class UnsplitImplicit(Implicit):
+    """On all free unknowns. The fluxes of a large mixed form are eliminated if that is cheap."""
+
+    def __init__(
+        self,
+        system: System,
+        mass: Tracked[PETSc.Mat],
+        operator: Tracked[PETSc.Mat],
+        choice: SolverChoice | None = None,
+    ) -> None:
+        super().__init__(system, mass, operator, blocks := system.blocks(), choice)
+        self.blocks, self._fluxes = blocks, None
+        # The user's options may well be meant for the whole matrix.
+        is_open = not (choice or system.solver_choice).names_a_solver
+        if is_open and blocks.sizes.max(initial=0) > _WORTH_ELIMINATING:
+            fluxes = without_rate(mass.at(system.start))
+            if anywhere(system.comm, (fluxes & system.free).any()):
+                dofs = np.flatnonzero(system.free & ~fluxes)
+                self._fluxes = fluxes
+                self._scalars = Blocks(system.zeros(), dofs, system.block_of[dofs])
+
+    def _factor(self, matrix: PETSc.Mat) -> BlockSolver:
+        system, fluxes = self._system, self._fluxes
+        if fluxes is None or not is_diagonal_on(matrix, fluxes):
+            return super()._factor(matrix)
+        return Eliminated(system, matrix, fluxes, system.free, self._scalars, self._choice)

@@ -4,14 +4,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array
 from ufl.classes import Form
 
 from fe_dd.errors import FeDDError
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
 from fe_dd.parallel import anywhere
-from fe_dd.sparse import from_rows, local_rows, row_numbers
+from fe_dd.sparse import diagonal_matrix, local_rows, row_numbers
 from fe_dd.symbolic import has_derivatives
 
 
@@ -34,18 +33,16 @@ def lumped_mass(system: System, method: str) -> Tracked[PETSc.Mat]:
         ufl.replace(form, {trial: fd.Constant(np.ones(trial.ufl_shape))})
     )
 
-    def diagonal_matrix() -> PETSc.Mat:
+    def checked() -> PETSc.Mat:
         diagonal = sums.at(float(system.problem.clock))
         if anywhere(system.comm, (diagonal.array_r[system.free] <= 0).any()):
             raise FeDDError(
                 f"{method} needs a positive factor on Dt(u) everywhere, and F has a zero or "
                 "negative one in places. Theta can solve equations without a time derivative."
             )
-        (start, end), size = diagonal.getOwnershipRange(), diagonal.getSizes()
-        entries = diagonal.array_r.copy(), np.arange(start, end), np.arange(size[0] + 1)
-        return from_rows(csr_array(entries, size), system.comm, size[0])
+        return diagonal_matrix(diagonal)
 
-    return Tracked(system.assembler.inputs, [form], diagonal_matrix)
+    return Tracked(system.assembler.inputs, [form], checked)
 
 
 def is_diagonal(matrix: PETSc.Mat) -> bool:

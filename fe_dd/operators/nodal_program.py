@@ -49,7 +49,7 @@ class Program:
         return [values[slot] for slot in self._results]
 
     def _slot(self, part: Expr) -> int:
-        if isinstance(part, node.Variable):
+        if isinstance(part, node.Variable | node.Restricted):
             return self._slot(part.ufl_operands[0])
         if part not in self._slots:
             if type(part) in _OPERATIONS:

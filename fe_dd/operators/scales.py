@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fe_dd.operators.system import System
-from fe_dd.operators.unknowns import species_of
+from fe_dd.operators.unknowns import species_count, species_of
 from fe_dd.parallel import reduced, warn
 from fe_dd.problem import Problem
 
@@ -18,7 +18,7 @@ class FieldScales:
     def __init__(self, problem: Problem) -> None:
         space = problem.u.function_space()
         self._species = species_of(space)
-        self._peaks = np.zeros(sum(part.block_size for part in space))
+        self._peaks = np.zeros(species_count(space))
         self._is_settled = len(self._peaks) == 1
 
     def check(self, system: System, u: PETSc.Vec) -> None:
@@ -26,7 +26,9 @@ class FieldScales:
         if self._is_settled or not system.tolerances:
             return
         evolves = system.mass.at(float(system.problem.t)).getDiagonal().array_r != 0
-        np.maximum.at(self._peaks, self._species[evolves], abs(u.array_r[evolves]))
+        sizes = abs(u.array_r) * evolves
+        for species, peak in enumerate(self._peaks):
+            self._peaks[species] = (sizes * (self._species == species)).max(initial=peak)
         peaks = reduced(system.comm, self._peaks, MPI.MAX)
         name, tolerance = max(system.tolerances.items(), key=lambda item: item[1])
         small, large = peaks[peaks > 0].min(initial=np.inf), peaks.max()

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.operators.blocks import Blocks
-from fe_dd.operators.data import Rule
+from fe_dd.operators.data import MappedLoad, Rule, Source
 from fe_dd.operators.system import System
 from fe_dd.operators.time_grids import Traces
 from fe_dd.operators.tracking import Derived, Tracked
@@ -140,26 +140,17 @@ class _Boundary:
         return values
 
 
-class _Load:
+class _Load(Source):
     def __init__(
         self, owner: Subsystem, whole: System, transmission: Tracked[PETSc.Mat] | None
     ) -> None:
-        self._owner, self._load, self._transmission = owner, whole.load, transmission
-        self._restricted: dict[int, tuple[int, PETSc.Vec]] = {}
-        self._traced = owner.blocks.zeros()
-
-    def add_to(self, out: PETSc.Vec, rule: Rule) -> None:
-        for coefficient, vector in self.terms(rule):
-            out.axpy(coefficient, vector)
+        self._owner, self._transmission, self._traced = owner, transmission, owner.blocks.zeros()
+        self._load = MappedLoad(whole.load, owner.blocks.restrict, owner.blocks.zeros)
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
         owner = self._owner
-        for coefficient, vector in self._load.terms(rule) if owner.traces.has_data else ():
-            state, stacked = self._restricted.get(vector.id) or (None, owner.blocks.zeros())
-            if state != vector.stateGet():
-                owner.blocks.restrict(vector, stacked)
-                self._restricted[vector.id] = vector.stateGet(), stacked
-            yield coefficient, stacked
+        if owner.traces.has_data:
+            yield from self._load.terms(rule)
         for weight, t in rule if self._transmission else ():
             if weight and self._transmission:
                 self._traced.array[owner.receivers] = owner.traces.at(t)

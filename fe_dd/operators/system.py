@@ -56,7 +56,7 @@ class System:
         self.phases = Phases(self.stats)
         self.assembler = Assembler(problem, self.stats, self.phases)
         self.zeros = self.assembler.zeros
-        self.mass = self.assembler.matrix(problem.terms.mass)
+        self.mass = self.assembler.mass_matrix(problem.terms.mass)
         self._take(problem.terms)
         self.boundary = Boundary(self.assembler, problem)
         self.block_of = np.zeros(self.zeros().local_size, dtype=int)

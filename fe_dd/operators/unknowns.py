@@ -42,3 +42,7 @@ def species_of(space: fd.FunctionSpace) -> NDArray:
         numbers.append(np.tile(start + np.arange(part.block_size), part.dof_dset.size))
         start += part.block_size
     return np.concatenate(numbers)
+
+
+def species_count(space: fd.FunctionSpace) -> int:
+    return sum(part.block_size for part in space)

@@ -1,18 +1,75 @@
 import pytest
 from firedrake import *
-from support import Heat, distance
+from support import Heat, distance, lumped
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.operators.system import System
 
 
-@pytest.mark.parametrize(("dt", "iterates"), [(1e-6, True), (1e-2, False)])
-def test_a_large_block_iterates_only_if_the_step_is_short(dt, iterates):
-    heat = Heat(UnitSquareMesh(150, 150), f=1.0)
-    direct = heat.solve(dd.Theta(), dt=dt, until=3 * dt, solver_parameters={"pc_type": "lu"})
-    factored = heat.last.stats.linear_iterations
-    assert distance(heat.solve(dd.Theta(), dt=dt, until=3 * dt), direct) < 1e-11
-    assert (heat.last.stats.linear_iterations > factored) == iterates
+@pytest.fixture(scope="module")
+def large():
+    return Heat(UnitSquareMesh(150, 150), f=1.0, g=1.0)
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_short_steps_take_few_iterations_and_are_as_exact_as_factors(large):
+    direct = large.solve(dd.Theta(), dt=1e-4, until=0.01, solver_parameters={"pc_type": "lu"})
+    stepper = large.stepper(dd.Theta(), dt=1e-4)
+    stepper.run(0.001)
+    first_ten = stepper.stats.linear_iterations
+    stepper.run(0.009)
+    before = stepper.stats.linear_iterations
+    stepper.run(0.01)
+    assert stepper.stats.linear_iterations - before < first_ten / 2
+    assert distance(large.u, direct) < 1e-10
+
+
+@pytest.mark.parallel([1, 2])
+def test_long_steps_turn_to_factors(large):
+    direct = large.solve(dd.Theta(), dt=0.1, until=1.2, solver_parameters={"pc_type": "lu"})
+    stepper = large.stepper(dd.Theta(), dt=0.1)
+    stepper.run(1.0)
+    before = stepper.stats.linear_iterations
+    stepper.run(1.2)
+    assert (before > 10, stepper.stats.linear_iterations - before) == (True, 2)
+    assert distance(large.u, direct) < 1e-9
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_large_block_that_cg_cannot_solve_is_factored():
+    V = FunctionSpace(UnitSquareMesh(150, 150), "CG", 1)
+    u, v = Function(V).assign(1), TestFunction(V)
+    F = (Dt(u) * v + inner(grad(u), grad(v)) - 3 * u * v) * dx
+    dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.Theta(), dt=1).step()
+    assert u.dat.data_ro == pytest.approx((1 + 1.5) / (1 - 1.5))
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("method", [dd.Theta(), dd.ETD(tol=1e-8)], ids=str)
+def test_the_flux_of_a_large_mixed_form_is_eliminated(method):
+    mesh = UnitSquareMesh(48, 48, quadrilateral=True)
+    W = FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0)
+    u, t, (x, y), results = Function(W), Constant(0.0), SpatialCoordinate(mesh), []
+    (q, p), (w, v) = split(u), TestFunctions(W)
+    F = (1 + x) * dot(q, w) * lumped + ((Dt(p) + div(q) - t * y) * v - p * div(w)) * dx
+    F += cos(t) * dot(w, FacetNormal(mesh)) * ds(2)
+    problem = dd.Problem(F, u, t, DirichletBC(W.sub(0), as_vector([t, 0]), 1))
+    for parameters in ({"pc_type": "lu"}, None):
+        u.assign(0), u.sub(1).interpolate(x**2), t.assign(0)
+        stepper = dd.TimeStepper(problem, method, dt=0.01, solver_parameters=parameters)
+        stepper.run(0.03)
+        results.append(u.copy(deepcopy=True))
+    assert stepper.stats.factored_unknowns == W[1].dim()
+    assert distance(*results) < 1e-10
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("measure", [lumped, dx], ids=["lumped", "consistent"])
+def test_a_large_mass_matrix_is_the_one_that_firedrake_assembles(measure):
+    heat = Heat(UnitSquareMesh(150, 150), measure=measure)
+    theirs = assemble(TrialFunction(heat.V) * TestFunction(heat.V) * measure).petscmat
+    assert (System(heat.problem, None, None).mass.at(0) - theirs).norm() < 1e-14 * theirs.norm()
 
 
 def test_a_symmetric_matrix_with_a_positive_diagonal_may_be_indefinite():

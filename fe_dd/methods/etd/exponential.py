@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 from fe_dd.errors import StepError
 from fe_dd.methods.etd.polynomials import Polynomials, Region, cheapest, fitted
 from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.implicit import Implicit
+from fe_dd.operators.implicit import UnsplitImplicit
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
 
@@ -28,8 +28,8 @@ class Exponential:
         self, system: System, operator: Tracked[PETSc.Mat], tolerance: float, dt: float
     ) -> None:
         self._system, self._operator, self._tolerance, self._dt = system, operator, tolerance, dt
-        self.blocks = system.blocks()
-        self._implicit = Implicit(system, system.mass, operator, self.blocks)
+        self._implicit = UnsplitImplicit(system, system.mass, operator)
+        self.blocks = self._implicit.blocks
         self._x, self._next, self._last, self._spare = (system.zeros() for _ in range(4))
         self._rough = system.zeros()
         random = np.random.default_rng(system.comm.rank)

@@ -9,9 +9,9 @@ from scipy.sparse import coo_array, csr_array, vstack
 from fe_dd.errors import FeDDError
 from fe_dd.methods.explicit_flux.grid import Grid
 from fe_dd.methods.explicit_flux.layout import Faces, Layout
-from fe_dd.methods.explicit_flux.mapped_load import MappedLoad
 from fe_dd.methods.explicit_flux.material import Material
 from fe_dd.methods.explicit_flux.width import Fit, Width
+from fe_dd.operators.data import MappedLoad
 from fe_dd.parallel import anywhere, reduced
 from fe_dd.sparse import fetch, from_rows, kept, local_rows
 
@@ -55,15 +55,13 @@ class Average:
         of_scalars = kept(product, ~fetch(layout.form.is_flux, product.indices, self._comm))
         self.fit = Fit(self._comm.allreduce(self._room, op=MPI.MIN), self._exchange(of_scalars, t))
         self._of_scalars = from_rows(-of_scalars, self._comm, size)
-        self._load, self._flux = (
-            MappedLoad(layout.system.load, weights.mult),
-            weights.createVecLeft(),
-        )
+        self._load = MappedLoad(layout.system.load, weights.mult, weights.createVecLeft)
+        self._flux = weights.createVecLeft()
 
     def flux(self, u: PETSc.Vec, t: float) -> NDArray:
         """Q from the scalars in u."""
         self._of_scalars.mult(u, self._flux)
-        self._load.add_to(self._flux, 1.0, t)
+        self._load.add_to(self._flux, [(1.0, t)])
         return self._flux.array_r
 
     def _weights(self, faces: Faces, material: Material) -> csr_array:

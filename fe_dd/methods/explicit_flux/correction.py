@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from fe_dd.decomposition.distance import Distances
 from fe_dd.methods.explicit_flux.layout import Faces, Layout
-from fe_dd.methods.explicit_flux.mapped_load import MappedLoad
 from fe_dd.methods.explicit_flux.material import Material
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Fit, Width
+from fe_dd.operators.data import MappedLoad
 from fe_dd.parallel import reduced
 from fe_dd.sparse import fetch, from_rows, local_rows
 
@@ -46,7 +46,8 @@ class Correction:
 
         self._equations = layout.interface_rows.matMult(layout.form.transport.at(t))
         self._sizes = from_rows(abs(local_rows(self._equations)), comm, len(layout.block_of))
-        self._load = MappedLoad(layout.system.load, layout.interface_rows.mult)
+        rows = layout.interface_rows
+        self._load = MappedLoad(layout.system.load, rows.mult, rows.createVecLeft)
         self._jump, self._work = self._equations.createVecLeft(), layout.system.zeros()
         measured = [self._measure(steps, faces, t) for faces in layout.faces]
         self.resistance = np.concatenate(measured) * np.concatenate(stretches)
@@ -58,7 +59,7 @@ class Correction:
             return self._work.array_r[self._layout.interface]
         self._equations.mult(u, self._jump)
         self._jump.scale(-1)
-        self._load.add_to(self._jump, 1.0, t)
+        self._load.add_to(self._jump, [(1.0, t)])
         return self._jump.array_r
 
     def _measure(self, steps: SubdomainSteps, faces: Faces, t: float) -> NDArray:
@@ -103,12 +104,7 @@ def _room(layout: Layout, material: Material, width: Width) -> float:
         spokes = cells.corners - cells.centres[:, None]
         slowness = np.einsum("cvi,cij,cvj->cv", spokes, material.slowness, spokes)
         unit = cells.spokes * np.sqrt(width.duration / slowness)
-    lowest, highest = cells.vertex_array(np.inf), cells.vertex_array(np.inf)
-    numbers = np.repeat(parts.numbers.astype(float), cells.vertices.shape[1])
-    np.minimum.at(lowest, cells.vertices.ravel(), numbers)
-    np.minimum.at(highest, cells.vertices.ravel(), -numbers)
-    on_interface = cells.least_over_ranks(lowest) != -cells.least_over_ranks(highest)
-    of_vertices = Distances(cells, unit).to(on_interface, limit=0.5)[cells.vertices]
+    of_vertices = Distances(cells, unit).to(parts.on_interface, limit=0.5)[cells.vertices]
     of_centres = (of_vertices + cells.spokes / unit).min(axis=1)
     depth = np.zeros(len(parts))
     np.maximum.at(depth, parts.numbers, np.maximum(of_centres, of_vertices.max(axis=1)))

@@ -14,6 +14,7 @@ from fe_dd.methods.explicit_flux.material import Material, tracked_material
 from fe_dd.methods.explicit_flux.mixed_form import refuse
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Width
+from fe_dd.operators.elimination import is_diagonal_on
 from fe_dd.parallel import anywhere
 from fe_dd.sparse import fetch
 
@@ -51,7 +52,7 @@ class Interfaces:
         materials = [material.at(t) for material in self._materials]
         if not form.has_nonlinear_flux:
             self._check_advection(materials)
-            if layout.is_diagonal(form.transport.at(t), form.is_flux) and (grid := self._grid):
+            if is_diagonal_on(form.transport.at(t), form.is_flux) and (grid := self._grid):
                 return self._average(grid, materials, t)
         if self._kernel_order != 2 or not self._harmonic:
             raise FeDDError(

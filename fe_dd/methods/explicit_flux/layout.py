@@ -11,7 +11,6 @@ from pyop2 import op2
 from fe_dd.decomposition import Decomposition
 from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species
 from fe_dd.operators.blocks import Blocks
-from fe_dd.parallel import anywhere
 from fe_dd.sparse import fetch, from_rows, local_rows, selection
 
 
@@ -117,15 +116,6 @@ class Layout:
         x.array[:] = fluxes
         sizes.mult(x, product)
         return np.where(self.form.is_flux, 0, product.array_r)
-
-    def is_diagonal(self, matrix: PETSc.Mat, member: NDArray) -> bool:
-        """Whether the rows and columns in a mask make a diagonal matrix, up to round-off."""
-        x, product = matrix.createVecs()
-        np.multiply(self.noise, member, out=x.array)
-        matrix.mult(x, product)
-        expected = matrix.getDiagonal().array_r * x.array_r
-        differs = member & ~(abs(product.array_r - expected) < 1e-11 * abs(expected))
-        return not anywhere(self.system.comm, differs.any())
 
     @cached_property
     def noise(self) -> NDArray:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.newton import Solve
-from fe_dd.operators.solver_choice import DIRECT_UP_TO_IN_3D
 from fe_dd.operators.system import System
 
 
@@ -33,9 +32,4 @@ class UnsplitFactors:
 
     def __call__(self, matrix: PETSc.Mat, width: int) -> Solve:
         blocks, choice = self.blocks(width), replace(self._system.solver_choice, block_size=width)
-        is_large = choice.dimension == 3 and blocks.sizes.max(initial=0) > DIRECT_UP_TO_IN_3D
-        is_open = not any(name.startswith(("ksp_", "pc_")) for name in choice.parameters)
-        # A doubled matrix is never symmetric, so it would be factored whatever its size.
-        if width == 2 and is_large and is_open and matrix.getDiagonal().min()[1] > 0:
-            choice = replace(choice, parameters={"ksp_type": "gmres", **choice.parameters})
         return BlockSolver(self._system, blocks, matrix, choice).solve

@@ -11,7 +11,7 @@ from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.cover import Cover
 from fe_dd.operators.solver_choice import SolverChoice
-from fe_dd.operators.unknowns import species_of
+from fe_dd.operators.unknowns import species_count, species_of
 from fe_dd.parallel import reduced
 from fe_dd.sparse import fetch, from_rows
 
@@ -65,7 +65,7 @@ def _basis(sweeps: Sweeps, cover: Cover, steps: int) -> tuple[NDArray, NDArray, 
     for group in sweeps.groups:
         dofs = group.blocks.dofs[group.receivers]
         linear = np.column_stack([np.ones(len(dofs)), fetch(positions, dofs, comm)])
-        of_kind = np.eye(sum(part.block_size for part in kinds))[fetch(species, dofs, comm)]
+        of_kind = np.eye(species_count(kinds))[fetch(species, dofs, comm)]
         times = ((np.arange(steps)[:, None] + group.grid.times) / steps).ravel()
         powers = np.polynomial.legendre.legvander(2 * times - 1, in_time - 1)
         values = np.einsum("ta,rb,rc->trabc", powers, linear, of_kind)

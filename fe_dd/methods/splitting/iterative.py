@@ -15,7 +15,7 @@ from fe_dd.methods.protocol import History, Method, Scheme, description, require
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.splitting.pieces import Piece, regions
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
-from fe_dd.operators.constraints import has_constraints
+from fe_dd.operators.constraints import require_no_constraints
 from fe_dd.operators.fixed_point import FixedPoint, check_acceleration
 from fe_dd.operators.system import System
 
@@ -72,11 +72,7 @@ class IterativeSplitting:
             raise FeDDError(
                 "IterativeSplitting needs a part, a decomposition, or both. Theta needs none."
             )
-        if has_constraints(system):
-            raise FeDDError(
-                "IterativeSplitting needs Dt(u) in every equation, on the whole mesh. "
-                "Theta, ETD and SBP solve forms with equations that have none."
-            )
+        require_no_constraints(system, "IterativeSplitting")
         rule = FixedPoint(
             system, self.tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
         )

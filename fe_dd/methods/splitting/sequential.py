@@ -15,7 +15,7 @@ from fe_dd.methods.protocol import History, Method, Scheme, description, require
 from fe_dd.methods.splitting.kinetics import Kinetics
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.methods.theta import Theta
-from fe_dd.operators.constraints import has_constraints
+from fe_dd.operators.constraints import require_no_constraints
 from fe_dd.operators.reaction import Reaction, is_nodal
 from fe_dd.operators.system import System
 
@@ -59,11 +59,7 @@ class SequentialSplitting:
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         if system.terms is not system.problem.terms:
             raise FeDDError("A splitting cannot be the scheme of another. Put both terms in part.")
-        if has_constraints(system):
-            raise FeDDError(
-                "SequentialSplitting needs Dt(u) in every equation, on the whole mesh. "
-                "Theta, ETD and SBP solve forms with equations that have none."
-            )
+        require_no_constraints(system, "SequentialSplitting")
         rest, part = rest_and_part(system.problem, self.part)
         of_part = system.with_terms(system.problem.split(part))
         moves_boundary = of_part.terms.is_pointwise

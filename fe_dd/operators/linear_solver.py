@@ -1,0 +1,105 @@
+"""The PETSc solver of one matrix, which turns to factors once iterating has cost more."""
+
+import math
+
+from firedrake.petsc import PETSc
+
+from fe_dd.errors import FeDDError
+from fe_dd.operators.guess import Guess
+from fe_dd.operators.solver_choice import SolverChoice, residual_size
+
+_REASONS = PETSc.KSP.ConvergedReason
+_MOST_ON_TRIAL = 1000  # iterations in one solve
+_NEGLIGIBLE = 1e-13  # of the solution
+
+
+class LinearSolver:
+    """How many solves will come, and how well they can be guessed, is not known beforehand.
+
+    So a solver with incomplete factors is on trial. It starts with the cost of its rival's set-up
+    as credit, and loses what its solves cost more than the rival's would. At worst, that is one
+    set-up wasted. Only iterations are counted, so that a run can be repeated.
+
+    Attributes
+    ----------
+    reason, iterations
+        Of the last solve.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, choice: SolverChoice, largest_block: int) -> None:
+        self._matrix, self._choice, self._largest = matrix, choice, largest_block
+        self._guess: Guess | None = None
+        self._work: tuple[PETSc.Vec, ...] = ()
+        self._credit, self._is_checked = 0.0, False
+        self.reason = self.iterations = 0
+        self._set_up(on_trial=True)
+
+    @property
+    def iterates(self) -> bool:
+        return self._guess is not None
+
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
+        """`size` is the norm of what x is a change to, if anything."""
+        self.iterations = 0
+        left = self._guess.fill(rhs, x) if self._guess else 1.0
+        if math.isnan(left):
+            self.reason = _REASONS.DIVERGED_NANORINF
+            return
+        if not self._rival:
+            self._run(rhs, x, left < 1)
+        elif not self._passes_trial(rhs, x, left < 1, _NEGLIGIBLE * size) and self._end_trial():
+            self._run(rhs, x, False)
+        if self._guess and self.reason > 0:
+            self._guess.learn(x)
+
+    def solve_many(self, rhs: PETSc.Mat, x: PETSc.Mat) -> None:
+        """For each column. MUMPS takes them all in one pass."""
+        if not self._rival or self._end_trial():
+            self._ksp.setInitialGuessNonzero(False)
+            self._ksp.matSolve(rhs, x)
+            self.reason = self._ksp.getConvergedReason()
+
+    def _run(self, rhs: PETSc.Vec, x: PETSc.Vec, has_guess: bool) -> None:
+        self._ksp.setInitialGuessNonzero(has_guess)
+        self._ksp.solve(rhs, x)
+        self.reason = self._ksp.getConvergedReason()
+        self.iterations += self._ksp.getIterationNumber()
+
+    def _passes_trial(self, rhs: PETSc.Vec, x: PETSc.Vec, has_guess: bool, floor: float) -> bool:
+        assert self._rival
+        ksp, self._credit = self._ksp, self._credit + self._rival.solve
+        ksp.setTolerances(atol=floor, max_it=int(max(1, min(self._credit, _MOST_ON_TRIAL))))
+        if has_guess and floor and ksp.rtol * x.norm() < floor:
+            # Given a guess, PETSc would precondition rhs only to find a tolerance below the floor.
+            residual, correction = self._work
+            self._matrix.mult(x, residual)
+            residual.aypx(-1.0, rhs)
+            self._run(residual, correction, False)
+            x.axpy(1.0, correction)
+        else:
+            self._run(rhs, x, has_guess)
+        self._credit = min(self._credit - self.iterations, self._rival.set_up)
+        if self.reason > 0 and self.iterations and not self._is_checked:
+            # Unstable incomplete factors can make a wrong solution look converged.
+            self._is_checked = True
+            return residual_size(self._matrix, rhs, x) <= 1e3 * max(ksp.rtol * x.norm(), floor)
+        return self.reason > 0
+
+    def _end_trial(self) -> bool:
+        try:
+            self._set_up(on_trial=False)
+        except FeDDError:  # other ranks would not hear of an exception
+            self.reason = _REASONS.DIVERGED_PCSETUP_FAILED
+            return False
+        return True
+
+    def _set_up(self, on_trial: bool) -> None:
+        self._ksp, self._options, self._rival = self._choice.set_up(
+            self._matrix, self._largest, on_trial
+        )
+        self._credit = self._rival.set_up if self._rival else 0.0
+        self._work = self._matrix.createVecs() if self._rival else ()
+        if self._ksp.getType() == "preonly":
+            self._guess = None
+        elif not self._guess:
+            self._guess = Guess(self._matrix.createVecRight(), self._ksp.rtol)
