@@ -11,6 +11,7 @@ from fe_dd.methods.etd import ETD
 from fe_dd.methods.explicit_flux import ExplicitFlux
 from fe_dd.methods.interface_system import InterfaceSystem
 from fe_dd.methods.protocol import Method, Scheme
+from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
@@ -36,6 +37,7 @@ __all__ = [
     "Method",
     "Probes",
     "Problem",
+    "RationalKrylov",
     "Scheme",
     "Schwarz",
     "SequentialSplitting",

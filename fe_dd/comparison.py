@@ -17,10 +17,12 @@ from fe_dd.methods.etd import ETD
 from fe_dd.methods.explicit_flux import ExplicitFlux
 from fe_dd.methods.interface_system import InterfaceSystem
 from fe_dd.methods.protocol import Method, description
+from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
 from fe_dd.methods.theta import Theta
+from fe_dd.operators.litter import clear_litter
 from fe_dd.output.files import File
 from fe_dd.output.pictures import Picture
 from fe_dd.problem import Problem
@@ -37,6 +39,7 @@ _CANDIDATES = (
     ExplicitFlux(),
     SBP(points=2),
     _REFERENCE,
+    RationalKrylov(tol=1e-6),
     InterfaceSystem(),
     SequentialSplitting("reaction", strang=True),
     IterativeSplitting(),
@@ -107,6 +110,9 @@ class Comparison:
         for name, marker in zip(names, "osD^v<>phP*X" * len(names), strict=False):
             own = [(t.seconds, t.error) for t in self.trials if description(t.method) == name]
             axes.plot(*zip(*own, strict=True), marker=marker, label=name)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.xaxis.get_major_locator().set_params(subs=(1, 3))
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.axhline(self.target, color="grey", linestyle=":")
         figure.legend(loc="outside right upper", fontsize="small")
 
@@ -209,6 +215,7 @@ class _Bench:
                 break
 
     def trial(self, method: Method, dt: float) -> Trial:
+        clear_litter(self._problem.mesh.comm)  # or the last trial's would be charged to this one
         began = time.perf_counter()
         stepper = self._stepper(method, dt)
         built = time.perf_counter()

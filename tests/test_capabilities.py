@@ -21,6 +21,7 @@ METHODS = {
     "InterfaceSystem": dd.InterfaceSystem(),
     "SequentialSplitting": dd.SequentialSplitting("reaction", strang=True),
     "IterativeSplitting": dd.IterativeSplitting(scheme=dd.Theta()),
+    "RationalKrylov": dd.RationalKrylov(),
 }
 
 
@@ -55,7 +56,10 @@ def test_the_table_is_complete():
 
 @pytest.mark.parametrize(("case", "name"), table())
 def test_a_method_converges_at_its_order_or_names_one_that_does(case, name):
-    if (cell := table()[case, name]) != "no":
+    if (cell := table()[case, name]) == "tol":
+        assert error(case, METHODS[name], 0) == pytest.approx(error(case, dd.SBP(8), 0), abs=1e-8)
+        return
+    if cell != "no":
         errors = [error(case, METHODS[name], level) for level in (0, 1)]
         assert orders(errors)[0] > int(cell) - 0.25
         return

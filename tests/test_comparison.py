@@ -19,7 +19,7 @@ def test_every_method_is_tried_or_has_a_reason_and_nothing_is_changed(heat, fold
     result = dd.compare(heat.problem, parts, dt=0.02, steps=4, picture=folder / "methods.png")
     assert (float(heat.t), distance(heat.u, heat.start)) == (0, 0)
     tried = {type(trial.method).__name__ for trial in result.trials}
-    assert len(tried) == 8
+    assert len(tried) == 9
     assert "no reaction" in result.skipped["SequentialSplitting('reaction', strang=True)"]
     assert "mixed" in result.skipped["ExplicitFlux()"]
     assert (folder / "methods.png").stat().st_size > 10_000

@@ -18,6 +18,7 @@ METHODS = [
     dd.Schwarz(dd.ETD(tol=1e-6), window=4, iterations=3, substeps={1: 2}),
     dd.Schwarz(dd.Theta(damping=1), transmission="robin"),
     dd.SBP(),
+    dd.RationalKrylov(),
     dd.InterfaceSystem(),
     dd.SequentialSplitting("reaction", strang=True),
     dd.IterativeSplitting("reaction", iterations=2),
@@ -86,9 +87,10 @@ def test_a_restarted_run_equals_an_unbroken_one_on_any_ranks(folder, build, meth
 
 
 @pytest.mark.parametrize("method", [dd.Theta(), dd.DouglasKim()], ids=str)
-def test_a_nonlinear_run_restarts_too(folder, method):
+@pytest.mark.parametrize("rate", [lambda t: 1 + t, lambda t: 2], ids=["varying", "constant"])
+def test_a_nonlinear_run_restarts_too(folder, method, rate):
     def build():
-        model = Split(lambda u, v, x, t: (1 + t) * u**3 * v * lumped)
+        model = Split(lambda u, v, x, t: rate(t) * u**3 * v * lumped)
         model.u.assign(model.start)
         return model.problem
 
@@ -98,6 +100,18 @@ def test_a_nonlinear_run_restarts_too(folder, method):
     stepper.restart(folder / "state.h5")
     stepper.run(0.12)
     assert distance(problem.u, unbroken.u) < 1e-12
+
+
+def test_a_run_that_iterates_restarts_too(folder):
+    heat = Heat(UnitSquareMesh(150, 150), f=1.0, g=1.0)
+    stepper = heat.stepper(dd.Theta(), dt=1e-4)
+    stepper.run(0.005, checkpoint=folder / "state.h5")
+    stepper.run(0.02)
+    unbroken, stepper = heat.u.copy(deepcopy=True), heat.stepper(dd.Theta(), dt=1e-4)
+    stepper.restart(folder / "state.h5")
+    stepper.run(0.02)
+    assert stepper.stats.linear_iterations > 150
+    assert distance(heat.u, unbroken) < 1e-12
 
 
 @pytest.mark.parallel([1, 2])

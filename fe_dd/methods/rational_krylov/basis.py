@@ -1,0 +1,167 @@
+"""A basis of the rational Krylov space, and the problem projected onto it."""
+
+import math
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.errors import StepError
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.solver_choice import is_symmetric
+from fe_dd.operators.system import System
+from fe_dd.parallel import anywhere, reduced
+
+_MOST_VECTORS, _FEWEST_ROUNDS = 160, 30
+_DEPENDENT = 1e-11  # the share of a new vector that is round-off
+
+
+def signed(system: System, matrix: PETSc.Mat) -> PETSc.Mat:
+    """With each row times the sign that its equation has on Dt(u)."""
+    signs = system.mass.at(system.start).getDiagonal()
+    signs.array[:] = np.sign(signs.array_r)
+    if anywhere(system.comm, (signs.array_r < 0).any()):
+        matrix = matrix.copy()
+        matrix.diagonalScale(signs)
+    return matrix
+
+
+class Basis:
+    """V spans u0, K^-1 f_j and K^-1 M w_j, and what powers of K^-1 M make of them.
+
+    K = M + gamma A, where gamma may differ from one round to the next. The data are
+    b = sum g_j(t) f_j, and sum g_j(t) w_j on Dirichlet unknowns, from where K w_j = 0 carries them
+    inside. V is orthonormal in M. With u = V y + sum g_j w_j:
+
+        (y + lifted g)' + operator y = loads g
+
+    Equations are taken with the sign that makes M positive.
+
+    Attributes
+    ----------
+    factors
+        The g_j.
+    initial
+        y + lifted g at the start.
+    lift_products
+        w_i M w_j.
+    """
+
+    def __init__(self, system: System, solver: BlockSolver, u: PETSc.Vec, t: float) -> None:
+        self._system, self._signs = system, np.sign(system.mass.at(t).getDiagonal().array_r)
+        self._mass, self._operator = (
+            signed(system, m.at(t)) for m in (system.mass, system.operator)
+        )
+        self._is_symmetric = is_symmetric(self._operator)
+        self._x, self._y = system.zeros(), system.zeros()
+        loads = [(g, stored.at(t).array_r) for g, stored in system.load.products]
+        lifts = [(g, self._lift(solver, stored.at(t))) for g, stored in system.boundary.products]
+        self.factors = [g for g, _ in lifts + loads]
+        self._lifts = np.reshape([w for _, w in lifts], (len(lifts), u.local_size))
+        of_lifts = [self._times(self._mass, w) for w in self._lifts]
+        sources = [-self._times(self._operator, w) for w in self._lifts]
+        sources += [self._signs * f for _, f in loads]
+        self._data = np.array([self._times(self._mass, u.array_r), *sources, *of_lifts])
+        self.lift_products = self._products(self._lifts, self._data[1 + len(sources) :].T)
+
+        seeds = 1 + len(self.factors)
+        self._capacity = max(_MOST_VECTORS, _FEWEST_ROUNDS * seeds)
+        # Memory is taken only as rows are written.
+        self._vectors = np.empty((self._capacity, u.local_size))
+        self.operator = np.zeros((self._capacity,) * 2)
+        self._projected = np.zeros((self._capacity, len(self._data)))
+        self.size, self._sizes, self._next = 0, [0], list[NDArray]()
+        inside = u.array_r - np.array([g(t) for g, _ in lifts]) @ self._lifts
+        self._append(inside * system.free)
+        self._next += [*of_lifts, *sources[len(lifts) :]]
+        self._sizes[0] = self.size
+
+    @property
+    def rounds(self) -> int:
+        return len(self._sizes) - 1
+
+    @property
+    def is_full(self) -> bool:
+        return self.size + len(self._next) > self._capacity or self.rounds > self._capacity
+
+    @property
+    def initial(self) -> NDArray:
+        return self._projected[:, 0]
+
+    @property
+    def loads(self) -> NDArray:
+        return self._projected[:, 1 : 1 + len(self.factors)]
+
+    @property
+    def lifted(self) -> NDArray:
+        of_lifts = self._projected[:, 1 + len(self.factors) :]
+        return np.pad(of_lifts, ((0, 0), (0, len(self.factors) - len(self._lifts))))
+
+    def size_after(self, rounds: int) -> int:
+        return self._sizes[rounds]
+
+    def grow(self, solver: BlockSolver) -> None:
+        """One more vector for each of those of the last round, if there is room."""
+        if not self.is_full:
+            waiting, self._next = self._next, []
+            for rhs in waiting:
+                np.multiply(self._signs, rhs, out=self._y.array)
+                self._x.set(0)
+                solver.solve(self._y, self._x)
+                self._append(self._x.array_r.copy())
+            self._sizes.append(self.size)
+
+    def expand(self, coordinates: NDArray, inputs: NDArray, u: PETSc.Vec) -> None:
+        """u = V y + sum g_j w_j."""
+        np.matmul(coordinates, self._vectors[: len(coordinates)], out=u.array)
+        if len(self._lifts):
+            u.array[:] += inputs[: len(self._lifts)] @ self._lifts
+
+    def _lift(self, solver: BlockSolver, values: NDArray) -> NDArray:
+        self._x.set(0), self._y.set(0)
+        self._x.array[self._system.boundary.dofs] = values
+        solver.solve(self._y, self._x)
+        return self._x.array_r.copy()
+
+    def _append(self, v: NDArray) -> None:
+        with self._system.phases("projection"):
+            if (weighted := self._orthonormalise(v)) is None:
+                return
+            k, self.size = self.size, self.size + 1
+            self._vectors[k], image = v, self._times(self._operator, v)
+            self.operator[: k + 1, k] = row = self._products(self._vectors[: k + 1], image)
+            if not self._is_symmetric:
+                self._operator.multTranspose(self._x, self._y)
+                row = self._products(self._vectors[: k + 1], self._y.array_r)
+            self.operator[k, : k + 1] = row
+            self._projected[k] = self._products(self._data, v)
+            # M v would give the same space, but most of its solution would be v again.
+            self._next.append(image - self.operator[k, k] * weighted)
+
+    def _orthonormalise(self, v: NDArray) -> NDArray | None:
+        """Change v in place and return M v, or None if v adds nothing to the space."""
+        known = self._vectors[: self.size]
+        weighted = self._times(self._mass, v)
+        first = square = float(self._products(v, weighted))
+        if not math.isfinite(first):
+            raise StepError(self._system.cause_of_nan())
+        for _ in range(2):
+            v -= self._products(known, weighted) @ known
+            weighted = self._times(self._mass, v)
+            before, square = square, float(self._products(v, weighted))
+            if square > before / 2:
+                break
+        if square < -_DEPENDENT * abs(first):
+            raise StepError("the terms in Dt(u) are not positive definite. Use Theta or SBP.")
+        if square <= _DEPENDENT**2 * first:
+            return None
+        v /= math.sqrt(square)
+        return weighted / math.sqrt(square)
+
+    def _times(self, matrix: PETSc.Mat, values: NDArray) -> NDArray:
+        self._x.array[:] = values
+        matrix.mult(self._x, self._y)
+        return self._y.array_r.copy()
+
+    def _products(self, rows: NDArray, columns: NDArray) -> NDArray:
+        return reduced(self._system.comm, rows @ columns)

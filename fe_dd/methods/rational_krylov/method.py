@@ -1,0 +1,61 @@
+"""The options of the method, and what it refuses."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NoReturn
+
+from fe_dd.arguments import real
+from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
+from fe_dd.methods.protocol import Scheme
+from fe_dd.methods.rational_krylov.basis import signed
+from fe_dd.methods.rational_krylov.scheme import RationalKrylovScheme
+from fe_dd.operators.constraints import require_no_constraints
+from fe_dd.operators.data import Load
+from fe_dd.operators.solver_choice import is_symmetric
+from fe_dd.operators.system import System
+
+
+@dataclass(frozen=True)
+class RationalKrylov:
+    """Projects a linear problem onto a few dozen vectors, on which it is solved exactly in time.
+
+    Each vector costs one solve, and serves for many steps. The error is set by `tol` and not by
+    `dt`, so `dt` is only how often you want to see `u`. The coefficients must not depend on time,
+    and loads and boundary values must be sums of products g(t) f(x).
+
+    Parameters
+    ----------
+    tol
+        The error in time, relative to `u`, in the norm of the mass matrix.
+    """
+
+    tol: float = 1e-8
+
+    is_unsplit: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        real("tol", self.tol, 1e-10, 1e-2)
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        if not isinstance(system.load, Load) or system.terms is not system.problem.terms:
+            raise FeDDError(
+                "RationalKrylov cannot be a part of another method, which would change its data "
+                "in every step. Use Theta, ETD or SBP there."
+            )
+        if system.nonlinear:
+            _refuse("it is nonlinear in u")
+        if system.mass.depends_on_time or system.operator.depends_on_time:
+            _refuse("a coefficient depends on time")
+        require_no_constraints(system, "RationalKrylov")
+        if not is_symmetric(signed(system, system.mass.at(system.start))):
+            _refuse("its terms in Dt(u) are not symmetric")
+        for name, data in (("load", system.load), ("boundary value", system.boundary)):
+            if any(stored.depends_on_time for _, stored in data.products):
+                _refuse(f"a {name} is not a sum of products g(t) f(x)")
+        return RationalKrylovScheme(system, float(self.tol), dt)
+
+
+def _refuse(cause: str) -> NoReturn:
+    raise FeDDError(
+        f"RationalKrylov cannot solve this form, because {cause}. Theta and SBP can solve it."
+    )

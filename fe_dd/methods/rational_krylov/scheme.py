@@ -1,0 +1,90 @@
+"""The step: go on with the present projection, or start another."""
+
+from dataclasses import replace
+
+from firedrake.petsc import PETSc
+
+from fe_dd.errors import StepError
+from fe_dd.methods.protocol import History, Scheme
+from fe_dd.methods.rational_krylov.projection import FIRST_SHIFT, Projection
+from fe_dd.operators.block_solver import BlockSolver
+from fe_dd.operators.implicit import Implicit
+from fe_dd.operators.system import System
+
+_MOST_PARTS = 256
+
+
+class RationalKrylovScheme(Scheme):
+    """A projection lasts until its basis is full, or the user changes something.
+
+    If not even a new one gets through a step, the steps are taken in more parts.
+    """
+
+    def __init__(self, system: System, tolerance: float, dt: float) -> None:
+        self._system, self._tolerance, self._usual_dt = system, tolerance, dt
+        # No later vector repairs what a solve has left, and no solve helps to guess the next.
+        choice = replace(system.solver_choice, tolerance=tolerance / 100, patience=0.1)
+        blocks = system.blocks()
+        self._implicit = Implicit(system, blocks=blocks, choice=choice)
+        system.stats.block_sizes = blocks.sizes.tolist()
+        system.stats.details |= {"projections": 0, "basis size": 0}
+        system.tolerances["RationalKrylov"] = tolerance
+        self._projection: Projection | None = None
+        self._saved: History | None = None
+        self._parts = 1
+        self._solver(dt * FIRST_SHIFT)
+
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        if self._saved:
+            self._resume(self._saved, u)
+        if self._projection and self._projection.edits != self._system.edits:
+            self._projection = None
+        done = 0
+        while done < self._parts:
+            length = dt / self._parts
+            if self._advance(u, t + done * length, length):
+                done += 1
+            else:
+                done *= 2
+                self._halve()
+
+    def _advance(self, u: PETSc.Vec, t: float, length: float) -> bool:
+        if self._projection and self._projection.advance(u, t, length):
+            return True
+        self._projection = None  # its memory goes first
+        # A shortened step is not worth factors of its own, unless it has failed without.
+        scale = self._usual_dt if self._parts == 1 else length
+        self._projection = self._new_projection(u, t, scale * FIRST_SHIFT)
+        return self._projection.advance(u, t, length)
+
+    def _halve(self) -> None:
+        if self._parts == _MOST_PARTS:
+            raise StepError(
+                f"RationalKrylov does not reach tol = {self._tolerance:g}, even in {_MOST_PARTS} "
+                "parts of the step. Use a smaller dt, a larger tol, or SBP."
+            )
+        self._projection, self._parts = None, 2 * self._parts
+
+    def _new_projection(self, u: PETSc.Vec, t: float, shift: float) -> Projection:
+        self._system.stats.details["projections"] += 1
+        return Projection(self._system, self._solver, shift, self._tolerance, u, t)
+
+    def _solver(self, shift: float) -> BlockSolver:
+        return self._implicit.solver(shift, self._system.start)
+
+    def reset(self) -> None:
+        self._projection, self._saved, self._parts = None, None, 1
+
+    def history(self) -> History:
+        """Not the basis, but what it takes to build it again."""
+        saved = self._projection.history() if self._projection else self._saved
+        return {"parts": self._parts, "projection": saved or {}}
+
+    def restore(self, history: History) -> None:
+        self._projection, self._saved, self._parts = None, history["projection"], history["parts"]
+
+    def _resume(self, saved: History, u: PETSc.Vec) -> None:
+        self._saved = None
+        projection = self._new_projection(saved["u"], saved["start"], saved["shifts"][0])
+        # The script may have changed a coefficient since the checkpoint was written.
+        self._projection = projection if projection.leads_to(u, saved) else None

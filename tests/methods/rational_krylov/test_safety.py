@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from firedrake import *
+from support import Heat, Split, distance, lumped, unstructured
+
+import fe_dd as dd
+from fe_dd import Dt
+
+
+@pytest.fixture
+def heat():
+    return Heat(unstructured(2, 1 / 16), k=0.1, f=1.0, g=1.0)
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_changes_between_steps_take_effect(heat):
+    def run(method, dt):
+        heat.f.assign(1), heat.k.assign(0.1), heat.g.assign(1)
+        stepper = heat.stepper(method, dt=dt)
+        for count, changed in enumerate((heat.f, heat.k, heat.g, heat.u), start=1):
+            stepper.run(0.2 * count)
+            changed.assign(0.5)
+        stepper.dt = dt / 2
+        stepper.run(1)
+        return heat.u.copy(deepcopy=True)
+
+    assert distance(run(dd.RationalKrylov(), 0.15), run(dd.SBP(8), 0.005)) < 1e-7
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_change_just_before_a_restart_does_not_reach_into_the_past(heat, folder):
+    stepper = heat.stepper(dd.RationalKrylov(), dt=0.1)
+    stepper.run(0.5, checkpoint=folder / "state.h5")
+    heat.f.assign(7)
+    stepper.run(1)
+    unbroken, stepper = heat.u.copy(deepcopy=True), heat.stepper(dd.RationalKrylov(), dt=0.1)
+    stepper.restart(folder / "state.h5")
+    stepper.run(1)
+    assert distance(heat.u, unbroken) < 1e-12
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["f", "k", "g"])
+def test_nan_keeps_the_last_good_step(heat, name):
+    expected = heat.solve(dd.RationalKrylov(), dt=0.1, until=0.3)
+    stepper = heat.stepper(dd.RationalKrylov(), dt=0.1)
+    stepper.step()
+    good, source = heat.u.copy(deepcopy=True), getattr(heat, name)
+    source.assign(np.nan)
+    with pytest.raises(dd.StepError):
+        stepper.step()
+    assert (float(heat.t), distance(heat.u, good)) == (0.1, 0)
+    source.assign(0.1 if name == "k" else 1.0)
+    stepper.run(0.3)
+    assert distance(heat.u, expected) < 1e-7
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("source", "message"), [(lambda t: sqrt(0.5 - t), "NaN"), (lambda t: sin(1e9 * t), "too fast")]
+)
+def test_a_source_that_cannot_be_followed_is_an_error(source, message):
+    model = Split(lambda u, v, x, t: source(t) * v * lumped, g=0.0)
+    with pytest.raises(dd.StepError, match=message):
+        dd.TimeStepper(model.problem, dd.RationalKrylov(), dt=1).step()
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [
+        (lambda u, v, x, t: u**2 * v * dx, "nonlinear"),
+        (lambda u, v, x, t: t * u * v * dx, "coefficient depends on time"),
+        (lambda u, v, x, t: exp(-((x - t) ** 2)) * v * dx, "load is not a sum"),
+        (lambda u, v, x, t: 0.01 * Dt(u) * v.dx(0) * dx, "not symmetric"),
+    ],
+)
+def test_what_it_cannot_solve_is_refused(part, message):
+    with pytest.raises(dd.FeDDError, match=f"{message}.*Theta"):
+        dd.TimeStepper(Split(part).problem, dd.RationalKrylov(), dt=0.1)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        dd.Schwarz(dd.RationalKrylov()),
+        dd.SequentialSplitting("reaction", rest_scheme=dd.RationalKrylov()),
+        dd.SequentialSplitting("reaction", part_scheme=dd.RationalKrylov()),
+        dd.IterativeSplitting(scheme=dd.RationalKrylov()),
+    ],
+    ids=str,
+)
+def test_it_is_refused_inside_another_method(method):
+    model = Split(lambda u, v, x, t: u * v * lumped)
+    with pytest.raises(dd.FeDDError, match="part of another method"):
+        dd.TimeStepper(model.problem, method, dd.Decomposition.from_tags(model.mesh), dt=0.1)
