@@ -7,7 +7,11 @@ import numpy as np
 from firedrake.assemble import ExplicitMatrixAssembler
 from firedrake.petsc import PETSc
 from pyop2 import op2
-from ufl.classes import Expr, Form
+from ufl.classes import Expr, Form, all_ufl_classes
+
+# If Irksome was imported before Firedrake, its Dt leaves a gap in this set, and UFL's
+# expand_indices fails with an IndexError.
+all_ufl_classes.update(Expr._ufl_all_classes_)
 
 
 def boundary_value(bc: fd.DirichletBC) -> Expr:

@@ -114,6 +114,21 @@ def test_a_late_import_gives_advice():
     assert "Move `import fe_dd` to the top" in result.stderr.splitlines()[-1]
 
 
+def test_irksome_may_be_imported_before_firedrake():
+    script = """
+import irksome
+from firedrake import *
+import fe_dd as dd
+V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+u, v, t = Function(V), TestFunction(V), Constant(0.0)
+problem = dd.Problem((irksome.Dt(u) - cos(t)) * v * dx, u, t)
+dd.TimeStepper(problem, dd.RationalKrylov(), dt=1).step()
+print(u.dat.data_ro.max())
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=CHECKOUT, env=os.environ)
+    assert float(output) == pytest.approx(np.sin(1))
+
+
 def test_a_steep_switch_in_time_may_overflow_on_the_way():
     _, u, v, t = unknowns(UnitIntervalMesh(4))
     F = (Dt(u) - 1 / (1 + exp(-100 * (t - 10)))) * v * dx

@@ -35,7 +35,7 @@ def strip(name, boxes, side):
 
 def measure(name, boxes, side, steps):
     """Figures for one step, on the rank that has most."""
-    from run import megabytes, reset_peak
+    from course import megabytes, reset_peak
 
     import fe_dd as dd
     from firedrake import COMM_WORLD, PETSc  # isort: skip

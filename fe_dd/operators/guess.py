@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dgels
 
 from fe_dd.parallel import reduced
 
-_KEPT = 12
+_KEPT = 4, 12  # solutions: one for each digit, within these bounds
 _SKETCH = 128
 _USELESS = 0.3  # a guess that leaves more does not repay its residual
 
@@ -27,12 +27,13 @@ class Guess:
     def __init__(self, like: PETSc.Vec, tolerance: float) -> None:
         self._comm, self._tolerance, size = like.comm.tompi4py(), tolerance, like.local_size
         self._signs = np.random.default_rng(self._comm.rank).choice((-1.0, 1.0), size)
-        self._solutions, self._sketches = np.empty((_KEPT, size)), np.empty((_KEPT, _SKETCH))
+        self._room = room = int(np.clip(round(-np.log10(tolerance or 1e-16)), *_KEPT))
+        self._solutions, self._sketches = np.empty((room, size)), np.empty((room, _SKETCH))
         self._sketch, self._scale, self._count = np.zeros(_SKETCH), 0.0, 0
 
     def fill(self, rhs: PETSc.Vec, x: PETSc.Vec) -> float:
         """Overwrite x. Returns the share of `rhs` that is left, which is NaN if `rhs` holds any."""
-        values, signs, kept = rhs.array_r, self._signs, min(self._count, _KEPT)
+        values, signs, kept = rhs.array_r, self._signs, min(self._count, self._room)
         end = len(values) - len(values) % _SKETCH
         with np.errstate(all="ignore"):
             sketch = np.einsum("ij,ij->j", *(a[:end].reshape(-1, _SKETCH) for a in (values, signs)))
@@ -58,7 +59,7 @@ class Guess:
     def learn(self, x: PETSc.Vec) -> None:
         """Remember the solution for the last right-hand side."""
         if self._scale:
-            slot, self._count = self._count % _KEPT, self._count + 1
+            slot, self._count = self._count % self._room, self._count + 1
             np.divide(x.array_r, self._scale, out=self._solutions[slot])
             self._sketches[slot] = self._sketch
 

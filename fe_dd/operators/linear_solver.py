@@ -11,6 +11,7 @@ from fe_dd.operators.solver_choice import SolverChoice, residual_size
 _REASONS = PETSc.KSP.ConvergedReason
 _MOST_ON_TRIAL = 1000  # iterations in one solve
 _NEGLIGIBLE = 1e-13  # of the solution
+_CLOSE, _MEASURED_EVERY = 1e-3, 16
 
 
 class LinearSolver:
@@ -31,6 +32,7 @@ class LinearSolver:
         self._guess: Guess | None = None
         self._work: tuple[PETSc.Vec, ...] = ()
         self._credit, self._is_checked = 0.0, False
+        self._close_guesses, self._rhs_per_x = 0, 1.0
         self.reason = self.iterations = 0
         self._set_up(on_trial=True)
 
@@ -47,7 +49,7 @@ class LinearSolver:
             return
         if not self._rival:
             self._run(rhs, x, left < 1)
-        elif not self._passes_trial(rhs, x, left < 1, _NEGLIGIBLE * size) and self._end_trial():
+        elif not self._passes_trial(rhs, x, left, _NEGLIGIBLE * size) and self._end_trial():
             self._run(rhs, x, False)
         if self._guess and self.reason > 0:
             self._guess.learn(x)
@@ -65,25 +67,36 @@ class LinearSolver:
         self.reason = self._ksp.getConvergedReason()
         self.iterations += self._ksp.getIterationNumber()
 
-    def _passes_trial(self, rhs: PETSc.Vec, x: PETSc.Vec, has_guess: bool, floor: float) -> bool:
+    def _passes_trial(self, rhs: PETSc.Vec, x: PETSc.Vec, left: float, floor: float) -> bool:
         assert self._rival
         ksp, self._credit = self._ksp, self._credit + self._rival.solve
         ksp.setTolerances(atol=floor, max_it=int(max(1, min(self._credit, _MOST_ON_TRIAL))))
-        if has_guess and floor and ksp.rtol * x.norm() < floor:
-            # Given a guess, PETSc would precondition rhs only to find a tolerance below the floor.
-            residual, correction = self._work
-            self._matrix.mult(x, residual)
-            residual.aypx(-1.0, rhs)
-            self._run(residual, correction, False)
-            x.axpy(1.0, correction)
+        if left < _CLOSE:
+            self._correct(rhs, x, floor)
         else:
-            self._run(rhs, x, has_guess)
+            self._run(rhs, x, left < 1)
         self._credit = min(self._credit - self.iterations, self._rival.set_up)
         if self.reason > 0 and self.iterations and not self._is_checked:
             # Unstable incomplete factors can make a wrong solution look converged.
             self._is_checked = True
             return residual_size(self._matrix, rhs, x) <= 1e3 * max(ksp.rtol * x.norm(), floor)
         return self.reason > 0
+
+    def _correct(self, rhs: PETSc.Vec, x: PETSc.Vec, floor: float) -> None:
+        """As `_run` from a close guess, for which PETSc would precondition rhs to learn its size.
+
+        That is a fifth of the work, so it is done only now and then.
+        """
+        (residual, correction), size = self._work, x.norm()
+        if self._close_guesses % _MEASURED_EVERY == 0:
+            self._ksp.getPC().apply(rhs, correction)
+            self._rhs_per_x = min(correction.norm() / (size or 1), 1.0)
+        self._close_guesses += 1
+        self._ksp.setTolerances(atol=max(floor, self._ksp.rtol * self._rhs_per_x * size))
+        self._matrix.mult(x, residual)
+        residual.aypx(-1.0, rhs)
+        self._run(residual, correction, False)
+        x.axpy(1.0, correction)
 
     def _end_trial(self) -> bool:
         try:

@@ -127,7 +127,8 @@ class SolverChoice:
         if self._wants_multigrid(largest, definite):
             return Rival(150 * self.patience, 150)
         sparseness = 7 * matrix.getSize()[0] / matrix.getInfo()["nz_used"]
-        set_up, solve = (largest / 20, largest ** (1 / 3)) if self.dimension == 3 else (250, 11)
+        # In 3D these are the solves of a thin part. Those of a cube cost four times as much.
+        set_up, solve = (largest / 20, largest ** (1 / 3) / 4) if self.dimension == 3 else (250, 11)
         if matrix.comm.size > 1:
             set_up, solve = 2 * set_up, 4 * solve
         return Rival(set_up * sparseness * self.patience, solve * sparseness)

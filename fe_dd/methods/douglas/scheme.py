@@ -119,7 +119,7 @@ class DouglasScheme(Scheme):
         if not missed.norm(_MAX) <= allowed:
             self._before.copy(u)
             return False
-        self._stages.correct(missed, None, t, dt)
+        self._stages.correct(missed, None, t, dt, u.norm())
         change.axpy(1.0, missed)
         u.axpy(1.0, missed)
         return True
@@ -140,7 +140,7 @@ class DouglasScheme(Scheme):
         self._splitting.follow(t + dt)
         change.pointwiseDivide(change, stages.mass_diagonal(t, dt))
         change.array[dofs] = values - u.array_r[dofs]
-        stages.correct(change, guess, t, dt)
+        stages.correct(change, guess, t, dt, u.norm())
         u.axpy(1.0, change)
         u.array[dofs] = values
 

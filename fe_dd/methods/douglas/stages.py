@@ -31,13 +31,15 @@ class Stages:
             self._mass_version, self._diagonal = self.mass.version, mass.getDiagonal()
         return self._diagonal
 
-    def correct(self, change: PETSc.Vec, guess: PETSc.Vec | None, t: float, dt: float) -> None:
-        """Turn g + e_0 into g + e_m, in place."""
+    def correct(
+        self, change: PETSc.Vec, guess: PETSc.Vec | None, t: float, dt: float, size: float = 0.0
+    ) -> None:
+        """Turn g + e_0 into g + e_m, in place. `size` is the norm of u."""
         mass, shift = self.mass_diagonal(t, dt), self.theta * dt
         if guess is not None:
             change.axpy(-1.0, guess)
         for stage in self._stages:
             self._rhs.pointwiseMult(mass, change)
-            stage.solver(shift, t + dt, t + shift).solve(self._rhs, change)
+            stage.solver(shift, t + dt, t + shift).solve(self._rhs, change, size)
         if guess is not None:
             change.axpy(1.0, guess)
