@@ -66,10 +66,11 @@ class TimeStepper:
         self._stats, self._series = Stats(), dict[Path, Series]()
         self._timeline, self._dt = Timeline(positive("dt", dt)), dt
         self._litter: Callable[[], object] | None = None
+        self._scales = FieldScales(problem)
         self._build(self._timeline.dt)
         self._state, self._trial = self._system.zeros(), self._system.zeros()
         self._is_published, self._is_resumed = True, False
-        self._scales = FieldScales(problem)
+        self._is_started = False
         self._checkpoints = Checkpoints(problem, method, decomposition, self._scheme)
 
     @property
@@ -152,7 +153,7 @@ class TimeStepper:
         finally:
             bar.close()
             self._publish()
-        self._scales.check(self._system, self._state)
+        self._system.check_scales(self._state)
 
     def restart(self, checkpoint: File) -> None:
         """Set `u`, `t` and the method's history from a checkpoint, on any number of ranks.
@@ -169,10 +170,11 @@ class TimeStepper:
         self._state, self._stats.steps, self._is_resumed = saved["u"], saved["steps"], True
         self._series.clear()
         self._expose()
+        self._system.check_scales(self._state)
 
     def _build(self, dt: float) -> None:
         clear_litter(self._comm)
-        system = System(self._problem, *self._options, self._stats)
+        system = System(self._problem, *self._options, self._stats, self._scales)
         with system.phases("set-up"):
             self._scheme = self._method.build(system, self._decomposition, dt)
         self._system = system
@@ -235,8 +237,9 @@ class TimeStepper:
                 u.copy(self._state)
                 timeline.start_at(t)
                 self._scheme.reset()
-        if is_new:
-            self._scales.check(self._system, self._state)
+        if is_new or not self._is_started:
+            self._is_started = True
+            self._system.check_scales(self._state)
         if (dt := positive("dt", self._dt)) != timeline.dt:
             history = None if is_new else self._scheme.history()
             self._build(dt)

@@ -62,11 +62,13 @@ def contenders(name, work):
         loose = [{"snes_rtol": 1e-3, "ksp_rtol": rtol} for rtol in (1e-2, 1e-1)]
     if name == "block_centered":
         loose = [{"ksp_rtol": 1e-3}]
+    if name == "channel":
+        loose = loose[:1]
     groups = {
         "by hand": {"Crank-Nicolson": _by_hand(name, work)},
         "Irksome": _of_irksome(name, work),
         "Theta, default": {"Theta": _ours(dd.Theta())},
-        "Theta, tuned": {"Theta": _ours(dd.Theta(), None, *loose, None)},
+        "Theta, tuned": {"Theta": _ours(dd.Theta(), None, *loose)},
     }
     if work.reaction:
         strang = dd.SequentialSplitting("reaction", strang=True, rest_scheme=dd.Theta(), tol=1e-3)
@@ -139,7 +141,7 @@ def _decomposed(name):
             "ExplicitFlux": _ours(dd.ExplicitFlux(time_order=2), boxes, {"ksp_rtol": 1e-3}, None)
         }
     if name == "channel":
-        one_sweep = dd.Schwarz(dd.SBP(8), 2, iterations=1, sweep="alternating")
+        one_sweep = dd.Schwarz(dd.SBP(8), 4, iterations=1, sweep="alternating")
         return {"Schwarz(SBP(8)), one sweep, 2 layers": _ours(one_sweep, layers(2))}
     if name == "pulsed":
         local = dd.Schwarz(dd.Theta(), 8, iterations=2, substeps={"heater": 100})

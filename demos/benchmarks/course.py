@@ -73,7 +73,7 @@ class Course:
         steps = 4
         while steps < 5000 and not (excess := self._excess(self.measure(loop, steps))) <= 1:
             steps = math.ceil(steps * min(2, max(1.05, excess ** (1 / _order(steps)))))
-        return steps
+        return steps if steps < 5000 else 64  # the mesh may be too coarse for its subdomains
 
     def to_target(self, loop, steps, limit):
         """With more steps if need be. None if the run is too slow, or its solver too inexact."""

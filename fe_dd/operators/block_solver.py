@@ -77,6 +77,9 @@ class BlockSolver:
 
     def solve_stacked(self, size: float = 0.0) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""
+        if self._system.scales.are_unequal:  # one tolerance would not do for all fields
+            size = 0.0
+            self._factors.prefer_exact()
         # The two views of an array each cache their own norms.
         self._group_rhs.stateIncrease()
         iterations = self._factors.solve(self._group_rhs, self._group_solution, size)

@@ -55,6 +55,12 @@ class Factor:
         self._update_copies()
         return np.broadcast_to(self._program(times)[0], times.shape)
 
+    def round_off(self, times: NDArray) -> NDArray:
+        """About the error of `on`, which is large beside g in 1 - cos(t) for small t."""
+        random = np.random.default_rng(0)
+        shaken = self._program(times, jitter=lambda: 1 + random.uniform(-1e-15, 1e-15, times.shape))
+        return np.nan_to_num(abs(shaken[0] - self.on(times)))
+
     @cached_property
     def _program(self) -> Program:
         return Program([expand_indices(self._g)], [self._clock])

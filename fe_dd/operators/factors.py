@@ -72,6 +72,10 @@ class Factors:
             solution.array[piece.rows] = piece.x.array_r
         return max((piece.iterations for piece in self._pieces), default=0)
 
+    def prefer_exact(self) -> None:
+        for piece in self._pieces:
+            piece.prefers_exact = True
+
     def solve_many(self, rhs: NDArray) -> NDArray:
         """For each row of an array."""
         solutions = np.zeros_like(rhs)

@@ -25,6 +25,8 @@ class LinearSolver:
     ----------
     reason, iterations
         Of the last solve.
+    prefers_exact
+        Whether a rival that factors the matrix wins whatever it costs.
     """
 
     def __init__(self, matrix: PETSc.Mat, choice: SolverChoice, largest_block: int) -> None:
@@ -33,7 +35,7 @@ class LinearSolver:
         self._work: tuple[PETSc.Vec, ...] = ()
         self._credit, self._is_checked = 0.0, False
         self._close_guesses, self._rhs_per_x = 0, 1.0
-        self.reason = self.iterations = 0
+        self.reason, self.iterations, self.prefers_exact = 0, 0, False
         self._set_up(on_trial=True)
 
     @property
@@ -69,6 +71,8 @@ class LinearSolver:
 
     def _passes_trial(self, rhs: PETSc.Vec, x: PETSc.Vec, left: float, floor: float) -> bool:
         assert self._rival
+        if self.prefers_exact and self._rival.is_exact:
+            return False
         ksp, self._credit = self._ksp, self._credit + self._rival.solve
         ksp.setTolerances(atol=floor, max_it=int(max(1, min(self._credit, _MOST_ON_TRIAL))))
         if left < _CLOSE:

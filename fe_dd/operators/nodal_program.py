@@ -41,11 +41,14 @@ class Program:
         self._leaves = len(leaves)
         self._results = [self._slot(expression) for expression in expressions]
 
-    def __call__(self, *leaves: Any) -> list[Any]:
+    def __call__(self, *leaves: Any, jitter: Any = None) -> list[Any]:
+        """`jitter()` gives a factor for each number on the way, to show what round-off does."""
         values = list(leaves)
         with np.errstate(all="ignore"):
             for operation, operands in self._steps:
-                values.append(operation(*(values[slot] for slot in operands)))
+                value = operation(*(values[slot] for slot in operands))
+                is_exact = jitter is None or np.asarray(value).dtype == bool
+                values.append(value if is_exact else value * jitter())
         return [values[slot] for slot in self._results]
 
     def _slot(self, part: Expr) -> int:

@@ -1,10 +1,10 @@
-"""Warns of a field that is too small beside another for an iteration to notice it."""
+"""Notices a field that is too small beside another for an iteration to take care of it."""
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fe_dd.operators.system import System
+from fe_dd.operators.tracking import Tracked
 from fe_dd.operators.unknowns import species_count, species_of
 from fe_dd.parallel import reduced, warn
 from fe_dd.problem import Problem
@@ -13,25 +13,34 @@ _MARGIN = 1e3
 
 
 class FieldScales:
-    """The largest values so far of each field, or component, that has a time derivative."""
+    """The largest values so far of each field, or component, that has a time derivative.
+
+    Attributes
+    ----------
+    are_unequal
+        Whether one is far smaller than another, or has had no size yet.
+    """
 
     def __init__(self, problem: Problem) -> None:
         space = problem.u.function_space()
         self._species = species_of(space)
-        self._peaks = np.zeros(species_count(space))
-        self._is_settled = len(self._peaks) == 1
+        self._peaks = np.full(species_count(space), -1.0)  # as long as it has no Dt
+        self._problem, self._is_settled, self.are_unequal = problem, len(self._peaks) == 1, False
 
-    def check(self, system: System, u: PETSc.Vec) -> None:
+    def check(self, u: PETSc.Vec, mass: Tracked[PETSc.Mat], tolerances: dict[str, float]) -> None:
         """Warns at most once. Collective."""
-        if self._is_settled or not system.tolerances:
+        if self._is_settled:
             return
-        evolves = system.mass.at(float(system.problem.t)).getDiagonal().array_r != 0
-        sizes = abs(u.array_r) * evolves
+        evolves = mass.at(float(self._problem.t)).getDiagonal().array_r != 0
+        sizes = abs(u.array_r)
         for species, peak in enumerate(self._peaks):
-            self._peaks[species] = (sizes * (self._species == species)).max(initial=peak)
-        peaks = reduced(system.comm, self._peaks, MPI.MAX)
-        name, tolerance = max(system.tolerances.items(), key=lambda item: item[1])
-        small, large = peaks[peaks > 0].min(initial=np.inf), peaks.max()
+            mine = evolves & (self._species == species)
+            self._peaks[species] = (sizes * mine).max(initial=max(peak, 0)) if mine.any() else peak
+        peaks = reduced(self._problem.mesh.comm, self._peaks, MPI.MAX)
+        peaks = peaks[peaks >= 0]
+        small, large = peaks[peaks > 0].min(initial=np.inf), peaks.max(initial=0)
+        self.are_unequal = len(peaks) > 1 and not large < _MARGIN * peaks.min()
+        name, tolerance = max(tolerances.items(), key=lambda item: item[1], default=("", 0.0))
         if small < min(_MARGIN * tolerance, 1 / _MARGIN) * large:
             self._is_settled = True
             warn(

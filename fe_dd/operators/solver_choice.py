@@ -34,6 +34,7 @@ class Rival(NamedTuple):
 
     set_up: float
     solve: float
+    is_exact: bool = True
 
 
 @dataclass(frozen=True)
@@ -125,12 +126,14 @@ class SolverChoice:
     def _rival(self, matrix: PETSc.Mat, largest: int, definite: bool) -> Rival:
         """From timings. Factors cost about the same for all elements, and an iteration does not."""
         if self._wants_multigrid(largest, definite):
-            return Rival(150 * self.patience, 150)
+            return Rival(150 * self.patience, 150, is_exact=False)
         sparseness = 7 * matrix.getSize()[0] / matrix.getInfo()["nz_used"]
         # In 3D these are the solves of a thin part. Those of a cube cost four times as much.
         set_up, solve = (largest / 20, largest ** (1 / 3) / 4) if self.dimension == 3 else (250, 11)
         if matrix.comm.size > 1:
             set_up, solve = 2 * set_up, 4 * solve
+        if not definite:  # GMRES has to orthogonalise as well
+            set_up /= 2
         return Rival(set_up * sparseness * self.patience, solve * sparseness)
 
     def _candidates(

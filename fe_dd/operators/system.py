@@ -13,6 +13,7 @@ from fe_dd.operators.assembly import Assembler
 from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.data import Boundary, Load
 from fe_dd.operators.nonlinear import Nonlinear
+from fe_dd.operators.scales import FieldScales
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.operators.tracking import Tracked
 from fe_dd.problem import Problem, Terms
@@ -50,9 +51,10 @@ class System:
         parameters: Mapping[str, Any] | None,
         prefix: str | None,
         stats: Stats | None = None,
+        scales: FieldScales | None = None,
     ) -> None:
         self.problem, self.comm, self.start = problem, problem.mesh.comm, float(problem.t)
-        self.stats = stats or Stats()
+        self.stats, self.scales = stats or Stats(), scales or FieldScales(problem)
         self.phases = Phases(self.stats)
         self.assembler = Assembler(problem, self.stats, self.phases)
         self.zeros = self.assembler.zeros
@@ -120,6 +122,9 @@ class System:
         """Take up what the user has changed since the last call."""
         self.assembler.inputs.refresh()
         self.assembler.inputs.edits += self.boundary.refresh()
+
+    def check_scales(self, u: PETSc.Vec) -> None:
+        self.scales.check(u, self.mass, self.tolerances)
 
     def cause_of_nan(self) -> str:
         """The end of a sentence for the user. Collective."""

@@ -105,3 +105,24 @@ def test_a_field_that_is_lost_in_the_tolerance_gets_a_warning():
     u.assign(Constant((300, 1e-9)))
     with pytest.warns(dd.FeDDWarning, match="1.0e-09 and another 3.0e.02.*Newton"):
         dd.TimeStepper(problem, dd.Theta(), dt=0.1).step()
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("start", [0.0, 1e-3])
+def test_a_small_field_of_a_large_problem_is_not_left_to_a_tolerance(start):
+    V = VectorFunctionSpace(mesh := UnitSquareMesh(110, 110), "CG", 1)
+    u, v, t, (x, y), results = (
+        Function(V),
+        TestFunction(V),
+        Constant(0.0),
+        SpatialCoordinate(mesh),
+        [],
+    )
+    F = (inner(Dt(u), v) + inner(grad(u), grad(v)) - x * v[1]) * dx
+    for parameters in ({"pc_type": "lu"}, None):
+        u.interpolate(as_vector([1e5 * (1 + y), Constant(start) * y])), t.assign(0)
+        dd.TimeStepper(dd.Problem(F, u, t), dd.Theta(), dt=1e-4, solver_parameters=parameters).run(
+            1e-3
+        )
+        results.append(u.dat.data_ro[:, 1].copy())
+    assert results[1] == pytest.approx(results[0], abs=1e-14)

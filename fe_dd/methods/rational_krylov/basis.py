@@ -64,7 +64,7 @@ class Basis:
         self._data = np.array([self._times(self._mass, u.array_r), *sources, *of_lifts])
         self.lift_products = self._products(self._lifts, self._data[1 + len(sources) :].T)
 
-        seeds = 1 + len(self.factors)
+        seeds = 2 + len(self.factors)
         self._capacity = max(_MOST_VECTORS, _FEWEST_ROUNDS * seeds)
         # Memory is taken only as rows are written.
         self._vectors = np.empty((self._capacity, u.local_size))
@@ -74,6 +74,11 @@ class Basis:
         inside = u.array_r - np.array([g(t) for g, _ in lifts]) @ self._lifts
         self._append(inside * system.free)
         self._next += [*of_lifts, *sources[len(lifts) :]]
+        # Where u0 is at odds with the boundary values, a consistent M carries the jump inside.
+        is_jump = abs(inside) > 1e-14 * u.norm(PETSc.NormType.INFINITY)
+        of_jump = self._times(self._mass, inside * (is_jump & ~system.free)) * system.free
+        if anywhere(system.comm, of_jump.any()):
+            self._next.append(of_jump)
         self._sizes[0] = self.size
 
     @property

@@ -43,6 +43,7 @@ class Projection:
         self._basis = Basis(system, solver(shift), u, start)
         self._steps: list[tuple[float, float]] = []
         self._pieces: list[Piece] = []
+        self.round_off = 0.0
         self._grow([shift] * _FIRST_ROUNDS)
 
     def advance(self, u: PETSc.Vec, t: float, dt: float) -> bool:
@@ -51,7 +52,7 @@ class Projection:
             return False
         new = self._add_step(t, dt)
         self._follow(new)
-        while not self._is_accurate():
+        while not self._is_accurate(t + dt):
             if self._basis.is_full:
                 return False
             shift = self._shifts[-1]
@@ -98,12 +99,14 @@ class Projection:
         for reduced in (self._fine, self._coarse):
             reduced.follow(pieces)
 
-    def _is_accurate(self) -> bool:
+    def _is_accurate(self, t: float) -> bool:
+        self.round_off = self._fine.round_off(t - self.start)
         fine, coarse = self._fine, self._coarse.coordinates
         gap = np.linalg.norm(fine.coordinates - np.pad(coarse, (0, self._basis.size - len(coarse))))
         if not math.isfinite(gap) and self._basis.is_full:
             raise StepError(self._system.cause_of_nan())
-        return bool(gap <= self._tolerance * max(fine.norm, _DECAYED * fine.peak) < math.inf)
+        size = max(fine.norm, _DECAYED * fine.peak)
+        return bool(gap <= max(self._tolerance, min(self.round_off, 0.01)) * size < math.inf)
 
     def _write(self, u: PETSc.Vec, t: float) -> None:
         self._basis.expand(self._fine.coordinates, self._fine.inputs, u)

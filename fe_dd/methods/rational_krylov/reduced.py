@@ -1,6 +1,7 @@
 """The projected equations, solved by the exponential of a small matrix."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +42,16 @@ class Reduced:
         g, inside = self.inputs[: len(self._lift_products)], self._lifted @ self.inputs
         missed = max(g @ self._lift_products @ g - inside @ inside, 0.0)
         return float(np.sqrt(self._state @ self._state + missed))
+
+    def round_off(self, duration: float) -> float:
+        """The fastest rate leaves errors in the slowest, which act for as long as that lasts."""
+        slowest, fastest = self._extreme_rates
+        return 1e-16 * fastest * min(duration, 1 / slowest if slowest > 0 else duration)
+
+    @cached_property
+    def _extreme_rates(self) -> tuple[float, float]:
+        rates = np.linalg.eigvalsh(np.nan_to_num(self._operator + self._operator.T)) / 2
+        return rates.min(initial=np.inf), rates.max(initial=0)
 
     def follow(self, pieces: Iterable[Piece]) -> None:
         with np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ from fe_dd.methods.rational_krylov.projection import FIRST_SHIFT, Projection
 from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.implicit import Implicit
 from fe_dd.operators.system import System
+from fe_dd.parallel import warn
 
 _MOST_PARTS = 256
 
@@ -31,7 +32,7 @@ class RationalKrylovScheme(Scheme):
         system.tolerances["RationalKrylov"] = tolerance
         self._projection: Projection | None = None
         self._saved: History | None = None
-        self._parts = 1
+        self._parts, self._unwarned = 1, 10 * tolerance
         self._solver(dt * FIRST_SHIFT)
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
@@ -47,6 +48,14 @@ class RationalKrylovScheme(Scheme):
             else:
                 done *= 2
                 self._halve()
+        assert self._projection
+        if self._projection.round_off > self._unwarned:
+            self._unwarned = 100 * self._projection.round_off
+            warn(
+                f"The problem is so stiff that round-off may give RationalKrylov an error of "
+                f"{self._projection.round_off:.0e}. Replace a large penalty term by a DirichletBC, "
+                "or use a larger tol, or SBP."
+            )
 
     def _advance(self, u: PETSc.Vec, t: float, length: float) -> bool:
         if self._projection and self._projection.advance(u, t, length):

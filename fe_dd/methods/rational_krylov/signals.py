@@ -39,7 +39,10 @@ def pieces(factors: Sequence[Factor], t: float, dt: float, tolerance: float) -> 
         scale = np.maximum(scale, abs(values).max(axis=(1, 2)))
         orthogonal = values @ basis
         misses = abs(orthogonal @ basis.T - values).max(axis=2)
-        fits = (misses <= tolerance * scale[:, None]).all(axis=0) | (share < tolerance)
+        allowed = tolerance * scale[:, None]
+        if (misses > allowed).any():
+            allowed = allowed + 4 * np.median([g.round_off(times) for g in factors], axis=2)
+        fits = (misses <= allowed).all(axis=0) | (share < tolerance)
         polynomials = (orthogonal @ weights).transpose(1, 0, 2)
         found += [(starts[i], Piece(dt * share, polynomials[i])) for i in np.flatnonzero(fits)]
         share /= 2

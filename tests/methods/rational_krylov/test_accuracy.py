@@ -86,9 +86,10 @@ def test_a_load_and_a_boundary_value_may_jump_inside_a_step(switch):
         (lambda t: sin(1001 * pi * t) ** 2, 0.5),
         (lambda t: exp(-(((t - 0.437) / 0.001) ** 2)), 0.001 * np.sqrt(np.pi)),
         (lambda t: sqrt(t), 2 / 3),
+        (lambda t: 1 - cos(1e-3 * t), 1e-6 / 6 - 1e-12 / 120),
     ],
 )
-def test_all_heat_of_a_fast_source_arrives_in_one_step(source, integral):
+def test_all_heat_of_an_awkward_source_arrives_in_one_step(source, integral):
     V = FunctionSpace(unstructured(2, 1 / 16), "CG", 1)
     u, v, t = Function(V), TestFunction(V), Constant(0.0)
     F = Dt(u) * v * lumped + inner(grad(u), grad(v)) * dx - source(t) * v * dx(1)
@@ -122,3 +123,11 @@ def test_a_large_problem_with_inexact_solves_meets_the_tolerance():
 def test_nothing_comes_of_nothing():
     heat = Heat(unstructured(2, 1 / 16), start=0.0)
     assert distance(heat.solve(dd.RationalKrylov(), dt=0.1, until=0.3), heat.start) == 0
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dt", [1e-5, 1e-3, 0.1])
+def test_the_initial_value_may_be_at_odds_with_the_boundary(dt):
+    heat = Heat(unstructured(2, 1 / 16), start=1.0, measure=dx)
+    reference = heat.solve(dd.SBP(8), dt=dt / 50, until=2 * dt)
+    assert relative(heat.solve(dd.RationalKrylov(1e-6), dt=dt, until=2 * dt), reference) < 1e-6

@@ -94,3 +94,20 @@ def test_it_is_refused_inside_another_method(method):
     model = Split(lambda u, v, x, t: u * v * lumped)
     with pytest.raises(dd.FeDDError, match="part of another method"):
         dd.TimeStepper(model.problem, method, dd.Decomposition.from_tags(model.mesh), dt=0.1)
+
+
+def test_a_soft_start_is_followed_while_it_is_only_round_off():
+    model = Split(lambda u, v, x, t: -(1 + tanh((t - 0.39) / 0.01)) * v * lumped, g=0.0)
+    model.start.assign(0)
+    assert distance(model.solve(dd.RationalKrylov(), 40), model.solve(dd.SBP(8), 200)) < 1e-9
+
+
+@pytest.mark.parallel([1, 2])
+def test_round_off_from_a_huge_penalty_gets_a_warning():
+    V = FunctionSpace(unstructured(2, 1 / 16), "CG", 1)
+    u, v = Function(V).assign(293), TestFunction(V)
+    F = ((Dt(u) - 1) * v + inner(grad(u), grad(v))) * dx + 1e12 * (u - 293) * v * ds
+    stepper = dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.RationalKrylov(), dt=0.1)
+    with pytest.warns(dd.FeDDWarning, match="round-off"):
+        stepper.run(1)
+    assert stepper.stats.details["projections"] == 1
