@@ -13,6 +13,7 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
 from fe_dd.methods.sbp import SBP
+from fe_dd.methods.splitting.composite import Composite
 from fe_dd.methods.splitting.pieces import Piece, regions
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.operators.constraints import require_no_constraints
@@ -101,7 +102,7 @@ class IterativeSplitting:
         return _IterativeScheme(system, rounds, rule)
 
 
-class _IterativeScheme(Scheme):
+class _IterativeScheme(Composite):
     """With the operator as a sum of pieces K_l, a sweep from the iterate w solves, for each l,
 
         M u_l' + K_l(u_l) = b - sum of K_j(u_j) over j < l - sum of K_j(w) over j > l
@@ -113,6 +114,7 @@ class _IterativeScheme(Scheme):
     def __init__(self, system: System, rounds: list[list[Piece]], rule: FixedPoint) -> None:
         self._system, self._rounds, self._rule = system, rounds, rule
         self._pieces = [piece for pieces in rounds for piece in pieces]
+        super().__init__({str(number): piece.scheme for number, piece in enumerate(self._pieces)})
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         system, times = self._system, t + dt * self._pieces[0].grid.knots
@@ -152,14 +154,3 @@ class _IterativeScheme(Scheme):
                 if piece is not pieces[-1]:
                     forcing -= piece.term(iterate, times)
         return iterate.ravel()
-
-    def reset(self) -> None:
-        for piece in self._pieces:
-            piece.scheme.reset()
-
-    def history(self) -> History:
-        return {str(number): piece.scheme.history() for number, piece in enumerate(self._pieces)}
-
-    def restore(self, history: History) -> None:
-        for number, piece in enumerate(self._pieces):
-            piece.scheme.restore(history[str(number)])

@@ -12,6 +12,7 @@ from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
+from fe_dd.methods.splitting.composite import Composite
 from fe_dd.methods.splitting.kinetics import Kinetics
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.methods.theta import Theta
@@ -95,7 +96,7 @@ class _ShiftedBoundary:
         return self._given.values(t) + 2 * (self.middle - t) / self.dt * self.shift
 
 
-class _SequentialScheme(Scheme):
+class _SequentialScheme(Composite):
     """u1 = B(dt) A(dt) u0, or in Strang's form u1 = B(dt / 2) A(dt) B(dt / 2) u0.
 
     A reaction moves the boundary nodes by some d in half a step. If A then pulled them back to g,
@@ -105,7 +106,7 @@ class _SequentialScheme(Scheme):
     def __init__(
         self, system: System, rest: Scheme, part: Scheme, boundary: _ShiftedBoundary, strang: bool
     ) -> None:
-        self._schemes = {"rest": rest, "part": part}
+        super().__init__({"rest": rest, "part": part})
         self._given, self._shifted, self._strang = system.boundary, boundary, strang
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
@@ -124,17 +125,6 @@ class _SequentialScheme(Scheme):
             part.step(u, t + dt / 2, dt / 2)
         u.array[dofs] = self._given.values(t + dt)
 
-    def reset(self) -> None:
-        for scheme in self._schemes.values():
-            scheme.reset()
-
     def carry_on(self, history: History, growth: float) -> None:
         for name, scheme in self._schemes.items():
             scheme.carry_on(history[name], growth)
-
-    def history(self) -> History:
-        return {name: scheme.history() for name, scheme in self._schemes.items()}
-
-    def restore(self, history: History) -> None:
-        for name, scheme in self._schemes.items():
-            scheme.restore(history[name])

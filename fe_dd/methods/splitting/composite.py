@@ -1,0 +1,21 @@
+"""What the two splittings share."""
+
+from fe_dd.methods.protocol import History, Scheme
+
+
+class Composite(Scheme):
+    """A scheme whose history is that of its parts, by name."""
+
+    def __init__(self, schemes: dict[str, Scheme]) -> None:
+        self._schemes = schemes
+
+    def reset(self) -> None:
+        for scheme in self._schemes.values():
+            scheme.reset()
+
+    def history(self) -> History:
+        return {name: scheme.history() for name, scheme in self._schemes.items()}
+
+    def restore(self, history: History) -> None:
+        for name, scheme in self._schemes.items():
+            scheme.restore(history[name])
