@@ -21,7 +21,8 @@ class Stats:
     linear_iterations
         Krylov iterations inside the subdomain solves. A direct solve counts as one.
     factorisations
-        Factorisations or preconditioner set-ups. All blocks of a stage count as one.
+        Factorisations or preconditioner set-ups. All blocks of a stage count as one, and so do
+        incomplete factors and the exact ones that replace them.
     factored_unknowns
         The unknowns in all of those. Blocks that have not changed are not factored again.
     assemblies

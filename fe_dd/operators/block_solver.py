@@ -67,6 +67,10 @@ class BlockSolver:
             self.solve_stacked(size)
             self._blocks.put_back(self.solution, x)
 
+    def _mixes_scales(self) -> bool:
+        """Whether one tolerance would not do for all fields in the blocks."""
+        return self._system.scales.are_unequal or self._system.scales.has_others
+
     def solve_many(self, rhs: NDArray) -> NDArray:
         """As `solve_stacked`, for each row of an array."""
         solutions = self._factors.solve_many(rhs)
@@ -77,7 +81,7 @@ class BlockSolver:
 
     def solve_stacked(self, size: float = 0.0) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""
-        if self._system.scales.are_unequal:  # one tolerance would not do for all fields
+        if self._mixes_scales():
             size = 0.0
             self._factors.prefer_exact()
         # The two views of an array each cache their own norms.

@@ -45,6 +45,7 @@ class Eliminated(BlockSolver):
     ) -> None:
         self._diagonal, self._eliminated = matrix.getDiagonal().array_r.copy(), field & solved
         self._signs, self._work = np.where(self._diagonal < 0, -1.0, 1.0), system.zeros()
+        self._keeps_all = not anywhere(system.comm, field.any())
         with system.phases("factorisation"):
             self._split(matrix, field, ~field & solved)
             schur = self._reduction.matMult(self._rest)
@@ -60,6 +61,9 @@ class Eliminated(BlockSolver):
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
             np.divide(self._work.array_r, self._diagonal, out=x.array, where=self._eliminated)
+
+    def _mixes_scales(self) -> bool:
+        return self._system.scales.are_unequal or self._keeps_all
 
     def _solve_kept(self, x: PETSc.Vec) -> None:
         self._minus_outer.multAdd(x, self.rhs, self.rhs)

@@ -16,13 +16,18 @@ class _Piece(LinearSolver):
     """The solver for some of the rows."""
 
     def __init__(
-        self, matrix: PETSc.Mat, mask: NDArray | None, choice: SolverChoice, largest: int
+        self,
+        matrix: PETSc.Mat,
+        mask: NDArray | None,
+        choice: SolverChoice,
+        largest: int,
+        on_trial: bool,
     ) -> None:
         self.rows: NDArray | slice = slice(None) if mask is None else np.flatnonzero(mask)
         if mask is not None:
             rows = PETSc.IS().createGeneral(as_indices(np.flatnonzero(mask)), comm=matrix.comm)
             matrix = matrix.createSubMatrix(rows, rows)
-        super().__init__(matrix, choice, largest)
+        super().__init__(matrix, choice, largest, on_trial)
         self.x, self.b = matrix.createVecs()
 
 
@@ -41,12 +46,13 @@ class Factors:
         self._blocks, self._matrix, self._choice = blocks, matrix, choice
         self._varies = np.zeros(len(blocks.dofs), dtype=bool)
         self._pieces: list[_Piece] = []
-        self.renewed = 0
+        self.renewed, self._on_trial = 0, True
         if not matrix.getSize()[0]:
             return
         if earlier is None or not earlier._fits(blocks):
             self._pieces = [self._piece(None)]
             return
+        self._on_trial = earlier.iterates  # a trial that was lost would be lost again
         changed = earlier._changes_in(matrix)
         self._varies = earlier._varies | changed
         if not blocks.group.allreduce(int(changed.sum())):
@@ -99,7 +105,7 @@ class Factors:
 
     def _piece(self, mask: NDArray | None) -> _Piece:
         self.renewed += len(self._varies) if mask is None else int(mask.sum())
-        return _Piece(self._matrix, mask, self._choice, self._blocks.sizes.max())
+        return _Piece(self._matrix, mask, self._choice, self._blocks.sizes.max(), self._on_trial)
 
     def _fits(self, blocks: Blocks) -> bool:
         mine = self._blocks

@@ -29,14 +29,16 @@ class LinearSolver:
         Whether a rival that factors the matrix wins whatever it costs.
     """
 
-    def __init__(self, matrix: PETSc.Mat, choice: SolverChoice, largest_block: int) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, choice: SolverChoice, largest_block: int, on_trial: bool
+    ) -> None:
         self._matrix, self._choice, self._largest = matrix, choice, largest_block
         self._guess: Guess | None = None
         self._work: tuple[PETSc.Vec, ...] = ()
         self._credit, self._is_checked = 0.0, False
         self._close_guesses, self._rhs_per_x = 0, 1.0
         self.reason, self.iterations, self.prefers_exact = 0, 0, False
-        self._set_up(on_trial=True)
+        self._set_up(on_trial)
 
     @property
     def iterates(self) -> bool:

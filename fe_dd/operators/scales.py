@@ -19,6 +19,8 @@ class FieldScales:
     ----------
     are_unequal
         Whether one is far smaller than another, or has had no size yet.
+    has_others
+        Whether there are fields without a time derivative too, such as fluxes in other units.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -26,6 +28,7 @@ class FieldScales:
         self._species = species_of(space)
         self._peaks = np.full(species_count(space), -1.0)  # as long as it has no Dt
         self._problem, self._is_settled, self.are_unequal = problem, len(self._peaks) == 1, False
+        self.has_others = False
 
     def check(self, u: PETSc.Vec, mass: Tracked[PETSc.Mat], tolerances: dict[str, float]) -> None:
         """Warns at most once. Collective."""
@@ -37,7 +40,7 @@ class FieldScales:
             mine = evolves & (self._species == species)
             self._peaks[species] = (sizes * mine).max(initial=max(peak, 0)) if mine.any() else peak
         peaks = reduced(self._problem.mesh.comm, self._peaks, MPI.MAX)
-        peaks = peaks[peaks >= 0]
+        self.has_others, peaks = bool((peaks < 0).any()), peaks[peaks >= 0]
         small, large = peaks[peaks > 0].min(initial=np.inf), peaks.max(initial=0)
         self.are_unequal = len(peaks) > 1 and not large < _MARGIN * peaks.min()
         name, tolerance = max(tolerances.items(), key=lambda item: item[1], default=("", 0.0))

@@ -126,3 +126,19 @@ def test_a_small_field_of_a_large_problem_is_not_left_to_a_tolerance(start):
         )
         results.append(u.dat.data_ro[:, 1].copy())
     assert results[1] == pytest.approx(results[0], abs=1e-14)
+
+
+def test_a_flux_in_other_units_is_not_left_to_a_tolerance():
+    mesh = UnitSquareMesh(70, 70)
+    W = FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0)
+    u, t, fluxes = Function(W), Constant(0.0), []
+    (q, p), (w, v) = split(u), TestFunctions(W)
+    F = (1e12 * dot(q, w) - p * div(w) + (1e-9 * Dt(p) + div(q)) * v) * dx
+    for parameters in ({"pc_type": "lu"}, None):
+        u.assign(0), u.sub(1).interpolate(1e7 * SpatialCoordinate(mesh)[0] ** 2), t.assign(0)
+        stepper = dd.TimeStepper(
+            dd.Problem(F, u, t), dd.Theta(1), dt=1e-3, solver_parameters=parameters
+        )
+        stepper.run(5e-3)
+        fluxes.append(u.sub(0).dat.data_ro.copy())
+    assert abs(fluxes[1] - fluxes[0]).max() < 1e-11 * abs(fluxes[0]).max()
