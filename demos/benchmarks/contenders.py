@@ -144,7 +144,7 @@ def _decomposed(name):
         one_sweep = dd.Schwarz(dd.SBP(8), 4, iterations=1, sweep="alternating")
         return {"Schwarz(SBP(8)), one sweep, 2 layers": _ours(one_sweep, layers(2))}
     if name == "pulsed":
-        local = dd.Schwarz(dd.Theta(), 8, iterations=2, substeps={"heater": 100})
+        local = dd.Schwarz(dd.Theta(), 4, iterations=2, substeps={"heater": 100})
         return {
             "Schwarz, 100 local steps": _ours(local, dd.Decomposition.from_tags, {"ksp_rtol": 1e-4})
         }

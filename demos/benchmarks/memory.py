@@ -16,6 +16,8 @@ METHODS = [
     dd.ETD(tol=1e-4),
     dd.Schwarz(dd.Theta(), window=2),
     dd.SBP(),
+    dd.RationalKrylov(),
+    dd.ExplicitFlux(),
     dd.InterfaceSystem(),
     dd.SequentialSplitting("reaction"),
     dd.IterativeSplitting(iterations=2),
@@ -29,16 +31,22 @@ def resident():
     return max(COMM_WORLD.allgather(pages * 4096 / 2**20))
 
 
-def heat(cells):
-    mesh = UnitSquareMesh(cells, cells)
+def heat(cells, method):
+    mesh, t = UnitSquareMesh(cells, cells), Constant(0.0)
+    parts = dd.Decomposition.layers(mesh, 4)
+    if isinstance(method, dd.ExplicitFlux):
+        u = Function(W := FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0))
+        (q, p), (w, v) = split(u), TestFunctions(W)
+        F = ((Dt(p) + div(q) + p - sin(t)) * v + 100 * dot(q, w) - p * div(w)) * dx
+        return dd.Problem(F, u, t), parts
     V = FunctionSpace(mesh, "CG", 1)
-    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    u, v = Function(V), TestFunction(V)
     F = ((Dt(u) + u - sin(t)) * v + 0.01 * inner(grad(u), grad(v))) * dx
-    return dd.Problem(F, u, t, DirichletBC(V, cos(t), 1)), dd.Decomposition.layers(mesh, 4)
+    return dd.Problem(F, u, t, DirichletBC(V, cos(t), 1)), parts
 
 
 def over_steps(method, folder):
-    problem, parts = heat(16)
+    problem, parts = heat(16, method)
     stepper, output = dd.TimeStepper(problem, method, parts, dt=1e-3), Path(folder, "u.pvd")
     stepper.run(1.5, output, every=10)
     before = resident()
@@ -47,7 +55,7 @@ def over_steps(method, folder):
 
 
 def over_steppers(method):
-    (problem, parts), marks = heat(48), []
+    (problem, parts), marks = heat(48, method), []
     for count in (20, 200):
         for _ in range(count):
             dd.TimeStepper(problem, method, parts, dt=1e-3).step()

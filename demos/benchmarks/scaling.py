@@ -8,6 +8,7 @@ import sys
 from time import perf_counter
 
 METHODS = ("Theta", "DouglasKim", "Schwarz", "ExplicitFlux", "InterfaceSystem")
+WARM_UP = 40  # steps, in which the guesses of the Krylov solvers get good
 
 
 def strip(name, boxes, side):
@@ -45,13 +46,13 @@ def measure(name, boxes, side, steps):
     problem, method, parts, dt = strip(name, boxes, side)
     before = reset_peak()
     stepper = dd.TimeStepper(problem, method, parts, dt=dt)
-    stepper.run(4 * dt)
+    stepper.run(WARM_UP * dt)
     event, seconds = PETSc.Log.Event("fe_dd.step"), []
     counts = event.getPerfInfo()
     for part in (1, 2, 3):
         COMM_WORLD.barrier()
         began = perf_counter()
-        stepper.run((4 + part * steps) * dt)
+        stepper.run((WARM_UP + part * steps) * dt)
         seconds.append((perf_counter() - began) / steps)
     sent = {key: (value - counts[key]) / (3 * steps) for key, value in event.getPerfInfo().items()}
     figures = {
@@ -76,12 +77,14 @@ def on_ranks(ranks, names, boxes, side, steps):
 def speed():
     names = METHODS[:4]
     tiny, small = on_ranks(1, names, 8, 10, 100), on_ranks(1, names, 8, 112, 20)
-    two, large = on_ranks(2, names, 8, 112, 20), on_ranks(1, names, 80, 112, 4)
+    two, large = on_ranks(2, names, 8, 112, 20), on_ranks(1, names, 80, 112, 20)
+    half = on_ranks(1, names, 4, 112, 20)
     print("100,000 unknowns in 8 subdomains. Python takes at most the time of a tiny mesh's step.")
-    print(f"{'':16}{'ms a step':>10}{'Python':>8}{'2 ranks':>9}{'10 x: time':>12}{'memory':>8}")
+    print(f"{'':16} ms a step  Python  2 ranks  half  10 x: time  memory")
     for name in names:
         base = small[name]["seconds"]
         ratios = f"{tiny[name]['seconds'] / base:8.1%}{base / two[name]['seconds']:9.2f}"
+        ratios += f"{base / half[name]['seconds']:6.2f}"
         growth = [large[name][key] / small[name][key] for key in ("seconds", "megabytes")]
         print(f"{name:16}{1e3 * base:10.1f}{ratios}{growth[0]:12.1f}{growth[1]:8.1f}")
 
