@@ -19,7 +19,7 @@ from loops import (
 import fe_dd as dd
 
 _SYMMETRIC = {
-    **{f"CG, ICC, {rtol:.0e}": krylov("icc", rtol) for rtol in (1e-5, 1e-4, 1e-3)},
+    **{f"CG, ICC, {rtol:.0e}": krylov("icc", rtol) for rtol in (1e-3, 1e-2, 1e-4, 1e-5)},
     "CHOLMOD": CHOLMOD,
     "CG, GAMG, 1e-04": krylov("gamg", 1e-4),
     "CG, ASM, 1e-04": krylov("asm", 1e-4),
@@ -148,5 +148,6 @@ def _decomposed(name):
         return {
             "Schwarz, 100 local steps": _ours(local, dd.Decomposition.from_tags, {"ksp_rtol": 1e-4})
         }
-    counts = (8,) if name == "heat_sink" else (24,)
-    return {f"DouglasKim, {n} layers": _ours(dd.DouglasKim(), layers(n)) for n in counts}
+    if name == "heat_sink":
+        return {"DouglasKim, 8 layers": _ours(dd.DouglasKim(), layers(8), {"ksp_rtol": 1e-3})}
+    return {"DouglasKim, 24 layers": _ours(dd.DouglasKim(), layers(24))}
