@@ -14,7 +14,7 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.interrupts import Interrupts
 from fe_dd.methods.protocol import Method
-from fe_dd.operators.litter import clear_litter, count_when_dropped
+from fe_dd.operators.litter import clear_litter, clear_queue, count_when_dropped
 from fe_dd.operators.scales import FieldScales
 from fe_dd.operators.system import System
 from fe_dd.output.checkpoint import Checkpoints
@@ -204,6 +204,7 @@ class TimeStepper:
         self._state, self._trial, self._is_published = self._trial, self._state, False
         self._timeline.advance(dt, t_next)
         self._stats.steps += 1
+        clear_queue(self._comm)
 
     def _publish(self) -> None:
         """Bring `u` and `t` up to date. Steps that nobody looks at go without."""

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -124,6 +126,22 @@ def test_a_failed_solve_names_its_reason(heat):
     with pytest.raises(dd.StepError, match="DIVERGED_MAX_IT"):
         heat.stepper(dd.Theta(), dt=0.1, solver_parameters=starved).step()
     assert (float(heat.t), distance(heat.u, heat.start)) == (0, 0)
+
+
+@pytest.mark.parallel(2)
+def test_the_vectors_that_a_step_drops_are_freed(heat):
+    arrays = []
+
+    class Wasteful(dd.Scheme):
+        def build(self, system, decomposition, dt):
+            return self
+
+        def step(self, u, t, dt):
+            arrays.append(weakref.ref(array := np.zeros(u.local_size)))
+            PETSc.Vec().createWithArray(array, u.sizes, comm=u.comm)
+
+    heat.stepper(Wasteful(), dt=0.1).run(0.5)
+    assert [array() for array in arrays] == [None] * 5
 
 
 @pytest.mark.parallel([1, 2])

@@ -1,4 +1,4 @@
-"""Frees the matrices of steppers that have been dropped."""
+"""Frees the PETSc objects that steps and steppers have dropped."""
 
 import gc
 import weakref
@@ -22,5 +22,9 @@ def clear_litter(comm: MPI.Comm) -> None:
     if _dropped[0] >= _WORTH_A_COLLECTION:
         _dropped[0] = 0
         gc.collect()
-    # In parallel, PETSc only queues what Python drops.
+    clear_queue(comm)
+
+
+def clear_queue(comm: MPI.Comm) -> None:
+    """In parallel, PETSc only queues what Python drops."""
     PETSc.garbage_cleanup(comm)
