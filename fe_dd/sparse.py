@@ -43,6 +43,19 @@ def selection(
     return from_rows(rows, comm, owned_columns)
 
 
+def noise(size: int, comm: MPI.Intracomm) -> NDArray:
+    """Numbers between 1 and 2, the same in every run."""
+    return np.random.default_rng(comm.rank).uniform(1, 2, size)
+
+
+def probe(matrix: PETSc.Mat, member: NDArray | bool = True) -> tuple[PETSc.Vec, PETSc.Vec]:
+    """A vector with noise in a mask, and the matrix times it."""
+    x, product = matrix.createVecs()
+    x.array[:] = member * noise(x.local_size, matrix.comm.tompi4py())
+    matrix.mult(x, product)
+    return x, product
+
+
 def row_numbers(rows: csr_array) -> NDArray:
     """The row of each stored entry."""
     return np.repeat(np.arange(rows.shape[0], dtype=rows.indices.dtype), np.diff(rows.indptr))

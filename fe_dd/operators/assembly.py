@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
@@ -14,7 +13,7 @@ from ufl.classes import Expr, Form
 from fe_dd.operators.tracking import Inputs, Tracked
 from fe_dd.parallel import anywhere
 from fe_dd.problem import Problem
-from fe_dd.sparse import diagonal_matrix, from_rows, local_rows
+from fe_dd.sparse import diagonal_matrix, from_rows, local_rows, noise
 from fe_dd.stats import Phases, Stats
 
 T = TypeVar("T")
@@ -80,14 +79,14 @@ class Assembler:
         return from_rows(rows, self._comm, self._sizes[0])
 
     def _only_diagonal(self, form: Form) -> PETSc.Vec | None:
-        noise = np.random.default_rng(self._comm.rank).uniform(1, 2, self._sizes[0])
+        rough = noise(self._sizes[0], self._comm)
         probe, products = fd.Function(self._space), []
         assembler = get_assembler(ufl.replace(form, {form.arguments()[1]: probe}))
-        for values in (1.0, noise):
+        for values in (1.0, rough):
             with probe.dat.vec_wo as vector:
                 vector.array[:] = values
             with assembler.assemble().dat.vec_ro as product:
                 products.append(product.copy(self.zeros()))
-        expected = noise * products[0].array_r
+        expected = rough * products[0].array_r
         is_equal = abs(products[1].array_r - expected) <= 1e-13 * abs(expected)
         return None if anywhere(self._comm, not is_equal.all()) else products[0]

@@ -11,6 +11,7 @@ from fe_dd.operators.elimination import is_diagonal_on
 from fe_dd.operators.newton import Newton, Solve
 from fe_dd.operators.system import System
 from fe_dd.parallel import anywhere
+from fe_dd.sparse import probe
 
 
 def require_no_constraints(system: System, method: str) -> None:
@@ -24,9 +25,7 @@ def require_no_constraints(system: System, method: str) -> None:
 
 def without_rate(mass: PETSc.Mat) -> NDArray:
     """The mask of the empty rows."""
-    x, product = mass.createVecs()
-    x.array[:] = np.random.default_rng(mass.comm.rank).uniform(1, 2, x.local_size)
-    mass.mult(x, product)
+    _, product = probe(mass)
     return product.array_r == 0
 
 

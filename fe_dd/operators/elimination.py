@@ -1,5 +1,7 @@
 """Solves a mixed system with a field eliminated whose own matrix is diagonal."""
 
+from functools import partial
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -10,14 +12,12 @@ from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.operators.system import System
 from fe_dd.parallel import anywhere
-from fe_dd.sparse import fetch, from_rows, kept, local_rows
+from fe_dd.sparse import fetch, from_rows, kept, local_rows, probe
 
 
 def is_diagonal_on(matrix: PETSc.Mat, member: NDArray) -> bool:
     """Whether the rows and columns in a mask make a diagonal matrix, up to round-off."""
-    x, product = matrix.createVecs()
-    x.array[:] = member * np.random.default_rng(matrix.comm.rank).uniform(1, 2, len(member))
-    matrix.mult(x, product)
+    x, product = probe(matrix, member)
     expected = matrix.getDiagonal().array_r * x.array_r
     differs = member & ~(abs(product.array_r - expected) < 1e-11 * abs(expected))
     return not anywhere(matrix.comm.tompi4py(), differs.any())
@@ -49,14 +49,14 @@ class Eliminated(BlockSolver):
         with system.phases("factorisation"):
             self._split(matrix, field, ~field & solved)
             schur = self._reduction.matMult(self._rest)
+        self._reduce = partial(_stacked_product, self._reduction, blocks, self._work)
         super().__init__(system, blocks, schur, choice)
         schur.destroy()
 
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
         """Overwrite both fields. `size` goes unused, since it may be that of the other field."""
         with self._system.phases("solve"):
-            self._reduction.mult(rhs, self._work)
-            self._blocks.restrict(self._work, self.rhs)
+            self._reduce(rhs, self.rhs)
             self._solve_kept(x)
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
@@ -87,3 +87,10 @@ class Eliminated(BlockSolver):
         right.set(1.0)
         np.divide(-1.0, self._diagonal, out=right.array, where=self._eliminated)
         self._reduction.diagonalScale(left, right)
+
+
+def _stacked_product(
+    matrix: PETSc.Mat, blocks: Blocks, work: PETSc.Vec, x: PETSc.Vec, stacked: PETSc.Vec
+) -> None:
+    matrix.mult(x, work)
+    blocks.restrict(work, stacked)

@@ -9,6 +9,7 @@ from fe_dd.operators.block_solver import BlockSolver
 from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.constraints import without_rate
 from fe_dd.operators.elimination import Eliminated, is_diagonal_on
+from fe_dd.operators.litter import clear_queue
 from fe_dd.operators.solver_choice import SolverChoice
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
@@ -74,8 +75,7 @@ class Implicit:
     def release(self) -> None:
         """Free the factors."""
         self._solvers.clear()
-        # In parallel, PETSc only queues what Python drops.
-        PETSc.garbage_cleanup(self._system.comm)
+        clear_queue(self._system.comm)
 
 
 class UnsplitImplicit(Implicit):

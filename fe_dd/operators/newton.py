@@ -47,12 +47,12 @@ class Newton:
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(self._inverse)
         # A user may ask for a single linear solve, or a few, and those have to be exact.
-        self._corrects_itself = snes.getType() == "newtonls" and snes.max_it >= 10
-        self._guess = Guess(like, snes.rtol) if self._corrects_itself else None
+        corrects_itself = snes.getType() == "newtonls" and snes.max_it >= 10
+        self._guess = Guess(like, snes.rtol) if corrects_itself else None
 
     def inner(self, choice: SolverChoice) -> SolverChoice:
         """The solvers for the Jacobian, which need be no more exact than an old Jacobian is."""
-        return replace(choice, tolerance=_INNER_TOLERANCE) if self._corrects_itself else choice
+        return replace(choice, tolerance=_INNER_TOLERANCE) if self._guess else choice
 
     def solve(
         self,

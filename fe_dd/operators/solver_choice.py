@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from fe_dd.errors import FeDDError
+from fe_dd.sparse import probe
 
 Options = dict[str, Any]
 
@@ -192,13 +193,6 @@ def _incomplete(matrix: PETSc.Mat, definite: bool) -> Options:
     )
 
 
-def _probe(matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
-    x, product = matrix.createVecs()
-    x.array[:] = np.random.default_rng(matrix.comm.rank).uniform(1, 2, x.getLocalSize())
-    matrix.mult(x, product)
-    return x, product
-
-
 def _in_units_of_x(residual: PETSc.Vec, matrix: PETSc.Mat) -> float:
     residual.pointwiseDivide(residual, matrix.getDiagonal())
     return float(residual.norm())
@@ -208,7 +202,7 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     """False too if the diagonal has a zero."""
     if not abs(matrix.getDiagonal()).min()[1] > 0:
         return False
-    x, product = _probe(matrix)
+    x, product = probe(matrix)
     product.scale(-1)
     matrix.multTransposeAdd(x, product, product)
     return _in_units_of_x(product, matrix) <= 1e-14 * x.norm()
@@ -220,7 +214,7 @@ def residual_size(matrix: PETSc.Mat, rhs: PETSc.Vec, x: PETSc.Vec) -> float:
 
 def _is_exact(ksp: PETSc.KSP, matrix: PETSc.Mat, tolerance: float) -> bool:
     """Factors without pivoting may not be."""
-    exact, rhs = _probe(matrix)
+    exact, rhs = probe(matrix)
     ksp.solve(rhs, x := rhs.duplicate())
     is_small = residual_size(matrix, rhs, x) <= tolerance * exact.norm()
     return is_small and ksp.getConvergedReason() > 0

@@ -36,15 +36,6 @@ def test_long_steps_turn_to_factors(large):
     assert distance(large.u, direct) < 1e-9
 
 
-@pytest.mark.parallel([1, 2])
-def test_a_large_block_that_cg_cannot_solve_is_factored():
-    V = FunctionSpace(UnitSquareMesh(150, 150), "CG", 1)
-    u, v = Function(V).assign(1), TestFunction(V)
-    F = (Dt(u) * v + inner(grad(u), grad(v)) - 3 * u * v) * dx
-    dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.Theta(), dt=1).step()
-    assert u.dat.data_ro == pytest.approx((1 + 1.5) / (1 - 1.5))
-
-
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("method", [dd.Theta(), dd.ETD(tol=1e-8)], ids=str)
 def test_the_flux_of_a_large_mixed_form_is_eliminated(method):
@@ -72,8 +63,10 @@ def test_a_large_mass_matrix_is_the_one_that_firedrake_assembles(measure):
     assert (System(heat.problem, None, None).mass.at(0) - theirs).norm() < 1e-14 * theirs.norm()
 
 
-def test_a_symmetric_matrix_with_a_positive_diagonal_may_be_indefinite():
-    V = FunctionSpace(UnitSquareMesh(64, 64), "CG", 1)
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("cells", [64, 150], ids=["factored", "on trial"])
+def test_a_symmetric_matrix_with_a_positive_diagonal_may_be_indefinite(cells):
+    V = FunctionSpace(UnitSquareMesh(cells, cells), "CG", 1)
     u, v = Function(V).assign(1), TestFunction(V)
     F = (Dt(u) * v + inner(grad(u), grad(v)) - 3 * u * v) * dx
     dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.Theta(), dt=1).step()

@@ -1,7 +1,6 @@
 """Solves the mixed systems of all subdomains, with one of the two fields eliminated."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,7 +8,6 @@ from firedrake.petsc import PETSc
 from fe_dd.methods.explicit_flux.drift import MassDrift
 from fe_dd.methods.explicit_flux.layout import Layout
 from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.blocks import Blocks
 from fe_dd.operators.data import MappedLoad
 from fe_dd.operators.elimination import Eliminated, is_diagonal_on
 from fe_dd.operators.implicit import Implicit
@@ -39,8 +37,7 @@ class Condensed(Eliminated):
         if is_block_centered:
             self._drift = MassDrift(layout, blocks, self._reduction, self._rest)
         self._reduced_mass: PETSc.Mat | None = None
-        reduce = partial(_stacked_product, self._reduction, blocks, self._work)
-        self._load = MappedLoad(system.load, reduce, blocks.zeros)
+        self._load = MappedLoad(system.load, self._reduce, blocks.zeros)
         # At the default tolerance, what CG leaves is as small as the round-off that drift removes.
         loses_mass = self.iterates and not (is_block_centered and self.tolerance <= 1e-12)
         self._matrix = matrix.copy() if anywhere(system.comm, loses_mass) else None
@@ -82,13 +79,6 @@ class Condensed(Eliminated):
         matrix.mult(x, self._work)
         scalars = ~self._layout.form.is_flux
         x.array[scalars] += (rhs.array_r - self._work.array_r)[scalars] / self._diagonal[scalars]
-
-
-def _stacked_product(
-    matrix: PETSc.Mat, blocks: Blocks, work: PETSc.Vec, x: PETSc.Vec, stacked: PETSc.Vec
-) -> None:
-    matrix.mult(x, work)
-    blocks.restrict(work, stacked)
 
 
 class CondensedImplicit(Implicit):

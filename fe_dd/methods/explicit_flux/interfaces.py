@@ -15,6 +15,7 @@ from fe_dd.methods.explicit_flux.mixed_form import refuse
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Width
 from fe_dd.operators.elimination import is_diagonal_on
+from fe_dd.operators.litter import clear_queue
 from fe_dd.parallel import anywhere
 from fe_dd.sparse import fetch
 
@@ -40,7 +41,7 @@ class Interfaces:
         form.follow(u)
         form.transport.at(t), system.mass.at(t)
         if self._versions != (versions := (form.transport.version, system.mass.version)):
-            PETSc.garbage_cleanup(system.comm)
+            clear_queue(system.comm)
             self._rule, self._versions = self._build(t), versions
             system.stats.details["interface flux"] = self._rule.name
             widest = system.comm.allreduce(float(self._rule.widest), op=MPI.MAX)

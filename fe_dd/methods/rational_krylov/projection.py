@@ -48,7 +48,7 @@ class Projection:
 
     def advance(self, u: PETSc.Vec, t: float, dt: float) -> bool:
         """Overwrite u with the solution at t + dt, unless the basis is too small for that."""
-        if self._steps and len(self._pieces) > _MOST_PIECES:
+        if len(self._pieces) > _MOST_PIECES:
             return False
         new = self._add_step(t, dt)
         self._follow(new)

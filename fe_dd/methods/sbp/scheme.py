@@ -12,6 +12,7 @@ from fe_dd.methods.sbp.operators import Operator
 from fe_dd.methods.sbp.schur import Factors, SchurSolver
 from fe_dd.methods.sbp.slab import Slab
 from fe_dd.methods.sbp.varying import SlabMatrix, VaryingSolver
+from fe_dd.operators.litter import clear_queue
 from fe_dd.operators.newton import Newton, Solve
 from fe_dd.operators.system import System
 from fe_dd.operators.tracking import Tracked
@@ -106,7 +107,7 @@ class SlabScheme(Scheme):
             linear.time, linear.masses = self._time / dt, sampled(system.mass)
             linear.operators = sampled(system.operator)
             self._sampled = t, dt, system.edits
-            PETSc.garbage_cleanup(system.comm)
+            clear_queue(system.comm)
 
     def _solver(self, t: float, dt: float, anew: bool = False) -> SchurSolver:
         """The direct solver for the coefficients in the middle of this slab or an earlier one."""
@@ -119,7 +120,7 @@ class SlabScheme(Scheme):
             if math.isclose(length, dt, rel_tol=1e-12):
                 return solver
         del self._frozen[0 if anew else 1 :]  # the usual step stays beside a shortened one
-        PETSc.garbage_cleanup(system.comm)
+        clear_queue(system.comm)
         mass, jacobian = system.mass.at(t + dt / 2), system.jacobian.at(t + dt / 2)
         self._frozen.append(
             (dt, SchurSolver(system, self._time / dt, mass, jacobian, self._factors))
