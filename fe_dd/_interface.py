@@ -1,8 +1,7 @@
 """The public names of the package."""
 
-from fe_dd.time_derivative import Dt  # isort: skip
+from fe_dd.problem import Dt  # isort: skip
 
-from fe_dd.comparison import compare
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, FeDDWarning, StepError
 from fe_dd.mesh import read_mesh
@@ -16,10 +15,11 @@ from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
 from fe_dd.methods.theta import Theta
-from fe_dd.operators.implicit import Implicit
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
-from fe_dd.stepper import TimeStepper
+from fe_dd.solvers.implicit import Implicit
+from fe_dd.stepping.comparison import compare
+from fe_dd.stepping.stepper import TimeStepper
 
 __all__ = [
     "ETD",

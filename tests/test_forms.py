@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from support import CHECKOUT, distance
 
 import fe_dd as dd
-from fe_dd.commands.choices import decomposition_from
+from fe_dd.cli.choices import decomposition_from
 
 
 class Bundled:

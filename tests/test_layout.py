@@ -8,18 +8,17 @@ import fe_dd
 # A module may import from its own layer and from those below it.
 LAYERS = [
     {"errors"},
-    {"arguments", "parallel", "sparse", "stats", "symbolic", "time_derivative", "timeline"},
-    {"firedrake_internals", "interrupts"},
+    {"arguments", "firedrake_internals"},
+    {"linalg"},
     {"mesh"},
     {"problem", "decomposition"},
-    {"operators"},
+    {"discrete"},
+    {"solvers"},
     {"methods"},
     {"output"},
-    {"stepper", "stepper_arguments"},
-    {"comparison"},
+    {"stepping"},
     {"_interface"},
-    {"commands", "__init__"},
-    {"cli"},
+    {"cli", "__init__"},
     {"__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -50,7 +49,8 @@ def test_imports_run_one_way():
 
 
 def test_the_stepper_knows_no_method_by_name():
-    used = {name[2] for name in imports(PACKAGE / "stepper.py") if name[:2] == ["fe_dd", "methods"]}
+    names = imports(PACKAGE / "stepping/stepper.py")
+    used = {name[2] for name in names if name[:2] == ["fe_dd", "methods"]}
     assert used == {"protocol"}
 
 

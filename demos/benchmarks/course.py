@@ -13,7 +13,7 @@ from loops import reference_run
 from workloads import WORKLOADS
 
 import fe_dd as dd
-from fe_dd.operators.litter import clear_litter
+from fe_dd.linalg.garbage import collect_garbage
 
 
 class TooSlow(Exception):
@@ -27,7 +27,7 @@ def megabytes(name):
 def reset_peak():
     """Returns the resident megabytes, from which the peak now starts."""
     gc.collect()
-    clear_litter(COMM_WORLD)
+    collect_garbage(COMM_WORLD)
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     return megabytes("VmRSS")

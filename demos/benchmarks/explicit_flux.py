@@ -15,7 +15,7 @@ from petsctools import OptionsManager
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.sparse import from_rows, local_rows
+from fe_dd.linalg.sparse import from_rows, local_rows
 
 T_END = 0.1
 DECAY = 2 * pi**2

@@ -5,8 +5,8 @@ from firedrake import *
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.discrete.system import System
 from fe_dd.methods.schwarz.sweeps import Window
-from fe_dd.operators.system import System
 from fe_dd.output.pictures import Picture
 
 STEPS = (40, 80, 160, 320)  # 1 / dt

@@ -13,11 +13,11 @@ from sbp_rates import Wave
 from scipy.sparse import eye_array, kron
 
 import fe_dd as dd
+from fe_dd.discrete.system import System
+from fe_dd.linalg.sparse import from_rows, local_rows
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.differences import Differences
 from fe_dd.methods.interface_system.lifted import broken_system
-from fe_dd.operators.system import System
-from fe_dd.sparse import from_rows, local_rows
 
 SLAB = 0.01  # the published spacing of 0.005, with three points
 

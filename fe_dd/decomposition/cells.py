@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from pyop2 import op2
 
 from fe_dd.errors import FeDDError
-from fe_dd.parallel import reduced
-from fe_dd.sparse import selection
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import selection
 
 
 class Cells:

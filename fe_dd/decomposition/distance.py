@@ -6,7 +6,7 @@ from scipy.sparse import block_array, csr_array, vstack
 from scipy.sparse.csgraph import dijkstra
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.parallel import anywhere
+from fe_dd.linalg.parallel import anywhere
 
 
 class Distances:

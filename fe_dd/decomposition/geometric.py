@@ -10,7 +10,7 @@ from fe_dd.arguments import whole
 from fe_dd.decomposition.cells import Cells
 from fe_dd.decomposition.distance import Distances
 from fe_dd.errors import FeDDError
-from fe_dd.parallel import anywhere, reduced
+from fe_dd.linalg.parallel import anywhere, reduced
 
 # Positions this close, relative to the mesh, are equal: round-off must not decide a tie.
 _TIE = 1e-9

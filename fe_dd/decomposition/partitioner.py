@@ -8,8 +8,8 @@ from scipy.sparse import csr_array, vstack
 from fe_dd.arguments import whole
 from fe_dd.decomposition.cells import Cells
 from fe_dd.decomposition.geometric import require_enough_cells
-from fe_dd.parallel import shared_errors
-from fe_dd.sparse import kept, local_rows, row_numbers
+from fe_dd.linalg.parallel import shared_errors
+from fe_dd.linalg.sparse import kept, local_rows, row_numbers
 
 
 def partition_numbers(cells: Cells, count: int) -> NDArray:

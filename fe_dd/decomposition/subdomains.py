@@ -19,8 +19,8 @@ from fe_dd.decomposition.submesh import region_mesh
 from fe_dd.decomposition.tagged import Group, tag_numbers
 from fe_dd.decomposition.weights import layered_weights
 from fe_dd.errors import FeDDError
-from fe_dd.parallel import reduced
-from fe_dd.sparse import from_rows, local_rows, selection
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import from_rows, local_rows, selection
 
 
 class Decomposition:

@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 from fe_dd.arguments import known_tag, tag_title
 from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import row_numbers
 from fe_dd.mesh import tags_of
-from fe_dd.parallel import reduced
-from fe_dd.sparse import row_numbers
 
 Group = tuple[int, ...]
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fe_dd.decomposition.cells import Cells
 from fe_dd.decomposition.distance import Distances
-from fe_dd.parallel import reduced
+from fe_dd.linalg.parallel import reduced
 
 # Paths through cell centres zigzag, and are longer than the straight line by about this much.
 _DETOUR = 1.2

@@ -10,12 +10,12 @@ import firedrake as fd
 from mpi4py import MPI
 
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import shared_errors, warn
 from fe_dd.mesh.curved import curved_mesh
 from fe_dd.mesh.formats import read_contents
 from fe_dd.mesh.plex import plex_from
 from fe_dd.mesh.serial_mesh import SerialMesh, serial_mesh
 from fe_dd.mesh.tags import Tags, remember_names, tags_of
-from fe_dd.parallel import shared_errors, warn
 
 
 def read_mesh(

@@ -11,8 +11,8 @@ from firedrake.petsc import PETSc
 from ufl.classes import Expr, Form
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.operators.system import System
 
 History = dict[str, Any]
 

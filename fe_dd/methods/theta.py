@@ -7,13 +7,13 @@ from firedrake.petsc import PETSc
 
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.system import System
 from fe_dd.methods.protocol import History, Scheme
-from fe_dd.operators.constraints import Constraints
-from fe_dd.operators.implicit import UnsplitImplicit
-from fe_dd.operators.newton import Newton, Solve
-from fe_dd.operators.solver_choice import SolverChoice
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Tracked
+from fe_dd.solvers.choice import SolverChoice
+from fe_dd.solvers.constraints import Constraints
+from fe_dd.solvers.implicit import UnsplitImplicit
+from fe_dd.solvers.newton import Newton, Solve
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class UnsplitSteps:
     """Theta steps of any length on the whole domain."""
 
     def __init__(
-        self, system: System, mass: Tracked[PETSc.Mat], choice: SolverChoice | None = None
+        self, system: System, mass: Cached[PETSc.Mat], choice: SolverChoice | None = None
     ) -> None:
         self._system, self._mass = system, mass
         self._rhs, self._change = system.zeros(), system.zeros()

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import shared_errors
+from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.protocol import Method, Scheme, description
 from fe_dd.output.files import File, scratch_for, writing
-from fe_dd.output.landmarks import landmarks, positions_in
-from fe_dd.parallel import shared_errors
+from fe_dd.output.moments import landmarks, positions_in
 from fe_dd.problem import Problem
-from fe_dd.sparse import fetch
 
 VERSION = 1
 _GROUP = "fe_dd"

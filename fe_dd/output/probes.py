@@ -13,10 +13,10 @@ from ufl.classes import Form
 
 from fe_dd.arguments import known_tag
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.mesh import tags_of
 from fe_dd.output.files import File, replacing, require_writable, writing
 from fe_dd.output.pictures import Picture
-from fe_dd.parallel import anywhere
 from fe_dd.problem import Problem, check_tags
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import ufl
 from ufl.classes import Form
 
+from fe_dd.discrete.coefficients import CellCoefficients, jet
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.douglas.splitting import Splitting
-from fe_dd.operators.coefficients import CellCoefficients, jet
-from fe_dd.operators.system import System
-from fe_dd.parallel import anywhere
-from fe_dd.symbolic import map_form
+from fe_dd.problem.symbolic import map_form
 
 _OTHERWISE = 'Use split="subdomains" with a decomposition.'
 

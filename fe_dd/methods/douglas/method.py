@@ -9,15 +9,15 @@ from ufl.classes import Expr
 
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.lumping import lumped_mass
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.douglas.directions import ByDirections
 from fe_dd.methods.douglas.scheme import DouglasScheme
 from fe_dd.methods.douglas.splitting import ByGivenWeights, BySubdomains, Splitting
 from fe_dd.methods.douglas.stages import Stages
 from fe_dd.methods.protocol import Scheme
-from fe_dd.operators.lumping import lumped_mass
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Tracked
 
 _DEFAULT_DAMPING = 2
 
@@ -65,7 +65,7 @@ class _Douglas:
         return DouglasScheme(stages, splitting, damping, self._extrapolates, dt)
 
     def _splitting(
-        self, system: System, mass: Tracked[PETSc.Mat], parts: Decomposition | None, dt: float
+        self, system: System, mass: Cached[PETSc.Mat], parts: Decomposition | None, dt: float
     ) -> Splitting:
         if self.split == "directions":
             return ByDirections(system)

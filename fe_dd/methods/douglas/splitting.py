@@ -13,13 +13,13 @@ from ufl.domain import extract_domains
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.weights import fitted_weights, layered_weights, mean_depth, narrowest_ramp
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.coefficients import Drift, reach_in
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.methods.protocol import History
-from fe_dd.operators.coefficients import Drift, reach_in
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Tracked
-from fe_dd.parallel import anywhere, reduced, warn
-from fe_dd.symbolic import weighted
+from fe_dd.problem.symbolic import weighted
 
 # In units of sqrt(a dt), the distance that heat travels in a step.
 _FITTED_WIDTH = 2.0
@@ -48,7 +48,7 @@ class BySubdomains(Splitting):
     def __init__(
         self,
         system: System,
-        mass: Tracked[PETSc.Mat],
+        mass: Cached[PETSc.Mat],
         parts: Decomposition,
         overlap: int | None,
         stages: int,

@@ -3,16 +3,16 @@
 from firedrake.petsc import PETSc
 from ufl.classes import Form
 
-from fe_dd.operators.implicit import Implicit
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Tracked
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.system import System
+from fe_dd.solvers.implicit import Implicit
 
 
 class Stages:
     """M + theta dt A, approximated by (M + theta dt A_1) M^-1 ... M^-1 (M + theta dt A_m)."""
 
     def __init__(
-        self, system: System, mass: Tracked[PETSc.Mat], forms: list[Form], theta: float, dt: float
+        self, system: System, mass: Cached[PETSc.Mat], forms: list[Form], theta: float, dt: float
     ) -> None:
         self.system, self.mass, self.theta = system, mass, theta
         self._stages = [Implicit(system, mass, system.assembler.matrix(form)) for form in forms]

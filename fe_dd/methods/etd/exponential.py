@@ -3,12 +3,12 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.methods.etd.polynomials import Polynomials, Region, cheapest, fitted
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.implicit import UnsplitImplicit
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Tracked
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.implicit import UnsplitImplicit
 
 # Regions for the spectrum of dt M^-1 A, with substeps, by rising cost. The first is diffusion's.
 _LADDER = [(Region(), 1), (Region(2, 1), 1), *((Region(5, 2), 2**k) for k in range(6))]
@@ -25,7 +25,7 @@ class Exponential:
     """
 
     def __init__(
-        self, system: System, operator: Tracked[PETSc.Mat], tolerance: float, dt: float
+        self, system: System, operator: Cached[PETSc.Mat], tolerance: float, dt: float
     ) -> None:
         self._system, self._operator, self._tolerance, self._dt = system, operator, tolerance, dt
         self._implicit = UnsplitImplicit(system, system.mass, operator)

@@ -7,11 +7,11 @@ from firedrake.petsc import PETSc
 
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError, StepError
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.etd.exponential import Exponential
 from fe_dd.methods.protocol import Scheme
-from fe_dd.operators.system import System
-from fe_dd.parallel import anywhere
 
 _MAX = PETSc.NormType.INFINITY
 _UNSTABLE = 0.9  # of the first stage. An explicit decay is corrected by all of it at dt N' = 2.

@@ -6,14 +6,14 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array, vstack
 
+from fe_dd.discrete.data import MappedLoad
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.linalg.sparse import fetch, from_rows, kept, local_rows
 from fe_dd.methods.explicit_flux.grid import Grid
 from fe_dd.methods.explicit_flux.layout import Faces, Layout
 from fe_dd.methods.explicit_flux.material import Material
 from fe_dd.methods.explicit_flux.width import Fit, Width
-from fe_dd.operators.data import MappedLoad
-from fe_dd.parallel import anywhere, reduced
-from fe_dd.sparse import fetch, from_rows, kept, local_rows
 
 # The values of each piecewise linear kernel at 0, H, 2 H.
 _KERNELS = {2: (1.0, 0.0), 4: (7 / 6, -1 / 12, 0.0)}

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.data import MappedLoad
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.explicit_flux.drift import MassDrift
 from fe_dd.methods.explicit_flux.layout import Layout
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.data import MappedLoad
-from fe_dd.operators.elimination import Eliminated, is_diagonal_on
-from fe_dd.operators.implicit import Implicit
-from fe_dd.operators.tracking import Tracked
-from fe_dd.parallel import anywhere
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.elimination import Eliminated, is_diagonal_on
+from fe_dd.solvers.implicit import Implicit
 
 
 class Condensed(Eliminated):
@@ -84,7 +84,7 @@ class Condensed(Eliminated):
 class CondensedImplicit(Implicit):
     """`Implicit`, with `Condensed` solvers."""
 
-    def __init__(self, layout: Layout, operator: Tracked[PETSc.Mat]) -> None:
+    def __init__(self, layout: Layout, operator: Cached[PETSc.Mat]) -> None:
         super().__init__(layout.system, layout.system.mass, operator, layout.scalar_blocks)
         self._layout = layout
 

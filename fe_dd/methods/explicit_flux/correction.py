@@ -6,13 +6,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition.distance import Distances
+from fe_dd.discrete.data import MappedLoad
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import fetch, from_rows, local_rows
 from fe_dd.methods.explicit_flux.layout import Faces, Layout
 from fe_dd.methods.explicit_flux.material import Material
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Fit, Width
-from fe_dd.operators.data import MappedLoad
-from fe_dd.parallel import reduced
-from fe_dd.sparse import fetch, from_rows, local_rows
 
 
 class Correction:

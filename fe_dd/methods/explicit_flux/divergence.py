@@ -5,8 +5,8 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
+from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.methods.explicit_flux.layout import Layout
-from fe_dd.parallel import anywhere, reduced
 
 _STEPS = 10  # no start-up, switched load or noisy source rings for this long while it grows
 _GROWTH = 10.0

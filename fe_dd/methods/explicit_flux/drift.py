@@ -3,8 +3,8 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fe_dd.linalg.blocks import Blocks
 from fe_dd.methods.explicit_flux.layout import Layout
-from fe_dd.operators.blocks import Blocks
 
 
 class MassDrift:

@@ -6,12 +6,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.methods.explicit_flux.correction import Correction
 from fe_dd.methods.explicit_flux.layout import Layout
 from fe_dd.methods.protocol import History
-from fe_dd.operators.constraints import Constraints
-from fe_dd.operators.solver_choice import SolverChoice
-from fe_dd.parallel import anywhere, reduced
+from fe_dd.solvers.choice import SolverChoice
+from fe_dd.solvers.constraints import Constraints
 
 _SUDDEN = 1.5  # the old flux is no guess after the resistance has changed by this factor
 _START_SWEEPS = 6

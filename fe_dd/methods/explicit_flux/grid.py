@@ -10,9 +10,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.explicit_flux.layout import Faces, Layout
-from fe_dd.parallel import anywhere, reduced
-from fe_dd.sparse import fetch
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.garbage import clear_queue
+from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.explicit_flux.average import Average
 from fe_dd.methods.explicit_flux.correction import Correction
 from fe_dd.methods.explicit_flux.grid import Grid
-from fe_dd.methods.explicit_flux.material import Material, tracked_material
+from fe_dd.methods.explicit_flux.material import Material, cached_material
 from fe_dd.methods.explicit_flux.mixed_form import refuse
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Width
-from fe_dd.operators.elimination import is_diagonal_on
-from fe_dd.operators.litter import clear_queue
-from fe_dd.parallel import anywhere
-from fe_dd.sparse import fetch
+from fe_dd.solvers.elimination import is_diagonal_on
 
 
 class Interfaces:
@@ -29,7 +29,7 @@ class Interfaces:
         self._steps, self._layout, self._system = steps, steps.layout, steps.layout.system
         self._width, self._kernel_order, self._harmonic = width, kernel_order, harmonic
         form = self._layout.form
-        self._materials = [tracked_material(form, species) for species in form.species]
+        self._materials = [cached_material(form, species) for species in form.species]
         self._versions = (0, 0)
         self._rule: Average | Correction
         facets = self._system.comm.allreduce(len(self._layout.faces[0].interface))

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from pyop2 import op2
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.sparse import fetch, from_rows, local_rows, selection
 from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species
-from fe_dd.operators.blocks import Blocks
-from fe_dd.sparse import fetch, from_rows, local_rows, selection
 
 
 class Faces:

@@ -2,8 +2,8 @@
 
 from firedrake.petsc import PETSc
 
+from fe_dd.discrete.system import System
 from fe_dd.methods.protocol import History
-from fe_dd.operators.system import System
 
 
 class TimeLevels:

@@ -9,12 +9,12 @@ from firedrake.assemble import get_assembler
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.coefficients import jet
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species
-from fe_dd.operators.coefficients import jet
-from fe_dd.operators.tracking import Tracked
-from fe_dd.parallel import anywhere
-from fe_dd.symbolic import map_form
+from fe_dd.problem.symbolic import map_form
 
 
 class Material:
@@ -59,7 +59,7 @@ class Material:
         return np.einsum("ci,ci->c", self.drift, self.drift / self.along_axes)
 
 
-def tracked_material(form: MixedForm, species: Species) -> Tracked[Material]:
+def cached_material(form: MixedForm, species: Species) -> Cached[Material]:
     system, mesh = form.system, form.system.problem.mesh
     size = mesh.geometric_dimension + 2
     tables = fd.TensorFunctionSpace(
@@ -83,7 +83,7 @@ def tracked_material(form: MixedForm, species: Species) -> Tracked[Material]:
             )
         return material
 
-    return system.assembler.track([probe], read)
+    return system.assembler.cached([probe], read)
 
 
 def _probed(form: MixedForm, species: Species, terms: Form, test: list, trial: list) -> Form:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fe_dd.arguments import one_of, positive
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.explicit_flux.interfaces import Interfaces
 from fe_dd.methods.explicit_flux.layout import Layout
@@ -12,7 +13,6 @@ from fe_dd.methods.explicit_flux.scheme import ExplicitFluxScheme
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Width
 from fe_dd.methods.protocol import Scheme
-from fe_dd.operators.system import System
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Form
 
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.operators.system import System
-from fe_dd.parallel import anywhere, reduced
-from fe_dd.symbolic import map_form, terminals
+from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.problem.symbolic import map_form, terminals
 
 
 @dataclass(frozen=True)

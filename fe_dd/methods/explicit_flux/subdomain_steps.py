@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from fe_dd.methods.explicit_flux.condensed import CondensedImplicit
 from fe_dd.methods.explicit_flux.layout import Layout
-from fe_dd.operators.newton import Newton, Solve
+from fe_dd.solvers.newton import Newton, Solve
 
 
 class SubdomainSteps:

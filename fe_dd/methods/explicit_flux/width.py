@@ -6,7 +6,7 @@ from copy import copy
 from typing import NamedTuple
 
 from fe_dd.errors import FeDDError
-from fe_dd.parallel import warn
+from fe_dd.linalg.parallel import warn
 
 _ROUND_OFF = 1 + 1e-9
 

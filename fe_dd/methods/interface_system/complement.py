@@ -6,9 +6,17 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.blocks import Blocks
-from fe_dd.sparse import as_indices, fetch, from_rows, kept, local_rows, row_numbers, selection
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.sparse import (
+    as_indices,
+    fetch,
+    from_rows,
+    kept,
+    local_rows,
+    row_numbers,
+    selection,
+)
+from fe_dd.solvers.block_solver import BlockSolver
 
 _MOST_PROBES, _MOST_ENTRIES = 2000, 40_000_000
 _ENTRIES_IN_A_BATCH = 4_000_000

@@ -12,6 +12,8 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.classes import Condition, Expr, Form, Grad, Integral, ReferenceNormal, Zero
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.coefficients import jet
+from fe_dd.linalg.parallel import reduced
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.elements import QUICK_TO_COMPILE, Elements, Lifted
 from fe_dd.methods.interface_system.grid import Grid
@@ -24,9 +26,7 @@ from fe_dd.methods.interface_system.integrands import (
     indicator,
     placed,
 )
-from fe_dd.operators.coefficients import jet
-from fe_dd.parallel import reduced
-from fe_dd.symbolic import is_uniform, terminals
+from fe_dd.problem.symbolic import is_uniform, terminals
 
 _AT_VERTICES = {"quadrature_rule": "KMV", "quadrature_degree": 1, **QUICK_TO_COMPILE}
 

@@ -7,11 +7,11 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.blocks import Blocks
-from fe_dd.operators.newton import raising_python_errors
-from fe_dd.operators.system import System
-from fe_dd.sparse import fetch, from_rows, local_rows, row_numbers
+from fe_dd.discrete.system import System
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.sparse import fetch, from_rows, local_rows, row_numbers
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.newton import raising_python_errors
 
 _TOLERANCE, _RESTART, _MOST_ITERATIONS = 1e-12, 100, 1000
 _STRIP_LAYERS = 2

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from ufl.classes import Form
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.assembly import Assembler
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.data import Load
+from fe_dd.discrete.system import System
 from fe_dd.firedrake_internals import FacetsBetween
+from fe_dd.linalg.sparse import from_rows, local_rows
 from fe_dd.methods.interface_system.elements import Elements
-from fe_dd.operators.assembly import Assembler
-from fe_dd.operators.data import Load
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Tracked
-from fe_dd.sparse import from_rows, local_rows
 
 # Firedrake keeps a sparsity for each set of facets as long as the mesh lives, so share the sets.
 _INTERFACES: WeakKeyDictionary[Decomposition, FacetsBetween] = WeakKeyDictionary()
@@ -49,7 +49,7 @@ class _LiftedAssembler(Assembler):
             _INTERFACES[space.parts] = FacetsBetween(space.parts.labels)
         self._facets = _INTERFACES.get(space.parts)
 
-    def vector(self, form: Form) -> Tracked[PETSc.Vec]:
+    def vector(self, form: Form) -> Cached[PETSc.Vec]:
         lifted, lifts = self._discretisation.lifted(form)
         assembler = get_assembler(lifted)
 
@@ -59,13 +59,13 @@ class _LiftedAssembler(Assembler):
             with assembler.assemble().dat.vec_ro as values:
                 return reduce(_transposed_product, lifts, values)
 
-        return self.track([form], assemble)
+        return self.cached([form], assemble)
 
-    def matrix(self, form: Form) -> Tracked[PETSc.Mat]:
+    def matrix(self, form: Form) -> Cached[PETSc.Mat]:
         if form.empty():
             return super().matrix(form)
         lifted = self._discretisation.lifted(form)
-        return self.track([form], lambda: self.summed(*lifted))
+        return self.cached([form], lambda: self.summed(*lifted))
 
     def summed(self, form: Form, lifts: list[PETSc.Mat]) -> PETSc.Mat:
         if self._facets:
@@ -85,7 +85,7 @@ class _BrokenReaction:
         system: System,
         space: Elements,
         assembler: _LiftedAssembler,
-        linear: Tracked[PETSc.Mat],
+        linear: Cached[PETSc.Mat],
     ) -> None:
         problem, terms = system.problem, system.terms
         self._broken, self._assembler, self._problem = space.broken, assembler, problem
@@ -101,7 +101,7 @@ class _BrokenReaction:
                 total.axpy(1.0, assembler.summed(*slope), PETSc.Mat.Structure.DIFFERENT)
             return total
 
-        self.jacobian = assembler.track([terms.linearised], jacobian)
+        self.jacobian = assembler.cached([terms.linearised], jacobian)
 
     def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
         self._broken.function(u, self._state)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.differences import Differences
@@ -24,8 +25,7 @@ from fe_dd.methods.protocol import Scheme
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.sbp.operators import ORDERS
 from fe_dd.methods.sbp.scheme import SlabScheme
-from fe_dd.operators.newton import Solve
-from fe_dd.operators.system import System
+from fe_dd.solvers.newton import Solve
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fe_dd.discrete.system import System
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.protocol import History, Scheme
-from fe_dd.operators.system import System
 
 Build = Callable[[float, float], tuple[System, Scheme]]  # from a start time and a step length
 

@@ -7,12 +7,12 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from fe_dd.discrete.system import System
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.sparse import as_indices, fetch, from_rows, kept, local_rows, row_numbers
 from fe_dd.methods.interface_system.complement import Complement
 from fe_dd.methods.interface_system.iterative import IterativeInterface
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.blocks import Blocks
-from fe_dd.operators.system import System
-from fe_dd.sparse import as_indices, fetch, from_rows, kept, local_rows, row_numbers
+from fe_dd.solvers.block_solver import BlockSolver
 
 
 class InterfaceSolver:

@@ -6,11 +6,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.solver_choice import is_symmetric
-from fe_dd.operators.system import System
-from fe_dd.parallel import anywhere, reduced
+from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.choice import is_symmetric
 
 _MOST_VECTORS, _FEWEST_ROUNDS = 160, 30
 _DEPENDENT = 1e-11  # the share of a new vector that is round-off

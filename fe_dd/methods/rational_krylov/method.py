@@ -5,14 +5,14 @@ from typing import ClassVar, NoReturn
 
 from fe_dd.arguments import real
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data import Load
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import Scheme
 from fe_dd.methods.rational_krylov.basis import signed
 from fe_dd.methods.rational_krylov.scheme import RationalKrylovScheme
-from fe_dd.operators.constraints import require_no_constraints
-from fe_dd.operators.data import Load
-from fe_dd.operators.solver_choice import is_symmetric
-from fe_dd.operators.system import System
+from fe_dd.solvers.choice import is_symmetric
+from fe_dd.solvers.constraints import require_no_constraints
 
 
 @dataclass(frozen=True)

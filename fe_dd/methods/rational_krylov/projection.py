@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.methods.protocol import History
 from fe_dd.methods.rational_krylov.basis import Basis
 from fe_dd.methods.rational_krylov.reduced import Reduced
 from fe_dd.methods.rational_krylov.signals import Piece, pieces
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.system import System
+from fe_dd.solvers.block_solver import BlockSolver
 
 FIRST_SHIFT = 0.5  # gamma, in steps
 _OUTGROWN, _GROWTH = 64, 16  # after a time of so many gammas, gamma rises by this factor

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from firedrake.petsc import PETSc
 
+from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
+from fe_dd.linalg.parallel import warn
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.rational_krylov.projection import FIRST_SHIFT, Projection
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.implicit import Implicit
-from fe_dd.operators.system import System
-from fe_dd.parallel import warn
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.implicit import Implicit
 
 _MOST_PARTS = 256
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fe_dd.discrete.data import Factor
 from fe_dd.errors import StepError
-from fe_dd.operators.data import Factor
 
 TERMS = 8
 _SAMPLES, _FEWEST_SAMPLES = 1024, 16  # in a step, and in a piece

@@ -5,11 +5,11 @@ from typing import ClassVar
 
 from fe_dd.arguments import one_of, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.sbp.operators import ORDERS, Operator, equidistant, fewest_points, lobatto
 from fe_dd.methods.sbp.scheme import SlabScheme
 from fe_dd.methods.sbp.unsplit import UnsplitFactors
-from fe_dd.operators.system import System
 
 _USUAL_POINTS = {2: 3, 4: 8, 6: 4, 8: 5}
 

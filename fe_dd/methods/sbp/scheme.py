@@ -6,16 +6,16 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
+from fe_dd.linalg.garbage import clear_queue
 from fe_dd.methods.protocol import Scheme
 from fe_dd.methods.sbp.operators import Operator
 from fe_dd.methods.sbp.schur import Factors, SchurSolver
 from fe_dd.methods.sbp.slab import Slab
 from fe_dd.methods.sbp.varying import SlabMatrix, VaryingSolver
-from fe_dd.operators.litter import clear_queue
-from fe_dd.operators.newton import Newton, Solve
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Tracked
+from fe_dd.solvers.newton import Newton, Solve
 
 _LINEAR_TOLERANCE, _NEWTON_TOLERANCE = 1e-12, 1e-6
 _WITH_OLD_FACTORS, _WITH_NEW_FACTORS = 25, 2000  # the most GMRES iterations
@@ -97,7 +97,7 @@ class SlabScheme(Scheme):
         rhs.values[:, system.boundary.dofs] = 0
 
     def _sample_matrices(self, t: float, dt: float) -> None:
-        def sampled(matrix: Tracked[PETSc.Mat]) -> list[PETSc.Mat]:
+        def sampled(matrix: Cached[PETSc.Mat]) -> list[PETSc.Mat]:
             if not matrix.depends_on_time:
                 return [matrix.at(t)] * len(self.nodes)
             return [matrix.at(t + node * dt).copy() for node in self.nodes]

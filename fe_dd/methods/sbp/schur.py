@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy.linalg import schur
 from scipy.sparse import bsr_array, csr_array
 
+from fe_dd.discrete.system import System
+from fe_dd.linalg.sparse import from_rows, local_rows
 from fe_dd.methods.sbp.slab import Slab
-from fe_dd.operators.newton import Solve
-from fe_dd.operators.system import System
-from fe_dd.sparse import from_rows, local_rows
+from fe_dd.solvers.newton import Solve
 
 Factors = Callable[[PETSc.Mat, int], Solve]  # from a matrix and its entries per unknown, 1 or 2
 

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.operators.system import System
+from fe_dd.discrete.system import System
 
 
 class Slab:

@@ -6,10 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.blocks import Blocks
-from fe_dd.operators.newton import Solve
-from fe_dd.operators.system import System
+from fe_dd.discrete.system import System
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.newton import Solve
 
 
 def widened_blocks(system: System, numbers: NDArray, width: int) -> Blocks:

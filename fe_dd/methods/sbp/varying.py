@@ -6,10 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.system import System
 from fe_dd.methods.sbp.schur import SchurSolver
 from fe_dd.methods.sbp.slab import Slab
-from fe_dd.operators.newton import raising_python_errors
-from fe_dd.operators.system import System
+from fe_dd.solvers.newton import raising_python_errors
 
 _RESTART = 60
 

@@ -9,12 +9,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.coefficients import reach_in
+from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.sparse import local_rows
 from fe_dd.mesh import tags_of
-from fe_dd.operators.coefficients import reach_in
-from fe_dd.operators.cover import Cover
-from fe_dd.operators.system import System
-from fe_dd.sparse import local_rows
 
 
 def default_overlap(system: System, parts: Decomposition, dt: float) -> int:
@@ -51,7 +51,7 @@ def local_rates(substeps: Mapping[Any, int], parts: Decomposition) -> NDArray:
     return rates
 
 
-def crosses_subdomains(system: System, cover: Cover, duration: float) -> bool:
+def crosses_subdomains(system: System, cover: Overlap, duration: float) -> bool:
     """Whether there are many subdomains, and a window carries heat across one."""
     cells, count = cover.parts.cells, len(cover.parts)
     if count < 12:

@@ -6,14 +6,14 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.unknowns import species_count, species_of
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import fetch, from_rows
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
-from fe_dd.operators.block_solver import BlockSolver
-from fe_dd.operators.blocks import Blocks
-from fe_dd.operators.cover import Cover
-from fe_dd.operators.solver_choice import SolverChoice
-from fe_dd.operators.unknowns import species_count, species_of
-from fe_dd.parallel import reduced
-from fe_dd.sparse import fetch, from_rows
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.choice import SolverChoice
 
 _TIME_FUNCTIONS = 4
 
@@ -25,7 +25,7 @@ class CoarseCorrection:
     so a single sweep gives T of one basis function of all subdomains at once.
     """
 
-    def __init__(self, sweeps: Sweeps, cover: Cover, window: Window) -> None:
+    def __init__(self, sweeps: Sweeps, cover: Overlap, window: Window) -> None:
         system, self.steps = sweeps.system, window.steps
         receiver, provider, functions = _basis(sweeps, cover, window.steps)
         count = functions.shape[1]
@@ -53,7 +53,7 @@ class CoarseCorrection:
         self._answers.multAdd(self._solution, residual, correction)
 
 
-def _basis(sweeps: Sweeps, cover: Cover, steps: int) -> tuple[NDArray, NDArray, NDArray]:
+def _basis(sweeps: Sweeps, cover: Overlap, steps: int) -> tuple[NDArray, NDArray, NDArray]:
     """For each trace value: who receives it, who provides it, and the basis functions there."""
     cells, comm = cover.parts.cells, sweeps.system.comm
     low, high = cells.bounds

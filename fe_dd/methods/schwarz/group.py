@@ -6,13 +6,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.overlap import BOUNDARY, INSIDE, OUTSIDE, Overlap
+from fe_dd.discrete.subsystem import Layer, Subsystem
+from fe_dd.discrete.system import System
+from fe_dd.discrete.time_grids import TimeGrid
+from fe_dd.linalg.blocks import Blocks
 from fe_dd.methods.protocol import History, Method
 from fe_dd.methods.schwarz.robin import Robin
-from fe_dd.operators.blocks import Blocks
-from fe_dd.operators.cover import INSIDE, OUTSIDE, RIM, Cover
-from fe_dd.operators.subsystem import Layer, Subsystem
-from fe_dd.operators.system import System
-from fe_dd.operators.time_grids import TimeGrid
 
 
 class Group:
@@ -29,7 +29,7 @@ class Group:
     def __init__(
         self,
         whole: System,
-        cover: Cover,
+        cover: Overlap,
         member: NDArray,
         local: Method,
         robin: Robin | None,
@@ -39,13 +39,13 @@ class Group:
         self.member, self.blocks = member, Blocks(whole.zeros(), dofs, numbers)
         roles = self.blocks.deliver(dofs, numbers, cover.roles(dofs, numbers))
         self.is_owner = self.blocks.deliver(dofs, numbers, cover.owner[dofs] == numbers)
-        is_rim = (roles == RIM) & self.blocks.deliver(dofs, numbers, whole.free[dofs])
+        on_boundary = (roles == BOUNDARY) & self.blocks.deliver(dofs, numbers, whole.free[dofs])
         self.subsystem = Subsystem(
             whole,
             self.blocks,
             roles != OUTSIDE if robin else roles == INSIDE,
             cover.colours,
-            *((is_rim, robin.on(self.blocks, is_rim)) if robin else ()),
+            *((on_boundary, robin.on(self.blocks, on_boundary)) if robin else ()),
         )
         self.receivers, self.system = self.subsystem.receivers, self.subsystem.system
         self._prescribed = ~self.system.free[self.receivers]

@@ -7,6 +7,8 @@ import numpy as np
 
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import Method, require_unsplit
 from fe_dd.methods.schwarz.choices import crosses_subdomains, default_overlap, local_rates
@@ -14,9 +16,7 @@ from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.robin import Robin
 from fe_dd.methods.schwarz.scheme import SchwarzScheme
 from fe_dd.methods.schwarz.sweeps import Sweeps
-from fe_dd.operators.cover import Cover
-from fe_dd.operators.fixed_point import FixedPoint, check_acceleration
-from fe_dd.operators.system import System
+from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
 
 _ADVICE = "Try a wider overlap, a shorter window, a smaller dt or more max_iterations."
 
@@ -102,7 +102,7 @@ class Schwarz:
         overlap = self.overlap or default_overlap(system, decomposition, dt)
         rates = local_rates(self.substeps or {}, decomposition)
         is_robin, alternates = self.transmission == "robin", self.sweep == "alternating"
-        cover = Cover(system, decomposition, overlap, rates, is_robin)
+        cover = Overlap(system, decomposition, overlap, rates, is_robin)
         robin = Robin(system, cover, overlap, self.window * dt / 2) if is_robin else None
 
         kinds = np.unique([cover.colours * alternates, cover.rates], axis=1, return_inverse=True)[1]

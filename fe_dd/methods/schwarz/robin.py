@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 from ufl.classes import Form
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.operators.blocks import Blocks
-from fe_dd.operators.coefficients import CellCoefficients
-from fe_dd.operators.cover import Cover
-from fe_dd.operators.system import System
-from fe_dd.operators.tracking import Derived, Tracked
-from fe_dd.sparse import from_rows, kept, local_rows, row_numbers
-from fe_dd.symbolic import weighted
+from fe_dd.discrete.caching import Cached, Derived
+from fe_dd.discrete.coefficients import CellCoefficients
+from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.system import System
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.sparse import from_rows, kept, local_rows, row_numbers
+from fe_dd.problem.symbolic import weighted
 
 
 class Robin:
@@ -25,7 +25,7 @@ class Robin:
     facet integral, and leaves the difference to act on the trace.
     """
 
-    def __init__(self, system: System, cover: Cover, overlap: int, duration: float) -> None:
+    def __init__(self, system: System, cover: Overlap, overlap: int, duration: float) -> None:
         cells, mesh = cover.parts.cells, system.problem.mesh
         test, trial = system.terms.mass.arguments()
         facets = (fd.dS_v + fd.dS_h) if mesh.extruded else fd.dS
@@ -40,17 +40,17 @@ class Robin:
         near, self._colours, self._matrices = local_rows(cover.grown), cover.colours, {}
         for colour in np.unique(cover.colours):
             outside = cells.cell_function(near @ (cover.colours == colour) == 0)
-            on_rim = -abs(ufl.jump(outside)) * penalty * facets
+            on_boundary = -abs(ufl.jump(outside)) * penalty * facets
             form = Form(
-                [*weighted(outside, system.terms.operator).integrals(), *on_rim.integrals()]
+                [*weighted(outside, system.terms.operator).integrals(), *on_boundary.integrals()]
             )
             self._matrices[colour] = system.assembler.matrix(form)
 
-    def on(self, blocks: Blocks, is_rim: NDArray) -> Tracked[PETSc.Mat]:
+    def on(self, blocks: Blocks, on_boundary: NDArray) -> Cached[PETSc.Mat]:
         """The matrix C of `Subsystem`."""
         colours = np.unique(self._colours[: len(blocks.sizes)][blocks.sizes > 0])
         indicator = blocks.zeros()
-        indicator.array[:] = is_rim
+        indicator.array[:] = on_boundary
 
         def combine(*matrices: PETSc.Mat) -> PETSc.Mat:
             total = csr_array((len(blocks.dofs), blocks.sizes.sum()))

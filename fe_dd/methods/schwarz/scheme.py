@@ -8,12 +8,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.overlap import Overlap
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
-from fe_dd.operators.cover import Cover
-from fe_dd.operators.fixed_point import FixedPoint
+from fe_dd.solvers.fixed_point import FixedPoint
 
 
 class SchwarzScheme(Scheme):
@@ -29,7 +29,7 @@ class SchwarzScheme(Scheme):
         sweeps: Sweeps,
         rule: FixedPoint,
         window: int,
-        coarse_on: Cover | None,
+        coarse_on: Overlap | None,
         dt: float,
     ) -> None:
         self.sweeps, self._system, self._rule = sweeps, sweeps.system, rule

@@ -7,10 +7,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.system import System
+from fe_dd.discrete.time_grids import projection
+from fe_dd.linalg.sparse import as_indices, fetch
 from fe_dd.methods.schwarz.group import Group
-from fe_dd.operators.system import System
-from fe_dd.operators.time_grids import projection
-from fe_dd.sparse import as_indices, fetch
 
 
 @dataclass(frozen=True)

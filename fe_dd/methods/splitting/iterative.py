@@ -10,15 +10,15 @@ from ufl.classes import Form
 
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.splitting.composite import Composite
-from fe_dd.methods.splitting.pieces import Piece, regions
+from fe_dd.methods.splitting.subproblems import Piece, regions
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
-from fe_dd.operators.constraints import require_no_constraints
-from fe_dd.operators.fixed_point import FixedPoint, check_acceleration
-from fe_dd.operators.system import System
+from fe_dd.solvers.constraints import require_no_constraints
+from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
 
 _ADVICE = "Try a smaller dt, overlap=0, tol in place of iterations, or Schwarz."
 

@@ -5,11 +5,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fe_dd.discrete.reaction import Reaction
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.methods.protocol import Scheme
-from fe_dd.operators.reaction import Reaction
-from fe_dd.operators.system import System
-from fe_dd.parallel import anywhere, reduced
 
 _ALL = slice(None)
 _CHUNK = 8192  # nodes at a time, so that the temporary arrays stay in cache

@@ -10,15 +10,15 @@ from ufl.classes import Form
 
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.reaction import Reaction, is_nodal
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
 from fe_dd.methods.splitting.composite import Composite
 from fe_dd.methods.splitting.kinetics import Kinetics
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.methods.theta import Theta
-from fe_dd.operators.constraints import require_no_constraints
-from fe_dd.operators.reaction import Reaction, is_nodal
-from fe_dd.operators.system import System
+from fe_dd.solvers.constraints import require_no_constraints
 
 
 @dataclass(frozen=True, repr=False)

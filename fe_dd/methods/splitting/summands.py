@@ -14,7 +14,7 @@ from ufl.classes import Expr, Form, Integral
 
 from fe_dd.errors import FeDDError
 from fe_dd.problem import Problem
-from fe_dd.symbolic import has_derivatives, terminals
+from fe_dd.problem.symbolic import has_derivatives, terminals
 
 REACTION = "reaction"
 _MOST_MONOMIALS = 64

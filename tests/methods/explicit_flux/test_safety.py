@@ -11,7 +11,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import fe_dd as dd
-from fe_dd.operators.system import System
+from fe_dd.discrete.system import System
 
 
 @pytest.mark.parametrize("kind", ["rectangles", "triangles"])

@@ -7,11 +7,11 @@ from support import CHECKOUT
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.discrete.system import System
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.differences import Differences
 from fe_dd.methods.interface_system.elements import Elements
 from fe_dd.methods.interface_system.lifted import broken_system
-from fe_dd.operators.system import System
 
 FAST_IN_SPACE = (-2.5 * pi, 2.1 * pi, 1.0)  # solution (24) of Ålund and Nordström
 FAST_IN_TIME = (-0.5 * pi, 0.1 * pi, 2 * pi)  # and their solution (26)

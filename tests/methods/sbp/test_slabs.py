@@ -5,7 +5,7 @@ from support import Heat, by_position, distance, orders, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.operators.system import System
+from fe_dd.discrete.system import System
 
 
 def errors_in_time(problem, exact, method, steps, until=1.0):

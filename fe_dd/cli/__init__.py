@@ -1,0 +1,5 @@
+"""The `fe-dd` command."""
+
+from fe_dd.cli.parser import main
+
+__all__ = ["main"]

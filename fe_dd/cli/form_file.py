@@ -1,0 +1,61 @@
+"""A form file together with the options that override its defaults."""
+
+import runpy
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from fe_dd.arguments import positive, real
+from fe_dd.cli.choices import decomposition_from
+from fe_dd.errors import FeDDError
+from fe_dd.mesh import read_mesh
+from fe_dd.problem import Problem
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+def bundled_forms() -> dict[str, Path]:
+    """A wheel carries them inside the package, and a checkout has them beside it."""
+    home = _PACKAGE if (_PACKAGE / "forms").is_dir() else _PACKAGE.parent
+    return {path.stem: path for path in sorted(home.glob("forms/*.py"))}
+
+
+def locate(name: str) -> Path:
+    """A file of the user's, or else the bundled form of that name."""
+    if Path(name).is_file():
+        return Path(name)
+    bundled = bundled_forms()
+    if name in bundled:
+        return bundled[name]
+    raise FeDDError(f"There is no form file {name}. The bundled ones are {', '.join(bundled)}.")
+
+
+class FormFile:
+    def __init__(self, options: Namespace) -> None:
+        self.path, self._options = locate(options.form), options
+        sys.path.insert(0, str(self.path.resolve().parent))  # as for a script
+        self._names = runpy.run_path(str(self.path.resolve()))
+        if not callable(self._names.get("problem")):
+            raise FeDDError(f"{self.path} must define a function problem(mesh, tags).")
+        self.dt = positive("dt", self._required("dt"))
+        self.t_end = real("The end time", self._required("t_end"))
+        if not isinstance(mesh_path := self._required("mesh"), str | Path):
+            raise FeDDError(f"MESH in {self.path} must be the path of a mesh file.")
+        self.mesh_path = Path(mesh_path)
+        self.mesh, tags = read_mesh(self.mesh_path, size=options.size, regions=options.regions)
+        self.problem = self._names["problem"](self.mesh, tags)
+        if not isinstance(self.problem, Problem):
+            raise FeDDError(f"problem(mesh, tags) in {self.path} must return a Problem.")
+        split = self.setting("subdomains")
+        self.decomposition = None if split is None else decomposition_from(split, self.mesh)
+
+    def setting(self, name: str) -> Any:
+        given = getattr(self._options, name, None)
+        return self._names.get(name.upper()) if given is None else given
+
+    def _required(self, name: str) -> Any:
+        if (value := self.setting(name)) is None:
+            option = name.replace("_", "-")
+            raise FeDDError(f"Pass --{option}, or set {name.upper()} in {self.path}.")
+        return value

@@ -1,0 +1,124 @@
+"""The `fe-dd` command. Firedrake is imported only after the arguments have been read."""
+
+import argparse
+import importlib
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+
+from fe_dd.errors import FeDDError, FeDDWarning
+
+_SUBDOMAINS = "tags, layers:N, boxes:NxM, or partition:N, for which N alone is short"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fe-dd",
+        description="Domain decomposition and time splitting for parabolic problems in Firedrake.",
+        epilog="Every command runs under mpiexec. PETSc options go last, after --.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+
+    run = command("run", "solve the problem of a form file")
+    _add_problem_options(run)
+    run.add_argument("--method", help='such as douglas-kim, or "DouglasKim(overlap=3)"')
+    run.add_argument("--output", metavar="FILE.pvd", help="default: out/FORM_FILE.pvd; or none")
+    run.add_argument("--every", type=int, metavar="N", help="steps per frame; default: 50 frames")
+    run.add_argument("--picture", metavar="FILE.png", help="draw the last state")
+
+    run.add_argument("--checkpoint", metavar="FILE.h5", help="save at the end, and when stopped")
+    run.add_argument("--checkpoint-every", type=int, metavar="N", help="and every N steps")
+    run.add_argument("--restart", action="store_true", help="go on from the checkpoint")
+    for option, value, what in (("--probe", "X,Y", "value"), ("--integral", "TAG", "integral")):
+        text = f"record the {what} of u in a CSV file beside the output; may be repeated"
+        run.add_argument(option, action="append", default=[], metavar=value, help=text)
+
+    compare = command("compare", "try every method on a form file, and recommend one")
+    _add_problem_options(compare)
+    compare.add_argument("--steps", type=int, default=16, help="the length of a trial; default: 16")
+    compare.add_argument("--picture", metavar="FILE.png", help="default: out/FORM_FILE_compare.png")
+
+    new = command("new", "copy a bundled problem and its mesh, as a starting point")
+    new.add_argument("name", nargs="?", metavar="NAME", help="without it, list them")
+    new.add_argument("folder", nargs="?", default=".", metavar="FOLDER", help="default: here")
+
+    inspect = command("inspect", "describe a mesh file, and a decomposition of it")
+    inspect.add_argument("mesh", metavar="MESH")
+    _add_mesh_options(inspect)
+    inspect.add_argument("--overlap", type=int, default=2, help="cell layers; default: 2")
+    inspect.add_argument("--output", metavar="FILE", help="a .png or .pvd of the subdomains")
+    return parser
+
+
+def _add_problem_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "form",
+        metavar="FORM_FILE",
+        help="a Python file with problem(mesh, tags), or the name of a bundled one. "
+        "Its MESH, METHOD, SUBDOMAINS, DT and T_END are the defaults of the options",
+    )
+    parser.add_argument("--mesh", metavar="FILE", help="the mesh")
+    _add_mesh_options(parser)
+    parser.add_argument("--dt", type=float, help="the time step")
+    parser.add_argument("--t-end", "--end", type=float, metavar="T", help="the end time")
+
+
+def _add_mesh_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--size", type=float, help="the cell size, for a .geo mesh")
+    parser.add_argument("--regions", metavar="FIELD", help="the cell field of a VTK or XDMF mesh")
+    parser.add_argument("--subdomains", metavar="SPLIT", help=_SUBDOMAINS)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    end = words.index("--") if "--" in words else len(words)
+    arguments = _parser().parse_args(_with_points_attached(words[:end]))
+    sys.argv[1:] = words[end + 1 :]  # PETSc takes its options from here when it starts
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    try:
+        importlib.import_module("fe_dd._interface")
+    except FeDDError as error:
+        print(f"fe-dd: {error}", file=sys.stderr)
+        return 1
+    return _execute(arguments)
+
+
+def _with_points_attached(words: list[str]) -> list[str]:
+    """argparse would take a point such as -1,0 for an option."""
+    rest = iter(words)
+    return [f"{word}={next(rest, '')}" if word == "--probe" else word for word in rest]
+
+
+def _execute(arguments: argparse.Namespace) -> int:
+    from mpi4py.MPI import COMM_WORLD as comm
+
+    def report(text: str) -> None:
+        if comm.rank == 0:
+            print(f"fe-dd: {text}", file=sys.stderr, flush=True)
+
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+        warnings.showwarning = lambda message, category, *rest: (
+            report(f"warning: {message}")
+            if issubclass(category, FeDDWarning)
+            else usual(message, category, *rest)
+        )
+        try:
+            importlib.import_module(f"fe_dd.cli.{arguments.command}").execute(arguments)
+        except FeDDError as error:
+            report(str(error))
+            return 1
+        except KeyboardInterrupt:
+            return 130
+        except Exception:
+            if comm.size == 1:
+                raise
+            # A mistake in a form file may strike one rank alone, and the others would wait.
+            traceback.print_exc()
+            comm.Abort(1)
+    return 0

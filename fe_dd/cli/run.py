@@ -1,0 +1,100 @@
+"""`fe-dd run`."""
+
+import math
+from argparse import Namespace
+from importlib.util import find_spec
+from pathlib import Path
+
+from fe_dd.cli.choices import method_from
+from fe_dd.cli.form_file import FormFile
+from fe_dd.cli.report import cells_of, row, say
+from fe_dd.errors import FeDDError
+from fe_dd.mesh import tags_of
+from fe_dd.methods.douglas import DouglasKim
+from fe_dd.methods.protocol import description
+from fe_dd.methods.theta import Theta
+from fe_dd.output.pictures import Picture
+from fe_dd.output.probes import Probes
+from fe_dd.stepping.stepper import TimeStepper
+
+_FRAMES = 50
+
+
+def execute(options: Namespace) -> None:
+    _check_checkpoint(options)
+    form = FormFile(options)
+    u, parts, comm = form.problem.u, form.decomposition, form.mesh.comm
+    method = form.setting("method") or (DouglasKim() if parts else Theta())
+    method = method_from(method) if isinstance(method, str) else method
+    usual = f"out/{form.path.stem}.pvd"
+    output = options.output or usual
+    picture = options.picture and Picture(options.picture, comm)
+    probes = _probes(options, form, Path(output if output != "none" else usual).with_suffix(".csv"))
+    steps = (form.t_end - float(form.problem.t)) / form.dt
+    every = max(1, math.ceil(steps / _FRAMES - 1e-9)) if options.every is None else options.every
+
+    row("mesh", f"{form.mesh_path.name}, {cells_of(form.mesh)}")
+    row("unknowns", f"{u.function_space().dim():,} on {comm.size} rank{'s' * (comm.size > 1)}")
+    row("method", description(method))
+    if parts:
+        row("subdomains", len(parts))
+    stepper = TimeStepper(form.problem, method, parts, dt=form.dt, options_prefix="")
+    if options.restart:
+        stepper.restart(options.checkpoint)
+        row("restarted at", f"t = {float(form.problem.t):g}")
+    try:
+        stepper.run(
+            form.t_end,
+            None if output == "none" else output,
+            every,
+            checkpoint=options.checkpoint,
+            checkpoint_every=options.checkpoint_every,
+            probes=probes,
+        )
+    except (KeyboardInterrupt, SystemExit):
+        advice = "; add --restart to go on" if options.checkpoint else ""
+        row("stopped at", f"t = {float(form.problem.t):g}{advice}")
+        raise
+
+    say(stepper.stats)
+    for part in form.problem.fields:
+        with part.dat.vec_ro as values:
+            row(
+                part.name(), f"{values.min()[1]:.6g} to {values.max()[1]:.6g} at t = {form.t_end:g}"
+            )
+    if output != "none":
+        row("open in ParaView", output)
+    if probes:
+        row("probes", probes.path)
+        if find_spec("matplotlib"):
+            probes.plot(probes.path.with_suffix(".probes.png"))
+            row("their plot", probes.path.with_suffix(".probes.png"))
+    if picture:
+        picture.draw([*form.problem.fields, *([parts.labels] if parts else [])])
+        row("picture", options.picture)
+
+
+def _check_checkpoint(options: Namespace) -> None:
+    if not options.checkpoint and (options.restart or options.checkpoint_every):
+        raise FeDDError("--restart and --checkpoint-every need --checkpoint FILE.h5.")
+    if options.checkpoint and not options.restart and Path(options.checkpoint).exists():
+        raise FeDDError(
+            f"{options.checkpoint} exists. Add --restart to go on from it, or delete it."
+        )
+
+
+def _probes(options: Namespace, form: FormFile, path: Path) -> Probes | None:
+    if not (options.probe or options.integral):
+        return None
+    try:
+        points = {f"at {text}": [float(x) for x in text.split(",")] for text in options.probe}
+    except ValueError as error:
+        raise FeDDError(f"A probe is written like 0.5,0.25: {error}") from None
+    tags = tags_of(form.mesh)
+    integrals = {
+        f"over {tag}": int(tag)
+        if tag.isdecimal() and tag not in (*tags.cells, *tags.facets)
+        else tag
+        for tag in options.integral
+    }
+    return Probes(form.problem, path, points, integrals)

@@ -1,1 +1,0 @@
-"""What each command of `fe-dd` does."""

@@ -1,0 +1,1 @@
+"""From forms to systems of equations."""

@@ -1,0 +1,88 @@
+"""Which unknowns each overlapping subdomain solves for, reads, and answers for."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.decomposition.colouring import greedy_colours
+from fe_dd.discrete.system import System
+from fe_dd.discrete.unknowns import Unknowns
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import kept, local_rows, row_numbers
+
+INSIDE, BOUNDARY, OUTSIDE = 0, 1, 2
+
+
+class Overlap:
+    """The grown subdomains.
+
+    Parameters
+    ----------
+    rates
+        The local steps of each subdomain.
+    solves_boundary
+        Whether the unknowns on a grown subdomain's boundary are solved for, as Robin conditions do.
+
+    Attributes
+    ----------
+    members
+        Pairs of an unknown of this rank and a subdomain that needs it.
+    owner
+        For each unknown of this rank, the subdomain whose value is the solution.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        parts: Decomposition,
+        overlap: int,
+        rates: NDArray,
+        solves_boundary: bool,
+    ) -> None:
+        numbers = _with_buffers(parts, overlap, rates)
+        self.rates = rates[reduced(system.comm, np.bincount(numbers, minlength=len(parts))) > 0]
+        self.parts = parts = Decomposition(parts.cells, numbers)
+        self.unknowns = Unknowns(parts.cells, system.problem.u.function_space())
+        forms = system.terms.mass, system.terms.linearised
+        on_facets = any("interior" in i.integral_type() for f in forms for i in f.integrals())
+        self.grown = parts.grown(overlap)
+        reached = (
+            parts.grown(overlap + extra) if (extra := solves_boundary + on_facets) else self.grown
+        )
+        self.colours = greedy_colours(parts.touching(reached), len(parts))
+
+        in_cores = self.unknowns.sum_over_cells(parts.grown(0))
+        in_cores.sort_indices()
+        self.owner = in_cores.indices[in_cores.indptr[:-1]]
+        needed = self.unknowns.sum_over_cells(reached)
+        self.members = row_numbers(needed), needed.indices
+        counts = self.unknowns.sum_over_cells(self.grown)
+        is_inside = counts.data == in_cores.sum(axis=1)[row_numbers(counts)]
+        self._inside, self._touched = kept(counts, is_inside), counts
+
+    def roles(self, dofs: NDArray, numbers: NDArray) -> NDArray:
+        """INSIDE, BOUNDARY or OUTSIDE for pairs of a local unknown and a subdomain."""
+        if not len(dofs):
+            return np.zeros(0, dtype=int)
+        depth = [_entries(matrix, dofs, numbers) > 0 for matrix in (self._inside, self._touched)]
+        return OUTSIDE - np.sum(depth, axis=0)
+
+
+def _entries(matrix: csr_array, rows: NDArray, columns: NDArray) -> NDArray:
+    return np.asarray(matrix[rows, columns]).ravel()
+
+
+def _with_buffers(parts: Decomposition, overlap: int, rates: NDArray) -> NDArray:
+    """Give a subdomain the overlap around it, where its neighbours take fewer steps.
+
+    They then grow only up to its edge, and never see what is too fast for them.
+    """
+    numbers = parts.numbers
+    if rates.min() < rates.max():
+        near = local_rows(parts.grown(overlap))
+        cell, other = row_numbers(near), near.indices
+        order = np.lexsort((other, -rates[other], cell))
+        fastest = other[order][near.indptr[:-1]]
+        numbers = np.where(rates[fastest] > rates[numbers], fastest, numbers)
+    return numbers

@@ -1,0 +1,48 @@
+"""Where on the mesh the unknowns of a function space are."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.decomposition.cells import Cells
+from fe_dd.linalg.sparse import from_rows, local_rows, selection
+
+
+class Unknowns:
+    """The unknowns that this rank owns, in the order of a vector, and the cells that have them."""
+
+    def __init__(self, cells: Cells, space: fd.FunctionSpace) -> None:
+        self._cells = cells
+        columns, start = [], 0
+        for part in space:
+            entries = cells.nodes(part)[:, :, None] * part.block_size + np.arange(part.block_size)
+            columns.append(start + entries.reshape(len(cells), np.prod(entries.shape[1:])))
+            start += part.dof_dset.total_size * part.block_size
+        numbers = space.dof_dset.lgmap.indices[np.hstack(columns)]
+        owned = sum(part.dof_dset.size * part.block_size for part in space)
+        self._incidence = selection(numbers, space.dim(), cells.comm, owned)
+
+    def sum_over_cells(self, by_cell: PETSc.Mat) -> csr_array:
+        """For each unknown, the sum of the rows of its cells."""
+        return local_rows(self._incidence.transposeMatMult(by_cell))
+
+    def mean_over_cells(self, values: NDArray) -> NDArray:
+        """For each unknown, the mean of some rows of numbers over its cells."""
+        with_count = csr_array(np.column_stack([values, np.ones(len(values))]))
+        sums = self.sum_over_cells(from_rows(with_count, self._cells.comm)).toarray()
+        return sums[:, :-1] / sums[:, -1:]
+
+
+def species_of(space: fd.FunctionSpace) -> NDArray:
+    """Which field, or which component of a vector field, each owned unknown belongs to."""
+    numbers, start = [], 0
+    for part in space:
+        numbers.append(np.tile(start + np.arange(part.block_size), part.dof_dset.size))
+        start += part.block_size
+    return np.concatenate(numbers)
+
+
+def species_count(space: fd.FunctionSpace) -> int:
+    return sum(part.block_size for part in space)

@@ -1,0 +1,1 @@
+"""PETSc and MPI pieces that know nothing of forms."""

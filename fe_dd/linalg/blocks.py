@@ -1,0 +1,181 @@
+"""Subdomain blocks: sets of unknowns, stacked rank by rank into one vector and one matrix."""
+
+from typing import Self
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.linalg.placement import place
+from fe_dd.linalg.sparse import (
+    as_indices,
+    components,
+    from_rows,
+    kept,
+    local_rows,
+    row_numbers,
+    selection,
+)
+
+
+class Blocks:
+    """Sets of unknowns, which may overlap, each moved to the ranks that solve it.
+
+    Parameters
+    ----------
+    like
+        A global vector.
+    dofs, numbers
+        Pairs of an unknown that this rank owns, by its local position, and a block that has it.
+
+    Attributes
+    ----------
+    sizes
+        The unknowns in each block, on all ranks.
+    dofs, numbers
+        The global unknown and the block of each entry of this rank's part of a stacked vector.
+    group
+        The ranks that share this rank's block, or this rank alone if it has whole blocks.
+    """
+
+    def __init__(self, like: PETSc.Vec, dofs: NDArray, numbers: NDArray) -> None:
+        self.comm = comm = like.comm.tompi4py()
+        (self._owned, self._total), self._first = like.getSizes(), like.getOwnershipRange()[0]
+        count = comm.allreduce(int(numbers.max(initial=-1)) + 1, op=MPI.MAX)
+        self.sizes = reduced(comm, np.bincount(numbers, minlength=count))
+        keys = np.sort(self._key(numbers, dofs + self._first))
+        self._holder, self.group = place(keys // self._total, self.sizes, comm)
+        keys = np.concatenate(comm.alltoall(_split_by_rank(keys, self._holder, comm.size)))
+        self._order = np.argsort(keys, kind="stable")
+        self._keys = keys[self._order]
+        self.numbers, self.dofs = np.divmod(self._keys, self._total)
+        wanted = PETSc.IS().createGeneral(as_indices(self.dofs), comm=comm)
+        self._scatter = PETSc.Scatter().create(like, wanted, self.zeros(), None)
+
+    @classmethod
+    def single(cls, like: PETSc.Vec, member: NDArray) -> Self:
+        """One block of the unknowns in a mask."""
+        dofs = np.flatnonzero(member)
+        return cls(like, dofs, np.zeros_like(dofs))
+
+    @classmethod
+    def uncoupled(cls, matrix: PETSc.Mat, free: NDArray) -> Self:
+        """The connected components of the free unknowns that a matrix acts on."""
+        rows = local_rows(matrix)
+        # Couplings that vanish in exact arithmetic must not join two blocks.
+        size = abs(rows.data)
+        scale = np.bincount(row_numbers(rows), size, minlength=len(free))
+        rows = kept(rows, size > 1e-14 * scale[row_numbers(rows)])
+        numbers = components(rows, free & (scale != 0), matrix.comm.tompi4py())
+        dofs = np.flatnonzero(numbers >= 0)
+        return cls(matrix.createVecRight(), dofs, numbers[dofs])
+
+    def deliver(self, dofs: NDArray, numbers: NDArray, values: NDArray) -> NDArray:
+        """From a value for each pair that the blocks were made of to one for each stacked entry."""
+        order = np.argsort(self._key(numbers, dofs))
+        shares = self.comm.alltoall(_split_by_rank(values[order], self._holder, self.comm.size))
+        return np.concatenate(shares)[self._order]
+
+    def zeros(self) -> PETSc.Vec:
+        """A new stacked vector."""
+        return PETSc.Vec().createMPI((len(self.dofs), int(self.sizes.sum())), comm=self.comm)
+
+    def restrict(self, whole: PETSc.Vec, stacked: PETSc.Vec) -> None:
+        self._scatter.scatter(whole, stacked)
+
+    def put_back(self, stacked: PETSc.Vec, whole: PETSc.Vec, add: bool = False) -> None:
+        """The reverse of `restrict`. Entries outside the blocks stay as they are."""
+        self._scatter.scatter(stacked, whole, addv=add, mode=PETSc.ScatterMode.REVERSE)
+
+    def cut(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The rows of the blocks, in two parts.
+
+        Returns
+        -------
+        inner
+            The block-diagonal matrix, on `group`.
+        outer
+            The couplings to unknowns outside each block, from global vectors to stacked ones.
+        """
+        if self.comm.size == 1 and len(self.sizes) == 1:
+            return self._cut_one(matrix)
+        rows = self._rows_of(matrix)
+        position = self._positions(np.repeat(self.numbers, np.diff(rows.indptr)), rows.indices)
+        inner = kept(rows, position >= 0, position, self.group.allreduce(len(self.dofs)))
+        return (
+            from_rows(inner, self.group, len(self.dofs)),
+            from_rows(kept(rows, position < 0), self.comm, self._owned),
+        )
+
+    def diagonal_of(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The block-diagonal part of `cut`, as one matrix on stacked vectors."""
+        inner, outer = self.cut(matrix)
+        rows = local_rows(inner)
+        inner.destroy(), outer.destroy()
+        start = (self.comm.exscan(len(self.dofs)) or 0) - (self.group.exscan(len(self.dofs)) or 0)
+        shifted = csr_array(
+            (rows.data, rows.indices + start, rows.indptr), (len(self.dofs), self.sizes.sum())
+        )
+        return from_rows(shifted, self.comm, len(self.dofs))
+
+    def _cut_one(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The largest matrices are those of unsplit solves, and PETSc cuts them without copies."""
+        others = np.setdiff1d(np.arange(self._total), self.dofs, assume_unique=True)
+        inside, outside = (
+            PETSc.IS().createGeneral(as_indices(dofs), comm=self.comm)
+            for dofs in (self.dofs, others)
+        )
+        rows = local_rows(matrix.createSubMatrix(inside, outside))
+        outer = csr_array(
+            (rows.data, others[rows.indices], rows.indptr), (inside.size, self._total)
+        )
+        return matrix.createSubMatrix(inside, inside), from_rows(outer, self.comm)
+
+    def _rows_of(self, matrix: PETSc.Mat) -> csr_array:
+        if not anywhere(self.comm, not self._is_owned(self.dofs).all()):
+            return local_rows(matrix)[self.dofs - self._first]
+        restriction = selection(self.dofs, self._total, self.comm, self._owned)
+        product = restriction.matMult(matrix)
+        rows = local_rows(product)
+        restriction.destroy(), product.destroy()
+        return rows
+
+    def _is_owned(self, dofs: NDArray) -> NDArray:
+        return (dofs >= self._first) & (dofs < self._first + self._owned)
+
+    def _key(self, numbers: NDArray, dofs: NDArray) -> NDArray:
+        return numbers.astype(np.int64) * self._total + dofs
+
+    def _positions(self, numbers: NDArray, dofs: NDArray) -> NDArray:
+        """Where in the group's stacked vector each pair of a block and an unknown is, or -1."""
+        group, size = self.group, len(self.dofs)
+        start = group.exscan(size) or 0
+        # Most unknowns are this rank's own and in one block, so a table spares the search.
+        table, is_owned = np.full(self._owned + 1, size, PETSc.IntType), self._is_owned(self.dofs)
+        table[self.dofs[is_owned] - self._first] = np.flatnonzero(is_owned)
+        positions = table[np.where(self._is_owned(dofs), dofs - self._first, -1)]
+        (missed,) = np.nonzero(np.append(self.numbers, -1)[positions] != numbers)
+        positions += start
+        keys = self._key(numbers[missed], dofs[missed])
+        positions[missed] = found = _search(self._keys, keys, start)
+        if group.size > 1:
+            elsewhere = found < 0
+            asked, inverse = np.unique(keys[elsewhere], return_inverse=True)
+            ends = np.maximum.accumulate(group.allgather(self._keys.max(initial=-1) + 1))
+            requests = group.alltoall(np.split(asked, np.searchsorted(asked, ends[:-1])))
+            answers = group.alltoall([_search(self._keys, some, start) for some in requests])
+            positions[missed[elsewhere]] = np.concatenate(answers)[inverse]
+        return positions
+
+
+def _search(sorted_keys: NDArray, keys: NDArray, start: int) -> NDArray:
+    at = np.searchsorted(sorted_keys, keys)
+    return np.where(np.append(sorted_keys, -1)[at] == keys, at + start, -1)
+
+
+def _split_by_rank(values: NDArray, rank: NDArray, ranks: int) -> list[NDArray]:
+    ends = np.cumsum(np.bincount(rank, minlength=ranks))
+    return np.split(values[np.argsort(rank, kind="stable")], ends[:-1])

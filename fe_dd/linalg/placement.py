@@ -1,0 +1,55 @@
+"""Decides which ranks solve which blocks."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.linalg.parallel import reduced
+
+_ALLOWED_IMBALANCE = 1.03
+_GROUPS = MPI.Comm.Create_keyval()
+
+
+def place(numbers: NDArray, sizes: NDArray, comm: MPI.Intracomm) -> tuple[NDArray, Any]:
+    """The rank for each unknown, from its block number, and the ranks that solve with this one.
+
+    `numbers` must be sorted.
+    """
+    counts = np.bincount(numbers, minlength=len(sizes))
+    if not 0 < np.count_nonzero(sizes) < comm.size:
+        home = reduced(comm, counts * comm.size + comm.rank, MPI.MAX) % comm.size
+        return _whole_blocks(sizes, home, comm.size)[numbers], MPI.COMM_SELF
+    ranks = (sizes > 0).astype(int)
+    for _ in range(comm.size - ranks.sum()):
+        ranks[np.argmax(sizes / np.maximum(ranks, 1))] += 1
+    on_lower_ranks = comm.scan(counts) - counts
+    position = np.arange(len(numbers)) + (on_lower_ranks - np.cumsum(counts) + counts)[numbers]
+    first = np.cumsum(ranks) - ranks
+    return first[numbers] + position * ranks[numbers] // sizes[numbers], _group(comm, ranks)
+
+
+def _whole_blocks(sizes: NDArray, home: NDArray, ranks: int) -> NDArray:
+    """Largest first: to the rank that owns most of the block, unless that one is full."""
+    load, holder = np.zeros(ranks), home.copy()
+    full = _ALLOWED_IMBALANCE * sizes.sum() / ranks
+    for block in np.argsort(-sizes, kind="stable"):
+        if load[home[block]] > load.min() and load[home[block]] + sizes[block] > full:
+            holder[block] = load.argmin()
+        load[holder[block]] += sizes[block]
+    return holder
+
+
+def _group(comm: MPI.Intracomm, ranks: NDArray) -> MPI.Comm:
+    """Kept on the parent communicator, because MPI has only a few thousand of them."""
+    layout = tuple(ranks[ranks > 0].tolist())
+    if len(layout) == 1:
+        return comm
+    if comm.Get_attr(_GROUPS) is None:
+        comm.Set_attr(_GROUPS, {})
+    groups = comm.Get_attr(_GROUPS)
+    assert isinstance(groups, dict)
+    if layout not in groups:
+        groups[layout] = comm.Split(int(np.searchsorted(np.cumsum(layout), comm.rank, "right")))
+    return groups[layout]

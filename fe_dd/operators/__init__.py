@@ -1,1 +1,0 @@
-"""Forms to PETSc matrices, loads, subdomain blocks and their solvers."""

@@ -1,0 +1,7 @@
+"""What the user states: the form and its terms."""
+
+from fe_dd.problem.time_derivative import Dt  # isort: skip
+
+from fe_dd.problem.problem import Problem, Terms
+
+__all__ = ["Dt", "Problem", "Terms"]

@@ -1,0 +1,1 @@
+"""The stage solver, linear solvers and outer iterations."""

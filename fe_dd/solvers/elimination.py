@@ -1,0 +1,96 @@
+"""Solves a mixed system with a field eliminated whose own matrix is diagonal."""
+
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.discrete.system import System
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.sparse import fetch, from_rows, kept, local_rows, probe
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.choice import SolverChoice
+
+
+def is_diagonal_on(matrix: PETSc.Mat, member: NDArray) -> bool:
+    """Whether the rows and columns in a mask make a diagonal matrix, up to round-off."""
+    x, product = probe(matrix, member)
+    expected = matrix.getDiagonal().array_r * x.array_r
+    differs = member & ~(abs(product.array_r - expected) < 1e-11 * abs(expected))
+    return not anywhere(matrix.comm.tompi4py(), differs.any())
+
+
+class Eliminated(BlockSolver):
+    """Factors S = J_kk - J_ke J_ee^-1 J_ek, where J_ee is diagonal.
+
+    Parameters
+    ----------
+    field, solved
+        The masks of the unknowns e with any prescribed ones like them, and of those solved for.
+    blocks
+        The unknowns k.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        matrix: PETSc.Mat,
+        field: NDArray,
+        solved: NDArray,
+        blocks: Blocks,
+        choice: SolverChoice | None = None,
+    ) -> None:
+        self._diagonal, self._eliminated = matrix.getDiagonal().array_r.copy(), field & solved
+        self._signs, self._work = np.where(self._diagonal < 0, -1.0, 1.0), system.zeros()
+        self._keeps_all = not anywhere(system.comm, field.any())
+        with system.phases("factorisation"):
+            self._split(matrix, field, ~field & solved)
+            schur = self._reduction.matMult(self._rest)
+        self._reduce = partial(_stacked_product, self._reduction, blocks, self._work)
+        super().__init__(system, blocks, schur, choice)
+        schur.destroy()
+
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
+        """Overwrite both fields. `size` goes unused, since it may be that of the other field."""
+        with self._system.phases("solve"):
+            self._reduce(rhs, self.rhs)
+            self._solve_kept(x)
+            self._rest.mult(x, self._work)
+            self._work.aypx(-1.0, rhs)
+            np.divide(self._work.array_r, self._diagonal, out=x.array, where=self._eliminated)
+
+    def _mixes_scales(self) -> bool:
+        return self._system.scales.are_unequal or self._keeps_all
+
+    def _solve_kept(self, x: PETSc.Vec) -> None:
+        self._minus_outer.multAdd(x, self.rhs, self.rhs)
+        self.solve_stacked()
+        self._blocks.put_back(self.solution, x)
+
+    def _split(self, matrix: PETSc.Mat, field: NDArray, is_kept: NDArray) -> None:
+        """S = reduction * rest, where rest is J without its columns e."""
+        comm, size, rows = matrix.comm.tompi4py(), len(field), local_rows(matrix)
+        in_field = np.repeat(field, np.diff(rows.indptr))
+        column = fetch(field.astype(np.int8) + self._eliminated, rows.indices, comm)
+        self._rest = from_rows(kept(rows, (column == 0) | (column == 1) & ~in_field), comm, size)
+
+        # Rows get the sign of their diagonal, so that S is positive however F was written.
+        first = matrix.getOwnershipRange()[0]
+        places = first + np.flatnonzero(is_kept), np.append(0, np.cumsum(is_kept))
+        identity = csr_array((np.ones(len(places[0])), *places), rows.shape)
+        self._reduction = from_rows(kept(rows, (column == 2) & ~in_field) + identity, comm, size)
+        right, left = matrix.createVecs()
+        left.array[:] = self._signs
+        right.set(1.0)
+        np.divide(-1.0, self._diagonal, out=right.array, where=self._eliminated)
+        self._reduction.diagonalScale(left, right)
+
+
+def _stacked_product(
+    matrix: PETSc.Mat, blocks: Blocks, work: PETSc.Vec, x: PETSc.Vec, stacked: PETSc.Vec
+) -> None:
+    matrix.mult(x, work)
+    blocks.restrict(work, stacked)

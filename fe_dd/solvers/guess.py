@@ -1,0 +1,67 @@
+"""A first guess at a solution, from the solutions for earlier right-hand sides."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.linalg.lapack import dgels
+
+from fe_dd.linalg.parallel import reduced
+
+_KEPT = 4, 12  # solutions: one for each digit, within these bounds
+_SKETCH = 128
+_USELESS = 0.3  # a guess that leaves more does not repay its residual
+
+
+class Guess:
+    """Writes a right-hand side as a sum of earlier ones, and gives the same sum of their solutions.
+
+    The fit is by least squares on a sketch: a few sums of the entries with random signs. PETSc's
+    own projections use normal equations, which lose half the digits, and take several times as
+    many passes over memory.
+
+    Parameters
+    ----------
+    tolerance
+        The relative error of the solutions. The fit is damped so as not to amplify it.
+    """
+
+    def __init__(self, like: PETSc.Vec, tolerance: float) -> None:
+        self._comm, self._tolerance, size = like.comm.tompi4py(), tolerance, like.local_size
+        self._signs = np.random.default_rng(self._comm.rank).choice((-1.0, 1.0), size)
+        self._room = room = int(np.clip(round(-np.log10(tolerance or 1e-16)), *_KEPT))
+        self._solutions, self._sketches = np.empty((room, size)), np.empty((room, _SKETCH))
+        self._sketch, self._scale, self._count = np.zeros(_SKETCH), 0.0, 0
+
+    def fill(self, rhs: PETSc.Vec, x: PETSc.Vec) -> float:
+        """Overwrite x. Returns the share of `rhs` that is left, which is NaN if `rhs` holds any."""
+        values, signs, kept = rhs.array_r, self._signs, min(self._count, self._room)
+        end = len(values) - len(values) % _SKETCH
+        with np.errstate(all="ignore"):
+            sketch = np.einsum("ij,ij->j", *(a[:end].reshape(-1, _SKETCH) for a in (values, signs)))
+            sketch[: len(values) - end] += values[end:] * signs[end:]
+            sketch = reduced(self._comm, sketch)
+            self._scale = float(np.linalg.norm(sketch))
+        if not np.isfinite(self._scale):
+            return np.nan
+        self._sketch, left = sketch / (self._scale or 1), 1.0
+        if kept and self._scale:
+            damping = max(self._tolerance, 1e-15) * np.eye(kept)
+            target = np.append(self._sketch, np.zeros(kept))
+            shares, misses = np.split(
+                dgels(np.vstack([self._sketches[:kept].T, damping]), target)[1], [kept]
+            )
+            left = float(np.linalg.norm(misses))
+        if not left < _USELESS:
+            x.set(0)
+            return 1.0
+        np.matmul(self._scale * shares, self._solutions[:kept], out=x.array)
+        return left
+
+    def learn(self, x: PETSc.Vec) -> None:
+        """Remember the solution for the last right-hand side."""
+        if self._scale:
+            slot, self._count = self._count % self._room, self._count + 1
+            np.divide(x.array_r, self._scale, out=self._solutions[slot])
+            self._sketches[slot] = self._sketch
+
+    def forget(self) -> None:
+        self._count = 0

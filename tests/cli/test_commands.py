@@ -1,0 +1,92 @@
+"""The commands, called in this process."""
+
+import re
+import sys
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from mpi4py.MPI import COMM_WORLD
+from support import CHECKOUT
+
+import fe_dd as dd
+from fe_dd.cli import main
+from fe_dd.cli.choices import method_from
+
+ANNULUS = CHECKOUT / "meshes/annulus.msh"
+
+
+@pytest.fixture
+def fe_dd(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", ["fe-dd"])
+
+    def call(*words, status=0):
+        assert main([str(word) for word in words]) == status
+        printed = capsys.readouterr()
+        return COMM_WORLD.bcast(printed.err if status else printed.out)
+
+    return call
+
+
+@pytest.mark.parallel([1, 2])
+def test_run_takes_its_options_and_prints_a_summary(fe_dd, folder):
+    options = (
+        f"--mesh {ANNULUS} --method douglas-gunn --subdomains layers:3 --dt 0.002 --t-end 0.01"
+    )
+    summary = fe_dd("run", "annulus", *options.split(), "--output", "a/b.pvd", "--probe", "0,1.2")
+    for line in ("method +DouglasGunn", "subdomains +3", "steps +5", "ParaView +a/b.pvd"):
+        assert re.search(line, summary)
+    assert len(list(ElementTree.parse(folder / "a/b.pvd").iter("DataSet"))) == 6
+    assert np.loadtxt(folder / "a/b.csv", delimiter=",", skiprows=1).shape == (6, 2)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("run nothing.py", "no form file nothing.py.*heat_sink"),
+        ("run annulus --method crank", "no method 'crank'.*DouglasKim"),
+        ("run annulus --method Theta(size=1)", "unexpected keyword"),
+        ("run annulus --subdomains stripes", "layers:N"),
+        ("run annulus --dt 0", "dt must be positive"),
+        ("run annulus --mesh nothing.msh", "nothing.msh"),
+        ("run annulus --restart", "need --checkpoint"),
+        ("new nothing", "no bundled form"),
+    ],
+)
+def test_a_mistake_gets_one_line(fe_dd, words, message):
+    assert re.fullmatch(f"fe-dd: .*{message}.*\n", fe_dd(*words.split(), status=1))
+
+
+def test_methods_are_read_as_in_python_but_not_executed():
+    text = "Schwarz(ETD(order=1), window=4, substeps={'chip': 3})"
+    assert method_from(text) == dd.Schwarz(dd.ETD(1), window=4, substeps={"chip": 3})
+    with pytest.raises(dd.FeDDError, match="no method 'print'"):
+        method_from("Theta(print(1))")
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("output", ["parts.png", "parts.pvd"])
+def test_inspect_lists_groups_and_describes_a_decomposition(fe_dd, folder, output):
+    text = fe_dd("inspect", ANNULUS, "--subdomains", "2x2", "--overlap", 1, "--output", output)
+    assert re.search("cell type +triangle in 2D\norder +2\ncells +208", text)
+    area, length = (re.search(rf"{row} +\d+ +(\S+)", text)[1] for row in ("cells +1", "facets +4"))
+    assert [float(area), float(length)] == pytest.approx([1.25 * np.pi, 4 * np.pi], rel=1e-4)
+    assert re.search("subdomains +4.*\nbalance.*\ncolours +2\noverlap share +\\d\\d", text)
+    assert (folder / output).stat().st_size > 100
+
+
+def test_new_copies_a_problem_that_runs_and_never_overwrites_a_change(fe_dd, folder):
+    assert "heat_sink" in fe_dd("new")
+    fe_dd("new", "annulus", "mine")
+    assert re.search("steps +2", fe_dd("run", "mine/forms/annulus.py", "--t-end", 0.02))
+    (folder / "mine/forms/annulus.py").write_text("# my work")
+    assert "differs" in fe_dd("new", "annulus", "mine", status=1)
+    assert (folder / "mine/forms/annulus.py").read_text() == "# my work"
+
+
+def test_probes_take_negative_coordinates_and_tag_numbers(fe_dd, folder):
+    words = "--t-end 0.02 --probe -1.2,0 --integral 1 --method Schwarz(Theta) --subdomains 2"
+    fe_dd("run", "annulus", *words.split())
+    assert (folder / "out/annulus.csv").read_text().startswith('t,"at -1.2,0",over 1\n')
