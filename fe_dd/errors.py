@@ -1,5 +1,7 @@
 """The errors and warnings that fe_dd raises."""
 
+NOT_FINITE = "it gave NaN or infinity. Check u, the coefficients, the load and boundary values."
+
 
 class FeDDError(Exception):
     """The base of every error raised for a user's input or a failed run."""
@@ -7,6 +9,10 @@ class FeDDError(Exception):
 
 class StepError(FeDDError):
     """A step diverged, produced NaN or could not be solved. `u` and `t` keep the last good step."""
+
+
+class NewtonError(StepError):
+    """Newton's method has failed, which a shorter step may cure."""
 
 
 class FeDDWarning(UserWarning):

@@ -5,7 +5,7 @@ from firedrake import *
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.system import System
+from fe_dd.discrete.system import discretise
 from fe_dd.methods.schwarz.sweeps import Window
 from fe_dd.output.pictures import Picture
 
@@ -125,7 +125,7 @@ def decay(local, overlap=8, dt=0.01, steps=1, subdomains=2, cells=256, sweeps=40
     mesh = IntervalMesh(cells, 2)
     problem = heat(mesh, lambda x, t: Constant(0) * x)
     method = dd.Schwarz(local, overlap, steps, acceleration="none")
-    system = System(problem, None, None)
+    system = discretise(problem)
     sweeper = method.build(system, dd.Decomposition.boxes(mesh, subdomains), dt).sweeps
     for group in sweeper.groups:
         group.mark()

@@ -13,7 +13,7 @@ from sbp_rates import Wave
 from scipy.sparse import eye_array, kron
 
 import fe_dd as dd
-from fe_dd.discrete.system import System
+from fe_dd.discrete.system import discretise
 from fe_dd.linalg.sparse import from_rows, local_rows
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.differences import Differences
@@ -34,7 +34,7 @@ def single_domain(wave):
     wave.restart()
     whole = dd.Decomposition.boxes(wave.mesh, (1, 1))
     differences = Differences(wave.V, whole, BrokenSpace(wave.V, whole), 4)
-    return broken_system(System(wave.problem, None, None), differences)
+    return broken_system(discretise(wave.problem), differences)
 
 
 def space_time_lu(wave):

@@ -42,12 +42,13 @@ class Inputs:
     """Everything that the user may change between steps."""
 
     def __init__(self, problem: Problem) -> None:
-        self.clock, self._problem = problem.clock, problem
+        self.clock, self.problem = problem.clock, problem
         self._watched: dict[int, Input] = {}
+        self._refreshers: list[Callable[[], bool]] = []
         self.edits = 0
 
     def watch(self, items: Iterable[Expr | Form]) -> list[Input]:
-        found = set().union(*map(terminals, items), {self._problem.mesh.coordinates})
+        found = set().union(*map(terminals, items), {self.problem.mesh.coordinates})
         sources = [source for source in found if isinstance(source, fd.Constant | fd.Function)]
         # All ranks must list their inputs in one order, and a set has none.
         sources.sort(key=lambda source: (isinstance(source, fd.Constant), source.count()))
@@ -58,14 +59,17 @@ class Inputs:
             self._watched[id(source)] = Input(source)
         return self._watched[id(source)]
 
+    def also_refresh(self, has_changed: Callable[[], bool]) -> None:
+        """Follow something that is no `Constant` or `Function`."""
+        self._refreshers.append(has_changed)
+
     def refresh(self) -> None:
         """Look for changes that the user has made. Collective."""
-        ours = id(self._problem.state), id(self._problem.anchor)
-        inputs = [one for key, one in self._watched.items() if key not in ours]
-        changed = reduced(self._problem.mesh.comm, [int(one.has_changed()) for one in inputs])
+        inputs = [one for one in self._watched.values() if one.source is not self.problem.state]
+        changed = reduced(self.problem.mesh.comm, [int(one.has_changed()) for one in inputs])
         for index in np.flatnonzero(changed):
             inputs[index].accept()
-        self.edits += bool(changed.any())
+        self.edits += bool(changed.any()) + sum(refresh() for refresh in self._refreshers)
 
 
 class Cached(Generic[T]):
@@ -80,14 +84,20 @@ class Cached(Generic[T]):
 
     def at(self, t: float) -> T:
         edits = sum(one.version for one in self._inputs)
-        t = t if self.depends_on_time else 0.0
-        # The end of one step and the start of the next differ by round-off.
-        if not (self._stamp and self._stamp[0] == edits and same_time(self._stamp[1], t)):
-            self._clock.assign(t)
-            self._value = self._compute()
-            self._stamp = edits, t
-            self.version += 1
+        if self._is_stale(edits, t):
+            self._clock.assign(t if self.depends_on_time else 0.0)
+            self._keep(self._compute(), edits, t)
         return self._value
+
+    def _is_stale(self, edits: int, t: float) -> bool:
+        if not self._stamp or self._stamp[0] != edits:
+            return True
+        # The end of one step and the start of the next differ by round-off.
+        return self.depends_on_time and not same_time(self._stamp[1], t)
+
+    def _keep(self, value: T, edits: int, t: float) -> None:
+        self._value, self._stamp = value, (edits, t)
+        self.version += 1
 
 
 class Derived(Cached[T]):

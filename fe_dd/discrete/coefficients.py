@@ -5,14 +5,11 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.algorithms import extract_type
 from ufl.classes import Argument, Expr, Form, Grad, Integral
 
-from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.system import System
-from fe_dd.linalg.parallel import anywhere
 from fe_dd.problem.symbolic import map_form
 
 
@@ -35,13 +32,8 @@ class CellCoefficients:
     """
 
     def __init__(self, system: System, t: float, component: int = 0) -> None:
-        problem = system.problem
-        self._terms, self._mesh, self._clock, self._t = (
-            system.terms,
-            problem.mesh,
-            problem.clock,
-            t,
-        )
+        problem, self._terms, self._t = system.problem, system.terms, t
+        self._mesh, self._clock = problem.mesh, problem.clock
         self._unit = np.eye(problem.u.function_space().value_size)[component]
         self._unit = self._unit.reshape(problem.u.ufl_shape)
         self._axes = np.eye(self._mesh.geometric_dimension)
@@ -99,35 +91,13 @@ class CellCoefficients:
         return fd.assemble(probe).dat.data_ro / self._volume
 
 
-def reach_in(system: System, t: float, duration: float) -> NDArray:
+class Reach:
     """How far diffusion and advection carry any component of u, from each cell."""
-    size = system.problem.u.function_space().value_size
-    components = [CellCoefficients(system, t, component) for component in range(size)]
-    return np.max([np.sqrt(c.diffusivity * duration) + c.speed * duration for c in components], 0)
 
+    def __init__(self, system: System, t: float) -> None:
+        size = system.problem.u.function_space().value_size
+        components = (CellCoefficients(system, t, component) for component in range(size))
+        self._rates = [(one.diffusivity, one.speed) for one in components]
 
-class Drift:
-    """Tells when the problem has become much stiffer than it was, without reading coefficients."""
-
-    def __init__(self, system: System, mass: Cached[PETSc.Mat], t: float) -> None:
-        self._system, self._mass = system, mass
-        self.stiffness = system.zeros()
-        self.stiffness.array[:], self._versions = self._measure(t), self._state()
-
-    def has_grown(self, t: float) -> bool:
-        self._system.jacobian.at(t)
-        if self._versions == self._state():
-            return False
-        stiffness, self._versions = self._measure(t), self._state()
-        if has_grown := anywhere(self._system.comm, (stiffness > 2 * self.stiffness.array_r).any()):
-            self.stiffness.array[:] = np.maximum(stiffness, self.stiffness.array_r)
-        return has_grown
-
-    def _state(self) -> tuple[int, int]:
-        return self._system.jacobian.version, self._system.edits
-
-    def _measure(self, t: float) -> NDArray:
-        jacobian, mass = (
-            m.at(t).getDiagonal().array_r for m in (self._system.jacobian, self._mass)
-        )
-        return abs(jacobian) / np.where(mass > 0, mass, 1)
+    def over(self, duration: float) -> NDArray:
+        return np.max([np.sqrt(a * duration) + b * duration for a, b in self._rates], axis=0)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -21,7 +21,6 @@ from fe_dd.discrete.nodal_program import Program
 from fe_dd.discrete.separation import ONE, Products, merged, separate
 from fe_dd.errors import FeDDError
 from fe_dd.firedrake_internals import boundary_value
-from fe_dd.problem import Problem
 from fe_dd.problem.symbolic import terminals
 
 T = TypeVar("T")
@@ -158,17 +157,27 @@ class MappedLoad(Source):
             yield coefficient, image
 
 
+class Prescribed(Protocol):
+    """Given values, and their unknowns as positions in this rank's part of a vector."""
+
+    @property
+    def dofs(self) -> NDArray: ...
+
+    def values(self, t: float, /) -> NDArray: ...
+
+
+class Given(NamedTuple):
+    """Prescribed values that any function gives."""
+
+    dofs: NDArray
+    values: Callable[[float], NDArray]
+
+
 class Boundary:
-    """The Dirichlet conditions. Where several meet, the last one wins, as in Firedrake.
+    """The Dirichlet conditions. Where several meet, the last one wins, as in Firedrake."""
 
-    Attributes
-    ----------
-    dofs
-        The prescribed unknowns that this rank owns, as positions in its part of a vector.
-    """
-
-    def __init__(self, assembler: Assembler, problem: Problem) -> None:
-        self._assembler, self._problem = assembler, problem
+    def __init__(self, assembler: Assembler) -> None:
+        self._assembler, self._problem = assembler, (problem := assembler.problem)
         self._scratch = fd.Function(problem.u.function_space())
         for number, bc in enumerate(problem.bcs):
             bc.set(self._scratch, number + 1)
@@ -177,9 +186,10 @@ class Boundary:
             self._condition = marks.array_r[self.dofs] - 1
         self._sources: list[Expr] = []
         self._sums: list[_Sum[NDArray]] = []
-        self.refresh()
+        self._refresh()
+        assembler.inputs.also_refresh(self._refresh)
 
-    def refresh(self) -> bool:
+    def _refresh(self) -> bool:
         """Follow `DirichletBC.set_value`, and say whether it was called."""
         sources = [boundary_value(bc) for bc in self._problem.bcs]
         if list(map(id, sources)) == list(map(id, self._sources)):

@@ -1,5 +1,7 @@
 """Diagonal mass matrices."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -10,7 +12,8 @@ from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.sparse import diagonal_matrix, local_rows, row_numbers
+from fe_dd.linalg.probing import only_diagonal
+from fe_dd.linalg.sparse import diagonal_matrix
 from fe_dd.problem.symbolic import has_derivatives
 
 
@@ -18,10 +21,10 @@ def can_lump(form: Form) -> bool:
     return _lumps_well(form) and _keeps_components_apart(form)
 
 
-def lumped_mass(system: System, method: str) -> Cached[PETSc.Mat]:
-    """The row sums of the mass matrix, where those keep the order of the element."""
-    form = system.problem.terms.mass
-    if not can_lump(form) and not is_diagonal(system.mass.at(system.start)):
+def lumped(system: System, method: str) -> System:
+    """The system with the row sums of its mass matrix, where those keep the element's order."""
+    form = system.terms.mass
+    if not can_lump(form) and only_diagonal(system.mass.at(system.start).mult, system.norm) is None:
         raise FeDDError(
             f"{method} needs a diagonal mass matrix, and lumping this one would lose accuracy. "
             "It lumps plain Dt(u) terms on degree 1 elements, on quadrilaterals and hexahedra, "
@@ -34,23 +37,15 @@ def lumped_mass(system: System, method: str) -> Cached[PETSc.Mat]:
     )
 
     def checked() -> PETSc.Mat:
-        diagonal = sums.at(float(system.problem.clock))
-        if anywhere(system.comm, (diagonal.array_r[system.free] <= 0).any()):
+        diagonal = sums.at(float(system.problem.clock)).array_r
+        if anywhere(system.comm, (diagonal[system.free] <= 0).any()):
             raise FeDDError(
                 f"{method} needs a positive factor on Dt(u) everywhere, and F has a zero or "
                 "negative one in places. Theta can solve equations without a time derivative."
             )
-        return diagonal_matrix(diagonal)
+        return diagonal_matrix(diagonal, system.comm)
 
-    return Cached(system.assembler.inputs, [form], checked)
-
-
-def is_diagonal(matrix: PETSc.Mat) -> bool:
-    rows = local_rows(matrix)
-    row = row_numbers(rows)
-    off_diagonal = rows.indices != row + matrix.getOwnershipRange()[0]
-    large = abs(rows.data) > 1e-12 * abs(matrix.getDiagonal().array_r)[row]
-    return not anywhere(matrix.comm.tompi4py(), (off_diagonal & large).any())
+    return replace(system, mass=Cached(system.assembler.inputs, [form], checked))
 
 
 def _lumps_well(mass: Form) -> bool:

@@ -1,20 +1,31 @@
-"""The terms that are nonlinear in u."""
+"""Terms that are nonlinear in u."""
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
+import ufl
 from firedrake.petsc import PETSc
+from ufl.classes import Form
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import same_time
 from fe_dd.linalg.parallel import reduced
-from fe_dd.problem import Problem, Terms
 from fe_dd.problem.symbolic import terminals
 
-_KEPT = 3  # a step asks again for N at its start, at its guess and at its end
+_KEPT = 3  # a step asks again for the term at its start, at its guess and at its end
+
+
+class Term(Protocol):
+    """A vector N(u, t)."""
+
+    def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
+        """out += scale N(u, t)."""
+
+    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
+        """A new matrix."""
 
 
 @dataclass
@@ -30,46 +41,38 @@ class _Evaluation:
         return is_close and all(np.array_equal(mine[::k], given[::k]) for k in (101, 1))
 
 
-class Nonlinear:
-    """N(u, t) and its Jacobian.
+class AssembledTerm:
+    """The `Term` of a form and its Jacobian, in which `Problem.state` stands for u."""
 
-    Attributes
-    ----------
-    jacobian
-        A + N', at the state that was last given to `linearise`.
-    """
-
-    def __init__(self, assembler: Assembler, problem: Problem, terms: Terms) -> None:
-        self._assembler, self._problem = assembler, problem
-        self._values = fd.Cofunction(problem.u.function_space().dual())
-        self._assemble = get_assembler(terms.nonlinear).assemble
-        assembler.inputs.watch([terms.nonlinear])
-        self.jacobian = assembler.matrix(terms.linearised)
-        self._has_clock = problem.clock in terminals(terms.nonlinear)
-        self._recent = [_Evaluation(assembler.zeros(), assembler.zeros()) for _ in range(_KEPT)]
+    def __init__(self, assembler: Assembler, form: Form, jacobian: Form) -> None:
+        self._assembler, self._state = assembler, fd.Function(assembler.space)
+        self._clock, own = assembler.inputs.clock, {assembler.problem.state: self._state}
+        self._assemble = assembler.vector_assembler(ufl.replace(form, own))
+        self._differentiate = assembler.matrix_assembler(ufl.replace(jacobian, own))
+        assembler.inputs.watch([form])
+        self._has_clock, zeros = self._clock in terminals(form), assembler.norm.zeros
+        self._recent = [_Evaluation(zeros(), zeros()) for _ in range(_KEPT)]
 
     def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
-        """out += scale N(u, t)."""
         stamp = t * self._has_clock, self._assembler.inputs.edits
         differs = [int(not one.is_for(u, *stamp)) for one in self._recent]
-        (known,) = np.nonzero(reduced(self._problem.mesh.comm, differs) == 0)
+        (known,) = np.nonzero(reduced(self._assembler.norm.comm, differs) == 0)
         evaluation = self._recent.pop(known[0] if len(known) else -1)
         self._recent.insert(0, evaluation)
         if not len(known):
             evaluation.t = math.nan  # in case the assembly is interrupted
-            self._evaluate(u, t, evaluation.values)
+            with self._assembler.counted():
+                self._set(u, t)
+                self._assemble(evaluation.values)
             u.copy(evaluation.state)
             evaluation.t, evaluation.edits = stamp
         out.axpy(scale, evaluation.values)
 
-    def _evaluate(self, u: PETSc.Vec, t: float, out: PETSc.Vec) -> None:
-        with self._problem.state.dat.vec_wo as state:
-            u.copy(state)
-        self._problem.clock.assign(t)
-        with self._assembler.counted(), self._assemble(tensor=self._values).dat.vec_ro as values:
-            values.copy(out)
+    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
+        with self._assembler.counted():
+            self._set(u, t)
+            return self._differentiate()
 
-    def linearise(self, u: PETSc.Vec) -> None:
-        with self._problem.anchor.dat.vec_wo as anchor:
-            u.copy(anchor)
-        self._assembler.inputs.of(self._problem.anchor).version += 1
+    def _set(self, u: PETSc.Vec, t: float) -> None:
+        self._assembler.write(u, self._state)
+        self._clock.assign(t)

@@ -15,7 +15,7 @@ INSIDE, BOUNDARY, OUTSIDE = 0, 1, 2
 
 
 class Overlap:
-    """The grown subdomains.
+    """The subdomains, each grown by some layers of cells.
 
     Parameters
     ----------
@@ -26,6 +26,8 @@ class Overlap:
 
     Attributes
     ----------
+    cells
+        The matrix of cells by the subdomains that have them.
     members
         Pairs of an unknown of this rank and a subdomain that needs it.
     owner
@@ -46,9 +48,9 @@ class Overlap:
         self.unknowns = Unknowns(parts.cells, system.problem.u.function_space())
         forms = system.terms.mass, system.terms.linearised
         on_facets = any("interior" in i.integral_type() for f in forms for i in f.integrals())
-        self.grown = parts.grown(overlap)
+        self.cells = parts.grown(overlap)
         reached = (
-            parts.grown(overlap + extra) if (extra := solves_boundary + on_facets) else self.grown
+            parts.grown(overlap + extra) if (extra := solves_boundary + on_facets) else self.cells
         )
         self.colours = greedy_colours(parts.touching(reached), len(parts))
 
@@ -57,7 +59,7 @@ class Overlap:
         self.owner = in_cores.indices[in_cores.indptr[:-1]]
         needed = self.unknowns.sum_over_cells(reached)
         self.members = row_numbers(needed), needed.indices
-        counts = self.unknowns.sum_over_cells(self.grown)
+        counts = self.unknowns.sum_over_cells(self.cells)
         is_inside = counts.data == in_cores.sum(axis=1)[row_numbers(counts)]
         self._inside, self._touched = kept(counts, is_inside), counts
 

@@ -13,7 +13,6 @@ from fe_dd.discrete.lumping import can_lump
 from fe_dd.discrete.nodal_program import Program
 from fe_dd.discrete.separation import ONE, merged, separate
 from fe_dd.discrete.system import System
-from fe_dd.discrete.unknowns import species_of
 from fe_dd.problem.symbolic import is_uniform, terminals, with_fixed_quadrature
 
 
@@ -51,7 +50,9 @@ class Reaction:
         self._variables = {*self._species, problem.clock}
         self._ones = ufl.as_tensor(np.ones(u.ufl_shape).tolist()) if u.ufl_shape else 1.0
         self._test = problem.F.arguments()[0]
-        self.index = np.argsort(species_of(space), kind="stable").reshape(space.value_size, -1)
+        self.index = np.argsort(system.assembler.norm.fields, kind="stable").reshape(
+            space.value_size, -1
+        )
         self._fields: dict[Expr, tuple[Cached[PETSc.Vec], Cached[PETSc.Vec]]] = {}
 
         as_u = np.reshape(np.array(self._species, dtype=object), u.ufl_shape).tolist()

@@ -1,6 +1,7 @@
 """A system restricted to overlapping blocks, each with its own copy of the unknowns."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.sparse import csr_array
 
 from fe_dd.discrete.caching import Cached, Derived
 from fe_dd.discrete.data import MappedLoad, Rule, Source
+from fe_dd.discrete.nonlinear import Term
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.linalg.blocks import Blocks
@@ -17,8 +19,8 @@ from fe_dd.linalg.sparse import as_indices, fetch, from_rows, local_rows
 from fe_dd.problem import Terms
 
 
-class Subsystem:
-    """Makes a `System` on stacked vectors, on which any unsplit scheme can run.
+class Stack:
+    """Overlapping blocks of a whole system, side by side in one vector.
 
     Parameters
     ----------
@@ -26,12 +28,10 @@ class Subsystem:
         Each block's unknowns, and around them all that they are coupled to.
     solved
         The mask of the stacked entries that are solved for. The others are prescribed.
-    listening
-        The mask of further entries that get a trace, for `transmission`.
     colours
         A colour for each block, such that blocks of one colour share no unknown.
-    transmission
-        A matrix C on stacked vectors. It adds C (trace - u) to the left side of the equations.
+    robin
+        The mask of the solved entries that get a trace too, for a Robin condition.
 
     Attributes
     ----------
@@ -40,72 +40,76 @@ class Subsystem:
     """
 
     def __init__(
-        self,
-        whole: System,
-        blocks: Blocks,
-        solved: NDArray,
-        colours: NDArray,
-        listening: NDArray | None = None,
-        transmission: Cached[PETSc.Mat] | None = None,
+        self, whole: System, blocks: Blocks, solved: NDArray, colours: NDArray, robin: NDArray
     ) -> None:
-        self.whole, self.blocks, self.transmission = whole, blocks, transmission
-        self._colours = colours[blocks.numbers]
-        self._palette = np.unique(colours[: len(blocks.sizes)][blocks.sizes > 0])
+        self.whole, self.blocks, self._colours = whole, blocks, colours
         is_free = fetch(whole.free, blocks.dofs, whole.comm)
-        self._is_solved = solved & is_free
-        self.receivers = np.flatnonzero(
-            is_free & (~solved if listening is None else ~solved | listening)
-        )
-        self.traces = Traces(np.array([0.0, 1.0]), np.zeros((2, len(self.receivers))))
+        self._block_of = np.where(solved & is_free, blocks.numbers, -1)
+        self.receivers = np.flatnonzero(is_free & (~solved | robin))
+        self.traces = Traces(len(self.receivers))
         self._mass = Derived([whole.mass], blocks.diagonal_of)
-        self._boundary = _Boundary(self, ~is_free, ~self._is_solved)
-        self.system = self.restricted(whole, transmission)
+        self._boundary = _Boundary(self, ~is_free, self._block_of < 0)
 
-    def restricted(self, whole: System, transmission: Cached[PETSc.Mat] | None) -> System:
-        def with_terms(terms: Terms) -> System:
-            # Of the parts of an operator, the one with the derivatives is the one that transmits.
-            return self.restricted(
-                whole.with_terms(terms), None if terms.is_pointwise else transmission
-            )
-
+    def system(self, whole: System, transmission: Cached[PETSc.Mat] | None) -> "Subsystem":
+        """The whole system or a summand of it. A transmission matrix C adds C (u - trace) to R."""
         operator = Derived([whole.operator], self.blocks.diagonal_of)
         if transmission:
             operator = Derived([operator, transmission], lambda a, c: a - c)
-        return whole.replaced(
+        return Subsystem(
+            whole.assembler,
+            whole.options,
+            whole.terms,
+            self.blocks.norm,
             mass=self._mass,
             operator=operator,
+            nonlinear=whole.nonlinear and _Term(self, whole.nonlinear),
             load=_Load(self, whole, transmission),
-            nonlinear=whole.nonlinear and _Nonlinear(self, whole, transmission),
             boundary=self._boundary,
-            block_of=np.where(self._is_solved, self.blocks.numbers, -1),
-            zeros=self.blocks.zeros,
-            is_whole=False,
-            with_terms=with_terms,
-            on_mesh=self._on_mesh,
+            block_of=self._block_of,
+            has_summands=whole.has_summands,
+            stack=self,
+            transmission=transmission,
         )
 
-    def _on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
-        for layer in self.layers:
-            whole = self.whole.zeros()
-            with self.whole.problem.u.dat.vec_ro as usual:
-                usual.copy(whole)
-            layer.write(u, whole)
-            change(whole, self.traces.has_data)
-            layer.read(whole, u)
-
     @cached_property
-    def layers(self) -> list["Layer"]:
-        return [Layer(self, self._colours == colour) for colour in self._palette]
+    def colours(self) -> list["Selection"]:
+        """The entries of each colour."""
+        used = np.unique(self._colours[: len(self.blocks.sizes)][self.blocks.sizes > 0])
+        return [Selection(self, self._colours[self.blocks.numbers] == colour) for colour in used]
+
+    def background(self) -> PETSc.Vec:
+        """A global vector with values at which the form is defined, for outside the blocks."""
+        with self.whole.problem.u.dat.vec_ro as u:
+            return u.copy(self.whole.zeros())
 
 
-class Layer:
+@dataclass(frozen=True, eq=False)
+class Subsystem(System):
+    """The equations on a `Stack`. Any unsplit scheme can run on them."""
+
+    stack: Stack
+    transmission: Cached[PETSc.Mat] | None
+
+    def summand(self, terms: Terms) -> "Subsystem":
+        # Of the parts of an operator, the one with the derivatives is the one that transmits.
+        transmission = None if terms.is_pointwise else self.transmission
+        return self.stack.system(self.stack.whole.summand(terms), transmission)
+
+    def on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
+        for colour in self.stack.colours:
+            colour.write(u, whole := self.stack.background())
+            change(whole, self.stack.traces.has_data)
+            colour.read(whole, u)
+
+
+class Selection:
     """Some stacked entries, no two for one unknown, so that they fit into a global vector."""
 
-    def __init__(self, owner: Subsystem, mask: NDArray) -> None:
-        self.mask, stacked, comm = mask, owner.blocks.zeros(), owner.whole.comm
-        ends = (owner.blocks.dofs[mask], np.flatnonzero(mask) + stacked.getOwnershipRange()[0])
+    def __init__(self, stack: Stack, mask: NDArray) -> None:
+        self.mask, stacked, comm = mask, stack.blocks.zeros(), stack.whole.comm
+        ends = (stack.blocks.dofs[mask], np.flatnonzero(mask) + stacked.getOwnershipRange()[0])
         source, target = (PETSc.IS().createGeneral(as_indices(end), comm=comm) for end in ends)
-        self._scatter = PETSc.Scatter().create(owner.whole.zeros(), source, stacked, target)
+        self._scatter = PETSc.Scatter().create(stack.whole.zeros(), source, stacked, target)
 
     def read(self, whole: PETSc.Vec, stacked: PETSc.Vec, add: bool = False) -> None:
         self._scatter.scatter(whole, stacked, addv=add)
@@ -115,15 +119,15 @@ class Layer:
 
 
 class _Boundary:
-    def __init__(self, owner: Subsystem, is_dirichlet: NDArray, is_prescribed: NDArray) -> None:
-        self._owner, whole = owner, owner.whole
+    def __init__(self, stack: Stack, is_dirichlet: NDArray, is_prescribed: NDArray) -> None:
+        self._traces, self._given, whole = stack.traces, stack.whole.boundary, stack.whole
         self.dofs = np.flatnonzero(is_prescribed)
         self._dirichlet = np.flatnonzero(is_dirichlet[self.dofs])
         self._traced = np.flatnonzero(~is_dirichlet[self.dofs])
-        self._columns = np.searchsorted(owner.receivers, self.dofs[self._traced])
+        self._columns = np.searchsorted(stack.receivers, self.dofs[self._traced])
         count = len(whole.boundary.dofs)
         position = np.cumsum(~whole.free) - 1 + (whole.comm.exscan(count) or 0)
-        wanted = fetch(position, owner.blocks.dofs[is_dirichlet], whole.comm)
+        wanted = fetch(position, stack.blocks.dofs[is_dirichlet], whole.comm)
         self._is_used = whole.comm.allreduce(len(wanted)) > 0
         self._all = PETSc.Vec().createMPI((count, None), comm=whole.comm)
         self._mine = PETSc.Vec().createMPI((len(wanted), None), comm=whole.comm)
@@ -131,83 +135,50 @@ class _Boundary:
         self._scatter = PETSc.Scatter().create(self._all, indices, self._mine, None)
 
     def values(self, t: float) -> NDArray:
-        values, traces = np.zeros(len(self.dofs)), self._owner.traces
-        values[self._traced] = traces.at(t)[self._columns]
-        if self._is_used and traces.has_data:
-            self._all.array[:] = self._owner.whole.boundary.values(t)
+        values = np.zeros(len(self.dofs))
+        values[self._traced] = self._traces.at(t)[self._columns]
+        if self._is_used and self._traces.has_data:
+            self._all.array[:] = self._given.values(t)
             self._scatter.scatter(self._all, self._mine)
             values[self._dirichlet] = self._mine.array_r
         return values
 
 
 class _Load(Source):
-    def __init__(
-        self, owner: Subsystem, whole: System, transmission: Cached[PETSc.Mat] | None
-    ) -> None:
-        self._owner, self._transmission, self._traced = owner, transmission, owner.blocks.zeros()
-        self._load = MappedLoad(whole.load, owner.blocks.restrict, owner.blocks.zeros)
+    def __init__(self, stack: Stack, whole: System, transmission: Cached[PETSc.Mat] | None) -> None:
+        self._stack, self._transmission, self._traced = stack, transmission, stack.blocks.zeros()
+        self._load = MappedLoad(whole.load, stack.blocks.restrict, stack.blocks.zeros)
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
-        owner = self._owner
-        if owner.traces.has_data:
+        stack = self._stack
+        if stack.traces.has_data:
             yield from self._load.terms(rule)
-        for weight, t in rule if self._transmission else ():
+        for weight, t in rule:
             if weight and self._transmission:
-                self._traced.array[owner.receivers] = owner.traces.at(t)
+                self._traced.array[stack.receivers] = stack.traces.at(t)
                 yield -weight, self._transmission.at(t) @ self._traced
 
 
-class _Nonlinear:
+class _Term:
     """Firedrake assembles on the whole mesh, so blocks that overlap take turns."""
 
-    def __init__(
-        self, owner: Subsystem, whole: System, transmission: Cached[PETSc.Mat] | None
-    ) -> None:
-        assert whole.nonlinear
-        self._owner, self._whole, self._transmission = owner, whole.nonlinear, transmission
-        self._state, self._values = whole.zeros(), whole.zeros()
-        with whole.problem.u.dat.vec_ro as u:
-            u.copy(self._state)
-        self._anchor = owner.blocks.zeros()
-        owner.blocks.restrict(self._state, self._anchor)
-        self._inputs, self._anchors = whole.assembler.inputs, 0
-        self.jacobian = _Jacobian(self)
+    def __init__(self, stack: Stack, whole: Term) -> None:
+        self._stack, self._whole = stack, whole
+        self._state, self._values = stack.background(), stack.whole.zeros()
 
     def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
-        for layer in self._owner.layers:
-            layer.write(u, self._state)
+        for colour in self._stack.colours:
+            colour.write(u, self._state)
             self._values.set(0)
             self._whole.add_to(self._values, scale, self._state, t)
-            layer.read(self._values, out, add=True)
+            colour.read(self._values, out, add=True)
 
-    def linearise(self, u: PETSc.Vec) -> None:
-        u.copy(self._anchor)
-        self._anchors += 1
-
-    def stamp(self, t: float) -> tuple[int, int, float]:
-        return self._anchors, self._inputs.edits, t * self._whole.jacobian.depends_on_time
-
-    def assemble(self, t: float) -> PETSc.Mat:
-        blocks = self._owner.blocks
+    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
+        blocks = self._stack.blocks
         total = csr_array((len(blocks.dofs), blocks.sizes.sum()))
-        for layer in self._owner.layers:
-            layer.write(self._anchor, self._state)
-            self._whole.linearise(self._state)
-            rows = local_rows(blocks.diagonal_of(self._whole.jacobian.at(t)))
-            rows.data[~np.repeat(layer.mask, np.diff(rows.indptr))] = 0
+        for colour in self._stack.colours:
+            colour.write(u, self._state)
+            rows = local_rows(blocks.diagonal_of(self._whole.jacobian(self._state, t)))
+            rows.data[~np.repeat(colour.mask, np.diff(rows.indptr))] = 0
             total = total + rows
-        matrix = from_rows(total, blocks.comm, len(blocks.dofs))
-        return matrix - self._transmission.at(t) if self._transmission else matrix
-
-
-class _Jacobian(Cached[PETSc.Mat]):
-    def __init__(self, source: _Nonlinear) -> None:
-        self._source, self.version = source, 0
-        self.depends_on_time = source.stamp(1.0) != source.stamp(0.0)
-        self._seen: tuple[int, int, float] | None = None
-
-    def at(self, t: float) -> PETSc.Mat:
-        if self._seen != self._source.stamp(t):
-            self._value, self._seen = self._source.assemble(t), self._source.stamp(t)
-            self.version += 1
-        return self._value
+        return from_rows(total, blocks.comm, len(blocks.dofs))

@@ -1,33 +1,45 @@
 """A problem after discretisation in space."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsctools import flatten_parameters
 
 from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.data import Boundary, Load
-from fe_dd.discrete.nonlinear import Nonlinear
-from fe_dd.discrete.scales import FieldScales
+from fe_dd.discrete.caching import Cached, Inputs
+from fe_dd.discrete.data import Boundary, Load, Prescribed, Source
+from fe_dd.discrete.nonlinear import AssembledTerm, Term
+from fe_dd.discrete.unknowns import norm_of
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.options import SolverOptions
+from fe_dd.linalg.probing import used_rows
+from fe_dd.linalg.scaling import Scaling
+from fe_dd.linalg.sparse import combination
 from fe_dd.linalg.stats import Phases, Stats
 from fe_dd.problem import Problem, Terms
-from fe_dd.solvers.choice import SolverChoice
+from fe_dd.problem.symbolic import terminals
 
 
+@dataclass(frozen=True, eq=False)
 class System:
-    """The equations M u' + A u + N(u) = b, with u = g on the Dirichlet unknowns.
+    """The equations M u' = R(u, t) = b - A u - N(u), with u = g on the prescribed unknowns.
 
-    Each of M, A, N, b and g may depend on time. Matrices and vectors cover all unknowns, in the
-    layout of `u.dat.vec`.
+    Each of M, A, N, b and g may depend on time. Matrices and vectors cover all unknowns. A
+    summand of the form and a stack of subdomains are systems too.
 
     Attributes
     ----------
+    terms
+        The forms that the system was made of.
+    norm
+        The layout of its vectors, which is that of `u.dat.vec` for the whole problem.
     mass, operator
         M and A: `mass.at(t)` is a PETSc matrix.
     nonlinear
@@ -35,81 +47,113 @@ class System:
     load, boundary
         b and g.
     block_of
-        For each of this rank's unknowns, its block, or -1 if it has a Dirichlet value. Blocks are
-        not coupled. There is only one if `is_whole`, but `Schwarz` makes systems of subdomains.
-    horizon
-        The end of the present run, for a method that looks ahead.
-    failures
-        Why this rank's part of the step holds NaN, if a solver knows.
-    tolerances
-        By name, those of the iterations that measure all fields in one norm.
+        For each of this rank's unknowns, its block, or -1 if it is prescribed. Blocks are not
+        coupled. The whole problem has one.
+    has_summands
+        Whether R is all of the user's form, so that `summand` can take it apart.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        parameters: Mapping[str, Any] | None,
-        prefix: str | None,
-        stats: Stats | None = None,
-        scales: FieldScales | None = None,
-    ) -> None:
-        self.problem, self.comm, self.start = problem, problem.mesh.comm, float(problem.t)
-        self.stats, self.scales = stats or Stats(), scales or FieldScales(problem)
-        self.phases = Phases(self.stats)
-        self.assembler = Assembler(problem, self.stats, self.phases)
-        self.zeros = self.assembler.zeros
-        self.mass = self.assembler.mass_matrix(problem.terms.mass)
-        self._take(problem.terms)
-        self.boundary = Boundary(self.assembler, problem)
-        self.block_of = np.zeros(self.zeros().local_size, dtype=int)
-        self.block_of[self.boundary.dofs] = -1
-        self.solver_choice = SolverChoice(
-            problem.mesh.topological_dimension, flatten_parameters(parameters or {}), prefix
-        )
-        self.failures: list[str] = []
-        self.tolerances: dict[str, float] = {}
-        self.horizon, self.is_whole = np.inf, True
-        self._scratch = self.zeros()
-
-    def _take(self, terms: Terms) -> None:
-        self.terms = terms
-        self.operator = self.assembler.matrix(terms.operator)
-        self.load = Load(self.assembler, terms.load)
-        is_linear = terms.nonlinear.empty()
-        self.nonlinear = None if is_linear else Nonlinear(self.assembler, self.problem, terms)
+    assembler: Assembler
+    options: SolverOptions
+    terms: Terms
+    norm: Norm
+    mass: Cached[PETSc.Mat]
+    operator: Cached[PETSc.Mat]
+    nonlinear: Term | None
+    load: Source
+    boundary: Prescribed
+    block_of: NDArray
+    has_summands: bool = field(default=True, kw_only=True)
 
     @property
-    def free(self) -> NDArray:
-        """The mask of this rank's unknowns that have no Dirichlet value."""
-        return self.block_of >= 0
+    def problem(self) -> Problem:
+        return self.assembler.problem
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        return self.norm.comm
+
+    @property
+    def phases(self) -> Phases:
+        return self.assembler.phases
+
+    @property
+    def stats(self) -> Stats:
+        return self.phases.stats
+
+    @property
+    def start(self) -> float:
+        """The user's time, at which a method that is being built takes its first step."""
+        return float(self.problem.t)
 
     @property
     def edits(self) -> int:
         """How often the user has changed a coefficient, a load or a boundary value."""
         return self.assembler.inputs.edits
 
-    @property
-    def jacobian(self) -> Cached[PETSc.Mat]:
-        """A + N', at the state that was last given to `nonlinear.linearise`."""
-        return self.nonlinear.jacobian if self.nonlinear else self.operator
+    @cached_property
+    def free(self) -> NDArray:
+        """The mask of this rank's unknowns that are not prescribed."""
+        return self.block_of >= 0
 
-    def blocks(self) -> Blocks:
-        """The free unknowns, for an unsplit solve."""
-        dofs = np.flatnonzero(self.free)
-        return Blocks(self._scratch, dofs, self.block_of[dofs])
+    @cached_property
+    def scratch(self) -> PETSc.Vec:
+        """A vector for intermediate results, which any call may overwrite."""
+        return self.zeros()
 
-    def replaced(self, **attributes: Any) -> Self:
-        """A system with some other attributes. It shares this one's statistics."""
-        other = copy(self)
-        vars(other).update(attributes)
-        other._scratch = other.zeros()
-        return other
+    @cached_property
+    def linearised(self) -> Cached[PETSc.Mat]:
+        """A + N' at the state that was last given to `assembler.linearise`, on the whole mesh."""
+        return self.assembler.matrix(self.terms.linearised) if self.nonlinear else self.operator
 
-    def with_terms(self, terms: Terms) -> "System":
-        """The same M and g with another A, N and b."""
-        other = self.replaced()
-        other._take(terms)
-        return other
+    def zeros(self) -> PETSc.Vec:
+        return self.norm.zeros()
+
+    def blocks(self, member: NDArray | bool = True) -> Blocks:
+        """The free unknowns in a mask, for an unsplit solve."""
+        return Blocks.numbered(self.norm, np.where(member, self.block_of, -1))
+
+    def without_rate(self, t: float) -> NDArray:
+        """The mask of the equations that have no time derivative."""
+        return ~used_rows(self.mass.at(t).mult, self.norm)
+
+    def rate(self, u: PETSc.Vec, t: float, out: PETSc.Vec, scale: float = 1.0) -> None:
+        """out = scale R(u, t)."""
+        self.operator.at(t).mult(u, out)
+        out.scale(-scale)
+        self.load.add_to(out, [(scale, t)])
+        if self.nonlinear:
+            self.nonlinear.add_to(out, -scale, u, t)
+
+    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
+        """A + N'(u), which the caller must not change."""
+        if not self.nonlinear:
+            return self.operator.at(t)
+        return combination((1.0, self.operator.at(t)), (1.0, self.nonlinear.jacobian(u, t)))
+
+    def scaling(self, t: float, dt: float) -> Scaling:
+        """How the fields depend on each other over a step, near the user's u."""
+        with self.problem.u.dat.vec_ro as u:
+            matrix = combination((1.0, self.mass.at(t)), (dt, self.jacobian(u, t)))
+        return Scaling.of(matrix, self.norm)
+
+    def remainder(
+        self, before: PETSc.Vec, after: PETSc.Vec, slope: PETSc.Mat, t: float
+    ) -> PETSc.Vec:
+        """R(after) - R(before) + slope (after - before): what a linearisation misses."""
+        change = after - before
+        out = slope @ change - self.operator.at(t) @ change
+        if self.nonlinear:
+            self.nonlinear.add_to(out, -1.0, after, t)
+            self.nonlinear.add_to(out, 1.0, before, t)
+        out.array[self.boundary.dofs] = 0
+        return out
+
+    def summand(self, terms: Terms) -> Self:
+        """The same M and g, with the A, N and b of some of the terms."""
+        operator, nonlinear, load = _right_side(self.assembler, terms)
+        part = replace(self, operator=operator, nonlinear=nonlinear, load=load)
+        return replace(part, terms=terms, has_summands=False)
 
     def on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
         """Apply a node-by-node change that expects the layout of `u.dat.vec`.
@@ -118,67 +162,55 @@ class System:
         """
         change(u, True)
 
-    def refresh(self) -> None:
-        """Take up what the user has changed since the last call."""
-        self.assembler.inputs.refresh()
-        self.assembler.inputs.edits += self.boundary.refresh()
 
-    def check_scales(self, u: PETSc.Vec) -> None:
-        self.scales.check(u, self.mass, self.tolerances)
+class Linearised(Cached[PETSc.Mat]):
+    """A + N' at a state that stays the same for a while."""
 
-    def cause_of_nan(self) -> str:
-        """The end of a sentence for the user. Collective."""
-        failures = self.comm.allreduce(self.failures[:1])
-        if failures and "NANORINF" not in failures[0]:
-            return f"{failures[0]}. Check the coefficients and solver_parameters."
-        return "it gave NaN or infinity. Check u, the coefficients, the load and boundary values."
+    def __init__(self, system: System) -> None:
+        self._system, self._state, self.version = system, system.zeros(), 0
+        self.depends_on_time = system.problem.clock in terminals(system.terms.linearised)
+        self._stamp = None
 
-    def rate(self, u: PETSc.Vec, t: float, out: PETSc.Vec, scale: float = 1.0) -> None:
-        """out = scale R(u, t), where R = b - A u - N(u)."""
-        self.operator.at(t).mult(u, out)
-        out.scale(-scale)
-        self.load.add_to(out, [(scale, t)])
-        if self.nonlinear:
-            self.nonlinear.add_to(out, -scale, u, t)
+    def linearise(self, u: PETSc.Vec) -> None:
+        u.copy(self._state)
+        self._stamp = None if self._system.nonlinear else self._stamp
 
-    def theta_rate(
-        self,
-        u: PETSc.Vec,
-        change: PETSc.Vec | None,
-        t: float,
-        dt: float,
-        theta: float,
-        out: PETSc.Vec,
-    ) -> None:
-        """out = dt (1 - theta) R(u, t) + dt theta R(u + change, t + dt)."""
-        if self.operator.depends_on_time and theta < 1:
-            self.operator.at(t).mult(u, out)
-            out.scale((1 - theta) / theta)
-            self.operator.at(t + dt).multAdd(self._moved(u, change, 1.0), out, out)
-            out.scale(-theta * dt)
-        else:
-            self.operator.at(t + dt).mult(self._moved(u, change, theta), out)
-            out.scale(-dt)
-        self.load.add_to(out, [((1 - theta) * dt, t), (theta * dt, t + dt)])
-        if self.nonlinear:
-            if theta < 1:
-                self.nonlinear.add_to(out, -(1 - theta) * dt, u, t)
-            self.nonlinear.add_to(out, -theta * dt, self._moved(u, change, 1.0), t + dt)
+    def at(self, t: float) -> PETSc.Mat:
+        if self._is_stale(self._system.edits, t):
+            self._keep(self._system.jacobian(self._state, t), self._system.edits, t)
+        return self._value
 
-    def remainder(
-        self, before: PETSc.Vec, after: PETSc.Vec, slope: PETSc.Mat, t: float
-    ) -> PETSc.Vec:
-        """R(after) - R(before) + slope (after - before): what a linearisation misses."""
-        assert self.nonlinear
-        change = after - before
-        out = slope @ change - self.operator.at(t) @ change
-        self.nonlinear.add_to(out, -1.0, after, t)
-        self.nonlinear.add_to(out, 1.0, before, t)
-        out.array[self.boundary.dofs] = 0
-        return out
 
-    def _moved(self, u: PETSc.Vec, change: PETSc.Vec | None, share: float) -> PETSc.Vec:
-        if change is None:
-            return u
-        self._scratch.waxpy(share, change, u)
-        return self._scratch
+def discretise(
+    problem: Problem, parameters: Mapping[str, Any] | None = None, prefix: str | None = None
+) -> System:
+    """The whole problem, with PETSc's options for its solves."""
+    norm = norm_of(problem.u.function_space())
+    assembler = Assembler(Inputs(problem), norm, Phases(Stats()))
+    dimension, parameters = problem.mesh.topological_dimension, flatten_parameters(parameters or {})
+    options = SolverOptions(dimension, parameters, prefix)
+    with problem.u.dat.vec_ro as u:
+        assembler.linearise(u)
+    system = assembled(assembler, options, problem.terms, Boundary(assembler))
+    if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
+        # Incomplete factors do badly on a field without a time derivative.
+        return replace(system, options=replace(options, budget=0.0))
+    return system
+
+
+def assembled(
+    assembler: Assembler, options: SolverOptions, terms: Terms, boundary: Prescribed
+) -> System:
+    """The system of some forms, in one block."""
+    block_of = np.zeros(len(assembler.norm.fields), dtype=int)
+    block_of[boundary.dofs] = -1
+    mass, rest = assembler.mass_matrix(terms.mass), _right_side(assembler, terms)
+    return System(assembler, options, terms, assembler.norm, mass, *rest, boundary, block_of)
+
+
+def _right_side(
+    assembler: Assembler, terms: Terms
+) -> tuple[Cached[PETSc.Mat], Term | None, Source]:
+    is_linear = terms.nonlinear.empty()
+    nonlinear = None if is_linear else AssembledTerm(assembler, terms.nonlinear, terms.jacobian)
+    return assembler.matrix(terms.operator), nonlinear, Load(assembler, terms.load)

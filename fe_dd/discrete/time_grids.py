@@ -60,13 +60,20 @@ def projection(source: TimeGrid, target: TimeGrid) -> tuple[NDArray, NDArray]:
     return solution[:, :-1], solution[:, -1:]
 
 
-@dataclass
 class Traces:
-    """Values that are given over one step, as a row for each time."""
+    """Data that an outer iteration gives to a system anew for each step, as a row for each time.
 
-    times: NDArray
-    rows: NDArray
-    has_data: bool = True  # False switches the load and the Dirichlet values off
+    Attributes
+    ----------
+    has_data
+        False if the system's own load and Dirichlet values are to count as zero.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.give(np.array([0.0, 1.0]), np.zeros((2, width)))
+
+    def give(self, times: NDArray, rows: NDArray, has_data: bool = True) -> None:
+        self.times, self.rows, self.has_data = times, rows, has_data
 
     def at(self, t: float) -> NDArray:
         times = self.times

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.decomposition.cells import Cells
+from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.sparse import from_rows, local_rows, selection
 
 
@@ -35,14 +36,10 @@ class Unknowns:
         return sums[:, :-1] / sums[:, -1:]
 
 
-def species_of(space: fd.FunctionSpace) -> NDArray:
-    """Which field, or which component of a vector field, each owned unknown belongs to."""
-    numbers, start = [], 0
+def norm_of(space: fd.FunctionSpace) -> Norm:
+    """Each part of a mixed space, and each component of a vector-valued one, is a field."""
+    fields, count = [], 0
     for part in space:
-        numbers.append(np.tile(start + np.arange(part.block_size), part.dof_dset.size))
-        start += part.block_size
-    return np.concatenate(numbers)
-
-
-def species_count(space: fd.FunctionSpace) -> int:
-    return sum(part.block_size for part in space)
+        fields.append(np.tile(count + np.arange(part.block_size), part.dof_dset.size))
+        count += part.block_size
+    return Norm(np.concatenate(fields).astype(np.int16), count, space.comm)

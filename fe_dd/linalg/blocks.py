@@ -8,6 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.placement import place
 from fe_dd.linalg.sparse import (
@@ -26,8 +27,8 @@ class Blocks:
 
     Parameters
     ----------
-    like
-        A global vector.
+    norm
+        The layout of a global vector.
     dofs, numbers
         Pairs of an unknown that this rank owns, by its local position, and a block that has it.
 
@@ -37,12 +38,15 @@ class Blocks:
         The unknowns in each block, on all ranks.
     dofs, numbers
         The global unknown and the block of each entry of this rank's part of a stacked vector.
+    norm
+        The layout of a stacked vector.
     group
         The ranks that share this rank's block, or this rank alone if it has whole blocks.
     """
 
-    def __init__(self, like: PETSc.Vec, dofs: NDArray, numbers: NDArray) -> None:
-        self.comm = comm = like.comm.tompi4py()
+    def __init__(self, norm: Norm, dofs: NDArray, numbers: NDArray) -> None:
+        comm, like = norm.comm, norm.zeros()
+        self.comm = comm
         (self._owned, self._total), self._first = like.getSizes(), like.getOwnershipRange()[0]
         count = comm.allreduce(int(numbers.max(initial=-1)) + 1, op=MPI.MAX)
         self.sizes = reduced(comm, np.bincount(numbers, minlength=count))
@@ -52,26 +56,25 @@ class Blocks:
         self._order = np.argsort(keys, kind="stable")
         self._keys = keys[self._order]
         self.numbers, self.dofs = np.divmod(self._keys, self._total)
+        self.norm = norm.on(norm.fields_at(self.dofs))
         wanted = PETSc.IS().createGeneral(as_indices(self.dofs), comm=comm)
         self._scatter = PETSc.Scatter().create(like, wanted, self.zeros(), None)
 
     @classmethod
-    def single(cls, like: PETSc.Vec, member: NDArray) -> Self:
-        """One block of the unknowns in a mask."""
-        dofs = np.flatnonzero(member)
-        return cls(like, dofs, np.zeros_like(dofs))
+    def numbered(cls, norm: Norm, block_of: NDArray) -> Self:
+        """From the block of each unknown, or -1 for one that is in none."""
+        dofs = np.flatnonzero(block_of >= 0)
+        return cls(norm, dofs, block_of[dofs])
 
     @classmethod
-    def uncoupled(cls, matrix: PETSc.Mat, free: NDArray) -> Self:
+    def uncoupled(cls, norm: Norm, matrix: PETSc.Mat, free: NDArray) -> Self:
         """The connected components of the free unknowns that a matrix acts on."""
         rows = local_rows(matrix)
         # Couplings that vanish in exact arithmetic must not join two blocks.
-        size = abs(rows.data)
-        scale = np.bincount(row_numbers(rows), size, minlength=len(free))
-        rows = kept(rows, size > 1e-14 * scale[row_numbers(rows)])
-        numbers = components(rows, free & (scale != 0), matrix.comm.tompi4py())
-        dofs = np.flatnonzero(numbers >= 0)
-        return cls(matrix.createVecRight(), dofs, numbers[dofs])
+        sums = norm.row_sums(rows)
+        scale = sums[row_numbers(rows), norm.fields_at(rows.indices)]
+        rows = kept(rows, abs(rows.data) > 1e-14 * scale)
+        return cls.numbered(norm, components(rows, free & sums.any(axis=1), norm.comm))
 
     def deliver(self, dofs: NDArray, numbers: NDArray, values: NDArray) -> NDArray:
         """From a value for each pair that the blocks were made of to one for each stacked entry."""
@@ -81,7 +84,7 @@ class Blocks:
 
     def zeros(self) -> PETSc.Vec:
         """A new stacked vector."""
-        return PETSc.Vec().createMPI((len(self.dofs), int(self.sizes.sum())), comm=self.comm)
+        return self.norm.zeros()
 
     def restrict(self, whole: PETSc.Vec, stacked: PETSc.Vec) -> None:
         self._scatter.scatter(whole, stacked)

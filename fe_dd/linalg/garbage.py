@@ -10,11 +10,11 @@ _WORTH_A_COLLECTION = 10_000  # unknowns
 _dropped = [0]
 
 
-def count_when_dropped(owner: object, unknowns: int) -> weakref.finalize:
+def count_when_dropped(owner: object, unknowns: int) -> None:
     def add() -> None:
         _dropped[0] += unknowns
 
-    return weakref.finalize(owner, add)
+    weakref.finalize(owner, add)
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

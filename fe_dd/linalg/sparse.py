@@ -25,12 +25,12 @@ def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = 
     return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
 
 
-def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
+def diagonal_matrix(values: NDArray, comm: MPI.Intracomm) -> PETSc.Mat:
     """Zeros are not stored."""
-    (start, _), size, values = diagonal.getOwnershipRange(), diagonal.getSizes(), diagonal.array_r
+    start, size = comm.exscan(len(values)) or 0, (len(values), comm.allreduce(len(values)))
     (stored,) = np.nonzero(values)
     entries = values[stored], start + stored, np.append(0, np.cumsum(values != 0))
-    return from_rows(csr_array(entries, size), diagonal.comm.tompi4py(), size[0])
+    return from_rows(csr_array(entries, size), comm, size[0])
 
 
 def selection(
@@ -43,17 +43,27 @@ def selection(
     return from_rows(rows, comm, owned_columns)
 
 
-def noise(size: int, comm: MPI.Intracomm) -> NDArray:
-    """Numbers between 1 and 2, the same in every run."""
-    return np.random.default_rng(comm.rank).uniform(1, 2, size)
+def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
+    """A new matrix: the sum of some matrices, each times a number."""
+    total = terms[0][1].copy()
+    total.scale(terms[0][0])
+    for factor, matrix in terms[1:]:
+        total.axpy(factor, matrix, structure=PETSc.Mat.Structure.DIFFERENT)
+    return total
 
 
-def probe(matrix: PETSc.Mat, member: NDArray | bool = True) -> tuple[PETSc.Vec, PETSc.Vec]:
-    """A vector with noise in a mask, and the matrix times it."""
-    x, product = matrix.createVecs()
-    x.array[:] = member * noise(x.local_size, matrix.comm.tompi4py())
-    matrix.mult(x, product)
-    return x, product
+def row_scaled(matrix: PETSc.Mat, factors: NDArray) -> PETSc.Mat:
+    """A copy with each row times a number."""
+    matrix, left = matrix.copy(), matrix.createVecLeft()
+    left.array[:] = factors
+    matrix.diagonalScale(left)
+    return matrix
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    rows = local_rows(matrix)
+    rows.eliminate_zeros()
+    return from_rows(rows, matrix.comm.tompi4py(), rows.shape[0])
 
 
 def row_numbers(rows: csr_array) -> NDArray:
@@ -95,13 +105,15 @@ def components(rows: csr_array, member: NDArray, comm: MPI.Intracomm) -> NDArray
     inside = is_local & member[source] & member[np.where(is_local, target, 0)]
     label = connected_components(kept(rows, inside, target, len(member)), directed=False)[1]
     distinct, numbers = np.unique(label[member], return_inverse=True)
-    piece = np.full(len(member), -1)
-    piece[member] = numbers + (comm.exscan(len(distinct)) or 0)
+    component = np.full(len(member), -1)
+    component[member] = numbers + (comm.exscan(len(distinct)) or 0)
 
-    # The pieces of all ranks make a graph small enough for every rank to finish the job.
-    links = np.stack([piece[source[~is_local]], fetch(piece, rows.indices[~is_local], comm)])
+    # The components of all ranks make a graph small enough for every rank to finish the job.
+    links = np.stack(
+        [component[source[~is_local]], fetch(component, rows.indices[~is_local], comm)]
+    )
     links = np.hstack(comm.allgather(np.unique(links[:, (links >= 0).all(axis=0)], axis=1)))
     count = comm.allreduce(len(distinct))
     joined = csr_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
-    piece[member] = connected_components(joined, directed=False)[1][piece[member]]
-    return piece
+    component[member] = connected_components(joined, directed=False)[1][component[member]]
+    return component

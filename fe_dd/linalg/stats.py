@@ -48,6 +48,10 @@ class Stats:
     history: deque[list[float]] = field(default_factory=lambda: deque(maxlen=1000))
     details: dict[str, Any] = field(default_factory=dict)
 
+    def count(self, name: str, more: int = 1) -> None:
+        """Add to one of the `details`."""
+        self.details[name] = self.details.get(name, 0) + more
+
     def __str__(self) -> str:
         sizes = self.block_sizes
         rows: dict[str, Any] = {"steps": self.steps, "iterations": self.iterations or None}
@@ -64,7 +68,7 @@ class Phases:
     """Times the phases of a run into `Stats.seconds` and PETSc's log: `with phases("solve"):`."""
 
     def __init__(self, stats: Stats) -> None:
-        self._seconds = stats.seconds
+        self.stats = stats
         self._events: dict[str, PETSc.LogEvent] = {}
         self._open: list[str] = []
         self._since = 0.0
@@ -87,5 +91,5 @@ class Phases:
     def _charge(self) -> None:
         now = perf_counter()
         if self._open:
-            self._seconds[self._open[-1]] += now - self._since
+            self.stats.seconds[self._open[-1]] += now - self._since
         self._since = now

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import MISSING, fields, is_dataclass
 from numbers import Real
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import firedrake as fd
 from firedrake.petsc import PETSc
@@ -15,6 +15,18 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 
 History = dict[str, Any]
+
+
+class StepResult(NamedTuple):
+    """What a step gives beside its last value.
+
+    Attributes
+    ----------
+    node_values
+        The solution at each of the scheme's `nodes`.
+    """
+
+    node_values: Sequence[PETSc.Vec]
 
 
 class Scheme(ABC):
@@ -28,7 +40,7 @@ class Scheme(ABC):
         The spaces of the Functions in `history`.
     nodes
         The times inside a step, as fractions of it, at which the scheme computes a solution.
-        A scheme that has more than the end also gives `node_values`, a vector for each.
+        A scheme that has more than the end returns a `StepResult` from each step.
     """
 
     fields: Sequence[fd.Function] = ()
@@ -36,7 +48,7 @@ class Scheme(ABC):
     nodes: Any = (1.0,)
 
     @abstractmethod
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
         """Move `u` from `t` to `t + dt`, in place. Collective.
 
         `u` is a copy, so a step that fails may leave anything in it: raise `StepError` on all
@@ -56,6 +68,13 @@ class Scheme(ABC):
         """Go back to a moment at which `history` was called."""
         self.reset()
 
+    def change_dt(self, dt: float) -> bool:
+        """Take another usual step length. By default, say no: the scheme is then built again."""
+        return False
+
+    def look_ahead(self, t_end: float) -> None:  # noqa: B027
+        """Learn where the steps that follow will end."""
+
     def carry_on(self, history: History, growth: float) -> None:
         """Take over after `dt` was multiplied by `growth`. The default starts afresh."""
         self.reset()
@@ -74,6 +93,12 @@ class Method(Protocol):
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         """Do the set-up, or raise `FeDDError` for a problem that this method cannot solve."""
+
+
+def node_values(scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> Sequence[PETSc.Vec]:
+    """Take a step, and give the solution at its nodes."""
+    result = scheme.step(u, t, dt)
+    return result.node_values if isinstance(result, StepResult) else (u,)
 
 
 def require_unsplit(role: str, method: object) -> None:

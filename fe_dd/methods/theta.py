@@ -7,13 +7,11 @@ from firedrake.petsc import PETSc
 
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.system import System
-from fe_dd.methods.protocol import History, Scheme
-from fe_dd.solvers.choice import SolverChoice
+from fe_dd.methods.protocol import History, Scheme, StepResult
 from fe_dd.solvers.constraints import Constraints
-from fe_dd.solvers.implicit import UnsplitImplicit
-from fe_dd.solvers.newton import Newton, Solve
+from fe_dd.solvers.implicit import Unsplit
+from fe_dd.solvers.stage import StageSolver
 
 
 @dataclass(frozen=True)
@@ -44,92 +42,41 @@ class Theta:
         return _ThetaScheme(system, float(self.theta), self.damping, dt)
 
 
-class UnsplitSteps:
-    """Theta steps of any length on the whole domain."""
-
-    def __init__(
-        self, system: System, mass: Cached[PETSc.Mat], choice: SolverChoice | None = None
-    ) -> None:
-        self._system, self._mass = system, mass
-        self._rhs, self._change = system.zeros(), system.zeros()
-        self._newton = Newton(system, self._rhs) if system.nonlinear else None
-        if self._newton:
-            choice = self._newton.inner(choice or system.solver_choice)
-        self._implicit = UnsplitImplicit(system, mass, system.jacobian, choice)
-        self.blocks = self._implicit.blocks
-
-    def prepare(self, dt: float, theta: float) -> None:
-        """Factor ahead of the first step."""
-        if not self._newton:
-            start = self._system.start
-            self._implicit.solver(theta * dt, start + dt, start + theta * dt)
-
-    def step(self, u: PETSc.Vec, t: float, dt: float, theta: float) -> None:
-        system, dofs = self._system, self._system.boundary.dofs
-        values, size = system.boundary.values(t + dt), u.norm()
-        if self._newton:
-            self._change.set(0)
-        self._change.array[dofs] = values - u.array_r[dofs]
-        if self._newton:
-            self._solve_nonlinear(self._newton, u, t, dt, theta)
-        else:
-            system.theta_rate(u, None, t, dt, theta, self._rhs)
-            solver = self._implicit.solver(theta * dt, t + dt, t + theta * dt)
-            solver.solve(self._rhs, self._change, size)
-        u.axpy(1.0, self._change)
-        u.array[dofs] = values
-
-    def _solve_nonlinear(
-        self, newton: Newton, u: PETSc.Vec, t: float, dt: float, theta: float
-    ) -> None:
-        system, known, mass = self._system, self._rhs, self._mass.at(t + theta * dt)
-        known.set(0)
-        if theta < 1:
-            system.rate(u, t, known, (1 - theta) * dt)
-
-        def residual(change: PETSc.Vec, out: PETSc.Vec) -> None:
-            system.rate(u + change, t + dt, out, -theta * dt)
-            out.axpy(-1.0, known)
-            mass.multAdd(change, out, out)
-            out.array[system.boundary.dofs] = 0
-
-        def factor(change: PETSc.Vec) -> Solve:
-            assert system.nonlinear
-            system.nonlinear.linearise(u + change)
-            return self._implicit.solver(theta * dt, t + dt, t + theta * dt).solve
-
-        newton.solve(residual, factor, self._change, u.norm(), key=theta * dt)
-
-    def damped_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        """Two backward Euler half steps, which have the matrix of a Crank-Nicolson step."""
-        self.step(u, t, dt / 2, 1.0)
-        self.halfway = u.copy()
-        self.step(u, t + dt / 2, dt / 2, 1.0)
+def damped_step(solver: StageSolver, u: PETSc.Vec, t: float, dt: float) -> PETSc.Vec:
+    """Two backward Euler half steps, which have Crank-Nicolson's matrix. Returns u between them."""
+    solver.step(u, t, dt / 2)
+    halfway = u.copy()
+    solver.step(u, t + dt / 2, dt / 2)
+    return halfway
 
 
 class _ThetaScheme(Scheme):
     def __init__(self, system: System, theta: float, damping: int, dt: float) -> None:
         self._theta, self._damping, self._taken = theta, damping, 0
-        self._unsplit = UnsplitSteps(system, system.mass)
+        self._solver = StageSolver(system, unsplit := Unsplit(system))
         self._constraints = Constraints(system)
         if damping:
             self.nodes = (0.5, 1.0)
-            self._unsplit.prepare(dt / 2, 1.0)
-        self._unsplit.prepare(dt, theta)
-        system.stats.block_sizes = self._unsplit.blocks.sizes.tolist()
+            self._solver.prepare(system.start, dt / 2)
+        self._solver.prepare(system.start, dt, theta)
+        system.stats.block_sizes = unsplit.blocks.sizes.tolist()
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        self.node_values, before = [u], u.copy() if self._damping else u
-        if self._taken < self._damping:
-            self._unsplit.damped_step(u, t, dt)
-            self.node_values = [self._unsplit.halfway, u]
-        else:
-            if self._theta < 1:
-                self._constraints.restore(u, t)
-            self._unsplit.step(u, t, dt, self._theta)
-            if self._damping:
-                self.node_values = [(before + u) / 2, u]
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
         self._taken += 1
+        if self._taken <= self._damping:
+            return StepResult([damped_step(self._solver, u, t, dt), u])
+        if self._theta < 1:
+            self._constraints.restore(u, t)
+        halfway = u.copy() if self._damping else None
+        self._solver.step(u, t, dt, self._theta)
+        if halfway is None:
+            return None
+        halfway.axpby(0.5, 0.5, u)
+        return StepResult([halfway, u])
+
+    def change_dt(self, dt: float) -> bool:
+        self._solver.linear.cache.expire()
+        return True
 
     def reset(self) -> None:
         self._taken = 0

@@ -19,11 +19,11 @@ from fe_dd.linalg.parallel import shared_errors
 from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.protocol import Method, Scheme, description
 from fe_dd.output.files import File, scratch_for, writing
-from fe_dd.output.moments import landmarks, positions_in
+from fe_dd.output.moments import basis_moments, positions_in
 from fe_dd.problem import Problem
 
 VERSION = 1
-_GROUP = "fe_dd"
+_GROUP, _MOMENTS = "fe_dd", "landmarks"  # as format 1 names them
 
 
 class Checkpoints:
@@ -34,7 +34,7 @@ class Checkpoints:
     ) -> None:
         self._problem, self._method, self._parts = problem, method, parts
         self._comm, self._spaces = problem.mesh.comm, [problem.u.function_space(), *scheme.spaces]
-        self._landmarks: dict[int, tuple[NDArray, NDArray]] = {}
+        self._moments: dict[int, tuple[NDArray, NDArray]] = {}
 
     def save(self, file: File, state: dict[str, Any]) -> None:
         """The old file stays whole until the new one is on the disk."""
@@ -79,9 +79,9 @@ class Checkpoints:
             if "array" not in entry:
                 return {name: unpacked(value) for name, value in entry["entries"].items()}
             number = entry["space"]
-            rows, signs = self._landmarks_of(number)
+            rows, signs = self._moments_of(number)
             if number not in places:
-                found = positions_in(self._read(path, f"landmarks {number}"), rows, comm)
+                found = positions_in(self._read(path, f"{_MOMENTS} {number}"), rows, comm)
                 if found is None:
                     raise FeDDError(f"{path} is a checkpoint of another mesh: the nodes differ.")
                 places[number] = found
@@ -119,14 +119,14 @@ class Checkpoints:
             number, values = 0, value.array_r
         else:
             return np.asarray(value).tolist()
-        arrays[f"landmarks {number}"], signs = self._landmarks_of(number)
+        arrays[f"{_MOMENTS} {number}"], signs = self._moments_of(number)
         arrays[key := f"array {len(arrays)}"] = signs * values
         return {"array": key, "space": number}
 
-    def _landmarks_of(self, number: int) -> tuple[NDArray, NDArray]:
-        if number not in self._landmarks:
-            self._landmarks[number] = landmarks(self._spaces[number])
-        return self._landmarks[number]
+    def _moments_of(self, number: int) -> tuple[NDArray, NDArray]:
+        if number not in self._moments:
+            self._moments[number] = basis_moments(self._spaces[number])
+        return self._moments[number]
 
     def _require_room(self, path: Path, scratch: Path, arrays: dict[str, NDArray]) -> None:
         """HDF5 recovers badly from a full disk, above all in parallel, so claim the room first."""

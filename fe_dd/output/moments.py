@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.discrete.unknowns import species_of
+from fe_dd.discrete.unknowns import norm_of
 
 _SAME_PLACE = 1e-8
 
 
-def landmarks(space: fd.FunctionSpace) -> tuple[NDArray, NDArray]:
+def basis_moments(space: fd.FunctionSpace) -> tuple[NDArray, NDArray]:
     """A row that tells each owned unknown from all others, and the sign of its basis function.
 
     The row holds the first and second moments of the basis function's square. The sign matters
@@ -38,11 +38,11 @@ def landmarks(space: fd.FunctionSpace) -> tuple[NDArray, NDArray]:
             slanted = np.exp(np.arange(alone.value_size) / np.pi).reshape(v.ufl_shape)
             along = fd.assemble(fd.inner(fd.Constant(slanted), v) * fd.dx).dat.data_ro.ravel()
             signs[-1][along < 0] = -1
-    return np.column_stack([np.vstack(rows), species_of(space)]), np.concatenate(signs)
+    return np.column_stack([np.vstack(rows), norm_of(space).fields]), np.concatenate(signs)
 
 
 def positions_in(saved: NDArray | None, mine: NDArray, comm: MPI.Comm) -> NDArray | None:
-    """Where this rank's landmarks are among those that rank 0 has read, if they all are."""
+    """Where this rank's rows are among those that rank 0 has read, if they all are."""
     gathered, shares = comm.gather(mine), None
     if gathered and saved is not None:
         wanted, shares = np.vstack(gathered), [None] * comm.size

@@ -27,8 +27,8 @@ from fe_dd.problem.symbolic import (
 class Terms:
     """A form read as `mass(u') + operator(u) + nonlinear(u) = load`.
 
-    `Problem.clock` stands for `t`. In `nonlinear`, `Problem.state` stands for `u`, and in its
-    `jacobian`, `Problem.anchor` does. A term that is absent is an empty form.
+    `Problem.clock` stands for `t`. In `nonlinear` and its `jacobian`, `Problem.state` stands for
+    `u`. A term that is absent is an empty form.
     """
 
     mass: Form
@@ -84,7 +84,7 @@ class Problem:
             _check_boundary(bc.sub_domain, self.mesh)
         # Methods look at other times and states, and must leave the user's t and u alone.
         self.clock = fd.Constant(float(t))
-        self.state, self.anchor = (fd.Function(u.function_space()).assign(u) for _ in range(2))
+        self.state = fd.Function(u.function_space()).assign(u)
         self.terms = self.split(F)
         if self.terms.mass.empty():
             raise FeDDError(
@@ -136,7 +136,7 @@ class Problem:
             operator=with_fixed_quadrature(_jacobian(linear, u)),
             load=with_fixed_quadrature(-_without(linear, u)),
             nonlinear=ufl.replace(nonlinear, {u: self.state}),
-            jacobian=ufl.replace(_jacobian(nonlinear, u), {u: self.anchor}),
+            jacobian=ufl.replace(_jacobian(nonlinear, u), {u: self.state}),
         )
 
 

@@ -1,26 +1,35 @@
 """Solves all blocks of a stage at once."""
 
-import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
+from fe_dd.errors import NOT_FINITE, StepError
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import reduced, shared_errors
-from fe_dd.solvers.choice import SolverChoice
 from fe_dd.solvers.factors import Factors
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
 class BlockSolver:
     """The blocks of one matrix, factored.
 
-    A solve that fails returns NaN, which reaches all ranks with the next norm. So a solve needs
-    no communication beyond its own blocks.
+    A solve that fails raises `StepError` on all ranks. Exact factors cannot fail once they are
+    there, so their solves need no communication beyond their own blocks.
 
     Parameters
     ----------
     earlier
-        A solver whose factors serve again for the blocks that have not changed.
+        A solver that is no longer needed. Its factors serve for the blocks that have not changed,
+        and its ordering for those that have.
+
+    Attributes
+    ----------
+    iterates
+        Whether some solves are exact only up to a tolerance.
     """
 
     def __init__(
@@ -28,7 +37,7 @@ class BlockSolver:
         system: System,
         blocks: Blocks,
         matrix: PETSc.Mat,
-        choice: SolverChoice | None = None,
+        options: SolverOptions | None = None,
         earlier: "BlockSolver | None" = None,
     ) -> None:
         self._system, self._blocks = system, blocks
@@ -42,53 +51,47 @@ class BlockSolver:
             self._minus_outer.scale(-1)
             old = earlier._factors if earlier else None
             with shared_errors(system.comm):
-                self._factors: Factors = Factors(blocks, inner, choice or system.solver_choice, old)
-        renewed, iterating = reduced(system.comm, [self._factors.renewed, self.iterates]).tolist()
-        given = (choice or system.solver_choice).parameters
-        self.tolerance = float(given.get("ksp_rtol", 1e-12))
-        if iterating:
-            system.tolerances["the Krylov solver"] = self.tolerance
+                self._factors: Factors = Factors(blocks, inner, options or system.options, old)
+        counts = [self._factors.renewed, self._factors.iterates, self._factors.reason < 0]
+        renewed, iterating, failed = reduced(system.comm, counts).tolist()
+        self.iterates, self._may_fail = iterating > 0, iterating + failed > 0
         system.stats.factorisations += renewed > 0 or not earlier
         system.stats.factored_unknowns += renewed
 
-    @property
-    def iterates(self) -> bool:
-        """Whether this rank's solves are exact only up to a tolerance."""
-        return self._factors.iterates
-
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
         """Overwrite x in blocks that do not overlap. Outside them, x holds their boundary data.
 
-        If x is a change to a state, the norm of that as `size` tells how exact it has to be.
+        If x is a change to a state, the norm of that as `sizes` tells how exact it has to be.
         """
         with self._system.phases("solve"):
             self._blocks.restrict(rhs, self.rhs)
             self._minus_outer.multAdd(x, self.rhs, self.rhs)
-            self.solve_stacked(size)
+            self.solve_stacked(sizes)
             self._blocks.put_back(self.solution, x)
 
-    def _mixes_scales(self) -> bool:
-        """Whether one tolerance would not do for all fields in the blocks."""
-        return self._system.scales.are_unequal or self._system.scales.has_others
-
     def solve_many(self, rhs: NDArray) -> NDArray:
-        """As `solve_stacked`, for each row of an array."""
+        """As `solve_stacked`, for each row of an array. Ranks may call it different numbers of
+        times, so a failure shows as NaN.
+        """
         solutions = self._factors.solve_many(rhs)
-        if len(rhs) and (failure := self._factors.failure()):
-            self._system.failures.append(failure)
-            solutions[:] = np.nan
-        return solutions
+        return solutions if self._factors.reason >= 0 else solutions * float("nan")
 
-    def solve_stacked(self, size: float = 0.0) -> None:
+    def solve_stacked(self, sizes: NDArray | float = 0.0) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""
-        if self._mixes_scales():
-            size = 0.0
-            self._factors.prefer_exact()
         # The two views of an array each cache their own norms.
         self._group_rhs.stateIncrease()
-        iterations = self._factors.solve(self._group_rhs, self._group_solution, size)
+        iterations = self._factors.solve(self._group_rhs, self._group_solution, sizes)
         self.solution.stateIncrease()
         self._system.stats.linear_iterations += iterations
-        if failure := self._factors.failure():
-            self._system.failures.append(failure)
-            self._group_solution.array[:] = np.nan
+        if self._may_fail:
+            require_solved(self._system.comm.allreduce(self._factors.reason, MPI.MIN))
+
+
+def require_solved(reason: int, solve: str = "a subdomain solve") -> None:
+    """Raise for a negative code of PETSc's."""
+    if reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
+        raise StepError(NOT_FINITE)
+    if reason < 0:
+        raise StepError(
+            f"{solve} failed with {_REASONS[reason]}. Check the coefficients and solver_parameters."
+        )

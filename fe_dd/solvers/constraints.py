@@ -1,32 +1,25 @@
 """Equations without a time derivative."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.sparse import probe
+from fe_dd.linalg.probing import has_diagonal_block
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.elimination import is_diagonal_on
-from fe_dd.solvers.newton import Newton, Solve
+from fe_dd.solvers.stage import Stage, StageSolver
 
 
 def require_no_constraints(system: System, method: str) -> None:
-    is_constraint = system.free & without_rate(system.mass.at(system.start))
+    is_constraint = system.free & system.without_rate(system.start)
     if anywhere(system.comm, is_constraint.any()):
         raise FeDDError(
             f"{method} needs Dt(u) in every equation, on the whole mesh. "
             "Theta, ETD and SBP solve forms with equations that have none."
         )
-
-
-def without_rate(mass: PETSc.Mat) -> NDArray:
-    """The mask of the empty rows."""
-    _, product = probe(mass)
-    return product.array_r == 0
 
 
 class Constraints:
@@ -39,7 +32,6 @@ class Constraints:
         self._system = system
         self._satisfied_at_edit: int | None = None
         self._mass_version = 0
-        self._solver: BlockSolver | None = None
 
     def reset(self) -> None:
         self._satisfied_at_edit = None
@@ -50,40 +42,26 @@ class Constraints:
         if self._satisfied_at_edit == system.edits:
             return
         self._satisfied_at_edit = system.edits
-        mass = system.mass.at(t)
+        system.mass.at(t)
         if self._mass_version != system.mass.version:
-            self._mass_version, self._solver_version = system.mass.version, 0
-            self._member = system.free & without_rate(mass)
+            self._mass_version, self._member = (
+                system.mass.version,
+                system.free & system.without_rate(t),
+            )
+            part = replace(system, block_of=np.where(self._member, system.block_of, -1))
+            self._solver = StageSolver(
+                part, lambda *given: BlockSolver(part, part.blocks(), given[0], given[2])
+            )
         if not anywhere(system.comm, self._member.any()):
             return
-        if system.nonlinear:
-            self._restore_nonlinear(u, t)
-            return
-        operator, rhs = system.operator.at(t), system.zeros()
-        if self._solver_version != system.operator.version:
-            self._solver_version, self._solver = system.operator.version, None
-            if not is_diagonal_on(operator, self._member):
-                self._solver = BlockSolver(system, Blocks.single(u, self._member), operator)
         u.array[system.boundary.dofs] = system.boundary.values(t)
-        if self._solver:
-            system.load.add_to(rhs, [(1.0, t)])
-            self._solver.solve(rhs, u)
+        operator, change = system.operator.at(t), system.zeros()
+        if system.nonlinear or not has_diagonal_block(operator, system.norm, self._member):
+            self._solver.solve(Stage(self._solver.system, u, t, 1.0, end=t), change)
+            u.axpy(1.0, change)
         else:
             u.array[self._member] = 0
-            system.rate(u, t, rhs)
-            np.divide(rhs.array_r, operator.getDiagonal().array_r, out=u.array, where=self._member)
-
-    def _restore_nonlinear(self, u: PETSc.Vec, t: float) -> None:
-        system, blocks = self._system, Blocks.single(u, self._member)
-
-        def residual(x: PETSc.Vec, out: PETSc.Vec) -> None:
-            system.rate(x, t, out, -1.0)
-            out.array[~self._member] = 0
-
-        def factor(x: PETSc.Vec) -> Solve:
-            assert system.nonlinear
-            system.nonlinear.linearise(x)
-            return BlockSolver(system, blocks, system.jacobian.at(t)).solve
-
-        u.array[system.boundary.dofs] = system.boundary.values(t)
-        Newton(system, u).solve(residual, factor, u, u.norm(), key=0.0)
+            system.rate(u, t, change)
+            np.divide(
+                change.array_r, operator.getDiagonal().array_r, out=u.array, where=self._member
+            )

@@ -1,5 +1,6 @@
 """Solves a mixed system with a field eliminated whose own matrix is diagonal."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,18 +10,10 @@ from scipy.sparse import csr_array
 
 from fe_dd.discrete.system import System
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.sparse import fetch, from_rows, kept, local_rows, probe
+from fe_dd.linalg.sparse import fetch, from_rows, kept, local_rows
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.choice import SolverChoice
-
-
-def is_diagonal_on(matrix: PETSc.Mat, member: NDArray) -> bool:
-    """Whether the rows and columns in a mask make a diagonal matrix, up to round-off."""
-    x, product = probe(matrix, member)
-    expected = matrix.getDiagonal().array_r * x.array_r
-    differs = member & ~(abs(product.array_r - expected) < 1e-11 * abs(expected))
-    return not anywhere(matrix.comm.tompi4py(), differs.any())
 
 
 class Eliminated(BlockSolver):
@@ -41,33 +34,32 @@ class Eliminated(BlockSolver):
         field: NDArray,
         solved: NDArray,
         blocks: Blocks,
-        choice: SolverChoice | None = None,
+        options: SolverOptions,
+        earlier: BlockSolver | None,
     ) -> None:
         self._diagonal, self._eliminated = matrix.getDiagonal().array_r.copy(), field & solved
         self._signs, self._work = np.where(self._diagonal < 0, -1.0, 1.0), system.zeros()
-        self._keeps_all = not anywhere(system.comm, field.any())
+        if anywhere(system.comm, field.any()):
+            options = replace(options, budget=1.0)
         with system.phases("factorisation"):
             self._split(matrix, field, ~field & solved)
             schur = self._reduction.matMult(self._rest)
         self._reduce = partial(_stacked_product, self._reduction, blocks, self._work)
-        super().__init__(system, blocks, schur, choice)
+        super().__init__(system, blocks, schur, options, earlier)
         schur.destroy()
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
-        """Overwrite both fields. `size` goes unused, since it may be that of the other field."""
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
+        """Overwrite both fields."""
         with self._system.phases("solve"):
             self._reduce(rhs, self.rhs)
-            self._solve_kept(x)
+            self._solve_kept(x, sizes)
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
             np.divide(self._work.array_r, self._diagonal, out=x.array, where=self._eliminated)
 
-    def _mixes_scales(self) -> bool:
-        return self._system.scales.are_unequal or self._keeps_all
-
-    def _solve_kept(self, x: PETSc.Vec) -> None:
+    def _solve_kept(self, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
         self._minus_outer.multAdd(x, self.rhs, self.rhs)
-        self.solve_stacked()
+        self.solve_stacked(sizes)
         self._blocks.put_back(self.solution, x)
 
     def _split(self, matrix: PETSc.Mat, field: NDArray, is_kept: NDArray) -> None:

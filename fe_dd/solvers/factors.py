@@ -1,38 +1,40 @@
 """The factors of one rank's blocks, of which those that have not changed are kept."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.sparse import as_indices, local_rows
-from fe_dd.solvers.choice import SolverChoice
 from fe_dd.solvers.linear_solver import LinearSolver
 
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
-
-class _Piece(LinearSolver):
+class _RowSolver(LinearSolver):
     """The solver for some of the rows."""
 
     def __init__(
-        self,
-        matrix: PETSc.Mat,
-        mask: NDArray | None,
-        choice: SolverChoice,
-        largest: int,
-        on_trial: bool,
+        self, matrix: PETSc.Mat, norm: Norm, mask: NDArray, options: SolverOptions, largest: int
     ) -> None:
-        self.rows: NDArray | slice = slice(None) if mask is None else np.flatnonzero(mask)
-        if mask is not None:
-            rows = PETSc.IS().createGeneral(as_indices(np.flatnonzero(mask)), comm=matrix.comm)
-            matrix = matrix.createSubMatrix(rows, rows)
-        super().__init__(matrix, choice, largest, on_trial)
+        self.rows: NDArray | slice = slice(None)
+        if not mask.all():
+            self.rows = np.flatnonzero(mask)
+            rows = PETSc.IS().createGeneral(as_indices(self.rows), comm=matrix.comm)
+            matrix, norm = matrix.createSubMatrix(rows, rows), norm.on(norm.fields[mask])
+        super().__init__(matrix, norm, options, largest)
         self.x, self.b = matrix.createVecs()
 
 
 class Factors:
     """One solver for all blocks, or one for those that have ever changed and one for the others.
+
+    Parameters
+    ----------
+    earlier
+        Those of a similar matrix, which are taken over and must not be used again.
 
     Attributes
     ----------
@@ -41,84 +43,77 @@ class Factors:
     """
 
     def __init__(
-        self, blocks: Blocks, matrix: PETSc.Mat, choice: SolverChoice, earlier: "Factors | None"
+        self, blocks: Blocks, matrix: PETSc.Mat, options: SolverOptions, earlier: "Factors | None"
     ) -> None:
-        self._blocks, self._matrix, self._choice = blocks, matrix, choice
-        self._varies = np.zeros(len(blocks.dofs), dtype=bool)
-        self._pieces: list[_Piece] = []
-        self.renewed, self._on_trial = 0, True
+        self._blocks, self._matrix, self._options = blocks, matrix, options
+        self._norm = blocks.norm.on(blocks.norm.fields, blocks.group)
+        self._varies, everything = np.full((2, len(blocks.dofs)), [[False], [True]])
+        self.solvers: list[_RowSolver] = []
+        self.renewed = 0
         if not matrix.getSize()[0]:
             return
         if earlier is None or not earlier._fits(blocks):
-            self._pieces = [self._piece(None)]
+            self.solvers = [self._solver(everything)]
             return
-        self._on_trial = earlier.iterates  # a trial that was lost would be lost again
+        if not earlier.iterates:  # incomplete factors that did not pay would not pay now
+            self._options = replace(options, budget=0.0)
         changed = earlier._changes_in(matrix)
         self._varies = earlier._varies | changed
         if not blocks.group.allreduce(int(changed.sum())):
-            self._pieces, self._matrix = earlier._pieces, earlier._matrix
+            self.solvers, self._matrix = earlier.solvers, earlier._matrix
         elif blocks.group.size > 1 or self._varies.all():
-            self._pieces = [self._piece(None)]
+            self._varies = ~everything if changed.all() else self._varies
+            self.solvers = [self._refactored(earlier) or self._solver(everything)]
         elif np.array_equal(self._varies, earlier._varies):
-            self._pieces = [earlier._pieces[0], self._piece(self._varies)]
+            self.solvers = [earlier.solvers[0], self._solver(self._varies)]
         else:
-            self._pieces = [self._piece(~self._varies), self._piece(self._varies)]
+            self.solvers = [self._solver(~self._varies), self._solver(self._varies)]
 
     @property
     def iterates(self) -> bool:
-        return any(piece.iterates for piece in self._pieces)
+        return any(solver.iterates for solver in self.solvers)
 
-    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, size: float) -> int:
+    @property
+    def reason(self) -> int:
+        """PETSc's code for the last solve, which is negative if it has failed."""
+        return min((solver.reason for solver in self.solvers), default=0)
+
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, sizes: NDArray | float) -> int:
         """Returns the iterations. `rhs` and `solution` are on the group."""
-        if len(self._pieces) == 1:
-            self._pieces[0].solve(rhs, solution, size)
-        for piece in self._pieces if len(self._pieces) > 1 else ():
-            piece.b.array[:] = rhs.array_r[piece.rows]
-            piece.solve(piece.b, piece.x, size)
-            solution.array[piece.rows] = piece.x.array_r
-        return max((piece.iterations for piece in self._pieces), default=0)
-
-    def prefer_exact(self) -> None:
-        for piece in self._pieces:
-            piece.prefers_exact = True
+        if len(self.solvers) == 1:
+            self.solvers[0].solve(rhs, solution, sizes)
+        for solver in self.solvers if len(self.solvers) > 1 else ():
+            solver.b.array[:] = rhs.array_r[solver.rows]
+            solver.solve(solver.b, solver.x, sizes)
+            solution.array[solver.rows] = solver.x.array_r
+        return max((solver.iterations for solver in self.solvers), default=0)
 
     def solve_many(self, rhs: NDArray) -> NDArray:
         """For each row of an array."""
         solutions = np.zeros_like(rhs)
-        for piece in self._pieces if len(rhs) else ():
-            given, sizes = (
-                np.ascontiguousarray(rhs[:, piece.rows]),
-                (piece.b.sizes, (None, len(rhs))),
-            )
-            found = np.zeros_like(given)
-            b, x = (
-                PETSc.Mat().createDense(sizes, array=a.T, comm=piece.b.comm) for a in (given, found)
-            )
-            piece.solve_many(b, x)
-            solutions[:, piece.rows] = found
+        for solver in self.solvers if len(rhs) else ():
+            solutions[:, solver.rows] = solver.solve_many(rhs[:, solver.rows])
         return solutions
 
-    def failure(self) -> str | None:
-        """Of the last solve."""
-        reason = min((piece.reason for piece in self._pieces), default=0)
-        return f"a subdomain solve failed with {_REASONS[reason]}" if reason < 0 else None
+    def _solver(self, mask: NDArray) -> _RowSolver:
+        self.renewed += int(mask.sum())
+        return _RowSolver(self._matrix, self._norm, mask, self._options, self._blocks.sizes.max())
 
-    def _piece(self, mask: NDArray | None) -> _Piece:
-        self.renewed += len(self._varies) if mask is None else int(mask.sum())
-        return _Piece(self._matrix, mask, self._choice, self._blocks.sizes.max(), self._on_trial)
+    def _refactored(self, earlier: "Factors") -> _RowSolver | None:
+        if len(earlier.solvers) > 1 or not earlier.solvers[0].refactor(self._matrix):
+            return None
+        self._matrix, self.renewed = earlier._matrix, len(self._varies)
+        return earlier.solvers[0]
 
     def _fits(self, blocks: Blocks) -> bool:
         mine = self._blocks
-        is_same = np.array_equal(mine.dofs, blocks.dofs) and np.array_equal(
-            mine.numbers, blocks.numbers
-        )
+        is_same = np.array_equal([mine.dofs, mine.numbers], [blocks.dofs, blocks.numbers])
         return not blocks.group.allreduce(not is_same or mine.group.size != blocks.group.size)
 
     def _changes_in(self, matrix: PETSc.Mat) -> NDArray:
         """The mask of the unknowns of the blocks in which a matrix differs from this one."""
-        if self._blocks.group.size == 1 and self._varies.all():
-            return self._varies
-        old, numbers = local_rows(self._matrix), self._blocks.numbers
+        numbers, row_sums = self._blocks.numbers, self._norm.row_sums
+        old = local_rows(self._matrix)
         # In parallel, assembly adds in no fixed order.
-        is_same = abs(local_rows(matrix) - old).sum(axis=1) <= 1e-15 * abs(old).sum(axis=1)
-        return np.isin(numbers, numbers[~is_same])
+        is_same = row_sums(local_rows(matrix) - old) <= 1e-15 * row_sums(old)
+        return np.isin(numbers, numbers[~is_same.all(axis=1)])

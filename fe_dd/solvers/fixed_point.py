@@ -3,22 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of
 from fe_dd.discrete.system import System
-from fe_dd.errors import FeDDError, StepError
-from fe_dd.solvers.newton import raising_python_errors
+from fe_dd.errors import NOT_FINITE, FeDDError, StepError
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.scaling import Scaling
+from fe_dd.solvers.krylov import gmres, raising_python_errors
 
 Sweep = Callable[[NDArray], NDArray]
 
 _DIVERGED = 1e8
-_RESTART = 100
+_NOISE = 1e-4  # of a field's scale. Below this size, round-off would keep it from converging.
 
 
 def check_acceleration(acceleration: str | None, iterations: int | None) -> None:
@@ -31,8 +31,9 @@ def check_acceleration(acceleration: str | None, iterations: int | None) -> None
 class FixedPoint:
     """The iteration and its stopping rule. Each solve adds its residuals to `stats.history`.
 
-    A residual is the root mean square of sweep(y) - y. It must fall below `tol` times the larger
-    of the solution and the first residual, so a solution that is zero is no obstacle.
+    A residual is the root mean square of sweep(y) - y, with every field scaled to the size of the
+    largest. It must fall below `tol` times the larger of the solution and the first residual, so
+    a solution that is zero is no obstacle.
 
     Attributes
     ----------
@@ -51,167 +52,156 @@ class FixedPoint:
 
     def __post_init__(self) -> None:
         is_linear = not self.system.nonlinear
-        if not self.iterations:
-            self.system.tolerances["the sweeps"] = self.tol
+        self._scaling: tuple[int, Scaling] | None = None
         if self.acceleration is None:
             self.acceleration = "none" if self.iterations else "gmres" if is_linear else "anderson"
         if self.acceleration == "gmres" and not is_linear:
             raise FeDDError("GMRES needs a linear problem. Leave acceleration out.")
 
+    def weights(self, sizes: NDArray, t: float, dt: float) -> NDArray:
+        """The factor on each field, from its size in a step."""
+        if len(sizes) == 1:
+            return np.ones(1)
+        if not self._scaling or self._scaling[0] != self.system.edits:
+            self._scaling = self.system.edits, self.system.scaling(t, dt)
+        scales = np.maximum(sizes, _NOISE * self._scaling[1].scales(sizes))
+        return np.divide(scales.max(), scales, out=np.full(len(sizes), 1e-100), where=scales > 0)
+
     def solve(
         self,
         sweep: Sweep,
         y: NDArray,
-        size: float,
+        fields: NDArray,
+        sizes: NDArray,
+        weigh: Callable[[NDArray], NDArray],
         linear_part: Sweep | None = None,
-        preconditioner: Any = None,
+        preconditioner: Sweep | None = None,
     ) -> NDArray:
-        """From a guess y and the size of u.
+        """From a guess y, the field of each of its entries, and the largest values of u.
 
         Parameters
         ----------
+        weigh
+            Gives the `weights`, once the first sweep has shown where the fields are going.
         linear_part
             sweep(y) - sweep(0), if there is a better way than subtracting.
         """
-        if self.iterations:
-            return self._repeat(sweep, y, self.iterations - 1, preconditioner)
+        history: list[float] = []
+        self.system.stats.history.append(history)
+        if self.iterations == 1:
+            return y
+        answer = sweep(y)
+        of_fields = weigh(answer)
+        weights = of_fields[fields]
+
+        def weighted(function: Sweep | None) -> Sweep:
+            return (lambda z: weights * function(z / weights)) if function else np.asarray
+
+        iteration = _Iteration(self, weighted(sweep), history, max(sizes * of_fields), len(y))
+        z, residual = weights * y, weights * (answer - y)
+        iteration.note(residual)
         if self.acceleration == "gmres":
-            return self._gmres(sweep, linear_part, y, size, preconditioner)
+            maps = (one and weighted(one) for one in (linear_part, preconditioner))
+            return iteration.gmres(z, residual, *maps) / weights
         if self.acceleration == "anderson":
-            return self._anderson(sweep, y, size)
-        return self._iterate(sweep, y, size, preconditioner)
+            return iteration.anderson(z, residual) / weights
+        return iteration.plain(z, residual, weighted(preconditioner)) / weights
 
-    def norm(self, values: NDArray) -> float:
-        totals = np.array([values @ values, len(values)])
-        self.system.comm.Allreduce(MPI.IN_PLACE, totals)
-        return math.sqrt(totals[0] / max(totals[1], 1))
 
-    def _repeat(self, sweep: Sweep, y: NDArray, count: int, preconditioner: Any) -> NDArray:
-        """A fixed number of sweeps, which must not make things worse."""
-        history = self._new_history()
-        for _ in range(count):
-            residual = sweep(y) - y
-            self._note(history, self.norm(residual))
-            y = y + self._preconditioned(preconditioner, residual)
-        if count > 2 and history[-1] > 2 * max(history[0], 1e-12 * self.norm(y)):
-            raise self._failure(history)
+class _Iteration:
+    """One solve. Each of its ways starts from a guess y and its residual."""
+
+    def __init__(
+        self, rule: FixedPoint, sweep: Sweep, history: list[float], size: float, length: int
+    ) -> None:
+        self._rule, self._sweep, self._history, self._size = rule, sweep, history, size
+        self._norm = Norm(np.zeros(length, np.int8), 1, rule.system.comm)
+
+    def note(self, residual: NDArray) -> None:
+        self._history.append(float(self._norm(residual)[0]))
+        if not math.isfinite(self._history[-1]):
+            raise StepError(NOT_FINITE)
+
+    def plain(self, y: NDArray, residual: NDArray, precondition: Sweep) -> NDArray:
+        history, count = self._history, self._rule.iterations
+        while count or not self._is_near_limit(y):
+            y = y + precondition(residual)
+            if count and len(history) == count - 1:
+                # A fixed number of sweeps must not make things worse.
+                if count > 3 and history[-1] > 2 * max(history[0], 1e-12 * self._norm(y)[0]):
+                    raise self._failure()
+                break
+            self.note(residual := self._sweep(y) - y)
         return y
 
-    def _iterate(self, sweep: Sweep, y: NDArray, size: float, preconditioner: Any) -> NDArray:
-        history = self._new_history()
-        while True:
-            residual = sweep(y) - y
-            self._note(history, self.norm(residual))
-            # A slow iteration is much further from its limit than one sweep moves it.
-            rate = min((history[-1] / history[-3]) ** 0.5, 0.999) if len(history) > 2 else 0.5
-            scale = max(size, history[0], self.norm(y))
-            if history[-1] <= max(self.tol * (1 - rate), 2e-15) * scale:
-                return y
-            self._require_progress(history)
-            y = y + self._preconditioned(preconditioner, residual)
-
-    def _gmres(
-        self,
-        sweep: Sweep,
-        linear_part: Sweep | None,
-        y: NDArray,
-        size: float,
-        preconditioner: Any = None,
+    def gmres(
+        self, y: NDArray, residual: NDArray, linear: Sweep | None, preconditioner: Sweep | None
     ) -> NDArray:
-        history, comm = self._new_history(), self.system.comm
-        answer = sweep(y)
-        residual = self._vector(answer - y)
-        self._note(history, self.norm(residual.array_r))
-        target = self.tol * max(size, history[0], self.norm(y))
-        if history[0] <= target:
+        rule, root = self._rule, math.sqrt(self._norm.lengths[0])
+        if self._history[0] <= rule.tol * (scale := self._scale(y)):
             return y
-        root = math.sqrt(residual.size)
-        scale = root * target / self.tol  # a unit vector would drown in round-off beside a large y
-        operator = _MinusSweep(linear_part or (lambda x: (sweep(y + scale * x) - answer) / scale))
-        matrix = PETSc.Mat().createPython((residual.sizes,) * 2, operator, comm)
-        ksp, correction = PETSc.KSP().create(comm), residual.duplicate()
-        ksp.setOperators(matrix)
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(_RESTART)
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        ksp.getPC().setType("python" if preconditioner else "none")
-        if preconditioner:
-            ksp.getPC().setPythonContext(preconditioner)
-        ksp.setTolerances(rtol=0, atol=target * root, max_it=self.most - 1)
-        ksp.setConvergenceHistory()
-        try:
-            with raising_python_errors():
-                ksp.solve(residual, correction)
-            history += (ksp.getConvergenceHistory()[1:] / root).tolist()
-            if ksp.getConvergedReason() < 0:
-                self._note(history, history.pop())
-                raise self._failure(history)
-        finally:
-            ksp.destroy(), matrix.destroy()
-        return y + correction.array_r
+        length, answer = root * scale, y + residual  # a unit vector would drown in round-off
 
-    def _anderson(self, sweep: Sweep, y: NDArray, size: float) -> NDArray:
-        history, x, scale = self._new_history(), self._vector(y), max(size, self.norm(y))
-        snes = PETSc.SNES().create(self.system.comm)
-        snes.setType("anderson")
+        def multiply(x: NDArray) -> NDArray:
+            return x - (linear(x) if linear else (self._sweep(y + length * x) - answer) / length)
+
+        correction, residuals, reason = gmres(
+            multiply, residual, self._norm.comm, preconditioner, rule.tol * length, rule.most - 1
+        )
+        self._history += (residuals[1:] / root).tolist()
+        if reason < 0:
+            raise self._failure() if np.isfinite(residuals).all() else StepError(NOT_FINITE)
+        return y + correction
+
+    def anderson(self, y: NDArray, first: NDArray) -> NDArray:
+        x, snes, scale = self._norm.zeros(), PETSc.SNES().create(self._norm.comm), self._scale(y)
+        x.array[:], known = y, [first]
 
         def residual(_: PETSc.SNES, traces: PETSc.Vec, out: PETSc.Vec) -> None:
-            out.array[:] = traces.array_r - sweep(traces.array_r.copy())
-            self._note(history, self.norm(out.array_r))
+            if not known:
+                known.append(self._sweep(traces.array_r.copy()) - traces.array_r)
+                self.note(known[0])
+            out.array[:] = -known.pop()
 
         def test(*_: object) -> int:
-            if history[-1] <= self.tol * max(scale, history[0]):
+            if self._history[-1] <= self._rule.tol * scale:
                 return PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS
-            self._require_progress(history)
+            self._require_progress()
             return PETSc.SNES.ConvergedReason.ITERATING
 
+        snes.setType("anderson")
         snes.setFunction(residual, x.duplicate())
         snes.setConvergenceTest(test)
-        snes.setTolerances(max_it=self.most + 1)
+        snes.setTolerances(max_it=self._rule.most + 1)
         try:
             with raising_python_errors():
                 snes.solve(None, x)
             if snes.getConvergedReason() <= 0:
-                raise self._failure(history)
+                raise self._failure()
         finally:
             snes.destroy()
         return x.array_r.copy()
 
-    def _new_history(self) -> list[float]:
-        self.system.stats.history.append([])
-        return self.system.stats.history[-1]
+    def _scale(self, y: NDArray) -> float:
+        return max(self._size, self._history[0], float(self._norm(y)[0]))
 
-    def _note(self, history: list[float], residual: float) -> None:
-        history.append(residual)
-        if not math.isfinite(residual):
-            raise StepError(self.system.cause_of_nan())
+    def _is_near_limit(self, y: NDArray) -> bool:
+        """A slow iteration is much further from its limit than one sweep moves it."""
+        history = self._history
+        rate = min((history[-1] / history[-3]) ** 0.5, 0.999) if len(history) > 2 else 0.5
+        if history[-1] <= max(self._rule.tol * (1 - rate), 2e-15) * self._scale(y):
+            return True
+        self._require_progress()
+        return False
 
-    def _require_progress(self, history: list[float]) -> None:
-        if len(history) >= self.most or history[-1] > _DIVERGED * history[0]:
-            raise self._failure(history)
+    def _require_progress(self) -> None:
+        history = self._history
+        if len(history) >= self._rule.most or history[-1] > _DIVERGED * history[0]:
+            raise self._failure()
 
-    def _failure(self, history: list[float]) -> StepError:
+    def _failure(self) -> StepError:
+        history = self._history
         return StepError(
             f"the iteration did not converge: in {len(history)} sweeps its residual went from "
-            f"{history[0]:.2g} to {history[-1]:.2g}. {self.advice}"
+            f"{history[0]:.2g} to {history[-1]:.2g}. {self._rule.advice}"
         )
-
-    def _vector(self, values: NDArray) -> PETSc.Vec:
-        vector = PETSc.Vec().createMPI((len(values), None), comm=self.system.comm)
-        vector.array[:] = values
-        return vector
-
-    def _preconditioned(self, preconditioner: Any, residual: NDArray) -> NDArray:
-        if not preconditioner:
-            return residual
-        correction = self._vector(residual)
-        preconditioner.apply(None, self._vector(residual), correction)
-        return correction.array_r.copy()
-
-
-class _MinusSweep:
-    def __init__(self, sweep: Sweep) -> None:
-        self._sweep = sweep
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = x.array_r - self._sweep(x.array_r.copy())

@@ -1,106 +1,110 @@
-"""The implicit solve that the methods share."""
+"""Factorisations of M + shift A, and the cache that keeps them."""
 
 import math
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
-import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.system import System
-from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.garbage import clear_queue
+from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.probing import has_diagonal_block
+from fe_dd.linalg.sparse import combination
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.choice import SolverChoice
-from fe_dd.solvers.constraints import without_rate
-from fe_dd.solvers.elimination import Eliminated, is_diagonal_on
+from fe_dd.solvers.elimination import Eliminated
 
+T = TypeVar("T")
+# From a matrix, a solver that is no longer needed, and the options.
+Factorise = Callable[[PETSc.Mat, BlockSolver | None, SolverOptions], BlockSolver]
+
+_SHIFTS_KEPT = 2  # the usual step, and a damped or shortened one
 _WORTH_ELIMINATING = 5000  # unknowns in a block
 
 
-class Implicit:
-    """Factorisations of M + shift A on blocks, kept while M and A stay the same.
+class FactorCache(Generic[T]):
+    """The solvers for the latest shifts, kept while the matrices stay the same."""
+
+    def __init__(self, system: System) -> None:
+        self._comm, self._versions, self._has_expired = system.comm, object(), False
+        self._solvers: list[tuple[float, T]] = []
+
+    def get(self, shift: float, versions: object, build: Callable[[T | None], T]) -> T:
+        """`build` gets a solver that is being dropped, if there is one."""
+        solvers, is_current = self._solvers, versions == self._versions
+        solvers.sort(key=lambda entry: not math.isclose(entry[0], shift, rel_tol=1e-12))
+        if not (is_current and solvers and math.isclose(solvers[0][0], shift, rel_tol=1e-12)):
+            kept = _SHIFTS_KEPT - 1 if is_current and not self._has_expired else 0
+            dropped = [solver for _, solver in solvers[kept : kept + 1]] or [None]  # type: ignore[list-item]
+            del solvers[kept:]
+            clear_queue(self._comm)
+            solvers.insert(0, (shift, build(dropped.pop())))
+        self._versions, self._has_expired = versions, False
+        return solvers[0][1]
+
+    def expire(self) -> None:
+        """The step length has changed, so the next new shift replaces the old ones."""
+        self._has_expired = True
+
+
+class Unsplit:
+    """The `Factorise` of all free unknowns. The fluxes of a large mixed form are eliminated."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self.blocks, self._fluxes = system, system.blocks(), None
+        if self.blocks.sizes.max(initial=0) > _WORTH_ELIMINATING:
+            fluxes = system.without_rate(system.start)
+            if anywhere(system.comm, (fluxes & system.free).any()):
+                self._fluxes, self._scalars = fluxes, system.blocks(~fluxes)
+
+    def __call__(
+        self, matrix: PETSc.Mat, earlier: BlockSolver | None, options: SolverOptions
+    ) -> BlockSolver:
+        system, fluxes = self._system, self._fluxes
+        # The user's options may well be meant for the whole matrix.
+        is_open = fluxes is not None and not options.names_a_solver
+        if fluxes is None or not (is_open and has_diagonal_block(matrix, system.norm, fluxes)):
+            return BlockSolver(system, self.blocks, matrix, options, earlier)
+        return Eliminated(system, matrix, fluxes, system.free, self._scalars, options, earlier)
+
+
+class Shifted:
+    """M + shift A, factored. A solver is good only until the next one is asked for.
 
     Parameters
     ----------
-    mass, operator
-        By default the system's own, on all its free unknowns.
-    blocks
-        For a given operator, the default is its connected components.
+    operator
+        A, if it is not the system's own.
     """
 
-    _SHIFTS_KEPT = 2  # the usual step, and a damped or shortened one
-
     def __init__(
-        self,
-        system: System,
-        mass: Cached[PETSc.Mat] | None = None,
-        operator: Cached[PETSc.Mat] | None = None,
-        blocks: Blocks | None = None,
-        choice: SolverChoice | None = None,
+        self, system: System, factorise: Factorise, operator: Cached[PETSc.Mat] | None = None
     ) -> None:
-        self._system, self._choice = system, choice
-        self._mass, self._operator = mass or system.mass, operator or system.operator
-        self._given_blocks = blocks or (None if operator else system.blocks())
-        self._versions = (0, 0)
-        self._solvers: list[tuple[float, BlockSolver]] = []
-        self._earlier: BlockSolver | None = None
-        self.blocks: Blocks
+        self._system, self._factorise = system, factorise
+        self._operator, self.cache = operator or system.operator, FactorCache[BlockSolver](system)
 
     def solver(self, shift: float, t: float, t_mass: float | None = None) -> BlockSolver:
         """The solver with A at time t, and M at `t_mass` if that is another time."""
-        mass, operator = self._mass.at(t if t_mass is None else t_mass), self._operator.at(t)
-        if self._versions != (versions := (self._mass.version, self._operator.version)):
-            self._earlier = next((s for known, s in self._solvers if known == shift), None)
-            self.release()
-            self.blocks = self._given_blocks or Blocks.uncoupled(operator, self._system.free)
-            self._versions = versions
-        for index, (known, solver) in enumerate(self._solvers):
-            if math.isclose(known, shift, rel_tol=1e-12):
-                self._solvers.insert(0, self._solvers.pop(index))
-                return solver
-        del self._solvers[self._SHIFTS_KEPT - 1 :]
-        matrix = operator.copy()
-        matrix.scale(shift)
-        matrix.axpy(1.0, mass, structure=PETSc.Mat.Structure.DIFFERENT)
-        solver = self._factor(matrix)
-        matrix.destroy()
-        self._earlier = None
-        self._solvers.insert(0, (shift, solver))
-        return solver
+        system = self._system
+        mass, operator = system.mass.at(t if t_mass is None else t_mass), self._operator.at(t)
 
-    def _factor(self, matrix: PETSc.Mat) -> BlockSolver:
-        return BlockSolver(self._system, self.blocks, matrix, self._choice, self._earlier)
+        def build(earlier: BlockSolver | None) -> BlockSolver:
+            matrix = combination((shift, operator), (1.0, mass))
+            solver = self._factorise(matrix, earlier, system.options)
+            matrix.destroy()
+            return solver
 
-    def release(self) -> None:
-        """Free the factors."""
-        self._solvers.clear()
-        clear_queue(self._system.comm)
+        return self.cache.get(shift, (system.mass.version, self._operator.version), build)
 
 
-class UnsplitImplicit(Implicit):
-    """On all free unknowns. The fluxes of a large mixed form are eliminated if that is cheap."""
+class Implicit(Shifted):
+    """Factorisations of M + shift A in the free unknowns, kept while M and A stay the same."""
 
-    def __init__(
-        self,
-        system: System,
-        mass: Cached[PETSc.Mat],
-        operator: Cached[PETSc.Mat],
-        choice: SolverChoice | None = None,
-    ) -> None:
-        super().__init__(system, mass, operator, blocks := system.blocks(), choice)
-        self.blocks, self._fluxes = blocks, None
-        # The user's options may well be meant for the whole matrix.
-        is_open = not (choice or system.solver_choice).names_a_solver
-        if is_open and blocks.sizes.max(initial=0) > _WORTH_ELIMINATING:
-            fluxes = without_rate(mass.at(system.start))
-            if anywhere(system.comm, (fluxes & system.free).any()):
-                dofs = np.flatnonzero(system.free & ~fluxes)
-                self._fluxes = fluxes
-                self._scalars = Blocks(system.zeros(), dofs, system.block_of[dofs])
-
-    def _factor(self, matrix: PETSc.Mat) -> BlockSolver:
-        system, fluxes = self._system, self._fluxes
-        if fluxes is None or not is_diagonal_on(matrix, fluxes):
-            return super()._factor(matrix)
-        return Eliminated(system, matrix, fluxes, system.free, self._scalars, self._choice)
+    def __init__(self, system: System) -> None:
+        self.blocks = blocks = system.blocks()
+        # A user's scheme may hold on to an earlier solver, so none is taken over.
+        super().__init__(
+            system, lambda matrix, _, given: BlockSolver(system, blocks, matrix, given)
+        )

@@ -1,69 +1,104 @@
 """The PETSc solver of one matrix, which turns to factors once iterating has cost more."""
 
 import math
+from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.solvers.choice import SolverChoice, residual_size
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.options import SolverOptions
+from fe_dd.linalg.parallel import anywhere
+from fe_dd.solvers.choice import Choice, Costs
 from fe_dd.solvers.guess import Guess
 
 _REASONS = PETSc.KSP.ConvergedReason
-_MOST_ON_TRIAL = 1000  # iterations in one solve
+_MOST_ITERATIONS = 1000  # in one solve with incomplete factors
 _NEGLIGIBLE = 1e-13  # of the solution
 _CLOSE, _MEASURED_EVERY = 1e-3, 16
+_DRIFT = 16  # how far the scales of two fields may part before the matrix is scaled again
 
 
 class LinearSolver:
     """How many solves will come, and how well they can be guessed, is not known beforehand.
 
-    So a solver with incomplete factors is on trial. It starts with the cost of its rival's set-up
-    as credit, and loses what its solves cost more than the rival's would. At worst, that is one
-    set-up wasted. Only iterations are counted, so that a run can be repeated.
+    So incomplete factors come first, with the set-up cost of a robust solver as their budget.
+    They spend what their solves cost more than that solver's would, and are replaced by it when
+    nothing is left. Only iterations are counted, so that a run can be repeated.
+
+    A Krylov solver works on S K S, where S has the scale of each field. Its norm then weighs all
+    fields alike.
 
     Attributes
     ----------
     reason, iterations
         Of the last solve.
-    prefers_exact
-        Whether a rival that factors the matrix wins whatever it costs.
     """
 
-    def __init__(
-        self, matrix: PETSc.Mat, choice: SolverChoice, largest_block: int, on_trial: bool
-    ) -> None:
-        self._matrix, self._choice, self._largest = matrix, choice, largest_block
-        self._guess: Guess | None = None
-        self._work: tuple[PETSc.Vec, ...] = ()
-        self._credit, self._is_checked = 0.0, False
-        self._close_guesses, self._rhs_per_x = 0, 1.0
-        self.reason, self.iterations, self.prefers_exact = 0, 0, False
-        self._set_up(on_trial)
+    def __init__(self, matrix: PETSc.Mat, norm: Norm, options: SolverOptions, largest: int) -> None:
+        self._norm, self._options, self._largest = norm, options, largest
+        self._choice = self._unscaled = Choice(matrix, norm, options, largest)
+        self._scales = np.ones(norm.count)
+        self._factors: PETSc.Vec | None = None
+        self._budget = 0.0
+        self._is_checked, self._close_guesses, self._rhs_per_x, self.iterations = False, 0, 1.0, 0
+        self._set_up(may_be_incomplete=True)
 
     @property
     def iterates(self) -> bool:
         return self._guess is not None
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
-        """`size` is the norm of what x is a change to, if anything."""
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
+        """`sizes` is the norm of what x is a change to, if anything."""
+        if self._guess and np.count_nonzero(self._norm.lengths) > 1:
+            self._rescale(self._unscaled.scaling.scales(sizes, self._norm(rhs)))
+        floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
+        self._solve(rhs if self._factors is None else rhs * self._factors, x, floor)
+        if self._factors is not None:
+            x.pointwiseMult(x, self._factors)
+
+    def solve_many(self, rhs: NDArray) -> NDArray:
+        """For each row of an array. MUMPS takes them all in one pass."""
+        factors = 1.0 if self._factors is None else self._factors.array_r
+        given, found = np.ascontiguousarray(rhs * factors), np.zeros(rhs.shape)
+        if not self._costs or self._give_up_incomplete():
+            sizes, comm = (self._choice.matrix.sizes[0], (None, len(rhs))), self._norm.comm
+            b, x = (PETSc.Mat().createDense(sizes, array=a.T, comm=comm) for a in (given, found))
+            self._ksp.setInitialGuessNonzero(False)
+            self._ksp.matSolve(b, x)
+            self.reason = self._ksp.getConvergedReason()
+        return found * factors
+
+    def refactor(self, matrix: PETSc.Mat) -> bool:
+        """Take new values, if the ordering and symbolic factors serve them too. Says whether."""
+        own = self._ksp.getOperators()[0]
+        if self.iterates or own != self._unscaled.matrix:
+            return False
+        patterns = (one.getValuesCSR()[:2] for one in (own, matrix))
+        if anywhere(self._norm.comm, not all(map(np.array_equal, *patterns))):
+            return False
+        matrix.copy(own, PETSc.Mat.Structure.SAME)
+        was_definite = self._choice.is_definite
+        self._choice = self._unscaled = Choice(own, self._norm, self._options, self._largest)
+        try:
+            return was_definite == self._choice.is_definite and self._choice.is_solved_by(self._ksp)
+        except PETSc.Error:  # CHOLMOD meets an indefinite matrix
+            return False
+
+    def _solve(self, rhs: PETSc.Vec, x: PETSc.Vec, floor: float) -> None:
         self.iterations = 0
         left = self._guess.fill(rhs, x) if self._guess else 1.0
         if math.isnan(left):
             self.reason = _REASONS.DIVERGED_NANORINF
             return
-        if not self._rival:
+        if not (costs := self._costs):
             self._run(rhs, x, left < 1)
-        elif not self._passes_trial(rhs, x, left, _NEGLIGIBLE * size) and self._end_trial():
+        elif not self._solves_in_budget(costs, rhs, x, left, floor) and self._give_up_incomplete():
             self._run(rhs, x, False)
         if self._guess and self.reason > 0:
             self._guess.learn(x)
-
-    def solve_many(self, rhs: PETSc.Mat, x: PETSc.Mat) -> None:
-        """For each column. MUMPS takes them all in one pass."""
-        if not self._rival or self._end_trial():
-            self._ksp.setInitialGuessNonzero(False)
-            self._ksp.matSolve(rhs, x)
-            self.reason = self._ksp.getConvergedReason()
 
     def _run(self, rhs: PETSc.Vec, x: PETSc.Vec, has_guess: bool) -> None:
         self._ksp.setInitialGuessNonzero(has_guess)
@@ -71,21 +106,20 @@ class LinearSolver:
         self.reason = self._ksp.getConvergedReason()
         self.iterations += self._ksp.getIterationNumber()
 
-    def _passes_trial(self, rhs: PETSc.Vec, x: PETSc.Vec, left: float, floor: float) -> bool:
-        assert self._rival
-        if self.prefers_exact and self._rival.is_exact:
-            return False
-        ksp, self._credit = self._ksp, self._credit + self._rival.solve
-        ksp.setTolerances(atol=floor, max_it=int(max(1, min(self._credit, _MOST_ON_TRIAL))))
+    def _solves_in_budget(
+        self, costs: Costs, rhs: PETSc.Vec, x: PETSc.Vec, left: float, floor: float
+    ) -> bool:
+        ksp, matrix, self._budget = self._ksp, self._choice.matrix, self._budget + costs.solve
+        ksp.setTolerances(atol=floor, max_it=int(max(1, min(self._budget, _MOST_ITERATIONS))))
         if left < _CLOSE:
             self._correct(rhs, x, floor)
         else:
             self._run(rhs, x, left < 1)
-        self._credit = min(self._credit - self.iterations, self._rival.set_up)
+        self._budget = min(self._budget - self.iterations, costs.set_up)
         if self.reason > 0 and self.iterations and not self._is_checked:
             # Unstable incomplete factors can make a wrong solution look converged.
-            self._is_checked = True
-            return residual_size(self._matrix, rhs, x) <= 1e3 * max(ksp.rtol * x.norm(), floor)
+            self._is_checked, miss = True, (matrix @ x - rhs) / matrix.getDiagonal()
+            return bool(miss.norm() <= 1e3 * max(ksp.rtol * x.norm(), floor))
         return self.reason > 0
 
     def _correct(self, rhs: PETSc.Vec, x: PETSc.Vec, floor: float) -> None:
@@ -99,26 +133,39 @@ class LinearSolver:
             self._rhs_per_x = min(correction.norm() / (size or 1), 1.0)
         self._close_guesses += 1
         self._ksp.setTolerances(atol=max(floor, self._ksp.rtol * self._rhs_per_x * size))
-        self._matrix.mult(x, residual)
+        self._choice.matrix.mult(x, residual)
         residual.aypx(-1.0, rhs)
         self._run(residual, correction, False)
         x.axpy(1.0, correction)
 
-    def _end_trial(self) -> bool:
+    def _rescale(self, scales: NDArray) -> None:
+        known = (self._norm.lengths > 0) & (scales > 0)
+        ratios = scales[known] / self._scales[known]
+        if not (known.any() and _DRIFT * ratios.min() < ratios.max() < np.inf):
+            return
+        # Powers of two add no round-off, so the matrix stays symmetric.
+        self._scales[known] = 2.0 ** np.round(np.log2(scales[known] / scales.max()).clip(-200))
+        matrix, self._factors = self._unscaled.matrix.copy(), self._norm.zeros()
+        self._factors.array[:] = self._scales[self._norm.fields]
+        matrix.diagonalScale(self._factors, self._factors)
+        self._choice = Choice(matrix, self._norm, self._options, self._largest)
+        self._set_up(may_be_incomplete=self._costs is not None)
+
+    def _give_up_incomplete(self) -> bool:
         try:
-            self._set_up(on_trial=False)
+            self._set_up(may_be_incomplete=False)
         except FeDDError:  # other ranks would not hear of an exception
             self.reason = _REASONS.DIVERGED_PCSETUP_FAILED
             return False
         return True
 
-    def _set_up(self, on_trial: bool) -> None:
-        self._ksp, self._options, self._rival = self._choice.set_up(
-            self._matrix, self._largest, on_trial
-        )
-        self._credit = self._rival.set_up if self._rival else 0.0
-        self._work = self._matrix.createVecs() if self._rival else ()
-        if self._ksp.getType() == "preonly":
-            self._guess = None
-        elif not self._guess:
-            self._guess = Guess(self._matrix.createVecRight(), self._ksp.rtol)
+    def _set_up(self, may_be_incomplete: bool) -> None:
+        choice = self._choice
+        incomplete = choice.incomplete() if may_be_incomplete else None
+        self._ksp, self._manager = incomplete or choice.robust()
+        self._costs = choice.robust_costs() if incomplete else None
+        self._budget = self._costs.set_up if self._costs else 0.0
+        self._work: Any = choice.matrix.createVecs() if incomplete else ()
+        is_direct = self._ksp.getType() == "preonly"
+        self._guess = None if is_direct else Guess(self._norm.zeros(), self._ksp.rtol)
+        self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if self._ksp.getPC().getFailedReason() else 0

@@ -11,9 +11,8 @@ from tqdm import tqdm
 
 from fe_dd.arguments import positive, real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.scales import FieldScales
-from fe_dd.discrete.system import System
-from fe_dd.errors import FeDDError, StepError
+from fe_dd.discrete.system import discretise
+from fe_dd.errors import NOT_FINITE, FeDDError, StepError
 from fe_dd.linalg.garbage import clear_queue, collect_garbage, count_when_dropped
 from fe_dd.linalg.parallel import anywhere, shared_errors
 from fe_dd.linalg.stats import Stats
@@ -62,20 +61,20 @@ class TimeStepper:
         if not isinstance(solver_parameters or {}, Mapping):
             raise FeDDError('solver_parameters must be a dictionary, such as {"pc_type": "lu"}.')
         self._problem, self._method, self._decomposition = problem, method, decomposition
-        self._options, self._comm = (solver_parameters, options_prefix), problem.mesh.comm
-        self._stats, self._series = Stats(), dict[Path, Series]()
+        self._comm, self._series = problem.mesh.comm, dict[Path, Series]()
         self._timeline, self._dt = Timeline(positive("dt", dt)), dt
-        self._litter: Callable[[], object] | None = None
-        self._scales = FieldScales(problem)
+        collect_garbage(self._comm)
+        self._system = discretise(problem, solver_parameters, options_prefix)
+        count_when_dropped(self, len(self._system.free))
+        self._stats = self._system.stats
         self._build(self._timeline.dt)
         self._state, self._trial = self._system.zeros(), self._system.zeros()
         self._is_published, self._is_resumed = True, False
-        self._is_started = False
         self._checkpoints = Checkpoints(problem, method, decomposition, self._scheme)
 
     @property
     def dt(self) -> float:
-        """The step length. It may be set between steps, which factors the matrices again."""
+        """The step length. It may be set between steps, at the cost of a factorisation."""
         return float(self._dt)
 
     @dt.setter
@@ -153,7 +152,6 @@ class TimeStepper:
         finally:
             bar.close()
             self._publish()
-        self._system.check_scales(self._state)
 
     def restart(self, checkpoint: File) -> None:
         """Set `u`, `t` and the method's history from a checkpoint, on any number of ranks.
@@ -162,39 +160,53 @@ class TimeStepper:
         script changed along the way is not in the checkpoint: set it before this call.
         """
         saved = self._checkpoints.load(checkpoint)
-        self._system.refresh()
-        if saved["timeline"]["dt"] != self._timeline.dt:
-            self._build(saved["timeline"]["dt"])
+        self._system.assembler.inputs.refresh()
+        # What a method has chosen from its first dt, such as an overlap, shapes its history.
+        dt = saved["timeline"]["dt"]
+        if (built_for := saved.get("built for", dt)) != self._built_for:
+            self._build(built_for)
+            self._timeline.dt = built_for
+        self._change_dt(dt)
         self._scheme.restore(saved["history"])
         vars(self._timeline).update(saved["timeline"])
         self._state, self._stats.steps, self._is_resumed = saved["u"], saved["steps"], True
         self._series.clear()
         self._expose()
-        self._system.check_scales(self._state)
 
     def _build(self, dt: float) -> None:
-        collect_garbage(self._comm)
-        system = System(self._problem, *self._options, self._stats, self._scales)
-        with system.phases("set-up"):
-            self._scheme = self._method.build(system, self._decomposition, dt)
-        self._system = system
-        if self._litter:
-            self._litter()
-        self._litter = count_when_dropped(self, len(system.block_of))
+        with self._system.phases("set-up"):
+            self._scheme = self._method.build(self._system, self._decomposition, dt)
+        self._built_for = dt
         for series in self._series.values():
             series.show(self._fields())
+
+    def _change_dt(self, dt: float, carries_on: bool = False) -> None:
+        if dt == (before := self._timeline.dt):
+            return
+        try:
+            with self._system.phases("set-up"):
+                is_changed = self._scheme.change_dt(dt)
+            if not is_changed:
+                history = self._scheme.history() if carries_on else None
+                self._build(dt)
+                if history is not None:
+                    self._scheme.carry_on(history, dt / before)
+        except FeDDError:
+            self._scheme.change_dt(before)
+            raise
+        self._timeline.dt = dt
+        self._timeline.start_at(self._timeline.t)
 
     def _step_towards(self, t_end: float) -> None:
         system, t = self._system, self._timeline.t
         dt, t_next = self._timeline.next_step(t_end)
-        system.horizon = t_end
-        system.failures.clear()
+        self._scheme.look_ahead(t_end)
         try:
             with system.phases("step"):
                 self._state.copy(self._trial)
                 self._scheme.step(self._trial, t, dt)
                 if not math.isfinite(self._trial.norm()):
-                    raise StepError(system.cause_of_nan())
+                    raise StepError(NOT_FINITE)
         except BaseException as error:
             self._scheme.reset()
             if isinstance(error, StepError):
@@ -230,7 +242,7 @@ class TimeStepper:
             self._take_up_changes()
 
     def _take_up_changes(self) -> None:
-        self._system.refresh()
+        self._system.assembler.inputs.refresh()
         timeline, t = self._timeline, real("t", self._problem.t)
         with self._problem.u.dat.vec_ro as u:
             is_same = t == timeline.t and np.array_equal(u.array_r, self._state.array_r)
@@ -238,16 +250,7 @@ class TimeStepper:
                 u.copy(self._state)
                 timeline.start_at(t)
                 self._scheme.reset()
-        if is_new or not self._is_started:
-            self._is_started = True
-            self._system.check_scales(self._state)
-        if (dt := positive("dt", self._dt)) != timeline.dt:
-            history = None if is_new else self._scheme.history()
-            self._build(dt)
-            if history is not None:
-                self._scheme.carry_on(history, dt / timeline.dt)
-            timeline.dt = dt
-            timeline.start_at(t)
+        self._change_dt(positive("dt", self._dt), carries_on=not is_new)
 
     def _fields(self) -> list[fd.Function]:
         labels = [self._decomposition.labels] if self._decomposition else []
@@ -270,5 +273,6 @@ class TimeStepper:
     def _save(self, path: File) -> None:
         self._publish()
         state = {"u": self._state, "timeline": vars(self._timeline), "steps": self._stats.steps}
+        state |= {"built for": self._built_for}
         with self._system.phases("checkpoint"):
             self._checkpoints.save(path, state | {"history": self._scheme.history()})

@@ -6,9 +6,14 @@ from support import Heat, distance, unstructured
 
 import fe_dd as dd
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.sparse import from_rows, local_rows
 
 SIZE = 24
+
+
+def one_field(matrix):
+    return Norm(np.zeros(matrix.local_size[0], int), 1, matrix.comm.tompi4py())
 
 
 def distributed(dense):
@@ -23,7 +28,7 @@ def test_overlapping_blocks_are_cut_out_of_the_matrix(count):
     dense = random.random((SIZE, SIZE)) * (random.random((SIZE, SIZE)) < 0.4)
     member = random.random((SIZE, count)) < 0.5
     matrix, mine = distributed(dense)
-    blocks = Blocks(matrix.createVecRight(), *np.nonzero(member[mine]))
+    blocks = Blocks(one_field(matrix), *np.nonzero(member[mine]))
     inner, outer = (local_rows(part).toarray() for part in blocks.cut(matrix))
 
     dofs, numbers = (np.hstack(blocks.group.allgather(a)) for a in (blocks.dofs, blocks.numbers))
@@ -40,7 +45,7 @@ def test_uncoupled_blocks_are_found_across_ranks():
     dense = np.eye(SIZE) + np.eye(SIZE, k=3)
     dense[2::3] = 0
     matrix, mine = distributed(dense)
-    assert sorted(Blocks.uncoupled(matrix, mine != 9).sizes) == [3, 4, 8]
+    assert sorted(Blocks.uncoupled(one_field(matrix), matrix, mine != 9).sizes) == [3, 4, 8]
 
 
 @pytest.mark.parallel([1, 2])

@@ -4,7 +4,7 @@ from support import Heat, distance, lumped
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.system import System
+from fe_dd.discrete.system import discretise
 
 
 @pytest.fixture(scope="module")
@@ -60,11 +60,11 @@ def test_the_flux_of_a_large_mixed_form_is_eliminated(method):
 def test_a_large_mass_matrix_is_the_one_that_firedrake_assembles(measure):
     heat = Heat(UnitSquareMesh(150, 150), measure=measure)
     theirs = assemble(TrialFunction(heat.V) * TestFunction(heat.V) * measure).petscmat
-    assert (System(heat.problem, None, None).mass.at(0) - theirs).norm() < 1e-14 * theirs.norm()
+    assert (discretise(heat.problem).mass.at(0) - theirs).norm() < 1e-14 * theirs.norm()
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("cells", [64, 150], ids=["factored", "on trial"])
+@pytest.mark.parametrize("cells", [64, 150], ids=["factored", "incomplete factors"])
 def test_a_symmetric_matrix_with_a_positive_diagonal_may_be_indefinite(cells):
     V = FunctionSpace(UnitSquareMesh(cells, cells), "CG", 1)
     u, v = Function(V).assign(1), TestFunction(V)
@@ -85,19 +85,6 @@ def test_a_symmetric_matrix_with_a_positive_diagonal_may_be_indefinite(cells):
 def test_options_that_cannot_solve_are_refused(parameters, message):
     with pytest.raises(dd.FeDDError, match=message):
         Heat(UnitSquareMesh(8, 8)).stepper(dd.Theta(), dt=0.1, solver_parameters=parameters)
-
-
-@pytest.mark.parallel([1, 2])
-def test_a_field_that_is_lost_in_the_tolerance_gets_a_warning():
-    V = VectorFunctionSpace(UnitIntervalMesh(8), "CG", 1, dim=2)
-    u, v = Function(V), TestFunction(V)
-    F = (inner(Dt(u), v) + inner(grad(u), grad(v)) + u[1] ** 2 * v[1]) * dx
-    problem = dd.Problem(F, u, Constant(0.0))
-    u.assign(Constant((300, 1e-3)))
-    dd.TimeStepper(problem, dd.Theta(), dt=0.1).step()
-    u.assign(Constant((300, 1e-9)))
-    with pytest.warns(dd.FeDDWarning, match="1.0e-09 and another 3.0e.02.*Newton"):
-        dd.TimeStepper(problem, dd.Theta(), dt=0.1).step()
 
 
 @pytest.mark.parallel([1, 2])

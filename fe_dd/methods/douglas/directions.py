@@ -39,10 +39,10 @@ class ByDirections(Splitting):
 
     def follow(self, t: float) -> None:
         system = self._system
-        system.jacobian.at(t)
-        if self._checked == system.jacobian.version:
+        system.linearised.at(t)
+        if self._checked == system.linearised.version:
             return
-        self._checked = system.jacobian.version
+        self._checked = system.linearised.version
         tensor = abs(CellCoefficients(system, t).diffusion)
         diagonal = np.einsum("cii->c", tensor)
         if anywhere(system.comm, (tensor.sum(axis=(1, 2)) > (1 + 1e-12) * diagonal).any()):

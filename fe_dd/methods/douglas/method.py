@@ -4,13 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.lumping import lumped_mass
+from fe_dd.discrete.lumping import lumped
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.douglas.directions import ByDirections
@@ -54,19 +52,15 @@ class _Douglas:
             raise FeDDError(f"With {given[0]} there is no use for {given[1]}: pass only one.")
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        name = type(self).__name__
-        if system.nonlinear:
-            with system.problem.u.dat.vec_ro as u:
-                system.nonlinear.linearise(u)
-        mass = lumped_mass(system, name)
-        splitting = self._splitting(system, mass, decomposition, dt)
+        with system.problem.u.dat.vec_ro as u:
+            system.assembler.linearise(u)
+        system = lumped(system, type(self).__name__)
+        splitting = self._splitting(system, decomposition, dt)
         damping = _DEFAULT_DAMPING if self.damping is None else self.damping
-        stages = Stages(system, mass, splitting.forms, float(self.theta), dt)
+        stages = Stages(system, splitting.forms, float(self.theta), dt)
         return DouglasScheme(stages, splitting, damping, self._extrapolates, dt)
 
-    def _splitting(
-        self, system: System, mass: Cached[PETSc.Mat], parts: Decomposition | None, dt: float
-    ) -> Splitting:
+    def _splitting(self, system: System, parts: Decomposition | None, dt: float) -> Splitting:
         if self.split == "directions":
             return ByDirections(system)
         if self.weights is not None:
@@ -77,7 +71,7 @@ class _Douglas:
                 'Decomposition.layers(mesh, 4), or weights=, or split="directions". '
                 "Theta needs none."
             )
-        return BySubdomains(system, mass, parts, self.overlap, self.stages, dt, self._extrapolates)
+        return BySubdomains(system, parts, self.overlap, self.stages, dt, self._extrapolates)
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,22 @@ from collections import deque
 from dataclasses import replace
 
 import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
+from fe_dd.linalg.norm import relative
 from fe_dd.methods.douglas.splitting import Splitting
 from fe_dd.methods.douglas.stability import StabilityCheck
 from fe_dd.methods.douglas.stages import Stages
 from fe_dd.methods.protocol import History, Scheme
-from fe_dd.methods.theta import UnsplitSteps
+from fe_dd.methods.theta import damped_step
+from fe_dd.solvers.newton import jacobian_serves
+from fe_dd.solvers.stage import Stage, StageSolver
 
-_MAX = PETSc.NormType.INFINITY
 _JUMP = 8.0  # a second difference that grows this much in one step is no smooth function's
 _SECOND_ITERATION = 0.3  # how far one more Newton iteration may move u, relative to the step
-_MILD = 0.05  # what an old Jacobian may miss, relative to the correction of the guess
 
 
 class DouglasScheme(Scheme):
@@ -41,146 +44,162 @@ class DouglasScheme(Scheme):
         self.spaces = [fd.FunctionSpace(system.problem.mesh, "DG", 0)]
         self._damping, self._extrapolates, self._usual_dt = damping, extrapolates, dt
         self._before, self._trend, self._change, self._scratch = (system.zeros() for _ in range(4))
-        self._bends: deque[float] = deque(maxlen=2)
+        self._second_differences: deque[NDArray] = deque(maxlen=2)
         self._stability = StabilityCheck(stages, extrapolates)
         self._taken, self._start_steps = 0, damping or int(extrapolates)
-        self._anchor: PETSc.Vec | None = None
+        self._linearised_at: PETSc.Vec | None = None
         # Without a good guess, an old Jacobian would cost several times the error.
-        is_reaction = system.terms.is_semilinear and not system.jacobian.depends_on_time
+        is_reaction = system.terms.is_semilinear and not system.linearised.depends_on_time
         self._may_lag = extrapolates and damping > 0 and is_reaction
         system.stats.block_sizes = [size for stage in stages.block_sizes for size in stage]
         system.stats.details.update({"stages": len(stages.block_sizes), "unsplit steps": 0})
         if self._start_steps:
             # Later steps amplify what these solves leave, so the user's tolerance does not apply.
-            exact = replace(system.solver_choice, parameters={}, prefix=None)
-            self._unsplit = UnsplitSteps(system, stages.mass, exact)
-            self._unsplit.prepare(*((dt / 2, 1.0) if damping else (dt, stages.theta)))
+            self._unsplit = StageSolver(replace(system, options=system.options.defaults()))
+            self._unsplit.prepare(system.start, *((dt / 2, 1.0) if damping else (dt, stages.theta)))
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         share = dt / self._usual_dt
         if share != 1:
             self._trend.scale(share)
         u.copy(self._before)
+        stage = Stage(self._system, self._before, t, dt, self._stages.theta)
         if self._taken >= self._start_steps:
-            has_lagged = self._lagged_step(u, t, dt)
+            has_lagged = self._lagged_step(stage, u)
             if not has_lagged:
                 self._linearise()
-                self._split_step(u, t, dt)
-            bend = self._bend(share)
-            if self._follows_jump(bend) or (not has_lagged and self._needs_newton(u, t, dt)):
+                self._split_step(stage, u)
+            second = self._second_difference(share)
+            if self._follows_jump(second, u) or (not has_lagged and self._needs_newton(stage, u)):
                 self._before.copy(u)
                 self._taken = 0
             else:
-                self._stability.require(self._before, self._change, bend, t, dt)
+                self._stability.require(stage, self._change, second)
         if self._taken < self._start_steps:
             self._start_step(u, t, dt)
-            bend = self._bend(share)
-        self._bends.append(bend)
+            second = self._second_difference(share)
+        self._second_differences.append(second)
         self._remember_trend(share)
         self._taken += 1
 
+    def change_dt(self, dt: float) -> bool:
+        growth, self._usual_dt, self._linearised_at = dt / self._usual_dt, dt, None
+        self._splitting.change_dt(dt)
+        self._stages.expire()
+        self._stability.reset()
+        self._trend.scale(growth)
+        for second in self._second_differences:
+            second *= growth * (1 + growth) / 2
+        # A trend that is stretched far carries its rough part along, which later steps amplify.
+        if growth > 4:
+            self.reset()
+        return True
+
     def reset(self) -> None:
-        self._taken, self._anchor = 0, None
+        self._taken, self._linearised_at = 0, None
         self._trend.set(0)
         self._stability.reset()
 
     def history(self) -> History:
-        steps = {"taken": self._taken, "trend": self._trend.copy(), "bends": list(self._bends)}
-        anchor = {} if self._anchor is None else {"anchor": self._anchor}
-        return steps | anchor | {"splitting": self._splitting.history()}
+        """The keys "bends" and "anchor" are those of checkpoint format 1."""
+        seconds = [second.tolist() for second in self._second_differences]
+        steps = {"taken": self._taken, "trend": self._trend.copy(), "bends": seconds}
+        point = {} if self._linearised_at is None else {"anchor": self._linearised_at}
+        return steps | point | {"splitting": self._splitting.history()}
 
     def restore(self, history: History) -> None:
-        self.carry_on(history, 1.0)
+        self.reset()
+        self._taken, ones = history["taken"], np.ones(self._system.norm.count)
+        history["trend"].copy(self._trend)
+        self._second_differences.extend(ones * second for second in history["bends"])
         self._splitting.restore(history["splitting"])
         if self._system.nonlinear and "anchor" in history:
-            self._anchor = history["anchor"]
-            self._system.nonlinear.linearise(self._anchor)
-
-    def carry_on(self, history: History, growth: float) -> None:
-        self.reset()
-        # A trend that is stretched far carries its rough part along, which later steps amplify.
-        if growth <= 4:
-            self._taken = history["taken"]
-            self._trend.axpy(growth, history["trend"])
-            self._bends.extend(growth * (1 + growth) * bend / 2 for bend in history["bends"])
+            self._linearised_at = history["anchor"]
+            self._system.assembler.linearise(self._linearised_at)
 
     def _linearise(self) -> None:
         if self._system.nonlinear:
-            self._system.nonlinear.linearise(guessed := self._guessed())
-            self._anchor = guessed.copy() if self._may_lag else None
+            self._system.assembler.linearise(guessed := self._guessed())
+            self._linearised_at = guessed.copy() if self._may_lag else None
 
-    def _lagged_step(self, u: PETSc.Vec, t: float, dt: float) -> bool:
+    def _lagged_step(self, stage: Stage, u: PETSc.Vec) -> bool:
         """A split step with the old Jacobian, if that is good enough."""
-        if self._anchor is None:
+        if self._linearised_at is None:
             return False
-        self._split_step(u, t, dt)
-        missed, change = self._missed(u, t, dt), self._change
-        allowed = _MILD * (change - self._trend).norm(_MAX) + 1e-14 * u.norm(_MAX)
-        if not missed.norm(_MAX) <= allowed:
+        self._split_step(stage, u)
+        missed, largest = self._missed(stage, u), self._system.norm.largest
+        sizes = largest(u)
+        corrected = relative(largest(self._change - self._trend), sizes) + 1e-13
+        if not jacobian_serves(relative(largest(missed), sizes), corrected):
             self._before.copy(u)
             return False
-        self._stages.correct(missed, None, t, dt, u.norm())
-        change.axpy(1.0, missed)
+        self._stages.correct(missed, None, stage.t, stage.dt, self._system.norm(u))
+        self._change.axpy(1.0, missed)
         u.axpy(1.0, missed)
         return True
 
-    def _missed(self, u: PETSc.Vec, t: float, dt: float) -> PETSc.Vec:
+    def _missed(self, stage: Stage, u: PETSc.Vec) -> PETSc.Vec:
         """The e_0 of one more Newton iteration."""
         system = self._system
-        missed = system.remainder(self._guessed(), u, system.jacobian.at(t + dt), t + dt)
-        missed.pointwiseDivide(missed, self._stages.mass_diagonal(t, dt))
-        missed.scale(self._stages.theta * dt)
+        missed = system.remainder(self._guessed(), u, system.linearised.at(stage.end), stage.end)
+        missed.pointwiseDivide(missed, self._stages.mass_diagonal(stage.t, stage.dt))
+        missed.scale(stage.shift)
         return missed
 
-    def _split_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+    def _split_step(self, stage: Stage, u: PETSc.Vec) -> None:
         system, stages, change = self._system, self._stages, self._change
         guess = self._trend if self._extrapolates else None
-        dofs, values = system.boundary.dofs, system.boundary.values(t + dt)
-        system.theta_rate(u, guess, t, dt, stages.theta, change)
-        self._splitting.follow(t + dt)
-        change.pointwiseDivide(change, stages.mass_diagonal(t, dt))
+        dofs, values = system.boundary.dofs, system.boundary.values(stage.end)
+        stage.rates(guess, change)
+        self._splitting.follow(stage.end)
+        change.pointwiseDivide(change, stages.mass_diagonal(stage.t, stage.dt))
         change.array[dofs] = values - u.array_r[dofs]
-        stages.correct(change, guess, t, dt, u.norm())
+        stages.correct(change, guess, stage.t, stage.dt, system.norm(u))
         u.axpy(1.0, change)
         u.array[dofs] = values
 
     def _start_step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         if self._damping:
-            self._unsplit.damped_step(u, t, dt)
+            damped_step(self._unsplit, u, t, dt)
         else:
             self._unsplit.step(u, t, dt, self._stages.theta)
         self._change.waxpy(-1.0, self._before, u)
-        self._anchor = None
+        self._linearised_at = None
         self._stability.reset()
-        self._system.stats.details["unsplit steps"] += 1
+        self._system.stats.count("unsplit steps")
 
-    def _bend(self, share: float) -> float:
-        """The largest second difference in time, for a step of the usual length."""
+    def _second_difference(self, share: float) -> NDArray:
+        """The largest in each field, for a step of the usual length."""
         self._scratch.waxpy(-1.0, self._trend, self._change)
-        return self._scratch.norm(_MAX) / share
+        return self._system.norm.largest(self._scratch) / share
 
-    def _follows_jump(self, bend: float) -> bool:
+    def _follows_jump(self, second: NDArray, u: PETSc.Vec) -> bool:
         """A switched load or boundary value leaves data as rough as a bad initial value."""
-        if not self._damping or not bend > _JUMP * max(self._bends):
+        if (
+            not self._damping
+            or not (second > _JUMP * (usual := np.max(self._second_differences, 0))).any()
+        ):
             return False
-        return bend > 1e-9 * self._before.norm(_MAX)
+        sizes = self._system.norm.largest(u)
+        return relative(second, sizes) > max(_JUMP * relative(usual, sizes), 1e-9)
 
     def _guessed(self) -> PETSc.Vec:
         """u0 + g."""
         return self._before + self._trend if self._extrapolates else self._before
 
-    def _needs_newton(self, u: PETSc.Vec, t: float, dt: float) -> bool:
+    def _needs_newton(self, stage: Stage, u: PETSc.Vec) -> bool:
         """A split step is a single Newton iteration, which can throw u far off."""
         if not self._system.nonlinear:
             return False
-        self._stages.correct(second := self._missed(u, t, dt), None, t, dt)
-        allowed = _SECOND_ITERATION * self._change.norm(_MAX) + 1e-9 * self._before.norm(_MAX)
-        if second.norm(_MAX) <= allowed:
+        self._stages.correct(second := self._missed(stage, u), None, stage.t, stage.dt)
+        before, moved, missed = map(self._system.norm.largest, (self._before, self._change, second))
+        sizes = before + moved
+        if relative(missed, sizes) <= _SECOND_ITERATION * relative(moved, sizes) + 1e-9:
             return False
         if not self._damping:
             raise StepError(
-                f"the problem is too nonlinear for a linearly implicit step of dt = {dt:g}. Use a "
-                "smaller dt, the default damping, or Theta."
+                f"the problem is too nonlinear for a linearly implicit step of dt = {stage.dt:g}. "
+                "Use a smaller dt, the default damping, or Theta."
             )
         return True
 

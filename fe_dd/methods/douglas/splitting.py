@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
@@ -13,8 +12,7 @@ from ufl.domain import extract_domains
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.weights import fitted_weights, layered_weights, mean_depth, narrowest_ramp
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.coefficients import Drift, reach_in
+from fe_dd.discrete.coefficients import Reach
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced, warn
@@ -35,6 +33,9 @@ class Splitting:
     def follow(self, t: float) -> None:
         """Keep up with a change in the coefficients."""
 
+    def change_dt(self, dt: float) -> None:
+        """Keep up with another step length."""
+
     def history(self) -> History:
         return {}
 
@@ -48,7 +49,6 @@ class BySubdomains(Splitting):
     def __init__(
         self,
         system: System,
-        mass: Cached[PETSc.Mat],
         parts: Decomposition,
         overlap: int | None,
         stages: int,
@@ -64,35 +64,54 @@ class BySubdomains(Splitting):
             # would cost it half an order.
             thickness = 2 * mean_depth(parts.cells, self._regions)
             self._reaches, self._least_width = 1.0, np.maximum(self._least_width, thickness)
-        self._fitted_to = reach_in(system, system.start + dt, dt)
+        self._reach = Reach(system, system.start + dt)
+        self._fitted_to = self._reach.over(dt)
         self.fields = self._weights()
         self.forms = [weighted(weight, system.terms.linearised) for weight in self.fields]
-        self._drift = Drift(system, mass, system.start + dt)
+        self._stiffness, self._versions = self._measure(system.start + dt), self._state()
 
     def follow(self, t: float) -> None:
-        system = self._system
-        if not self._drift.has_grown(t):
+        """The diagonal tells cheaply when the problem has become much stiffer."""
+        self._system.linearised.at(t)
+        if self._versions == self._state():
             return
-        reach = reach_in(system, t, self._dt)
+        stiffness, self._versions = self._measure(t), self._state()
+        if anywhere(self._system.comm, (stiffness > 2 * self._stiffness).any()):
+            self._stiffness = np.maximum(stiffness, self._stiffness)
+            self._reach = Reach(self._system, t)
+            self.change_dt(self._dt)
+
+    def change_dt(self, dt: float) -> None:
+        """New weights need new matrices, so the overlap only widens, and only when it must."""
+        self._dt, reach = dt, self._reach.over(dt)
         needs_more = reach > 1.5 * np.maximum(self._fitted_to, self._least_width / self._reaches)
-        if anywhere(system.comm, needs_more.any()):
+        if anywhere(self._system.comm, needs_more.any()):
             self._refit(reach)
 
     def history(self) -> History:
-        reach = self._cells.cell_function(self._fitted_to)
-        return {"reach": reach, "stiffness": self._drift.stiffness.copy()}
+        (stiffness := self._system.zeros()).array[:] = self._stiffness
+        return {"reach": self._cells.cell_function(self._fitted_to), "stiffness": stiffness}
 
     def restore(self, history: History) -> None:
-        history["stiffness"].copy(self._drift.stiffness)
+        self._stiffness = history["stiffness"].array_r.copy()
         reach = history["reach"].dat.data_ro.copy()
         if anywhere(self._system.comm, not np.allclose(reach, self._fitted_to, 1e-12, 0)):
             self._refit(reach)
 
+    def _state(self) -> tuple[int, int]:
+        return self._system.linearised.version, self._system.edits
+
+    def _measure(self, t: float) -> NDArray:
+        matrices = self._system.linearised, self._system.mass
+        operator, mass = (matrix.at(t).getDiagonal().array_r for matrix in matrices)
+        return abs(operator) / np.where(mass > 0, mass, 1)
+
     def _refit(self, reach: NDArray) -> None:
         self._fitted_to = reach
         for weight, fitted in zip(self.fields, self._weights(), strict=True):
-            weight.assign(fitted)
-            self._system.assembler.inputs.of(weight).accept()
+            if self._overlap is None:
+                weight.assign(fitted)
+                self._system.assembler.inputs.of(weight).accept()
 
     def _weights(self) -> list[fd.Function]:
         cells, reach = self._cells, self._fitted_to

@@ -4,11 +4,13 @@ from collections import deque
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
+from fe_dd.linalg.norm import relative
 from fe_dd.methods.douglas.stages import Stages
+from fe_dd.solvers.stage import Stage
 
-_MAX = PETSc.NormType.INFINITY
 _SUSPECT_GROWTH = 3.0
 _SHORTEST_WINDOW = 20
 
@@ -26,44 +28,50 @@ class StabilityCheck:
         # Two stages are stable for diffusion, so there the check need not cost much.
         self._period = 1 if len(stages.block_sizes) > 2 else 8
         self._defect = self._system.zeros()
-        self._steps, self._largest_u = 0, 0.0
+        self._steps, self._peaks = 0, np.zeros(self._system.norm.count)
         self.reset()
 
     def reset(self) -> None:
-        self._recent: deque[tuple[float, float, float]] = deque(maxlen=3)
+        self._recent: deque[list[NDArray]] = deque(maxlen=3)
         self._calm, self._calm_step, self._cleared = np.inf, self._steps, 0.0
 
-    def require(self, u: PETSc.Vec, change: PETSc.Vec, bend: float, t: float, dt: float) -> None:
-        """Raise if the step from u is part of an instability. `bend` is its second difference."""
+    def require(self, stage: Stage, change: PETSc.Vec, second_difference: NDArray) -> None:
+        """Raise if a step is part of an instability."""
         self._steps += 1
         if self._steps % self._period:
             return
-        self._recent.append((self._size_of_defect(u, change, t, dt), bend, change.norm(_MAX)))
-        self._largest_u = max(self._largest_u, u.norm(_MAX))
-        defect, bend, moved = np.max(self._recent, axis=0)
-        level = max(defect, bend if bend > moved else 0, 1e-11 * self._largest_u)
-        if level <= self._calm or level < 0.01 * bend:
+        largest = self._system.norm.largest
+        self._find_defect(stage, change)
+        self._recent.append([largest(self._defect), second_difference, largest(change)])
+        self._peaks = np.maximum(self._peaks, largest(stage.start))
+        size = self._peaks.max()
+        defect, second, moved = (
+            size * relative(one, self._peaks) for one in np.max(self._recent, 0)
+        )
+        level = max(defect, second if second > moved else 0, 1e-11 * size)
+        if level <= self._calm or level < 0.01 * second:
             self._calm, self._calm_step = level, self._steps
         elif level > _SUSPECT_GROWTH * self._calm and level > 2 * self._cleared:
             # An instability would show the same growth again, in as many steps.
             window = max(self._steps - self._calm_step, _SHORTEST_WINDOW)
-            self._probe(self._defect + change, window, t, dt)
+            self._probe(self._defect + change, window, stage.t, stage.dt)
             self._calm, self._calm_step, self._cleared = level, self._steps, level
 
-    def _size_of_defect(self, u: PETSc.Vec, change: PETSc.Vec, t: float, dt: float) -> float:
-        """The largest entry, in the units of u."""
-        system, stages, defect = self._system, self._stages, self._defect
-        system.theta_rate(u, change, t, dt, stages.theta, defect)
-        mass = stages.mass_diagonal(t, dt).array_r
-        stiffness = abs(system.jacobian.at(t + dt).getDiagonal().array_r)
-        residual = defect.array_r - mass * change.array_r
-        defect.array[:] = residual / (mass + stages.theta * dt * stiffness)
+    def _find_defect(self, stage: Stage, change: PETSc.Vec) -> None:
+        """In the units of u."""
+        system, defect = self._system, self._defect
+        stage.defect(change, defect)
+        mass = self._stages.mass_diagonal(stage.t, stage.dt).array_r
+        stiffness = abs(system.linearised.at(stage.end).getDiagonal().array_r)
+        defect.array[:] /= mass + stage.shift * stiffness
         defect.array[system.boundary.dofs] = 0
-        return defect.norm(_MAX)
 
     def _probe(self, x: PETSc.Vec, window: int, t: float, dt: float) -> None:
         system, stages = self._system, self._stages
-        mass, operator = stages.mass_diagonal(t, dt), system.jacobian.at(t + dt)
+        mass, operator = stages.mass_diagonal(t, dt), system.linearised.at(t + dt)
+        energies = np.where(self._peaks > 0, self._peaks**2 * system.norm(mass), np.inf)
+        weights = system.zeros()
+        weights.array[:] = 1 / energies[system.norm.fields]
         change, guess = system.zeros(), system.zeros()
         x.array[system.boundary.dofs] = 0
         x.normalize()
@@ -74,14 +82,14 @@ class StabilityCheck:
             change.array[system.boundary.dofs] = 0
             stages.correct(change, guess if self._extrapolates else None, t, dt)
             x.axpy(1.0, change)
-            sizes.append(np.sqrt(x.dot(mass * x)))
+            sizes.append(np.sqrt(x.dot(weights * mass * x)))
             if self._extrapolates:
                 change.copy(guess)
         window = len(sizes) // 3
         late, early = max(sizes[-window:]), max(sizes[-2 * window : -window])
         operator.mult(x, change)
         # Linear transients stay below 1.5. Where x A x < 0, the true solution grows as well.
-        if late > 2.2 * early and x.dot(change) >= 0:
+        if late > 2.2 * early and x.dot(weights * change) >= 0:
             count = len(stages.block_sizes)
             remedy = "two stages, a smaller dt" if count > 2 else "a smaller dt, a wider overlap"
             raise StepError(

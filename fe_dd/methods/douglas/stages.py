@@ -1,22 +1,24 @@
 """The factored matrix of a Douglas step."""
 
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from ufl.classes import Form
 
-from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.caching import Derived
 from fe_dd.discrete.system import System
-from fe_dd.solvers.implicit import Implicit
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.options import SolverOptions
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.implicit import Shifted
 
 
 class Stages:
     """M + theta dt A, approximated by (M + theta dt A_1) M^-1 ... M^-1 (M + theta dt A_m)."""
 
-    def __init__(
-        self, system: System, mass: Cached[PETSc.Mat], forms: list[Form], theta: float, dt: float
-    ) -> None:
-        self.system, self.mass, self.theta = system, mass, theta
-        self._stages = [Implicit(system, mass, system.assembler.matrix(form)) for form in forms]
-        self._rhs, self._mass_version = system.zeros(), 0
+    def __init__(self, system: System, forms: list[Form], theta: float, dt: float) -> None:
+        self.system, self.theta, self._rhs = system, theta, system.zeros()
+        self._diagonal = Derived([system.mass], lambda mass: mass.getDiagonal())
+        self._stages = [_Stage(system, form) for form in forms]
         for stage in self._stages:
             stage.solver(theta * dt, system.start + dt, system.start + theta * dt)
 
@@ -26,20 +28,44 @@ class Stages:
         return [stage.blocks.sizes.tolist() for stage in self._stages if len(stage.blocks.sizes)]
 
     def mass_diagonal(self, t: float, dt: float) -> PETSc.Vec:
-        mass = self.mass.at(t + self.theta * dt)
-        if self._mass_version != self.mass.version:
-            self._mass_version, self._diagonal = self.mass.version, mass.getDiagonal()
-        return self._diagonal
+        return self._diagonal.at(t + self.theta * dt)
 
     def correct(
-        self, change: PETSc.Vec, guess: PETSc.Vec | None, t: float, dt: float, size: float = 0.0
+        self,
+        change: PETSc.Vec,
+        guess: PETSc.Vec | None,
+        t: float,
+        dt: float,
+        sizes: NDArray | float = 0.0,
     ) -> None:
-        """Turn g + e_0 into g + e_m, in place. `size` is the norm of u."""
+        """Turn g + e_0 into g + e_m, in place. `sizes` is the norm of u."""
         mass, shift = self.mass_diagonal(t, dt), self.theta * dt
         if guess is not None:
             change.axpy(-1.0, guess)
         for stage in self._stages:
             self._rhs.pointwiseMult(mass, change)
-            stage.solver(shift, t + dt, t + shift).solve(self._rhs, change, size)
+            stage.solver(shift, t + dt, t + shift).solve(self._rhs, change, sizes)
         if guess is not None:
             change.axpy(1.0, guess)
+
+    def expire(self) -> None:
+        for stage in self._stages:
+            stage.cache.expire()
+
+
+class _Stage(Shifted):
+    """M + shift A_k, whose blocks are the connected components of A_k."""
+
+    def __init__(self, system: System, form: Form) -> None:
+        operator = system.assembler.matrix(form)
+        self._blocks = Derived([operator], lambda a: Blocks.uncoupled(system.norm, a, system.free))
+        super().__init__(system, self._factorised, operator)
+
+    def solver(self, shift: float, t: float, t_mass: float | None = None) -> BlockSolver:
+        self.blocks = self._blocks.at(t)
+        return super().solver(shift, t, t_mass)
+
+    def _factorised(
+        self, matrix: PETSc.Mat, earlier: BlockSolver | None, options: SolverOptions
+    ) -> BlockSolver:
+        return BlockSolver(self._system, self.blocks, matrix, options, earlier)

@@ -8,7 +8,7 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.methods.etd.polynomials import Polynomials, Region, cheapest, fitted
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.implicit import UnsplitImplicit
+from fe_dd.solvers.implicit import Shifted, Unsplit
 
 # Regions for the spectrum of dt M^-1 A, with substeps, by rising cost. The first is diffusion's.
 _LADDER = [(Region(), 1), (Region(2, 1), 1), *((Region(5, 2), 2**k) for k in range(6))]
@@ -28,14 +28,21 @@ class Exponential:
         self, system: System, operator: Cached[PETSc.Mat], tolerance: float, dt: float
     ) -> None:
         self._system, self._operator, self._tolerance, self._dt = system, operator, tolerance, dt
-        self._implicit = UnsplitImplicit(system, system.mass, operator)
-        self.blocks = self._implicit.blocks
+        self._implicit = Shifted(system, unsplit := Unsplit(system), operator)
+        self.blocks = unsplit.blocks
         self._x, self._next, self._last, self._spare = (system.zeros() for _ in range(4))
         self._rough = system.zeros()
         random = np.random.default_rng(system.comm.rank)
         self._rough.array[:] = random.uniform(-0.5, 1.5, len(system.free)) * system.free
         self._rough.normalize()
         self._rung, self._versions, self._signature = 0, (0, 0), np.zeros(4)
+
+    def change_dt(self, dt: float) -> None:
+        """A step that is half as long needs half the substeps, and otherwise the same region."""
+        if self._rung > 2:
+            self._rung = max(2, self._rung - max(0, int(np.log2(self._dt / dt))))
+        self._dt, self._versions = dt, (0, 0)
+        self._implicit.cache.expire()
 
     def apply(self, r1: PETSc.Vec, r2: PETSc.Vec | None, t: float, dt: float, w: PETSc.Vec) -> None:
         """Fill w, with the matrices at time t. It is zero on Dirichlet unknowns."""
@@ -67,14 +74,14 @@ class Exponential:
         return self._dt * np.concatenate([rough, smooth])
 
     def _climb(self, t: float, round_off: float) -> None:
-        solver_error = float(self._system.solver_choice.parameters.get("ksp_rtol", 0))
+        solver_error = float(self._system.options.parameters.get("ksp_rtol", 0))
         for rung in range(self._rung, len(_LADDER)):
             error, solves = self._error(*_LADDER[rung], t)
             if error <= max(3 * self._tolerance, 100 * solver_error, round_off):
                 self._rung = rung
                 self._system.stats.details["solves per phi"] = solves
                 return
-        if np.isnan(error) and not self._system.comm.allreduce(len(self._system.failures)):
+        if np.isnan(error):
             raise StepError("the matrices hold NaN. Check the coefficients.")
         raise StepError(
             f"ETD cannot reach tol = {self._tolerance:g} at dt = {self._dt:g} (its error is "

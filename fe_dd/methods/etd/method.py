@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.system import System
+from fe_dd.discrete.system import Linearised, System
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.etd.exponential import Exponential
@@ -40,10 +40,7 @@ class ETD:
         real("tol", self.tol, 1e-12, 1e-2)
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        try:
-            return ETDScheme(system, self.order, float(self.tol), dt)
-        except StepError as error:
-            raise FeDDError(str(error)) from None
+        return ETDScheme(system, self.order, float(self.tol), dt)
 
 
 class ETDScheme(Scheme):
@@ -59,12 +56,11 @@ class ETDScheme(Scheme):
 
     def __init__(self, system: System, order: int, tolerance: float, dt: float) -> None:
         self._system, self._order, self._tolerance = system, order, tolerance
-        self._linearises = not system.terms.is_semilinear
-        self._matrix = system.jacobian if self._linearises else system.operator
+        self._jacobian = None if system.terms.is_semilinear else Linearised(system)
+        self._matrix = self._jacobian or system.operator
         self._exponential = Exponential(system, self._matrix, tolerance, dt)
         self._first, self._second, self._change, self._moved = (system.zeros() for _ in range(4))
-        if not self._linearises:
-            self._exponential.prepare(system.start + dt / 2)
+        self._prepare(dt)
         system.stats.block_sizes = self._exponential.blocks.sizes.tolist()
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
@@ -91,6 +87,18 @@ class ETDScheme(Scheme):
             second.axpy(dt, self._matrix.at(middle) @ change)
         self._exponential.apply(with_mass, second, middle, dt, change)
         u.axpy(1.0, change)
+
+    def change_dt(self, dt: float) -> bool:
+        self._exponential.change_dt(dt)
+        self._prepare(dt)
+        return True
+
+    def _prepare(self, dt: float) -> None:
+        try:
+            if not self._jacobian:
+                self._exponential.prepare(self._system.start + dt / 2)
+        except StepError as error:
+            raise FeDDError(str(error)) from None
 
     def predict(self, u: PETSc.Vec, t: float, dt: float) -> bool:
         """The first guess of Hoang, Ju and Wang for ETD2: a step with the data of its start."""
@@ -139,5 +147,5 @@ class ETDScheme(Scheme):
     def _linearise(self, u: PETSc.Vec) -> None:
         if self._system.nonlinear:
             self._start = u.copy()
-            if self._linearises:
-                self._system.nonlinear.linearise(u)
+            if self._jacobian:
+                self._jacobian.linearise(u)

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.data import MappedLoad
-from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.probing import has_diagonal_block
 from fe_dd.methods.explicit_flux.drift import MassDrift
 from fe_dd.methods.explicit_flux.layout import Layout
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.elimination import Eliminated, is_diagonal_on
-from fe_dd.solvers.implicit import Implicit
+from fe_dd.solvers.elimination import Eliminated
+from fe_dd.solvers.implicit import Factorise, Shifted
 
 
 class Condensed(Eliminated):
@@ -23,31 +24,31 @@ class Condensed(Eliminated):
     are positive definite for diffusion. If neither part is diagonal, nothing is eliminated.
     """
 
-    def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
-        system, is_flux, choice = layout.system, layout.form.is_flux, layout.system.solver_choice
-        if is_block_centered := is_diagonal_on(matrix, is_flux):
+    def __init__(self, layout: Layout, matrix: PETSc.Mat, earlier: BlockSolver | None) -> None:
+        system, is_flux, options = layout.system, layout.form.is_flux, layout.system.options
+        if is_block_centered := has_diagonal_block(matrix, system.norm, is_flux):
             field, blocks = is_flux, layout.scalar_blocks
-        elif is_diagonal_on(matrix, ~is_flux):
-            # Incomplete factors do badly on div-div, so large 3D blocks stay direct too.
-            field, blocks, choice = ~is_flux, layout.flux_blocks, replace(choice, dimension=2)
+        elif has_diagonal_block(matrix, system.norm, ~is_flux):
+            # Incomplete factors do badly on div-div, so even large blocks are factored.
+            field, blocks, options = ~is_flux, layout.flux_blocks, replace(options, direct=True)
         else:
             field, blocks = np.zeros_like(is_flux), layout.mixed_blocks
-        super().__init__(system, matrix, field, layout.block_of >= 0, blocks, choice)
+        super().__init__(system, matrix, field, layout.block_of >= 0, blocks, options, earlier)
         self._layout, self._drift = layout, None
         if is_block_centered:
             self._drift = MassDrift(layout, blocks, self._reduction, self._rest)
         self._reduced_mass: PETSc.Mat | None = None
         self._load = MappedLoad(system.load, self._reduce, blocks.zeros)
         # At the default tolerance, what CG leaves is as small as the round-off that drift removes.
-        loses_mass = self.iterates and not (is_block_centered and self.tolerance <= 1e-12)
-        self._matrix = matrix.copy() if anywhere(system.comm, loses_mass) else None
+        is_tight = is_block_centered and float(options.given.get("ksp_rtol", 0)) <= 1e-12
+        self._matrix = matrix.copy() if self.iterates and not is_tight else None
         system.stats.block_sizes = blocks.sizes.tolist()
 
     @property
     def can_skip_fluxes(self) -> bool:
         return self._drift is not None and self._matrix is None
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, size: float = 0.0) -> None:
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
         """Overwrite both fields in the subdomains. x holds the interface and boundary fluxes."""
         super().solve(rhs, x)
         if self._matrix is not None:
@@ -69,8 +70,8 @@ class Condensed(Eliminated):
         mass.diagonalScale(self.rhs)
         return mass
 
-    def solve_stacked(self, size: float = 0.0) -> None:
-        super().solve_stacked(size)
+    def solve_stacked(self, sizes: NDArray | float = 0.0) -> None:
+        super().solve_stacked(sizes)
         if self._drift:
             self._drift.remove(self.rhs, self.solution)
 
@@ -81,17 +82,14 @@ class Condensed(Eliminated):
         x.array[scalars] += (rhs.array_r - self._work.array_r)[scalars] / self._diagonal[scalars]
 
 
-class CondensedImplicit(Implicit):
-    """`Implicit`, with `Condensed` solvers."""
+class CondensedSolvers(Shifted):
+    """`Shifted`, with `Condensed` solvers."""
 
     def __init__(self, layout: Layout, operator: Cached[PETSc.Mat]) -> None:
-        super().__init__(layout.system, layout.system.mass, operator, layout.scalar_blocks)
-        self._layout = layout
+        self.factorise: Factorise = lambda matrix, earlier, _: Condensed(layout, matrix, earlier)
+        super().__init__(layout.system, self.factorise, operator)
 
     def condensed(self, shift: float, t: float) -> Condensed:
         solver = self.solver(shift, t)
         assert isinstance(solver, Condensed)
         return solver
-
-    def _factor(self, matrix: PETSc.Mat) -> BlockSolver:
-        return Condensed(self._layout, matrix)

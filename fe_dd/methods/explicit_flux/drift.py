@@ -4,6 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.probing import noise
 from fe_dd.methods.explicit_flux.layout import Layout
 
 
@@ -19,9 +20,8 @@ class MassDrift:
         ones, sums, sizes = (layout.system.zeros() for _ in range(3))
         for species in layout.form.species:
             member, weights = blocks.zeros(), blocks.zeros()
-            ones.array[:] = layout.noise * (layout.form.field == species.scalar)
-            reduce.multTranspose(ones, sizes)
             ones.array[:] = layout.form.field == species.scalar
+            reduce.multTranspose(noise(layout.system.norm, ones.array_r), sizes)
             reduce.multTranspose(ones, sums)
             blocks.restrict(ones, member)
             # A flux between two cells cancels exactly.

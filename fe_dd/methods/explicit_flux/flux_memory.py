@@ -1,6 +1,7 @@
 """What the corrected interface flux carries from step to step."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,7 +11,6 @@ from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.methods.explicit_flux.correction import Correction
 from fe_dd.methods.explicit_flux.layout import Layout
 from fe_dd.methods.protocol import History
-from fe_dd.solvers.choice import SolverChoice
 from fe_dd.solvers.constraints import Constraints
 
 _SUDDEN = 1.5  # the old flux is no guess after the resistance has changed by this factor
@@ -27,8 +27,8 @@ class FluxMemory:
         # The two-step difference is (1 - 1/z) (3/2 - 1/(2 z)). With its second factor on the jump,
         # the interface can no more feed an oscillation than under backward Euler.
         self._lead = (time_order - 1) / 2
-        choice = SolverChoice(self._system.solver_choice.dimension, _MASS_SOLVER)
-        self._flux_equations = Constraints(self._system.replaced(solver_choice=choice))
+        options = self._system.options.defaults(**_MASS_SOLVER)
+        self._flux_equations = Constraints(replace(self._system, options=options))
 
     def must_start(self, rule: Correction) -> bool:
         """Whether u has no flux that is worth correcting."""

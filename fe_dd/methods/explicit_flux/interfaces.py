@@ -9,6 +9,7 @@ from mpi4py import MPI
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.probing import has_diagonal_block
 from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.explicit_flux.average import Average
 from fe_dd.methods.explicit_flux.correction import Correction
@@ -17,7 +18,6 @@ from fe_dd.methods.explicit_flux.material import Material, cached_material
 from fe_dd.methods.explicit_flux.mixed_form import refuse
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Width
-from fe_dd.solvers.elimination import is_diagonal_on
 
 
 class Interfaces:
@@ -34,6 +34,9 @@ class Interfaces:
         self._rule: Average | Correction
         facets = self._system.comm.allreduce(len(self._layout.faces[0].interface))
         self._system.stats.details["interface size"] = facets
+
+    def change_dt(self, dt: float) -> None:
+        self._width, self._versions = self._width.for_step(dt), (0, 0)
 
     def rule(self, u: PETSc.Vec, t: float) -> Average | Correction:
         """For the step from the state u to the time t."""
@@ -53,7 +56,8 @@ class Interfaces:
         materials = [material.at(t) for material in self._materials]
         if not form.has_nonlinear_flux:
             self._check_advection(materials)
-            if is_diagonal_on(form.transport.at(t), form.is_flux) and (grid := self._grid):
+            is_two_point = has_diagonal_block(form.transport.at(t), self._system.norm, form.is_flux)
+            if is_two_point and (grid := self._grid):
                 return self._average(grid, materials, t)
         if self._kernel_order != 2 or not self._harmonic:
             raise FeDDError(

@@ -85,8 +85,8 @@ class Layout:
             self.block_of[faces.owned] = faces.subdomain
             self.block_of[faces.scalars] = parts.numbers
         self.interface = np.concatenate([faces.interface for faces in self.faces])
-        self._like = self.system.zeros()
-        self.first, self.total = self._like.getOwnershipRange()[0], self._like.getSize()
+        like = self.system.zeros()
+        self.first, self.total = like.getOwnershipRange()[0], like.getSize()
 
     @cached_property
     def scalar_blocks(self) -> Blocks:
@@ -117,11 +117,5 @@ class Layout:
         sizes.mult(x, product)
         return np.where(self.form.is_flux, 0, product.array_r)
 
-    @cached_property
-    def noise(self) -> NDArray:
-        """A number between 1 and 2 for each unknown, to probe matrices with."""
-        return np.random.default_rng(self.first).uniform(1, 2, len(self.block_of))
-
     def _blocks(self, member: NDArray) -> Blocks:
-        dofs = np.flatnonzero(member & (self.block_of >= 0))
-        return Blocks(self._like, dofs, self.block_of[dofs])
+        return Blocks.numbered(self.system.norm, np.where(member, self.block_of, -1))

@@ -14,7 +14,8 @@ from ufl.classes import Form
 
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.probing import products
 from fe_dd.problem.symbolic import map_form, terminals
 
 
@@ -44,10 +45,9 @@ class MixedForm:
         self._fluxes = [i for i, part in enumerate(self.space) if _is_flux(part)]
         self._scalars = [i for i, part in enumerate(self.space) if _is_scalar(part)]
         self._check_spaces()
-        sizes = [part.dof_dset.size for part in self.space]
-        self.starts = np.cumsum([0, *sizes])
-        self.field = np.repeat(np.arange(len(sizes), dtype=np.int8), sizes)
-        self.is_flux = np.repeat([i in self._fluxes for i in range(len(sizes))], sizes)
+        self.starts = np.cumsum([0, *(part.dof_dset.size for part in self.space)])
+        self.field = system.norm.fields
+        self.is_flux = np.isin(self.field, self._fluxes)
         self._split_off_reaction()
         self._check_terms()
         with system.problem.u.dat.vec_ro as u:
@@ -57,7 +57,7 @@ class MixedForm:
     def follow(self, u: PETSc.Vec) -> None:
         """Take `transport` at this state, if it depends on one."""
         if self.system.nonlinear and self._depends_on_state:
-            self.system.nonlinear.linearise(u)
+            self.system.assembler.linearise(u)
 
     def _check_spaces(self) -> None:
         if not 2 * len(self._fluxes) == 2 * len(self._scalars) == len(self.space):
@@ -80,12 +80,12 @@ class MixedForm:
         everything = list(range(len(self.space)))
         self.has_nonlinear_flux = _has_block(terms.jacobian, self._fluxes, everything)
         if self.has_nonlinear_flux:
-            self.transport, self.transport_form = system.jacobian, terms.linearised
+            self.transport, self.transport_form = system.linearised, terms.linearised
         elif _has_block(terms.jacobian, self._scalars, self._fluxes):
             # As in (Dt(p) + div(q) - p**2) * v, where div(q) counts as nonlinear.
             self.transport_form = terms.operator + self._acting_on_fluxes(terms.jacobian)
             self.transport = system.assembler.matrix(self.transport_form)
-        self._depends_on_state = system.problem.anchor in terminals(self.transport_form)
+        self._depends_on_state = system.problem.state in terminals(self.transport_form)
 
     def _acting_on_fluxes(self, form: Form) -> Form:
         trial = form.arguments()[1]
@@ -122,14 +122,8 @@ class MixedForm:
 
     def _couplings(self, matrix: PETSc.Mat) -> NDArray:
         """Whether each field's equation depends on each field."""
-        x, product = matrix.createVecs()
-        noise = np.random.default_rng(0).uniform(1, 2, len(self.field))
-        found = []
-        for number in range(len(self.space)):
-            np.multiply(noise, self.field == number, out=x.array)
-            matrix.mult(x, product)
-            found.append([part.any() for part in np.split(product.array_r, self.starts[1:-1])])
-        return reduced(self.system.comm, np.transpose(found).astype(int)) > 0
+        norm = self.system.norm
+        return np.transpose([norm.largest(y) > 0 for _, y in products(matrix.mult, norm)])
 
 
 def refuse(cause: str) -> NoReturn:

@@ -26,14 +26,22 @@ class ExplicitFluxScheme(Scheme):
     def __init__(
         self, interfaces: Interfaces, steps: SubdomainSteps, time_order: int, dt: float
     ) -> None:
-        self._interfaces, self._steps, self._usual_dt = interfaces, steps, dt
+        self._interfaces, self._steps = interfaces, steps
         self._system = system = steps.layout.system
         self._levels = TimeLevels(system, time_order)
         self._memory = FluxMemory(steps.layout, time_order)
         self._divergence = DivergenceCheck(steps.layout)
-        with system.problem.u.dat.vec_ro as u:
-            interfaces.rule(u, system.start + dt)
+        self.change_dt(dt)
         steps.prepare(dt, system.start + dt)
+
+    def change_dt(self, dt: float) -> bool:
+        self._steps.transport.cache.expire()
+        self._interfaces.change_dt(dt)
+        with self._system.problem.u.dat.vec_ro as u:
+            self._interfaces.rule(u, self._system.start + dt)
+        self._usual_dt = dt
+        self.reset()
+        return True
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         known, ahead, shift = self._levels.advance(u, dt)

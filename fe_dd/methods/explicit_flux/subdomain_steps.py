@@ -1,11 +1,13 @@
 """The implicit part of a step."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fe_dd.methods.explicit_flux.condensed import CondensedImplicit
+from fe_dd.methods.explicit_flux.condensed import CondensedSolvers
 from fe_dd.methods.explicit_flux.layout import Layout
-from fe_dd.solvers.newton import Newton, Solve
+from fe_dd.solvers.stage import Stage, StageSolver
 
 
 class SubdomainSteps:
@@ -14,29 +16,30 @@ class SubdomainSteps:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self._system = system = layout.system
-        self._implicit = CondensedImplicit(layout, system.jacobian)
-        self.transport = self._implicit
-        if layout.form.transport is not system.jacobian:
-            self.transport = CondensedImplicit(layout, layout.form.transport)
-        self._work, self._given = system.zeros(), np.flatnonzero(layout.block_of < 0)
-        self._newton = Newton(system, self._work) if system.nonlinear else None
-        self._lacks_fluxes = False
+        self.transport = CondensedSolvers(layout, layout.form.transport)
+        self._work, self._lacks_fluxes = system.zeros(), False
+        self._nonlinear: StageSolver | None = None
+        if system.nonlinear:
+            inside = replace(system, block_of=layout.block_of)
+            self._nonlinear = StageSolver(inside, self.transport.factorise)
 
     def prepare(self, shift: float, t: float) -> None:
         """Factor ahead of the first step."""
-        if self._newton:
+        if self._nonlinear:
             self._system.stats.block_sizes = self.layout.scalar_blocks.sizes.tolist()
         else:
-            self._implicit.solver(shift, t)
+            self.transport.solver(shift, t)
 
     def solve(
         self, u: PETSc.Vec, known: PETSc.Vec, shift: float, t: float, needs_fluxes: bool
     ) -> None:
         """u holds the fluxes on interfaces and boundaries. `known` may be u itself."""
-        if self._newton:
-            self._solve_nonlinear(self._newton, u, known.copy(), shift, t)
+        if self._nonlinear:
+            self._work.waxpy(-1.0, start := known.copy(), u)
+            self._nonlinear.solve(Stage(self._nonlinear.system, start, t, shift, end=t), self._work)
+            np.add(start.array_r, self._work.array_r, out=u.array, where=self.layout.block_of >= 0)
             return
-        system, solver = self._system, self._implicit.condensed(shift, t)
+        system, solver = self._system, self.transport.condensed(shift, t)
         if solver.can_skip_fluxes and not needs_fluxes:
             solver.solve_scalars(known, shift, t, u)
             self._lacks_fluxes = True
@@ -56,21 +59,3 @@ class SubdomainSteps:
         system.rate(u, t, self._work)
         diagonal = system.operator.at(t).getDiagonal().array_r
         np.divide(self._work.array_r, diagonal, out=u.array, where=inner)
-
-    def _solve_nonlinear(
-        self, newton: Newton, u: PETSc.Vec, known: PETSc.Vec, shift: float, t: float
-    ) -> None:
-        system, mass = self._system, self._system.mass.at(t)
-
-        def residual(x: PETSc.Vec, out: PETSc.Vec) -> None:
-            system.rate(x, t, out, -shift)
-            self._work.waxpy(-1.0, known, x)
-            mass.multAdd(self._work, out, out)
-            out.array[self._given] = 0
-
-        def factor(x: PETSc.Vec) -> Solve:
-            assert system.nonlinear
-            system.nonlinear.linearise(x)
-            return self._implicit.solver(shift, t).solve
-
-        newton.solve(residual, factor, u, 0.0, key=shift)

@@ -34,9 +34,17 @@ class Width:
         self.given, self.dt, self.time_order = given, dt, time_order
         # Where three interfaces meet, extrapolation is unstable just below 1/4.
         self.bound = 1 / 6 if (time_order, dimension) == (2, 3) else 1 / 4
-        self.shift = dt if time_order == 1 else 2 * dt / 3
         self._exchange_limit = 0.8 if time_order == 1 else 0.8 * 2 / 3
         self._has_warned = False
+
+    def for_step(self, dt: float) -> "Width":
+        other = copy(self)
+        other.dt, other._has_warned = dt, False
+        return other
+
+    @property
+    def shift(self) -> float:
+        return self.dt if self.time_order == 1 else 2 * self.dt / 3
 
     @property
     def duration(self) -> float:
@@ -59,9 +67,9 @@ class Width:
         if self._shortening(fit) == 1:
             return
         if not self.given:
-            trial = copy(self)
+            trial = self
             while (factor := trial._shortening(fit)) < 1:
-                trial.dt *= factor
+                trial = trial.for_step(trial.dt * factor)
                 fit = refit(trial) if refit else Fit(1.0)
             raise FeDDError(
                 f"With dt = {self.dt:g}, the width H that ExplicitFlux needs does not fit in the "

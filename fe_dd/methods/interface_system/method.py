@@ -79,13 +79,13 @@ class InterfaceSystem:
         require_penalties_apply(system.problem)
         broken = BrokenSpace(space, parts)
 
-        def build(start: float, dt: float) -> tuple[System, Scheme]:
+        def build(dt: float) -> tuple[System, Scheme]:
             if self.space_order:
                 in_space: Elements = Differences(space, parts, broken, self.space_order)
             else:
                 in_space = Elements(space, parts, broken)
-            choice = replace(system.solver_choice, wide=(self.space_order or 0) > 2)
-            coupled = broken_system(system, in_space).replaced(start=start, solver_choice=choice)
+            options = replace(system.options, wide=(self.space_order or 0) > 2)
+            coupled = replace(broken_system(system, in_space), options=options)
             return coupled, self._slabs(coupled, broken.subdomain, dt)
 
         return BrokenScheme(system, broken, build, dt)

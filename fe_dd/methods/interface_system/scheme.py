@@ -9,7 +9,7 @@ from fe_dd.discrete.system import System
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.protocol import History, Scheme
 
-Build = Callable[[float, float], tuple[System, Scheme]]  # from a start time and a step length
+Build = Callable[[float], tuple[System, Scheme]]  # from a step length
 
 
 class BrokenScheme(Scheme):
@@ -24,7 +24,7 @@ class BrokenScheme(Scheme):
         self._set_up(system.start)
 
     def _set_up(self, t: float) -> None:
-        self._system, self._slabs = self._build(t, self._dt)
+        self._system, self._slabs = self._build(self._dt)
         self._geometry_version, origin = self._geometry.version, self._broken.origin
         mass = abs(self._system.mass.at(t).getDiagonal().array_r)
         mass[np.bincount(origin, mass)[origin] == 0] = 1
@@ -53,5 +53,6 @@ class BrokenScheme(Scheme):
     def restore(self, history: History) -> None:
         self._state = self._broken.copies_of(history["broken"]) if "broken" in history else None
 
-    def carry_on(self, history: History, growth: float) -> None:
-        self.restore(history)
+    def change_dt(self, dt: float) -> bool:
+        self._dt = dt
+        return self._slabs.change_dt(dt)

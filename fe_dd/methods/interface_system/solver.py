@@ -38,12 +38,10 @@ class InterfaceSolver:
         self._system, self._residual = system, matrix.createVecRight()
         rows, subdomain = local_rows(matrix), np.repeat(subdomain, width)
         on_interface = _separator(rows, subdomain, matrix.createVecRight())
-        (inside,) = np.nonzero((subdomain >= 0) & ~on_interface)
-        blocks = Blocks(self._residual, inside, subdomain[inside])
-        interface = Blocks.single(self._residual, on_interface)
-        self._local = BlockSolver(
-            system, blocks, matrix, replace(system.solver_choice, block_size=width)
-        )
+        norm = system.norm.on(np.repeat(system.norm.fields, width))
+        blocks = Blocks.numbered(norm, np.where(on_interface, -1, subdomain))
+        interface = Blocks.numbered(norm, on_interface - 1)
+        self._local = BlockSolver(system, blocks, matrix, replace(system.options, block_size=width))
         self._interface: BlockSolver | IterativeInterface | None = None
         self._dofs = np.flatnonzero(on_interface)
         system.stats.block_sizes = (blocks.sizes // width).tolist()
@@ -58,16 +56,17 @@ class InterfaceSolver:
         complement = Complement(rows, self._rows, on_interface, blocks, width)
         details["interface solve"] = kind = kind or ("direct" if complement.is_small else "gmres")
         if kind == "direct":
-            # Its rows are as dense as those of a 3D problem, and the user's options are for blocks.
-            choice = replace(system.solver_choice, dimension=3, parameters={}, prefix=None)
-            self._interface = BlockSolver(system, interface, complement.matrix(self._local), choice)
+            options = replace(system.options.defaults(), wide=True, direct=True)
+            self._interface = BlockSolver(
+                system, interface, complement.matrix(self._local), options
+            )
         else:
             home = np.where(on_interface, subdomain, -1)
             self._interface = IterativeInterface(
-                system, matrix, self._rows, self._local, interface, home, subdomain >= 0
+                system, norm, matrix, self._rows, self._local, home, subdomain >= 0
             )
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray) -> None:
         """Overwrite x, except on the Dirichlet unknowns, where it holds the data."""
         if self._interface:
             x.array[self._dofs] = 0

@@ -6,11 +6,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.data import Boundary, Load
 from fe_dd.discrete.system import System
-from fe_dd.errors import StepError
+from fe_dd.errors import NOT_FINITE, StepError
 from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.linalg.probing import is_symmetric
+from fe_dd.linalg.sparse import row_scaled
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.choice import is_symmetric
 
 _MOST_VECTORS, _FEWEST_ROUNDS = 160, 30
 _DEPENDENT = 1e-11  # the share of a new vector that is round-off
@@ -18,12 +20,8 @@ _DEPENDENT = 1e-11  # the share of a new vector that is round-off
 
 def signed(system: System, matrix: PETSc.Mat) -> PETSc.Mat:
     """With each row times the sign that its equation has on Dt(u)."""
-    signs = system.mass.at(system.start).getDiagonal()
-    signs.array[:] = np.sign(signs.array_r)
-    if anywhere(system.comm, (signs.array_r < 0).any()):
-        matrix = matrix.copy()
-        matrix.diagonalScale(signs)
-    return matrix
+    signs = np.sign(system.mass.at(system.start).getDiagonal().array_r)
+    return row_scaled(matrix, signs) if anywhere(system.comm, (signs < 0).any()) else matrix
 
 
 class Basis:
@@ -52,8 +50,9 @@ class Basis:
         self._mass, self._operator = (
             signed(system, m.at(t)) for m in (system.mass, system.operator)
         )
-        self._is_symmetric = is_symmetric(self._operator)
+        self._is_symmetric = is_symmetric(self._operator, system.norm)
         self._x, self._y = system.zeros(), system.zeros()
+        assert isinstance(system.load, Load) and isinstance(system.boundary, Boundary)
         loads = [(g, stored.at(t).array_r) for g, stored in system.load.products]
         lifts = [(g, self._lift(solver, stored.at(t))) for g, stored in system.boundary.products]
         self.factors = [g for g, _ in lifts + loads]
@@ -149,7 +148,7 @@ class Basis:
         weighted = self._times(self._mass, v)
         first = square = float(self._products(v, weighted))
         if not math.isfinite(first):
-            raise StepError(self._system.cause_of_nan())
+            raise StepError(NOT_FINITE)
         for _ in range(2):
             v -= self._products(known, weighted) @ known
             weighted = self._times(self._mass, v)

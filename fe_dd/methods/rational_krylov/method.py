@@ -5,13 +5,13 @@ from typing import ClassVar, NoReturn
 
 from fe_dd.arguments import real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data import Load
+from fe_dd.discrete.data import Boundary, Load
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.probing import is_symmetric
 from fe_dd.methods.protocol import Scheme
 from fe_dd.methods.rational_krylov.basis import signed
 from fe_dd.methods.rational_krylov.scheme import RationalKrylovScheme
-from fe_dd.solvers.choice import is_symmetric
 from fe_dd.solvers.constraints import require_no_constraints
 
 
@@ -37,7 +37,8 @@ class RationalKrylov:
         real("tol", self.tol, 1e-10, 1e-2)
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        if not isinstance(system.load, Load) or system.terms is not system.problem.terms:
+        load, boundary = system.load, system.boundary
+        if not (system.has_summands and isinstance(load, Load) and isinstance(boundary, Boundary)):
             raise FeDDError(
                 "RationalKrylov cannot be a part of another method, which would change its data "
                 "in every step. Use Theta, ETD or SBP there."
@@ -47,9 +48,9 @@ class RationalKrylov:
         if system.mass.depends_on_time or system.operator.depends_on_time:
             _refuse("a coefficient depends on time")
         require_no_constraints(system, "RationalKrylov")
-        if not is_symmetric(signed(system, system.mass.at(system.start))):
+        if not is_symmetric(signed(system, system.mass.at(system.start)), system.norm):
             _refuse("its terms in Dt(u) are not symmetric")
-        for name, data in (("load", system.load), ("boundary value", system.boundary)):
+        for name, data in (("load", load), ("boundary value", boundary)):
             if any(stored.depends_on_time for _, stored in data.products):
                 _refuse(f"a {name} is not a sum of products g(t) f(x)")
         return RationalKrylovScheme(system, float(self.tol), dt)

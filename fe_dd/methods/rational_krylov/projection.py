@@ -7,17 +7,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.discrete.system import System
-from fe_dd.errors import StepError
+from fe_dd.errors import NOT_FINITE, StepError
 from fe_dd.methods.protocol import History
 from fe_dd.methods.rational_krylov.basis import Basis
 from fe_dd.methods.rational_krylov.reduced import Reduced
-from fe_dd.methods.rational_krylov.signals import Piece, pieces
+from fe_dd.methods.rational_krylov.signals import Segment, segments
 from fe_dd.solvers.block_solver import BlockSolver
 
 FIRST_SHIFT = 0.5  # gamma, in steps
 _OUTGROWN, _GROWTH = 64, 16  # after a time of so many gammas, gamma rises by this factor
 _FIRST_ROUNDS = 3
-_MOST_PIECES = 20_000  # all are gone through again whenever the basis grows
+_MOST_SEGMENTS = 20_000  # all are gone through again whenever the basis grows
 _DECAYED = 1e-3  # of its peak. Below that, the error need not fall along with u.
 
 
@@ -42,13 +42,13 @@ class Projection:
         self._solver, self._shifts = solver, list[float]()
         self._basis = Basis(system, solver(shift), u, start)
         self._steps: list[tuple[float, float]] = []
-        self._pieces: list[Piece] = []
+        self._segments: list[Segment] = []
         self.round_off = 0.0
         self._grow([shift] * _FIRST_ROUNDS)
 
     def advance(self, u: PETSc.Vec, t: float, dt: float) -> bool:
         """Overwrite u with the solution at t + dt, unless the basis is too small for that."""
-        if len(self._pieces) > _MOST_PIECES:
+        if len(self._segments) > _MOST_SEGMENTS:
             return False
         new = self._add_step(t, dt)
         self._follow(new)
@@ -78,10 +78,10 @@ class Projection:
         self._write(again := u.duplicate(), t + dt)
         return bool((again - u).norm() <= self._tolerance * u.norm())
 
-    def _add_step(self, t: float, dt: float) -> list[Piece]:
-        new = pieces(self._basis.factors, t, dt, self._tolerance / 10)
+    def _add_step(self, t: float, dt: float) -> list[Segment]:
+        new = segments(self._basis.factors, t, dt, self._tolerance / 10)
         self._steps.append((t, dt))
-        self._pieces += new
+        self._segments += new
         return new
 
     def _grow(self, shifts: list[float]) -> None:
@@ -93,18 +93,18 @@ class Projection:
         # Where more rounds are needed, each gains less.
         fewer = basis.size_after(basis.rounds - max(2, basis.rounds // 8))
         self._fine, self._coarse = Reduced(basis, basis.size), Reduced(basis, fewer)
-        self._follow(self._pieces)
+        self._follow(self._segments)
 
-    def _follow(self, pieces: list[Piece]) -> None:
+    def _follow(self, segments: list[Segment]) -> None:
         for reduced in (self._fine, self._coarse):
-            reduced.follow(pieces)
+            reduced.follow(segments)
 
     def _is_accurate(self, t: float) -> bool:
         self.round_off = self._fine.round_off(t - self.start)
         fine, coarse = self._fine, self._coarse.coordinates
         gap = np.linalg.norm(fine.coordinates - np.pad(coarse, (0, self._basis.size - len(coarse))))
         if not math.isfinite(gap) and self._basis.is_full:
-            raise StepError(self._system.cause_of_nan())
+            raise StepError(NOT_FINITE)
         size = max(fine.norm, _DECAYED * fine.peak)
         return bool(gap <= max(self._tolerance, min(self.round_off, 0.01)) * size < math.inf)
 

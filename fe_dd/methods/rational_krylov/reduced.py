@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import expm
 
 from fe_dd.methods.rational_krylov.basis import Basis
-from fe_dd.methods.rational_krylov.signals import TERMS, Piece
+from fe_dd.methods.rational_krylov.signals import TERMS, Segment
 
 
 class Reduced:
@@ -19,7 +19,7 @@ class Reduced:
     Attributes
     ----------
     inputs
-        g, at the end of the last piece.
+        g, at the end of the last segment.
     peak
         The largest norm of s so far.
     """
@@ -53,9 +53,9 @@ class Reduced:
         rates = np.linalg.eigvalsh(np.nan_to_num(self._operator + self._operator.T)) / 2
         return rates.min(initial=np.inf), rates.max(initial=0)
 
-    def follow(self, pieces: Iterable[Piece]) -> None:
+    def follow(self, segments: Iterable[Segment]) -> None:
         with np.errstate(all="ignore"):
-            for length, polynomials in pieces:
+            for length, polynomials in segments:
                 if length not in self._flows:
                     self._flows[length] = self._flow(length)
                 self._state = self._flows[length] @ np.append(self._state, polynomials)

@@ -10,7 +10,7 @@ from fe_dd.linalg.parallel import warn
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.rational_krylov.projection import FIRST_SHIFT, Projection
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.implicit import Implicit
+from fe_dd.solvers.implicit import Shifted, Unsplit
 
 _MOST_PARTS = 256
 
@@ -24,12 +24,10 @@ class RationalKrylovScheme(Scheme):
     def __init__(self, system: System, tolerance: float, dt: float) -> None:
         self._system, self._tolerance, self._usual_dt = system, tolerance, dt
         # No later vector repairs what a solve has left, and no solve helps to guess the next.
-        choice = replace(system.solver_choice, tolerance=tolerance / 100, patience=0.1)
-        blocks = system.blocks()
-        self._implicit = Implicit(system, blocks=blocks, choice=choice)
-        system.stats.block_sizes = blocks.sizes.tolist()
+        options = replace(system.options, tolerance=tolerance / 100, budget=0.1)
+        self._implicit = Shifted(replace(system, options=options), unsplit := Unsplit(system))
+        system.stats.block_sizes = unsplit.blocks.sizes.tolist()
         system.stats.details |= {"projections": 0, "basis size": 0}
-        system.tolerances["RationalKrylov"] = tolerance
         self._projection: Projection | None = None
         self._saved: History | None = None
         self._parts, self._unwarned = 1, 10 * tolerance
@@ -80,6 +78,12 @@ class RationalKrylovScheme(Scheme):
 
     def _solver(self, shift: float) -> BlockSolver:
         return self._implicit.solver(shift, self._system.start)
+
+    def change_dt(self, dt: float) -> bool:
+        self._usual_dt = dt
+        self._implicit.cache.expire()
+        self.reset()
+        return True
 
     def reset(self) -> None:
         self._projection, self._saved, self._parts = None, None, 1

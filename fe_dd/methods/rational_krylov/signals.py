@@ -11,24 +11,24 @@ from fe_dd.discrete.data import Factor
 from fe_dd.errors import StepError
 
 TERMS = 8
-_SAMPLES, _FEWEST_SAMPLES = 1024, 16  # in a step, and in a piece
-_MOST_PIECES = 20_000
+_SAMPLES, _FEWEST_SAMPLES = 1024, 16  # in a step, and in a segment
+_MOST_SEGMENTS = 20_000
 
 
-class Piece(NamedTuple):
+class Segment(NamedTuple):
     """A row of `polynomials` has the coefficients of one factor, in a time from 0 to 1."""
 
     length: float
     polynomials: NDArray
 
 
-def pieces(factors: Sequence[Factor], t: float, dt: float, tolerance: float) -> list[Piece]:
+def segments(factors: Sequence[Factor], t: float, dt: float, tolerance: float) -> list[Segment]:
     """Halve the step until polynomials fit, or a jump is pinned down to the tolerance."""
-    found: list[tuple[float, Piece]] = []
+    found: list[tuple[float, Segment]] = []
     starts, share, scale = np.zeros(1), 1.0, np.zeros(len(factors))
     while len(starts):
         nodes, basis, weights = _fit(max(int(_SAMPLES * share), _FEWEST_SAMPLES))
-        # A switch at the very end of a piece belongs to the next, whatever the round-off.
+        # A switch at the very end of a segment belongs to the next, whatever the round-off.
         margin = min(1e-12 * dt + 1e-15 * abs(t), 0.1 * dt * share)
         times = (t + dt * starts)[:, None] + np.clip(
             dt * share * nodes, margin, dt * share - margin
@@ -44,12 +44,12 @@ def pieces(factors: Sequence[Factor], t: float, dt: float, tolerance: float) -> 
             allowed = allowed + 4 * np.median([g.round_off(times) for g in factors], axis=2)
         fits = (misses <= allowed).all(axis=0) | (share < tolerance)
         polynomials = (orthogonal @ weights).transpose(1, 0, 2)
-        found += [(starts[i], Piece(dt * share, polynomials[i])) for i in np.flatnonzero(fits)]
+        found += [(starts[i], Segment(dt * share, polynomials[i])) for i in np.flatnonzero(fits)]
         share /= 2
         starts = np.concatenate([starts[~fits], starts[~fits] + share])
-        if len(found) + len(starts) > _MOST_PIECES:
+        if len(found) + len(starts) > _MOST_SEGMENTS:
             raise StepError("a load or a boundary value varies too fast. Use a smaller dt.")
-    return [piece for _, piece in sorted(found, key=lambda pair: pair[0])]
+    return [segment for _, segment in sorted(found, key=lambda pair: pair[0])]
 
 
 @cache

@@ -1,15 +1,21 @@
 """The options of summation by parts in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import ClassVar
+
+import numpy as np
+from firedrake.petsc import PETSc
 
 from fe_dd.arguments import one_of, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.blocks import Blocks
 from fe_dd.methods.sbp.operators import ORDERS, Operator, equidistant, fewest_points, lobatto
 from fe_dd.methods.sbp.scheme import SlabScheme
-from fe_dd.methods.sbp.unsplit import UnsplitFactors
+from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.newton import Solve
 
 _USUAL_POINTS = {2: 3, 4: 8, 6: 4, 8: 5}
 
@@ -54,6 +60,14 @@ class SBP:
         return lobatto(points) if points == self.order // 2 + 1 else equidistant(self.order, points)
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> SlabScheme:
-        factors = UnsplitFactors(system)
-        system.stats.block_sizes = factors.blocks(1).sizes.tolist()
+        @cache
+        def blocks(width: int) -> Blocks:
+            norm = system.norm.on(np.repeat(system.norm.fields, width))
+            return Blocks.numbered(norm, np.repeat(system.block_of, width))
+
+        def factors(matrix: PETSc.Mat, width: int) -> Solve:
+            options = replace(system.options, block_size=width)
+            return BlockSolver(system, blocks(width), matrix, options).solve
+
+        system.stats.block_sizes = blocks(1).sizes.tolist()
         return SlabScheme(system, self.operator, factors, dt)

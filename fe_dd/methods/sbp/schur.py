@@ -30,7 +30,7 @@ class SchurSolver:
         self._triangle, self._basis, groups = _schur_form(time)
         self._inverse_basis = np.linalg.inv(self._basis)
         self._rhs, self._solution = Slab(system, len(time)), Slab(system, len(time))
-        self._later = Slab(system, 1)
+        self._later, self._no_sizes = Slab(system, 1), np.zeros(system.norm.count)
         self._pair = Slab(system, 2).whole, Slab(system, 2).whole
         self._stages: list[tuple[range, Solve]] = []
         with system.phases("factorisation"):
@@ -56,7 +56,7 @@ class SchurSolver:
                 np.matmul(-self._triangle[k, end:], y.values[end:], out=self._later.values[0])
                 self._mass.multAdd(self._later.at[0], r.at[k], r.at[k])
             if len(group) == 1:
-                solve(r.at[first], y.at[first])
+                solve(r.at[first], y.at[first], self._no_sizes)
             else:
                 self._solve_pair(solve, r.values[first:end], y.values[first:end])
         np.matmul(self._basis, y.values, out=x)
@@ -65,7 +65,7 @@ class SchurSolver:
     def _solve_pair(self, solve: Solve, rhs: NDArray, x: NDArray) -> None:
         for vector, (real, imaginary) in zip(self._pair, (rhs, x), strict=True):
             vector.array[0::2], vector.array[1::2] = real, imaginary
-        solve(*self._pair)
+        solve(*self._pair, self._no_sizes)
         x[:] = self._pair[1].array_r.reshape(-1, 2).T
 
 

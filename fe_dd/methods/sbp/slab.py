@@ -1,4 +1,6 @@
-"""A vector at all time points of a slab."""
+"""Vectors and matrices at all time points of a slab."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -34,3 +36,33 @@ class Slab:
 
     def _view(self, array: NDArray) -> PETSc.Vec:
         return PETSc.Vec().createWithArray(array, (len(array), None), comm=self._comm)
+
+
+class SlabMatrix:
+    """W -> M_i (T W)_i + A_i W_i at each time point i."""
+
+    def __init__(
+        self,
+        system: System,
+        time: NDArray,
+        masses: Sequence[PETSc.Mat],
+        operators: Sequence[PETSc.Mat],
+    ) -> None:
+        self.time, self.masses, self.operators = time, masses, operators
+        self._w, self._rate, self._product = (Slab(system, len(time)) for _ in range(3))
+
+    def mult(self, w: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._w.values[:] = self._w.rows_of(w)
+        np.matmul(self.time, self._w.values, out=self._rate.values)
+        for i, product in enumerate(self._product.at):
+            self.masses[i].mult(self._rate.at[i], product)
+            self.operators[i].multAdd(self._w.at[i], product, product)
+        self._product.whole.copy(out)
+
+    def mult_transpose(self, w: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._w.values[:] = self._w.rows_of(w)
+        for i, row in enumerate(self._w.at):
+            self.masses[i].multTranspose(row, self._rate.at[i])
+            self.operators[i].multTranspose(row, self._product.at[i])
+        self._product.values += self.time.T @ self._rate.values
+        self._product.whole.copy(out)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.coefficients import reach_in
+from fe_dd.discrete.coefficients import Reach
 from fe_dd.discrete.overlap import Overlap
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
@@ -21,7 +21,9 @@ def default_overlap(system: System, parts: Decomposition, dt: float) -> int:
     """The distance that a step carries, but no more than an eighth of a subdomain's width."""
     cells = parts.cells
     in_several = np.diff(local_rows(parts.grown(1)).indptr) > 1
-    layers = (reach_in(system, system.start + dt, dt) / cells.spokes.mean(axis=1) / 1.5)[in_several]
+    layers = (Reach(system, system.start + dt).over(dt) / cells.spokes.mean(axis=1) / 1.5)[
+        in_several
+    ]
     needed = cells.comm.allreduce(float(layers.max(initial=0)), op=MPI.MAX)
     dimension = cells.mesh.topological_dimension
     per_vertex = cells.count / cells.vertex_space.dim()
@@ -51,12 +53,12 @@ def local_rates(substeps: Mapping[Any, int], parts: Decomposition) -> NDArray:
     return rates
 
 
-def crosses_subdomains(system: System, cover: Overlap, duration: float) -> bool:
+def crosses_subdomains(system: System, grown: Overlap, duration: float) -> bool:
     """Whether there are many subdomains, and a window carries heat across one."""
-    cells, count = cover.parts.cells, len(cover.parts)
+    cells, count = grown.parts.cells, len(grown.parts)
     if count < 12:
         return False
-    in_cells = reach_in(system, system.start, duration) / cells.diameters
+    in_cells = Reach(system, system.start).over(duration) / cells.diameters
     reach = system.comm.allreduce(in_cells.sum()) / cells.count
     width = (cells.vertex_space.dim() / count) ** (1 / cells.mesh.topological_dimension)
     return bool(reach > width / 2)

@@ -1,5 +1,7 @@
 """A coarse correction on the interface."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -7,13 +9,12 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.discrete.overlap import Overlap
-from fe_dd.discrete.unknowns import species_count, species_of
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import fetch, from_rows
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
 from fe_dd.solvers.block_solver import BlockSolver
-from fe_dd.solvers.choice import SolverChoice
 
 _TIME_FUNCTIONS = 4
 
@@ -25,12 +26,18 @@ class CoarseCorrection:
     so a single sweep gives T of one basis function of all subdomains at once.
     """
 
-    def __init__(self, sweeps: Sweeps, cover: Overlap, window: Window) -> None:
+    def __init__(self, sweeps: Sweeps, grown: Overlap, window: Window) -> None:
         system, self.steps = sweeps.system, window.steps
-        receiver, provider, functions = _basis(sweeps, cover, window.steps)
+        receiver, provider, functions = _basis(sweeps, grown, window.steps)
         count = functions.shape[1]
-        functions, is_null = _orthonormal(functions, receiver, len(cover.parts), system.comm)
-        answers = np.transpose([sweeps.sweep(window, f.copy(), False, False) for f in functions.T])
+        functions, is_null = _orthonormal(functions, receiver, len(grown.parts), system.comm)
+        # The basis mixes the fields, so it takes each in units of its own scale.
+        scales = (
+            system.scaling(window.start, window.dt).scales() if system.norm.count > 1 else [1.0]
+        )
+        self._units = units = np.take(scales, sweeps.fields(window.steps))
+        answers = np.transpose([sweeps.sweep(window, f * units, False, False) for f in functions.T])
+        answers /= units[:, None]
 
         def matrix(values: NDArray, subdomain: NDArray) -> PETSc.Mat:
             columns = subdomain[:, None] * count + np.arange(count)
@@ -44,34 +51,38 @@ class CoarseCorrection:
         coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         coarse.setDiagonal(self._rhs, addv=True)
-        everything = Blocks.single(self._rhs, np.ones(self._rhs.local_size, dtype=bool))
-        self._solver = BlockSolver(system, everything, coarse, SolverChoice(dimension=2))
+        zeros = np.zeros(self._rhs.local_size, dtype=int)
+        everything = Blocks.numbered(Norm(zeros, 1, system.comm), zeros)
+        self._solver = BlockSolver(
+            system, everything, coarse, replace(system.options.defaults(), direct=True)
+        )
+        self._traces = self._basis.createVecLeft()
 
-    def apply(self, _: PETSc.PC | None, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        self._basis.multTranspose(residual, self._rhs)
+    def __call__(self, residual: NDArray) -> NDArray:
+        self._traces.array[:] = residual / self._units
+        self._basis.multTranspose(self._traces, self._rhs)
         self._solver.solve(self._rhs, self._solution)
-        self._answers.multAdd(self._solution, residual, correction)
+        self._answers.multAdd(self._solution, self._traces, self._traces)
+        return self._traces.array_r * self._units
 
 
-def _basis(sweeps: Sweeps, cover: Overlap, steps: int) -> tuple[NDArray, NDArray, NDArray]:
+def _basis(sweeps: Sweeps, grown: Overlap, steps: int) -> tuple[NDArray, NDArray, NDArray]:
     """For each trace value: who receives it, who provides it, and the basis functions there."""
-    cells, comm = cover.parts.cells, sweeps.system.comm
+    cells, comm = grown.parts.cells, sweeps.system.comm
     low, high = cells.bounds
-    positions = cover.unknowns.mean_over_cells((cells.centres - low) / max(high - low))
-    kinds = sweeps.system.problem.u.function_space()
-    species = species_of(kinds)
+    positions = grown.unknowns.mean_over_cells((cells.centres - low) / max(high - low))
     in_time = min(_TIME_FUNCTIONS, steps * max(group.grid.rows for group in sweeps.groups))
     receivers, providers, functions = [], [], []
     for group in sweeps.groups:
         dofs = group.blocks.dofs[group.receivers]
         linear = np.column_stack([np.ones(len(dofs)), fetch(positions, dofs, comm)])
-        of_kind = np.eye(species_count(kinds))[fetch(species, dofs, comm)]
+        of_kind = np.eye(sweeps.system.norm.count)[group.fields]
         times = ((np.arange(steps)[:, None] + group.grid.times) / steps).ravel()
         powers = np.polynomial.legendre.legvander(2 * times - 1, in_time - 1)
         values = np.einsum("ta,rb,rc->trabc", powers, linear, of_kind)
         functions.append(values.reshape(len(times) * len(dofs), np.prod(values.shape[2:])))
         receivers.append(np.tile(group.blocks.numbers[group.receivers], len(times)))
-        providers.append(np.tile(fetch(cover.owner, dofs, comm), len(times)))
+        providers.append(np.tile(fetch(grown.owner, dofs, comm), len(times)))
     return np.concatenate(receivers), np.concatenate(providers), np.concatenate(functions)
 
 

@@ -7,11 +7,11 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.overlap import BOUNDARY, INSIDE, OUTSIDE, Overlap
-from fe_dd.discrete.subsystem import Layer, Subsystem
+from fe_dd.discrete.subsystem import Selection, Stack
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import TimeGrid
 from fe_dd.linalg.blocks import Blocks
-from fe_dd.methods.protocol import History, Method
+from fe_dd.methods.protocol import History, Method, node_values
 from fe_dd.methods.schwarz.robin import Robin
 
 
@@ -22,38 +22,37 @@ class Group:
     ----------
     state
         The stacked solution.
-    start
-        The traces at the start of the present step.
+    start, fields
+        The traces at the start of the present step, and the field of each.
     """
 
     def __init__(
         self,
         whole: System,
-        cover: Overlap,
+        grown: Overlap,
         member: NDArray,
         local: Method,
         robin: Robin | None,
         dt: float,
     ) -> None:
-        dofs, numbers = (side[member[cover.members[1]]] for side in cover.members)
-        self.member, self.blocks = member, Blocks(whole.zeros(), dofs, numbers)
-        roles = self.blocks.deliver(dofs, numbers, cover.roles(dofs, numbers))
-        self.is_owner = self.blocks.deliver(dofs, numbers, cover.owner[dofs] == numbers)
+        dofs, numbers = (side[member[grown.members[1]]] for side in grown.members)
+        self.member, self.blocks = member, Blocks(whole.norm, dofs, numbers)
+        roles = self.blocks.deliver(dofs, numbers, grown.roles(dofs, numbers))
+        self.is_owner = self.blocks.deliver(dofs, numbers, grown.owner[dofs] == numbers)
         on_boundary = (roles == BOUNDARY) & self.blocks.deliver(dofs, numbers, whole.free[dofs])
-        self.subsystem = Subsystem(
-            whole,
-            self.blocks,
-            roles != OUTSIDE if robin else roles == INSIDE,
-            cover.colours,
-            *((on_boundary, robin.on(self.blocks, on_boundary)) if robin else ()),
+        solved = roles != OUTSIDE if robin else roles == INSIDE
+        self.stack = Stack(whole, self.blocks, solved, grown.colours, on_boundary & bool(robin))
+        self.receivers = self.stack.receivers
+        self.system = self.stack.system(
+            whole, robin.on(self.blocks, on_boundary) if robin else None
         )
-        self.receivers, self.system = self.subsystem.receivers, self.subsystem.system
+        self.fields = self.blocks.norm.fields[self.receivers]
         self._prescribed = ~self.system.free[self.receivers]
-        substeps = int(cover.rates[member][0])
+        substeps = int(grown.rates[member][0])
         self.scheme = local.build(self.system, None, dt / substeps)
         self.grid = TimeGrid(tuple(self.scheme.nodes), substeps)
-        self._knots = self.grid.knots
-        self.solution = Layer(self.subsystem, self.is_owner)
+        self._knots, self._has_data = self.grid.knots, True
+        self.solution = Selection(self.stack, self.is_owner)
         self.state, self.start = self.blocks.zeros(), np.zeros(len(self.receivers))
 
     def take(self, u: PETSc.Vec) -> None:
@@ -76,21 +75,20 @@ class Group:
         """Go back to the mark. Without data, to a zero state with no load or Dirichlet value."""
         state, start, history = self.marked
         self.state.axpby(float(has_data), 0.0, state)
-        self.start, self.subsystem.traces.has_data = start * has_data, has_data
+        self.start, self._has_data = start * has_data, has_data
         self.scheme.restore(history)
 
     def advance(
         self, traces: NDArray, t: float, dt: float, record: Callable[[int, PETSc.Vec], None]
     ) -> None:
         """One whole step. `record` gets the number of each row of the time grid, and its state."""
-        rows, grid, given = np.vstack([self.start, traces]), self.grid, self.subsystem.traces
+        rows, grid, given = np.vstack([self.start, traces]), self.grid, self.stack.traces
         length, row = dt / grid.substeps, 0
         record(row, self.state)
         for substep in range(grid.substeps):
             now = t + substep * length
-            given.times, given.rows = now + length * self._knots, rows[grid.span(substep)]
-            self.scheme.step(self.state, now, length)
-            for state in getattr(self.scheme, "node_values", (self.state,)):
+            given.give(now + length * self._knots, rows[grid.span(substep)], self._has_data)
+            for state in node_values(self.scheme, self.state, now, length):
                 record(row := row + 1, state)
         self.start = rows[-1]
 
@@ -99,9 +97,8 @@ class Group:
         predict = getattr(self.scheme, "predict", None)
         if predict is None or self.grid.rows > 1:
             return False
-        given, guess = self.subsystem.traces, self.state.copy()
-        given.times, given.rows = np.array([t, t + dt]), np.vstack([self.start, self.start])
-        has_guess = predict(guess, t, dt)
+        self.stack.traces.give(np.array([t, t + dt]), np.vstack([self.start, self.start]))
+        has_guess = predict(guess := self.state.copy(), t, dt)
         record(0, self.state)
         record(1, guess)
         return bool(has_guess)

@@ -102,24 +102,24 @@ class Schwarz:
         overlap = self.overlap or default_overlap(system, decomposition, dt)
         rates = local_rates(self.substeps or {}, decomposition)
         is_robin, alternates = self.transmission == "robin", self.sweep == "alternating"
-        cover = Overlap(system, decomposition, overlap, rates, is_robin)
-        robin = Robin(system, cover, overlap, self.window * dt / 2) if is_robin else None
+        grown = Overlap(system, decomposition, overlap, rates, is_robin)
+        robin = Robin(system, grown, overlap, self.window * dt / 2) if is_robin else None
 
-        kinds = np.unique([cover.colours * alternates, cover.rates], axis=1, return_inverse=True)[1]
+        kinds = np.unique([grown.colours * alternates, grown.rates], axis=1, return_inverse=True)[1]
         members = [kinds.ravel() == kind for kind in range(kinds.max() + 1)]
-        groups = [Group(system, cover, member, self.local, robin, dt) for member in members]
+        groups = [Group(system, grown, member, self.local, robin, dt) for member in members]
         has_coarse = self.coarse
         if has_coarse is None:
             is_possible = rule.acceleration == "gmres" and not alternates
-            has_coarse = is_possible and crosses_subdomains(system, cover, self.window * dt)
+            has_coarse = is_possible and crosses_subdomains(system, grown, self.window * dt)
 
-        sizes = np.zeros(len(cover.parts), dtype=int)
+        sizes = np.zeros(len(grown.parts), dtype=int)
         for group in groups:
             np.add.at(sizes, group.system.block_of[group.system.free], 1)
         system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
         system.stats.details |= {"overlap": overlap, "coarse correction": has_coarse}
         sweeps = Sweeps(system, groups, alternates)
-        return SchwarzScheme(sweeps, rule, self.window, cover if has_coarse else None, dt)
+        return SchwarzScheme(sweeps, rule, self.window, grown if has_coarse else None, dt)
 
     def _require_fit(self, system: System) -> None:
         if system.nonlinear and self.coarse:

@@ -25,8 +25,8 @@ class Robin:
     facet integral, and leaves the difference to act on the trace.
     """
 
-    def __init__(self, system: System, cover: Overlap, overlap: int, duration: float) -> None:
-        cells, mesh = cover.parts.cells, system.problem.mesh
+    def __init__(self, system: System, grown: Overlap, overlap: int, duration: float) -> None:
+        cells, mesh = grown.parts.cells, system.problem.mesh
         test, trial = system.terms.mass.arguments()
         facets = (fd.dS_v + fd.dS_h) if mesh.extruded else fd.dS
         parameters = [
@@ -37,9 +37,9 @@ class Robin:
             ufl.avg(p) * ufl.avg(trial[index]) * ufl.avg(test[index])
             for p, index in zip(parameters, np.ndindex(test.ufl_shape), strict=True)
         )
-        near, self._colours, self._matrices = local_rows(cover.grown), cover.colours, {}
-        for colour in np.unique(cover.colours):
-            outside = cells.cell_function(near @ (cover.colours == colour) == 0)
+        near, self._colours, self._matrices = local_rows(grown.cells), grown.colours, {}
+        for colour in np.unique(grown.colours):
+            outside = cells.cell_function(near @ (grown.colours == colour) == 0)
             on_boundary = -abs(ufl.jump(outside)) * penalty * facets
             form = Form(
                 [*weighted(outside, system.terms.operator).integrals(), *on_boundary.integrals()]
@@ -47,7 +47,7 @@ class Robin:
             self._matrices[colour] = system.assembler.matrix(form)
 
     def on(self, blocks: Blocks, on_boundary: NDArray) -> Cached[PETSc.Mat]:
-        """The matrix C of `Subsystem`."""
+        """The matrix C of `Stack.system`."""
         colours = np.unique(self._colours[: len(blocks.sizes)][blocks.sizes > 0])
         indicator = blocks.zeros()
         indicator.array[:] = on_boundary

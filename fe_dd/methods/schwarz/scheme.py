@@ -35,11 +35,20 @@ class SchwarzScheme(Scheme):
         self.sweeps, self._system, self._rule = sweeps, sweeps.system, rule
         self._steps, self._usual_dt, self._coarse_on = window, dt, coarse_on
         self._coarse: CoarseCorrection | None = None
+        self._t_end = math.inf
         self.reset()
 
     def reset(self) -> None:
         self._window: Window | None = None
         self._slopes = {group: np.zeros(len(group.receivers)) for group in self.sweeps.groups}
+
+    def look_ahead(self, t_end: float) -> None:
+        self._t_end = t_end
+
+    def change_dt(self, dt: float) -> bool:
+        """The overlap and the Robin parameter stay, since the limit does not depend on them."""
+        self._usual_dt, self._coarse = dt, None
+        return all(group.scheme.change_dt(dt / group.grid.substeps) for group in self.sweeps.groups)
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         if self._window is None:
@@ -57,13 +66,12 @@ class SchwarzScheme(Scheme):
         return self._done < window.steps and dt == window.dt and self._edits == self._system.edits
 
     def _next_window(self, t: float, dt: float) -> Window:
-        fitting = (self._system.horizon - t) / dt + 1e-6 if dt == self._usual_dt else 1
+        fitting = (self._t_end - t) / dt + 1e-6 if dt == self._usual_dt else 1
         return Window(t, dt, max(1, math.floor(min(self._steps, fitting))))
 
     def _open(self, window: Window) -> None:
         sweeps = self.sweeps
         for group in sweeps.groups:
-            group.subsystem.traces.has_data = True
             group.mark()
         traces = self._solve(window, self._guess(window))
         self._window, self._done, self._edits = window, 0, self._system.edits
@@ -97,9 +105,18 @@ class SchwarzScheme(Scheme):
         return traces
 
     def _solve(self, window: Window, guess: NDArray) -> NDArray:
-        sweep, coarse = partial(self.sweeps.sweep, window), self._coarse_for(window)
-        size = max(group.marked[0].norm(PETSc.NormType.INFINITY) for group in self.sweeps.groups)
-        return self._rule.solve(sweep, guess, size, partial(sweep, has_data=False), coarse)
+        sweeps, rule, coarse = self.sweeps, self._rule, self._coarse_for(window)
+        sweep, before = partial(sweeps.sweep, window), self._sizes(marked=True)
+
+        def weigh(_: NDArray) -> NDArray:
+            return rule.weights(np.maximum(before, self._sizes()), window.start, window.dt)
+
+        fields, without_data = sweeps.fields(window.steps), partial(sweep, has_data=False)
+        return rule.solve(sweep, guess, fields, before, weigh, without_data, coarse)
+
+    def _sizes(self, marked: bool = False) -> NDArray:
+        states = ((g.blocks.norm, g.marked[0] if marked else g.state) for g in self.sweeps.groups)
+        return np.max([norm.largest(state) for norm, state in states], axis=0)
 
     def _coarse_for(self, window: Window) -> CoarseCorrection | None:
         """It is only a preconditioner, so it outlives changes in the coefficients."""
@@ -123,9 +140,9 @@ class SchwarzScheme(Scheme):
             for name, values in arrays.items():
                 stacked = group.blocks.zeros()
                 stacked.array[_entries(group, name)] = values
-                for colour, layer in enumerate(group.subsystem.layers):
+                for colour, entries in enumerate(group.stack.colours):
                     history[f"{number} {name} {colour}"] = whole = self._system.zeros()
-                    layer.write(stacked, whole)
+                    entries.write(stacked, whole)
         return history
 
     def restore(self, history: History) -> None:
@@ -136,8 +153,8 @@ class SchwarzScheme(Scheme):
             arrays = {}
             for name in ("state", "start", "slope"):
                 stacked = group.blocks.zeros()
-                for colour, layer in enumerate(group.subsystem.layers):
-                    layer.read(history[f"{number} {name} {colour}"], stacked)
+                for colour, entries in enumerate(group.stack.colours):
+                    entries.read(history[f"{number} {name} {colour}"], stacked)
                 arrays[name] = stacked.array_r[_entries(group, name)].copy()
             group.state.array[:], group.start, self._slopes[group] = arrays.values()
             group.scheme.restore(history[f"{number} local"])

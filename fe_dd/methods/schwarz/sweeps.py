@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import projection
+from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.sparse import as_indices, fetch
 from fe_dd.methods.schwarz.group import Group
 
@@ -74,10 +75,14 @@ class Sweeps:
     def zeros(self, steps: int) -> NDArray:
         return np.zeros(steps * sum(g.grid.rows * len(g.receivers) for g in self.groups))
 
+    def fields(self, steps: int) -> NDArray:
+        """The field of each entry of the traces."""
+        return np.concatenate([np.tile(g.fields, steps * g.grid.rows) for g in self.groups])
+
     def views(self, traces: NDArray, steps: int) -> dict[Group, NDArray]:
         shapes = [(steps, group.grid.rows, len(group.receivers)) for group in self.groups]
-        pieces = np.split(traces, np.cumsum(np.prod(shapes, axis=1))[:-1])
-        return {g: p.reshape(s) for g, p, s in zip(self.groups, pieces, shapes, strict=True)}
+        parts = np.split(traces, np.cumsum(np.prod(shapes, axis=1))[:-1])
+        return {g: p.reshape(s) for g, p, s in zip(self.groups, parts, shapes, strict=True)}
 
     def sweep(
         self, window: Window, traces: NDArray, has_data: bool = True, counts: bool = True
@@ -89,6 +94,7 @@ class Sweeps:
         given, answered = self.views(traces, window.steps), self.views(answer, window.steps)
         for step in range(window.steps):
             self.advance(window, step, given, answered)
+        clear_queue(self.system.comm)
         return answer
 
     def advance(

@@ -13,6 +13,9 @@ class Composite(Scheme):
         for scheme in self._schemes.values():
             scheme.reset()
 
+    def change_dt(self, dt: float) -> bool:
+        return all(scheme.change_dt(dt) for scheme in self._schemes.values())
+
     def history(self) -> History:
         return {name: scheme.history() for name, scheme in self._schemes.items()}
 

@@ -12,10 +12,11 @@ from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.garbage import clear_queue
 from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.splitting.composite import Composite
-from fe_dd.methods.splitting.subproblems import Piece, regions
+from fe_dd.methods.splitting.subproblems import Subproblem, regions
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.solvers.constraints import require_no_constraints
 from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
@@ -25,7 +26,7 @@ _ADVICE = "Try a smaller dt, overlap=0, tol in place of iterations, or Schwarz."
 
 @dataclass(frozen=True, repr=False)
 class IterativeSplitting:
-    """Takes each piece of the operator implicitly in turn, with the others at the last iterate.
+    """Takes each part of the operator implicitly in turn, with the others at the last iterate.
 
     Parameters
     ----------
@@ -34,7 +35,7 @@ class IterativeSplitting:
     overlap
         Cell layers added on each side of a subdomain.
     iterations
-        A fixed number of plain sweeps over all pieces, in place of `tol`.
+        A fixed number of plain sweeps over all subproblems, in place of `tol`.
     tol
         The change in a sweep to stop at, relative to the size of `u`.
     scheme
@@ -80,7 +81,7 @@ class IterativeSplitting:
         parts = [system]
         if self.part is not None:
             forms = rest_and_part(system.problem, self.part)
-            parts = [system.with_terms(system.problem.split(form)) for form in forms]
+            parts = [system.summand(system.problem.split(form)) for form in forms]
         colours = regions(system, decomposition, self.overlap)
         shares = np.maximum(np.sum(np.array(colours) >= 0, axis=0), 1)
         # Halves of a stiff operator undo each other's corrections, and quarters diverge. The
@@ -88,13 +89,13 @@ class IterativeSplitting:
         is_shared = rule.acceleration == "none" and len(colours) <= 2
         rounds = [
             [
-                Piece(part, where, (where >= 0) / shares**is_shared, self.scheme, dt)
+                Subproblem(part, where, (where >= 0) / shares**is_shared, self.scheme, dt)
                 for part in parts
             ]
             for where in colours
         ]
         if is_shared:
-            rounds = [[piece for pieces in rounds for piece in pieces]]
+            rounds = [[one for subproblems in rounds for one in subproblems]]
         numbers = np.concatenate(colours)
         sizes = np.bincount(numbers[numbers >= 0], minlength=len(decomposition or [0]))
         system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
@@ -103,29 +104,34 @@ class IterativeSplitting:
 
 
 class _IterativeScheme(Composite):
-    """With the operator as a sum of pieces K_l, a sweep from the iterate w solves, for each l,
+    """With the operator as a sum of parts K_l, a sweep from the iterate w solves, for each l,
 
         M u_l' + K_l(u_l) = b - sum of K_j(u_j) over j < l - sum of K_j(w) over j > l
 
     from u0 over the step. An iterate is its values at the nodes of the unsplit scheme. Each round
-    of pieces adds up to the whole operator on its unknowns, and starts from the last one's result.
+    of parts adds up to the whole operator on its unknowns, and starts from the last one's result.
     """
 
-    def __init__(self, system: System, rounds: list[list[Piece]], rule: FixedPoint) -> None:
+    def __init__(self, system: System, rounds: list[list[Subproblem]], rule: FixedPoint) -> None:
         self._system, self._rounds, self._rule = system, rounds, rule
-        self._pieces = [piece for pieces in rounds for piece in pieces]
-        super().__init__({str(number): piece.scheme for number, piece in enumerate(self._pieces)})
+        self._subproblems = [one for subproblems in rounds for one in subproblems]
+        super().__init__({str(number): one.scheme for number, one in enumerate(self._subproblems)})
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        system, times = self._system, t + dt * self._pieces[0].grid.knots
+        system, times = self._system, t + dt * self._subproblems[0].grid.knots
         guess, loads = np.tile(u.array_r, (len(times), 1)), []
         for row, time in zip(guess, times, strict=True):
             row[system.boundary.dofs] = system.boundary.values(time)
             system.load.add_to(load := system.zeros(), [(1.0, time)])
             loads.append(load.array_r.copy())
         sweep = partial(self._sweep, u, guess, np.array(loads), self.history(), t, dt)
-        size = u.norm(PETSc.NormType.INFINITY)
-        answer = sweep(self._rule.solve(sweep, guess.ravel(), size))
+        largest, fields = system.norm.largest, np.tile(system.norm.fields, len(times))
+
+        def weigh(iterate: NDArray) -> NDArray:
+            reached = abs(iterate).reshape(guess.shape).max(axis=0, initial=0)
+            return self._rule.weights(largest(np.maximum(reached, abs(u.array_r))), t, dt)
+
+        answer = sweep(self._rule.solve(sweep, guess.ravel(), fields, largest(u), weigh))
         u.array[:] = answer.reshape(guess.shape)[-1]
 
     def _sweep(
@@ -138,19 +144,20 @@ class _IterativeScheme(Composite):
         dt: float,
         last: NDArray,
     ) -> NDArray:
-        system, grid = self._system, self._pieces[0].grid
+        system, grid = self._system, self._subproblems[0].grid
         system.stats.iterations += 1
         self.restore(history)
         iterate, times = last.reshape(guess.shape).copy(), t + dt * grid.knots
         iterate[:, system.boundary.dofs] = guess[:, system.boundary.dofs]
         if grid.nodes[0] > 0:
             iterate[0] = u.array_r
-        for pieces in self._rounds:
-            terms = [piece.term(iterate, times) for piece in pieces]
+        for subproblems in self._rounds:
+            terms = [one.term(iterate, times) for one in subproblems]
             forcing = loads - np.sum(terms, axis=0)
-            for piece, term in zip(pieces, terms, strict=True):
+            for one, term in zip(subproblems, terms, strict=True):
                 forcing += term
-                piece.solve(u, iterate, forcing, t, dt)
-                if piece is not pieces[-1]:
-                    forcing -= piece.term(iterate, times)
+                one.solve(u, iterate, forcing, t, dt)
+                if one is not subproblems[-1]:
+                    forcing -= one.term(iterate, times)
+        clear_queue(system.comm)
         return iterate.ravel()

@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.reaction import Reaction
 from fe_dd.discrete.system import System
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.methods.protocol import Scheme
 
 _ALL = slice(None)
 _CHUNK = 8192  # nodes at a time, so that the temporary arrays stay in cache
 _MOST_STEPS = 20_000
-_MOST_PIECES = 1024
+_MOST_SUBSTEPS = 1024
 
 
 class Kinetics(Scheme):
@@ -50,12 +50,15 @@ class Kinetics(Scheme):
         with self._system.phases("reaction"):
             self._system.on_mesh(react, u)
 
+    def change_dt(self, dt: float) -> bool:
+        return True
+
     def _exponential(self, values: NDArray, t: float, dt: float, has_data: bool) -> NDArray:
         if not self._flow or self._flow[:2] != (dt, self._system.edits):
-            count, pieces, flow = len(values), 1, self._flow_in(1, values.shape, t, dt)
-            while self._reaction.has_clock and pieces < _MOST_PIECES:
-                pieces *= 2
-                coarse, flow = flow, self._flow_in(pieces, values.shape, t, dt)
+            count, substeps, flow = len(values), 1, self._flow_in(1, values.shape, t, dt)
+            while self._reaction.has_clock and substeps < _MOST_SUBSTEPS:
+                substeps *= 2
+                coarse, flow = flow, self._flow_in(substeps, values.shape, t, dt)
                 allowed = 3 * self._tolerance * abs(flow).max(axis=(0, 1), initial=0)
                 if not anywhere(self._system.comm, (abs(flow - coarse) > allowed).any()):
                     break
@@ -64,19 +67,19 @@ class Kinetics(Scheme):
         *_, matrix, source = self._flow
         return np.einsum("ijn,jn->in", matrix, values) + has_data * source
 
-    def _flow_in(self, pieces: int, shape: tuple[int, ...], t: float, dt: float) -> NDArray:
+    def _flow_in(self, substeps: int, shape: tuple[int, ...], t: float, dt: float) -> NDArray:
         """For each node, the matrix of the step with the source as a last column.
 
-        Each piece has the rates of its middle. Unlike Rodas3, this is linear in u, as GMRES needs.
+        A substep has the rates of its middle. Unlike Rodas3, this is linear in u, as GMRES needs.
         """
         (count, nodes), zero = shape, np.zeros(shape)
         rates, flow = np.zeros((nodes, count + 1, count + 1)), np.eye(count + 1)
-        for middle in t + dt * (np.arange(pieces) + 0.5) / pieces:
+        for middle in t + dt * (np.arange(substeps) + 0.5) / substeps:
             rates[:, :count, :count] = self._reaction.jacobian(zero, middle, _ALL).transpose(
                 2, 0, 1
             )
             rates[:, :count, count] = self._reaction.rates(zero, middle, _ALL).T
-            flow = _expm(dt / pieces * rates) @ flow
+            flow = _expm(dt / substeps * rates) @ flow
         return flow[:, :count]
 
     def _integrate(self, values: NDArray, t: float, dt: float) -> None:
@@ -86,6 +89,8 @@ class Kinetics(Scheme):
             chunk = slice(start, start + _CHUNK)
             with np.errstate(all="ignore"):
                 self._integrate_chunk(values[:, chunk], chunk, t, dt, floor)
+        if np.isfinite(largest).all() and anywhere(self._system.comm, np.isnan(values).any()):
+            raise StepError("the reaction blows up or has no value at some nodes.")
 
     def _integrate_chunk(
         self, values: NDArray, chunk: slice, t: float, dt: float, floor: NDArray
@@ -110,7 +115,6 @@ class Kinetics(Scheme):
             if length.min() < 1e-14 * dt:
                 break
         values[:, active] = np.nan
-        self._system.failures.append("the reaction blows up or has no value at some nodes")
 
     def _rodas3(
         self, u: NDArray, t: NDArray, h: NDArray, nodes: NDArray | slice

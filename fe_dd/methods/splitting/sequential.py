@@ -1,6 +1,6 @@
 """One part after the other."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,8 +10,11 @@ from ufl.classes import Form
 
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data import Given
 from fe_dd.discrete.reaction import Reaction, is_nodal
+from fe_dd.discrete.subsystem import Subsystem
 from fe_dd.discrete.system import System
+from fe_dd.discrete.time_grids import Traces
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
 from fe_dd.methods.splitting.composite import Composite
@@ -19,6 +22,8 @@ from fe_dd.methods.splitting.kinetics import Kinetics
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.methods.theta import Theta
 from fe_dd.solvers.constraints import require_no_constraints
+
+_NO_BOUNDARY = Given(np.zeros(0, dtype=int), lambda t: np.zeros(0))
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,30 +63,26 @@ class SequentialSplitting:
         return description(self)
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        if system.terms is not system.problem.terms:
-            raise FeDDError("A splitting cannot be the scheme of another. Put both terms in part.")
+        if not system.has_summands:
+            raise FeDDError(
+                "A splitting cannot be the scheme of another. Put both terms in part, or take "
+                "Theta, ETD or SBP as the scheme."
+            )
         require_no_constraints(system, "SequentialSplitting")
         rest, part = rest_and_part(system.problem, self.part)
-        of_part = system.with_terms(system.problem.split(part))
+        of_part = system.summand(system.problem.split(part))
         moves_boundary = of_part.terms.is_pointwise
         if self.part_scheme is None and moves_boundary and is_nodal(system):
             second: Scheme = Kinetics(of_part, Reaction(system, part), float(self.tol))
         else:
-            if moves_boundary := moves_boundary and system.is_whole:
-                of_part = of_part.replaced(boundary=_NoBoundary(), block_of=0 * system.block_of)
+            if moves_boundary := moves_boundary and not isinstance(system, Subsystem):
+                of_part = replace(of_part, boundary=_NO_BOUNDARY, block_of=0 * system.block_of)
             scheme = self.part_scheme or self.rest_scheme
             second = scheme.build(of_part, None, dt / 2 if self.strang else dt)
-        of_rest = system.with_terms(system.problem.split(rest))
-        of_rest.boundary = boundary = _ShiftedBoundary(system, moves_boundary)  # type: ignore[assignment]
+        boundary = _ShiftedBoundary(system, moves_boundary)
+        of_rest = replace(system.summand(system.problem.split(rest)), boundary=boundary)
         first = self.rest_scheme.build(of_rest, None, dt)
         return _SequentialScheme(system, first, second, boundary, self.strang)
-
-
-class _NoBoundary:
-    dofs = np.zeros(0, dtype=int)
-
-    def values(self, t: float) -> NDArray:
-        return np.zeros(0)
 
 
 class _ShiftedBoundary:
@@ -90,10 +91,10 @@ class _ShiftedBoundary:
     def __init__(self, system: System, is_used: bool) -> None:
         self.is_used = is_used
         self._given, self.dofs = system.boundary, system.boundary.dofs
-        self.shift, self.middle, self.dt = np.zeros(len(self.dofs)), 0.0, 1.0
+        self.shifts = Traces(len(self.dofs))
 
     def values(self, t: float) -> NDArray:
-        return self._given.values(t) + 2 * (self.middle - t) / self.dt * self.shift
+        return self._given.values(t) + self.shifts.at(t)
 
 
 class _SequentialScheme(Composite):
@@ -118,12 +119,18 @@ class _SequentialScheme(Composite):
             u.array[dofs] = start = self._given.values(t)
             part.step(u, t, dt / 2)
             if shifted.is_used:
-                shifted.shift, shifted.middle, shifted.dt = u.array_r[dofs] - start, t + dt / 2, dt
+                shifted.shifts.give(
+                    t + np.array([0, dt]), np.outer([1, -1], u.array_r[dofs] - start)
+                )
             else:
                 u.array[dofs] = start
             rest.step(u, t, dt)
             part.step(u, t + dt / 2, dt / 2)
         u.array[dofs] = self._given.values(t + dt)
+
+    def change_dt(self, dt: float) -> bool:
+        rest, part = self._schemes.values()
+        return rest.change_dt(dt) and part.change_dt(dt / 2 if self._strang else dt)
 
     def carry_on(self, history: History, growth: float) -> None:
         for name, scheme in self._schemes.items():

@@ -11,7 +11,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import fe_dd as dd
-from fe_dd.discrete.system import System
+from fe_dd.discrete.system import discretise
 
 
 @pytest.mark.parametrize("kind", ["rectangles", "triangles"])
@@ -109,9 +109,7 @@ def test_changes_between_steps_take_effect(kind):
 def test_history_continues_a_run_exactly(kind):
     model, dt = Darcy(mesh_of(kind)).roughen(), 1e-3
     first, second = (
-        dd.ExplicitFlux(time_order=2).build(
-            System(model.problem, None, None), subdomains(model.mesh), dt
-        )
+        dd.ExplicitFlux(time_order=2).build(discretise(model.problem), subdomains(model.mesh), dt)
         for _ in range(2)
     )
     with model.u.dat.vec_ro as start:

@@ -7,7 +7,7 @@ from support import CHECKOUT
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.system import System
+from fe_dd.discrete.system import discretise
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.differences import Differences
 from fe_dd.methods.interface_system.elements import Elements
@@ -78,7 +78,7 @@ def coupled_system(case, space_order):
     parts = dd.Decomposition.from_tags(case.mesh)
     arguments = case.V, parts, BrokenSpace(case.V, parts)
     space = Differences(*arguments, space_order) if space_order else Elements(*arguments)
-    return space.broken, broken_system(System(case.problem, None, None), space)
+    return space.broken, broken_system(discretise(case.problem), space)
 
 
 def dense(matrix):

@@ -5,7 +5,7 @@ from support import Heat, by_position, distance, orders, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.system import System
+from fe_dd.discrete.system import discretise
 
 
 def errors_in_time(problem, exact, method, steps, until=1.0):
@@ -94,9 +94,9 @@ def test_slab_equals_the_whole_space_time_system(method, jump):
     k = 1 + conditional(t > 0.07, jump, 0) if jump else Constant(1)
     problem = dd.Problem(Dt(u) * v * dx + (k * diffusion(u, v) + u.dx(0) * v) * dx, u, t)
     u.dat.data[:] = start = np.random.default_rng(0).normal(size=V.dim())
-    scheme = method.build(System(problem, None, None), None, 0.1)
+    scheme = method.build(discretise(problem), None, 0.1)
     with u.dat.vec_ro as vector:
-        scheme.step(vector.copy(), 0.0, 0.1)
+        result = scheme.step(vector.copy(), 0.0, 0.1)
 
     time, size = method.operator, V.dim()
     penalty = np.eye(len(time.nodes))[0] / time.weights[0]
@@ -107,7 +107,7 @@ def test_slab_equals_the_whole_space_time_system(method, jump):
         rows = slice(i * size, (i + 1) * size)
         whole[rows, rows] += dense((k * diffusion(w, v) + w.dx(0) * v) * dx)
     expected = np.linalg.solve(whole, np.kron(penalty, mass @ start) / 0.1)
-    assert abs(np.concatenate([x.array_r for x in scheme.node_values]) - expected).max() < 1e-10
+    assert abs(np.concatenate([x.array_r for x in result.node_values]) - expected).max() < 1e-10
 
 
 @pytest.mark.parallel([2, 3])

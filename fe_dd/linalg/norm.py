@@ -1,0 +1,87 @@
+"""Measures vectors field by field, so that the units of one field never hide another."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import fetch, row_numbers
+
+
+class Norm:
+    """The layout of a distributed vector, and the sizes of its fields. All calls are collective.
+
+    Parameters
+    ----------
+    fields
+        The field of each of this rank's entries. Each component of a vector counts as a field.
+    count
+        The number of fields.
+
+    Attributes
+    ----------
+    lengths
+        The entries of each field, on all ranks.
+    """
+
+    def __init__(self, fields: NDArray, count: int, comm: MPI.Intracomm) -> None:
+        self.fields, self.count, self.comm = fields, count, comm
+        self.lengths = reduced(comm, np.bincount(fields, minlength=count))
+
+    def __call__(self, vector: PETSc.Vec | NDArray) -> NDArray:
+        """The root mean square of each field."""
+        with np.errstate(over="ignore"):
+            squares = [part @ part for part in self._parts(vector)]
+        return np.sqrt(reduced(self.comm, squares) / np.maximum(self.lengths, 1))
+
+    def largest(self, vector: PETSc.Vec | NDArray) -> NDArray:
+        """The largest magnitude in each field. NaN counts as infinite."""
+        ends = np.array([(p.max(initial=0), -p.min(initial=0)) for p in self._parts(vector)])
+        return reduced(self.comm, np.where(np.isnan(ends), np.inf, ends).max(axis=1), MPI.MAX)
+
+    def zeros(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI((len(self.fields), self.lengths.sum()), comm=self.comm)
+
+    def on(self, fields: NDArray, comm: MPI.Intracomm | None = None) -> Self:
+        """The same fields in another layout."""
+        return type(self)(fields, self.count, comm or self.comm)
+
+    def fields_at(self, positions: NDArray) -> NDArray:
+        """The fields of some entries, by their global positions."""
+        if self.count == 1:
+            return np.zeros(len(positions), self.fields.dtype)
+        return fetch(self.fields, positions, self.comm)
+
+    def row_sums(self, rows: csr_array) -> NDArray:
+        """For each of this rank's rows of a matrix, the sum of its magnitudes in each field."""
+        if self.count == 1:
+            return abs(rows).sum(axis=1)[:, None]
+        places = row_numbers(rows) * np.int64(self.count) + self.fields_at(rows.indices)
+        sums = np.bincount(places, abs(rows.data), rows.shape[0] * self.count)
+        return sums.astype(float).reshape(-1, self.count)
+
+    def _parts(self, vector: PETSc.Vec | NDArray) -> list[NDArray]:
+        values = vector if isinstance(vector, np.ndarray) else vector.array_r
+        return [values[member] for member in self._members]
+
+    @cached_property
+    def _members(self) -> list[NDArray | slice]:
+        """Evenly spaced entries become slices, which need no copy."""
+        members: list[NDArray | slice] = []
+        for field in range(self.count):
+            (places,) = np.nonzero(self.fields == field)
+            gaps = np.diff(places)
+            is_even = len(gaps) and gaps.min() == gaps.max()
+            members.append(slice(places[0], places[-1] + 1, gaps[0]) if is_even else places)
+        return members
+
+
+def relative(sizes: NDArray, scales: NDArray) -> float:
+    """The largest ratio of the two, over the fields that have a scale."""
+    with np.errstate(all="ignore"):
+        return float(np.max(sizes[scales > 0] / scales[scales > 0], initial=0))

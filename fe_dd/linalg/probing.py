@@ -1,0 +1,66 @@
+"""Finds properties of a matrix from its products with random vectors, one field at a time."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.parallel import anywhere
+
+Product = Callable[[PETSc.Vec, PETSc.Vec], object]  # writes into its second argument
+
+
+def noise(norm: Norm, factor: NDArray | float = 1.0) -> PETSc.Vec:
+    """Numbers between 1 and 2 times a factor, the same in every run."""
+    vector, random = norm.zeros(), np.random.default_rng(norm.comm.rank)
+    vector.array[:] = factor * random.uniform(1, 2, len(norm.fields))
+    return vector
+
+
+def products(
+    multiply: Product, norm: Norm, member: NDArray | bool = True
+) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+    """For each field, a vector with noise on its unknowns in a mask, and the product."""
+    for field in range(norm.count):
+        x, product = noise(norm, member & (norm.fields == field)), norm.zeros()
+        multiply(x, product)
+        yield x, product
+
+
+def used_rows(multiply: Product, norm: Norm, columns: NDArray | bool = True) -> NDArray:
+    """The mask of the rows that have an entry in some columns."""
+    multiply(noise(norm, 1.0 * columns), product := norm.zeros())
+    return product.array_r != 0
+
+
+def only_diagonal(multiply: Product, norm: Norm, member: NDArray | bool = True) -> NDArray | None:
+    """The diagonal, if the rows and columns in a mask have no other entries beyond round-off."""
+    ones, diagonal = norm.zeros(), norm.zeros()
+    ones.array[:] = member
+    multiply(ones, diagonal)
+    for x, product in products(multiply, norm, member):
+        expected = diagonal.array_r * x.array_r
+        differs = member & ~(abs(product.array_r - expected) <= 1e-11 * abs(expected))
+        if anywhere(norm.comm, differs.any()):
+            return None
+    return diagonal.array_r.copy()
+
+
+def has_diagonal_block(matrix: PETSc.Mat, norm: Norm, member: NDArray) -> bool:
+    """Whether the rows and columns in a mask make a diagonal matrix with an inverse."""
+    diagonal = only_diagonal(matrix.mult, norm, member)
+    return diagonal is not None and not anywhere(norm.comm, (diagonal[member] == 0).any())
+
+
+def is_symmetric(matrix: PETSc.Mat, norm: Norm) -> bool:
+    """False too if the diagonal has a zero."""
+    diagonal = matrix.getDiagonal()
+    if not abs(diagonal).min()[1] > 0:
+        return False
+    for x, product in products(matrix.mult, norm):
+        matrix.multTranspose(x, transposed := norm.zeros())
+        if not (norm((product - transposed) / diagonal) <= 1e-13 * norm(product / diagonal)).all():
+            return False
+    return True

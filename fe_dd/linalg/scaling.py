@@ -1,0 +1,55 @@
+"""Reads from a matrix how the sizes of its fields depend on each other."""
+
+from typing import Self
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.sparse import local_rows
+
+
+class Scaling:
+    """Olschowka and Neumaier's scaling, with a whole field in place of each unknown.
+
+    Each field is matched to the equation that determines it, so that the product of the matched
+    couplings is greatest. That choice does not depend on the units of fields or equations.
+
+    Parameters
+    ----------
+    row_sums
+        `Norm.row_sums` of the matrix.
+    """
+
+    def __init__(self, norm: Norm, row_sums: NDArray) -> None:
+        self.row_sums = row_sums
+        couplings = np.nan_to_num(np.transpose([norm(sums) for sums in row_sums.T]), posinf=0)
+        with np.errstate(divide="ignore"):
+            self._equations = linear_sum_assignment(np.minimum(-np.log(couplings.T), 1e6))[1]
+        matched = couplings[self._equations]
+        self._pivots = np.where(matched.diagonal() > 0, matched.diagonal(), np.inf)
+        self._gains = matched / self._pivots[:, None]
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat, norm: Norm, free: NDArray | bool = True) -> Self:
+        """From the rows of a matrix that are in a mask."""
+        return cls(norm, np.where(np.c_[free], norm.row_sums(local_rows(matrix)), 0))
+
+    def scales(self, sizes: NDArray | float = 1.0, rhs: NDArray | None = None) -> NDArray:
+        """The size of each field, or the size that the other terms of its equation could give it.
+
+        Round-off in a field is relative to this, even if the field itself is zero.
+        """
+        scales = sizes + np.zeros(len(self._pivots))
+        if rhs is not None:
+            scales = np.maximum(scales, rhs[self._equations] / self._pivots)
+        for _ in range(len(scales) - 1):
+            scales = np.maximum(scales, (self._gains * scales).max(axis=1))
+        return scales
+
+    def weights(self, scales: NDArray) -> NDArray:
+        """The factor on each row that brings its terms to size one, or zero if it has none."""
+        terms = self.row_sums @ scales
+        return np.divide(1, terms, out=np.zeros_like(terms), where=terms > 1e-300)

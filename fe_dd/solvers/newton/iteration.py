@@ -1,0 +1,163 @@
+"""The callbacks of one run of SNES."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.errors import StepError
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.probing import Product
+from fe_dd.linalg.scaling import Scaling
+from fe_dd.solvers.guess import Guess
+from fe_dd.solvers.newton.convergence import Convergence
+
+Solve = Callable[[PETSc.Vec, PETSc.Vec, NDArray], None]  # as `BlockSolver.solve`
+
+_PREDICTED = 0.01  # the share of the residual that earlier ones must explain
+_ABSENT = 1e-100  # the weight of a field that nothing has moved yet, so that it has no scale
+
+
+class Linearisation(NamedTuple):
+    """A Jacobian, factored.
+
+    Attributes
+    ----------
+    products
+        With the Jacobian and with its transpose.
+    lagged
+        A cheaper `solve` for later equations, for which this Jacobian is inexact anyway.
+    """
+
+    solve: Solve
+    scaling: Scaling
+    products: tuple[Product, ...]
+    lagged: Solve | None = None
+
+
+class Equation(NamedTuple):
+    """defect(x) = 0 in the free unknowns.
+
+    Attributes
+    ----------
+    linearise
+        Gives the Jacobian of minus the defect at an iterate. Its second argument says whether
+        that must be exact, where a cheaper one could be had.
+    start, first
+        The first iterate, and its defect.
+    sizes
+        The norm of the whole state, of which x may be only a change.
+    """
+
+    defect: Product
+    linearise: Callable[[PETSc.Vec, bool], Linearisation]
+    start: PETSc.Vec
+    first: PETSc.Vec
+    sizes: NDArray
+    norm: Norm
+    free: NDArray
+
+
+class Iteration:
+    """SNES sees each equation, and each field of the change z in x, scaled to size one.
+
+    So its line searches and trust regions do not depend on units. This object is also its matrix
+    and its preconditioner.
+
+    Parameters
+    ----------
+    jacobian
+        An old one, which is kept for as long as it serves if `lags`.
+
+    Attributes
+    ----------
+    failure
+        Why a linear solve has failed, if one has.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        convergence: Convergence,
+        jacobian: Linearisation | None,
+        lags: bool,
+        guess: Guess | None,
+    ) -> None:
+        self._equation, self.convergence, self._lags, self._guess = (
+            equation,
+            convergence,
+            lags,
+            guess,
+        )
+        self._x, self._defect = equation.start.copy(), equation.first.copy()
+        self.z, self._work = equation.norm.zeros(), equation.norm.zeros()
+        self._is_start, self._is_exact, self._has_linearised = True, False, False
+        self.failure, self.has_guessed = "", False
+        self.jacobian = jacobian or self._linearise()
+        norm, scaling = equation.norm, self.jacobian.scaling
+        scales = scaling.scales(equation.sizes, norm(equation.first))
+        self._scales = np.where(scales > 0, scales, 1 / _ABSENT)
+        self._columns, self._rows = self._scales.take(norm.fields), scaling.weights(scales)
+        self._rows[self._rows == 0] = _ABSENT
+
+    def change(self) -> PETSc.Vec:
+        np.multiply(self.z.array_r, self._columns, out=self._work.array)
+        return self._work
+
+    def function(self, _: PETSc.SNES, z: PETSc.Vec, out: PETSc.Vec) -> None:
+        if not self._is_start:
+            self._equation.defect(self._moved_by(z), self._defect)
+            np.copyto(self._defect.array, 0, where=~self._equation.free)
+        self._is_start = False
+        with np.errstate(all="ignore"):
+            np.multiply(self._defect.array_r, self._rows, out=out.array)
+
+    def update_jacobian(self, _: PETSc.SNES, z: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        if not self._is_exact and (self.convergence.needs_jacobian or not self._lags):
+            self._moved_by(z)
+            self.jacobian = self._linearise()
+
+    def test(self, snes: PETSc.SNES, *_: object) -> int:
+        moved = self._scales * self._equation.norm(snes.getSolution())
+        return self.convergence.test(snes, self._defect, moved, self.jacobian.scaling)
+
+    def apply(self, _: PETSc.PC, scaled: PETSc.Vec, z: PETSc.Vec) -> None:
+        rhs, guess, self._guess = self._work, self._guess, None
+        np.divide(scaled.array_r, self._rows, out=rhs.array)
+        if guess and guess.fill(rhs, z) < _PREDICTED:
+            self.has_guessed = True
+        else:
+            z.set(0)
+            try:
+                self.jacobian.solve(rhs, z, self._equation.sizes)
+            except StepError as error:  # an exception would leave SNES's vectors locked
+                self.failure, z.array[:] = str(error), np.nan
+            self.convergence.note(z, self._is_exact)
+        self._is_exact = False
+        z.array[:] /= self._columns
+
+    def mult(self, _: PETSc.Mat, z: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._multiply(self.jacobian.products[0], z, self._columns, out, self._rows)
+
+    def multTranspose(self, _: PETSc.Mat, z: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._multiply(self.jacobian.products[1], z, self._rows, out, self._columns)
+
+    def _multiply(
+        self, product: Product, z: PETSc.Vec, before: NDArray, out: PETSc.Vec, after: NDArray
+    ) -> None:
+        self._work.array[:] = z.array_r * before * self._equation.free
+        product(self._work, out)
+        out.array[:] *= after * self._equation.free
+
+    def _moved_by(self, z: PETSc.Vec) -> PETSc.Vec:
+        """SNES solves for minus the change, since it is given the defect as its function."""
+        np.multiply(z.array_r, self._columns, out=self._x.array)
+        self._x.aypx(-1.0, self._equation.start)
+        return self._x
+
+    def _linearise(self) -> Linearisation:
+        must_be_exact = self._has_linearised or not self._lags
+        self._is_exact = self._has_linearised = True
+        return self._equation.linearise(self._x, must_be_exact)
