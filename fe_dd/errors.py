@@ -15,5 +15,9 @@ class NewtonError(StepError):
     """Newton's method has failed, which a shorter step may cure."""
 
 
+class SingularError(StepError):
+    """The equations do not determine u."""
+
+
 class FeDDWarning(UserWarning):
     """The run goes on, but its result may be poorer than the user expects."""

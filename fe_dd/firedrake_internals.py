@@ -24,6 +24,15 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     return update.__self__.source
 
 
+def basis_vectors(basis: fd.VectorSpaceBasis, size: int) -> list[np.ndarray]:
+    """This rank's values of each vector. `size` is their number, for the constant one."""
+    vectors = [np.ones(size)] if basis._constant else []
+    for function in basis._vecs:
+        with function.dat.vec_ro as values:
+            vectors.append(values.array_r.copy())
+    return vectors
+
+
 class FacetsBetween:
     """The interior facets across which a DG0 function jumps, as `dS(FacetsBetween.TAG)`.
 

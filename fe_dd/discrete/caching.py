@@ -11,7 +11,7 @@ from ufl.classes import Expr, Form
 
 from fe_dd.linalg.parallel import reduced
 from fe_dd.problem import Problem
-from fe_dd.problem.symbolic import terminals
+from fe_dd.problem.symbolic import coefficients, terminals
 
 T = TypeVar("T")
 
@@ -20,11 +20,11 @@ class Input:
     """A `Constant` or `Function` of the user's, with a copy of its last values.
 
     Values are compared because version counters miss writes through an array that the user kept,
-    and count writes that change nothing.
+    and count writes that change nothing. `total_change` adds up this rank's largest changes.
     """
 
     def __init__(self, source: fd.Constant | fd.Function) -> None:
-        self.source, self.version = source, 0
+        self.source, self.version, self.total_change = source, 0, 0.0
         self._seen = [array.copy() for array in self._arrays()]
 
     def _arrays(self) -> list[NDArray]:
@@ -34,6 +34,10 @@ class Input:
         return not all(map(np.array_equal, self._seen, self._arrays()))
 
     def accept(self) -> None:
+        pairs = zip(self._seen, self._arrays(), strict=True)
+        self.total_change += max(
+            np.nan_to_num(abs(a - b), posinf=0).max(initial=0) for a, b in pairs
+        )
         self._seen = [array.copy() for array in self._arrays()]
         self.version += 1
 
@@ -48,10 +52,8 @@ class Inputs:
         self.edits = 0
 
     def watch(self, items: Iterable[Expr | Form]) -> list[Input]:
-        found = set().union(*map(terminals, items), {self.problem.mesh.coordinates})
-        sources = [source for source in found if isinstance(source, fd.Constant | fd.Function)]
-        # All ranks must list their inputs in one order, and a set has none.
-        sources.sort(key=lambda source: (isinstance(source, fd.Constant), source.count()))
+        # All ranks must list their inputs in one order.
+        sources = coefficients([*items, self.problem.mesh.coordinates])
         return [self.of(source) for source in sources if source is not self.clock]
 
     def of(self, source: fd.Constant | fd.Function) -> Input:

@@ -42,7 +42,7 @@ class CellCoefficients:
 
     @cached_property
     def capacity(self) -> NDArray:
-        return self._probe(self._terms.mass, None, None)
+        return self._probe(self._terms.total_mass, None, None)
 
     @cached_property
     def diffusion(self) -> NDArray:

@@ -1,20 +1,24 @@
 """Diagonal mass matrices."""
 
 from dataclasses import replace
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from ufl.classes import Form
 
-from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.caching import Derived
+from fe_dd.discrete.nonlinear import Term
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import only_diagonal
-from fe_dd.linalg.sparse import diagonal_matrix
-from fe_dd.problem.symbolic import has_derivatives
+from fe_dd.linalg.sparse import diagonal_matrix, row_scaled
+from fe_dd.problem.symbolic import generic, has_derivatives
+from fe_dd.problem.terms import is_linear, jacobian
 
 
 def can_lump(form: Form) -> bool:
@@ -22,30 +26,91 @@ def can_lump(form: Form) -> bool:
 
 
 def lumped(system: System, method: str) -> System:
-    """The system with the row sums of its mass matrix, where those keep the element's order."""
-    form = system.terms.mass
-    if not can_lump(form) and only_diagonal(system.mass.at(system.start).mult, system.norm) is None:
+    """The system with the row sums of M, C and a linear H, where those keep the element's order."""
+    problem, terms, assembler = system.problem, system.terms, system.assembler
+
+    def is_diagonal(form: Form) -> bool:
+        return only_diagonal(assembler.matrix(form).at(system.start).mult, system.norm) is not None
+
+    pattern, slopes = (
+        generic(form, problem.state, problem.clock)
+        for form in (terms.total_mass, jacobian(terms.stored, problem.state))
+    )
+    if not can_lump(pattern) and not is_diagonal(pattern):
         raise FeDDError(
             f"{method} needs a diagonal mass matrix, and lumping this one would lose accuracy. "
             "It lumps plain Dt(u) terms on degree 1 elements, on quadrilaterals and hexahedra, "
             'and on KMV elements: use FunctionSpace(mesh, "KMV", p) for higher degree on '
             "triangles and tetrahedra. Theta takes any mass matrix."
         )
-    trial = form.arguments()[1]
-    sums = system.assembler.vector(
-        ufl.replace(form, {trial: fd.Constant(np.ones(trial.ufl_shape))})
+    stored, mass = system.stored, system.mass
+    if stored and not is_diagonal(slopes):
+        if not is_linear(terms.stored, problem.state):
+            raise FeDDError(
+                f"{method} needs a lumped storage term. Take the one with Dt over "
+                'dx(scheme="KMV", degree=p) for elements of degree p, or use Theta.'
+            )
+        stored = _LumpedStorage(stored, system)
+    if not terms.mass.empty():
+        trial = terms.mass.arguments()[1]
+        sums = assembler.vector(
+            ufl.replace(terms.mass, {trial: fd.Constant(np.ones(trial.ufl_shape))})
+        )
+        mass = Derived([sums], partial(_diagonal, system, method))
+    capacity = system.capacity and _LumpedCapacity(system.capacity, system)
+    return replace(
+        system,
+        mass=mass,
+        stored=stored,
+        capacity=capacity,
+        storage_pattern=system.storage_pattern if stored or capacity else mass,
     )
 
-    def checked() -> PETSc.Mat:
-        diagonal = sums.at(float(system.problem.clock)).array_r
-        if anywhere(system.comm, (diagonal[system.free] <= 0).any()):
-            raise FeDDError(
-                f"{method} needs a positive factor on Dt(u) everywhere, and F has a zero or "
-                "negative one in places. Theta can solve equations without a time derivative."
-            )
-        return diagonal_matrix(diagonal, system.comm)
 
-    return replace(system, mass=Cached(system.assembler.inputs, [form], checked))
+def require_positive(system: System, method: str, diagonal: NDArray) -> None:
+    if anywhere(system.comm, (diagonal[system.free] <= 0).any()):
+        raise FeDDError(
+            f"{method} needs a positive factor on Dt(u) everywhere, and F has a zero or "
+            "negative one in places. Theta can solve equations without a time derivative."
+        )
+
+
+def _diagonal(system: System, method: str, sums: PETSc.Vec) -> PETSc.Mat:
+    if not (system.stored or system.capacity):
+        require_positive(system, method, sums.array_r)
+    return diagonal_matrix(sums.array_r, system.comm)
+
+
+class _Lumped:
+    def __init__(self, term: Term, system: System) -> None:
+        self._term, self._comm = term, system.comm
+        self._ones, self._zeros, self._sums = (system.zeros() for _ in range(3))
+        self._ones.set(1.0)
+
+    def _evaluated(self, t: float, *states: PETSc.Vec) -> NDArray:
+        self._sums.set(0)
+        self._term.add_to(self._sums, 1.0, t, *states)
+        return self._sums.array_r.copy()
+
+
+class _LumpedStorage(_Lumped):
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        offset, at_one = (self._evaluated(t, state) for state in (self._zeros, self._ones))
+        out.array[:] += scale * (offset + (at_one - offset) * states[0].array_r)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        offset, at_one = (self._evaluated(t, state) for state in (self._zeros, self._ones))
+        return diagonal_matrix(at_one - offset, self._comm)
+
+
+class _LumpedCapacity(_Lumped):
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        out.array[:] += scale * self._evaluated(t, states[0], self._ones) * states[1].array_r
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        if of:
+            return diagonal_matrix(self._evaluated(t, states[0], self._ones), self._comm)
+        return row_scaled(self._term.jacobian(t, states[0], self._ones), states[1].array_r)
 
 
 def _lumps_well(mass: Form) -> bool:

@@ -1,6 +1,7 @@
 """Terms that are nonlinear in u."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,65 +15,78 @@ from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import same_time
 from fe_dd.linalg.parallel import reduced
 from fe_dd.problem.symbolic import terminals
+from fe_dd.problem.terms import jacobian
 
 _KEPT = 3  # a step asks again for the term at its start, at its guess and at its end
 
 
 class Term(Protocol):
-    """A vector N(u, t)."""
+    """A vector that depends on the time and on one or more states, such as N(t, u)."""
 
-    def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
-        """out += scale N(u, t)."""
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        """out += scale N(t, states)."""
 
-    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
-        """A new matrix."""
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        """A new matrix: the derivative with respect to one of the states."""
 
 
 @dataclass
 class _Evaluation:
-    state: PETSc.Vec
+    states: list[PETSc.Vec]
     values: PETSc.Vec
     t: float = math.nan
     edits: int = 0
 
-    def is_for(self, u: PETSc.Vec, t: float, edits: int) -> bool:
-        mine, given = self.state.array_r, u.array_r
+    def is_for(self, states: Sequence[PETSc.Vec], t: float, edits: int) -> bool:
+        pairs = [(a.array_r, b.array_r) for a, b in zip(self.states, states, strict=True)]
         is_close = edits == self.edits and same_time(t, self.t)
-        return is_close and all(np.array_equal(mine[::k], given[::k]) for k in (101, 1))
+        return is_close and all(np.array_equal(a[::k], b[::k]) for k in (101, 1) for a, b in pairs)
 
 
 class AssembledTerm:
-    """The `Term` of a form and its Jacobian, in which `Problem.state` stands for u."""
+    """The `Term` of a form in which `Problem.state` stands for the first state.
 
-    def __init__(self, assembler: Assembler, form: Form, jacobian: Form) -> None:
-        self._assembler, self._state = assembler, fd.Function(assembler.space)
-        self._clock, own = assembler.inputs.clock, {assembler.problem.state: self._state}
-        self._assemble = assembler.vector_assembler(ufl.replace(form, own))
-        self._differentiate = assembler.matrix_assembler(ufl.replace(jacobian, own))
+    If the form has a trial function, that stands for a second one.
+    """
+
+    def __init__(self, assembler: Assembler, form: Form) -> None:
+        self._assembler, self._form, self._clock = assembler, form, assembler.inputs.clock
+        trials = form.arguments()[1:]
+        self._states = [fd.Function(assembler.space) for _ in range(1 + len(trials))]
+        self._own = dict(zip([assembler.problem.state, *trials], self._states, strict=True))
+        self._assemble = assembler.vector_assembler(ufl.replace(form, self._own))
+        self._derivatives: dict[int, Callable[[], PETSc.Mat]] = {}
         assembler.inputs.watch([form])
         self._has_clock, zeros = self._clock in terminals(form), assembler.norm.zeros
-        self._recent = [_Evaluation(zeros(), zeros()) for _ in range(_KEPT)]
+        self._recent = [_Evaluation([zeros() for _ in self._own], zeros()) for _ in range(_KEPT)]
 
-    def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
         stamp = t * self._has_clock, self._assembler.inputs.edits
-        differs = [int(not one.is_for(u, *stamp)) for one in self._recent]
+        differs = [int(not one.is_for(states, *stamp)) for one in self._recent]
         (known,) = np.nonzero(reduced(self._assembler.norm.comm, differs) == 0)
         evaluation = self._recent.pop(known[0] if len(known) else -1)
         self._recent.insert(0, evaluation)
         if not len(known):
             evaluation.t = math.nan  # in case the assembly is interrupted
             with self._assembler.counted():
-                self._set(u, t)
+                self._set(t, states)
                 self._assemble(evaluation.values)
-            u.copy(evaluation.state)
+            for state, kept in zip(states, evaluation.states, strict=True):
+                state.copy(kept)
             evaluation.t, evaluation.edits = stamp
         out.axpy(scale, evaluation.values)
 
-    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        if of not in self._derivatives:
+            (state, first), *others = self._own.items()
+            form = self._form if of else jacobian(ufl.replace(self._form, dict(others)), state)
+            form = ufl.replace(form, {state: first})
+            self._derivatives[of] = self._assembler.matrix_assembler(form)
         with self._assembler.counted():
-            self._set(u, t)
-            return self._differentiate()
+            self._set(t, states)
+            return self._derivatives[of]()
 
-    def _set(self, u: PETSc.Vec, t: float) -> None:
-        self._assembler.write(u, self._state)
+    def _set(self, t: float, states: Sequence[PETSc.Vec]) -> None:
+        for state, function in zip(states, self._states, strict=True):
+            self._assembler.write(state, function)
         self._clock.assign(t)

@@ -19,7 +19,7 @@ from fe_dd.problem.symbolic import is_uniform, terminals, with_fixed_quadrature
 def is_nodal(system: System) -> bool:
     """Whether all components of u have the same nodes, and those make a quadrature rule."""
     elements = {_scalar_element(part.ufl_element()) for part in system.problem.fields}
-    return len(elements) == 1 and can_lump(system.terms.mass)
+    return len(elements) == 1 and can_lump(system.terms.total_mass)
 
 
 def _scalar_element(element: fd.FiniteElement) -> fd.FiniteElement:
@@ -62,8 +62,10 @@ class Reaction:
             for integral in form.integrals()
             for pair in self._products(integral, {u: ufl.as_tensor(as_u) if u.ufl_shape else as_u})
         )
-        trial = system.terms.mass.arguments()[1]
-        self._mass = self._assembler.vector(ufl.replace(system.terms.mass, {trial: self._ones}))
+        trial = system.terms.total_mass.arguments()[1]
+        self._mass = self._assembler.vector(
+            ufl.replace(system.terms.total_mass, {trial: self._ones})
+        )
         self._weights = [self._assembler.vector(f) for f in products.values()]
         self._assembler.inputs.watch(products)
         leaves = [*self._species, problem.clock, *self._fields]

@@ -1,6 +1,6 @@
 """A system restricted to overlapping blocks, each with its own copy of the unknowns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
+from ufl.classes import Form
 
 from fe_dd.discrete.caching import Cached, Derived
 from fe_dd.discrete.data import MappedLoad, Rule, Source
@@ -16,7 +17,6 @@ from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.sparse import as_indices, fetch, from_rows, local_rows
-from fe_dd.problem import Terms
 
 
 class Stack:
@@ -47,25 +47,31 @@ class Stack:
         self._block_of = np.where(solved & is_free, blocks.numbers, -1)
         self.receivers = np.flatnonzero(is_free & (~solved | robin))
         self.traces = Traces(len(self.receivers))
-        self._mass = Derived([whole.mass], blocks.diagonal_of)
+        self._mass = self._stacked(whole.mass)
         self._boundary = _Boundary(self, ~is_free, self._block_of < 0)
 
     def system(self, whole: System, transmission: Cached[PETSc.Mat] | None) -> "Subsystem":
         """The whole system or a summand of it. A transmission matrix C adds C (u - trace) to R."""
-        operator = Derived([whole.operator], self.blocks.diagonal_of)
+        operator = self._stacked(whole.operator)
         if transmission:
             operator = Derived([operator, transmission], lambda a, c: a - c)
+        shared = whole.storage_pattern is whole.mass
         return Subsystem(
-            whole.assembler,
-            whole.options,
-            whole.terms,
-            self.blocks.norm,
+            assembler=whole.assembler,
+            options=whole.options,
+            terms=whole.terms,
+            norm=self.blocks.norm,
             mass=self._mass,
+            stored=whole.stored and _Term(self, whole.stored, whole.is_linear),
+            capacity=whole.capacity and _Term(self, whole.capacity),
+            storage_pattern=self._mass if shared else self._stacked(whole.storage_pattern),
             operator=operator,
             nonlinear=whole.nonlinear and _Term(self, whole.nonlinear),
             load=_Load(self, whole, transmission),
             boundary=self._boundary,
+            jumps=whole.jumps,
             block_of=self._block_of,
+            null_vectors=np.zeros((0, len(self._block_of))),
             has_summands=whole.has_summands,
             stack=self,
             transmission=transmission,
@@ -77,23 +83,30 @@ class Stack:
         used = np.unique(self._colours[: len(self.blocks.sizes)][self.blocks.sizes > 0])
         return [Selection(self, self._colours[self.blocks.numbers] == colour) for colour in used]
 
+    def _stacked(self, matrix: Cached[PETSc.Mat]) -> Cached[PETSc.Mat]:
+        return Derived([matrix], self.blocks.diagonal_of)
+
     def background(self) -> PETSc.Vec:
         """A global vector with values at which the form is defined, for outside the blocks."""
         with self.whole.problem.u.dat.vec_ro as u:
             return u.copy(self.whole.zeros())
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Subsystem(System):
     """The equations on a `Stack`. Any unsplit scheme can run on them."""
 
     stack: Stack
     transmission: Cached[PETSc.Mat] | None
 
-    def summand(self, terms: Terms) -> "Subsystem":
+    @property
+    def whole(self) -> System:
+        return self.stack.whole
+
+    def summand(self, form: Form) -> "Subsystem":
+        part = self.whole.summand(form)
         # Of the parts of an operator, the one with the derivatives is the one that transmits.
-        transmission = None if terms.is_pointwise else self.transmission
-        return self.stack.system(self.stack.whole.summand(terms), transmission)
+        return self.stack.system(part, None if part.terms.is_pointwise else self.transmission)
 
     def on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
         for colour in self.stack.colours:
@@ -160,25 +173,34 @@ class _Load(Source):
 
 
 class _Term:
-    """Firedrake assembles on the whole mesh, so blocks that overlap take turns."""
+    """Firedrake assembles on the whole mesh, so blocks that overlap take turns.
 
-    def __init__(self, stack: Stack, whole: Term) -> None:
-        self._stack, self._whole = stack, whole
-        self._state, self._values = stack.background(), stack.whole.zeros()
+    The constant part of an affine term is data, which some sweeps leave out.
+    """
 
-    def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
+    def __init__(self, stack: Stack, whole: Term, is_affine: bool = False) -> None:
+        self._stack, self._whole, self._is_affine = stack, whole, is_affine
+        self._states, self._values = [stack.background(), stack.whole.zeros()], stack.whole.zeros()
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
         for colour in self._stack.colours:
-            colour.write(u, self._state)
             self._values.set(0)
-            self._whole.add_to(self._values, scale, self._state, t)
+            self._whole.add_to(self._values, scale, t, *self._spread(colour, states))
+            if self._is_affine and not self._stack.traces.has_data:
+                self._whole.add_to(self._values, -scale, t, self._states[1])
             colour.read(self._values, out, add=True)
 
-    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         blocks = self._stack.blocks
         total = csr_array((len(blocks.dofs), blocks.sizes.sum()))
         for colour in self._stack.colours:
-            colour.write(u, self._state)
-            rows = local_rows(blocks.diagonal_of(self._whole.jacobian(self._state, t)))
+            matrix = self._whole.jacobian(t, *self._spread(colour, states), of=of)
+            rows = local_rows(blocks.diagonal_of(matrix))
             rows.data[~np.repeat(colour.mask, np.diff(rows.indptr))] = 0
             total = total + rows
         return from_rows(total, blocks.comm, len(blocks.dofs))
+
+    def _spread(self, colour: Selection, states: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
+        for stacked, whole in zip(states, self._states, strict=False):
+            colour.write(stacked, whole)
+        return self._states[: len(states)]

@@ -1,7 +1,7 @@
 """A problem after discretisation in space."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,29 +10,33 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsctools import flatten_parameters
+from ufl.classes import Form
 
 from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Cached, Inputs
+from fe_dd.discrete.caching import Cached, Derived, Inputs
 from fe_dd.discrete.data import Boundary, Load, Prescribed, Source
 from fe_dd.discrete.nonlinear import AssembledTerm, Term
+from fe_dd.discrete.switches import Jumps
 from fe_dd.discrete.unknowns import norm_of
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import used_rows
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.linalg.stats import Phases, Stats
 from fe_dd.problem import Problem, Terms
-from fe_dd.problem.symbolic import terminals
+from fe_dd.problem.symbolic import generic, terminals
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class System:
-    """The equations M u' = R(u, t) = b - A u - N(u), with u = g on the prescribed unknowns.
+    """The equations d/dt H(u, t) + (M + C(u)) u' = R(u, t) = b - A u - N(u), with u = g on the
+    prescribed unknowns.
 
-    Each of M, A, N, b and g may depend on time. Matrices and vectors cover all unknowns. A
-    summand of the form and a stack of subdomains are systems too.
+    Each term may depend on time, and most problems have neither H nor C. Matrices and vectors
+    cover all unknowns. A summand of the form and a stack of subdomains are systems too.
 
     Attributes
     ----------
@@ -42,13 +46,17 @@ class System:
         The layout of its vectors, which is that of `u.dat.vec` for the whole problem.
     mass, operator
         M and A: `mass.at(t)` is a PETSc matrix.
-    nonlinear
-        N, or None.
+    stored, capacity, nonlinear
+        H(u), C(u) u' and N(u), or None.
+    storage_pattern
+        A matrix that has entries wherever H' + M + C has any for some u.
     load, boundary
         b and g.
     block_of
         For each of this rank's unknowns, its block, or -1 if it is prescribed. Blocks are not
         coupled. The whole problem has one.
+    null_vectors
+        An orthonormal row for each direction in which the equations leave u open.
     has_summands
         Whether R is all of the user's form, so that `summand` can take it apart.
     """
@@ -58,12 +66,17 @@ class System:
     terms: Terms
     norm: Norm
     mass: Cached[PETSc.Mat]
+    stored: Term | None
+    capacity: Term | None
+    storage_pattern: Cached[PETSc.Mat]
     operator: Cached[PETSc.Mat]
     nonlinear: Term | None
     load: Source
     boundary: Prescribed
+    jumps: Jumps
     block_of: NDArray
-    has_summands: bool = field(default=True, kw_only=True)
+    null_vectors: NDArray
+    has_summands: bool
 
     @property
     def problem(self) -> Problem:
@@ -91,6 +104,35 @@ class System:
         """How often the user has changed a coefficient, a load or a boundary value."""
         return self.assembler.inputs.edits
 
+    @property
+    def whole(self) -> "System":
+        """The system on the whole mesh that this one was cut from, if it was."""
+        return self
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.nonlinear or self.terms.has_nonlinear_storage)
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether M and A are all that depends on u."""
+        return not (self.nonlinear or self.stored or self.capacity)
+
+    @cached_property
+    def algebraic(self) -> Cached[NDArray | None]:
+        """The mask of the free equations without a time derivative, or None if there are none."""
+
+        def find(pattern: PETSc.Mat) -> NDArray | None:
+            mask = self.free & ~used_rows(pattern.mult, self.norm)
+            return mask if anywhere(self.comm, mask.any()) else None
+
+        return Derived([self.storage_pattern], find)
+
+    @cached_property
+    def has_constraints(self) -> bool:
+        """Whether some equations have no time derivative at the start."""
+        return self.algebraic.at(self.start) is not None
+
     @cached_property
     def free(self) -> NDArray:
         """The mask of this rank's unknowns that are not prescribed."""
@@ -106,6 +148,14 @@ class System:
         """A + N' at the state that was last given to `assembler.linearise`, on the whole mesh."""
         return self.assembler.matrix(self.terms.linearised) if self.nonlinear else self.operator
 
+    @cached_property
+    def rate_pattern(self) -> Cached[PETSc.Mat]:
+        """A matrix that has entries wherever A + N' has any for some u, on the whole mesh."""
+        if not self.nonlinear and not self.operator.depends_on_time:
+            return self.operator
+        problem = self.problem
+        return self.assembler.matrix(generic(self.terms.linearised, problem.state, problem.clock))
+
     def zeros(self) -> PETSc.Vec:
         return self.norm.zeros()
 
@@ -115,7 +165,7 @@ class System:
 
     def without_rate(self, t: float) -> NDArray:
         """The mask of the equations that have no time derivative."""
-        return ~used_rows(self.mass.at(t).mult, self.norm)
+        return ~used_rows(self.storage_pattern.at(t).mult, self.norm)
 
     def rate(self, u: PETSc.Vec, t: float, out: PETSc.Vec, scale: float = 1.0) -> None:
         """out = scale R(u, t)."""
@@ -123,19 +173,30 @@ class System:
         out.scale(-scale)
         self.load.add_to(out, [(scale, t)])
         if self.nonlinear:
-            self.nonlinear.add_to(out, -scale, u, t)
+            self.nonlinear.add_to(out, -scale, t, u)
 
     def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
         """A + N'(u), which the caller must not change."""
         if not self.nonlinear:
             return self.operator.at(t)
-        return combination((1.0, self.operator.at(t)), (1.0, self.nonlinear.jacobian(u, t)))
+        return combination((1.0, self.operator.at(t)), (1.0, self.nonlinear.jacobian(t, u)))
+
+    def total_mass(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
+        """H'(u) + M + C(u), which the caller must not change."""
+        terms = [(1.0, self.mass.at(t))]
+        if self.stored:
+            terms.append((1.0, self.stored.jacobian(t, u)))
+        if self.capacity:
+            terms.append((1.0, self.capacity.jacobian(t, u, u, of=1)))
+        return combination(*terms) if len(terms) > 1 else terms[0][1]
+
+    def shifted_jacobian(self, u: PETSc.Vec, t: float, shift: float) -> PETSc.Mat:
+        return combination((shift, self.jacobian(u, t)), (1.0, self.total_mass(u, t)))
 
     def scaling(self, t: float, dt: float) -> Scaling:
         """How the fields depend on each other over a step, near the user's u."""
         with self.problem.u.dat.vec_ro as u:
-            matrix = combination((1.0, self.mass.at(t)), (dt, self.jacobian(u, t)))
-        return Scaling.of(matrix, self.norm)
+            return Scaling.of(self.shifted_jacobian(u, t, dt), self.norm)
 
     def remainder(
         self, before: PETSc.Vec, after: PETSc.Vec, slope: PETSc.Mat, t: float
@@ -144,13 +205,15 @@ class System:
         change = after - before
         out = slope @ change - self.operator.at(t) @ change
         if self.nonlinear:
-            self.nonlinear.add_to(out, -1.0, after, t)
-            self.nonlinear.add_to(out, 1.0, before, t)
+            self.nonlinear.add_to(out, -1.0, t, after)
+            self.nonlinear.add_to(out, 1.0, t, before)
         out.array[self.boundary.dofs] = 0
         return out
 
-    def summand(self, terms: Terms) -> Self:
-        """The same M and g, with the A, N and b of some of the terms."""
+    def summand(self, form: Form) -> Self:
+        """The same storage and g, with the R of a summand of the user's form."""
+        terms = self.problem.split(form, self.terms.is_conservative)
+        terms = replace(terms, has_nonlinear_storage=self.terms.has_nonlinear_storage)
         operator, nonlinear, load = _right_side(self.assembler, terms)
         part = replace(self, operator=operator, nonlinear=nonlinear, load=load)
         return replace(part, terms=terms, has_summands=False)
@@ -182,35 +245,63 @@ class Linearised(Cached[PETSc.Mat]):
 
 
 def discretise(
-    problem: Problem, parameters: Mapping[str, Any] | None = None, prefix: str | None = None
+    problem: Problem,
+    parameters: Mapping[str, Any] | None = None,
+    prefix: str | None = None,
+    is_conservative: bool = True,
 ) -> System:
-    """The whole problem, with PETSc's options for its solves."""
-    norm = norm_of(problem.u.function_space())
+    """The whole problem, with PETSc's options for its solves. See `Terms.is_conservative`."""
+    norm, terms = norm_of(problem.u.function_space()), problem.terms
+    if not (is_conservative or terms.stored.empty()):
+        terms = problem.split(problem.F, is_conservative)
     assembler = Assembler(Inputs(problem), norm, Phases(Stats()))
     dimension, parameters = problem.mesh.topological_dimension, flatten_parameters(parameters or {})
-    options = SolverOptions(dimension, parameters, prefix)
+    options, boundary = SolverOptions(dimension, parameters, prefix), Boundary(assembler)
     with problem.u.dat.vec_ro as u:
         assembler.linearise(u)
-    system = assembled(assembler, options, problem.terms, Boundary(assembler))
+    system = assembled(assembler, options, terms, boundary, Jumps(assembler, boundary))
     if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
         # Incomplete factors do badly on a field without a time derivative.
-        return replace(system, options=replace(options, budget=0.0))
-    return system
+        options = replace(options, budget=0.0)
+    return replace(system, options=options, null_vectors=problem.null_vectors)
 
 
 def assembled(
-    assembler: Assembler, options: SolverOptions, terms: Terms, boundary: Prescribed
+    assembler: Assembler, options: SolverOptions, terms: Terms, boundary: Prescribed, jumps: Jumps
 ) -> System:
     """The system of some forms, in one block."""
-    block_of = np.zeros(len(assembler.norm.fields), dtype=int)
+    problem, block_of = assembler.problem, np.zeros(len(assembler.norm.fields), dtype=int)
     block_of[boundary.dofs] = -1
-    mass, rest = assembler.mass_matrix(terms.mass), _right_side(assembler, terms)
-    return System(assembler, options, terms, assembler.norm, mass, *rest, boundary, block_of)
+    mass = pattern = assembler.mass_matrix(terms.mass)
+    if not (terms.stored.empty() and terms.capacity.empty()):
+        pattern = assembler.matrix(generic(terms.total_mass, problem.state, problem.clock))
+    operator, nonlinear, load = _right_side(assembler, terms)
+    return System(
+        assembler=assembler,
+        options=options,
+        terms=terms,
+        norm=assembler.norm,
+        mass=mass,
+        stored=_term(assembler, terms.stored),
+        capacity=_term(assembler, terms.capacity),
+        storage_pattern=pattern,
+        operator=operator,
+        nonlinear=nonlinear,
+        load=load,
+        boundary=boundary,
+        jumps=jumps,
+        block_of=block_of,
+        null_vectors=np.zeros((0, len(block_of))),
+        has_summands=True,
+    )
+
+
+def _term(assembler: Assembler, form: Form) -> Term | None:
+    return None if form.empty() else AssembledTerm(assembler, form)
 
 
 def _right_side(
     assembler: Assembler, terms: Terms
 ) -> tuple[Cached[PETSc.Mat], Term | None, Source]:
-    is_linear = terms.nonlinear.empty()
-    nonlinear = None if is_linear else AssembledTerm(assembler, terms.nonlinear, terms.jacobian)
-    return assembler.matrix(terms.operator), nonlinear, Load(assembler, terms.load)
+    operator = assembler.matrix(terms.operator)
+    return operator, _term(assembler, terms.nonlinear), Load(assembler, terms.load)

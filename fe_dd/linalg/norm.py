@@ -40,9 +40,16 @@ class Norm:
         return np.sqrt(reduced(self.comm, squares) / np.maximum(self.lengths, 1))
 
     def largest(self, vector: PETSc.Vec | NDArray) -> NDArray:
-        """The largest magnitude in each field. NaN counts as infinite."""
-        ends = np.array([(p.max(initial=0), -p.min(initial=0)) for p in self._parts(vector)])
-        return reduced(self.comm, np.where(np.isnan(ends), np.inf, ends).max(axis=1), MPI.MAX)
+        """The largest magnitude in each field."""
+        low, high = self.bounds(vector)
+        return np.maximum(np.maximum(high, -low), 0)
+
+    def bounds(self, vector: PETSc.Vec | NDArray) -> tuple[NDArray, NDArray]:
+        """The least and the greatest value of each field. NaN counts as infinite."""
+        parts = self._parts(vector)
+        ends = np.array([(-p.min(initial=np.inf), p.max(initial=-np.inf)) for p in parts]).T
+        low, high = reduced(self.comm, np.where(np.isnan(ends), np.inf, ends), MPI.MAX)
+        return -low, high
 
     def zeros(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((len(self.fields), self.lengths.sum()), comm=self.comm)

@@ -16,6 +16,8 @@ class Stats:
     ----------
     steps
         Completed time steps.
+    rejected
+        Steps, or parts of them, that were taken again in halves.
     iterations
         Outer iterations between subdomains. Zero for a method that does not iterate.
     linear_iterations
@@ -38,6 +40,7 @@ class Stats:
     """
 
     steps: int = 0
+    rejected: int = 0
     iterations: int = 0
     linear_iterations: int = 0
     factorisations: int = 0
@@ -54,7 +57,8 @@ class Stats:
 
     def __str__(self) -> str:
         sizes = self.block_sizes
-        rows: dict[str, Any] = {"steps": self.steps, "iterations": self.iterations or None}
+        rows: dict[str, Any] = {"steps": self.steps, "rejected": self.rejected or None}
+        rows["iterations"] = self.iterations or None
         if sizes:
             spread = f"{min(sizes):,}" + (f" to {max(sizes):,}" if min(sizes) < max(sizes) else "")
             rows["blocks"] = f"{len(sizes)} of {spread} unknowns"

@@ -41,11 +41,17 @@ class Scheme(ABC):
     nodes
         The times inside a step, as fractions of it, at which the scheme computes a solution.
         A scheme that has more than the end returns a `StepResult` from each step.
+    is_trapezoidal
+        Whether it averages the rates at both ends of a step. It can then ring, and needs a start
+        at which the algebraic equations hold.
+    lacks_multipliers
+        Whether the stepper has to find the unknowns of index 2, for them to have the full order.
     """
 
     fields: Sequence[fd.Function] = ()
     spaces: Sequence[fd.FunctionSpace] = ()
     nodes: Any = (1.0,)
+    is_trapezoidal = lacks_multipliers = False
 
     @abstractmethod
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
@@ -89,6 +95,9 @@ class Method(Protocol):
 
     Give it `is_unsplit = True` if its scheme uses the system alone, and not the mesh or the form.
     Then it can be the local scheme of `Schwarz`, and a scheme of `SequentialSplitting`.
+
+    With `is_conservative = True` it gets the system's H and C. Any other method gets them
+    expanded by the chain rule into M, A and b, which is possible only if they are linear.
     """
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
@@ -99,6 +108,10 @@ def node_values(scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> Sequence[P
     """Take a step, and give the solution at its nodes."""
     result = scheme.step(u, t, dt)
     return result.node_values if isinstance(result, StepResult) else (u,)
+
+
+def is_conservative(*methods: Method | None) -> bool:
+    return all(getattr(method, "is_conservative", False) for method in methods if method)
 
 
 def require_unsplit(role: str, method: object) -> None:

@@ -18,21 +18,22 @@ from fe_dd.solvers.stage import StageSolver
 class Theta:
     """The unsplit theta method: Crank-Nicolson for 1/2, backward Euler for 1.
 
-        M (u1 - u0) = dt theta (b - A u)(t1) + dt (1 - theta) (b - A u)(t0)
+        H(u1, t1) - H(u0, t0) = dt theta R(u1, t1) + dt (1 - theta) R(u0, t0)
 
     Parameters
     ----------
     theta
         From 1/2 to 1.
     damping
-        The number of start steps that are taken as two backward Euler half steps. Two of them
-        keep Crank-Nicolson from ringing after rough initial data.
+        The number of steps that are taken as two backward Euler half steps, at the start and
+        after each jump in the data. Two of them keep Crank-Nicolson from ringing.
     """
 
     theta: float = 0.5
     damping: int = 0
 
     is_unsplit: ClassVar[bool] = True
+    is_conservative: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         real("theta", self.theta, 0.5, 1)
@@ -50,23 +51,36 @@ def damped_step(solver: StageSolver, u: PETSc.Vec, t: float, dt: float) -> PETSc
     return halfway
 
 
+def steps_since_jump(system: System, taken: int, t: float, dt: float) -> int:
+    """The steps that count towards the damping, before the one from t is taken."""
+    where = system.jumps.within(t, dt)
+    # A jump late in a step is hardly damped by it.
+    return taken if where is None else 0 if where < 0.5 else -1
+
+
 class _ThetaScheme(Scheme):
     def __init__(self, system: System, theta: float, damping: int, dt: float) -> None:
-        self._theta, self._damping, self._taken = theta, damping, 0
+        self._system, self._theta, self._taken, self._edits = system, theta, 0, -1
         self._solver = StageSolver(system, unsplit := Unsplit(system))
-        self._constraints = Constraints(system)
-        if damping:
+        self.is_trapezoidal = self.lacks_multipliers = theta < 1
+        self._constraints = Constraints(system.whole, system.start) if theta < 1 else None
+        # Only backward Euler can find a start at which such constraints hold.
+        is_stuck = self._constraints is not None and not self._constraints.is_solvable
+        self._damping = max(damping, int(is_stuck))
+        if self._damping:
             self.nodes = (0.5, 1.0)
             self._solver.prepare(system.start, dt / 2)
         self._solver.prepare(system.start, dt, theta)
         system.stats.block_sizes = unsplit.blocks.sizes.tolist()
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
-        self._taken += 1
-        if self._taken <= self._damping:
-            return StepResult([damped_step(self._solver, u, t, dt), u])
-        if self._theta < 1:
-            self._constraints.restore(u, t)
+        if self._damping:
+            self._taken = steps_since_jump(self._system, self._taken, t, dt)
+        is_damped = self._taken < self._damping or not self._has_consistent_start(u, t)
+        self._taken, self._edits = self._taken + 1, self._system.edits
+        if is_damped:
+            halfway = damped_step(self._solver, u, t, dt)
+            return StepResult([halfway, u]) if self._damping else None
         halfway = u.copy() if self._damping else None
         self._solver.step(u, t, dt, self._theta)
         if halfway is None:
@@ -74,13 +88,21 @@ class _ThetaScheme(Scheme):
         halfway.axpby(0.5, 0.5, u)
         return StepResult([halfway, u])
 
+    def _has_consistent_start(self, u: PETSc.Vec, t: float) -> bool:
+        """`Schwarz` sees to the start of its subdomains."""
+        system, constraints = self._system, self._constraints
+        if not constraints or self._edits == system.edits or system.whole is not system:
+            return True
+        if constraints.equations is not system.algebraic.at(t):
+            self._constraints = constraints = Constraints(system, t)
+        return not constraints.is_solvable or constraints.restore(u, t)
+
     def change_dt(self, dt: float) -> bool:
         self._solver.linear.cache.expire()
         return True
 
     def reset(self) -> None:
-        self._taken = 0
-        self._constraints.reset()
+        self._taken, self._edits = 0, -1
 
     def history(self) -> History:
         return {"taken": min(self._taken, self._damping)}

@@ -17,7 +17,8 @@ from fe_dd.linalg.parallel import anywhere
 from fe_dd.mesh import tags_of
 from fe_dd.output.files import File, replacing, require_writable, writing
 from fe_dd.output.pictures import Picture
-from fe_dd.problem.problem import Problem, check_tags
+from fe_dd.problem import Problem
+from fe_dd.problem.checks import check_tags
 
 
 class Probes:

@@ -2,6 +2,7 @@
 
 from fe_dd.problem.time_derivative import Dt  # isort: skip
 
-from fe_dd.problem.problem import Problem, Terms
+from fe_dd.problem.problem import Problem
+from fe_dd.problem.terms import Terms
 
 __all__ = ["Dt", "Problem", "Terms"]

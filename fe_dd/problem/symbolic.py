@@ -1,7 +1,8 @@
 """Small operations on UFL expressions and forms."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -9,11 +10,82 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.classes import Argument, Expr, Form, Grad, Integral, Terminal, Zero
+from ufl.algorithms.traversal import iter_expressions
+from ufl.classes import (
+    GE,
+    GT,
+    LE,
+    LT,
+    Argument,
+    Condition,
+    Conditional,
+    Derivative,
+    Expr,
+    Form,
+    FormArgument,
+    GeometricQuantity,
+    Grad,
+    Integral,
+    Product,
+    Terminal,
+    Zero,
+)
+from ufl.corealg.traversal import unique_pre_traversal
 
 
 def terminals(item: Expr | Form) -> set[Terminal]:
     return extract_type(item, Terminal)
+
+
+def parts_of(item: Expr | Form | Integral, kind: Any) -> list[Any]:
+    """The subexpressions of a kind. Unlike a set, they come in the same order on all ranks."""
+    parts = (part for whole in iter_expressions(item) for part in unique_pre_traversal(whole))
+    return list(dict.fromkeys(part for part in parts if isinstance(part, kind)))
+
+
+def coefficients(items: Iterable[Expr | Form]) -> list[fd.Constant | fd.Function]:
+    """The `Constant`s and `Function`s, in the order in which they were made."""
+    found = set().union(*map(terminals, items))
+    sources = [source for source in found if isinstance(source, fd.Constant | fd.Function)]
+    return sorted(sources, key=lambda source: (isinstance(source, fd.Constant), source.count()))
+
+
+def is_of_time(expression: Expr) -> bool:
+    """Whether it is a scalar function of `Constant`s alone."""
+    if not isinstance(expression, Condition) and (
+        expression.ufl_shape or expression.ufl_free_indices
+    ):
+        return False
+    parts = parts_of(expression, FormArgument | GeometricQuantity | Derivative)
+    return all(map(is_uniform, parts))
+
+
+def switches_in(expression: Expr, t: Expr) -> list[Condition]:
+    """The comparisons that depend on the time, and not on the place."""
+    tests = parts_of(expression, LT | LE | GT | GE)
+    return [test for test in tests if t in terminals(test) and is_of_time(test)]
+
+
+def generic(form: Form, *variables: Expr) -> Form:
+    """A bilinear form with unrelated numbers for its factors that depend on some variables.
+
+    Its matrix has the entries that the form's own has for any values of these.
+    """
+    random = np.random.default_rng(0)
+
+    @cache
+    def changed(part: Expr) -> Expr:
+        inside = terminals(part)
+        if inside.isdisjoint(variables):
+            return part
+        is_factor = not any(isinstance(one, Argument) for one in inside)
+        if is_factor and not part.ufl_free_indices and not isinstance(part, Product):
+            return fd.Constant(random.uniform(1, 2, part.ufl_shape))
+        if isinstance(part, Conditional):
+            return changed(part.ufl_operands[1]) + np.pi * changed(part.ufl_operands[2])
+        return part._ufl_expr_reconstruct_(*map(changed, part.ufl_operands))
+
+    return map_form(lambda integral: changed(integral.integrand()), form)
 
 
 def is_uniform(terminal: Terminal) -> bool:

@@ -21,6 +21,7 @@ _SUPERNODAL_FROM = {2: 20_000, 3: 1500}  # up to here PETSc's own factors are fa
 _ITERATIVE_FROM = {2: 20_000, 3: 5000}
 _MULTIGRID_FROM = 30_000
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
+_FOR_ANY_MATRIX = {"preonly", "gmres", "fgmres", "bcgs", "lu", "ilu", "bjacobi", "asm"}
 _NEED_A_FORM = ("firedrake.", "irksome.")
 _PIVOTING = {
     "ksp_type": "preonly",
@@ -51,6 +52,12 @@ class Choice:
                 )
         self._is_positive = matrix.getDiagonal().min()[1] > 0
         self.is_definite = self._is_positive and is_symmetric(matrix, norm)
+
+    @property
+    def needs_symmetry(self) -> bool:
+        """Whether the solver may rely on it: it is ours for a definite matrix, or not known."""
+        kinds = (one for name, one in self._given.items() if name.endswith(("ksp_type", "pc_type")))
+        return self.is_definite or not _FOR_ANY_MATRIX.issuperset(kinds)
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -151,7 +158,12 @@ class Choice:
 
     def _build(self, defaults: Options) -> tuple[PETSc.KSP, OptionsManager]:
         options, matrix = self._options, self.matrix
-        manager = OptionsManager(defaults | dict(options.parameters), options.prefix)
+        parameters = defaults | dict(options.parameters)
+        # PETSc takes any pivot below 2e-14 for zero, whatever the units.
+        for prefix in ("", "sub_"):
+            if parameters.get(f"{prefix}pc_type") in ("lu", "ilu", "cholesky", "icc"):
+                parameters.setdefault(f"{prefix}pc_factor_zeropivot", 1e-200)
+        manager = OptionsManager(parameters, options.prefix)
         if options.block_size > 1 and "pc_factor_mat_ordering_type" in defaults:
             # PETSc's own triangular solves take half the time in block storage.
             matrix.setBlockSize(options.block_size)

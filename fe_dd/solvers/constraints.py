@@ -1,67 +1,88 @@
 """Equations without a time derivative."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, NewtonError, SingularError
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.probing import has_diagonal_block
-from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.linalg.probing import has_diagonal_block, used_rows
 from fe_dd.solvers.stage import Stage, StageSolver
 
 
 def require_no_constraints(system: System, method: str) -> None:
-    is_constraint = system.free & system.without_rate(system.start)
-    if anywhere(system.comm, is_constraint.any()):
+    if system.has_constraints:
         raise FeDDError(
             f"{method} needs Dt(u) in every equation, on the whole mesh. "
-            "Theta, ETD and SBP solve forms with equations that have none."
+            "Theta and SBP solve forms with equations that have none."
         )
 
 
 class Constraints:
-    """The free unknowns whose rows of M are zero, so that A u = b holds there at every instant.
+    """The algebraic equations of a whole system, and the unknowns that have no time derivative.
 
-    A scheme that averages two time levels would carry a violation along for ever.
+    Attributes
+    ----------
+    multipliers
+        The mask of the unknowns of index 2, such as the pressure of an incompressible flow, or
+        None. Only the time derivatives of the constraints fix them.
+    is_solvable
+        Whether the algebraic equations can be solved for those unknowns alone, as a flux law can.
+        In Biot's equations they cannot: a sudden load moves the unknowns under `Dt` as well.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._satisfied_at_edit: int | None = None
-        self._mass_version = 0
-
-    def reset(self) -> None:
-        self._satisfied_at_edit = None
-
-    def restore(self, u: PETSc.Vec, t: float) -> None:
-        """Solve for these unknowns, unless the last step has left them right."""
-        system = self._system
-        if self._satisfied_at_edit == system.edits:
+    def __init__(self, system: System, t: float) -> None:
+        self._system, self.equations = system, system.algebraic.at(t)
+        self.multipliers: NDArray | None = None
+        self.is_solvable = True
+        if self.equations is None:
             return
-        self._satisfied_at_edit = system.edits
-        system.mass.at(t)
-        if self._mass_version != system.mass.version:
-            self._mass_version, self._member = (
-                system.mass.version,
-                system.free & system.without_rate(t),
-            )
-            part = replace(system, block_of=np.where(self._member, system.block_of, -1))
-            self._solver = StageSolver(
-                part, lambda *given: BlockSolver(part, part.blocks(), given[0], given[2])
-            )
-        if not anywhere(system.comm, self._member.any()):
-            return
+        norm, rates = system.norm, system.rate_pattern.at(t)
+        unknowns = system.free & ~used_rows(system.storage_pattern.at(t).multTranspose, norm)
+        absent = unknowns & ~used_rows(rates.multTranspose, norm, self.equations)
+        if anywhere(system.comm, (unknowns != self.equations).any()):
+            self.is_solvable = False
+            self.multipliers = absent if anywhere(system.comm, absent.any()) else None
+        elif anywhere(system.comm, absent.any()) or self._is_singular(rates, t):
+            self.is_solvable, self.multipliers = False, unknowns
+
+    def restore(self, u: PETSc.Vec, t: float) -> bool:
+        """Solve the algebraic equations, if there are any and that is possible. Says whether."""
+        system, member = self._system, self.equations
+        if member is None or not self.is_solvable:
+            return member is None
         u.array[system.boundary.dofs] = system.boundary.values(t)
         operator, change = system.operator.at(t), system.zeros()
-        if system.nonlinear or not has_diagonal_block(operator, system.norm, self._member):
-            self._solver.solve(Stage(self._solver.system, u, t, 1.0, end=t), change)
-            u.axpy(1.0, change)
-        else:
-            u.array[self._member] = 0
+        if not system.nonlinear and has_diagonal_block(operator, system.norm, member):
+            u.array[member] = 0
             system.rate(u, t, change)
-            np.divide(
-                change.array_r, operator.getDiagonal().array_r, out=u.array, where=self._member
-            )
+            np.divide(change.array_r, operator.getDiagonal().array_r, out=u.array, where=member)
+            return True
+        try:
+            self._solver.solve(Stage(self._solver.system, u, t, 1.0, end=t), change)
+        except NewtonError:
+            return False
+        u.axpy(1.0, change)
+        return True
+
+    @cached_property
+    def _solver(self) -> StageSolver:
+        block_of = np.where(self.equations, self._system.block_of, -1)  # type: ignore[arg-type]
+        return StageSolver(replace(self._system, block_of=block_of, stored=None, capacity=None))
+
+    def _is_singular(self, rates: PETSc.Mat, t: float) -> bool:
+        if not anywhere(
+            self._system.comm, (rates.getDiagonal().array_r[self.equations] == 0).any()
+        ):
+            return False
+        try:
+            with self._system.problem.u.dat.vec_ro as u:
+                matrix, options = self._system.jacobian(u, t), self._system.options.defaults()
+            self._solver.factorise(matrix, None, options)
+        except SingularError:
+            return True
+        return False

@@ -102,7 +102,7 @@ class Factors:
     def _refactored(self, earlier: "Factors") -> _RowSolver | None:
         if len(earlier.solvers) > 1 or not earlier.solvers[0].refactor(self._matrix):
             return None
-        self._matrix, self.renewed = earlier._matrix, len(self._varies)
+        self.renewed = len(self._varies)
         return earlier.solvers[0]
 
     def _fits(self, blocks: Blocks) -> bool:

@@ -51,7 +51,7 @@ class FixedPoint:
     acceleration: str | None
 
     def __post_init__(self) -> None:
-        is_linear = not self.system.nonlinear
+        is_linear = self.system.is_linear
         self._scaling: tuple[int, Scaling] | None = None
         if self.acceleration is None:
             self.acceleration = "none" if self.iterations else "gmres" if is_linear else "anderson"

@@ -15,6 +15,7 @@ from fe_dd.linalg.probing import has_diagonal_block
 from fe_dd.linalg.sparse import combination
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.elimination import Eliminated
+from fe_dd.solvers.nullspace import factored
 
 T = TypeVar("T")
 # From a matrix, a solver that is no longer needed, and the options.
@@ -54,7 +55,7 @@ class Unsplit:
 
     def __init__(self, system: System) -> None:
         self._system, self.blocks, self._fluxes = system, system.blocks(), None
-        if self.blocks.sizes.max(initial=0) > _WORTH_ELIMINATING:
+        if self.blocks.sizes.max(initial=0) > _WORTH_ELIMINATING and not len(system.null_vectors):
             fluxes = system.without_rate(system.start)
             if anywhere(system.comm, (fluxes & system.free).any()):
                 self._fluxes, self._scalars = fluxes, system.blocks(~fluxes)
@@ -66,7 +67,7 @@ class Unsplit:
         # The user's options may well be meant for the whole matrix.
         is_open = fluxes is not None and not options.names_a_solver
         if fluxes is None or not (is_open and has_diagonal_block(matrix, system.norm, fluxes)):
-            return BlockSolver(system, self.blocks, matrix, options, earlier)
+            return factored(system, self.blocks, matrix, options, earlier)
         return Eliminated(system, matrix, fluxes, system.free, self._scalars, options, earlier)
 
 
@@ -105,6 +106,4 @@ class Implicit(Shifted):
     def __init__(self, system: System) -> None:
         self.blocks = blocks = system.blocks()
         # A user's scheme may hold on to an earlier solver, so none is taken over.
-        super().__init__(
-            system, lambda matrix, _, given: BlockSolver(system, blocks, matrix, given)
-        )
+        super().__init__(system, lambda matrix, _, given: factored(system, blocks, matrix, given))

@@ -18,7 +18,8 @@ _REASONS = PETSc.KSP.ConvergedReason
 _MOST_ITERATIONS = 1000  # in one solve with incomplete factors
 _NEGLIGIBLE = 1e-13  # of the solution
 _CLOSE, _MEASURED_EVERY = 1e-3, 16
-_DRIFT = 16  # how far the scales of two fields may part before the matrix is scaled again
+# How far the scales of two fields may part before the matrix is scaled, for a norm and for pivots.
+_DRIFT, _PIVOTING_DRIFT = 16, 1e4
 
 
 class LinearSolver:
@@ -28,8 +29,9 @@ class LinearSolver:
     They spend what their solves cost more than that solver's would, and are replaced by it when
     nothing is left. Only iterations are counted, so that a run can be repeated.
 
-    A Krylov solver works on S K S, where S has the scale of each field. Its norm then weighs all
-    fields alike.
+    Where fields differ in size, it works on R K S, in which S has the scale of each field. The
+    norm of a Krylov solver then weighs them alike. R brings the equations to one size, so that
+    pivots are chosen well, or is S if the solver relies on symmetry.
 
     Attributes
     ----------
@@ -40,10 +42,12 @@ class LinearSolver:
     def __init__(self, matrix: PETSc.Mat, norm: Norm, options: SolverOptions, largest: int) -> None:
         self._norm, self._options, self._largest = norm, options, largest
         self._choice = self._unscaled = Choice(matrix, norm, options, largest)
-        self._scales = np.ones(norm.count)
-        self._factors: PETSc.Vec | None = None
+        self._scales, self._weights = np.ones((2, norm.count))
+        self._factors: tuple[PETSc.Vec, PETSc.Vec] | None = None
         self._budget = 0.0
         self._is_checked, self._close_guesses, self._rhs_per_x, self.iterations = False, 0, 1.0, 0
+        if np.count_nonzero(norm.lengths) > 1 and not self._choice.is_definite:
+            self._rescale(self._choice.scaling.scales(), _PIVOTING_DRIFT)
         self._set_up(may_be_incomplete=True)
 
     @property
@@ -53,35 +57,38 @@ class LinearSolver:
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
         """`sizes` is the norm of what x is a change to, if anything."""
         if self._guess and np.count_nonzero(self._norm.lengths) > 1:
-            self._rescale(self._unscaled.scaling.scales(sizes, self._norm(rhs)))
+            scales = self._unscaled.scaling.scales(sizes, self._norm(rhs))
+            if self._rescale(scales, _DRIFT):
+                self._set_up(may_be_incomplete=self._costs is not None)
         floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
-        self._solve(rhs if self._factors is None else rhs * self._factors, x, floor)
-        if self._factors is not None:
-            x.pointwiseMult(x, self._factors)
+        self._solve(rhs * self._factors[0] if self._factors else rhs, x, floor)
+        if self._factors:
+            x.pointwiseMult(x, self._factors[1])
 
     def solve_many(self, rhs: NDArray) -> NDArray:
         """For each row of an array. MUMPS takes them all in one pass."""
-        factors = 1.0 if self._factors is None else self._factors.array_r
-        given, found = np.ascontiguousarray(rhs * factors), np.zeros(rhs.shape)
+        rows, columns = (one.array_r for one in self._factors) if self._factors else (1.0, 1.0)
+        given, found = np.ascontiguousarray(rhs * rows), np.zeros(rhs.shape)
         if not self._costs or self._give_up_incomplete():
             sizes, comm = (self._choice.matrix.sizes[0], (None, len(rhs))), self._norm.comm
             b, x = (PETSc.Mat().createDense(sizes, array=a.T, comm=comm) for a in (given, found))
             self._ksp.setInitialGuessNonzero(False)
             self._ksp.matSolve(b, x)
             self.reason = self._ksp.getConvergedReason()
-        return found * factors
+        return found * columns
 
     def refactor(self, matrix: PETSc.Mat) -> bool:
         """Take new values, if the ordering and symbolic factors serve them too. Says whether."""
-        own = self._ksp.getOperators()[0]
-        if self.iterates or own != self._unscaled.matrix:
+        own, was_definite = self._choice.matrix, self._choice.is_definite
+        if self.iterates or own != self._ksp.getOperators()[0]:
             return False
         patterns = (one.getValuesCSR()[:2] for one in (own, matrix))
         if anywhere(self._norm.comm, not all(map(np.array_equal, *patterns))):
             return False
         matrix.copy(own, PETSc.Mat.Structure.SAME)
-        was_definite = self._choice.is_definite
-        self._choice = self._unscaled = Choice(own, self._norm, self._options, self._largest)
+        if self._factors:
+            own.diagonalScale(*self._factors)
+        self._choice = Choice(own, self._norm, self._options, self._largest)
         try:
             return was_definite == self._choice.is_definite and self._choice.is_solved_by(self._ksp)
         except PETSc.Error:  # CHOLMOD meets an indefinite matrix
@@ -138,18 +145,28 @@ class LinearSolver:
         self._run(residual, correction, False)
         x.axpy(1.0, correction)
 
-    def _rescale(self, scales: NDArray) -> None:
-        known = (self._norm.lengths > 0) & (scales > 0)
-        ratios = scales[known] / self._scales[known]
-        if not (known.any() and _DRIFT * ratios.min() < ratios.max() < np.inf):
-            return
-        # Powers of two add no round-off, so the matrix stays symmetric.
-        self._scales[known] = 2.0 ** np.round(np.log2(scales[known] / scales.max()).clip(-200))
-        matrix, self._factors = self._unscaled.matrix.copy(), self._norm.zeros()
-        self._factors.array[:] = self._scales[self._norm.fields]
-        matrix.diagonalScale(self._factors, self._factors)
-        self._choice = Choice(matrix, self._norm, self._options, self._largest)
-        self._set_up(may_be_incomplete=self._costs is not None)
+    def _rescale(self, scales: NDArray, drift: float) -> bool:
+        norm, unscaled = self._norm, self._unscaled
+        known = (norm.lengths > 0) & (scales > 0) & (scales < np.inf)
+        columns = rows = np.where(
+            known, scales / scales[known].max(initial=0 if known.any() else 1), self._scales
+        )
+        if not unscaled.needs_symmetry:
+            terms = norm(unscaled.scaling.row_sums @ columns)
+            rows = np.divide(
+                1, terms, out=np.ones(norm.count), where=(terms > 0) & (terms < np.inf)
+            )
+        ratios = (columns / self._scales)[known], (rows / self._weights)[known]
+        if not known.any() or all(ratio.max() <= drift * ratio.min() for ratio in ratios):
+            return False
+        # Powers of two add no round-off, so a symmetric matrix stays so.
+        self._weights, self._scales = 2.0 ** np.log2([rows, columns]).round().clip(-300, 300)
+        matrix, self._factors = unscaled.matrix.copy(), (norm.zeros(), norm.zeros())
+        for vector, values in zip(self._factors, (self._weights, self._scales), strict=True):
+            vector.array[:] = values[norm.fields]
+        matrix.diagonalScale(*self._factors)
+        self._choice = Choice(matrix, norm, self._options, self._largest)
+        return True
 
     def _give_up_incomplete(self) -> bool:
         try:

@@ -16,7 +16,10 @@ from fe_dd.solvers.newton import Linearisation, Newton
 class Stage:
     """An equation for the change from u0 at time t0 to u1 at t1 = t0 + dt:
 
-        M (u1 - u0) - shift R(u1, t1) = (dt - shift) R(u0, t0),    shift = theta dt
+        H(u1, t1) - H(u0, t0) + (M + C) (u1 - u0) - shift R(u1, t1) = (dt - shift) R(u0, t0) + rhs
+
+    The shift is theta dt, and M and C are taken at the share theta of the way. An equation without
+    a time derivative has no R(u0, t0), so it holds at t1 whether or not it did at t0.
 
     Parameters
     ----------
@@ -32,29 +35,37 @@ class Stage:
         dt: float,
         theta: float = 1.0,
         end: float | None = None,
+        rhs: PETSc.Vec | None = None,
     ) -> None:
         self.system, self.start, self.t, self.dt, self.theta = system, start, t, dt, theta
         self.shift, self.end = theta * dt, t + dt if end is None else end
         self.middle = t + theta * dt if end is None else t + theta * (end - t)
+        self._algebraic = system.algebraic.at(self.middle) if theta < 1 else None
         # With a constant A, one product serves for both times.
-        self._is_merged = theta == 1 or not system.operator.depends_on_time
+        self._is_merged = theta == 1 or not (
+            system.operator.depends_on_time or self._algebraic is not None
+        )
+        self._rhs = rhs
         self._known: PETSc.Vec | None = None
+        self._stored: tuple[PETSc.Vec, PETSc.Vec] | None = None
 
     def remember_known_terms(self) -> None:
         """For a stage whose defect is needed more than once."""
-        self._add_known(known := self.system.zeros())
-        self._known = known
+        if self._known is None:
+            self._add_known(known := self.system.zeros())
+            self._known = known
 
     def defect(self, change: PETSc.Vec | None, out: PETSc.Vec) -> None:
-        """The right side minus the left. `None` stands for no change."""
+        """The right side minus the left. `None` stands for no change, if there is no H."""
         self.rates(change, out)
         if change is not None:
-            self.system.mass.at(self.middle).mult(change, self.system.scratch)
-            out.axpy(-1.0, self.system.scratch)
+            self.add_storage(out, -1.0, change)
 
     def rates(self, change: PETSc.Vec | None, out: PETSc.Vec) -> None:
-        """The terms of the defect that come from R."""
+        """The terms of the defect that come from R and `rhs`."""
         system, share = self.system, self.theta if self._is_merged else 1.0
+        if not self._is_merged:
+            self.remember_known_terms()
         system.operator.at(self.end).mult(self._moved(change, share), out)
         out.scale(-self.shift / share)
         if self._known is None:
@@ -62,23 +73,48 @@ class Stage:
         else:
             out.axpy(1.0, self._known)
         if system.nonlinear:
-            system.nonlinear.add_to(out, -self.shift, self._moved(change, 1.0), self.end)
+            system.nonlinear.add_to(out, -self.shift, self.end, self._moved(change, 1.0))
+
+    def add_storage(self, out: PETSc.Vec, scale: float, change: PETSc.Vec) -> None:
+        """Add a multiple of the terms in H, M and C."""
+        system = self.system
+        system.mass.at(self.middle).mult(change, system.scratch)
+        out.axpy(scale, system.scratch)
+        if system.capacity:
+            system.capacity.add_to(out, scale, self.middle, self._moved(change, self.theta), change)
+        if system.stored:
+            if self._stored is None:
+                self._stored = system.zeros(), system.zeros()
+                system.stored.add_to(self._stored[0], -1.0, self.t, self.start)
+            # The difference comes first, so that the size of H does not blur the other terms.
+            gain = self._stored[0].copy(self._stored[1])
+            system.stored.add_to(gain, 1.0, self.end, self._moved(change, 1.0))
+            out.axpy(scale, gain)
 
     def jacobian(self, change: PETSc.Vec) -> PETSc.Mat:
         """Of the left side. A new matrix."""
-        system = self.system
-        terms = [(self.shift, system.operator.at(self.end)), (1.0, system.mass.at(self.middle))]
-        if system.nonlinear:
-            terms.append((self.shift, system.nonlinear.jacobian(self.start + change, self.end)))
+        system, end = self.system, self.end
+        terms = [(self.shift, system.operator.at(end)), (1.0, system.mass.at(self.middle))]
+        for scale, term in ((self.shift, system.nonlinear), (1.0, system.stored)):
+            if term:
+                terms.append((scale, term.jacobian(end, self._moved(change, 1.0))))
+        if system.capacity:
+            slope = partial(system.capacity.jacobian, self.middle, self._moved(change, self.theta))
+            terms += [(self.theta, slope(change)), (1.0, slope(change, of=1))]
         return combination(*terms)
 
     def _add_known(self, out: PETSc.Vec) -> None:
         system, explicit = self.system, self.dt - self.shift
         if not self._is_merged:
-            out.axpy(-explicit, system.operator.at(self.t) @ self.start)
+            system.rate(self.start, self.t, out, explicit)
+            if self._algebraic is not None:
+                out.array[self._algebraic] = 0
+            explicit = 0.0
         system.load.add_to(out, [(explicit, self.t), (self.shift, self.end)])
         if system.nonlinear and explicit:
-            system.nonlinear.add_to(out, -explicit, self.start, self.t)
+            system.nonlinear.add_to(out, -explicit, self.t, self.start)
+        if self._rhs is not None:
+            out.axpy(1.0, self._rhs)
 
     def _moved(self, change: PETSc.Vec | None, share: float) -> PETSc.Vec:
         if change is None:
@@ -97,9 +133,9 @@ class StageSolver:
     """
 
     def __init__(self, system: System, factorise: Factorise | None = None) -> None:
-        self.system, self._factorise = system, factorise or Unsplit(system)
-        self.linear = Shifted(system, self._factorise)
-        self._newton = Newton(system, system.norm, system.free) if system.nonlinear else None
+        self.system, self.factorise = system, factorise or Unsplit(system)
+        self.linear = Shifted(system, self.factorise)
+        self._newton = None if system.has_matrices else Newton(system)
         self._rhs, self._change, self._jacobians = system.zeros(), system.zeros(), 0
 
     def prepare(self, t: float, dt: float, theta: float = 1.0) -> None:
@@ -132,7 +168,7 @@ class StageSolver:
     def solve_transpose(self, stage: Stage, change: PETSc.Vec, rhs: PETSc.Vec) -> PETSc.Vec:
         """With the transposed Jacobian at a solution. It is zero on the prescribed unknowns."""
         matrix, x = stage.jacobian(change).transpose(), self.system.zeros()
-        self._factorise(matrix, None, self.system.options).solve(rhs, x)
+        self.factorise(matrix, None, self.system.options).solve(rhs, x)
         return x
 
     def _linearise(self, stage: Stage, change: PETSc.Vec, _: bool) -> Linearisation:
@@ -141,7 +177,7 @@ class StageSolver:
         options = replace(system.options, tolerance=self._newton.inner_tolerance)
 
         def build(earlier: BlockSolver | None) -> BlockSolver:
-            return self._factorise(matrix, earlier, options)
+            return self.factorise(matrix, earlier, options)
 
         self._jacobians += 1
         solver = self.linear.cache.get(stage.shift, self._jacobians, build)

@@ -1,11 +1,14 @@
 """Checks on what is passed to the stepper."""
 
+from ufl.classes import Condition
+
 from fe_dd.arguments import whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
-from fe_dd.methods.protocol import Method
+from fe_dd.methods.protocol import Method, description, is_conservative
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
+from fe_dd.problem.symbolic import parts_of, terminals
 
 
 def check_run(
@@ -20,6 +23,21 @@ def check_run(
         whole("checkpoint_every", checkpoint_every, 1)
         if checkpoint is None:
             raise FeDDError("checkpoint_every needs a path: pass checkpoint= too.")
+
+
+def check_storage(problem: Problem, method: Method) -> None:
+    """Refuse what the chain rule would get wrong, for a method that relies on it."""
+    if is_conservative(method):
+        return
+    moves = any(
+        problem.clock in terminals(test) for test in parts_of(problem.terms.stored, Condition)
+    )
+    if moves or problem.terms.has_nonlinear_storage:
+        cause = "jumps at a place that moves" if moves else "is nonlinear in u"
+        raise FeDDError(
+            f"{description(method)} cannot solve this form, because its storage term {cause}. "
+            "Theta and SBP can, also inside Schwarz and the splittings."
+        )
 
 
 def check_parts(problem: Problem, method: Method, decomposition: Decomposition | None) -> None:

@@ -12,17 +12,19 @@ from tqdm import tqdm
 from fe_dd.arguments import positive, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import discretise
-from fe_dd.errors import NOT_FINITE, FeDDError, StepError
+from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.garbage import clear_queue, collect_garbage, count_when_dropped
 from fe_dd.linalg.parallel import anywhere, shared_errors
 from fe_dd.linalg.stats import Stats
-from fe_dd.methods.protocol import Method
+from fe_dd.methods.protocol import Method, is_conservative
 from fe_dd.output.checkpoint import Checkpoints
 from fe_dd.output.files import File, require_writable
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
-from fe_dd.stepping.checks import check_parts, check_run
+from fe_dd.solvers.nullspace import check_nullspace
+from fe_dd.stepping.advance import Advance
+from fe_dd.stepping.checks import check_parts, check_run, check_storage
 from fe_dd.stepping.interrupts import Interrupts
 from fe_dd.stepping.timeline import Timeline
 
@@ -58,16 +60,21 @@ class TimeStepper:
         options_prefix: str | None = None,
     ) -> None:
         check_parts(problem, method, decomposition)
+        check_storage(problem, method)
         if not isinstance(solver_parameters or {}, Mapping):
             raise FeDDError('solver_parameters must be a dictionary, such as {"pc_type": "lu"}.')
         self._problem, self._method, self._decomposition = problem, method, decomposition
         self._comm, self._series = problem.mesh.comm, dict[Path, Series]()
         self._timeline, self._dt = Timeline(positive("dt", dt)), dt
         collect_garbage(self._comm)
-        self._system = discretise(problem, solver_parameters, options_prefix)
+        self._system = discretise(
+            problem, solver_parameters, options_prefix, is_conservative(method)
+        )
         count_when_dropped(self, len(self._system.free))
         self._stats = self._system.stats
+        check_nullspace(self._system, self._timeline.dt)
         self._build(self._timeline.dt)
+        self._advance = Advance(self._system, self._scheme)
         self._state, self._trial = self._system.zeros(), self._system.zeros()
         self._is_published, self._is_resumed = True, False
         self._checkpoints = Checkpoints(problem, method, decomposition, self._scheme)
@@ -167,6 +174,7 @@ class TimeStepper:
             self._build(built_for)
             self._timeline.dt = built_for
         self._change_dt(dt)
+        self._advance.restore(saved.get("advance", {}), saved["u"], saved["timeline"]["t"])
         self._scheme.restore(saved["history"])
         vars(self._timeline).update(saved["timeline"])
         self._state, self._stats.steps, self._is_resumed = saved["u"], saved["steps"], True
@@ -203,15 +211,11 @@ class TimeStepper:
         self._scheme.look_ahead(t_end)
         try:
             with system.phases("step"):
-                self._state.copy(self._trial)
-                self._scheme.step(self._trial, t, dt)
-                if not math.isfinite(self._trial.norm()):
-                    raise StepError(NOT_FINITE)
-        except BaseException as error:
-            self._scheme.reset()
-            if isinstance(error, StepError):
-                text = f"The step from t = {t:g} failed: {error} u and t keep the last good step."
-                error.args = (text,)
+                self._advance.step(self._scheme, self._state, self._trial, t, dt, t_next)
+        except StepError as error:
+            error.args = (
+                f"The step from t = {t:g} failed: {error} u and t keep the last good step.",
+            )
             raise
         self._state, self._trial, self._is_published = self._trial, self._state, False
         self._timeline.advance(dt, t_next)
@@ -219,10 +223,14 @@ class TimeStepper:
         clear_queue(self._comm)
 
     def _publish(self) -> None:
-        """Bring `u` and `t` up to date. Steps that nobody looks at go without."""
+        """Bring `u` and `t` up to date. This is skipped while no output or callback needs them."""
         if not self._is_published:
-            self._scheme.complete(self._state, self._timeline.t)
-            self._expose()
+            try:
+                self._advance.complete(
+                    self._scheme, self._state, self._timeline.t, self._timeline.dt
+                )
+            finally:
+                self._expose()
 
     def _expose(self) -> None:
         with self._problem.u.dat.vec_wo as u:
@@ -250,6 +258,8 @@ class TimeStepper:
                 u.copy(self._state)
                 timeline.start_at(t)
                 self._scheme.reset()
+                self._advance.start(self._state, t)
+        self._advance.take_up_changes(self._state, t)
         self._change_dt(positive("dt", self._dt), carries_on=not is_new)
 
     def _fields(self) -> list[fd.Function]:
@@ -273,6 +283,9 @@ class TimeStepper:
     def _save(self, path: File) -> None:
         self._publish()
         state = {"u": self._state, "timeline": vars(self._timeline), "steps": self._stats.steps}
-        state |= {"built for": self._built_for}
+        state |= {
+            "built for": self._built_for,
+            "advance": self._advance.history(self._state, self._timeline.t),
+        }
         with self._system.phases("checkpoint"):
             self._checkpoints.save(path, state | {"history": self._scheme.history()})

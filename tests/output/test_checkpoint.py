@@ -73,6 +73,7 @@ def broken_off(problem, method, **files):
     ],
     ids=lambda value: getattr(value, "__name__", type(value).__name__),
 )
+@pytest.mark.filterwarnings("ignore:The solution rings")
 def test_a_restarted_run_equals_an_unbroken_one_on_any_ranks(folder, build, method):
     unbroken, path = build(False), folder / "state.h5"
     stepper_for(unbroken, method).run(0.12)

@@ -74,7 +74,6 @@ def test_a_step_in_u_counts_as_nonlinear():
         (lambda u, v, w: Dt(u, 2) * v * dx, "second time derivative"),
         (lambda u, v, w: Dt(Dt(u) + u) * v * dx, "second time derivative"),
         (lambda u, v, w: Dt(u) ** 2 * v * dx, "linear in Dt"),
-        (lambda u, v, w: Dt(u**2) * v * dx, "depends on u"),
         (lambda u, v, w: Dt(w) * v * dx, "no trial function"),
         (lambda u, v, w: Dt(u) * v * dx == 0, "without `== 0`"),
         (lambda u, v, w: Dt(u) * v * dx(9), r"no cell tag 9.*1 \('left'\), 2 \('right'\)"),

@@ -1,20 +1,21 @@
 """The options of the two methods."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from ufl.classes import Expr
 
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.lumping import lumped
+from fe_dd.discrete.lumping import lumped, require_positive
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.douglas.directions import ByDirections
 from fe_dd.methods.douglas.scheme import DouglasScheme
 from fe_dd.methods.douglas.splitting import ByGivenWeights, BySubdomains, Splitting
 from fe_dd.methods.douglas.stages import Stages
+from fe_dd.methods.douglas.storage import LinearisedStorage
 from fe_dd.methods.protocol import Scheme
 
 _DEFAULT_DAMPING = 2
@@ -29,6 +30,7 @@ class _Douglas:
     damping: int | None = None
     stages: int = 2
 
+    is_conservative: ClassVar[bool] = True
     _extrapolates: ClassVar[bool]
 
     def __post_init__(self) -> None:
@@ -54,11 +56,15 @@ class _Douglas:
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         with system.problem.u.dat.vec_ro as u:
             system.assembler.linearise(u)
-        system = lumped(system, type(self).__name__)
-        splitting = self._splitting(system, decomposition, dt)
+        system = linear = lumped(system, name := type(self).__name__)
+        storage = LinearisedStorage(system) if system.stored or system.capacity else None
+        if storage:
+            require_positive(system, name, storage.at(system.start).getDiagonal().array_r)
+            linear = replace(system, mass=storage, stored=None, capacity=None)
+        splitting = self._splitting(linear, decomposition, dt)
         damping = _DEFAULT_DAMPING if self.damping is None else self.damping
-        stages = Stages(system, splitting.forms, float(self.theta), dt)
-        return DouglasScheme(stages, splitting, damping, self._extrapolates, dt)
+        stages = Stages(linear, splitting.forms, float(self.theta), dt)
+        return DouglasScheme(system, storage, stages, splitting, damping, self._extrapolates, dt)
 
     def _splitting(self, system: System, parts: Decomposition | None, dt: float) -> Splitting:
         if self.split == "directions":

@@ -8,17 +8,20 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.linalg.norm import relative
 from fe_dd.methods.douglas.splitting import Splitting
 from fe_dd.methods.douglas.stability import StabilityCheck
 from fe_dd.methods.douglas.stages import Stages
+from fe_dd.methods.douglas.storage import LinearisedStorage
 from fe_dd.methods.protocol import History, Scheme
-from fe_dd.methods.theta import damped_step
+from fe_dd.methods.theta import damped_step, steps_since_jump
 from fe_dd.solvers.newton import jacobian_serves
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _JUMP = 8.0  # a second difference that grows this much in one step is no smooth function's
+_KNOWN_JUMP, _VISIBLE = 2.0, 0.01  # the same if the data have jumped, and a share of the range
 _SECOND_ITERATION = 0.3  # how far one more Newton iteration may move u, relative to the step
 
 
@@ -33,13 +36,21 @@ class DouglasScheme(Scheme):
     correction B_h (u0 - u_(-1)) to the load, and needs no product of stage operators.
     Nonlinear terms join b - A u, and their Jacobian at u0 + g joins the A_k. Douglas-Kim keeps the
     Jacobian of a reaction while it changes little, and a second pass makes up for what it misses.
+    For storage that is nonlinear or varies in time, M is a `LinearisedStorage`.
     On Dirichlet unknowns every e_k has the value that makes u1 right.
     """
 
     def __init__(
-        self, stages: Stages, splitting: Splitting, damping: int, extrapolates: bool, dt: float
+        self,
+        system: System,
+        storage: LinearisedStorage | None,
+        stages: Stages,
+        splitting: Splitting,
+        damping: int,
+        extrapolates: bool,
+        dt: float,
     ) -> None:
-        self._system = system = stages.system
+        self._system, self._storage, self.is_trapezoidal = system, storage, stages.theta < 1
         self._stages, self._splitting, self.fields = stages, splitting, splitting.fields
         self.spaces = [fd.FunctionSpace(system.problem.mesh, "DG", 0)]
         self._damping, self._extrapolates, self._usual_dt = damping, extrapolates, dt
@@ -49,8 +60,8 @@ class DouglasScheme(Scheme):
         self._taken, self._start_steps = 0, damping or int(extrapolates)
         self._linearised_at: PETSc.Vec | None = None
         # Without a good guess, an old Jacobian would cost several times the error.
-        is_reaction = system.terms.is_semilinear and not system.linearised.depends_on_time
-        self._may_lag = extrapolates and damping > 0 and is_reaction
+        is_reaction = system.terms.is_semilinear and not stages.system.linearised.depends_on_time
+        self._may_lag = extrapolates and damping > 0 and is_reaction and not storage
         system.stats.block_sizes = [size for stage in stages.block_sizes for size in stage]
         system.stats.details.update({"stages": len(stages.block_sizes), "unsplit steps": 0})
         if self._start_steps:
@@ -64,17 +75,17 @@ class DouglasScheme(Scheme):
             self._trend.scale(share)
         u.copy(self._before)
         stage = Stage(self._system, self._before, t, dt, self._stages.theta)
+        since = steps_since_jump(self._system, self._taken, t, dt) if self._damping else self._taken
         if self._taken >= self._start_steps:
-            has_lagged = self._lagged_step(stage, u)
-            if not has_lagged:
-                self._linearise()
-                self._split_step(stage, u)
+            is_good = self._lagged_step(stage, u) or self._linearised_step(stage, u)
             second = self._second_difference(share)
-            if self._follows_jump(second, u) or (not has_lagged and self._needs_newton(stage, u)):
-                self._before.copy(u)
-                self._taken = 0
-            else:
+            if is_good and not self._is_rough(second, u, has_jumped=since < self._taken):
                 self._stability.require(stage, self._change, second)
+            else:
+                self._before.copy(u)
+                self._taken = min(since, 0)
+        else:
+            self._taken = since
         if self._taken < self._start_steps:
             self._start_step(u, t, dt)
             second = self._second_difference(share)
@@ -117,10 +128,24 @@ class DouglasScheme(Scheme):
             self._linearised_at = history["anchor"]
             self._system.assembler.linearise(self._linearised_at)
 
-    def _linearise(self) -> None:
-        if self._system.nonlinear:
-            self._system.assembler.linearise(guessed := self._guessed())
-            self._linearised_at = guessed.copy() if self._may_lag else None
+    def _linearised_step(self, stage: Stage, u: PETSc.Vec) -> bool:
+        """A split step is a single Newton iteration. Says whether that was enough."""
+        system, storage = self._system, self._storage
+        if system.has_matrices:
+            self._split_step(stage, u)
+            return True
+        system.assembler.linearise(guessed := self._guessed())
+        self._linearised_at = guessed.copy() if self._may_lag else None
+        if not storage or storage.linearise(guessed, stage.end):
+            self._split_step(stage, u)
+            if self._is_nearly_solved(stage, u):
+                return True
+        if not self._damping:
+            raise StepError(
+                f"the problem is too nonlinear for a linearly implicit step of dt = {stage.dt:g}. "
+                "Use a smaller dt, the default damping, or Theta."
+            )
+        return False
 
     def _lagged_step(self, stage: Stage, u: PETSc.Vec) -> bool:
         """A split step with the old Jacobian, if that is good enough."""
@@ -138,10 +163,12 @@ class DouglasScheme(Scheme):
         u.axpy(1.0, missed)
         return True
 
-    def _missed(self, stage: Stage, u: PETSc.Vec) -> PETSc.Vec:
-        """The e_0 of one more Newton iteration."""
-        system = self._system
-        missed = system.remainder(self._guessed(), u, system.linearised.at(stage.end), stage.end)
+    def _missed(self, stage: Stage, u: PETSc.Vec, moved: PETSc.Vec | None = None) -> PETSc.Vec:
+        """The e_0 of one more Newton iteration. u may have been `moved` since the stages."""
+        system, slope = self._system, self._stages.system.linearised.at(stage.end)
+        missed = system.remainder(self._guessed(), u, slope, stage.end)
+        if moved is not None:
+            missed.array[:] -= system.free * (slope @ moved).array_r
         missed.pointwiseDivide(missed, self._stages.mass_diagonal(stage.t, stage.dt))
         missed.scale(stage.shift)
         return missed
@@ -151,6 +178,9 @@ class DouglasScheme(Scheme):
         guess = self._trend if self._extrapolates else None
         dofs, values = system.boundary.dofs, system.boundary.values(stage.end)
         stage.rates(guess, change)
+        if self._storage:
+            stage.add_storage(change, -1.0, self._guess())
+            self._storage.at(stage.end).multAdd(self._guess(), change, change)
         self._splitting.follow(stage.end)
         change.pointwiseDivide(change, stages.mass_diagonal(stage.t, stage.dt))
         change.array[dofs] = values - u.array_r[dofs]
@@ -173,35 +203,41 @@ class DouglasScheme(Scheme):
         self._scratch.waxpy(-1.0, self._trend, self._change)
         return self._system.norm.largest(self._scratch) / share
 
-    def _follows_jump(self, second: NDArray, u: PETSc.Vec) -> bool:
-        """A switched load or boundary value leaves data as rough as a bad initial value."""
-        if (
-            not self._damping
-            or not (second > _JUMP * (usual := np.max(self._second_differences, 0))).any()
-        ):
+    def _is_rough(self, second: NDArray, u: PETSc.Vec, has_jumped: bool) -> bool:
+        """A jump in the data can leave u as rough as a bad initial value. A small one is not
+        worth unsplit steps.
+        """
+        usual = (_KNOWN_JUMP if has_jumped else _JUMP) * np.max(
+            self._second_differences, 0, initial=0
+        )
+        if not self._damping or not (has_jumped or (second > usual).any()):
             return False
-        sizes = self._system.norm.largest(u)
-        return relative(second, sizes) > max(_JUMP * relative(usual, sizes), 1e-9)
+        low, high = self._system.norm.bounds(u)
+        sizes = np.maximum(high, -low)
+        is_visible = has_jumped and (second > _VISIBLE * (high - low) + 1e-9 * sizes).any()
+        return bool(is_visible) or relative(second, sizes) > max(relative(usual, sizes), 1e-9)
+
+    def _guess(self) -> PETSc.Vec:
+        return self._trend if self._extrapolates else self._system.zeros()
 
     def _guessed(self) -> PETSc.Vec:
         """u0 + g."""
         return self._before + self._trend if self._extrapolates else self._before
 
-    def _needs_newton(self, stage: Stage, u: PETSc.Vec) -> bool:
-        """A split step is a single Newton iteration, which can throw u far off."""
-        if not self._system.nonlinear:
-            return False
-        self._stages.correct(second := self._missed(stage, u), None, stage.t, stage.dt)
-        before, moved, missed = map(self._system.norm.largest, (self._before, self._change, second))
-        sizes = before + moved
-        if relative(missed, sizes) <= _SECOND_ITERATION * relative(moved, sizes) + 1e-9:
-            return False
-        if not self._damping:
-            raise StepError(
-                f"the problem is too nonlinear for a linearly implicit step of dt = {stage.dt:g}. "
-                "Use a smaller dt, the default damping, or Theta."
-            )
-        return True
+    def _is_nearly_solved(self, stage: Stage, u: PETSc.Vec) -> bool:
+        """Invert the storage if there is one, and see what another iteration would do."""
+        system, change = self._system, self._change
+        if self._storage:
+            moved = -change
+            if not self._storage.invert(stage, self._guess(), change):
+                return False
+            moved.axpy(1.0, change)
+            np.add(u.array_r, moved.array_r, out=u.array, where=system.free)
+        second = self._missed(stage, u, moved if self._storage else None)
+        self._stages.correct(second, None, stage.t, stage.dt)
+        before, changed, missed = map(system.norm.largest, (self._before, change, second))
+        sizes = before + changed
+        return relative(missed, sizes) <= _SECOND_ITERATION * relative(changed, sizes) + 1e-9
 
     def _remember_trend(self, share: float) -> None:
         """The change over the last usual step length. A short step alone would be too noisy."""

@@ -98,8 +98,8 @@ class BySubdomains(Splitting):
         if anywhere(self._system.comm, not np.allclose(reach, self._fitted_to, 1e-12, 0)):
             self._refit(reach)
 
-    def _state(self) -> tuple[int, int]:
-        return self._system.linearised.version, self._system.edits
+    def _state(self) -> tuple[int, int, int]:
+        return self._system.linearised.version, self._system.mass.version, self._system.edits
 
     def _measure(self, t: float) -> NDArray:
         matrices = self._system.linearised, self._system.mass

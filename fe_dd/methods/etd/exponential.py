@@ -6,6 +6,7 @@ from firedrake.petsc import PETSc
 from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
+from fe_dd.linalg.norm import relative
 from fe_dd.methods.etd.polynomials import Polynomials, Region, cheapest, fitted
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Shifted, Unsplit
@@ -31,10 +32,14 @@ class Exponential:
         self._implicit = Shifted(system, unsplit := Unsplit(system), operator)
         self.blocks = unsplit.blocks
         self._x, self._next, self._last, self._spare = (system.zeros() for _ in range(4))
-        self._rough = system.zeros()
-        random = np.random.default_rng(system.comm.rank)
-        self._rough.array[:] = random.uniform(-0.5, 1.5, len(system.free)) * system.free
-        self._rough.normalize()
+        scales = (
+            system.whole.scaling(system.start, dt).scales() if system.norm.count > 1 else np.ones(1)
+        )
+        # Probes have each field in its own scale, in which no coupling outweighs its own terms.
+        self._scales, self._rough, self._ones = scales, system.zeros(), system.zeros()
+        self._ones.array[:] = scales[system.norm.fields]
+        random = np.random.default_rng(system.comm.rank).uniform(-0.5, 1.5, len(system.free))
+        self._rough.array[:] = random * system.free * self._ones.array_r
         self._rung, self._versions, self._signature = 0, (0, 0), np.zeros(4)
 
     def change_dt(self, dt: float) -> None:
@@ -64,14 +69,12 @@ class Exponential:
 
     def _fingerprint(self, mass: PETSc.Mat, operator: PETSc.Mat) -> np.ndarray:
         """The sizes of diffusion, advection and reaction over a step."""
-        x, ones = self._rough, self._system.zeros()
-        ones.set(1.0)
-        transposed = x.duplicate()
-        operator.multTranspose(x, transposed)
-        on_rough, on_ones = operator @ x, operator @ ones
-        rough = np.array([on_rough.norm(), (on_rough - transposed).norm()]) / (mass @ x).norm()
-        smooth = np.array([on_ones.norm(), on_ones.mean()]) / (mass @ ones).norm()
-        return self._dt * np.concatenate([rough, smooth])
+        x, norm = self._rough, self._system.norm
+        operator.multTranspose(x, transposed := x.duplicate())
+        on_rough, on_ones = operator @ x, operator @ self._ones
+        capacities = norm(mass @ self._ones)
+        parts = on_rough, on_rough - transposed, on_ones, np.minimum(on_ones.array_r, 0)
+        return self._dt * np.array([relative(norm(part), capacities) for part in parts])
 
     def _climb(self, t: float, round_off: float) -> None:
         solver_error = float(self._system.options.parameters.get("ksp_rtol", 0))
@@ -97,13 +100,16 @@ class Exponential:
         smooth, solver = self._rough.copy(), self._solver(whole, t, dt / substeps)
         for _ in range(6):
             solver.solve(self._system.mass.at(t) @ smooth, smooth)
-        smooth.normalize()
+        smooth.scale(1 / (self._size(smooth) or 1))
         start, once, twice = self._rough + smooth, zeros(), zeros()
         rate = -dt * (self._operator.at(t) @ start)
         self._march(whole, substeps, rate, None, t, dt, once)
         self._march(half, 2 * substeps, rate, None, t, dt, twice)
-        gap = (once - twice).norm() / max(1.0, twice.norm())
+        gap = self._size(once - twice) / max(1.0, self._size(twice))
         return gap, substeps * len(whole.coefficients)
+
+    def _size(self, x: PETSc.Vec) -> float:
+        return relative(self._system.norm(x), self._scales)
 
     def _solver(self, polynomials: Polynomials, t: float, dt: float) -> BlockSolver:
         return self._implicit.solver(polynomials.gamma * dt, t)

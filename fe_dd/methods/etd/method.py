@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import Linearised, System
 from fe_dd.errors import FeDDError, StepError
+from fe_dd.linalg.norm import relative
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.etd.exponential import Exponential
 from fe_dd.methods.protocol import Scheme
 
-_MAX = PETSc.NormType.INFINITY
 _UNSTABLE = 0.9  # of the first stage. An explicit decay is corrected by all of it at dt N' = 2.
 
 
@@ -127,13 +128,15 @@ class ETDScheme(Scheme):
         if not system.nonlinear:
             return
         missed = system.remainder(self._start, a, self._matrix.at(t), t) * dt
-        noise = max(1e-9, 100 * self._tolerance) * a.norm(_MAX)
-        allowed = _UNSTABLE * (a - self._start).norm(_MAX) + noise
-        undamped = abs(missed.array_r) / 2 > allowed * system.mass.at(t).getDiagonal().array_r
+        sizes, moved = system.norm.largest(a), system.norm.largest(a - self._start)
+        sizes = np.where(sizes + moved > 0, sizes + moved, np.inf)
+        allowed = sizes * (_UNSTABLE * relative(moved, sizes) + max(1e-9, 100 * self._tolerance))
+        capacities = abs(system.mass.at(t).getDiagonal().array_r)
+        undamped = abs(missed.array_r) / 2 / allowed[system.norm.fields] > capacities
         if not anywhere(system.comm, undamped.any()):
             return
         self._exponential.apply(system.zeros(), missed, t, dt, correction := system.zeros())
-        if correction.norm(_MAX) > allowed:
+        if (system.norm.largest(correction) > allowed).any():
             raise StepError(
                 f"the nonlinear terms, which ETD takes explicitly, are too fast for dt = {dt:g}. "
                 "Use a smaller dt or Theta, or split a reaction off with SequentialSplitting."

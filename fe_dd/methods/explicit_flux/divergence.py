@@ -41,7 +41,7 @@ class DivergenceCheck:
         layout, system = self._layout, self._layout.system
         moved = dt * layout.spread(abs(self._change), t)
         capacity = abs(system.mass.at(t).getDiagonal().array_r)
-        scale = max(system.comm.allgather(abs(u.array_r[~layout.form.is_flux]).max(initial=0)))
+        scale = system.norm.largest(u)[system.norm.fields]
         if anywhere(system.comm, (moved > 1e-6 * scale * capacity).any()):
             raise StepError(
                 "the interface fluxes oscillate and grow, so the explicit part is unstable. Use a "

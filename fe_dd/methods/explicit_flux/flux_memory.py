@@ -28,7 +28,9 @@ class FluxMemory:
         # the interface can no more feed an oscillation than under backward Euler.
         self._lead = (time_order - 1) / 2
         options = self._system.options.defaults(**_MASS_SOLVER)
-        self._flux_equations = Constraints(replace(self._system, options=options))
+        self._flux_equations = Constraints(
+            replace(self._system, options=options), self._system.start
+        )
 
     def must_start(self, rule: Correction) -> bool:
         """Whether u has no flux that is worth correcting."""
@@ -45,7 +47,6 @@ class FluxMemory:
         The flux that belongs to the scalars is right for smooth data, and far too large to hold
         for a whole step for rough ones. So it is scaled to leave no mean jump, and corrected.
         """
-        self._flux_equations.reset()
         self._flux_equations.restore(u, t)
         guess, moments = u.array_r[self._interface], []
         for scale in (0.0, 1.0):

@@ -29,7 +29,8 @@ def broken_system(system: System, space: Elements) -> System:
     dofs = np.flatnonzero(~system.free[origin])
     source = np.searchsorted(given.dofs, origin[dofs])
     boundary = Given(dofs, lambda t: given.values(t)[source])
-    return assembled(_LiftedAssembler(system, space), system.options, system.terms, boundary)
+    assembler = _LiftedAssembler(system, space)
+    return assembled(assembler, system.options, system.terms, boundary, system.jumps)
 
 
 class _LiftedAssembler(Assembler):

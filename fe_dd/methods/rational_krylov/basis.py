@@ -11,17 +11,11 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, StepError
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.probing import is_symmetric
-from fe_dd.linalg.sparse import row_scaled
+from fe_dd.methods.rational_krylov.weights import row_factors, weighted_rows
 from fe_dd.solvers.block_solver import BlockSolver
 
 _MOST_VECTORS, _FEWEST_ROUNDS = 160, 30
 _DEPENDENT = 1e-11  # the share of a new vector that is round-off
-
-
-def signed(system: System, matrix: PETSc.Mat) -> PETSc.Mat:
-    """With each row times the sign that its equation has on Dt(u)."""
-    signs = np.sign(system.mass.at(system.start).getDiagonal().array_r)
-    return row_scaled(matrix, signs) if anywhere(system.comm, (signs < 0).any()) else matrix
 
 
 class Basis:
@@ -33,7 +27,7 @@ class Basis:
 
         (y + lifted g)' + operator y = loads g
 
-    Equations are taken with the sign that makes M positive.
+    Equations are taken times their `Weights`, and with the sign that makes M positive.
 
     Attributes
     ----------
@@ -45,10 +39,12 @@ class Basis:
         w_i M w_j.
     """
 
-    def __init__(self, system: System, solver: BlockSolver, u: PETSc.Vec, t: float) -> None:
-        self._system, self._signs = system, np.sign(system.mass.at(t).getDiagonal().array_r)
+    def __init__(
+        self, system: System, solver: BlockSolver, weights: NDArray, u: PETSc.Vec, t: float
+    ) -> None:
+        self._system, self._rows = system, row_factors(system, weights)
         self._mass, self._operator = (
-            signed(system, m.at(t)) for m in (system.mass, system.operator)
+            weighted_rows(system, m.at(t), weights) for m in (system.mass, system.operator)
         )
         self._is_symmetric = is_symmetric(self._operator, system.norm)
         self._x, self._y = system.zeros(), system.zeros()
@@ -59,7 +55,7 @@ class Basis:
         self._lifts = np.reshape([w for _, w in lifts], (len(lifts), u.local_size))
         of_lifts = [self._times(self._mass, w) for w in self._lifts]
         sources = [-self._times(self._operator, w) for w in self._lifts]
-        sources += [self._signs * f for _, f in loads]
+        sources += [self._rows * f for _, f in loads]
         self._data = np.array([self._times(self._mass, u.array_r), *sources, *of_lifts])
         self.lift_products = self._products(self._lifts, self._data[1 + len(sources) :].T)
 
@@ -74,7 +70,7 @@ class Basis:
         self._append(inside * system.free)
         self._next += [*of_lifts, *sources[len(lifts) :]]
         # Where u0 is at odds with the boundary values, a consistent M carries the jump inside.
-        is_jump = abs(inside) > 1e-14 * u.norm(PETSc.NormType.INFINITY)
+        is_jump = abs(inside) > 1e-14 * system.norm.largest(u)[system.norm.fields]
         of_jump = self._times(self._mass, inside * (is_jump & ~system.free)) * system.free
         if anywhere(system.comm, of_jump.any()):
             self._next.append(of_jump)
@@ -109,7 +105,7 @@ class Basis:
         if not self.is_full:
             waiting, self._next = self._next, []
             for rhs in waiting:
-                np.multiply(self._signs, rhs, out=self._y.array)
+                np.divide(rhs, self._rows, out=self._y.array)
                 self._x.set(0)
                 solver.solve(self._y, self._x)
                 self._append(self._x.array_r.copy())

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar, NoReturn
 
+import numpy as np
+
 from fe_dd.arguments import real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Boundary, Load
@@ -10,8 +12,8 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.probing import is_symmetric
 from fe_dd.methods.protocol import Scheme
-from fe_dd.methods.rational_krylov.basis import signed
 from fe_dd.methods.rational_krylov.scheme import RationalKrylovScheme
+from fe_dd.methods.rational_krylov.weights import weighted_rows
 from fe_dd.solvers.constraints import require_no_constraints
 
 
@@ -48,7 +50,8 @@ class RationalKrylov:
         if system.mass.depends_on_time or system.operator.depends_on_time:
             _refuse("a coefficient depends on time")
         require_no_constraints(system, "RationalKrylov")
-        if not is_symmetric(signed(system, system.mass.at(system.start)), system.norm):
+        signed = weighted_rows(system, system.mass.at(system.start), np.ones(system.norm.count))
+        if not is_symmetric(signed, system.norm):
             _refuse("its terms in Dt(u) are not symmetric")
         for name, data in (("load", load), ("boundary value", boundary)):
             if any(stored.depends_on_time for _, stored in data.products):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, StepError
@@ -34,13 +35,14 @@ class Projection:
         solver: Callable[[float], BlockSolver],
         shift: float,
         tolerance: float,
+        weights: NDArray,
         u: PETSc.Vec,
         start: float,
     ) -> None:
         self._system, self._tolerance, self._u = system, tolerance, u.copy()
-        self.start, self.edits = start, system.edits
+        self.start, self.edits, self._weights = start, system.edits, weights
         self._solver, self._shifts = solver, list[float]()
-        self._basis = Basis(system, solver(shift), u, start)
+        self._basis = Basis(system, solver(shift), weights, u, start)
         self._steps: list[tuple[float, float]] = []
         self._segments: list[Segment] = []
         self.round_off = 0.0
@@ -68,6 +70,7 @@ class Projection:
             "start": self.start,
             "steps": list(self._steps),
             "shifts": list(self._shifts),
+            "weights": self._weights.tolist(),
         }
 
     def leads_to(self, u: PETSc.Vec, history: History) -> bool:
@@ -76,7 +79,8 @@ class Projection:
             self._add_step(t, dt)
         self._grow(history["shifts"][_FIRST_ROUNDS:])
         self._write(again := u.duplicate(), t + dt)
-        return bool((again - u).norm() <= self._tolerance * u.norm())
+        norm = self._system.norm
+        return all(norm(again - u) <= self._tolerance * norm(u))
 
     def _add_step(self, t: float, dt: float) -> list[Segment]:
         new = segments(self._basis.factors, t, dt, self._tolerance / 10)

@@ -3,16 +3,18 @@
 from dataclasses import replace
 
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.linalg.parallel import warn
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.rational_krylov.projection import FIRST_SHIFT, Projection
+from fe_dd.methods.rational_krylov.weights import Weights
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Shifted, Unsplit
 
-_MOST_PARTS = 256
+_MOST_PARTS, _MOST_REWEIGHTINGS = 256, 8
 
 
 class RationalKrylovScheme(Scheme):
@@ -30,22 +32,24 @@ class RationalKrylovScheme(Scheme):
         system.stats.details |= {"projections": 0, "basis size": 0}
         self._projection: Projection | None = None
         self._saved: History | None = None
+        self._weights: Weights | None = None
         self._parts, self._unwarned = 1, 10 * tolerance
         self._solver(dt * FIRST_SHIFT)
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        if self._saved:
-            self._resume(self._saved, u)
         if self._projection and self._projection.edits != self._system.edits:
+            self._projection = self._weights = None
+        self._weights = weights = self._weights or Weights(self._system, u, t, dt)
+        if self._saved:
+            self._resume(self._saved, weights, u)
+        before = u.copy() if len(weights.values) > 1 else u
+        for _ in range(_MOST_REWEIGHTINGS):
+            self._in_parts(weights.values, before.copy(u) if before is not u else u, t, dt)
+            if not weights.follow(u):
+                break
             self._projection = None
-        done = 0
-        while done < self._parts:
-            length = dt / self._parts
-            if self._advance(u, t + done * length, length):
-                done += 1
-            else:
-                done *= 2
-                self._halve()
+        else:
+            raise StepError("RationalKrylov cannot find the sizes of the fields. Use Theta or SBP.")
         assert self._projection
         if self._projection.round_off > self._unwarned:
             self._unwarned = 100 * self._projection.round_off
@@ -55,13 +59,23 @@ class RationalKrylovScheme(Scheme):
                 "or use a larger tol, or SBP."
             )
 
-    def _advance(self, u: PETSc.Vec, t: float, length: float) -> bool:
+    def _in_parts(self, weights: NDArray, u: PETSc.Vec, t: float, dt: float) -> None:
+        done = 0
+        while done < self._parts:
+            length = dt / self._parts
+            if self._advance(weights, u, t + done * length, length):
+                done += 1
+            else:
+                done *= 2
+                self._halve()
+
+    def _advance(self, weights: NDArray, u: PETSc.Vec, t: float, length: float) -> bool:
         if self._projection and self._projection.advance(u, t, length):
             return True
         self._projection = None  # its memory goes first
         # A shortened step is not worth factors of its own, unless it has failed without.
         scale = self._usual_dt if self._parts == 1 else length
-        self._projection = self._new_projection(u, t, scale * FIRST_SHIFT)
+        self._projection = self._new_projection(weights, u, t, scale * FIRST_SHIFT)
         return self._projection.advance(u, t, length)
 
     def _halve(self) -> None:
@@ -72,9 +86,9 @@ class RationalKrylovScheme(Scheme):
             )
         self._projection, self._parts = None, 2 * self._parts
 
-    def _new_projection(self, u: PETSc.Vec, t: float, shift: float) -> Projection:
+    def _new_projection(self, weights: NDArray, u: PETSc.Vec, t: float, shift: float) -> Projection:
         self._system.stats.details["projections"] += 1
-        return Projection(self._system, self._solver, shift, self._tolerance, u, t)
+        return Projection(self._system, self._solver, shift, self._tolerance, weights, u, t)
 
     def _solver(self, shift: float) -> BlockSolver:
         return self._implicit.solver(shift, self._system.start)
@@ -86,7 +100,7 @@ class RationalKrylovScheme(Scheme):
         return True
 
     def reset(self) -> None:
-        self._projection, self._saved, self._parts = None, None, 1
+        self._projection, self._saved, self._weights, self._parts = None, None, None, 1
 
     def history(self) -> History:
         """Not the basis, but what it takes to build it again."""
@@ -94,10 +108,14 @@ class RationalKrylovScheme(Scheme):
         return {"parts": self._parts, "projection": saved or {}}
 
     def restore(self, history: History) -> None:
-        self._projection, self._saved, self._parts = None, history["projection"], history["parts"]
+        self.reset()
+        self._saved, self._parts = history["projection"], history["parts"]
 
-    def _resume(self, saved: History, u: PETSc.Vec) -> None:
+    def _resume(self, saved: History, weights: Weights, u: PETSc.Vec) -> None:
         self._saved = None
-        projection = self._new_projection(saved["u"], saved["start"], saved["shifts"][0])
+        weights.resume(saved["u"], saved.get("weights", 1.0))
+        projection = self._new_projection(
+            weights.values, saved["u"], saved["start"], saved["shifts"][0]
+        )
         # The script may have changed a coefficient since the checkpoint was written.
         self._projection = projection if projection.leads_to(u, saved) else None

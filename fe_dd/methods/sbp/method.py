@@ -14,8 +14,8 @@ from fe_dd.errors import FeDDError
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.methods.sbp.operators import ORDERS, Operator, equidistant, fewest_points, lobatto
 from fe_dd.methods.sbp.scheme import SlabScheme
-from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.newton import Solve
+from fe_dd.solvers.nullspace import factored
 
 _USUAL_POINTS = {2: 3, 4: 8, 6: 4, 8: 5}
 
@@ -41,6 +41,7 @@ class SBP:
     points: int | None = None
 
     is_unsplit: ClassVar[bool] = True
+    is_conservative: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of("order", whole("order", self.order, 2), ORDERS)
@@ -67,7 +68,7 @@ class SBP:
 
         def factors(matrix: PETSc.Mat, width: int) -> Solve:
             options = replace(system.options, block_size=width)
-            return BlockSolver(system, blocks(width), matrix, options).solve
+            return factored(system, blocks(width), matrix, options).solve
 
         system.stats.block_sizes = blocks(1).sizes.tolist()
         return SlabScheme(system, self.operator, factors, dt)

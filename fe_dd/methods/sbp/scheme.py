@@ -26,7 +26,7 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-6, 2000  # of GMRES, inside Newton's method
 class SlabScheme(Scheme):
     """Finds the changes W_i = u(t_i) - u0 at the time points t_i of a slab, all at once:
 
-        M (T W)_i + A W_i + N(u0 + W_i) = b(t_i) - A u0,    T = (D + P^-1 e_0 e_0^T) / dt
+        (T (H - H0))_i + (M + C_i) (T W)_i = R(u0 + W_i, t_i),    T = (D + P^-1 e_0 e_0^T) / dt
 
     The second term of T is the penalty that imposes u0 weakly. The last point starts the next slab.
     With constant M and A this is solved directly. Otherwise, that solver with the coefficients
@@ -39,6 +39,8 @@ class SlabScheme(Scheme):
         The time points, as fractions of the step.
     """
 
+    lacks_multipliers = True
+
     def __init__(self, system: System, operator: Operator, factors: Factors, dt: float) -> None:
         self._system, self._factors, self.nodes = system, factors, operator.nodes
         self._time = operator.derivative.toarray()
@@ -50,8 +52,13 @@ class SlabScheme(Scheme):
         self._free, self._newton = np.tile(system.free, points), None
         self._factors_serve = True
         self._sampled: tuple[float, float, int] | None = None
-        if system.nonlinear or system.mass.depends_on_time or system.operator.depends_on_time:
-            self._newton = Newton(system, self._norm, self._free)
+        if (
+            system.mass.depends_on_time
+            or system.operator.depends_on_time
+            or not system.has_matrices
+        ):
+            self._newton = Newton(system, points)
+            self._stored, self._rate = Slab(system, points), system.zeros()
         else:
             self._direct(system.start, dt)
         system.stats.details["time points"] = points
@@ -66,6 +73,9 @@ class SlabScheme(Scheme):
         if self._newton:
             self._sample_matrices(t, dt)
             self._fill_rhs(self._linear.operators, times)
+            if system.stored:
+                self._before = system.zeros()
+                system.stored.add_to(self._before, -1.0, t, u)
             equation = partial(self._defect, times), partial(self._linearise, t, dt)
             self._newton.solve(*equation, change.whole, system.norm(u), dt)
         else:
@@ -119,20 +129,46 @@ class SlabScheme(Scheme):
         return self._system.scratch
 
     def _defect(self, times: NDArray, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        nonlinear, total = self._system.nonlinear, self._work
+        system, total, changes = self._system, self._work, self._work.rows_of(x)
         self._linear.mult(x, total.whole)
-        for change, t, row in zip(total.rows_of(x), times, total.at, strict=True):
-            if nonlinear:
-                nonlinear.add_to(row, 1.0, self._state(change), t)
+        for i, t in enumerate(times):
+            if system.nonlinear:
+                system.nonlinear.add_to(total.at[i], 1.0, t, self._state(changes[i]))
+            if system.capacity:
+                system.capacity.add_to(total.at[i], 1.0, t, *self._state_and_rate(changes, i))
+            if system.stored:
+                gain = self._before.copy(self._stored.at[i])
+                system.stored.add_to(gain, 1.0, t, self._state(changes[i]))
+        if system.stored:
+            total.values += self._linear.time @ self._stored.values
         out.waxpy(-1.0, total.whole, self._rhs.whole)
+
+    def _state_and_rate(self, changes: NDArray, point: int) -> tuple[PETSc.Vec, PETSc.Vec]:
+        np.matmul(self._linear.time[point], changes, out=self._rate.array)
+        return self._state(changes[point]), self._rate
+
+    def _jacobian(self, changes: NDArray, times: NDArray) -> SlabMatrix:
+        system, linear, stores = self._system, self._linear, []
+        masses, operators = list(linear.masses), list(linear.operators)
+        for i, t in enumerate(times):
+            states = self._state_and_rate(changes, i)
+            terms = [(operators, system.nonlinear, 1, 0)]
+            terms += [(operators, system.capacity, 2, 0), (masses, system.capacity, 2, 1)]
+            for matrices, term, count, of in terms:
+                if term:
+                    slope = term.jacobian(t, *states[:count], of=of)
+                    matrices[i] = combination((1.0, matrices[i]), (1.0, slope))
+            if system.stored:
+                stores.append(system.stored.jacobian(t, states[0]))
+        return SlabMatrix(system, linear.time, masses, operators, stores)
 
     def _linearise(self, t: float, dt: float, x: PETSc.Vec, is_exact: bool) -> Linearisation:
         system, changes, linear = self._system, self._work.rows_of(x), self._linear
-        mass = system.mass.at(t + dt / 2)
-        operator = system.jacobian(self._state(changes.mean(axis=0)), t + dt / 2)
+        middle = self._state(changes.mean(axis=0)), t + dt / 2
+        mass, operator = system.total_mass(*middle), system.jacobian(*middle)
         # Exact matrices of a linear problem are at hand, so GMRES can make old factors last.
-        is_exact = is_exact or not system.nonlinear
-        self._jacobians += bool(system.nonlinear) or not self._factors_serve
+        is_exact = is_exact or system.has_matrices
+        self._jacobians += not (system.has_matrices and self._factors_serve)
         frozen = self._factored(dt, (self._jacobians, system.edits), mass, operator)
         rows = local_rows(combination((abs(linear.time).max(), mass), (1.0, operator)))
         sums = system.norm.row_sums(rows) * system.free[:, None]
@@ -143,11 +179,7 @@ class SlabScheme(Scheme):
 
         if not is_exact:
             return Linearisation(lagged, scaling, ())
-        operators = linear.operators
-        if system.nonlinear:
-            states = zip(map(self._state, changes), t + dt * self.nodes, strict=True)
-            operators = [system.jacobian(*state) for state in states]
-        exact = SlabMatrix(system, linear.time, linear.masses, operators)
+        exact = self._jacobian(changes, t + dt * self.nodes)
         solve = partial(self._solve_exactly, exact, lagged, scaling)
         return Linearisation(solve, scaling, (exact.mult, exact.mult_transpose), lagged)
 

@@ -39,7 +39,7 @@ class Slab:
 
 
 class SlabMatrix:
-    """W -> M_i (T W)_i + A_i W_i at each time point i."""
+    """W -> M_i (T W)_i + A_i W_i + (T S W)_i at each time point i, where (S W)_j = S_j W_j."""
 
     def __init__(
         self,
@@ -47,8 +47,10 @@ class SlabMatrix:
         time: NDArray,
         masses: Sequence[PETSc.Mat],
         operators: Sequence[PETSc.Mat],
+        stores: Sequence[PETSc.Mat] = (),
     ) -> None:
         self.time, self.masses, self.operators = time, masses, operators
+        self._stores = stores
         self._w, self._rate, self._product = (Slab(system, len(time)) for _ in range(3))
 
     def mult(self, w: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -57,6 +59,10 @@ class SlabMatrix:
         for i, product in enumerate(self._product.at):
             self.masses[i].mult(self._rate.at[i], product)
             self.operators[i].multAdd(self._w.at[i], product, product)
+        for store, row, stored in zip(self._stores, self._w.at, self._rate.at, strict=False):
+            store.mult(row, stored)
+        if self._stores:
+            self._product.values += self.time @ self._rate.values
         self._product.whole.copy(out)
 
     def mult_transpose(self, w: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -65,4 +71,7 @@ class SlabMatrix:
             self.masses[i].multTranspose(row, self._rate.at[i])
             self.operators[i].multTranspose(row, self._product.at[i])
         self._product.values += self.time.T @ self._rate.values
+        np.matmul(self.time.T, self._w.values, out=self._rate.values)
+        for store, row, product in zip(self._stores, self._rate.at, self._product.at, strict=False):
+            store.multTransposeAdd(row, product, product)
         self._product.whole.copy(out)

@@ -56,10 +56,9 @@ class Group:
         self.state, self.start = self.blocks.zeros(), np.zeros(len(self.receivers))
 
     def take(self, u: PETSc.Vec) -> None:
-        """Start afresh from a global vector."""
+        """Start from a global vector."""
         self.blocks.restrict(u, self.state)
         self.start = self.state.array_r[self.receivers]
-        self.scheme.reset()
 
     def set_start(self, traces: NDArray) -> None:
         self.start = traces.copy()

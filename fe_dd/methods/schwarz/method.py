@@ -10,7 +10,7 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.overlap import Overlap
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.methods.protocol import Method, require_unsplit
+from fe_dd.methods.protocol import Method, is_conservative, require_unsplit
 from fe_dd.methods.schwarz.choices import crosses_subdomains, default_overlap, local_rates
 from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.robin import Robin
@@ -87,6 +87,10 @@ class Schwarz:
         if self.substeps and self.transmission == "robin":
             raise FeDDError('substeps needs transmission="dirichlet".')
 
+    @property
+    def is_conservative(self) -> bool:
+        return is_conservative(self.local)
+
     def build(
         self, system: System, decomposition: Decomposition | None, dt: float
     ) -> SchwarzScheme:
@@ -122,7 +126,7 @@ class Schwarz:
         return SchwarzScheme(sweeps, rule, self.window, grown if has_coarse else None, dt)
 
     def _require_fit(self, system: System) -> None:
-        if system.nonlinear and self.coarse:
+        if self.coarse and not system.is_linear:
             raise FeDDError("The coarse correction needs a linear problem. Leave coarse out.")
         elements = [part.ufl_element() for part in system.problem.fields]
         if self.transmission == "robin" and any(e.sobolev_space.name != "H1" for e in elements):

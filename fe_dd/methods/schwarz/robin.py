@@ -27,7 +27,7 @@ class Robin:
 
     def __init__(self, system: System, grown: Overlap, overlap: int, duration: float) -> None:
         cells, mesh = grown.parts.cells, system.problem.mesh
-        test, trial = system.terms.mass.arguments()
+        test, trial = system.terms.total_mass.arguments()
         facets = (fd.dS_v + fd.dS_h) if mesh.extruded else fd.dS
         parameters = [
             cells.cell_function(_parameter(system, cells, component, overlap, duration))

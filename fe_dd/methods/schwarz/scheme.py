@@ -13,6 +13,7 @@ from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
+from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.fixed_point import FixedPoint
 
 
@@ -35,7 +36,11 @@ class SchwarzScheme(Scheme):
         self.sweeps, self._system, self._rule = sweeps, sweeps.system, rule
         self._steps, self._usual_dt, self._coarse_on = window, dt, coarse_on
         self._coarse: CoarseCorrection | None = None
-        self._t_end = math.inf
+        self._t_end, local = math.inf, sweeps.groups[0].scheme
+        self.is_trapezoidal, self.lacks_multipliers = local.is_trapezoidal, local.lacks_multipliers
+        system = self._system
+        needs_start = local.is_trapezoidal and system.has_constraints
+        self._constraints = Constraints(system, system.start) if needs_start else None
         self.reset()
 
     def reset(self) -> None:
@@ -52,15 +57,25 @@ class SchwarzScheme(Scheme):
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         if self._window is None:
+            self._take(u, t)
             for group in self.sweeps.groups:
-                group.take(u)
+                group.scheme.reset()
             self._open(self._next_window(t, dt))
         elif not self._continues(self._window, dt):
             self._close(self._window)
+            if self._constraints and self._edits != self._system.edits:
+                self._take(u, t)
             self._open(self._next_window(t, dt))
         self._replay()
         for group in self.sweeps.groups:
             group.solution.write(group.state, u)
+
+    def _take(self, u: PETSc.Vec, t: float) -> None:
+        """Algebraic equations reach across the subdomains at once, so their start is unsplit."""
+        if self._constraints:
+            self._constraints.restore(u, t)
+        for group in self.sweeps.groups:
+            group.take(u)
 
     def _continues(self, window: Window, dt: float) -> bool:
         return self._done < window.steps and dt == window.dt and self._edits == self._system.edits

@@ -8,6 +8,7 @@ class Composite(Scheme):
 
     def __init__(self, schemes: dict[str, Scheme]) -> None:
         self._schemes = schemes
+        self.is_trapezoidal = any(scheme.is_trapezoidal for scheme in schemes.values())
 
     def reset(self) -> None:
         for scheme in self._schemes.values():

@@ -13,7 +13,14 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import clear_queue
-from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
+from fe_dd.methods.protocol import (
+    History,
+    Method,
+    Scheme,
+    description,
+    is_conservative,
+    require_unsplit,
+)
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.splitting.composite import Composite
 from fe_dd.methods.splitting.subproblems import Subproblem, regions
@@ -69,6 +76,10 @@ class IterativeSplitting:
     def __repr__(self) -> str:
         return description(self)
 
+    @property
+    def is_conservative(self) -> bool:
+        return is_conservative(self.scheme)
+
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         if self.part is None and decomposition is None:
             raise FeDDError(
@@ -81,7 +92,7 @@ class IterativeSplitting:
         parts = [system]
         if self.part is not None:
             forms = rest_and_part(system.problem, self.part)
-            parts = [system.summand(system.problem.split(form)) for form in forms]
+            parts = [system.summand(form) for form in forms]
         colours = regions(system, decomposition, self.overlap)
         shares = np.maximum(np.sum(np.array(colours) >= 0, axis=0), 1)
         # Halves of a stiff operator undo each other's corrections, and quarters diverge. The

@@ -13,7 +13,7 @@ from fe_dd.methods.protocol import Scheme
 
 _ALL = slice(None)
 _CHUNK = 8192  # nodes at a time, so that the temporary arrays stay in cache
-_MOST_STEPS = 20_000
+_MOST_STEPS, _MOST_PASSES = 20_000, 6
 _MOST_SUBSTEPS = 1024
 
 
@@ -59,7 +59,11 @@ class Kinetics(Scheme):
             while self._reaction.has_clock and substeps < _MOST_SUBSTEPS:
                 substeps *= 2
                 coarse, flow = flow, self._flow_in(substeps, values.shape, t, dt)
-                allowed = 3 * self._tolerance * abs(flow).max(axis=(0, 1), initial=0)
+                allowed = (
+                    3
+                    * self._tolerance
+                    * reduced(self._system.comm, abs(flow).max(axis=0, initial=0), MPI.MAX)
+                )
                 if not anywhere(self._system.comm, (abs(flow - coarse) > allowed).any()):
                     break
             flow = flow.transpose(1, 2, 0).copy()
@@ -83,17 +87,32 @@ class Kinetics(Scheme):
         return flow[:, :count]
 
     def _integrate(self, values: NDArray, t: float, dt: float) -> None:
-        largest = reduced(self._system.comm, abs(values).max(axis=1, initial=0), MPI.MAX)
-        floor = 1e-3 * np.maximum(largest, 1e-6 * largest.max() or 1e-6)[:, None]
-        for start in range(0, values.shape[1], _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            with np.errstate(all="ignore"):
-                self._integrate_chunk(values[:, chunk], chunk, t, dt, floor)
-        if np.isfinite(largest).all() and anywhere(self._system.comm, np.isnan(values).any()):
-            raise StepError("the reaction blows up or has no value at some nodes.")
+        """The error is relative to each value, down to a thousandth of its species' largest.
+
+        A species that is absent has no size yet, so a first pass leaves it uncontrolled.
+        """
+        comm, start = self._system.comm, values.copy()
+        present = reduced(comm, abs(values).max(axis=1, initial=0), MPI.MAX)
+        sizes = np.where(present > 0, present, np.inf)
+        for _ in range(_MOST_PASSES if np.isfinite(present).all() else 0):
+            values[:] = start
+            for first in range(0, values.shape[1], _CHUNK):
+                chunk = slice(first, first + _CHUNK)
+                with np.errstate(all="ignore"):
+                    self._integrate_chunk(values[:, chunk], chunk, t, dt, sizes[:, None])
+            if anywhere(comm, np.isnan(values).any()):
+                raise StepError("the reaction blows up or has no value at some nodes.")
+            if present.all():
+                return
+            reached = np.maximum(
+                present, reduced(comm, abs(values).max(axis=1, initial=0), MPI.MAX)
+            )
+            if all((sizes <= 10 * reached) | (reached == 0)):
+                return
+            sizes = np.where(reached > 0, reached, np.inf)
 
     def _integrate_chunk(
-        self, values: NDArray, chunk: slice, t: float, dt: float, floor: NDArray
+        self, values: NDArray, chunk: slice, t: float, dt: float, sizes: NDArray
     ) -> None:
         left, length = np.full((2, values.shape[1]), dt)
         active: NDArray = np.arange(values.shape[1])
@@ -103,7 +122,7 @@ class Kinetics(Scheme):
             new, error = self._rodas3(
                 u, t + dt - left, h, chunk.start + active if attempt else chunk
             )
-            allowed = self._tolerance * (floor + np.maximum(abs(u), abs(new)))
+            allowed = self._tolerance * (1e-3 * sizes + np.maximum(abs(u), abs(new)))
             excess = np.nan_to_num((abs(error) / allowed).max(axis=0), nan=np.inf, posinf=np.inf)
             u, left = np.where(excess <= 1, new, u), np.where(excess <= 1, left - h, left)
             if not left.any():

@@ -11,12 +11,20 @@ from ufl.classes import Form
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Given
+from fe_dd.discrete.nonlinear import Term
 from fe_dd.discrete.reaction import Reaction, is_nodal
 from fe_dd.discrete.subsystem import Subsystem
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.errors import FeDDError
-from fe_dd.methods.protocol import History, Method, Scheme, description, require_unsplit
+from fe_dd.methods.protocol import (
+    History,
+    Method,
+    Scheme,
+    description,
+    is_conservative,
+    require_unsplit,
+)
 from fe_dd.methods.splitting.composite import Composite
 from fe_dd.methods.splitting.kinetics import Kinetics
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
@@ -62,6 +70,10 @@ class SequentialSplitting:
     def __repr__(self) -> str:
         return description(self)
 
+    @property
+    def is_conservative(self) -> bool:
+        return is_conservative(self.rest_scheme, self.part_scheme)
+
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         if not system.has_summands:
             raise FeDDError(
@@ -70,9 +82,11 @@ class SequentialSplitting:
             )
         require_no_constraints(system, "SequentialSplitting")
         rest, part = rest_and_part(system.problem, self.part)
-        of_part = system.summand(system.problem.split(part))
+        of_part = system.summand(part)
         moves_boundary = of_part.terms.is_pointwise
-        if self.part_scheme is None and moves_boundary and is_nodal(system):
+        held = _Held(system.stored) if system.stored else None
+        of_part, is_linear = replace(of_part, stored=held), not system.terms.has_nonlinear_storage
+        if self.part_scheme is None and moves_boundary and is_linear and is_nodal(system):
             second: Scheme = Kinetics(of_part, Reaction(system, part), float(self.tol))
         else:
             if moves_boundary := moves_boundary and not isinstance(system, Subsystem):
@@ -80,9 +94,9 @@ class SequentialSplitting:
             scheme = self.part_scheme or self.rest_scheme
             second = scheme.build(of_part, None, dt / 2 if self.strang else dt)
         boundary = _ShiftedBoundary(system, moves_boundary)
-        of_rest = replace(system.summand(system.problem.split(rest)), boundary=boundary)
+        of_rest = replace(system.summand(rest), boundary=boundary)
         first = self.rest_scheme.build(of_rest, None, dt)
-        return _SequentialScheme(system, first, second, boundary, self.strang)
+        return _SequentialScheme(system, first, second, boundary, held, self.strang)
 
 
 class _ShiftedBoundary:
@@ -97,6 +111,20 @@ class _ShiftedBoundary:
         return self._given.values(t) + self.shifts.at(t)
 
 
+@dataclass
+class _Held:
+    """H at one time. The rest moves it in time, and the part must not do that again."""
+
+    term: Term
+    t: float = 0.0
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        self.term.add_to(out, scale, self.t, *states)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        return self.term.jacobian(self.t, *states)
+
+
 class _SequentialScheme(Composite):
     """u1 = B(dt) A(dt) u0, or in Strang's form u1 = B(dt / 2) A(dt) B(dt / 2) u0.
 
@@ -105,19 +133,26 @@ class _SequentialScheme(Composite):
     """
 
     def __init__(
-        self, system: System, rest: Scheme, part: Scheme, boundary: _ShiftedBoundary, strang: bool
+        self,
+        system: System,
+        rest: Scheme,
+        part: Scheme,
+        boundary: _ShiftedBoundary,
+        held: _Held | None,
+        strang: bool,
     ) -> None:
         super().__init__({"rest": rest, "part": part})
         self._given, self._shifted, self._strang = system.boundary, boundary, strang
+        self._held = held
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        (rest, part), dofs, shifted = self._schemes.values(), self._given.dofs, self._shifted
+        rest, dofs, shifted = self._schemes["rest"], self._given.dofs, self._shifted
         if not self._strang:
             rest.step(u, t, dt)
-            part.step(u, t, dt)
+            self._step_part(u, t, dt, t + dt)
         else:
             u.array[dofs] = start = self._given.values(t)
-            part.step(u, t, dt / 2)
+            self._step_part(u, t, dt / 2, t)
             if shifted.is_used:
                 shifted.shifts.give(
                     t + np.array([0, dt]), np.outer([1, -1], u.array_r[dofs] - start)
@@ -125,8 +160,13 @@ class _SequentialScheme(Composite):
             else:
                 u.array[dofs] = start
             rest.step(u, t, dt)
-            part.step(u, t + dt / 2, dt / 2)
+            self._step_part(u, t + dt / 2, dt / 2, t + dt)
         u.array[dofs] = self._given.values(t + dt)
+
+    def _step_part(self, u: PETSc.Vec, t: float, dt: float, stored_at: float) -> None:
+        if self._held:
+            self._held.t = stored_at
+        self._schemes["part"].step(u, t, dt)
 
     def change_dt(self, dt: float) -> bool:
         rest, part = self._schemes.values()

@@ -39,6 +39,11 @@ class Subproblem:
         The system whose A and N are meant.
     weight
         w: the share of each equation that this subproblem takes implicitly.
+
+    Notes
+    -----
+    A `SequentialSplitting` as the scheme takes the summands of the user's form, with w = 1 and
+    f = b. That is the same equation wherever no other subproblem has a share in it.
     """
 
     def __init__(
@@ -54,7 +59,6 @@ class Subproblem:
             load=_Forcing(self._forcing, part.zeros()),
             boundary=Given(self._dofs, self._given.at),
             block_of=block_of,
-            has_summands=False,
         )
         self.scheme = method.build(self._system, None, dt)
         self.grid = TimeGrid(tuple(self.scheme.nodes), 1)
@@ -66,7 +70,7 @@ class Subproblem:
             self._state.array[:] = values
             system.operator.at(t).mult(self._state, self._scratch)
             if system.nonlinear:
-                system.nonlinear.add_to(self._scratch, 1.0, self._state, t)
+                system.nonlinear.add_to(self._scratch, 1.0, t, self._state)
             row[:] = self._scratch.array_r
         return rows
 
@@ -96,10 +100,10 @@ class _Weighted:
     weight: NDArray
     values: PETSc.Vec
 
-    def add_to(self, out: PETSc.Vec, scale: float, u: PETSc.Vec, t: float) -> None:
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
         self.values.set(0)
-        self.term.add_to(self.values, scale, u, t)
+        self.term.add_to(self.values, scale, t, *states)
         out.array[:] += self.weight * self.values.array_r
 
-    def jacobian(self, u: PETSc.Vec, t: float) -> PETSc.Mat:
-        return row_scaled(self.term.jacobian(u, t), self.weight)
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        return row_scaled(self.term.jacobian(t, *states, of=of), self.weight)

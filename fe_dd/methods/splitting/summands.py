@@ -42,7 +42,7 @@ def rest_and_part(problem: Problem, part: Form | str) -> tuple[Form, Form]:
         part = _reaction(problem)
     if part.empty() or part.arguments() != problem.F.arguments():
         raise FeDDError("part must be a form with the test function of F.")
-    if not problem.split(part).mass.empty():
+    if not problem.split(part).total_mass.empty():
         raise FeDDError("part must not hold Dt(u): both parts of the splitting share that term.")
     if (rest := _without(problem.F, part)) is not None:
         return rest, part

@@ -6,14 +6,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.errors import StepError
 from fe_dd.linalg.norm import Norm, relative
-from fe_dd.linalg.scaling import Scaling
+from fe_dd.linalg.probing import noise
+from fe_dd.solvers.newton.equation import Linearisation
 
 REASONS = PETSc.SNES.ConvergedReason
 
 _EPSILON = np.finfo(float).eps
 _NEGLIGIBLE = 1e-10  # a correction that is not worth another iteration, once round-off is near
-_PATIENCE = 3  # iterations without a new smallest residual
+_LARGEST_NOISE = 1e-3  # beyond this, the equations are too ill-conditioned to count as solved
+_PATIENCE = 3  # iterations without a new smallest residual or correction
 
 
 def jacobian_serves(left: float, before: float) -> bool:
@@ -26,14 +29,14 @@ class Convergence:
 
     A field has converged when its residual has fallen by `snes_rtol`, or when its last correction
     is below `snes_rtol` of its change or `snes_stol` of its size. All have converged when the
-    corrections no longer shrink and the residual is only the round-off of its terms.
+    corrections no longer shrink, and round-off in the terms of the residual can explain them.
 
     Parameters
     ----------
     sizes, peaks
         The norm of the state, and its largest value in earlier solves.
     gives_up
-        Whether to stop as soon as the residual no longer falls.
+        Whether to stop as soon as there is no progress.
 
     Attributes
     ----------
@@ -45,6 +48,7 @@ class Convergence:
 
     def __init__(self, norm: Norm, sizes: NDArray, peaks: NDArray, gives_up: bool) -> None:
         self._norm, self._sizes, self._peaks, self._gives_up = norm, sizes, peaks, gives_up
+        self._scales = sizes
         self._residuals: list[NDArray] = []
         self._corrections = [np.full(norm.count, np.inf)] * 2
         self._is_exact, self.needs_jacobian, self.is_done = False, False, np.zeros(norm.count, bool)
@@ -54,8 +58,10 @@ class Convergence:
         self._corrections.append(self._norm(correction))
         self._is_exact = is_exact
 
-    def test(self, snes: PETSc.SNES, defect: PETSc.Vec, moved: NDArray, scaling: Scaling) -> int:
-        """From the unscaled residual, the norm of the change so far, and the Jacobian's scaling."""
+    def test(
+        self, snes: PETSc.SNES, defect: PETSc.Vec, moved: NDArray, jacobian: Linearisation
+    ) -> int:
+        """From the unscaled residual and the norm of the change so far."""
         self._residuals.append(residual := self._norm(snes.getFunction()[0]))
         merits = np.linalg.norm(self._residuals, axis=1)
         iteration = len(merits) - 1
@@ -63,7 +69,7 @@ class Convergence:
             return REASONS.DIVERGED_FUNCTION_NANORINF
         if snes.atol and defect.norm() <= snes.atol:
             return REASONS.CONVERGED_FNORM_ABS
-        scales = scaling.scales(sizes := self._sizes + moved)
+        self._scales = scales = jacobian.scaling.scales(sizes := self._sizes + moved)
         allowed = np.max([snes.stol * sizes, snes.rtol * moved, 8 * _EPSILON * scales], axis=0)
         has_fallen = residual <= snes.rtol * self._residuals[0]
         self.is_done = has_fallen | (self._corrections[-1] <= allowed)
@@ -71,23 +77,32 @@ class Convergence:
             return REASONS.CONVERGED_FNORM_RELATIVE
         self.needs_jacobian = False
         if iteration and not jacobian_serves(merits[-1], merits[-2]):
-            is_noise = all(self._norm(defect.array_r * scaling.weights(scales)) < 64 * _EPSILON)
-            before, last = (relative(one, scales) for one in self._corrections[-2:])
-            if self._has_stalled(is_noise, before, last, scales):
+            steps = [relative(one, scales) for one in self._corrections]
+            before, last = steps[-2:]
+            if (last > before / 2 or last < _NEGLIGIBLE) and self.is_round_off(jacobian):
                 return REASONS.CONVERGED_SNORM_RELATIVE
-            if len(self._corrections) == 2 and self._gives_up:  # the step was only a guess
+            is_only_a_guess = len(steps) == 2
+            is_stuck = min(len(one) - np.argmin(one) for one in (merits, steps)) > _PATIENCE + 1
+            if self._gives_up and (is_only_a_guess or is_stuck):
                 return REASONS.DIVERGED_DTOL
-            if self._gives_up and not is_noise and merits.argmin() < iteration - _PATIENCE:
-                return REASONS.DIVERGED_DTOL
-            is_nearly_done = merits[-1] ** 2 <= snes.rtol * merits[0] * merits[-2]
-            self.needs_jacobian = not (
-                jacobian_serves(last, before) if is_noise else is_nearly_done
-            )
+            if all(self._norm(defect.array_r * jacobian.scaling.weights(scales)) < 64 * _EPSILON):
+                self.needs_jacobian = not jacobian_serves(last, before)  # the residual is noise
+            else:
+                self.needs_jacobian = merits[-1] ** 2 > snes.rtol * merits[0] * merits[-2]
         return REASONS.DIVERGED_MAX_IT if iteration >= snes.max_it else REASONS.ITERATING
 
-    def _has_stalled(self, is_noise: bool, before: float, last: float, scales: NDArray) -> bool:
-        if is_noise:
-            return last > before / 2 or last < _NEGLIGIBLE
+    def is_round_off(self, jacobian: Linearisation) -> bool:
+        """Whether the last correction is no larger than the Jacobian's answer to round-off."""
+        norm, correction, scales = self._norm, self._corrections[-1], self._scales
+        if not relative(correction, scales) < _LARGEST_NOISE:
+            return False
         # Terms that cancel inside the form leave more round-off than its Jacobian shows.
-        is_small = relative(self._corrections[-1], np.maximum(self._peaks, scales)) < _NEGLIGIBLE
-        return self._is_exact and is_small and last > before / 2
+        if self._is_exact and relative(correction, np.maximum(self._peaks, scales)) < _NEGLIGIBLE:
+            return True
+        errors, answer = noise(norm), norm.zeros()
+        errors.array[:] = (2 * errors.array_r - 3) * (jacobian.scaling.row_sums @ scales) * _EPSILON
+        try:
+            jacobian.solve(errors, answer, 0 * scales)
+        except StepError:
+            return False
+        return all(correction <= 8 * norm(answer) + 8 * _EPSILON * scales)

@@ -1,63 +1,17 @@
 """The callbacks of one run of SNES."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
-from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.probing import Product
-from fe_dd.linalg.scaling import Scaling
 from fe_dd.solvers.guess import Guess
 from fe_dd.solvers.newton.convergence import Convergence
-
-Solve = Callable[[PETSc.Vec, PETSc.Vec, NDArray], None]  # as `BlockSolver.solve`
+from fe_dd.solvers.newton.equation import Equation, Linearisation
 
 _PREDICTED = 0.01  # the share of the residual that earlier ones must explain
 _ABSENT = 1e-100  # the weight of a field that nothing has moved yet, so that it has no scale
-
-
-class Linearisation(NamedTuple):
-    """A Jacobian, factored.
-
-    Attributes
-    ----------
-    products
-        With the Jacobian and with its transpose.
-    lagged
-        A cheaper `solve` for later equations, for which this Jacobian is inexact anyway.
-    """
-
-    solve: Solve
-    scaling: Scaling
-    products: tuple[Product, ...]
-    lagged: Solve | None = None
-
-
-class Equation(NamedTuple):
-    """defect(x) = 0 in the free unknowns.
-
-    Attributes
-    ----------
-    linearise
-        Gives the Jacobian of minus the defect at an iterate. Its second argument says whether
-        that must be exact, where a cheaper one could be had.
-    start, first
-        The first iterate, and its defect.
-    sizes
-        The norm of the whole state, of which x may be only a change.
-    """
-
-    defect: Product
-    linearise: Callable[[PETSc.Vec, bool], Linearisation]
-    start: PETSc.Vec
-    first: PETSc.Vec
-    sizes: NDArray
-    norm: Norm
-    free: NDArray
 
 
 class Iteration:
@@ -109,7 +63,6 @@ class Iteration:
     def function(self, _: PETSc.SNES, z: PETSc.Vec, out: PETSc.Vec) -> None:
         if not self._is_start:
             self._equation.defect(self._moved_by(z), self._defect)
-            np.copyto(self._defect.array, 0, where=~self._equation.free)
         self._is_start = False
         with np.errstate(all="ignore"):
             np.multiply(self._defect.array_r, self._rows, out=out.array)
@@ -117,22 +70,27 @@ class Iteration:
     def update_jacobian(self, _: PETSc.SNES, z: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if not self._is_exact and (self.convergence.needs_jacobian or not self._lags):
             self._moved_by(z)
-            self.jacobian = self._linearise()
+            try:
+                self.jacobian = self._linearise()
+            except StepError as error:  # an exception would leave SNES's vectors locked
+                self.failure = str(error)
 
     def test(self, snes: PETSc.SNES, *_: object) -> int:
         moved = self._scales * self._equation.norm(snes.getSolution())
-        return self.convergence.test(snes, self._defect, moved, self.jacobian.scaling)
+        return self.convergence.test(snes, self._defect, moved, self.jacobian)
 
     def apply(self, _: PETSc.PC, scaled: PETSc.Vec, z: PETSc.Vec) -> None:
         rhs, guess, self._guess = self._work, self._guess, None
         np.divide(scaled.array_r, self._rows, out=rhs.array)
-        if guess and guess.fill(rhs, z) < _PREDICTED:
+        if self.failure:
+            z.array[:] = np.nan
+        elif guess and guess.fill(rhs, z) < _PREDICTED:
             self.has_guessed = True
         else:
             z.set(0)
             try:
                 self.jacobian.solve(rhs, z, self._equation.sizes)
-            except StepError as error:  # an exception would leave SNES's vectors locked
+            except StepError as error:
                 self.failure, z.array[:] = str(error), np.nan
             self.convergence.note(z, self._is_exact)
         self._is_exact = False

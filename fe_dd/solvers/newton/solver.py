@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 from petsctools import OptionsManager
 
 from fe_dd.discrete.system import System
-from fe_dd.errors import NOT_FINITE, NewtonError, StepError
+from fe_dd.errors import NOT_FINITE, NewtonError, SingularError, StepError
 from fe_dd.linalg.garbage import clear_queue
-from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.probing import Product
 from fe_dd.solvers.guess import Guess
 from fe_dd.solvers.krylov import raising_python_errors
 from fe_dd.solvers.newton.convergence import REASONS, Convergence
-from fe_dd.solvers.newton.iteration import Equation, Iteration, Linearisation
+from fe_dd.solvers.newton.equation import Equation, Linearisation
+from fe_dd.solvers.newton.iteration import Iteration
+from fe_dd.solvers.nullspace import remove_null
 
 _NAMES = {code: name for name, code in vars(REASONS).items() if name.isupper()}
 _DEFAULTS = {
@@ -38,16 +39,21 @@ class Newton:
         For the linear solves, which need be no more exact than an old Jacobian is.
     """
 
-    def __init__(self, system: System, norm: Norm, free: NDArray) -> None:
-        self._system, self._norm, self._free = system, norm, free
+    def __init__(self, system: System, points: int = 1) -> None:
+        """For vectors that hold the system's unknowns at a number of time points."""
+        self._system, self._free = system, np.tile(system.free, points)
+        self._norm = norm = system.norm.on(np.tile(system.norm.fields, points))
+        self._null_vectors = np.kron(np.eye(points), system.null_vectors)
         self._first, self._residual = norm.zeros(), norm.zeros()
         self._matrix = PETSc.Mat().createPython((self._first.sizes,) * 2, None, norm.comm)
         self._snes = snes = PETSc.SNES().create(system.comm)
         # PREFIX_newton_snes_* is another spelling of PREFIX_snes_*.
         given = {name.removeprefix("newton_"): one for name, one in system.options.given.items()}
         parameters = {name: one for name, one in given.items() if name.startswith("snes_")}
-        self._manager = OptionsManager(_DEFAULTS | parameters, None)
+        self._manager = OptionsManager(_DEFAULTS | parameters, system.options.prefix)
         self._manager.set_from_options(snes)
+        # The ksp_* and pc_* options under that prefix are meant for the blocks.
+        snes.setKSP(PETSc.KSP().create(system.comm))
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         is_plain = self._manager.parameters["snes_linesearch_type"] in ("basic", "none")
@@ -75,14 +81,20 @@ class Newton:
             self._jacobian = None
             if self._guess:
                 self._guess.forget()
-        defect(x, self._first)
-        np.copyto(self._first.array, 0, where=~self._free)
+        prescribed = ~self._free
+
+        def solvable(x: PETSc.Vec, out: PETSc.Vec) -> None:
+            defect(x, out)
+            np.copyto(out.array, 0, where=prescribed)
+            remove_null(self._null_vectors, out)
+
+        solvable(x, self._first)
         if not math.isfinite(first := self._first.norm(PETSc.NormType.NORM_1)):
             raise StepError(NOT_FINITE)
         if first:
             sizes = sizes + self._norm(x)
             self._peaks = np.maximum(self._peaks, sizes)
-            equation = Equation(defect, linearise, x, self._first, sizes, self._norm, self._free)
+            equation = Equation(solvable, linearise, x, self._first, sizes, self._norm, self._free)
             x.axpy(-1.0, self._solved(equation).change())
         self._key = shift, self._system.edits
         clear_queue(self._norm.comm)
@@ -100,11 +112,24 @@ class Newton:
                 finally:
                     self._snes.getLineSearch().setType("none")
         if self._has_failed(last):
-            reason = _NAMES[self._snes.getConvergedReason()]
-            raise NewtonError(last.failure or f"Newton's method failed with {reason}.")
+            raise NewtonError(f"Newton's method failed {self._cause(last)}")
         if self._guess:
             self._guess.learn(-last.change())
         return last
+
+    def _cause(self, last: Iteration) -> str:
+        reason = self._snes.getConvergedReason()
+        if not np.isfinite(last.jacobian.scaling.row_sums).all():
+            return "where the derivative of F is NaN or infinite, as that of sqrt(u) is at 0."
+        if last.failure:
+            return f"because {last.failure}"
+        if reason == REASONS.DIVERGED_FUNCTION_NANORINF:
+            return "at an iterate for which F is NaN or infinite. Try a smaller dt."
+        names = np.compress(~last.convergence.is_done, self._system.problem.field_names)
+        return (
+            f"with {_NAMES[reason]} in {', '.join(names)}. F may have a jump in u, or no solution "
+            "near u. Try a smaller dt."
+        )
 
     def _has_failed(self, iteration: Iteration) -> bool:
         return bool(iteration.failure) or self._snes.getConvergedReason() <= 0
@@ -112,7 +137,10 @@ class Newton:
     def _run(self, equation: Equation, lags: bool, guess: Guess | None = None) -> Iteration:
         convergence = Convergence(self._norm, equation.sizes, self._peaks, gives_up=lags)
         old, self._jacobian = self._jacobian, None
-        iteration = Iteration(equation, convergence, old, lags, guess)
+        try:
+            iteration = Iteration(equation, convergence, old, lags, guess)
+        except SingularError as error:
+            raise NewtonError(str(error)) from None
         del old
         self._connect(iteration)
         try:
@@ -122,8 +150,14 @@ class Newton:
             # PETSc's references to the callbacks would keep the whole stepper alive.
             self._connect(None)
         self._system.stats.count("Newton iterations", self._snes.its)
+        # A line search or a trust region finds no descent in a residual that is only round-off.
+        is_stuck = self._snes.reason in (REASONS.DIVERGED_LINE_SEARCH, REASONS.DIVERGED_TR_DELTA)
+        if is_stuck and convergence.is_round_off(iteration.jacobian):
+            self._snes.setConvergedReason(REASONS.CONVERGED_SNORM_RELATIVE)
         solve, scaling, _, lagged = self._jacobian = iteration.jacobian
-        if self._lags:
+        if iteration.failure:
+            self._jacobian = None
+        elif self._lags:
             self._jacobian = Linearisation(lagged or solve, scaling, ())
         return iteration
 

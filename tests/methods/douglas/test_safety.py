@@ -43,7 +43,8 @@ def test_the_damped_start_tames_rough_data_even_with_a_loose_solver():
         solution = heat.solve(dd.DouglasKim(damping=damping), parts, dt=0.01, until=0.2, **options)
         return errornorm(reference, solution) / norm(reference)
 
-    assert error(0) > 1
+    with pytest.warns(dd.FeDDWarning, match="rings"):
+        assert error(0) > 1
     assert error(None, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-4}) < 0.02
 
 
@@ -60,7 +61,9 @@ def test_a_jump_in_the_boundary_value_brings_the_damped_start_back():
         return heat.u.copy(deepcopy=True), stepper.stats
 
     reference, _ = switched(dd.Theta(1.0), 1e-4)
-    (damped, stats), (ringing, _) = (switched(dd.DouglasKim(damping=n), 0.01) for n in (None, 0))
+    damped, stats = switched(dd.DouglasKim(), 0.01)
+    with pytest.warns(dd.FeDDWarning, match="rings"):
+        ringing, _ = switched(dd.DouglasKim(damping=0), 0.01)
     assert stats.details["unsplit steps"] == 4
     assert errornorm(reference, damped) < 0.2 * errornorm(reference, ringing)
 

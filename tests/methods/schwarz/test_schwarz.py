@@ -111,6 +111,7 @@ def test_robin_conditions_speed_up_the_plain_iteration():
     assert 2 * sweeps["robin"] < sweeps["dirichlet"]
 
 
+@pytest.mark.filterwarnings("ignore:The solution rings")
 def test_callbacks_see_every_step_of_a_window_and_their_changes_count():
     heat = moving(unstructured(2, 1 / 16))
     parts = dd.Decomposition.from_tags(heat.mesh)

@@ -28,11 +28,26 @@ def cubic(u, v, x, t):
         (cubic, True, 0, 0, {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The solution rings")
 def test_the_converged_iteration_is_the_unsplit_scheme(part, splits, count, overlap, options):
     model = Split(part)
     method = dd.IterativeSplitting(model.part if splits else None, overlap, tol=1e-10, **options)
     split = model.solve(method, 4, dd.Decomposition.partition(model.mesh, count) if count else None)
     assert distance(split, model.solve(method.scheme, 4)) < 2e-8
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("part", [linear, cubic])
+@pytest.mark.parametrize("options", [{}, {"overlap": 2}, {"overlap": 2, "acceleration": "none"}])
+def test_a_sequential_splitting_as_the_scheme_keeps_its_order(part, options):
+    model, strang = Split(part), dd.SequentialSplitting("reaction", strang=True)
+    reference, parts = model.solve(dd.SBP(4, 3), 20), dd.Decomposition.from_tags(model.mesh)
+    method = dd.IterativeSplitting(scheme=strang, **options)
+    errors = [distance(model.solve(method, steps, parts), reference) for steps in (10, 20)]
+    assert orders(errors)[0] > 1.8
+    assert errors[1] < 1.2 * distance(model.solve(strang, 20), reference)
+    with pytest.raises(dd.FeDDError, match="cannot be the scheme of another"):
+        model.solve(dd.IterativeSplitting(model.part, scheme=strang), 1, parts)
 
 
 @pytest.mark.parametrize("sweeps", [1, 2])

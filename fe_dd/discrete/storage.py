@@ -1,0 +1,80 @@
+"""Follows the coefficients inside `Dt`, so that what is stored survives a change to them."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from fe_dd.discrete.switches import Switch
+from fe_dd.discrete.system import System
+
+
+class StorageChanges:
+    """Keeps a copy of those coefficients, with the values that u belongs to."""
+
+    def __init__(self, system: System) -> None:
+        problem, inputs = system.problem, system.assembler.inputs
+        self._system, self._storage = system, problem.storage
+        self._switches = [
+            (Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock), flag)
+            for test, flag in problem.storage.flags.items()
+        ]
+        self._copies = {inputs.of(one): _copy(one) for one in problem.storage.coefficients}
+        self._versions = [one.version for one in self._copies]
+        self.start_at(system.start)
+
+    def start_at(self, t: float) -> None:
+        """Take u as right for the present coefficients."""
+        self._set_flags(t)
+        self._remember()
+
+    def next_switch(self, t: float, end: float) -> float | None:
+        """The first time up to `end` at which a flag is out of date."""
+        pending = [switch for switch, flag in self._switches if switch(end) != bool(float(flag))]
+        return min((switch.time(t, end) for switch in pending), default=None)
+
+    def lost(self, u: PETSc.Vec, t: float) -> PETSc.Vec | None:
+        """By how much the changes since the last call have lowered what u stores, if at all."""
+        self._set_flags(t)
+        if self._versions == [one.version for one in self._copies]:
+            return None
+        assembler = self._system.assembler
+        with assembler.counted():
+            assembler.write(u, self._state)
+            assembler.inputs.clock.assign(t)
+            lost = self._difference(self._system.zeros())
+        self._remember()
+        return lost
+
+    @cached_property
+    def _state(self) -> fd.Function:
+        return fd.Function(self._system.assembler.space)
+
+    @cached_property
+    def _difference(self) -> Callable[[PETSc.Vec], PETSc.Vec]:
+        problem = self._system.problem
+        form = self._storage.difference({one.source: copy for one, copy in self._copies.items()})
+        form = ufl.replace(form, {problem.u: self._state, problem.t: problem.clock})
+        return self._system.assembler.vector_assembler(form)
+
+    def _set_flags(self, t: float) -> None:
+        stale = [flag for switch, flag in self._switches if switch(t) != bool(float(flag))]
+        for flag in stale:
+            flag.assign(1 - float(flag))
+        if self._switches:
+            self._system.assembler.inputs.refresh()
+
+    def _remember(self) -> None:
+        for version, (one, copy) in zip(self._versions, self._copies.items(), strict=True):
+            if version != one.version:
+                copy.assign(one.source)
+        self._versions = [one.version for one in self._copies]
+
+
+def _copy(coefficient: fd.Constant | fd.Function) -> fd.Constant | fd.Function:
+    if isinstance(coefficient, fd.Function):
+        return coefficient.copy(deepcopy=True)
+    return fd.Constant(np.reshape(coefficient.values(), coefficient.ufl_shape).copy())

@@ -1,0 +1,114 @@
+"""Checks on what is passed to `Problem`."""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from ufl.classes import Form
+
+from fe_dd.arguments import known_tag
+from fe_dd.errors import FeDDError
+from fe_dd.firedrake_internals import basis_vectors
+from fe_dd.linalg.parallel import anywhere, reduced, warn
+from fe_dd.mesh import tags_of
+from fe_dd.problem.symbolic import is_uniform
+
+
+def check_kinds(F: Form, u: fd.Function, t: fd.Constant) -> None:
+    if not isinstance(u, fd.Function):
+        raise FeDDError(f"u must be a Function that holds the initial value, not {_kind(u)}.")
+    if not is_uniform(t) or t.ufl_shape:
+        raise FeDDError(f"t must be a scalar Constant, such as Constant(0.0), not {_kind(t)}.")
+    if not isinstance(F, Form):
+        raise FeDDError(
+            f"F must be a UFL form, not {_kind(F)}. Write the residual as a sum of integrals, "
+            "without `== 0`."
+        )
+    if len(F.arguments()) != 1:
+        raise FeDDError(
+            "F must have one test function and no trial function: write it with the Function u."
+        )
+    if F.arguments()[0].function_space() != u.function_space():
+        raise FeDDError("The test function of F must come from the function space of u.")
+    if any(part.ufl_element().family() == "Real" for part in u.subfunctions):
+        raise FeDDError("Unknowns in the space R are not supported: they belong to no subdomain.")
+
+
+def _kind(value: object) -> str:
+    return f"a value of type {type(value).__name__}"
+
+
+def checked_conditions(
+    bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None, space: fd.FunctionSpace
+) -> tuple[fd.DirichletBC, ...]:
+    conditions = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)
+    for bc in conditions:
+        if not isinstance(bc, fd.DirichletBC):
+            raise FeDDError(f"bcs must hold DirichletBC objects, not {_kind(bc)}.")
+        if bc.function_space().finat_element.is_dg():
+            raise FeDDError(
+                "A DirichletBC on a discontinuous space has no effect. Impose the value weakly, "
+                "by a term on ds."
+            )
+        if bc.parent_function_space != space:
+            raise FeDDError("A DirichletBC belongs to another function space than u.")
+    return conditions
+
+
+def null_vectors(nullspace: object, space: fd.FunctionSpace) -> NDArray:
+    """This rank's part of an orthonormal basis, as rows laid out like `u.dat.vec`."""
+    if not isinstance(nullspace, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
+        raise FeDDError(
+            f"nullspace must be a VectorSpaceBasis, or a mixed one, not {_kind(nullspace)}."
+        )
+    sizes = [part.dof_dset.size * part.block_size for part in space]
+    is_mixed = isinstance(nullspace, fd.MixedVectorSpaceBasis)
+    bases, sizes = (list(nullspace), sizes) if is_mixed else ([nullspace], [sum(sizes)])  # type: ignore[arg-type]
+    rows, fits = [], len(bases) == len(sizes)
+    for basis, size, end in zip(bases, sizes, np.cumsum(sizes), strict=False):
+        for values in basis_vectors(basis, size) if isinstance(basis, fd.VectorSpaceBasis) else ():
+            fits &= len(values) == size
+            rows.append(np.pad(values, (end - size, sum(sizes) - end)))
+    if anywhere(space.comm, not fits):
+        raise FeDDError("The nullspace belongs to another function space than u.")
+    vectors = np.reshape(rows, (len(rows), sum(sizes)))
+    lengths = np.sqrt(reduced(space.comm, np.square(vectors).sum(axis=1)))
+    vectors = vectors[lengths > 0] / lengths[lengths > 0, None]
+    squares, axes = np.linalg.eigh(reduced(space.comm, vectors @ vectors.T))
+    if not lengths.all() or (squares < 1e-12).any():
+        raise FeDDError("The vectors of the nullspace must be independent, and none may be zero.")
+    return axes / np.sqrt(squares) @ axes.T @ vectors
+
+
+def check_tags(F: Form, mesh: fd.MeshGeometry) -> None:
+    """Firedrake integrates over an unknown cell tag without a word, and gets zero."""
+    tags = tags_of(mesh)
+    used = {(i.integral_type(), tag) for i in F.integrals() for tag in _numbers(i.subdomain_id())}
+    for kind, tag in sorted(used):
+        if kind == "cell":
+            known_tag(tag, tags.cells, "cell")
+            continue
+        known_tag(tag, tags.facets, "facet")
+        if not anywhere(mesh.comm, mesh.measure_set(kind, tag).size):
+            wrong, right = ("ds", "dS") if kind.startswith("exterior") else ("dS", "ds")
+            warn(f"{wrong}({tag}) covers no facet, so its term is zero. Use {right}({tag}).")
+
+
+def check_boundary(where: tuple, mesh: fd.MeshGeometry) -> None:
+    for tag in _numbers(where):
+        known_tag(tag, tags_of(mesh).facets, "facet")
+    words = ("on_boundary", "top", "bottom") if mesh.extruded else ("on_boundary",)
+    for word in where:
+        if isinstance(word, str) and word not in words:
+            raise FeDDError(
+                f"A DirichletBC cannot be on {word!r}. Give {' or '.join(map(repr, words))}, or a "
+                "number such as tags.facets[name]."
+            )
+
+
+def _numbers(tags: object) -> list[int]:
+    if isinstance(tags, tuple | list):
+        return [number for tag in tags for number in _numbers(tag)]
+    return [int(tags)] if isinstance(tags, Integral) and tags != fd.UNMARKED else []

@@ -1,0 +1,200 @@
+"""Splits a weak form into storage, operator and load."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import firedrake as fd
+import ufl
+from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.classes import Condition, Expr, Form, Grad, Product, ScalarValue, Sum
+
+from fe_dd.errors import FeDDError
+from fe_dd.problem.symbolic import (
+    has_derivatives,
+    map_form,
+    parts_of,
+    terminals,
+    with_fixed_quadrature,
+)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A form read as `mass(u') + capacity(u') + stored(u)' + operator(u) + nonlinear(u) = load`.
+
+    `Problem.clock` stands for `t`, and `Problem.state` for `u`. A term that is absent is an empty
+    form.
+
+    Attributes
+    ----------
+    capacity
+        The factors on `Dt(u)` that depend on `u`.
+    stored
+        What stands inside a `Dt`, unless it is a fixed multiple of `u`.
+    total_mass
+        The whole factor on u', by the chain rule.
+    is_conservative
+        False if the chain rule has been applied to `stored`, which is then empty.
+    """
+
+    mass: Form
+    capacity: Form
+    stored: Form
+    total_mass: Form
+    operator: Form
+    load: Form
+    nonlinear: Form
+    jacobian: Form
+    has_nonlinear_storage: bool
+    is_conservative: bool
+
+    @property
+    def linearised(self) -> Form:
+        return Form([*self.operator.integrals(), *self.jacobian.integrals()])
+
+    @property
+    def is_semilinear(self) -> bool:
+        """Whether the nonlinear terms are free of derivatives."""
+        return not has_derivatives(self.jacobian)
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether all terms are."""
+        return not has_derivatives(self.linearised)
+
+
+def split(
+    form: Form, u: fd.Function, t: Expr, state: fd.Function, clock: Expr, is_conservative: bool
+) -> Terms:
+    """The terms of a form in u and t, written in `state` and `clock`."""
+
+    def final(part: Form) -> Form:
+        return ufl.replace(with_fixed_quadrature(part), {u: state, t: clock})
+
+    total_mass, rest = _by_chain_rule(form, u, t)
+    mass, stored = total_mass, Form([])
+    for integral in form.integrals():
+        for rate in rates_of(integral, u):
+            if _is_conserved(rate, Form([integral]), u, t):
+                stored += undifferentiated(Form([integral]), rate, rate.ufl_operands[0])
+    is_nonlinear = u in terminals(total_mass) or not is_linear(stored, u)
+    if not is_conservative:
+        stored = Form([])
+    elif not stored.empty():
+        mass, rest = _by_chain_rule(map_form(lambda i: _unconserved(i, u, t), form), u, t)
+    mass, capacity = _partition(mass, lambda part: u not in terminals(part))
+    linear, nonlinear = _partition(rest, lambda part: is_linear(part, u))
+    nonlinear = with_fixed_quadrature(nonlinear)
+    return Terms(
+        mass=final(mass),
+        capacity=final(capacity),
+        stored=final(stored),
+        total_mass=final(total_mass),
+        operator=final(jacobian(linear, u)),
+        load=final(-_without(linear, u)),
+        nonlinear=final(nonlinear),
+        jacobian=final(jacobian(nonlinear, u)),
+        has_nonlinear_storage=is_nonlinear,
+        is_conservative=is_conservative,
+    )
+
+
+def rates_of(item: Form | ufl.Integral, u: fd.Function) -> list[TimeDerivative]:
+    """The time derivatives that have u inside."""
+    return [rate for rate in parts_of(item, TimeDerivative) if u in terminals(rate)]
+
+
+def undifferentiated(form: Form, rate: TimeDerivative, quantity: Expr) -> Form:
+    """The terms of a form that have one of its time derivatives, with a quantity in its place."""
+    space = fd.FunctionSpace(form.arguments()[0].function_space().mesh().unique(), "DG", 0)
+    marker, one = ufl.Coefficient(space), ufl.Coefficient(space)
+    others = {other: 0 * other for other in extract_type(form, TimeDerivative)}
+    marked = expand_derivatives(ufl.replace(form, others | {rate: marker * quantity}))
+    linear = expand_derivatives(ufl.derivative(marked, marker, one))
+    return map_form(lambda i: ufl.replace(i.integrand(), {one: 1}), linear)
+
+
+def summands(expression: Expr) -> Iterator[Expr]:
+    """The terms of a sum, also behind the minus sign or other number in front of it."""
+    if isinstance(expression, Sum):
+        for operand in expression.ufl_operands:
+            yield from summands(operand)
+    elif isinstance(expression, Product) and isinstance(expression.ufl_operands[0], ScalarValue):
+        number, rest = expression.ufl_operands
+        yield from (number * term for term in summands(rest))
+    else:
+        yield expression
+
+
+def jacobian(form: Form, function: fd.Function) -> Form:
+    if function not in terminals(form):
+        return Form([])
+    trial = fd.TrialFunction(function.function_space())
+    return expand_derivatives(ufl.derivative(form, function, trial))
+
+
+def _by_chain_rule(form: Form, u: fd.Function, t: Expr) -> tuple[Form, Form]:
+    """The factor on u', and the terms without it."""
+    if form.empty():
+        return form, form
+    form = expand_time_derivatives(form, t=t, timedep_coeffs=(u,))
+    if any(rate.ufl_operands[0] != u for rate in extract_type(form, TimeDerivative)):
+        raise FeDDError(
+            "F has a second time derivative, and fe_dd solves problems of first order in "
+            "time. Add w = Dt(u) as a second unknown, or use Irksome's Nystrom steppers."
+        )
+    rate = fd.Function(u.function_space())
+    form = expand_derivatives(ufl.replace(form, {TimeDerivative(u): rate}))
+    if not is_linear(form, rate):
+        raise FeDDError("F must be linear in Dt(u): solve the equation for Dt(u) first.")
+    return jacobian(form, rate), _without(form, rate)
+
+
+def _is_conserved(rate: TimeDerivative, form: Form, u: fd.Function, t: Expr) -> bool:
+    """Whether its term is the derivative of a stored quantity that is no fixed multiple of u."""
+    (quantity,) = rate.ufl_operands
+    if u not in terminals(quantity) or isinstance(quantity, fd.Function):
+        return False
+    slope = expand_derivatives(ufl.derivative(quantity, u, fd.Function(u.function_space())))
+    if terminals(slope).isdisjoint({u, t}) and not _switches_on(quantity, u):
+        return False
+    neutral = ufl.replace(quantity, {u: fd.Function(u.function_space()), t: fd.Constant(0.0)})
+    return terminals(undifferentiated(form, rate, neutral)).isdisjoint({u, t})
+
+
+def _unconserved(integral: ufl.Integral, u: fd.Function, t: Expr) -> Expr:
+    conserved = (r for r in rates_of(integral, u) if _is_conserved(r, Form([integral]), u, t))
+    return ufl.replace(integral.integrand(), {rate: 0 * rate for rate in conserved})
+
+
+def _partition(form: Form, is_first: Callable[[Form], bool]) -> tuple[Form, Form]:
+    first: list[ufl.Integral] = []
+    second: list[ufl.Integral] = []
+    for integral in form.integrals():
+        if is_first(Form([integral])):
+            first.append(integral)
+            continue
+        for part in map(integral.reconstruct, summands(integral.integrand())):
+            (first if is_first(Form([part])) else second).append(part)
+    return Form(first), Form(second)
+
+
+def is_linear(form: Form, function: fd.Function) -> bool:
+    return function not in terminals(jacobian(form, function)) and not _switches_on(form, function)
+
+
+def _without(form: Form, function: fd.Function) -> Form:
+    zero = {function: ufl.zero(*function.ufl_shape)}
+    # Derivatives of the zero have to go first: UFL cannot rebuild grad(0) without a mesh.
+    zero |= {
+        grad: ufl.zero(*grad.ufl_shape)
+        for grad in extract_type(form, Grad)
+        if function in terminals(grad)
+    }
+    return map_form(lambda integral: ufl.replace(integral.integrand(), zero), form)
+
+
+def _switches_on(item: Expr | Form, function: fd.Function) -> bool:
+    """A step in u is nonlinear although its derivative is zero."""
+    return any(function in terminals(test) for test in extract_type(item, Condition))

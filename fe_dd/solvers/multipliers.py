@@ -1,0 +1,54 @@
+"""Finds the unknowns of index 2 from the others."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.system import System
+from fe_dd.solvers.stage import Stage, StageSolver
+
+_SHARE = 1e-4  # of a step: short enough for no visible error, and long enough for little round-off
+_RATIO = (1 + 5**0.5) / 2  # with steps in this ratio, BDF2 has the matrix of backward Euler
+
+
+class Multipliers:
+    """A scheme gives such an unknown at a lower order than the others, or with an error that
+    never decays. But the time derivative of the constraints fixes it at every instant.
+
+    That derivative is taken by three tiny steps that end at the present time: two of backward
+    Euler, and one of BDF2. Their start is found by shooting, so that they end at u.
+    """
+
+    def __init__(self, system: System, member: NDArray, shots: int) -> None:
+        self._system, self._member, self._shots = system, member, shots
+        self._solver = StageSolver(replace(system, options=system.options.defaults()))
+        self._slope = system.zeros()
+
+    def watch(self, before: PETSc.Vec, after: PETSc.Vec, dt: float) -> None:
+        """The last step gives the first guess at that start."""
+        self._slope.array[:] = ~self._member * (after.array_r - before.array_r) / dt
+
+    def recover(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        length = _SHARE * dt
+        if self._system.jumps.within(t - length, length) is not None:
+            return
+        start = u - length * self._slope
+        for _ in range(self._shots):
+            end = self._stepped(start, t, length)
+            start.array[:] += ~self._member * (u.array_r - end.array_r)
+        u.array[self._member] = end.array_r[self._member]
+
+    def _stepped(self, start: PETSc.Vec, end: float, length: float) -> PETSc.Vec:
+        system, u, h = self._solver.system, start.copy(), length / (2 + _RATIO)
+        dofs, rates, known = system.boundary.dofs, system.jumps.boundary_rates, None
+        times = [end - length, end - length + h, end - _RATIO * h, end]
+        for number, (before, t) in enumerate(pairwise(times)):
+            stage, change = Stage(system, u, before, h, end=t, rhs=known), system.zeros()
+            change.array[dofs] = system.boundary.values(t) + (t - end) * rates - u.array_r[dofs]
+            self._solver.solve(stage, change)
+            if number == 1:
+                stage.add_storage(known := system.zeros(), _RATIO**2 / (1 + 2 * _RATIO), change)
+            u.axpy(1.0, change)
+        return u

@@ -1,0 +1,53 @@
+"""What Newton's method is given."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.probing import Product
+from fe_dd.linalg.scaling import Scaling
+
+Solve = Callable[[PETSc.Vec, PETSc.Vec, NDArray], None]  # as `BlockSolver.solve`
+
+
+class Linearisation(NamedTuple):
+    """A Jacobian, factored.
+
+    Attributes
+    ----------
+    products
+        With the Jacobian and with its transpose.
+    lagged
+        A cheaper `solve` for later equations, for which this Jacobian is inexact anyway.
+    """
+
+    solve: Solve
+    scaling: Scaling
+    products: tuple[Product, ...]
+    lagged: Solve | None = None
+
+
+class Equation(NamedTuple):
+    """defect(x) = 0, where the defect is zero on the prescribed unknowns.
+
+    Attributes
+    ----------
+    linearise
+        Gives the Jacobian of minus the defect at an iterate. Its second argument says whether
+        that must be exact, where a cheaper one could be had.
+    start, first
+        The first iterate, and its defect.
+    sizes
+        The norm of the whole state, of which x may be only a change.
+    """
+
+    defect: Product
+    linearise: Callable[[PETSc.Vec, bool], Linearisation]
+    start: PETSc.Vec
+    first: PETSc.Vec
+    sizes: NDArray
+    norm: Norm
+    free: NDArray

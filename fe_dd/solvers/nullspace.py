@@ -1,0 +1,146 @@
+"""Singular systems: those with a nullspace that the user has given, and those without."""
+
+import math
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.system import System
+from fe_dd.errors import FeDDError, SingularError, StepError
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.norm import Norm, relative
+from fe_dd.linalg.options import SolverOptions
+from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.linalg.probing import Product, noise
+from fe_dd.linalg.scaling import Scaling
+from fe_dd.linalg.sparse import combination, diagonal_matrix
+from fe_dd.solvers.block_solver import BlockSolver
+
+_ADVICE = "Add a boundary condition that fixes it, or pass Problem(..., nullspace=)."
+
+
+def remove_null(vectors: NDArray, x: PETSc.Vec) -> None:
+    """Make x orthogonal to some orthonormal rows."""
+    if len(vectors):
+        x.array[:] -= reduced(x.comm.tompi4py(), vectors @ x.array_r) @ vectors
+
+
+class Pinned(BlockSolver):
+    """Solves K x + Z y = rhs with x orthogonal to the null vectors Z.
+
+    It factors K with a penalty on one unknown for each vector, and takes the y that leaves those
+    unknowns zero. So Z y is the part of the right-hand side that no x can meet.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        blocks: Blocks,
+        matrix: PETSc.Mat,
+        options: SolverOptions,
+        earlier: BlockSolver | None,
+        vectors: NDArray,
+        norm: Norm,
+    ) -> None:
+        self._vectors, self._pins, scaling = vectors, _pins(vectors, norm), Scaling.of(matrix, norm)
+        scales = scaling.scales()
+        penalties = self._pins.any(axis=0) * (scaling.row_sums @ scales) / scales[norm.fields]
+        penalties *= np.where(matrix.getDiagonal().array_r < 0, -1, 1)
+        matrix = combination((1.0, matrix), (1.0, diagonal_matrix(penalties, norm.comm)))
+        super().__init__(system, blocks, matrix, options, earlier)
+        if not self.iterates:
+            require_regular(super().solve, matrix, blocks, norm)
+        self._responses, rhs = np.zeros_like(vectors), norm.zeros()
+        for vector, response in zip(vectors, self._responses, strict=True):
+            rhs.array[:] = vector
+            super().solve(rhs, x := norm.zeros())
+            response[:] = x.array_r
+        self._at_pins = reduced(norm.comm, self._pins @ self._responses.T)
+
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
+        super().solve(rhs, x, sizes)
+        misses = reduced(self._system.comm, self._pins @ x.array_r)
+        x.array[:] -= np.linalg.solve(self._at_pins, misses) @ self._responses
+        remove_null(self._vectors, x)
+
+
+def factored(
+    system: System,
+    blocks: Blocks,
+    matrix: PETSc.Mat,
+    options: SolverOptions,
+    earlier: BlockSolver | None = None,
+) -> BlockSolver:
+    """The solver of a matrix with `options.block_size` entries for each unknown of the system."""
+    width = options.block_size
+    norm = system.norm.on(np.repeat(system.norm.fields, width)) if width > 1 else system.norm
+    if len(system.null_vectors):
+        vectors = np.kron(system.null_vectors, np.eye(width))
+        return Pinned(system, blocks, matrix, options, earlier, vectors, norm)
+    solver = BlockSolver(system, blocks, matrix, options, earlier)
+    if not solver.iterates and system.has_constraints:
+        require_regular(solver.solve, matrix, blocks, norm)
+    return solver
+
+
+def require_regular(solve: Product, matrix: PETSc.Mat, blocks: Blocks, norm: Norm) -> None:
+    """Exact factors of a singular matrix give some solution, but not the one that is known."""
+    if not math.isfinite(matrix.norm()):
+        return
+    scales, member, x = Scaling.of(matrix, norm).scales(), norm.zeros(), norm.zeros()
+    (ones := blocks.zeros()).set(1.0)
+    blocks.put_back(ones, member)
+    known = noise(norm, member.array_r * scales[norm.fields])
+    try:
+        solve(matrix @ known, x)
+    except StepError:
+        x.set(np.inf)
+    if not relative(norm.largest(x - known), scales) < 0.01:
+        raise SingularError(f"the equations are singular: they leave a part of u open. {_ADVICE}")
+
+
+def check_nullspace(system: System, dt: float) -> None:
+    """Refuse given vectors that are not null, and a constant that is null but was not given.
+
+    The solves on subdomains would notice neither.
+    """
+    norm, given, t = system.norm, system.null_vectors, system.start
+    if not len(given) and not system.has_constraints:
+        return
+    with system.problem.u.dat.vec_ro as u:
+        matrices = [system.storage_pattern.at(t), system.jacobian(u, t + dt)]
+    for vector in given:
+        is_free = not anywhere(norm.comm, vector[~system.free].any())
+        if not is_free or not _is_null(system, vector, matrices):
+            raise FeDDError(
+                "The equations or the Dirichlet conditions do fix a vector of the nullspace. "
+                "Leave it out."
+            )
+    for field in range(norm.count):
+        (constant := norm.zeros()).array[:] = ones = 1.0 * (norm.fields == field) * system.free
+        remove_null(given, constant)
+        is_open = constant.norm() > 1e-6 and _is_null(system, ones, matrices)
+        if is_open and _is_null(system, ones, [system.rate_pattern.at(t)]):
+            raise SingularError(
+                f"The equations are singular: they leave a constant in "
+                f"{system.problem.field_names[field]} open. {_ADVICE}"
+            )
+
+
+def _is_null(system: System, vector: NDArray, matrices: list[PETSc.Mat]) -> bool:
+    norm = system.norm
+    (x := norm.zeros()).array[:] = vector
+    rough = noise(norm, vector)
+    sizes = ([norm((m @ y).array_r * system.free) for y in (x, rough)] for m in matrices)
+    return all((ours <= 1e-8 * usual).all() for ours, usual in sizes)
+
+
+def _pins(vectors: NDArray, norm: Norm) -> NDArray:
+    """A row of the identity for each vector, by Gaussian elimination with pivoting."""
+    left, pins, comm = vectors.copy(), np.zeros_like(vectors), norm.comm
+    for vector, pin in zip(left, pins, strict=True):
+        if comm.rank == np.argmax(comm.allgather(abs(vector).max(initial=0))):
+            pin[abs(vector).argmax()] = 1
+        left -= np.outer(reduced(comm, left @ pin), vector / reduced(comm, vector @ pin))
+    return pins

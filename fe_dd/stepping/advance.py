@@ -1,0 +1,157 @@
+"""One step of any scheme, with what every scheme needs around it."""
+
+import math
+from functools import cached_property
+
+from firedrake.petsc import PETSc
+
+from fe_dd.discrete.storage import StorageChanges
+from fe_dd.discrete.system import System
+from fe_dd.errors import NOT_FINITE, NewtonError, StepError
+from fe_dd.linalg.parallel import reduced, warn
+from fe_dd.linalg.probing import noise
+from fe_dd.methods.protocol import History, Scheme
+from fe_dd.solvers.constraints import Constraints
+from fe_dd.solvers.multipliers import Multipliers
+from fe_dd.solvers.stage import Stage, StageSolver
+from fe_dd.stepping.ringing import Ringing
+
+_MOST_HALVINGS = 5
+_INSTANT = 1e-9  # of a step
+
+
+class Advance:
+    """Keeps what is stored across jumps, takes a step again in halves if Newton's method fails,
+    watches for ringing, and completes the fields that have no time derivative.
+    """
+
+    def __init__(self, system: System, scheme: Scheme) -> None:
+        self._system, self._storage = system, StorageChanges(system)
+        self._lost: PETSc.Vec | None = None
+        self._has_stepped = self._has_warned = False
+        member = Constraints(system, system.start).multipliers if scheme.lacks_multipliers else None
+        shots = 1 if scheme.is_trapezoidal else 2  # one is enough for second order
+        self._multipliers = None if member is None else Multipliers(system, member, shots)
+        self._ringing = Ringing(system, member) if scheme.is_trapezoidal else None
+
+    def start(self, u: PETSc.Vec, t: float) -> None:
+        """Take u as it is, with the present coefficients."""
+        self._lost, self._has_stepped = None, False
+        self._storage.start_at(t)
+        self._system.jumps.reset()
+        self._null_parts = reduced(self._system.comm, self._system.null_vectors @ u.array_r)
+        if self._ringing:
+            self._ringing.reset()
+
+    def take_up_changes(self, u: PETSc.Vec, t: float) -> None:
+        """Note what the script has done to the storage, for the next step to make up for."""
+        if not self._has_stepped:
+            self._storage.start_at(t)
+        elif (lost := self._storage.lost(u, t)) is not None:
+            self._lost = lost if self._lost is None else self._lost + lost
+
+    def step(
+        self, scheme: Scheme, before: PETSc.Vec, u: PETSc.Vec, t: float, dt: float, end: float
+    ) -> None:
+        """From `before` into u. `end` is t + dt, without its round-off."""
+        before.copy(u)
+        self._system.jumps.begin_step(u, t, dt)
+        try:
+            self._in_smooth_parts(scheme, u, t, dt, end)
+            if self._ringing:
+                self._ringing.watch(before, u, t, dt)
+        except BaseException:
+            scheme.reset()
+            self._storage.start_at(t)
+            raise
+        self._lost, self._has_stepped = None, True
+        if self._multipliers:
+            self._multipliers.watch(before, u, dt)
+
+    def complete(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> None:
+        """Make u ready for the user."""
+        scheme.complete(u, t)
+        if self._multipliers:
+            self._multipliers.recover(u, t, dt)
+        if len(vectors := self._system.null_vectors):
+            parts = reduced(self._system.comm, vectors @ u.array_r)
+            u.array[:] += (self._null_parts - parts) @ vectors
+            self._check_compatibility(u, t)
+
+    def history(self, u: PETSc.Vec, t: float) -> History:
+        lost = {} if self._lost is None else {"lost": self._lost}
+        return {"changes": self._system.jumps.history(u, t), **lost}
+
+    def restore(self, history: History, u: PETSc.Vec, t: float) -> None:
+        self.start(u, t)
+        self._lost, self._has_stepped = history.get("lost"), True
+        self._system.jumps.restore(history.get("changes", []))
+
+    def _in_smooth_parts(
+        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, end: float
+    ) -> None:
+        instant = max(_INSTANT * dt, 4 * math.ulp(end))
+        has_split = False
+        self._put_back(scheme, self._lost, u, t, instant)
+        while (switch := self._storage.next_switch(t, end)) is not None:
+            if switch - t > instant:
+                self._in_halves(scheme, u, t, dt if end - switch <= instant else switch - t)
+                scheme.complete(u, switch)
+                dt, has_split = end - switch, True
+            self._put_back(scheme, self._storage.lost(u, t := switch), u, t, instant)
+        if end - t > instant or not has_split:
+            self._in_halves(scheme, u, t, dt)
+
+    def _put_back(
+        self, scheme: Scheme, lost: PETSc.Vec | None, u: PETSc.Vec, t: float, instant: float
+    ) -> None:
+        """Move u so that it stores as much as before, by an instant of backward Euler.
+
+        That keeps the algebraic equations too. What flows in during the instant is taken out.
+        """
+        if lost is None or not lost.norm():
+            return
+        system = self._system
+        system.rate(u, t, rhs := system.zeros(), -instant)
+        rhs.array[system.without_rate(t)] = 0
+        stage, change = Stage(system, u, t, instant, end=t, rhs=rhs + lost), system.zeros()
+        self._solver.solve(stage, change)
+        u.axpy(1.0, change)
+        scheme.reset()
+
+    def _in_halves(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, depth: int = 0) -> None:
+        before = u if self._system.has_matrices and self._is_constant else u.copy()
+        try:
+            scheme.step(u, t, dt)
+        except NewtonError as error:
+            if depth == _MOST_HALVINGS:
+                raise StepError(f"even in {2**depth} parts, {error}") from None
+            self._system.stats.rejected += 1
+            before.copy(u)
+            scheme.reset()
+            for start in (t, t + dt / 2):
+                self._in_halves(scheme, u, start, dt / 2, depth + 1)
+        if not math.isfinite(u.norm()):
+            raise StepError(NOT_FINITE)
+
+    @cached_property
+    def _is_constant(self) -> bool:
+        return not (self._system.mass.depends_on_time or self._system.operator.depends_on_time)
+
+    @cached_property
+    def _solver(self) -> StageSolver:
+        return StageSolver(self._system)
+
+    def _check_compatibility(self, u: PETSc.Vec, t: float) -> None:
+        """The solves spread what cannot be met over the equations of the null vectors."""
+        system, (actual, usual) = self._system, (self._system.zeros() for _ in range(2))
+        system.rate(u, t, actual)
+        system.rate(u * noise(system.norm), t, usual)
+        rows = system.null_vectors.any(axis=0) & system.without_rate(t)
+        misses, terms = (system.norm(rows * one.array_r) for one in (actual, usual))
+        if not self._has_warned and (misses > 1e-3 * terms).any():
+            self._has_warned = True
+            warn(
+                f"At t = {t:g} the data do not fit the nullspace: the equations without Dt have no "
+                "solution, as when more flows into a closed domain than out of it."
+            )

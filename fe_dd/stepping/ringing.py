@@ -1,0 +1,76 @@
+"""Notices a solution that changes direction in every step."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.system import System
+from fe_dd.linalg.parallel import warn
+
+_CHANGES = 4  # in a row, each against the last. A pulse or a passing front makes fewer.
+_VISIBLE = 0.01  # of the field's spread
+_WATCHED, _PERIOD = 6, 64  # steps that are looked at, out of so many
+
+
+class Ringing:
+    """The trapezoidal rule flips the stiff part of rough data at each step, and hardly damps it.
+
+    Ringing lasts, so it is enough to look after each jump in the data, and now and then.
+
+    Parameters
+    ----------
+    ignored
+        The mask of the unknowns whose values from the scheme the user does not see.
+    """
+
+    def __init__(self, system: System, ignored: NDArray | None) -> None:
+        self._system, self._ignored, self._has_warned = system, ignored, False
+        self._low, self._high = np.full((2, system.norm.count), [[np.inf], [-np.inf]])
+        self._steps, self._changes = 0, list[NDArray]()
+
+    def reset(self) -> None:
+        self._steps = 0
+        self._changes.clear()
+
+    def watch(self, before: PETSc.Vec, after: PETSc.Vec, t: float, dt: float) -> None:
+        """Take note of the step from t. Warns at most once. Collective."""
+        if self._has_warned:
+            return
+        has_jumped = self._system.jumps.within(t, dt) is not None
+        self._steps = 1 if has_jumped else self._steps % _PERIOD + 1
+        if self._steps > _WATCHED:
+            self._changes.clear()
+            return
+        if self._steps == 1:
+            self._widen(before)
+        self._changes = [*self._changes[1 - _CHANGES :], after.array_r - before.array_r]
+        if len(self._changes) == _CHANGES:
+            self._widen(after)
+            self._check(t, dt)
+
+    def _widen(self, u: PETSc.Vec) -> None:
+        low, high = self._system.norm.bounds(u)
+        self._low, self._high = np.minimum(self._low, low), np.maximum(self._high, high)
+
+    def _check(self, t: float, dt: float) -> None:
+        system, signs, swings = self._system, np.sign(self._changes[0]), abs(self._changes[0])
+        for change in self._changes[1:]:
+            signs *= -1
+            np.minimum(swings, signs * change, out=swings)
+        if self._ignored is not None:
+            swings[self._ignored] = 0
+        amplitudes = np.maximum(system.norm.bounds(swings)[1], 0)
+        spreads, sizes = (
+            np.maximum(self._high - self._low, amplitudes),
+            np.maximum(self._high, -self._low),
+        )
+        rings = amplitudes > np.maximum(_VISIBLE * spreads, 1e-6 * sizes)
+        if rings.any() and len(sizes) > 1:  # a field may be nothing but the round-off of another
+            rings &= amplitudes > 1e-6 * system.scaling(t, dt).scales(sizes)
+        if rings.any():
+            self._has_warned, field = True, int(rings.argmax())
+            warn(
+                f"The solution rings at t = {t + dt:g}: {system.problem.field_names[field]} turns "
+                f"back in every step, by {amplitudes[field] / spreads[field]:.0%} of its range. "
+                "The steps are too long for rough data. Use damping=2, a smaller dt or SBP."
+            )
