@@ -30,6 +30,22 @@ class Term(Protocol):
         """A new matrix: the derivative with respect to one of the states."""
 
 
+class Held:
+    """A term at one time, whatever time it is asked for."""
+
+    def __init__(self, term: Term) -> None:
+        self._term, self.t = term, 0.0
+
+    def hold(self, t: float) -> None:
+        self.t = t
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        self._term.add_to(out, scale, self.t, *states)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        return self._term.jacobian(self.t, *states, of=of)
+
+
 @dataclass
 class _Evaluation:
     states: list[PETSc.Vec]

@@ -114,14 +114,14 @@ class Reaction:
         self._fields[field] = tuple(map(self._assembler.vector, forms))  # type: ignore[assignment]
         return field
 
-    def freeze(self, t: float) -> bool:
-        """Take what varies in space at time t, and say whether it has changed."""
+    def freeze(self, t: float, t_mass: float) -> bool:
+        """Take what varies in space at one time, and say whether it has changed."""
         cached = [
             self._mass,
             *self._weights,
             *(one for pair in self._fields.values() for one in pair),
         ]
-        mass, *arrays = (one.at(t).array_r for one in cached)
+        mass, arrays = self._mass.at(t_mass).array_r, [one.at(t).array_r for one in cached[1:]]
         if self._stamp == (stamp := [one.version for one in cached]):
             return False
         self._stamp, self.mass, count = stamp, mass[self.index], len(self._weights)

@@ -76,14 +76,25 @@ class Jumps:
 
     def within(self, t: float, dt: float) -> float | None:
         """Where in a step the last jump is, as a share of the step, if there is one."""
-        start, end = t - _SLACK * dt, t + dt
-        times = [self._last] if abs(self._last - t) <= _SLACK * dt else []
-        for switch, values in self._switches:
-            if switch(start) != switch(end):
-                at = switch.time(start, end)
-                if any(value is None or _jumps(value, at, dt) for value in values):
-                    times.append(at)
+        times = self._switched(t - _SLACK * dt, t + dt, dt)
+        times += [self._last] if abs(self._last - t) <= _SLACK * dt else []
         return (max(times) - t) / dt if times else None
+
+    def inside(self, t: float, dt: float) -> tuple[float, float]:
+        """The ends of a step, each moved just past a switch that lies on it.
+
+        Data at those times are those of the step itself, whether a condition has > or >=.
+        """
+        start, end, slack = t, t + dt, _SLACK * dt
+        margin = 1e-14 * max(abs(start), abs(end))
+        first = [at + margin for at in self._switched(start - slack, start + slack, dt)]
+        last = [at - margin for at in self._switched(end - slack, end + slack, dt)]
+        return max([start, *first]), min([end, *last])
+
+    def _switched(self, start: float, end: float, dt: float) -> list[float]:
+        flipped = (pair for pair in self._switches if pair[0](start) != pair[0](end))
+        times = ((switch.time(start, end), values) for switch, values in flipped)
+        return [at for at, values in times if any(not g or _jumps(g, at, dt) for g in values)]
 
     def history(self, u: PETSc.Vec, t: float) -> list[list[float]]:
         return [*self._recent.tolist(), self._changes(u, t)[1].tolist()]

@@ -51,11 +51,16 @@ def damped_step(solver: StageSolver, u: PETSc.Vec, t: float, dt: float) -> PETSc
     return halfway
 
 
-def steps_since_jump(system: System, taken: int, t: float, dt: float) -> int:
-    """The steps that count towards the damping, before the one from t is taken."""
+def around_jumps(system: System, taken: int, t: float, dt: float) -> tuple[int, float]:
+    """The steps that count towards the damping, and the time from which to take the next.
+
+    A jump at the very end of the step is left to the one after it.
+    """
+    if (end := system.jumps.inside(t, dt)[1]) < t + dt:
+        t = end - dt
     where = system.jumps.within(t, dt)
     # A jump late in a step is hardly damped by it.
-    return taken if where is None else 0 if where < 0.5 else -1
+    return taken if where is None else 0 if where < 0.5 else -1, t
 
 
 class _ThetaScheme(Scheme):
@@ -75,7 +80,7 @@ class _ThetaScheme(Scheme):
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
         if self._damping:
-            self._taken = steps_since_jump(self._system, self._taken, t, dt)
+            self._taken, t = around_jumps(self._system, self._taken, t, dt)
         is_damped = self._taken < self._damping or not self._has_consistent_start(u, t)
         self._taken, self._edits = self._taken + 1, self._system.edits
         if is_damped:

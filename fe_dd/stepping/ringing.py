@@ -36,8 +36,9 @@ class Ringing:
         """Take note of the step from t. Warns at most once. Collective."""
         if self._has_warned:
             return
-        has_jumped = self._system.jumps.within(t, dt) is not None
-        self._steps = 1 if has_jumped else self._steps % _PERIOD + 1
+        if self._system.jumps.within(t, dt) is not None:
+            self.reset()
+        self._steps = self._steps % _PERIOD + 1
         if self._steps > _WATCHED:
             self._changes.clear()
             return

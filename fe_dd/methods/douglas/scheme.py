@@ -16,7 +16,7 @@ from fe_dd.methods.douglas.stability import StabilityCheck
 from fe_dd.methods.douglas.stages import Stages
 from fe_dd.methods.douglas.storage import LinearisedStorage
 from fe_dd.methods.protocol import History, Scheme
-from fe_dd.methods.theta import damped_step, steps_since_jump
+from fe_dd.methods.theta import around_jumps, damped_step
 from fe_dd.solvers.newton import jacobian_serves
 from fe_dd.solvers.stage import Stage, StageSolver
 
@@ -74,8 +74,10 @@ class DouglasScheme(Scheme):
         if share != 1:
             self._trend.scale(share)
         u.copy(self._before)
+        since = self._taken
+        if self._damping:
+            since, t = around_jumps(self._system, self._taken, t, dt)
         stage = Stage(self._system, self._before, t, dt, self._stages.theta)
-        since = steps_since_jump(self._system, self._taken, t, dt) if self._damping else self._taken
         if self._taken >= self._start_steps:
             is_good = self._lagged_step(stage, u) or self._linearised_step(stage, u)
             second = self._second_difference(share)

@@ -12,8 +12,11 @@ from fe_dd.discrete.system import Linearised, System
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.norm import relative
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.probing import used_rows
 from fe_dd.methods.etd.exponential import Exponential
 from fe_dd.methods.protocol import Scheme
+from fe_dd.problem.symbolic import generic
+from fe_dd.solvers.constraints import Constraints
 
 _UNSTABLE = 0.9  # of the first stage. An explicit decay is corrected by all of it at dt N' = 2.
 
@@ -41,7 +44,22 @@ class ETD:
         real("tol", self.tol, 1e-12, 1e-2)
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        if system.whole is not system and not Constraints(system.whole, system.start).is_solvable:
+            raise FeDDError(
+                "Inside Schwarz, ETD loses its order on these equations without Dt, which tie down "
+                "the other fields. Take Theta or SBP as the local scheme, or ETD alone."
+            )
         return ETDScheme(system, self.order, float(self.tol), dt)
+
+
+def _needs_jacobian(system: System) -> bool:
+    """A nonlinear term is stiff if it has a derivative, or stands in an equation without Dt."""
+    whole, problem = system.whole, system.problem
+    if not (system.nonlinear and system.terms.is_semilinear and whole.has_constraints):
+        return not system.terms.is_semilinear
+    slopes = whole.assembler.matrix(generic(system.terms.jacobian, problem.state, problem.clock))
+    rows = used_rows(slopes.at(system.start).mult, whole.norm) & whole.without_rate(system.start)
+    return anywhere(system.comm, rows.any())
 
 
 class ETDScheme(Scheme):
@@ -51,13 +69,15 @@ class ETDScheme(Scheme):
         u1 = a + dt phi_2 M^-1 (R(a, t1) - R(u0, t0) + L (a - u0))
 
     The first order stops at a, with the data of t1. L is A in the middle of the step, or the
-    Jacobian at u0 if the diffusion is nonlinear. For a linear problem with constant A the
-    bracket does not depend on a, and both lines are one sum.
+    Jacobian at u0 if the diffusion or an equation without Dt is nonlinear. For a linear problem
+    with constant A the bracket does not depend on a, and both lines are one sum.
     """
+
+    lacks_multipliers = True
 
     def __init__(self, system: System, order: int, tolerance: float, dt: float) -> None:
         self._system, self._order, self._tolerance = system, order, tolerance
-        self._jacobian = None if system.terms.is_semilinear else Linearised(system)
+        self._jacobian = Linearised(system) if _needs_jacobian(system) else None
         self._matrix = self._jacobian or system.operator
         self._exponential = Exponential(system, self._matrix, tolerance, dt)
         self._first, self._second, self._change, self._moved = (system.zeros() for _ in range(4))
@@ -70,11 +90,11 @@ class ETDScheme(Scheme):
             self._require_mild(u, frozen, dt)
             return
         system, first, second, change = self._system, self._first, self._second, self._change
-        middle, dofs = t + dt / 2, system.boundary.dofs
-        u.array[dofs] = system.boundary.values(t)
+        middle, dofs, (start, end) = t + dt / 2, system.boundary.dofs, system.jumps.inside(t, dt)
+        u.array[dofs] = system.boundary.values(start)
         self._linearise(u)
-        system.rate(u, t, first, dt)
-        self._move_boundary(u, t + dt)
+        system.rate(u, start, first, dt)
+        self._move_boundary(u, end)
         is_one_sum = not system.nonlinear and not self._matrix.depends_on_time
         with_mass = first - system.mass.at(middle) @ self._moved
         if not is_one_sum:
@@ -82,7 +102,7 @@ class ETDScheme(Scheme):
             u.axpy(1.0, change)
             self._require_mild(u, middle, dt)
             with_mass.set(0)
-        system.rate(u, t + dt, second, dt)
+        system.rate(u, end, second, dt)
         second.axpy(-1.0, first)
         if not is_one_sum:
             second.axpy(dt, self._matrix.at(middle) @ change)
@@ -136,11 +156,17 @@ class ETDScheme(Scheme):
         if not anywhere(system.comm, undamped.any()):
             return
         self._exponential.apply(system.zeros(), missed, t, dt, correction := system.zeros())
-        if (system.norm.largest(correction) > allowed).any():
+        if not (system.norm.largest(correction) > allowed).any():
+            return
+        if self._jacobian:
             raise StepError(
-                f"the nonlinear terms, which ETD takes explicitly, are too fast for dt = {dt:g}. "
-                "Use a smaller dt or Theta, or split a reaction off with SequentialSplitting."
+                f"the Jacobian, which ETD holds fixed for a step, changes too much in dt = {dt:g}. "
+                "Use a smaller dt, or Theta."
             )
+        raise StepError(
+            f"the nonlinear terms, which ETD takes explicitly, are too fast for dt = {dt:g}. "
+            "Use a smaller dt or Theta, or split a reaction off with SequentialSplitting."
+        )
 
     def _move_boundary(self, u: PETSc.Vec, t: float) -> None:
         dofs, values = self._system.boundary.dofs, self._system.boundary.values(t)

@@ -71,6 +71,8 @@ class InterfaceSystem:
                 "InterfaceSystem needs a decomposition, such as Decomposition.from_tags(mesh). "
                 "SBP needs none."
             )
+        if len(system.null_vectors):
+            raise FeDDError("InterfaceSystem takes no nullspace. SBP and Theta do.")
         parts, space = decomposition, system.problem.u.function_space()
         if self.space_order:
             require_grid_points(space, parts.mesh)

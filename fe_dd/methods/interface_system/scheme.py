@@ -15,6 +15,8 @@ Build = Callable[[float], tuple[System, Scheme]]  # from a step length
 class BrokenScheme(Scheme):
     """The state keeps its jumps from step to step. `u` is the mean of the copies, by their mass."""
 
+    lacks_multipliers = True
+
     def __init__(self, system: System, broken: BrokenSpace, build: Build, dt: float) -> None:
         self._broken, self._build, self._dt = broken, build, dt
         self._geometry = system.assembler.inputs.of(system.problem.mesh.coordinates)

@@ -66,17 +66,18 @@ class SlabScheme(Scheme):
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
         system, dofs, change = self._system, self._system.boundary.dofs, self._change
         times = t + dt * self.nodes
+        times[[0, -1]] = system.jumps.inside(t, dt)
         values = np.array([system.boundary.values(time) for time in times])
         u.copy(self._start)
         change.values[:] = 0
         change.values[:, dofs] = values - u.array_r[dofs]
         if self._newton:
-            self._sample_matrices(t, dt)
+            self._sample_matrices(times, dt)
             self._fill_rhs(self._linear.operators, times)
             if system.stored:
                 self._before = system.zeros()
                 system.stored.add_to(self._before, -1.0, t, u)
-            equation = partial(self._defect, times), partial(self._linearise, t, dt)
+            equation = partial(self._defect, times), partial(self._linearise, times, dt)
             self._newton.solve(*equation, change.whole, system.norm(u), dt)
         else:
             self._fill_rhs([system.operator.at(t)] * len(times), times)
@@ -99,14 +100,14 @@ class SlabScheme(Scheme):
             system.load.add_to(out, [(1.0, t)])
         self._rhs.values[:, system.boundary.dofs] = 0
 
-    def _sample_matrices(self, t: float, dt: float) -> None:
+    def _sample_matrices(self, times: NDArray, dt: float) -> None:
         def sampled(matrix: Cached[PETSc.Mat]) -> list[PETSc.Mat]:
             if not matrix.depends_on_time:
-                return [matrix.at(t)] * len(self.nodes)
-            return [matrix.at(t + node * dt) for node in self.nodes]
+                return [matrix.at(times[0])] * len(times)
+            return [matrix.at(t) for t in times]
 
         system = self._system
-        if self._sampled != (stamp := (t, dt, system.edits)):
+        if self._sampled != (stamp := (times[0], dt, system.edits)):
             matrices = sampled(system.mass), sampled(system.operator)
             self._linear, self._sampled = SlabMatrix(system, self._time / dt, *matrices), stamp
 
@@ -162,9 +163,9 @@ class SlabScheme(Scheme):
                 stores.append(system.stored.jacobian(t, states[0]))
         return SlabMatrix(system, linear.time, masses, operators, stores)
 
-    def _linearise(self, t: float, dt: float, x: PETSc.Vec, is_exact: bool) -> Linearisation:
+    def _linearise(self, times: NDArray, dt: float, x: PETSc.Vec, is_exact: bool) -> Linearisation:
         system, changes, linear = self._system, self._work.rows_of(x), self._linear
-        middle = self._state(changes.mean(axis=0)), t + dt / 2
+        middle = self._state(changes.mean(axis=0)), times[0] + dt / 2
         mass, operator = system.total_mass(*middle), system.jacobian(*middle)
         # Exact matrices of a linear problem are at hand, so GMRES can make old factors last.
         is_exact = is_exact or system.has_matrices
@@ -179,7 +180,7 @@ class SlabScheme(Scheme):
 
         if not is_exact:
             return Linearisation(lagged, scaling, ())
-        exact = self._jacobian(changes, t + dt * self.nodes)
+        exact = self._jacobian(changes, times)
         solve = partial(self._solve_exactly, exact, lagged, scaling)
         return Linearisation(solve, scaling, (exact.mult, exact.mult_transpose), lagged)
 

@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fe_dd.discrete.nonlinear import Held
 from fe_dd.discrete.reaction import Reaction
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError, StepError
@@ -27,7 +28,7 @@ class Kinetics(Scheme):
     def __init__(self, system: System, reaction: Reaction, tolerance: float) -> None:
         self._system, self._reaction, self._tolerance = system, reaction, tolerance
         self._flow: tuple[float, int, NDArray, NDArray] | None = None
-        reaction.freeze(system.start)
+        reaction.freeze(system.start, system.start)
         if anywhere(system.comm, (reaction.mass <= 0).any()):
             raise FeDDError(
                 "A reaction is solved node by node only if Dt(u) has a positive factor everywhere. "
@@ -35,8 +36,11 @@ class Kinetics(Scheme):
             )
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        reaction = self._reaction
-        if reaction.freeze(t + dt / 2) or reaction.has_clock:
+        reaction, stored, middle = self._reaction, self._system.stored, t + dt / 2
+        if (
+            reaction.freeze(middle, stored.t if isinstance(stored, Held) else middle)
+            or reaction.has_clock
+        ):
             self._flow = None
 
         def react(vector: PETSc.Vec, has_data: bool) -> None:

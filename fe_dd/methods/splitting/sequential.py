@@ -11,7 +11,7 @@ from ufl.classes import Form
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Given
-from fe_dd.discrete.nonlinear import Term
+from fe_dd.discrete.nonlinear import Held
 from fe_dd.discrete.reaction import Reaction, is_nodal
 from fe_dd.discrete.subsystem import Subsystem
 from fe_dd.discrete.system import System
@@ -84,7 +84,8 @@ class SequentialSplitting:
         rest, part = rest_and_part(system.problem, self.part)
         of_part = system.summand(part)
         moves_boundary = of_part.terms.is_pointwise
-        held = _Held(system.stored) if system.stored else None
+        # The rest moves H in time, and the part must not do that again.
+        held = Held(system.stored) if system.stored else None
         of_part, is_linear = replace(of_part, stored=held), not system.terms.has_nonlinear_storage
         if self.part_scheme is None and moves_boundary and is_linear and is_nodal(system):
             second: Scheme = Kinetics(of_part, Reaction(system, part), float(self.tol))
@@ -111,20 +112,6 @@ class _ShiftedBoundary:
         return self._given.values(t) + self.shifts.at(t)
 
 
-@dataclass
-class _Held:
-    """H at one time. The rest moves it in time, and the part must not do that again."""
-
-    term: Term
-    t: float = 0.0
-
-    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
-        self.term.add_to(out, scale, self.t, *states)
-
-    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
-        return self.term.jacobian(self.t, *states)
-
-
 class _SequentialScheme(Composite):
     """u1 = B(dt) A(dt) u0, or in Strang's form u1 = B(dt / 2) A(dt) B(dt / 2) u0.
 
@@ -138,7 +125,7 @@ class _SequentialScheme(Composite):
         rest: Scheme,
         part: Scheme,
         boundary: _ShiftedBoundary,
-        held: _Held | None,
+        held: Held | None,
         strang: bool,
     ) -> None:
         super().__init__({"rest": rest, "part": part})
@@ -165,7 +152,7 @@ class _SequentialScheme(Composite):
 
     def _step_part(self, u: PETSc.Vec, t: float, dt: float, stored_at: float) -> None:
         if self._held:
-            self._held.t = stored_at
+            self._held.hold(stored_at)
         self._schemes["part"].step(u, t, dt)
 
     def change_dt(self, dt: float) -> bool:
