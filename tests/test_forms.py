@@ -7,6 +7,7 @@ import pytest
 from firedrake import *
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
+from scipy.special import erf, erfc
 from support import CHECKOUT, distance
 
 import fe_dd as dd
@@ -20,9 +21,9 @@ class Bundled:
         self.problem = self.names["problem"](self.mesh, self.tags)
         self.u, self.start = self.problem.u, self.problem.u.copy(deepcopy=True)
 
-    def solve(self, until, method=None, dt=None, callback=None):
+    def solve(self, until, method=None, dt=None, callback=None, split=None):
         self.u.assign(self.start), self.problem.t.assign(0.0)
-        split = self.names.get("SUBDOMAINS")
+        split = split or self.names.get("SUBDOMAINS")
         parts, method = (
             split and decomposition_from(split, self.mesh),
             method or self.names["METHOD"],
@@ -99,3 +100,70 @@ def test_the_radiating_pipe_settles_where_the_heat_flows_balance():
     flow = brentq(lambda q: 0.04 * 0.8 * 5.67e-8 * (outer_after(q) ** 4 - 300**4) - q, 1, 1e4)
     u = Bundled("radiating_pipe").solve(1500, dd.Theta(1.0), dt=50)
     assert u.dat.data_ro.min() == pytest.approx(outer_after(flow), rel=1e-3)
+
+
+SPLIT = dd.Schwarz(dd.Theta(damping=2))
+
+
+def depths(function):
+    V = function.function_space()
+    return 0.4 - Function(V).interpolate(SpatialCoordinate(V.mesh())[1]).dat.data_ro
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", [None, dd.Schwarz(dd.Theta(1.0))], ids=str)
+def test_the_frost_follows_neumanns_solution(method):
+    case = Bundled("freezing")
+    names, end = case.names, case.names["T_END"]
+    (k1, c1), (k2, c2), cold, warm = (names[n] for n in ("FROZEN", "THAWED", "SURFACE", "START"))
+    one, two = np.sqrt(4 * k1 / c1 * end), np.sqrt(4 * k2 / c2 * end)
+
+    def imbalance(front):
+        frozen = -k1 * cold * np.exp(-((front / one) ** 2)) / (one * erf(front / one))
+        thawed = k2 * warm * np.exp(-((front / two) ** 2)) / (two * erfc(front / two))
+        return 2 / np.sqrt(np.pi) * (frozen - thawed) - names["LATENT"] * front / (2 * end)
+
+    front, T = brentq(imbalance, 0.01, 0.3), case.solve(end, method, split="tags")
+    y = depths(T)
+    above, below = (
+        cold * (1 - erf(y / one) / erf(front / one)),
+        1 - erfc(y / two) / erfc(front / two),
+    )
+    assert assemble((1 - names["liquid"](T)) * dx) / 0.08 == pytest.approx(front, rel=0.01)
+    assert T.dat.data_ro == pytest.approx(np.where(y < front, above, warm * below), abs=0.4)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", [None, SPLIT, dd.DouglasKim()], ids=str)
+def test_the_infiltration_agrees_with_finite_differences(method):
+    case = Bundled("infiltration")
+    content, conductivity = case.names["water_content"], case.names["conductivity"]
+    y, dry, wet = np.linspace(0, 0.4, 401), case.names["DRY"], case.names["WET"]
+
+    def rates(t, inside):
+        h = np.concatenate([[wet], inside, [dry]])
+        flux = conductivity((h[1:] + h[:-1]) / 2) * (1 - np.diff(h) / y[1])
+        capacity = (content(inside + 1e-7) - content(inside - 1e-7)) / 2e-7
+        return -np.diff(flux) / y[1] / capacity
+
+    inside = solve_ivp(rates, (0, 360), np.full(399, dry), "LSODA", rtol=1e-7, lband=1, uband=1).y
+    exact, h = np.concatenate([[wet], inside[:, -1], [dry]]), case.solve(360, method, split="tags")
+    uptake = assemble((content(h) - content(dry)) * dx(degree=3)) / 0.08
+    assert uptake == pytest.approx(np.trapezoid(content(exact) - content(dry), y), rel=0.01)
+    assert h.dat.data_ro == pytest.approx(np.interp(depths(h), y, exact), abs=0.015)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", [None, SPLIT], ids=str)
+def test_the_consolidation_follows_terzaghis_solution(method):
+    case = Bundled("consolidation")
+    names, waves = case.names, (np.arange(100) + 0.5) * np.pi
+    modulus, load = names["LAME"] + 2 * names["SHEAR"], names["LOAD"]
+    decay = np.exp(-(waves**2) * names["MOBILITY"] * modulus * names["T_END"] / 0.4**2)
+    u, p = case.solve(names["T_END"], method, split="tags").subfunctions
+    exact = load * np.sin(np.outer(depths(p), waves) / 0.4) @ (2 / waves * decay)
+    settlement = load * 0.4 / modulus * (1 - np.sum(2 / waves**2 * decay))
+    assert p.dat.data_ro == pytest.approx(exact, abs=5e-4 * load)
+    assert -assemble(u[1] * ds(case.tags.facets["top"])) / 0.08 == pytest.approx(
+        settlement, rel=5e-4
+    )

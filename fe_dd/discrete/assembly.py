@@ -1,6 +1,7 @@
 """Assembles forms when they are first needed, and again only when they change."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import TypeVar
 
 import firedrake as fd
@@ -76,7 +77,8 @@ class Assembler:
         """Stored zeros are dropped: they are half of the entries on a structured mesh."""
         if form.empty():
             return lambda: diagonal_matrix(0.0 * self.norm.fields, self.norm.comm)
-        return lambda: without_zeros(fd.assemble(form, mat_type="aij").petscmat)
+        assembler = cache(lambda: get_assembler(form, mat_type="aij"))
+        return lambda: without_zeros(assembler().assemble().petscmat)
 
     def write(self, u: PETSc.Vec, function: fd.Function) -> None:
         """Set a `Function` of `space`, for use in forms."""

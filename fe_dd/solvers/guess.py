@@ -61,7 +61,7 @@ class Guess:
         if self._scale:
             slot, self._count = self._count % self._room, self._count + 1
             np.divide(x.array_r, self._scale, out=self._solutions[slot])
-            self._sketches[slot] = self._sketch
+            self._sketches[slot], self._scale = self._sketch, 0.0
 
     def forget(self) -> None:
         self._count = 0

@@ -4,12 +4,14 @@ from dataclasses import replace
 from functools import partial
 
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
+from fe_dd.solvers.limiter import limited
 from fe_dd.solvers.newton import Linearisation, Newton
 
 
@@ -182,4 +184,13 @@ class StageSolver:
         self._jacobians += 1
         solver = self.linear.cache.get(stage.shift, self._jacobians, build)
         scaling = Scaling.of(matrix, system.norm, system.free)
-        return Linearisation(solver.solve, scaling, (matrix.mult, matrix.multTranspose))
+
+        def limit(step: PETSc.Vec) -> NDArray:
+            assert system.stored
+            slope = system.stored.jacobian(stage.end, u := stage.start + change)
+            diagonal = matrix.getDiagonal().array_r
+            return limited(system, stage.end, u.array_r, step.array_r, slope, diagonal)
+
+        return Linearisation(
+            solver.solve, scaling, (matrix.mult, matrix.multTranspose), limit=limit
+        )

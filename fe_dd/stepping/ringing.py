@@ -73,5 +73,6 @@ class Ringing:
             warn(
                 f"The solution rings at t = {t + dt:g}: {system.problem.field_names[field]} turns "
                 f"back in every step, by {amplitudes[field] / spreads[field]:.0%} of its range. "
-                "The steps are too long for rough data. Use damping=2, a smaller dt or SBP."
+                "Use damping=2 against a jump in the data, and otherwise a smaller dt, "
+                "Theta(1.0) or SBP."
             )

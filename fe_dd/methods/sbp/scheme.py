@@ -18,9 +18,10 @@ from fe_dd.methods.sbp.slab import Slab, SlabMatrix
 from fe_dd.solvers.block_solver import require_solved
 from fe_dd.solvers.implicit import FactorCache
 from fe_dd.solvers.krylov import weighted_gmres
+from fe_dd.solvers.limiter import limited
 from fe_dd.solvers.newton import Linearisation, Newton, Solve, jacobian_serves
 
-_TOLERANCE, _MOST_ITERATIONS = 1e-6, 2000  # of GMRES, inside Newton's method
+_TOLERANCE, _MOST_ITERATIONS = 1e-6, 300  # of GMRES, inside Newton's method
 
 
 class SlabScheme(Scheme):
@@ -182,7 +183,19 @@ class SlabScheme(Scheme):
             return Linearisation(lagged, scaling, ())
         exact = self._jacobian(changes, times)
         solve = partial(self._solve_exactly, exact, lagged, scaling)
-        return Linearisation(solve, scaling, (exact.mult, exact.mult_transpose), lagged)
+        limit = partial(self._limit, exact, changes, times, dt)
+        return Linearisation(solve, scaling, (exact.mult, exact.mult_transpose), lagged, limit)
+
+    def _limit(
+        self, jacobian: SlabMatrix, changes: NDArray, times: NDArray, dt: float, step: PETSc.Vec
+    ) -> NDArray:
+        shares, shift = [], dt / len(times)
+        for i, row in enumerate(self._work.rows_of(step)):
+            slope, mass, operator = jacobian.stores[i], jacobian.masses[i], jacobian.operators[i]
+            diagonal = slope.getDiagonal() + mass.getDiagonal() + shift * operator.getDiagonal()
+            u = self._start.array_r + changes[i]
+            shares.append(limited(self._system, times[i], u, row, slope, diagonal.array_r))
+        return np.concatenate(shares)
 
     def _solve_exactly(
         self,

@@ -50,7 +50,7 @@ class SlabMatrix:
         stores: Sequence[PETSc.Mat] = (),
     ) -> None:
         self.time, self.masses, self.operators = time, masses, operators
-        self._stores = stores
+        self.stores = stores
         self._w, self._rate, self._product = (Slab(system, len(time)) for _ in range(3))
 
     def mult(self, w: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -59,9 +59,9 @@ class SlabMatrix:
         for i, product in enumerate(self._product.at):
             self.masses[i].mult(self._rate.at[i], product)
             self.operators[i].multAdd(self._w.at[i], product, product)
-        for store, row, stored in zip(self._stores, self._w.at, self._rate.at, strict=False):
+        for store, row, stored in zip(self.stores, self._w.at, self._rate.at, strict=False):
             store.mult(row, stored)
-        if self._stores:
+        if self.stores:
             self._product.values += self.time @ self._rate.values
         self._product.whole.copy(out)
 
@@ -72,6 +72,6 @@ class SlabMatrix:
             self.operators[i].multTranspose(row, self._product.at[i])
         self._product.values += self.time.T @ self._rate.values
         np.matmul(self.time.T, self._w.values, out=self._rate.values)
-        for store, row, product in zip(self._stores, self._rate.at, self._product.at, strict=False):
+        for store, row, product in zip(self.stores, self._rate.at, self._product.at, strict=False):
             store.multTransposeAdd(row, product, product)
         self._product.whole.copy(out)

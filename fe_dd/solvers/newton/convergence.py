@@ -94,11 +94,11 @@ class Convergence:
     def is_round_off(self, jacobian: Linearisation) -> bool:
         """Whether the last correction is no larger than the Jacobian's answer to round-off."""
         norm, correction, scales = self._norm, self._corrections[-1], self._scales
-        if not relative(correction, scales) < _LARGEST_NOISE:
-            return False
         # Terms that cancel inside the form leave more round-off than its Jacobian shows.
         if self._is_exact and relative(correction, np.maximum(self._peaks, scales)) < _NEGLIGIBLE:
             return True
+        if not relative(correction, scales) < _LARGEST_NOISE:
+            return False
         errors, answer = noise(norm), norm.zeros()
         errors.array[:] = (2 * errors.array_r - 3) * (jacobian.scaling.row_sums @ scales) * _EPSILON
         try:

@@ -22,12 +22,15 @@ class Linearisation(NamedTuple):
         With the Jacobian and with its transpose.
     lagged
         A cheaper `solve` for later equations, for which this Jacobian is inexact anyway.
+    limit
+        Gives the share of a Newton step that each unknown should take.
     """
 
     solve: Solve
     scaling: Scaling
     products: tuple[Product, ...]
     lagged: Solve | None = None
+    limit: Callable[[PETSc.Vec], NDArray] | None = None
 
 
 class Equation(NamedTuple):

@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import Product
 from fe_dd.solvers.guess import Guess
 from fe_dd.solvers.newton.convergence import Convergence
@@ -24,6 +25,8 @@ class Iteration:
     ----------
     jacobian
         An old one, which is kept for as long as it serves if `lags`.
+    limits
+        Whether to shorten the steps node by node.
 
     Attributes
     ----------
@@ -38,6 +41,7 @@ class Iteration:
         jacobian: Linearisation | None,
         lags: bool,
         guess: Guess | None,
+        limits: bool,
     ) -> None:
         self._equation, self.convergence, self._lags, self._guess = (
             equation,
@@ -49,11 +53,14 @@ class Iteration:
         self.z, self._work = equation.norm.zeros(), equation.norm.zeros()
         self._is_start, self._is_exact, self._has_linearised = True, False, False
         self.failure, self.has_guessed = "", False
+        self._limits, self.has_limited = limits, False
         self.jacobian = jacobian or self._linearise()
         norm, scaling = equation.norm, self.jacobian.scaling
         scales = scaling.scales(equation.sizes, norm(equation.first))
         self._scales = np.where(scales > 0, scales, 1 / _ABSENT)
         self._columns, self._rows = self._scales.take(norm.fields), scaling.weights(scales)
+        if not lags:  # line searches have absolute tolerances
+            self._rows /= norm(self._rows * equation.first.array_r).max() or 1
         self._rows[self._rows == 0] = _ABSENT
 
     def change(self) -> PETSc.Vec:
@@ -93,6 +100,9 @@ class Iteration:
             except StepError as error:
                 self.failure, z.array[:] = str(error), np.nan
             self.convergence.note(z, self._is_exact)
+            if self._limits and self.jacobian.limit and not self.failure:
+                z.array[:] *= (shares := self.jacobian.limit(z))
+                self.has_limited |= anywhere(self._equation.norm.comm, (shares < 1).any())
         self._is_exact = False
         z.array[:] /= self._columns
 

@@ -30,8 +30,10 @@ class Newton:
     """Solves defect(x) = 0 for all blocks at once. The `snes_*` options apply.
 
     It first takes full steps with an old Jacobian, from a guess if the residual is much like
-    those of earlier solves. If that fails, it starts again with a new Jacobian in every iteration
-    and a line search, and at last without the search, which can stall where full steps get through.
+    those of earlier solves. If that fails, it starts again with a new Jacobian in every iteration:
+    with steps that are limited node by node if there is an H, then with a line search, and at last
+    with neither, since a search can stall where full steps get through. While a front needs the
+    limits, later solves begin with them.
 
     Attributes
     ----------
@@ -62,6 +64,7 @@ class Newton:
         self._guess = Guess(self._first, snes.rtol) if self._lags and snes.max_it >= 10 else None
         self.inner_tolerance = 1e-3 if self._guess else system.options.tolerance
         self._jacobian: Linearisation | None = None
+        self._needs_limits = False
         self._peaks, self._key = np.zeros(norm.count), (math.nan, 0)
 
     def solve(
@@ -100,17 +103,22 @@ class Newton:
         clear_queue(self._norm.comm)
 
     def _solved(self, equation: Equation) -> Iteration:
-        last = self._run(equation, self._lags, self._guess)
-        if self._has_failed(last) and last.has_guessed:
-            last = self._run(equation, lags=True)
-        for search in ("bt", "none") if self._lags else ():
-            if self._has_failed(last):
+        last = None
+        if not self._needs_limits:
+            last = self._run(equation, self._lags, self._guess)
+            if self._has_failed(last) and last.has_guessed:
+                last = self._run(equation, lags=True)
+        ways = [("none", True)] * bool(self._system.stored) + [("bt", False), ("none", False)]
+        for search, limits in ways if self._lags else ():
+            if not last or self._has_failed(last):
                 self._jacobian = None
                 self._snes.getLineSearch().setType(search)
                 try:
-                    last = self._run(equation, lags=False)
+                    last = self._run(equation, lags=False, limits=limits)
                 finally:
                     self._snes.getLineSearch().setType("none")
+        assert last
+        self._needs_limits = last.has_limited
         if self._has_failed(last):
             raise NewtonError(f"Newton's method failed {self._cause(last)}")
         if self._guess:
@@ -119,9 +127,9 @@ class Newton:
 
     def _cause(self, last: Iteration) -> str:
         reason = self._snes.getConvergedReason()
-        if not np.isfinite(last.jacobian.scaling.row_sums).all():
+        if not (self._snes.its or np.isfinite(last.jacobian.scaling.row_sums).all()):
             return "where the derivative of F is NaN or infinite, as that of sqrt(u) is at 0."
-        if last.failure:
+        if last.failure and not self._snes.its:  # later, it is the iterates that have run away
             return f"because {last.failure}"
         if reason == REASONS.DIVERGED_FUNCTION_NANORINF:
             return "at an iterate for which F is NaN or infinite. Try a smaller dt."
@@ -134,11 +142,13 @@ class Newton:
     def _has_failed(self, iteration: Iteration) -> bool:
         return bool(iteration.failure) or self._snes.getConvergedReason() <= 0
 
-    def _run(self, equation: Equation, lags: bool, guess: Guess | None = None) -> Iteration:
+    def _run(
+        self, equation: Equation, lags: bool, guess: Guess | None = None, limits: bool = False
+    ) -> Iteration:
         convergence = Convergence(self._norm, equation.sizes, self._peaks, gives_up=lags)
         old, self._jacobian = self._jacobian, None
         try:
-            iteration = Iteration(equation, convergence, old, lags, guess)
+            iteration = Iteration(equation, convergence, old, lags, guess, limits)
         except SingularError as error:
             raise NewtonError(str(error)) from None
         del old
@@ -154,11 +164,11 @@ class Newton:
         is_stuck = self._snes.reason in (REASONS.DIVERGED_LINE_SEARCH, REASONS.DIVERGED_TR_DELTA)
         if is_stuck and convergence.is_round_off(iteration.jacobian):
             self._snes.setConvergedReason(REASONS.CONVERGED_SNORM_RELATIVE)
-        solve, scaling, _, lagged = self._jacobian = iteration.jacobian
+        self._jacobian = jacobian = iteration.jacobian
         if iteration.failure:
             self._jacobian = None
         elif self._lags:
-            self._jacobian = Linearisation(lagged or solve, scaling, ())
+            self._jacobian = Linearisation(jacobian.lagged or jacobian.solve, jacobian.scaling, ())
         return iteration
 
     def _connect(self, iteration: Iteration | None) -> None:

@@ -1,0 +1,50 @@
+"""Shortens a Newton step node by node, where it would leap over latent heat or into wet soil."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.system import System
+from fe_dd.linalg.parallel import anywhere
+
+_TOLERANCE, _MOST_BISECTIONS = 0.25, 40
+
+
+def limited(
+    system: System, t: float, u: NDArray, step: NDArray, slope: PETSc.Mat, diagonal: NDArray
+) -> NDArray:
+    """The share of a step from u at which each node has taken up what the linear solve gave it.
+
+    With d the rest of the Jacobian's diagonal, this is Newton's method for H(u) + d u in place of
+    u. A line search cannot do the same, because it has one length for all the nodes of a front.
+
+    Parameters
+    ----------
+    slope, diagonal
+        H'(u), and the diagonal of the whole Jacobian.
+    """
+    assert system.stored
+    stored, (state, before, after) = system.stored, (system.zeros() for _ in range(3))
+    state.array[:] = u
+    stored.add_to(before, 1.0, t, state)
+    given = diagonal * step
+
+    def excess(shares: NDArray) -> NDArray:
+        state.array[:] = -shares * step
+        slope.mult(state, after)
+        state.array[:] = u + shares * step
+        stored.add_to(after, 1.0, t, state)
+        remainder = after.array_r - before.array_r
+        is_known = (given != 0) & ~(abs(remainder) <= 1e-13 * abs(before.array_r))
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.where(is_known, remainder / given, 0), nan=np.inf) + shares - 1
+
+    low, shares = np.zeros(len(u)), np.ones(len(u))
+    high, is_open = shares.copy(), (misses := excess(shares)) > _TOLERANCE
+    for _ in range(_MOST_BISECTIONS):
+        if not anywhere(system.comm, is_open.any()):
+            break
+        low, high = np.where(misses < 0, shares, low), np.where(misses < 0, high, shares)
+        shares = np.where(is_open, (low + high) / 2, shares)
+        is_open &= abs(misses := excess(shares)) > _TOLERANCE
+    return shares
