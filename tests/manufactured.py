@@ -145,6 +145,46 @@ def raviart_thomas_system(level):
     return raviart_thomas(level, reaction=lambda p: (p[0] * p[1], p[1] - p[0] ** 2), species=2)
 
 
+def storing(storage, measure=lumped):
+    mesh = unstructured(2, 1 / 8)
+    V, u, v, t = scalar(mesh)
+    exact = wave(t, mesh)
+    F = (storage(u, t) + u - storage(exact, t) - exact) * v * measure
+    u.interpolate(exact)
+    F += EPS * inner(grad(u), grad(v)) * dx
+    return dd.Problem(F, u, t, DirichletBC(V, exact, "on_boundary")), exact
+
+
+def taylor_hood(terms, is_closed=False):
+    """`terms` takes a velocity or displacement, a pressure, and their test functions."""
+    mesh = unstructured(2, 1 / 4)
+    Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    z, t, (x, y), tests = Function(Z), Constant(0.0), SpatialCoordinate(mesh), TestFunctions(Z)
+    with z.sub(1).interpolate(x + 2 * y).dat.vec_ro as values:
+        # A nullspace keeps the sum of the nodal values.
+        pressure = (x + 2 * y - values.sum() / values.size) * cos(3 * t + 1)
+    velocity = as_vector([y**2 + x, x**2 + y]) * sin(2 * t + 1) / 3
+    z.sub(0).interpolate(velocity), z.sub(1).interpolate(pressure)
+    F = (terms(*split(z), *tests) - terms(velocity, pressure, *tests)) * dx(degree=5)
+    constants = MixedVectorSpaceBasis(
+        Z, [Z.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)]
+    )
+    bc = DirichletBC(Z.sub(0), velocity, "on_boundary" if is_closed else 1)
+    return dd.Problem(F, z, t, bc, nullspace=constants if is_closed else None), pressure
+
+
+def stokes(u, p, v, q):
+    return dot(Dt(u), v) + EPS * inner(grad(u), grad(v)) - p * div(v) + div(u) * q
+
+
+def navier_stokes(u, p, v, q):
+    return stokes(u, p, v, q) + dot(dot(grad(u), u), v)
+
+
+def biot(u, p, v, q):
+    return inner(grad(u), grad(v)) - p * div(v) + Dt(div(u)) * q + EPS * dot(grad(p), grad(q))
+
+
 CASES = {
     "Advection": advection,
     "Time-dependent coefficient": varying_coefficient,
@@ -160,4 +200,11 @@ CASES = {
     "Raviart-Thomas form": raviart_thomas,
     "Raviart-Thomas, time-dependent coefficient": raviart_thomas_varying,
     "Raviart-Thomas, two reacting species": raviart_thomas_system,
+    "Nonlinear storage, lumped": lambda level: storing(lambda w, t: Dt(exp(w))),
+    "Nonlinear storage, not lumped": lambda level: storing(lambda w, t: Dt(exp(w)), dx(degree=3)),
+    "Capacity that depends on u": lambda level: storing(lambda w, t: exp(w) * Dt(w)),
+    "Storage that varies in time": lambda level: storing(lambda w, t: Dt((2 + sin(4 * t)) * w)),
+    "Stokes flow, pressure": lambda level: taylor_hood(stokes),
+    "Navier-Stokes with a nullspace, pressure": lambda level: taylor_hood(navier_stokes, True),
+    "Biot's equations, pore pressure": lambda level: taylor_hood(biot),
 }

@@ -48,7 +48,7 @@ def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
     total = terms[0][1].copy()
     total.scale(terms[0][0])
     for factor, matrix in terms[1:]:
-        total.axpy(factor, matrix, structure=PETSc.Mat.Structure.DIFFERENT)
+        total.axpy(factor, matrix, structure=PETSc.Mat.Structure.UNKNOWN)
     return total
 
 

@@ -43,6 +43,7 @@ class LinearSolver:
         self._norm, self._options, self._largest = norm, options, largest
         self._choice = self._unscaled = Choice(matrix, norm, options, largest)
         self._scales, self._weights = np.ones((2, norm.count))
+        self._seen = np.zeros(norm.count)
         self._factors: tuple[PETSc.Vec, PETSc.Vec] | None = None
         self._budget = 0.0
         self._is_checked, self._close_guesses, self._rhs_per_x, self.iterations = False, 0, 1.0, 0
@@ -58,8 +59,11 @@ class LinearSolver:
         """`sizes` is the norm of what x is a change to, if anything."""
         if self._guess and np.count_nonzero(self._norm.lengths) > 1:
             scales = self._unscaled.scaling.scales(sizes, self._norm(rhs))
-            if self._rescale(scales, _DRIFT):
-                self._set_up(may_be_incomplete=self._costs is not None)
+            # A look at the rows costs as much as an iteration, so it waits for a real change.
+            if ((scales > 2 * self._seen) | (self._seen > 2 * scales)).any():
+                self._seen = scales
+                if self._rescale(scales, _DRIFT):
+                    self._set_up(may_be_incomplete=self._costs is not None)
         floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
         self._solve(rhs * self._factors[0] if self._factors else rhs, x, floor)
         if self._factors:

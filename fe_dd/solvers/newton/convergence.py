@@ -27,7 +27,7 @@ def jacobian_serves(left: float, before: float) -> bool:
 class Convergence:
     """The test of one run of SNES.
 
-    A field has converged when its residual has fallen by `snes_rtol`, or when its last correction
+    A field has converged when its residual has fallen by `snes_rtol`, or when its estimated error
     is below `snes_rtol` of its change or `snes_stol` of its size. All have converged when the
     corrections no longer shrink, and round-off in the terms of the residual can explain them.
 
@@ -72,7 +72,7 @@ class Convergence:
         self._scales = scales = jacobian.scaling.scales(sizes := self._sizes + moved)
         allowed = np.max([snes.stol * sizes, snes.rtol * moved, 8 * _EPSILON * scales], axis=0)
         has_fallen = residual <= snes.rtol * self._residuals[0]
-        self.is_done = has_fallen | (self._corrections[-1] <= allowed)
+        self.is_done = has_fallen | (self._error(merits) <= allowed)
         if self.is_done.all():
             return REASONS.CONVERGED_FNORM_RELATIVE
         self.needs_jacobian = False
@@ -90,6 +90,14 @@ class Convergence:
             else:
                 self.needs_jacobian = merits[-1] ** 2 > snes.rtol * merits[0] * merits[-2]
         return REASONS.DIVERGED_MAX_IT if iteration >= snes.max_it else REASONS.ITERATING
+
+    def _error(self, merits: NDArray) -> NDArray:
+        """The last correction, or what a fast contraction leaves after it (Hairer and Wanner)."""
+        before, last = self._corrections[-2:]
+        if not np.isfinite(before).all():
+            return last
+        rate = max(relative(last, before), merits[-1] / merits[-2])
+        return last * rate / (1 - rate) if jacobian_serves(rate, 1) else last
 
     def is_round_off(self, jacobian: Linearisation) -> bool:
         """Whether the last correction is no larger than the Jacobian's answer to round-off."""
