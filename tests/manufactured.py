@@ -151,8 +151,9 @@ def storing(storage, measure=lumped):
     exact = wave(t, mesh)
     F = (storage(u, t) + u - storage(exact, t) - exact) * v * measure
     u.interpolate(exact)
-    F += EPS * inner(grad(u), grad(v)) * dx
-    return dd.Problem(F, u, t, DirichletBC(V, exact, "on_boundary")), exact
+    F += EPS * inner(grad(u - exact), grad(v)) * dx
+    bcs = DirichletBC(V, exact, "on_boundary") if measure is lumped else None
+    return dd.Problem(F, u, t, bcs), exact
 
 
 def taylor_hood(terms, is_closed=False):

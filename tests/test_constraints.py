@@ -134,8 +134,8 @@ def test_the_interface_system_takes_stokes_flow_without_a_nullspace():
 class Column:
     """Terzaghi's consolidation under a load that is put on at t = 1e4 s."""
 
-    def __init__(self, switch):
-        self.mesh = IntervalMesh(20, 10.0)
+    def __init__(self, mesh, switch):
+        self.mesh = mesh
         Z = FunctionSpace(self.mesh, "CG", 2) * FunctionSpace(self.mesh, "CG", 1)
         self.z, self.t, self.load = Function(Z), Constant(0.0), Constant(0.0)
         (w, p), (v, q) = split(self.z), TestFunctions(Z)
@@ -158,9 +158,8 @@ class Column:
 @pytest.mark.parametrize(("method", "order"), ORDERS, ids=str)
 @pytest.mark.parametrize("switch", [None, gt, ge], ids=["script", ">", ">="])
 def test_the_pore_pressure_has_the_full_order_after_a_sudden_load(method, order, switch):
-    column = Column(switch)
-    reference = Function(column.z.sub(1).function_space())
-    reference.dat.data[:] = Column(None).solve(dd.SBP(8), 10).dat.data_ro
+    column = Column(IntervalMesh(20, 10.0), switch)
+    reference = Column(column.mesh, None).solve(dd.SBP(8), 10)
     errors = [errornorm(reference, column.solve(method, n)) / norm(reference) for n in (8, 16)]
     assert errors[1] < 1e-10 or orders(errors)[0] > order - 0.3
     assert errors[1] < 0.02

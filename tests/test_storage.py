@@ -1,5 +1,7 @@
 """What stands inside Dt is conserved, whatever the method and the step."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -114,6 +116,29 @@ def test_a_jump_inside_a_step_comes_at_its_own_time():
     u, problem = uniform(lambda u, t: Dt(conditional(t > 0.37, 4, 1) * u) + u)
     dd.TimeStepper(problem, dd.SBP(8), dt=0.5).run(1)
     assert u.dat.data_ro == pytest.approx(np.exp(-0.37 - 0.63 / 4) / 4, rel=1e-9)
+
+
+@pytest.mark.parametrize("method", [dd.Theta(damping=2), dd.SBP(), dd.ETD()], ids=label)
+@pytest.mark.parametrize("when", [200, 230])
+def test_a_jump_that_is_written_with_sign_keeps_the_mass(method, when):
+    u, problem = uniform(lambda u, t: Dt((0.3 - 0.1 * sign(t - when)) * u))
+    dd.TimeStepper(problem, method, dt=100).run(500)
+    assert u.dat.data_ro == pytest.approx(2, rel=1e-9)
+
+
+@pytest.mark.parametrize("method", [dd.Theta(1.0), dd.SBP()], ids=label)
+@pytest.mark.parametrize(
+    "stored", [lambda u: u * u, lambda u: min_value(u, 0), sqrt], ids=["flat", "full", "steep"]
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_source_is_never_lost_where_the_storage_has_no_usable_slope(method, stored):
+    V = FunctionSpace(IntervalMesh(10, 0.1), "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    F = (Dt(stored(u)) - 1) * v * lumped + 1e-6 * inner(grad(u), grad(v)) * dx
+    stepper = dd.TimeStepper(dd.Problem(F, u, t := Constant(0.0)), method, dt=0.25)
+    with suppress(dd.StepError):
+        stepper.run(1)
+    assert assemble(stored(u) * lumped) == pytest.approx(0.1 * float(t))
 
 
 def test_only_a_factor_inside_dt_moves_u():

@@ -25,7 +25,8 @@ class Scaling:
 
     def __init__(self, norm: Norm, row_sums: NDArray) -> None:
         self.row_sums = row_sums
-        couplings = np.nan_to_num(np.transpose([norm(sums) for sums in row_sums.T]), posinf=0)
+        couplings = np.transpose([norm(sums) for sums in row_sums.T])
+        self.is_finite, couplings = np.isfinite(couplings).all(), np.nan_to_num(couplings, posinf=0)
         with np.errstate(divide="ignore"):
             self._equations = linear_sum_assignment(np.minimum(-np.log(couplings.T), 1e6))[1]
         matched = couplings[self._equations]

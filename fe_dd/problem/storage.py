@@ -3,9 +3,16 @@
 import firedrake as fd
 import ufl
 from irksome.ufl.deriv import TimeDerivative
-from ufl.classes import Expr, Form
+from ufl.classes import EQ, NE, Expr, Form
 
-from fe_dd.problem.symbolic import coefficients, switches_in, terminals, with_fixed_quadrature
+from fe_dd.problem.symbolic import (
+    coefficients,
+    is_of_time,
+    parts_of,
+    switches_in,
+    terminals,
+    with_fixed_quadrature,
+)
 from fe_dd.problem.terms import rates_of, summands, undifferentiated
 
 
@@ -27,14 +34,21 @@ class Storage:
         self._u, self._t = u, t
         tests = dict.fromkeys(test for rate in rates_of(F, u) for test in switches_in(rate, t))
         self.flags = {test: fd.Constant(0.0) for test in tests}
+        # A value for one instant alone, as sign() has at zero, stores nothing.
+        self._instants = {
+            test: fd.Constant(float(isinstance(test, NE))) > 0.5
+            for rate in rates_of(F, u)
+            for test in parts_of(rate, EQ | NE)
+            if t in terminals(test) and is_of_time(test) and not switches_in(test, t)
+        }
         self._form = self.with_flags(F)
         quantities = [self._quantity(rate) for rate in rates_of(self._form, u)]
         self.coefficients = [one for one in coefficients(quantities) if one not in (u, t)]
 
     def with_flags(self, form: Form) -> Form:
-        if not self.flags:
+        flags = {test: flag > 0.5 for test, flag in self.flags.items()} | self._instants
+        if not flags:
             return form
-        flags = {test: flag > 0.5 for test, flag in self.flags.items()}
         rates = {rate: ufl.replace(rate, flags) for rate in rates_of(form, self._u)}
         return ufl.replace(form, rates)
 

@@ -18,6 +18,7 @@ from fe_dd.linalg.sparse import combination, diagonal_matrix
 from fe_dd.solvers.block_solver import BlockSolver
 
 _ADVICE = "Add a boundary condition that fixes it, or pass Problem(..., nullspace=)."
+_SUBDOMAIN_ADVICE = "A subdomain that covers the whole mesh does so. Use less overlap, or Theta."
 
 
 def remove_null(vectors: NDArray, x: PETSc.Vec) -> None:
@@ -80,11 +81,14 @@ def factored(
         return Pinned(system, blocks, matrix, options, earlier, vectors, norm)
     solver = BlockSolver(system, blocks, matrix, options, earlier)
     if not solver.iterates and system.has_constraints:
-        require_regular(solver.solve, matrix, blocks, norm)
+        advice = _ADVICE if system.problem.nullspace is None else _SUBDOMAIN_ADVICE
+        require_regular(solver.solve, matrix, blocks, norm, advice)
     return solver
 
 
-def require_regular(solve: Product, matrix: PETSc.Mat, blocks: Blocks, norm: Norm) -> None:
+def require_regular(
+    solve: Product, matrix: PETSc.Mat, blocks: Blocks, norm: Norm, advice: str = _ADVICE
+) -> None:
     """Exact factors of a singular matrix give some solution, but not the one that is known."""
     if not math.isfinite(matrix.norm()):
         return
@@ -97,7 +101,7 @@ def require_regular(solve: Product, matrix: PETSc.Mat, blocks: Blocks, norm: Nor
     except StepError:
         x.set(np.inf)
     if not relative(norm.largest(x - known), scales) < 0.01:
-        raise SingularError(f"the equations are singular: they leave a part of u open. {_ADVICE}")
+        raise SingularError(f"the equations are singular: they leave a part of u open. {advice}")
 
 
 def check_nullspace(system: System, dt: float) -> None:
@@ -115,7 +119,7 @@ def check_nullspace(system: System, dt: float) -> None:
         if not is_free or not _is_null(system, vector, matrices):
             raise FeDDError(
                 "The equations or the Dirichlet conditions do fix a vector of the nullspace. "
-                "Leave it out."
+                "Leave it out, or on a mixed space give a MixedVectorSpaceBasis."
             )
     for field in range(norm.count):
         (constant := norm.zeros()).array[:] = ones = 1.0 * (norm.fields == field) * system.free

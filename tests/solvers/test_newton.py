@@ -85,7 +85,8 @@ def cubic(mesh, factor=1.0):
     ids=str,
 )
 def test_line_searches_and_trust_regions_find_the_same_solution(method, factor, options):
-    ours, plain = (cubic(RectangleMesh(6, 6, 0.02, 0.02), factor) for _ in range(2))
+    mesh = RectangleMesh(6, 6, 0.02, 0.02)
+    ours, plain = cubic(mesh, factor), cubic(mesh, factor)
     dd.TimeStepper(ours, method, dt=0.1, solver_parameters=options).run(0.2)
     dd.TimeStepper(plain, method, dt=0.1).run(0.2)
     assert ours.u.dat.data_ro == pytest.approx(plain.u.dat.data_ro, rel=1e-9)

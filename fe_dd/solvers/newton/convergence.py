@@ -48,7 +48,7 @@ class Convergence:
 
     def __init__(self, norm: Norm, sizes: NDArray, peaks: NDArray, gives_up: bool) -> None:
         self._norm, self._sizes, self._peaks, self._gives_up = norm, sizes, peaks, gives_up
-        self._scales = sizes
+        self._scales, self._is_noise = sizes, False
         self._residuals: list[NDArray] = []
         self._corrections = [np.full(norm.count, np.inf)] * 2
         self._is_exact, self.needs_jacobian, self.is_done = False, False, np.zeros(norm.count, bool)
@@ -65,7 +65,8 @@ class Convergence:
         self._residuals.append(residual := self._norm(snes.getFunction()[0]))
         merits = np.linalg.norm(self._residuals, axis=1)
         iteration = len(merits) - 1
-        if not math.isfinite(merits[-1]):
+        # An infinite slope gives corrections of zero, far from any solution.
+        if not (math.isfinite(merits[-1]) and jacobian.scaling.is_finite):
             return REASONS.DIVERGED_FUNCTION_NANORINF
         if snes.atol and defect.norm() <= snes.atol:
             return REASONS.CONVERGED_FNORM_ABS
@@ -75,18 +76,22 @@ class Convergence:
         self.is_done = has_fallen | (self._error(merits) <= allowed)
         if self.is_done.all():
             return REASONS.CONVERGED_FNORM_RELATIVE
-        self.needs_jacobian = False
-        if iteration and not jacobian_serves(merits[-1], merits[-2]):
-            steps = [relative(one, scales) for one in self._corrections]
-            before, last = steps[-2:]
+        self.needs_jacobian = self._is_noise = False
+        before, last = (relative(one, scales) for one in self._corrections[-2:])
+        is_slow = iteration and not jacobian_serves(merits[-1], merits[-2])
+        if is_slow or last > before / 2:
+            weighted = self._norm(defect.array_r * jacobian.scaling.weights(scales))
+            self._is_noise = all(weighted < 64 * _EPSILON)
             if (last > before / 2 or last < _NEGLIGIBLE) and self.is_round_off(jacobian):
                 return REASONS.CONVERGED_SNORM_RELATIVE
+        if is_slow:
+            steps = [relative(one, scales) for one in self._corrections]
             is_only_a_guess = len(steps) == 2
             is_stuck = min(len(one) - np.argmin(one) for one in (merits, steps)) > _PATIENCE + 1
             if self._gives_up and (is_only_a_guess or is_stuck):
                 return REASONS.DIVERGED_DTOL
-            if all(self._norm(defect.array_r * jacobian.scaling.weights(scales)) < 64 * _EPSILON):
-                self.needs_jacobian = not jacobian_serves(last, before)  # the residual is noise
+            if self._is_noise:
+                self.needs_jacobian = not jacobian_serves(last, before)
             else:
                 self.needs_jacobian = merits[-1] ** 2 > snes.rtol * merits[0] * merits[-2]
         return REASONS.DIVERGED_MAX_IT if iteration >= snes.max_it else REASONS.ITERATING
@@ -102,6 +107,8 @@ class Convergence:
     def is_round_off(self, jacobian: Linearisation) -> bool:
         """Whether the last correction is no larger than the Jacobian's answer to round-off."""
         norm, correction, scales = self._norm, self._corrections[-1], self._scales
+        if correction[scales == 0].any():  # nothing is round-off beside zero
+            return False
         # Terms that cancel inside the form leave more round-off than its Jacobian shows.
         if self._is_exact and relative(correction, np.maximum(self._peaks, scales)) < _NEGLIGIBLE:
             return True
@@ -111,6 +118,6 @@ class Convergence:
         errors.array[:] = (2 * errors.array_r - 3) * (jacobian.scaling.row_sums @ scales) * _EPSILON
         try:
             jacobian.solve(errors, answer, 0 * scales)
-        except StepError:
-            return False
+        except StepError:  # an iterative solver cannot resolve noise either
+            return self._is_noise
         return all(correction <= 8 * norm(answer) + 8 * _EPSILON * scales)

@@ -127,16 +127,17 @@ class Newton:
 
     def _cause(self, last: Iteration) -> str:
         reason = self._snes.getConvergedReason()
-        if not (self._snes.its or np.isfinite(last.jacobian.scaling.row_sums).all()):
+        if not (self._snes.its or last.jacobian.scaling.is_finite):
             return "where the derivative of F is NaN or infinite, as that of sqrt(u) is at 0."
         if last.failure and not self._snes.its:  # later, it is the iterates that have run away
             return f"because {last.failure}"
         if reason == REASONS.DIVERGED_FUNCTION_NANORINF:
             return "at an iterate for which F is NaN or infinite. Try a smaller dt."
         names = np.compress(~last.convergence.is_done, self._system.problem.field_names)
+        advice = " Spread a jump in the storage over a range of u." * bool(self._system.stored)
         return (
             f"with {_NAMES[reason]} in {', '.join(names)}. F may have a jump in u, or no solution "
-            "near u. Try a smaller dt."
+            f"near u. Try a smaller dt.{advice}"
         )
 
     def _has_failed(self, iteration: Iteration) -> bool:
