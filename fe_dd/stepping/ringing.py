@@ -5,17 +5,19 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
-from fe_dd.linalg.parallel import warn
+from fe_dd.linalg.parallel import anywhere, warn
 
 _CHANGES = 4  # in a row, each against the last. A pulse or a passing front makes fewer.
 _VISIBLE = 0.01  # of the field's spread
 _WATCHED, _PERIOD = 6, 64  # steps that are looked at, out of so many
+_SAMPLE = 4096  # about so many of a rank's unknowns are looked at in the other steps
 
 
 class Ringing:
     """The trapezoidal rule flips the stiff part of rough data at each step, and hardly damps it.
 
-    Ringing lasts, so it is enough to look after each jump in the data, and now and then.
+    Ringing lasts, so it is enough to look after each jump in the data, when a sample of the
+    unknowns turns back, and now and then.
 
     Parameters
     ----------
@@ -27,6 +29,8 @@ class Ringing:
         self._system, self._ignored, self._has_warned = system, ignored, False
         self._low, self._high = np.full((2, system.norm.count), [[np.inf], [-np.inf]])
         self._steps, self._changes = 0, list[NDArray]()
+        self._sample = slice(None, None, len(system.free) // _SAMPLE | 1)
+        self._sampled = np.zeros_like(system.free[self._sample], float)
 
     def reset(self) -> None:
         self._steps = 0
@@ -36,7 +40,10 @@ class Ringing:
         """Take note of the step from t. Warns at most once. Collective."""
         if self._has_warned:
             return
-        if self._system.jumps.within(t, dt) is not None:
+        last = self._sampled
+        self._sampled = after.array_r[self._sample] - before.array_r[self._sample]
+        has_turned = self._steps >= _WATCHED and self._turns_back(last, self._sampled)
+        if has_turned or self._system.jumps.within(t, dt) is not None:
             self.reset()
         self._steps = self._steps % _PERIOD + 1
         if self._steps > _WATCHED:
@@ -48,6 +55,12 @@ class Ringing:
         if len(self._changes) == _CHANGES:
             self._widen(after)
             self._check(t, dt)
+
+    def _turns_back(self, last: NDArray, change: NDArray) -> bool:
+        norm, sizes = self._system.norm, np.maximum(self._high, -self._low)
+        visible = np.maximum(_VISIBLE * (self._high - self._low), 1e-6 * sizes)
+        swings = np.minimum(abs(last), -np.sign(last) * change)
+        return anywhere(norm.comm, (swings > visible[norm.fields[self._sample]]).any())
 
     def _widen(self, u: PETSc.Vec) -> None:
         low, high = self._system.norm.bounds(u)
@@ -66,6 +79,8 @@ class Ringing:
             np.maximum(self._high, -self._low),
         )
         rings = amplitudes > np.maximum(_VISIBLE * spreads, 1e-6 * sizes)
+        if rings.any():  # the Dirichlet values themselves may alternate
+            rings &= amplitudes > 2 * system.norm.bounds(swings * ~system.free)[1]
         if rings.any() and len(sizes) > 1:  # a field may be nothing but the round-off of another
             rings &= amplitudes > 1e-6 * system.scaling(t, dt).scales(sizes)
         if rings.any():

@@ -61,6 +61,23 @@ def test_without_damping_there_is_one_warning(method, switch):
     assert len(caught) == 1
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_steep_ramp_in_the_middle_of_a_run_gets_the_warning():
+    wall = Wall("never")
+    wall.bcs[0].set_value(273 + max_value(0, min_value(1, (wall.t - 0.1) / 1e-5)))
+    with pytest.warns(dd.FeDDWarning, match="rings"):
+        wall.flux(dd.Theta())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_boundary_value_that_alternates_is_no_ringing():
+    wall = Wall("assign")
+    stepper = dd.TimeStepper(wall.problem, dd.Theta(damping=2), dt=0.01)
+    for step in range(16):
+        wall.value.assign(274 - step % 2)
+        stepper.step()
+
+
 @pytest.mark.parametrize("length", [1, 2, 3])
 def test_both_ends_of_a_short_pulse_are_damped(length):
     wall = Wall("assign")
