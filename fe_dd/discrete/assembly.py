@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import count
 from typing import TypeVar
 
 import firedrake as fd
@@ -78,7 +79,16 @@ class Assembler:
         if form.empty():
             return lambda: diagonal_matrix(0.0 * self.norm.fields, self.norm.comm)
         assembler = cache(lambda: get_assembler(form, mat_type="aij"))
-        return lambda: without_zeros(assembler().assemble().petscmat)
+        kept, calls = None, count()
+
+        def assemble() -> PETSc.Mat:
+            # Allocation is half of the work, so a matrix that is needed again keeps its memory.
+            nonlocal kept
+            matrix = assembler().assemble(tensor=kept)
+            kept = matrix if next(calls) else None
+            return without_zeros(matrix.petscmat)
+
+        return assemble
 
     def write(self, u: PETSc.Vec, function: fd.Function) -> None:
         """Set a `Function` of `space`, for use in forms."""

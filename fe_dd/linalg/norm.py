@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.linalg.parallel import reduced
-from fe_dd.linalg.sparse import fetch, row_numbers
+from fe_dd.linalg.sparse import fetch
 
 
 class Norm:
@@ -68,9 +68,11 @@ class Norm:
         """For each of this rank's rows of a matrix, the sum of its magnitudes in each field."""
         if self.count == 1:
             return abs(rows).sum(axis=1)[:, None]
-        places = row_numbers(rows) * np.int64(self.count) + self.fields_at(rows.indices)
-        sums = np.bincount(places, abs(rows.data), rows.shape[0] * self.count)
-        return sums.astype(float).reshape(-1, self.count)
+        columns = self.fields_at(rows.indices).astype(rows.indptr.dtype, copy=False)
+        # Entries in the same place add up.
+        return csr_array(
+            (abs(rows.data), columns, rows.indptr), (rows.shape[0], self.count)
+        ).toarray()
 
     def _parts(self, vector: PETSc.Vec | NDArray) -> list[NDArray]:
         values = vector if isinstance(vector, np.ndarray) else vector.array_r

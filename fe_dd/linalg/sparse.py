@@ -90,11 +90,15 @@ def fetch(owned: NDArray, wanted: NDArray, comm: MPI.Intracomm) -> NDArray:
     """Entries of a distributed array, by their global positions. Collective."""
     if comm.size == 1:
         return owned[wanted]
-    distinct, inverse = np.unique(wanted, return_inverse=True)
     ends = np.cumsum(comm.allgather(len(owned)))
     start = ends[comm.rank] - len(owned)
+    is_remote = (wanted < start) | (wanted >= ends[comm.rank])
+    distinct, inverse = np.unique(wanted[is_remote], return_inverse=True)
     requests = comm.alltoall(np.split(distinct, np.searchsorted(distinct, ends[:-1])))
-    return np.concatenate(comm.alltoall([owned[asked - start] for asked in requests]))[inverse]
+    answers = np.concatenate(comm.alltoall([owned[asked - start] for asked in requests]))
+    found = np.empty(wanted.shape + owned.shape[1:], answers.dtype)
+    found[is_remote], found[~is_remote] = answers[inverse], owned[wanted[~is_remote] - start]
+    return found
 
 
 def components(rows: csr_array, member: NDArray, comm: MPI.Intracomm) -> NDArray:

@@ -113,6 +113,10 @@ class Factors:
     def _changes_in(self, matrix: PETSc.Mat) -> NDArray:
         """The mask of the unknowns of the blocks in which a matrix differs from this one."""
         numbers, row_sums = self._blocks.numbers, self._norm.row_sums
+        before, now = self._matrix.getDiagonal().array_r, matrix.getDiagonal().array_r
+        changed = np.isin(numbers, np.unique(numbers[abs(now - before) > 1e-8 * abs(before)]))
+        if not self._norm.comm.allreduce(not changed.all()):  # as a rule the diagonal tells
+            return changed
         old = local_rows(self._matrix)
         # In parallel, assembly adds in no fixed order.
         is_same = row_sums(local_rows(matrix) - old) <= 1e-15 * row_sums(old)
