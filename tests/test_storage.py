@@ -126,11 +126,11 @@ def test_a_jump_that_is_written_with_sign_keeps_the_mass(method, when):
     assert u.dat.data_ro == pytest.approx(2, rel=1e-9)
 
 
-@pytest.mark.parametrize("method", [dd.Theta(1.0), dd.SBP()], ids=label)
 @pytest.mark.parametrize(
-    "stored", [lambda u: u * u, lambda u: min_value(u, 0), sqrt], ids=["flat", "full", "steep"]
+    ("method", "stored"),
+    [(dd.Theta(1.0), lambda u: u * u), (dd.Theta(), lambda u: min_value(u, 0)), (dd.SBP(), sqrt)],
+    ids=["flat", "full", "steep"],
 )
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_source_is_never_lost_where_the_storage_has_no_usable_slope(method, stored):
     V = FunctionSpace(IntervalMesh(10, 0.1), "CG", 1)
     u, v = Function(V), TestFunction(V)

@@ -52,5 +52,6 @@ class Scaling:
 
     def weights(self, scales: NDArray) -> NDArray:
         """The factor on each row that brings its terms to size one, or zero if it has none."""
-        terms = self.row_sums @ scales
+        with np.errstate(invalid="ignore"):
+            terms = self.row_sums @ scales
         return np.divide(1, terms, out=np.zeros_like(terms), where=terms > 1e-300)

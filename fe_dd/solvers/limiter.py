@@ -48,3 +48,21 @@ def limited(
         shares = np.where(is_open, (low + high) / 2, shares)
         is_open &= abs(misses := excess(shares)) > _TOLERANCE
     return shares
+
+
+def has_turned_over(system: System, t: float, before: PETSc.Vec, after: PETSc.Vec) -> bool:
+    """Whether the slope of H has changed sign at a node.
+
+    A curve that is fitted for one sign of u, and written with abs(u), has false roots there.
+    """
+    stored, norm = system.stored, system.norm
+    if not stored or not system.problem.terms.has_nonlinear_storage:
+        return False
+    old, new = (stored.jacobian(t, u).getDiagonal().array for u in (before, after))
+    stored.add_to(gain := system.zeros(), 1.0, t, after)
+    stored.add_to(gain, -1.0, t, before)
+    floor, signs = 1e-10 * norm.largest(old)[norm.fields], np.sign(old) * system.free
+    # Far out the slope is as small as round-off, but then H itself has gone the wrong way.
+    has_fallen = signs * gain.array_r * (after.array_r - before.array_r) < 0
+    is_plain = (abs(old) > floor) & ((abs(new) > floor) | has_fallen)
+    return anywhere(system.comm, (is_plain & (signs * new < 0)).any())

@@ -12,11 +12,13 @@ from fe_dd.linalg.parallel import reduced, warn
 from fe_dd.linalg.probing import noise
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.solvers.constraints import Constraints
+from fe_dd.solvers.limiter import has_turned_over
 from fe_dd.solvers.multipliers import Multipliers
 from fe_dd.solvers.stage import Stage, StageSolver
 from fe_dd.stepping.ringing import Ringing
 
 _MOST_HALVINGS = 5
+_QUICK = 8  # Newton iterations. A solution that took more may be far from where it began.
 _INSTANT = 1e-9  # of a step
 
 
@@ -121,8 +123,12 @@ class Advance:
 
     def _in_halves(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, depth: int = 0) -> None:
         before = u if self._system.has_matrices and self._is_constant else u.copy()
+        iterations = self._newton_iterations
         try:
             scheme.step(u, t, dt)
+            is_far = self._newton_iterations - iterations > _QUICK
+            if is_far and has_turned_over(self._system, t + dt, before, u):
+                raise NewtonError("Newton's method ended where the storage falls as u rises.")
         except NewtonError as error:
             if depth == _MOST_HALVINGS:
                 raise StepError(f"even in {2**depth} parts, {error}") from None
@@ -133,6 +139,10 @@ class Advance:
                 self._in_halves(scheme, u, start, dt / 2, depth + 1)
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
+
+    @property
+    def _newton_iterations(self) -> int:
+        return int(self._system.stats.details.get("Newton iterations", 0))
 
     @cached_property
     def _is_constant(self) -> bool:

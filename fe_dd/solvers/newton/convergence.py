@@ -66,10 +66,13 @@ class Convergence:
         merits = np.linalg.norm(self._residuals, axis=1)
         iteration = len(merits) - 1
         # An infinite slope gives corrections of zero, far from any solution.
-        if not (math.isfinite(merits[-1]) and jacobian.scaling.is_finite):
+        if not (math.isfinite(merits[-1] + moved.sum()) and jacobian.scaling.is_finite):
             return REASONS.DIVERGED_FUNCTION_NANORINF
         if snes.atol and defect.norm() <= snes.atol:
             return REASONS.CONVERGED_FNORM_ABS
+        # Iterates that have run away would make any correction look small.
+        if merits[-1] > merits[0] and relative(moved, jacobian.scaling.scales(self._sizes)) > 1e12:
+            return REASONS.DIVERGED_DTOL
         self._scales = scales = jacobian.scaling.scales(sizes := self._sizes + moved)
         allowed = np.max([snes.stol * sizes, snes.rtol * moved, 8 * _EPSILON * scales], axis=0)
         has_fallen = residual <= snes.rtol * self._residuals[0]

@@ -120,6 +120,7 @@ class Newton:
         assert last
         self._needs_limits = last.has_limited
         if self._has_failed(last):
+            self._peaks[:] = 0  # the step is taken back, with the sizes that it has reached
             raise NewtonError(f"Newton's method failed {self._cause(last)}")
         if self._guess:
             self._guess.learn(-last.change())
@@ -155,7 +156,7 @@ class Newton:
         del old
         self._connect(iteration)
         try:
-            with raising_python_errors():
+            with raising_python_errors(), np.errstate(invalid="ignore", over="ignore"):
                 self._snes.solve(None, iteration.z)
         finally:
             # PETSc's references to the callbacks would keep the whole stepper alive.
