@@ -21,10 +21,15 @@ _ADVICE = "Add a boundary condition that fixes it, or pass Problem(..., nullspac
 _SUBDOMAIN_ADVICE = "A subdomain that covers the whole mesh does so. Use less overlap, or Theta."
 
 
-def remove_null(vectors: NDArray, x: PETSc.Vec) -> None:
-    """Make x orthogonal to some orthonormal rows."""
+def null_parts(vectors: NDArray, x: PETSc.Vec) -> NDArray:
+    """The products of x with some orthonormal rows."""
+    return reduced(x.comm.tompi4py(), vectors @ x.array_r)
+
+
+def remove_null(vectors: NDArray, x: PETSc.Vec, keep: NDArray | float = 0.0) -> None:
+    """Change the `null_parts` of x to `keep`."""
     if len(vectors):
-        x.array[:] -= reduced(x.comm.tompi4py(), vectors @ x.array_r) @ vectors
+        x.array[:] += (keep - null_parts(vectors, x)) @ vectors
 
 
 class Pinned(BlockSolver):
@@ -51,7 +56,7 @@ class Pinned(BlockSolver):
         matrix = combination((1.0, matrix), (1.0, diagonal_matrix(penalties, norm.comm)))
         super().__init__(system, blocks, matrix, options, earlier)
         if not self.iterates:
-            require_regular(super().solve, matrix, blocks, norm)
+            require_regular(super().solve, matrix, blocks, norm, scales, _ADVICE)
         self._responses, rhs = np.zeros_like(vectors), norm.zeros()
         for vector, response in zip(vectors, self._responses, strict=True):
             rhs.array[:] = vector
@@ -81,18 +86,20 @@ def factored(
         return Pinned(system, blocks, matrix, options, earlier, vectors, norm)
     solver = BlockSolver(system, blocks, matrix, options, earlier)
     if not solver.iterates and system.has_constraints:
-        advice = _ADVICE if system.problem.nullspace is None else _SUBDOMAIN_ADVICE
-        require_regular(solver.solve, matrix, blocks, norm, advice)
+        # Only the whole system knows the null vectors.
+        advice = _SUBDOMAIN_ADVICE if len(system.whole.null_vectors) else _ADVICE
+        scales = Scaling.of(matrix, norm).scales()
+        require_regular(solver.solve, matrix, blocks, norm, scales, advice)
     return solver
 
 
 def require_regular(
-    solve: Product, matrix: PETSc.Mat, blocks: Blocks, norm: Norm, advice: str = _ADVICE
+    solve: Product, matrix: PETSc.Mat, blocks: Blocks, norm: Norm, scales: NDArray, advice: str
 ) -> None:
     """Exact factors of a singular matrix give some solution, but not the one that is known."""
     if not math.isfinite(matrix.norm()):
         return
-    scales, member, x = Scaling.of(matrix, norm).scales(), norm.zeros(), norm.zeros()
+    member, x = norm.zeros(), norm.zeros()
     (ones := blocks.zeros()).set(1.0)
     blocks.put_back(ones, member)
     known = noise(norm, member.array_r * scales[norm.fields])

@@ -11,7 +11,7 @@ from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
-from fe_dd.solvers.limiter import limited
+from fe_dd.solvers.limiter import has_turned_over, limited
 from fe_dd.solvers.newton import Linearisation, Newton
 
 
@@ -105,6 +105,9 @@ class Stage:
             terms += [(self.theta, slope(change)), (1.0, slope(change, of=1))]
         return combination(*terms)
 
+    def has_turned_over(self, change: PETSc.Vec) -> bool:
+        return has_turned_over(self.system, self.end, self.start, self.start + change)
+
     def _add_known(self, out: PETSc.Vec) -> None:
         system, explicit = self.system, self.dt - self.shift
         if not self._is_merged:
@@ -161,7 +164,9 @@ class StageSolver:
         if self._newton:
             stage.remember_known_terms()
             linearise = partial(self._linearise, stage)
-            self._newton.solve(stage.defect, linearise, change, sizes, stage.shift)
+            self._newton.solve(
+                stage.defect, linearise, change, sizes, stage.shift, stage.has_turned_over
+            )
         else:
             stage.defect(None, self._rhs)
             solver = self.linear.solver(stage.shift, stage.end, stage.middle)

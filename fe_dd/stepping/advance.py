@@ -8,17 +8,16 @@ from firedrake.petsc import PETSc
 from fe_dd.discrete.storage import StorageChanges
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, NewtonError, StepError
-from fe_dd.linalg.parallel import reduced, warn
+from fe_dd.linalg.parallel import warn
 from fe_dd.linalg.probing import noise
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.solvers.constraints import Constraints
-from fe_dd.solvers.limiter import has_turned_over
+from fe_dd.solvers.nullspace import null_parts, remove_null
 from fe_dd.solvers.multipliers import Multipliers
 from fe_dd.solvers.stage import Stage, StageSolver
 from fe_dd.stepping.ringing import Ringing
 
 _MOST_HALVINGS = 5
-_QUICK = 8  # Newton iterations. A solution that took more may be far from where it began.
 _INSTANT = 1e-9  # of a step
 
 
@@ -41,7 +40,7 @@ class Advance:
         self._lost, self._has_stepped = None, False
         self._storage.start_at(t)
         self._system.jumps.reset()
-        self._null_parts = reduced(self._system.comm, self._system.null_vectors @ u.array_r)
+        self._null_parts = null_parts(self._system.null_vectors, u)
         if self._ringing:
             self._ringing.reset()
 
@@ -76,8 +75,7 @@ class Advance:
         if self._multipliers:
             self._multipliers.recover(u, t, dt)
         if len(vectors := self._system.null_vectors):
-            parts = reduced(self._system.comm, vectors @ u.array_r)
-            u.array[:] += (self._null_parts - parts) @ vectors
+            remove_null(vectors, u, keep=self._null_parts)
             self._check_compatibility(u, t)
 
     def history(self, u: PETSc.Vec, t: float) -> History:
@@ -123,12 +121,8 @@ class Advance:
 
     def _in_halves(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, depth: int = 0) -> None:
         before = u if self._system.has_matrices and self._is_constant else u.copy()
-        iterations = self._newton_iterations
         try:
             scheme.step(u, t, dt)
-            is_far = self._newton_iterations - iterations > _QUICK
-            if is_far and has_turned_over(self._system, t + dt, before, u):
-                raise NewtonError("Newton's method ended where the storage falls as u rises.")
         except NewtonError as error:
             if depth == _MOST_HALVINGS:
                 raise StepError(f"even in {2**depth} parts, {error}") from None
@@ -139,10 +133,6 @@ class Advance:
                 self._in_halves(scheme, u, start, dt / 2, depth + 1)
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
-
-    @property
-    def _newton_iterations(self) -> int:
-        return int(self._system.stats.details.get("Newton iterations", 0))
 
     @cached_property
     def _is_constant(self) -> bool:

@@ -1,5 +1,6 @@
 """The options of the two methods."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -17,6 +18,7 @@ from fe_dd.methods.douglas.splitting import ByGivenWeights, BySubdomains, Splitt
 from fe_dd.methods.douglas.stages import Stages
 from fe_dd.methods.douglas.storage import LinearisedStorage
 from fe_dd.methods.protocol import Scheme
+from fe_dd.solvers.constraints import require_no_constraints
 
 _DEFAULT_DAMPING = 2
 
@@ -56,7 +58,9 @@ class _Douglas:
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         with system.problem.u.dat.vec_ro as u:
             system.assembler.linearise(u)
-        system = linear = lumped(system, name := type(self).__name__)
+        require_no_constraints(system, name := type(self).__name__)
+        _require_finite_slopes(system, name)
+        system = linear = lumped(system, name)
         storage = LinearisedStorage(system) if system.stored or system.capacity else None
         if storage:
             require_positive(system, name, storage.at(system.start).getDiagonal().array_r)
@@ -78,6 +82,14 @@ class _Douglas:
                 "Theta needs none."
             )
         return BySubdomains(system, parts, self.overlap, self.stages, dt, self._extrapolates)
+
+
+def _require_finite_slopes(system: System, name: str) -> None:
+    if system.nonlinear and not math.isfinite(system.linearised.at(system.start).norm()):
+        raise FeDDError(
+            f"{name} needs the derivative of F at the initial value, and that is NaN or infinite, "
+            "as that of sqrt(u) is at 0. Write sqrt(u + eps), or start from another value."
+        )
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from fe_dd.methods.sbp.slab import Slab, SlabMatrix
 from fe_dd.solvers.block_solver import require_solved
 from fe_dd.solvers.implicit import FactorCache
 from fe_dd.solvers.krylov import weighted_gmres
-from fe_dd.solvers.limiter import limited
+from fe_dd.solvers.limiter import has_turned_over, limited
 from fe_dd.solvers.newton import Linearisation, Newton, Solve, jacobian_serves
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-6, 300  # of GMRES, inside Newton's method
@@ -79,7 +79,8 @@ class SlabScheme(Scheme):
                 self._before = system.zeros()
                 system.stored.add_to(self._before, -1.0, t, u)
             equation = partial(self._defect, times), partial(self._linearise, times, dt)
-            self._newton.solve(*equation, change.whole, system.norm(u), dt)
+            is_false_root = partial(self._has_turned_over, times[-1])
+            self._newton.solve(*equation, change.whole, system.norm(u), dt, is_false_root)
         else:
             self._fill_rhs([system.operator.at(t)] * len(times), times)
             self._direct(t, dt).solve(self._rhs.values, change.values)
@@ -129,6 +130,10 @@ class SlabScheme(Scheme):
     def _state(self, change: NDArray) -> PETSc.Vec:
         np.add(self._start.array_r, change, out=self._system.scratch.array)
         return self._system.scratch
+
+    def _has_turned_over(self, t: float, x: PETSc.Vec) -> bool:
+        end = self._state(self._work.rows_of(x)[-1]).copy()
+        return has_turned_over(self._system, t, self._start, end)
 
     def _defect(self, times: NDArray, x: PETSc.Vec, out: PETSc.Vec) -> None:
         system, total, changes = self._system, self._work, self._work.rows_of(x)

@@ -16,6 +16,7 @@ REASONS = PETSc.SNES.ConvergedReason
 _EPSILON = np.finfo(float).eps
 _NEGLIGIBLE = 1e-10  # a correction that is not worth another iteration, once round-off is near
 _LARGEST_NOISE = 1e-3  # beyond this, the equations are too ill-conditioned to count as solved
+_RUNAWAY = 1e12  # times the size of the state, beyond which any correction would look small
 _PATIENCE = 3  # iterations without a new smallest residual or correction
 
 
@@ -48,7 +49,7 @@ class Convergence:
 
     def __init__(self, norm: Norm, sizes: NDArray, peaks: NDArray, gives_up: bool) -> None:
         self._norm, self._sizes, self._peaks, self._gives_up = norm, sizes, peaks, gives_up
-        self._scales, self._is_noise = sizes, False
+        self._scales = sizes
         self._residuals: list[NDArray] = []
         self._corrections = [np.full(norm.count, np.inf)] * 2
         self._is_exact, self.needs_jacobian, self.is_done = False, False, np.zeros(norm.count, bool)
@@ -70,34 +71,45 @@ class Convergence:
             return REASONS.DIVERGED_FUNCTION_NANORINF
         if snes.atol and defect.norm() <= snes.atol:
             return REASONS.CONVERGED_FNORM_ABS
-        # Iterates that have run away would make any correction look small.
-        if merits[-1] > merits[0] and relative(moved, jacobian.scaling.scales(self._sizes)) > 1e12:
+        scaling = jacobian.scaling
+        if merits[-1] > merits[0] and relative(moved, scaling.scales(self._sizes)) > _RUNAWAY:
             return REASONS.DIVERGED_DTOL
-        self._scales = scales = jacobian.scaling.scales(sizes := self._sizes + moved)
+        self._scales = scales = scaling.scales(sizes := self._sizes + moved)
         allowed = np.max([snes.stol * sizes, snes.rtol * moved, 8 * _EPSILON * scales], axis=0)
         has_fallen = residual <= snes.rtol * self._residuals[0]
         self.is_done = has_fallen | (self._error(merits) <= allowed)
         if self.is_done.all():
             return REASONS.CONVERGED_FNORM_RELATIVE
-        self.needs_jacobian = self._is_noise = False
-        before, last = (relative(one, scales) for one in self._corrections[-2:])
-        is_slow = iteration and not jacobian_serves(merits[-1], merits[-2])
-        if is_slow or last > before / 2:
-            weighted = self._norm(defect.array_r * jacobian.scaling.weights(scales))
-            self._is_noise = all(weighted < 64 * _EPSILON)
-            if (last > before / 2 or last < _NEGLIGIBLE) and self.is_round_off(jacobian):
-                return REASONS.CONVERGED_SNORM_RELATIVE
-        if is_slow:
-            steps = [relative(one, scales) for one in self._corrections]
-            is_only_a_guess = len(steps) == 2
-            is_stuck = min(len(one) - np.argmin(one) for one in (merits, steps)) > _PATIENCE + 1
-            if self._gives_up and (is_only_a_guess or is_stuck):
-                return REASONS.DIVERGED_DTOL
-            if self._is_noise:
-                self.needs_jacobian = not jacobian_serves(last, before)
-            else:
-                self.needs_jacobian = merits[-1] ** 2 > snes.rtol * merits[0] * merits[-2]
-        return REASONS.DIVERGED_MAX_IT if iteration >= snes.max_it else REASONS.ITERATING
+        reason = self._judge_progress(snes.rtol, merits, defect, jacobian)
+        return reason or (REASONS.DIVERGED_MAX_IT if iteration >= snes.max_it else reason)
+
+    def _judge_progress(
+        self, rtol: float, merits: NDArray, defect: PETSc.Vec, jacobian: Linearisation
+    ) -> int:
+        """Slow progress is due to round-off, to a lost cause, or to an old Jacobian."""
+        steps = [relative(one, self._scales) for one in self._corrections]
+        before, last = steps[-2:]
+        is_slow = len(merits) > 1 and not jacobian_serves(merits[-1], merits[-2])
+        has_stalled, self.needs_jacobian = last > before / 2, False
+        if (has_stalled or (is_slow and last < _NEGLIGIBLE)) and self.is_round_off(
+            jacobian, defect
+        ):
+            return REASONS.CONVERGED_SNORM_RELATIVE
+        if not is_slow:
+            return REASONS.ITERATING
+        is_only_a_guess = len(steps) == 2
+        is_stuck = min(len(one) - np.argmin(one) for one in (merits, steps)) > _PATIENCE + 1
+        if self._gives_up and (is_only_a_guess or is_stuck):
+            return REASONS.DIVERGED_DTOL
+        if self._is_noise(jacobian, defect):
+            self.needs_jacobian = not jacobian_serves(last, before)
+        else:  # unless one more iteration like the last will do
+            self.needs_jacobian = merits[-1] ** 2 > rtol * merits[0] * merits[-2]
+        return REASONS.ITERATING
+
+    def _is_noise(self, jacobian: Linearisation, defect: PETSc.Vec) -> bool:
+        weighted = self._norm(defect.array_r * jacobian.scaling.weights(self._scales))
+        return all(weighted < 64 * _EPSILON)
 
     def _error(self, merits: NDArray) -> NDArray:
         """The last correction, or what a fast contraction leaves after it (Hairer and Wanner)."""
@@ -107,7 +119,7 @@ class Convergence:
         rate = max(relative(last, before), merits[-1] / merits[-2])
         return last * rate / (1 - rate) if jacobian_serves(rate, 1) else last
 
-    def is_round_off(self, jacobian: Linearisation) -> bool:
+    def is_round_off(self, jacobian: Linearisation, defect: PETSc.Vec) -> bool:
         """Whether the last correction is no larger than the Jacobian's answer to round-off."""
         norm, correction, scales = self._norm, self._corrections[-1], self._scales
         if correction[scales == 0].any():  # nothing is round-off beside zero
@@ -122,5 +134,5 @@ class Convergence:
         try:
             jacobian.solve(errors, answer, 0 * scales)
         except StepError:  # an iterative solver cannot resolve noise either
-            return self._is_noise
+            return self._is_noise(jacobian, defect)
         return all(correction <= 8 * norm(answer) + 8 * _EPSILON * scales)

@@ -32,6 +32,8 @@ class Iteration:
     ----------
     failure
         Why a linear solve has failed, if one has.
+    jacobians
+        How many it has used, the old one included.
     """
 
     def __init__(
@@ -51,8 +53,8 @@ class Iteration:
         )
         self._x, self._defect = equation.start.copy(), equation.first.copy()
         self.z, self._work = equation.norm.zeros(), equation.norm.zeros()
-        self._is_start, self._is_exact, self._has_linearised = True, False, False
-        self.failure, self.has_guessed = "", False
+        self._is_start, self._is_exact, self.jacobians = True, False, int(jacobian is not None)
+        self.failure, self.has_guessed, self._has_linearised = "", False, False
         self._limits, self.has_limited = limits, False
         self.jacobian = jacobian or self._linearise()
         norm, scaling = equation.norm, self.jacobian.scaling
@@ -85,6 +87,9 @@ class Iteration:
     def test(self, snes: PETSc.SNES, *_: object) -> int:
         moved = self._scales * self._equation.norm(snes.getSolution())
         return self.convergence.test(snes, self._defect, moved, self.jacobian)
+
+    def is_round_off(self) -> bool:
+        return self.convergence.is_round_off(self.jacobian, self._defect)
 
     def apply(self, _: PETSc.PC, scaled: PETSc.Vec, z: PETSc.Vec) -> None:
         rhs, guess, self._guess = self._work, self._guess, None
@@ -128,4 +133,5 @@ class Iteration:
     def _linearise(self) -> Linearisation:
         must_be_exact = self._has_linearised or not self._lags
         self._is_exact = self._has_linearised = True
+        self.jacobians += 1
         return self._equation.linearise(self._x, must_be_exact)

@@ -74,10 +74,12 @@ class Newton:
         x: PETSc.Vec,
         sizes: NDArray,
         shift: float,
+        is_false_root: Callable[[PETSc.Vec], bool],
     ) -> None:
-        """Improve x in place, or raise `StepError`. The arguments are those of `Equation`.
+        """Improve x in place, or raise `StepError`. The first arguments are those of `Equation`.
 
-        An old Jacobian is tried only if `shift`, such as dt, is the same.
+        An old Jacobian is tried only if `shift`, such as dt, is the same. A root that one Jacobian
+        leads to is the nearest one, and any other is put to `is_false_root`.
         """
         key, self._key = self._key, (math.nan, 0)
         if key[1] != self._system.edits or not math.isclose(key[0], shift):
@@ -98,7 +100,9 @@ class Newton:
             sizes = sizes + self._norm(x)
             self._peaks = np.maximum(self._peaks, sizes)
             equation = Equation(solvable, linearise, x, self._first, sizes, self._norm, self._free)
-            x.axpy(-1.0, self._solved(equation).change())
+            x.axpy(-1.0, (last := self._solved(equation)).change())
+            if last.jacobians > 1 and is_false_root(x):
+                raise NewtonError("Newton's method ended where the storage falls as u rises.")
         self._key = shift, self._system.edits
         clear_queue(self._norm.comm)
 
@@ -164,7 +168,7 @@ class Newton:
         self._system.stats.count("Newton iterations", self._snes.its)
         # A line search or a trust region finds no descent in a residual that is only round-off.
         is_stuck = self._snes.reason in (REASONS.DIVERGED_LINE_SEARCH, REASONS.DIVERGED_TR_DELTA)
-        if is_stuck and convergence.is_round_off(iteration.jacobian):
+        if is_stuck and iteration.is_round_off():
             self._snes.setConvergedReason(REASONS.CONVERGED_SNORM_RELATIVE)
         self._jacobian = jacobian = iteration.jacobian
         if iteration.failure:
