@@ -5,6 +5,7 @@ from fe_dd.problem import Dt  # isort: skip
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, FeDDWarning, StepError
 from fe_dd.mesh import read_mesh
+from fe_dd.methods.bdf import BDF
 from fe_dd.methods.douglas import DouglasGunn, DouglasKim
 from fe_dd.methods.etd import ETD
 from fe_dd.methods.explicit_flux import ExplicitFlux
@@ -16,12 +17,13 @@ from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
 from fe_dd.methods.theta import Theta
 from fe_dd.output.probes import Probes
-from fe_dd.problem import Problem
+from fe_dd.problem import Problem, Table
 from fe_dd.solvers.implicit import Implicit
 from fe_dd.stepping.comparison import compare
 from fe_dd.stepping.stepper import TimeStepper
 
 __all__ = [
+    "BDF",
     "ETD",
     "SBP",
     "Decomposition",
@@ -42,6 +44,7 @@ __all__ = [
     "Schwarz",
     "SequentialSplitting",
     "StepError",
+    "Table",
     "Theta",
     "TimeStepper",
     "compare",

@@ -19,5 +19,9 @@ class SingularError(StepError):
     """The equations do not determine u."""
 
 
+class MethodError(StepError):
+    """The method cannot go on with this problem, at any step length."""
+
+
 class FeDDWarning(UserWarning):
     """The run goes on, but its result may be poorer than the user expects."""

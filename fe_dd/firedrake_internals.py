@@ -1,13 +1,18 @@
-"""Every use of a private Firedrake or Irksome name. Check this file after an upgrade."""
+"""Every use of a private Firedrake, TSFC or Irksome name. Check this file after an upgrade."""
 
 from typing import Any
 
 import firedrake as fd
+import gem
+import loopy
 import numpy as np
 from firedrake.assemble import ExplicitMatrixAssembler
 from firedrake.petsc import PETSc
+from pymbolic.primitives import Variable
 from pyop2 import op2
-from ufl.classes import Expr, Form, all_ufl_classes
+from tsfc import loopy as tsfc_loopy
+from tsfc.fem import Translator
+from ufl.classes import Expr, Form, MathFunction, all_ufl_classes
 
 # If Irksome was imported before Firedrake, its Dt leaves a gap in this set, and UFL's
 # expand_indices fails with an IndexError.
@@ -24,6 +29,10 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     return update.__self__.source
 
 
+def with_operands(expression: Expr, operands: list[Expr]) -> Expr:
+    return expression._ufl_expr_reconstruct_(*operands)
+
+
 def basis_vectors(basis: fd.VectorSpaceBasis, size: int) -> list[np.ndarray]:
     """This rank's values of each vector. `size` is their number, for the constant one."""
     vectors = [np.ones(size)] if basis._constant else []
@@ -31,6 +40,61 @@ def basis_vectors(basis: fd.VectorSpaceBasis, size: int) -> list[np.ndarray]:
         with function.dat.vec_ro as values:
             vectors.append(values.array_r.copy())
     return vectors
+
+
+class CompiledFunction(MathFunction):
+    """A function of one scalar that tells TSFC how to compute it, from a `Constant` of data.
+
+    The operand must contain that `Constant`, and differ between functions that differ.
+    """
+
+    __slots__ = ()
+    data: Any
+    signature: Any
+
+    def __init__(self, operand: Expr) -> None:
+        super().__init__("table", operand)
+
+    def with_operand(self, operand: Expr) -> Expr:
+        raise NotImplementedError
+
+    def compiled(self, operand: gem.Node, data: gem.Node) -> gem.Node:
+        raise NotImplementedError
+
+    def _ufl_expr_reconstruct_(self, operand: Expr) -> Expr:
+        return self.with_operand(operand)
+
+    def _ufl_signature_data_(self) -> Any:
+        return self.signature
+
+
+def gather(data: gem.Node, position: gem.Node) -> gem.Node:
+    """An entry of a kernel's `Constant`, at a position that is known only when it runs."""
+    (variable,) = (one for one in gem.node.traversal([data]) if isinstance(one, gem.Variable))
+    return _Gather("gather", gem.Indexed(variable, (0,)), position)
+
+
+class _Gather(gem.MathFunction):
+    __slots__ = ()
+
+
+@tsfc_loopy._expression.register(_Gather)
+def _subscript(node: _Gather, context: Any) -> Any:
+    first, position = node.children
+    (variable,) = first.children
+    index = loopy.TypeCast(np.int32, tsfc_loopy.expression(position, context))
+    # The position of NaN is any number, and must not lead outside the array.
+    index = Variable("min")(Variable("max")(index, 0), int(variable.shape[0]) - 1)
+    return tsfc_loopy.expression(variable, context)[(index,)]
+
+
+def _math_function(translator: Translator, function: MathFunction, operand: gem.Node) -> gem.Node:
+    if isinstance(function, CompiledFunction):
+        return function.compiled(operand, translator.context.constant(function.data))
+    return _usual_math_function(translator, function, operand)
+
+
+_usual_math_function, Translator.math_function = Translator.math_function, _math_function
 
 
 class FacetsBetween:

@@ -8,7 +8,7 @@ import fe_dd as dd
 from fe_dd import Dt
 
 MESH = Path(__file__).parents[1] / "meshes" / "heat_sink.msh"
-DT, T_END = 0.05, 10.0
+DT, T_END, RTOL = 0.05, 10.0, 1e-4
 METHOD, SUBDOMAINS = dd.DouglasKim(), "layers:4"
 
 MATERIALS = {  # conductivity in W/(mm K), heat capacity in J/(mm^3 K)

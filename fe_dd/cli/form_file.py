@@ -38,7 +38,7 @@ class FormFile:
         self._names = runpy.run_path(str(self.path.resolve()))
         if not callable(self._names.get("problem")):
             raise FeDDError(f"{self.path} must define a function problem(mesh, tags).")
-        self.dt = positive("dt", self._required("dt"))
+        self.dt = None if (dt := self.setting("dt")) is None else positive("dt", dt)
         self.t_end = real("The end time", self._required("t_end"))
         if not isinstance(mesh_path := self._required("mesh"), str | Path):
             raise FeDDError(f"MESH in {self.path} must be the path of a mesh file.")

@@ -27,8 +27,11 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "solve the problem of a form file")
     _add_problem_options(run)
     run.add_argument("--method", help='such as douglas-kim, or "DouglasKim(overlap=3)"')
+    run.add_argument("--rtol", type=float, help="the accuracy for which the steps are chosen")
+    text = "a count of intervals, or a list such as 1,10,100; default: each DT, or else 50"
+    run.add_argument("--times", type=_times, metavar="TIMES", help=text)
     run.add_argument("--output", metavar="FILE.pvd", help="default: out/FORM_FILE.pvd; or none")
-    run.add_argument("--every", type=int, metavar="N", help="steps per frame; default: 50 frames")
+    run.add_argument("--every", type=int, metavar="N", help="steps or times per frame")
     run.add_argument("--picture", metavar="FILE.png", help="draw the last state")
 
     run.add_argument("--checkpoint", metavar="FILE.h5", help="save at the end, and when stopped")
@@ -55,16 +58,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _times(text: str) -> int | list[float]:
+    try:
+        return int(text) if text.isdigit() else [float(one) for one in text.split(",") if one]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no count, and no list of times") from None
+
+
 def _add_problem_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "form",
         metavar="FORM_FILE",
         help="a Python file with problem(mesh, tags), or the name of a bundled one. "
-        "Its MESH, METHOD, SUBDOMAINS, DT and T_END are the defaults of the options",
+        "Its MESH, METHOD, SUBDOMAINS, DT, RTOL, TIMES and T_END are the defaults of the options",
     )
     parser.add_argument("--mesh", metavar="FILE", help="the mesh")
     _add_mesh_options(parser)
-    parser.add_argument("--dt", type=float, help="the time step")
+    parser.add_argument("--dt", type=float, help="the time step, or with --rtol the longest")
     parser.add_argument("--t-end", "--end", type=float, metavar="T", help="the end time")
 
 
@@ -91,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _with_points_attached(words: list[str]) -> list[str]:
     """argparse would take a point such as -1,0 for an option."""
     rest = iter(words)
-    return [f"{word}={next(rest, '')}" if word == "--probe" else word for word in rest]
+    return [f"{word}={next(rest, '')}" if word in ("--probe", "--times") else word for word in rest]
 
 
 def _execute(arguments: argparse.Namespace) -> int:

@@ -4,6 +4,9 @@ import math
 from argparse import Namespace
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from fe_dd.cli.choices import method_from
 from fe_dd.cli.form_file import FormFile
@@ -11,8 +14,6 @@ from fe_dd.cli.report import cells_of, row, say
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import tags_of
 from fe_dd.methods.douglas import DouglasKim
-from fe_dd.methods.protocol import description
-from fe_dd.methods.theta import Theta
 from fe_dd.output.pictures import Picture
 from fe_dd.output.probes import Probes
 from fe_dd.stepping.stepper import TimeStepper
@@ -24,21 +25,23 @@ def execute(options: Namespace) -> None:
     _check_checkpoint(options)
     form = FormFile(options)
     u, parts, comm = form.problem.u, form.decomposition, form.mesh.comm
-    method = form.setting("method") or (DouglasKim() if parts else Theta())
+    method = form.setting("method") or (DouglasKim() if parts else None)
     method = method_from(method) if isinstance(method, str) else method
     usual = f"out/{form.path.stem}.pvd"
     output = options.output or usual
     picture = options.picture and Picture(options.picture, comm)
     probes = _probes(options, form, Path(output if output != "none" else usual).with_suffix(".csv"))
-    steps = (form.t_end - float(form.problem.t)) / form.dt
-    every = max(1, math.ceil(steps / _FRAMES - 1e-9)) if options.every is None else options.every
+    # A step length on the command line asks for fixed steps, whatever the form file says.
+    rtol = form.setting("rtol") if options.dt is None else options.rtol
+    times, every = _times(form, is_fixed=bool(method and form.dt and rtol is None))
+    every = every if options.every is None else options.every
 
     row("mesh", f"{form.mesh_path.name}, {cells_of(form.mesh)}")
     row("unknowns", f"{u.function_space().dim():,} on {comm.size} rank{'s' * (comm.size > 1)}")
-    row("method", description(method))
+    stepper = TimeStepper(form.problem, method, parts, dt=form.dt, rtol=rtol, options_prefix="")
+    row("method", first_method := stepper.stats.method)
     if parts:
         row("subdomains", len(parts))
-    stepper = TimeStepper(form.problem, method, parts, dt=form.dt, options_prefix="")
     if options.restart:
         stepper.restart(options.checkpoint)
         row("restarted at", f"t = {float(form.problem.t):g}")
@@ -47,6 +50,7 @@ def execute(options: Namespace) -> None:
             form.t_end,
             None if output == "none" else output,
             every,
+            times=times,
             checkpoint=options.checkpoint,
             checkpoint_every=options.checkpoint_every,
             probes=probes,
@@ -56,6 +60,8 @@ def execute(options: Namespace) -> None:
         row("stopped at", f"t = {float(form.problem.t):g}{advice}")
         raise
 
+    if stepper.stats.method != first_method:
+        row("went on with", stepper.stats.method)
     say(stepper.stats)
     for part in form.problem.fields:
         with part.dat.vec_ro as values:
@@ -72,6 +78,16 @@ def execute(options: Namespace) -> None:
     if picture:
         picture.draw([*form.problem.fields, *([parts.labels] if parts else [])])
         row("picture", options.picture)
+
+
+def _times(form: FormFile, is_fixed: bool) -> tuple[Any, int]:
+    """Probes come after each DT and frames after some, also if the steps have other lengths."""
+    if (given := form.setting("times")) is not None or form.dt is None:
+        return _FRAMES if given is None else given, 1
+    start = float(form.problem.t)
+    steps = max(0, math.ceil((form.t_end - start) / form.dt - 1e-9))
+    times = None if is_fixed else [*(start + form.dt * np.arange(steps)), form.t_end]
+    return times, max(1, math.ceil(steps / _FRAMES))
 
 
 def _check_checkpoint(options: Namespace) -> None:

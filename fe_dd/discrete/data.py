@@ -35,6 +35,7 @@ class Factor:
         reals = [f for f in terminals(g) if isinstance(f, fd.Function)]
         self._copies = {f: fd.Constant(np.zeros(f.ufl_shape)) for f in reals}
         self._g, self._clock = ufl.replace(g, self._copies), clock
+        self.has_clock = clock in terminals(g)
 
     def __call__(self, t: float) -> float:
         if self._g is ONE:

@@ -9,6 +9,7 @@ from scipy import special
 from ufl import classes as node
 from ufl.classes import Expr
 
+from fe_dd.problem.lookup import Lookup
 from fe_dd.problem.symbolic import is_uniform
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -55,8 +56,9 @@ class Program:
         if isinstance(part, node.Variable | node.Restricted):
             return self._slot(part.ufl_operands[0])
         if part not in self._slots:
-            if type(part) in _OPERATIONS:
-                step = _OPERATIONS[type(part)], [self._slot(one) for one in part.ufl_operands]
+            operation = part.values if isinstance(part, Lookup) else _OPERATIONS.get(type(part))
+            if operation:
+                step = operation, [self._slot(one) for one in part.ufl_operands]
             else:
                 step = _reader(part), []
             self._slots[part] = self._leaves + len(self._steps)

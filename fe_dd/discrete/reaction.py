@@ -13,6 +13,7 @@ from fe_dd.discrete.lumping import can_lump
 from fe_dd.discrete.nodal_program import Program
 from fe_dd.discrete.separation import ONE, merged, separate
 from fe_dd.discrete.system import System
+from fe_dd.firedrake_internals import with_operands
 from fe_dd.problem.symbolic import is_uniform, terminals, with_fixed_quadrature
 
 
@@ -105,7 +106,9 @@ class Reaction:
         ):
             return part
         if not inside.isdisjoint(self._species) or isinstance(part, ufl.classes.Condition):
-            return type(part)(*(self._with_fields(one, integral) for one in part.ufl_operands))
+            return with_operands(
+                part, [self._with_fields(one, integral) for one in part.ufl_operands]
+            )
         field, total = (
             ufl.Coefficient(self._species[0].ufl_function_space()),
             ufl.inner(self._ones, self._test),

@@ -7,9 +7,28 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from ufl.classes import Condition, Expr
 
-from fe_dd.discrete.switches import Switch
+from fe_dd.discrete.data import Factor
 from fe_dd.discrete.system import System
+
+
+class Switch:
+    """A condition on the time alone, or a table of steps in it."""
+
+    def __init__(self, switch: Expr, clock: fd.Constant) -> None:
+        is_test = isinstance(switch, Condition)
+        self._value = Factor(ufl.conditional(switch, 1, 0) if is_test else switch, clock)
+
+    def __call__(self, t: float) -> float:
+        return self._value(t)
+
+    def time(self, before: float, after: float) -> float:
+        """When it leaves the value that it has at `before`, to round-off."""
+        value, resolution = self(before), 1e-17 * (after - before)
+        while before < (middle := (before + after) / 2) < after and after - before > resolution:
+            before, after = (middle, after) if self(middle) == value else (before, middle)
+        return after
 
 
 class StorageChanges:
@@ -33,7 +52,7 @@ class StorageChanges:
 
     def next_switch(self, t: float, end: float) -> float | None:
         """The first time up to `end` at which a flag is out of date."""
-        pending = [switch for switch, flag in self._switches if switch(end) != bool(float(flag))]
+        pending = [switch for switch, flag in self._switches if switch(end) != float(flag)]
         return min((switch.time(t, end) for switch in pending), default=None)
 
     def lost(self, u: PETSc.Vec, t: float) -> PETSc.Vec | None:
@@ -61,9 +80,8 @@ class StorageChanges:
         return self._system.assembler.vector_assembler(form)
 
     def _set_flags(self, t: float) -> None:
-        stale = [flag for switch, flag in self._switches if switch(t) != bool(float(flag))]
-        for flag in stale:
-            flag.assign(1 - float(flag))
+        for switch, flag in self._switches:
+            flag.assign(switch(t))
         if self._switches:
             self._system.assembler.inputs.refresh()
 

@@ -26,6 +26,7 @@ from fe_dd.linalg.probing import used_rows
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.linalg.stats import Phases, Stats
+from fe_dd.linalg.tolerance import Tolerance
 from fe_dd.problem import Problem, Terms
 from fe_dd.problem.symbolic import generic, terminals
 
@@ -249,14 +250,21 @@ def discretise(
     parameters: Mapping[str, Any] | None = None,
     prefix: str | None = None,
     is_conservative: bool = True,
+    tolerances: tuple[float, NDArray | None] | None = None,
 ) -> System:
-    """The whole problem, with PETSc's options for its solves. See `Terms.is_conservative`."""
+    """The whole problem, with PETSc's options for its solves, and `rtol` and `atol` if there are
+    any. See `Terms.is_conservative`.
+    """
     norm, terms = norm_of(problem.u.function_space()), problem.terms
     if not (is_conservative or terms.stored.empty()):
         terms = problem.split(problem.F, is_conservative)
     assembler = Assembler(Inputs(problem), norm, Phases(Stats()))
     dimension, parameters = problem.mesh.topological_dimension, flatten_parameters(parameters or {})
     options, boundary = SolverOptions(dimension, parameters, prefix), Boundary(assembler)
+    if tolerances:
+        # A Krylov solve is for the change in a step, so its errors add up to a share of the spread.
+        krylov = min(max(1e-3 * tolerances[0], options.tolerance), 1e-6)
+        options = replace(options, accuracy=Tolerance(norm, *tolerances), tolerance=krylov)
     with problem.u.dat.vec_ro as u:
         assembler.linearise(u)
     system = assembled(assembler, options, terms, boundary, Jumps(assembler, boundary))

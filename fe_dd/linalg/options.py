@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from petsctools import OptionsManager
 
+from fe_dd.linalg.tolerance import Tolerance
+
 _CHOICES = (
     "ksp_type", "ksp_atol", "ksp_max_it", "ksp_norm_type", "ksp_pc_side",
     "pc_type", "pc_factor_mat_solver_type",
@@ -31,6 +33,10 @@ class SolverOptions:
         It should be small if successive right-hand sides are unlike, and zero not to try them.
     direct
         Whether the default factors the matrix exactly, however large it is.
+    accuracy
+        What a step may miss, unless the steps are fixed.
+    slack
+        The share of that which a solve may leave, if its unknown is a change in u.
     """
 
     dimension: int
@@ -41,6 +47,8 @@ class SolverOptions:
     tolerance: float = 1e-12
     budget: float = 1.0
     direct: bool = False
+    accuracy: Tolerance | None = None
+    slack: float = 0.0
 
     @property
     def given(self) -> dict[str, Any]:

@@ -14,10 +14,12 @@ class Stats:
 
     Attributes
     ----------
+    method
+        The method in use, as the call that makes it.
     steps
         Completed time steps.
     rejected
-        Steps, or parts of them, that were taken again in halves.
+        Steps that were taken again: shorter under a tolerance, and otherwise in halves.
     iterations
         Outer iterations between subdomains. Zero for a method that does not iterate.
     linear_iterations
@@ -50,6 +52,7 @@ class Stats:
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     history: deque[list[float]] = field(default_factory=lambda: deque(maxlen=1000))
     details: dict[str, Any] = field(default_factory=dict)
+    method: str = ""
 
     def count(self, name: str, more: int = 1) -> None:
         """Add to one of the `details`."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import firedrake as fd
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
 from fe_dd.decomposition import Decomposition
@@ -17,16 +18,53 @@ from fe_dd.errors import FeDDError
 History = dict[str, Any]
 
 
+_AIM = 0.3  # of the allowed error
+
+
 class StepResult(NamedTuple):
     """What a step gives beside its last value.
 
     Attributes
     ----------
     node_values
-        The solution at each of the scheme's `nodes`.
+        The solution at each of the scheme's `nodes`, if it has more than the end.
+    error, order
+        An estimate for each of this rank's unknowns, which falls as dt ** (order + 1). That of a
+        fixed step need only be right when it is large.
+    interpolant
+        Writes the solution at a time of the step into a vector, once the step is accepted.
+    interpolation_error
+        Its error, if `error` does not cover that.
     """
 
-    node_values: Sequence[PETSc.Vec]
+    node_values: Sequence[PETSc.Vec] = ()
+    error: Any = None
+    order: int = 2
+    interpolant: Any = None
+    interpolation_error: NDArray | None = None
+
+
+class Outlook(NamedTuple):
+    """The error of another step as long as the last, over what is allowed.
+
+    Attributes
+    ----------
+    least, most
+        The growth of dt that is worth new factors, and the most that the scheme can take.
+    accumulated
+        The error of all steps so far over the whole tolerance, if the scheme follows that.
+    """
+
+    ratio: float
+    order: int
+    may_grow: bool = True
+    least: float = 1.6
+    most: float = 10.0
+    accumulated: float | None = None
+
+    @property
+    def growth(self) -> float:
+        return float((_AIM / max(self.ratio, 1e-30)) ** (1 / (self.order + 1)))
 
 
 class Scheme(ABC):
@@ -46,12 +84,20 @@ class Scheme(ABC):
         at which the algebraic equations hold.
     lacks_multipliers
         Whether the stepper has to find the unknowns of index 2, for them to have the full order.
+    order
+        Its order in time, or None if differences of the solution do not tell its error.
+    widest_gap
+        The longest part of a step in which it does not look at the data.
+    follows_data
+        Whether it is exact for any data, however long the step.
     """
 
     fields: Sequence[fd.Function] = ()
     spaces: Sequence[fd.FunctionSpace] = ()
     nodes: Any = (1.0,)
-    is_trapezoidal = lacks_multipliers = False
+    is_trapezoidal = lacks_multipliers = follows_data = False
+    order: int | None = None
+    widest_gap = 1.0
 
     @abstractmethod
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
@@ -89,6 +135,26 @@ class Scheme(ABC):
         """Fill in what `step` leaves out of `u`. Called whenever the user is about to see it."""
 
 
+class AdaptiveScheme(Scheme):
+    """A scheme that estimates its own error. Any other gets its estimate from step doubling."""
+
+    @abstractmethod
+    def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
+        """As `step`, but it is forgotten unless `accept` follows.
+
+        `inside` has the times at which the interpolant will be needed.
+        """
+
+    @abstractmethod
+    def accept(self, ratio: float) -> Outlook:
+        """Keep the last attempt, whose error was this share of what is allowed."""
+
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
+        result = self.attempt(u, t, dt, ())
+        self.accept(0.0)
+        return result
+
+
 @runtime_checkable
 class Method(Protocol):
     """A small immutable value that says how to step.
@@ -107,7 +173,7 @@ class Method(Protocol):
 def node_values(scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> Sequence[PETSc.Vec]:
     """Take a step, and give the solution at its nodes."""
     result = scheme.step(u, t, dt)
-    return result.node_values if isinstance(result, StepResult) else (u,)
+    return (isinstance(result, StepResult) and result.node_values) or (u,)
 
 
 def is_conservative(*methods: Method | None) -> bool:

@@ -68,6 +68,7 @@ class _ThetaScheme(Scheme):
         self._system, self._theta, self._taken, self._edits = system, theta, 0, -1
         self._solver = StageSolver(system, unsplit := Unsplit(system))
         self.is_trapezoidal = self.lacks_multipliers = theta < 1
+        self.order = 2 if theta < 0.55 else 1
         self._constraints = Constraints(system.whole, system.start) if theta < 1 else None
         # Only backward Euler can find a start at which such constraints hold.
         is_stuck = self._constraints is not None and not self._constraints.is_solvable

@@ -22,24 +22,22 @@ from fe_dd.output.files import File, scratch_for, writing
 from fe_dd.output.moments import basis_moments, positions_in
 from fe_dd.problem import Problem
 
-VERSION = 1
+VERSION = 2
 _GROUP, _MOMENTS = "fe_dd", "landmarks"  # as format 1 names them
 
 
 class Checkpoints:
     """Saves and loads nested dictionaries of numbers, vectors laid out like u, and Functions."""
 
-    def __init__(
-        self, problem: Problem, method: Method, parts: Decomposition | None, scheme: Scheme
-    ) -> None:
-        self._problem, self._method, self._parts = problem, method, parts
-        self._comm, self._spaces = problem.mesh.comm, [problem.u.function_space(), *scheme.spaces]
-        self._moments: dict[int, tuple[NDArray, NDArray]] = {}
+    def __init__(self, problem: Problem, parts: Decomposition | None) -> None:
+        self._problem, self._parts, self._comm = problem, parts, problem.mesh.comm
+        self._moments: dict[fd.FunctionSpace, tuple[NDArray, NDArray]] = {}
 
-    def save(self, file: File, state: dict[str, Any]) -> None:
+    def save(self, file: File, method: Method, scheme: Scheme, state: dict[str, Any]) -> None:
         """The old file stays whole until the new one is on the disk."""
         path, arrays = Path(file).expanduser(), dict[str, NDArray]()
-        header = {"version": VERSION, **self._identity, "state": self._packed(state, arrays)}
+        packed = self._packed(state, self._spaces(scheme), arrays)
+        header = {"version": VERSION, **self._identity(method), "state": packed}
         scratch = scratch_for(path)
         try:
             self._require_room(path, scratch, arrays)
@@ -57,15 +55,16 @@ class Checkpoints:
             if self._comm.rank == 0:
                 scratch.unlink(missing_ok=True)
 
-    def load(self, file: File) -> dict[str, Any]:
-        path, comm = Path(file).expanduser(), self._comm
-        header = json.loads(comm.bcast(self._read(path, "header")).tobytes())
-        if header["version"] > VERSION:
-            raise FeDDError(
-                f"{path} has checkpoint format {header['version']}, and this fe_dd reads up to "
-                f"{VERSION}. Upgrade fe_dd."
-            )
-        for what, ours in self._identity.items():
+    def method_of(self, file: File) -> str:
+        return str(self._header(Path(file).expanduser())["method"])
+
+    def load(self, file: File, method: Method | None, scheme: Scheme) -> dict[str, Any]:
+        """Without a method, the checkpoint may be of any, and its history is left out."""
+        path, comm, spaces = Path(file).expanduser(), self._comm, self._spaces(scheme)
+        header = self._header(path)
+        for name in () if method else ("history", "control"):
+            header["state"]["entries"].pop(name, None)
+        for what, ours in self._identity(method).items():
             if header[what] != ours:
                 raise FeDDError(
                     f"{path} is a checkpoint of another {what}: it has {header[what]}, and this "
@@ -79,7 +78,7 @@ class Checkpoints:
             if "array" not in entry:
                 return {name: unpacked(value) for name, value in entry["entries"].items()}
             number = entry["space"]
-            rows, signs = self._moments_of(number)
+            rows, signs = self._moments_of(spaces[number])
             if number not in places:
                 found = positions_in(self._read(path, f"{_MOMENTS} {number}"), rows, comm)
                 if found is None:
@@ -87,46 +86,59 @@ class Checkpoints:
                 places[number] = found
             stored = self._read(path, entry["array"])
             values = signs * fetch(np.zeros(0) if stored is None else stored, places[number], comm)
-            with (function := fd.Function(self._spaces[number])).dat.vec_wo as vector:
+            with (function := fd.Function(spaces[number])).dat.vec_wo as vector:
                 vector.array[:] = values
                 return function if number else vector.copy()
 
         return unpacked(header["state"])
 
-    @cached_property
-    def _identity(self) -> dict[str, str]:
-        mesh, parts, fields = self._problem.mesh, self._parts, self._problem.fields
+    def _header(self, path: Path) -> dict[str, Any]:
+        header = json.loads(self._comm.bcast(self._read(path, "header")).tobytes())
+        if header["version"] > VERSION:
+            raise FeDDError(
+                f"{path} has checkpoint format {header['version']}, and this fe_dd reads up to "
+                f"{VERSION}. Upgrade fe_dd."
+            )
+        return header
+
+    def _spaces(self, scheme: Scheme) -> list[fd.FunctionSpace]:
+        return [self._problem.u.function_space(), *scheme.spaces]
+
+    def _identity(self, method: Method | None) -> dict[str, str]:
         split = "none"
-        if parts and not getattr(self._method, "is_unsplit", False):
-            split = f"subdomains of {', '.join(map(str, parts.sizes))} cells"
-        cells = Cells(mesh)
+        if self._parts and not getattr(method, "is_unsplit", False):
+            split = f"subdomains of {', '.join(map(str, self._parts.sizes))} cells"
+        of_method = {"method": description(method), "decomposition": split} if method else {}
+        return self._discretisation | of_method
+
+    @cached_property
+    def _discretisation(self) -> dict[str, str]:
+        cells = Cells(mesh := self._problem.mesh)
         box = " to ".join(f"({', '.join(f'{x:.6g}' for x in corner)})" for corner in cells.bounds)
         return {
             "mesh": f"{cells.count} {mesh.ufl_cell().cellname} cells from {box}",
-            "space": " x ".join(_space_name(part.function_space()) for part in fields),
-            "method": description(self._method),
-            "decomposition": split,
+            "space": " x ".join(_space_name(one.function_space()) for one in self._problem.fields),
         }
 
-    def _packed(self, value: Any, arrays: dict[str, NDArray]) -> Any:
+    def _packed(self, value: Any, spaces: list, arrays: dict[str, NDArray]) -> Any:
         if isinstance(value, dict):
-            return {"entries": {name: self._packed(one, arrays) for name, one in value.items()}}
+            return {"entries": {key: self._packed(value[key], spaces, arrays) for key in value}}
         if isinstance(value, fd.Function):
-            number = self._spaces.index(value.function_space(), 1)
+            number = spaces.index(value.function_space(), 1)
             with value.dat.vec_ro as vector:
                 values = vector.array_r.copy()
         elif isinstance(value, PETSc.Vec):
             number, values = 0, value.array_r
         else:
             return np.asarray(value).tolist()
-        arrays[f"{_MOMENTS} {number}"], signs = self._moments_of(number)
+        arrays[f"{_MOMENTS} {number}"], signs = self._moments_of(spaces[number])
         arrays[key := f"array {len(arrays)}"] = signs * values
         return {"array": key, "space": number}
 
-    def _moments_of(self, number: int) -> tuple[NDArray, NDArray]:
-        if number not in self._moments:
-            self._moments[number] = basis_moments(self._spaces[number])
-        return self._moments[number]
+    def _moments_of(self, space: fd.FunctionSpace) -> tuple[NDArray, NDArray]:
+        if space not in self._moments:
+            self._moments[space] = basis_moments(space)
+        return self._moments[space]
 
     def _require_room(self, path: Path, scratch: Path, arrays: dict[str, NDArray]) -> None:
         """HDF5 recovers badly from a full disk, above all in parallel, so claim the room first."""

@@ -39,12 +39,14 @@ class Series:
     def __init__(self, path: Path, functions: Sequence[fd.Function]) -> None:
         self._path, self._folder, self._comm = path, path.with_suffix(""), functions[0].comm
         self._frames, self.last_time = 0, math.nan
+        self._shown: list[int] = []
         self._prepare()
         self.show(functions)
 
     def show(self, functions: Sequence[fd.Function]) -> None:
         """Choose what the next frames hold."""
-        self._sampler = Sampler(functions)
+        if self._shown != (shown := list(map(id, functions))):
+            self._sampler, self._shown, self._functions = Sampler(functions), shown, functions
 
     def keep_until(self, t: float) -> bool:
         """Go on from the file's frames up to a time, and say whether there are any."""

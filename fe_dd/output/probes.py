@@ -62,16 +62,18 @@ class Probes:
             self._forms += [where] if is_form else self._over_tag(where)
             self._names += [str(name)] if is_form else [f"{name}{part}" for part in self._parts()]
 
-    def begin(self, t: float, continues: bool) -> None:
-        """Keep the rows before t if the run continues, and record t."""
+    def begin(self, t: float, continues: bool, records: bool = True) -> None:
+        """Keep the earlier rows if the run continues, and record t if that is wanted."""
         with writing(self.path, self._comm):
             if self._comm.rank == 0:
                 header, rows = self._read() if continues and self.path.exists() else ([], [])
                 if rows and header != self._header():
                     raise FeDDError(f"{self.path} has other columns than these probes: move it.")
                 with replacing(self.path) as scratch:
-                    _append(scratch, [self._header(), *(row for row in rows if row[0] < t)], "w")
-        self.record(t)
+                    kept = (row for row in rows if row[0] < t or (row[0] == t and not records))
+                    _append(scratch, [self._header(), *kept], "w")
+        if records:
+            self.record(t)
 
     def record(self, t: float) -> None:
         row = [t]

@@ -3,6 +3,7 @@
 from fe_dd.problem.time_derivative import Dt  # isort: skip
 
 from fe_dd.problem.problem import Problem
+from fe_dd.problem.table import Table
 from fe_dd.problem.terms import Terms
 
-__all__ = ["Dt", "Problem", "Terms"]
+__all__ = ["Dt", "Problem", "Table", "Terms"]

@@ -3,7 +3,7 @@
 import firedrake as fd
 import ufl
 from irksome.ufl.deriv import TimeDerivative
-from ufl.classes import EQ, NE, Expr, Form
+from ufl.classes import EQ, NE, Condition, Expr, Form
 
 from fe_dd.problem.symbolic import (
     coefficients,
@@ -25,7 +25,8 @@ class Storage:
     Attributes
     ----------
     flags
-        For each condition on the time, 1 while it holds and otherwise 0.
+        For each condition on the time, 1 while it holds and otherwise 0. For each table of
+        steps in time, its value.
     coefficients
         The flags, and the user's `Constant`s and `Function`s in these quantities.
     """
@@ -46,7 +47,10 @@ class Storage:
         self.coefficients = [one for one in coefficients(quantities) if one not in (u, t)]
 
     def with_flags(self, form: Form) -> Form:
-        flags = {test: flag > 0.5 for test, flag in self.flags.items()} | self._instants
+        flags = self._instants | {
+            switch: flag > 0.5 if isinstance(switch, Condition) else flag
+            for switch, flag in self.flags.items()
+        }
         if not flags:
             return form
         rates = {rate: ufl.replace(rate, flags) for rate in rates_of(form, self._u)}

@@ -32,6 +32,9 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fe_dd.firedrake_internals import with_operands
+from fe_dd.problem.lookup import Frozen, Lookup
+
 
 def terminals(item: Expr | Form) -> set[Terminal]:
     return extract_type(item, Terminal)
@@ -44,8 +47,8 @@ def parts_of(item: Expr | Form | Integral, kind: Any) -> list[Any]:
 
 
 def coefficients(items: Iterable[Expr | Form]) -> list[fd.Constant | fd.Function]:
-    """The `Constant`s and `Function`s, in the order in which they were made."""
-    found = set().union(*map(terminals, items))
+    """The `Constant`s and `Function`s that may change, in the order in which they were made."""
+    found = {one for item in items for one in terminals(item) if not isinstance(one, Frozen)}
     sources = [source for source in found if isinstance(source, fd.Constant | fd.Function)]
     return sorted(sources, key=lambda source: (isinstance(source, fd.Constant), source.count()))
 
@@ -60,9 +63,14 @@ def is_of_time(expression: Expr) -> bool:
     return all(map(is_uniform, parts))
 
 
-def switches_in(expression: Expr, t: Expr) -> list[Condition]:
-    """The comparisons that depend on the time, and not on the place."""
-    tests = parts_of(expression, LT | LE | GT | GE)
+def steps_in(item: Expr | Form) -> list[Lookup]:
+    """The tables that are constant from one row to the next."""
+    return [lookup for lookup in parts_of(item, Lookup) if not lookup.pieces.degree]
+
+
+def switches_in(expression: Expr, t: Expr) -> list[Expr]:
+    """The comparisons and tables of steps that depend on the time, and not on the place."""
+    tests = parts_of(expression, LT | LE | GT | GE) + steps_in(expression)
     return [test for test in tests if t in terminals(test) and is_of_time(test)]
 
 
@@ -83,7 +91,7 @@ def generic(form: Form, *variables: Expr) -> Form:
             return fd.Constant(random.uniform(1, 2, part.ufl_shape))
         if isinstance(part, Conditional):
             return changed(part.ufl_operands[1]) + np.pi * changed(part.ufl_operands[2])
-        return part._ufl_expr_reconstruct_(*map(changed, part.ufl_operands))
+        return with_operands(part, list(map(changed, part.ufl_operands)))
 
     return map_form(lambda integral: changed(integral.integrand()), form)
 

@@ -14,6 +14,7 @@ from fe_dd.problem.symbolic import (
     has_derivatives,
     map_form,
     parts_of,
+    steps_in,
     terminals,
     with_fixed_quadrature,
 )
@@ -197,4 +198,5 @@ def _without(form: Form, function: fd.Function) -> Form:
 
 def _switches_on(item: Expr | Form, function: fd.Function) -> bool:
     """A step in u is nonlinear although its derivative is zero."""
-    return any(function in terminals(test) for test in extract_type(item, Condition))
+    tests = [*extract_type(item, Condition), *steps_in(item)]
+    return any(function in terminals(test) for test in tests)

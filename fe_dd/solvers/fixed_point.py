@@ -18,6 +18,7 @@ from fe_dd.solvers.krylov import gmres, raising_python_errors
 Sweep = Callable[[NDArray], NDArray]
 
 _DIVERGED = 1e8
+_SLACK = 0.02  # of the error that a step may make
 _NOISE = 1e-4  # of a field's scale. Below this size, round-off would keep it from converging.
 
 
@@ -33,7 +34,8 @@ class FixedPoint:
 
     A residual is the root mean square of sweep(y) - y, with every field scaled to the size of the
     largest. It must fall below `tol` times the larger of the solution and the first residual, so
-    a solution that is zero is no obstacle.
+    a solution that is zero is no obstacle. If the steps have a tolerance, that takes the place
+    of `tol`.
 
     Attributes
     ----------
@@ -97,7 +99,8 @@ class FixedPoint:
         def weighted(function: Sweep | None) -> Sweep:
             return (lambda z: weights * function(z / weights)) if function else np.asarray
 
-        iteration = _Iteration(self, weighted(sweep), history, max(sizes * of_fields), len(y))
+        size = max(sizes * of_fields)
+        iteration = _Iteration(self, weighted(sweep), history, size, len(y), self._goal(of_fields))
         z, residual = weights * y, weights * (answer - y)
         iteration.note(residual)
         if self.acceleration == "gmres":
@@ -107,13 +110,28 @@ class FixedPoint:
             return iteration.anderson(z, residual) / weights
         return iteration.plain(z, residual, weighted(preconditioner)) / weights
 
+    def _goal(self, weights: NDArray) -> float | None:
+        """The residual that is small beside the error that the step may make."""
+        accuracy = self.system.options.accuracy
+        if not (accuracy and accuracy.allowed.any()):
+            return None
+        known = (accuracy.allowed > 0) & (weights > 1e-100)
+        return _SLACK * (accuracy.allowed * weights)[known].min() if known.any() else None
+
 
 class _Iteration:
     """One solve. Each of its ways starts from a guess y and its residual."""
 
     def __init__(
-        self, rule: FixedPoint, sweep: Sweep, history: list[float], size: float, length: int
+        self,
+        rule: FixedPoint,
+        sweep: Sweep,
+        history: list[float],
+        size: float,
+        length: int,
+        goal: float | None,
     ) -> None:
+        self._goal = goal
         self._rule, self._sweep, self._history, self._size = rule, sweep, history, size
         self._norm = Norm(np.zeros(length, np.int8), 1, rule.system.comm)
 
@@ -138,7 +156,7 @@ class _Iteration:
         self, y: NDArray, residual: NDArray, linear: Sweep | None, preconditioner: Sweep | None
     ) -> NDArray:
         rule, root = self._rule, math.sqrt(self._norm.lengths[0])
-        if self._history[0] <= rule.tol * (scale := self._scale(y)):
+        if self._history[0] <= (tol := self._tol(scale := self._scale(y))) * scale:
             return y
         length, answer = root * scale, y + residual  # a unit vector would drown in round-off
 
@@ -146,7 +164,7 @@ class _Iteration:
             return x - (linear(x) if linear else (self._sweep(y + length * x) - answer) / length)
 
         correction, residuals, reason = gmres(
-            multiply, residual, self._norm.comm, preconditioner, rule.tol * length, rule.most - 1
+            multiply, residual, self._norm.comm, preconditioner, tol * length, rule.most - 1
         )
         self._history += (residuals[1:] / root).tolist()
         if reason < 0:
@@ -164,7 +182,7 @@ class _Iteration:
             out.array[:] = -known.pop()
 
         def test(*_: object) -> int:
-            if self._history[-1] <= self._rule.tol * scale:
+            if self._history[-1] <= self._tol(scale) * scale:
                 return PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS
             self._require_progress()
             return PETSc.SNES.ConvergedReason.ITERATING
@@ -182,6 +200,9 @@ class _Iteration:
             snes.destroy()
         return x.array_r.copy()
 
+    def _tol(self, scale: float) -> float:
+        return self._rule.tol if self._goal is None else max(self._goal / (scale or 1), 1e-13)
+
     def _scale(self, y: NDArray) -> float:
         return max(self._size, self._history[0], float(self._norm(y)[0]))
 
@@ -189,7 +210,8 @@ class _Iteration:
         """A slow iteration is much further from its limit than one sweep moves it."""
         history = self._history
         rate = min((history[-1] / history[-3]) ** 0.5, 0.999) if len(history) > 2 else 0.5
-        if history[-1] <= max(self._rule.tol * (1 - rate), 2e-15) * self._scale(y):
+        scale = self._scale(y)
+        if history[-1] <= max(self._tol(scale) * (1 - rate), 2e-15) * scale:
             return True
         self._require_progress()
         return False

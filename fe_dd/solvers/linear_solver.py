@@ -17,6 +17,7 @@ from fe_dd.solvers.guess import Guess
 _REASONS = PETSc.KSP.ConvergedReason
 _MOST_ITERATIONS = 1000  # in one solve with incomplete factors
 _NEGLIGIBLE = 1e-13  # of the solution
+_PRECONDITIONED = 0.03  # a preconditioned residual may be this much smaller than the error
 _CLOSE, _MEASURED_EVERY = 1e-3, 16
 # How far the scales of two fields may part before the matrix is scaled, for a norm and for pivots.
 _DRIFT, _PIVOTING_DRIFT = 16, 1e4
@@ -65,6 +66,10 @@ class LinearSolver:
                 if self._rescale(scales, _DRIFT):
                     self._set_up(may_be_incomplete=self._costs is not None)
         floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
+        if self._options.slack and self._options.accuracy and np.ndim(sizes):
+            allowed = (self._options.accuracy.allowed / self._scales)[self._norm.lengths > 0].min()
+            length = math.sqrt(self._norm.lengths.sum())
+            floor = max(floor, _PRECONDITIONED * self._options.slack * allowed * length)
         self._solve(rhs * self._factors[0] if self._factors else rhs, x, floor)
         if self._factors:
             x.pointwiseMult(x, self._factors[1])
@@ -105,6 +110,8 @@ class LinearSolver:
             self.reason = _REASONS.DIVERGED_NANORINF
             return
         if not (costs := self._costs):
+            if self._options.slack and not self._options.names_a_solver:
+                self._ksp.setTolerances(atol=floor)
             self._run(rhs, x, left < 1)
         elif not self._solves_in_budget(costs, rhs, x, left, floor) and self._give_up_incomplete():
             self._run(rhs, x, False)

@@ -1,7 +1,9 @@
 """The implicit equation that the methods share, and its solver."""
 
+import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -13,6 +15,26 @@ from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
 from fe_dd.solvers.limiter import has_turned_over, limited
 from fe_dd.solvers.newton import Linearisation, Newton
+
+
+class Slopes(NamedTuple):
+    """The Jacobians of the storage terms and of -R."""
+
+    storage: PETSc.Mat
+    rate: PETSc.Mat
+
+    def shifted(self, shift: float) -> PETSc.Mat:
+        """That of a whole stage, as a new matrix."""
+        return combination((shift, self.rate), (1.0, self.storage))
+
+
+class Factored(NamedTuple):
+    """The Jacobian of a stage that ends at t."""
+
+    slopes: Slopes
+    shift: float
+    t: float
+    solver: BlockSolver
 
 
 class Stage:
@@ -27,6 +49,8 @@ class Stage:
     ----------
     end
         t1, if it is not t0 + dt.
+    lead, stored
+        How far `start` is ahead of u0, if it is a prediction of u1, and then what stands for H(u0).
     """
 
     def __init__(
@@ -38,6 +62,8 @@ class Stage:
         theta: float = 1.0,
         end: float | None = None,
         rhs: PETSc.Vec | None = None,
+        lead: PETSc.Vec | None = None,
+        stored: PETSc.Vec | None = None,
     ) -> None:
         self.system, self.start, self.t, self.dt, self.theta = system, start, t, dt, theta
         self.shift, self.end = theta * dt, t + dt if end is None else end
@@ -47,9 +73,9 @@ class Stage:
         self._is_merged = theta == 1 or not (
             system.operator.depends_on_time or self._algebraic is not None
         )
-        self._rhs = rhs
+        self._rhs, self._lead = rhs, lead
         self._known: PETSc.Vec | None = None
-        self._stored: tuple[PETSc.Vec, PETSc.Vec] | None = None
+        self._stored = None if stored is None else (stored, system.zeros())
 
     def remember_known_terms(self) -> None:
         """For a stage whose defect is needed more than once."""
@@ -62,6 +88,9 @@ class Stage:
         self.rates(change, out)
         if change is not None:
             self.add_storage(out, -1.0, change)
+        elif self._lead is not None:
+            self.system.mass.at(self.middle).mult(self._lead, self.system.scratch)
+            out.axpy(-1.0, self.system.scratch)
 
     def rates(self, change: PETSc.Vec | None, out: PETSc.Vec) -> None:
         """The terms of the defect that come from R and `rhs`."""
@@ -79,31 +108,33 @@ class Stage:
 
     def add_storage(self, out: PETSc.Vec, scale: float, change: PETSc.Vec) -> None:
         """Add a multiple of the terms in H, M and C."""
-        system = self.system
-        system.mass.at(self.middle).mult(change, system.scratch)
+        system, whole = self.system, self._from_u0(change)
+        system.mass.at(self.middle).mult(whole, system.scratch)
         out.axpy(scale, system.scratch)
         if system.capacity:
-            system.capacity.add_to(out, scale, self.middle, self._moved(change, self.theta), change)
+            system.capacity.add_to(out, scale, self.middle, self._moved(change, self.theta), whole)
         if system.stored:
             if self._stored is None:
                 self._stored = system.zeros(), system.zeros()
-                system.stored.add_to(self._stored[0], -1.0, self.t, self.start)
+                system.stored.add_to(self._stored[0], 1.0, self.t, self.start)
             # The difference comes first, so that the size of H does not blur the other terms.
-            gain = self._stored[0].copy(self._stored[1])
+            before, gain = self._stored
+            gain.axpby(-1.0, 0.0, before)
             system.stored.add_to(gain, 1.0, self.end, self._moved(change, 1.0))
             out.axpy(scale, gain)
 
-    def jacobian(self, change: PETSc.Vec) -> PETSc.Mat:
-        """Of the left side. A new matrix."""
+    def slopes(self, change: PETSc.Vec) -> Slopes:
+        """The derivatives at an iterate. The caller must not change them."""
         system, end = self.system, self.end
-        terms = [(self.shift, system.operator.at(end)), (1.0, system.mass.at(self.middle))]
-        for scale, term in ((self.shift, system.nonlinear), (1.0, system.stored)):
-            if term:
-                terms.append((scale, term.jacobian(end, self._moved(change, 1.0))))
+        storage = [(1.0, system.mass.at(self.middle))]
+        if system.stored:
+            storage.append((1.0, system.stored.jacobian(end, self._moved(change, 1.0))))
         if system.capacity:
             slope = partial(system.capacity.jacobian, self.middle, self._moved(change, self.theta))
-            terms += [(self.theta, slope(change)), (1.0, slope(change, of=1))]
-        return combination(*terms)
+            whole = self._from_u0(change)
+            storage += [(self.theta, slope(whole)), (1.0, slope(whole, of=1))]
+        total = combination(*storage) if len(storage) > 1 else storage[0][1]
+        return Slopes(total, system.jacobian(self._moved(change, 1.0), end))
 
     def has_turned_over(self, change: PETSc.Vec) -> bool:
         return has_turned_over(self.system, self.end, self.start, self.start + change)
@@ -120,6 +151,9 @@ class Stage:
             system.nonlinear.add_to(out, -explicit, self.t, self.start)
         if self._rhs is not None:
             out.axpy(1.0, self._rhs)
+
+    def _from_u0(self, change: PETSc.Vec) -> PETSc.Vec:
+        return change if self._lead is None else change + self._lead
 
     def _moved(self, change: PETSc.Vec | None, share: float) -> PETSc.Vec:
         if change is None:
@@ -142,6 +176,7 @@ class StageSolver:
         self.linear = Shifted(system, self.factorise)
         self._newton = None if system.has_matrices else Newton(system)
         self._rhs, self._change, self._jacobians = system.zeros(), system.zeros(), 0
+        self._latest: Factored | None = None
 
     def prepare(self, t: float, dt: float, theta: float = 1.0) -> None:
         """Factor ahead of the first step."""
@@ -150,11 +185,15 @@ class StageSolver:
 
     def step(self, u: PETSc.Vec, t: float, dt: float, theta: float = 1.0) -> None:
         """Move u by one step of the theta method."""
-        dofs, values = self.system.boundary.dofs, self.system.boundary.values(t + dt)
+        self.move(Stage(self.system, u, t, dt, theta), u)
+
+    def move(self, stage: Stage, u: PETSc.Vec) -> None:
+        """Move u from the start of a stage to its solution."""
+        dofs, values = self.system.boundary.dofs, self.system.boundary.values(stage.end)
         if self._newton:
             self._change.set(0)
         self._change.array[dofs] = values - u.array_r[dofs]
-        self.solve(Stage(self.system, u, t, dt, theta), self._change)
+        self.solve(stage, self._change)
         u.axpy(1.0, self._change)
         u.array[dofs] = values
 
@@ -172,15 +211,27 @@ class StageSolver:
             solver = self.linear.solver(stage.shift, stage.end, stage.middle)
             solver.solve(self._rhs, change, sizes)
 
+    def factored(self, stage: Stage) -> Factored | None:
+        """The Jacobian of the stage that was just solved, which may be an old one."""
+        system = self.system
+        if not self._newton:
+            slopes = Slopes(system.mass.at(stage.middle), system.operator.at(stage.end))
+            solver = self.linear.solver(stage.shift, stage.end, stage.middle)
+            return Factored(slopes, stage.shift, stage.end, solver)
+        is_current = self._latest and math.isclose(self._latest.shift, stage.shift)
+        return self._latest._replace(t=stage.end) if self._latest and is_current else None
+
     def solve_transpose(self, stage: Stage, change: PETSc.Vec, rhs: PETSc.Vec) -> PETSc.Vec:
         """With the transposed Jacobian at a solution. It is zero on the prescribed unknowns."""
-        matrix, x = stage.jacobian(change).transpose(), self.system.zeros()
+        matrix, x = stage.slopes(change).shifted(stage.shift).transpose(), self.system.zeros()
         self.factorise(matrix, None, self.system.options).solve(rhs, x)
         return x
 
     def _linearise(self, stage: Stage, change: PETSc.Vec, _: bool) -> Linearisation:
         assert self._newton
-        system, matrix = self.system, stage.jacobian(change)
+        self._latest = None  # its memory goes first
+        system, slopes = self.system, stage.slopes(change)
+        matrix = slopes.shifted(stage.shift)
         options = replace(system.options, tolerance=self._newton.inner_tolerance)
 
         def build(earlier: BlockSolver | None) -> BlockSolver:
@@ -188,6 +239,7 @@ class StageSolver:
 
         self._jacobians += 1
         solver = self.linear.cache.get(stage.shift, self._jacobians, build)
+        self._latest = Factored(slopes, stage.shift, stage.end, solver)
         scaling = Scaling.of(matrix, system.norm, system.free)
 
         def limit(step: PETSc.Vec) -> NDArray:

@@ -10,10 +10,10 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, NewtonError, StepError
 from fe_dd.linalg.parallel import warn
 from fe_dd.linalg.probing import noise
-from fe_dd.methods.protocol import History, Scheme
+from fe_dd.methods.protocol import History, Scheme, StepResult
 from fe_dd.solvers.constraints import Constraints
-from fe_dd.solvers.nullspace import null_parts, remove_null
 from fe_dd.solvers.multipliers import Multipliers
+from fe_dd.solvers.nullspace import null_parts, remove_null
 from fe_dd.solvers.stage import Stage, StageSolver
 from fe_dd.stepping.ringing import Ringing
 
@@ -53,18 +53,29 @@ class Advance:
 
     def step(
         self, scheme: Scheme, before: PETSc.Vec, u: PETSc.Vec, t: float, dt: float, end: float
-    ) -> None:
+    ) -> StepResult | None:
         """From `before` into u. `end` is t + dt, without its round-off."""
         before.copy(u)
         self._system.jumps.begin_step(u, t, dt)
         try:
-            self._in_smooth_parts(scheme, u, t, dt, end)
+            result = self._in_smooth_parts(scheme, u, t, dt, end)
             if self._ringing:
                 self._ringing.watch(before, u, t, dt)
         except BaseException:
             scheme.reset()
             self._storage.start_at(t)
             raise
+        self.note_step(before, u, dt)
+        return result if isinstance(result, StepResult) else None
+
+    def make_up(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> None:
+        """Move u for what has changed in the storage, ahead of a step with no switch in it."""
+        instant = _instant(t, dt)
+        self._put_back(scheme, self._lost, u, t, instant)
+        self._lost = None
+        self._put_back(scheme, self._storage.lost(u, t), u, t, instant)
+
+    def note_step(self, before: PETSc.Vec, u: PETSc.Vec, dt: float) -> None:
         self._lost, self._has_stepped = None, True
         if self._multipliers:
             self._multipliers.watch(before, u, dt)
@@ -89,8 +100,8 @@ class Advance:
 
     def _in_smooth_parts(
         self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, end: float
-    ) -> None:
-        instant = max(_INSTANT * dt, 4 * math.ulp(end))
+    ) -> object:
+        instant = _instant(end, dt)
         has_split = False
         self._put_back(scheme, self._lost, u, t, instant)
         while (switch := self._storage.next_switch(t, end)) is not None:
@@ -100,7 +111,8 @@ class Advance:
                 dt, has_split = end - switch, True
             self._put_back(scheme, self._storage.lost(u, t := switch), u, t, instant)
         if end - t > instant or not has_split:
-            self._in_halves(scheme, u, t, dt)
+            return self._in_halves(scheme, u, t, dt)
+        return None
 
     def _put_back(
         self, scheme: Scheme, lost: PETSc.Vec | None, u: PETSc.Vec, t: float, instant: float
@@ -119,10 +131,12 @@ class Advance:
         u.axpy(1.0, change)
         scheme.reset()
 
-    def _in_halves(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, depth: int = 0) -> None:
+    def _in_halves(
+        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, depth: int = 0
+    ) -> object:
         before = u if self._system.has_matrices and self._is_constant else u.copy()
         try:
-            scheme.step(u, t, dt)
+            result: object = scheme.step(u, t, dt)
         except NewtonError as error:
             if depth == _MOST_HALVINGS:
                 raise StepError(f"even in {2**depth} parts, {error}") from None
@@ -130,9 +144,10 @@ class Advance:
             before.copy(u)
             scheme.reset()
             for start in (t, t + dt / 2):
-                self._in_halves(scheme, u, start, dt / 2, depth + 1)
+                result = self._in_halves(scheme, u, start, dt / 2, depth + 1)
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
+        return result
 
     @cached_property
     def _is_constant(self) -> bool:
@@ -155,3 +170,7 @@ class Advance:
                 f"At t = {t:g} the data do not fit the nullspace: the equations without Dt have no "
                 "solution, as when more flows into a closed domain than out of it."
             )
+
+
+def _instant(t: float, dt: float) -> float:
+    return max(_INSTANT * dt, 4 * math.ulp(t))

@@ -1,8 +1,13 @@
 """Checks on what is passed to the stepper."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 from ufl.classes import Condition
 
-from fe_dd.arguments import whole
+from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import Method, description, is_conservative
@@ -10,19 +15,43 @@ from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.problem.symbolic import parts_of, terminals
 
+_DEFAULT_RTOL = 1e-4
+
 
 def check_run(
-    every: int, callback: object, checkpoint: object, checkpoint_every: int | None, probes: object
+    every: int,
+    callback: object,
+    until: object,
+    checkpoint: object,
+    checkpoint_every: int | None,
+    probes: object,
 ) -> None:
     whole("every", every, 1)
-    if callback is not None and not callable(callback):
-        raise FeDDError(f"callback must be a function of the time, not {callback!r}.")
+    for name, function in (("callback", callback), ("until", until)):
+        if function is not None and not callable(function):
+            raise FeDDError(f"{name} must be a function of the time, not {function!r}.")
     if probes is not None and not isinstance(probes, Probes):
         raise FeDDError(f"probes must be made by Probes(problem, path, ...), not {probes!r}.")
     if checkpoint_every is not None:
         whole("checkpoint_every", checkpoint_every, 1)
         if checkpoint is None:
             raise FeDDError("checkpoint_every needs a path: pass checkpoint= too.")
+
+
+def checked_tolerances(problem: Problem, rtol: Any, atol: Any) -> tuple[float, NDArray | None]:
+    """`atol` comes back with a number for each component."""
+    rtol = _DEFAULT_RTOL if rtol is None else real("rtol", rtol, 1e-12, 0.1)
+    if atol is None:
+        return rtol, None
+    widths = [part.function_space().block_size for part in problem.fields]
+    is_list = isinstance(atol, Sequence | np.ndarray) and not isinstance(atol, str)
+    values = [real("atol", one, 0) for one in (np.ravel(atol) if is_list else [atol] * len(widths))]
+    if len(values) not in (len(widths), sum(widths)):
+        raise FeDDError(
+            f"atol has {len(values)} numbers. Give one, or one for each of "
+            f"{', '.join(problem.field_names)}."
+        )
+    return rtol, np.repeat(values, widths if len(values) == len(widths) else 1)
 
 
 def check_storage(problem: Problem, method: Method) -> None:
@@ -40,12 +69,14 @@ def check_storage(problem: Problem, method: Method) -> None:
         )
 
 
-def check_parts(problem: Problem, method: Method, decomposition: Decomposition | None) -> None:
+def check_parts(
+    problem: Problem, method: Method | None, decomposition: Decomposition | None
+) -> None:
     if not isinstance(problem, Problem):
         raise FeDDError("The first argument must be a Problem: build one with Problem(F, u, t).")
     if isinstance(method, type):
         raise FeDDError(f"The method must be a value, not a class: write {method.__name__}().")
-    if not isinstance(method, Method):
+    if method is not None and not isinstance(method, Method):
         raise FeDDError(f"The method must be a value such as DouglasKim(), not {method!r}.")
     if decomposition is None:
         return

@@ -3,8 +3,6 @@
 import time
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
@@ -28,6 +26,7 @@ from fe_dd.output.pictures import Picture
 from fe_dd.problem import Problem
 from fe_dd.stepping.checks import check_parts
 from fe_dd.stepping.stepper import TimeStepper
+from fe_dd.stepping.trials import Comparison, Trial
 
 _BASELINE, _REFERENCE = Theta(damping=2), SBP(order=4, points=3)
 _CANDIDATES = (
@@ -44,84 +43,16 @@ _CANDIDATES = (
     SequentialSplitting("reaction", strang=True),
     IterativeSplitting(),
 )
+_TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-6
+_FURTHER = 8  # times the trial, for a method whose first steps cost most
 _SLACK = 1.5  # an error this near the target counts as equal
-
-
-@dataclass(frozen=True)
-class Trial:
-    """One run, with its relative L2 error at the end, and the seconds for the real run."""
-
-    method: Method
-    dt: float
-    error: float
-    seconds: float
-    iterations: float
-
-
-@dataclass
-class Comparison:
-    """The result of `compare`.
-
-    Attributes
-    ----------
-    trials
-        Each has `method`, `dt`, `error`, `seconds`, and `iterations` per step.
-    skipped, notes
-        By method: why a run was refused or failed, and what it warned of.
-    best
-        The fastest trial that is accurate enough, or else the most accurate.
-    line
-        The line to paste.
-    """
-
-    target: float = 0.0
-    trials: list[Trial] = field(default_factory=list)
-    skipped: dict[str, str] = field(default_factory=dict)
-    notes: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def best(self) -> Trial:
-        return min(self.trials, key=lambda one: (max(one.error, self.target), one.seconds))
-
-    @property
-    def line(self) -> str:
-        method, dt = self.best.method, self.best.dt
-        parts = "" if getattr(method, "is_unsplit", False) else ", parts"
-        return f"stepper = dd.TimeStepper(problem, {description(method, 'dd.')}{parts}, dt={dt:g})"
-
-    def __str__(self) -> str:
-        width = max(len(description(trial.method)) for trial in self.trials)
-        lines = [f"{'method':{width}}{'dt':>11}{'error':>11}{'seconds':>10}{'iterations':>12}"]
-        for one in self.trials:
-            figures = f"{one.dt:11.4g}{one.error:11.2e}{one.seconds:10.3g}"
-            sweeps = f"{one.iterations:12.1f}" if one.iterations else f"{'-':>12}"
-            lines.append(f"{description(one.method):{width}}{figures}{sweeps}")
-        for title, texts in (("Skipped", self.skipped), ("Warnings", self.notes)):
-            lines += [f"\n{title}:"] * bool(texts) + [f"  {name}: {texts[name]}" for name in texts]
-        verdict = "The fastest with" if self.best.error <= self.target else "The nearest to"
-        return "\n".join([*lines, f"\n{verdict} an error below {self.target:.2g}:\n  {self.line}"])
-
-    def _paint(self, figure: Any) -> None:
-        figure.set_size_inches(9, 5)
-        axes = figure.add_subplot(
-            xlabel="seconds", ylabel="relative error", xscale="log", yscale="log"
-        )
-        names = dict.fromkeys(description(trial.method) for trial in self.trials)
-        for name, marker in zip(names, "osD^v<>phP*X" * len(names), strict=False):
-            own = [(t.seconds, t.error) for t in self.trials if description(t.method) == name]
-            axes.plot(*zip(*own, strict=True), marker=marker, label=name)
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
-        axes.xaxis.get_major_locator().set_params(subs=(1, 3))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.axhline(self.target, color="grey", linestyle=":")
-        figure.legend(loc="outside right upper", fontsize="small")
 
 
 def compare(
     problem: Problem,
     decomposition: Decomposition | None = None,
     *,
-    dt: float,
+    dt: float | None = None,
     steps: int = 16,
     t_end: float | None = None,
     error: float | None = None,
@@ -131,12 +62,15 @@ def compare(
     """Run each method for a short time, print how they did, and recommend one. Collective.
 
     Each runs with 2 `dt`, `dt` and `dt` / 2, against an unsplit fourth-order run with `dt` / 4.
+    The default runs with several tolerances. They are ranked by their time at equal error.
     `u` and `t` are left as they were.
 
     Parameters
     ----------
     decomposition
         Without one, the methods that need it are skipped.
+    dt
+        By default a hundredth of the time until `t_end`.
     steps
         The length of the trial, in steps of `dt`.
     t_end
@@ -148,6 +82,8 @@ def compare(
     picture
         A file for a plot of error against time.
     """
+    if dt is None and t_end is not None:
+        dt = (real("t_end", t_end) - float(problem.t)) / 100
     dt, candidates = positive("dt", dt), list(_CANDIDATES if methods is None else methods)
     for method in candidates:
         check_parts(problem, method, decomposition)
@@ -156,11 +92,15 @@ def compare(
     duration = whole("steps", steps, 2) * dt
     whole_run = duration if t_end is None else positive("t_end - t", real("t_end", t_end) - start)
     result = Comparison()
-    with _Bench(problem, decomposition, min(duration, whole_run), whole_run) as bench:
+    bench = _Bench(problem, decomposition, min(duration, whole_run), whole_run)
+    with bench, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FeDDWarning)  # `measure` notes those of the candidates
         bench.set_reference(dt / 4)
         result.target = (
             _SLACK * bench.trial(_BASELINE, dt).error if error is None else positive("error", error)
         )
+        for rtol in _TOLERANCES if methods is None else ():
+            bench.measure_default(rtol, result)
         for method in candidates:
             bench.measure(method, dt, result)
     if not result.trials:
@@ -168,7 +108,7 @@ def compare(
     if comm.rank == 0:
         print(result, flush=True)
     if canvas:
-        canvas.save(result._paint)
+        canvas.save(result.paint)
     return result
 
 
@@ -177,7 +117,7 @@ class _Bench:
         self, problem: Problem, parts: Decomposition | None, duration: float, whole_run: float
     ) -> None:
         self._problem, self._parts, self._start = problem, parts, float(problem.t)
-        self._duration, self._scale = duration, whole_run / duration
+        self._duration, self._whole_run = duration, whole_run
         self._first = problem.u.copy(deepcopy=True)
 
     def __enter__(self) -> "_Bench":
@@ -214,18 +154,40 @@ class _Bench:
             if trial.seconds > 20 * result.best.seconds and result.best.error <= result.target:
                 break
 
-    def trial(self, method: Method, dt: float) -> Trial:
+    def measure_default(self, rtol: float, result: Comparison) -> None:
+        if any(one.error <= result.target for one in result.defaults[:-1]):
+            return
+        try:
+            if not result.defaults:  # this compiles its kernels
+                self._stepper(None, None, rtol).run(self._start + self._duration)
+            result.defaults.append(self.trial(None, None, rtol))
+        except FeDDError as failure:
+            result.skipped[f"the default at rtol = {rtol:g}"] = str(failure)
+
+    def trial(self, method: Method | None, dt: float | None, rtol: float | None = None) -> Trial:
         collect_garbage(self._problem.mesh.comm)  # or the last trial's would be charged to this one
         began = time.perf_counter()
-        stepper = self._stepper(method, dt)
-        built = time.perf_counter()
-        stepper.run(self._start + self._duration)
-        seconds = built - began + self._scale * (time.perf_counter() - built)
-        u, stats = self._problem.u, stepper.stats
+        stepper = self._stepper(method, dt, rtol)
+        seconds, done = time.perf_counter() - began, self._duration
+        seconds += (latest := self._timed(stepper, done))
+        u, stats, pace = self._problem.u, stepper.stats, latest / done
         error = fd.norm(u - self._reference) / (fd.norm(self._reference) or 1.0)
-        slowest = u.comm.allreduce(seconds, op=MPI.MAX)
-        return Trial(method, dt, float(error), slowest, stats.iterations / stats.steps)
+        dt, iterations = dt or done / stats.steps, stats.iterations / stats.steps
+        if (rtol or getattr(method, "is_adaptive", False)) and done < self._whole_run:
+            further = min(_FURTHER * done, self._whole_run)
+            seconds += self._timed(stepper, (done + further) / 2)
+            seconds += (latest := self._timed(stepper, further))
+            pace, done = 2 * latest / (further - done), further
+        slowest = u.comm.allreduce(seconds + pace * (self._whole_run - done), op=MPI.MAX)
+        return Trial(method, dt, float(error), slowest, iterations, rtol)
 
-    def _stepper(self, method: Method, dt: float) -> TimeStepper:
+    def _timed(self, stepper: TimeStepper, duration: float) -> float:
+        began = time.perf_counter()
+        stepper.run(self._start + duration)
+        return time.perf_counter() - began
+
+    def _stepper(
+        self, method: Method | None, dt: float | None, rtol: float | None = None
+    ) -> TimeStepper:
         self.__exit__()
-        return TimeStepper(self._problem, method, self._parts, dt=dt)
+        return TimeStepper(self._problem, method, self._parts if method else None, dt=dt, rtol=rtol)

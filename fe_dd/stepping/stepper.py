@@ -1,50 +1,60 @@
 """The one time loop."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from tqdm import tqdm
 
 from fe_dd.arguments import positive, real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.system import discretise
-from fe_dd.errors import FeDDError, StepError
+from fe_dd.discrete.table_ranges import TableRanges, last_time, require_data
+from fe_dd.errors import FeDDError, MethodError
 from fe_dd.linalg.garbage import clear_queue, collect_garbage, count_when_dropped
 from fe_dd.linalg.parallel import anywhere, shared_errors
 from fe_dd.linalg.stats import Stats
-from fe_dd.methods.protocol import Method, is_conservative
+from fe_dd.methods.protocol import Method
 from fe_dd.output.checkpoint import Checkpoints
 from fe_dd.output.files import File, require_writable
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
-from fe_dd.solvers.nullspace import check_nullspace
-from fe_dd.stepping.advance import Advance
-from fe_dd.stepping.checks import check_parts, check_run, check_storage
+from fe_dd.stepping.checks import check_parts, check_run
+from fe_dd.stepping.controller import Goal
+from fe_dd.stepping.events import Event
 from fe_dd.stepping.interrupts import Interrupts
-from fe_dd.stepping.timeline import Timeline
+from fe_dd.stepping.observers import AfterSteps, AtTimes, Moment, Observer, ProgressBar
+from fe_dd.stepping.schedule import Schedule
+from fe_dd.stepping.selection import Selection
+
+_TABLE_CHECKS = 32  # steps between two looks at the arguments of tables
 
 
 class TimeStepper:
-    """Solves a problem by a method.
+    """Solves a problem, to a tolerance or by fixed steps.
 
-    A `Constant` or `Function` that is changed between steps takes effect at the next step. A
-    change to `u` or `t` starts the method afresh.
+    The steps are fixed if a method and `dt` are given, and no tolerance. A `Constant` or `Function`
+    that is changed between steps takes effect at the next step. A change to `u` or `t` starts the
+    method afresh.
 
     Parameters
     ----------
     problem
         The physics.
     method
-        Such as `Theta()` or `DouglasKim()`.
+        Such as `Theta()` or `DouglasKim()`. By default fe_dd picks one.
     decomposition
         The subdomains, for a method that needs them.
     dt
-        The step length.
+        The length of fixed steps, and otherwise the longest step allowed.
+    rtol
+        The error in time of each field stays below 10 `rtol` times its spread: its largest minus
+        its smallest value so far. The default is 1e-4.
+    atol
+        One number, or one for each field, to measure errors by `atol + rtol |u|` at each node.
     solver_parameters, options_prefix
         PETSc options for the subdomain solves, as for any Firedrake solver.
     """
@@ -52,37 +62,37 @@ class TimeStepper:
     def __init__(
         self,
         problem: Problem,
-        method: Method,
+        method: Method | None = None,
         decomposition: Decomposition | None = None,
         *,
-        dt: float,
+        dt: float | None = None,
+        rtol: float | None = None,
+        atol: float | Sequence[float] | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
         check_parts(problem, method, decomposition)
-        check_storage(problem, method)
         if not isinstance(solver_parameters or {}, Mapping):
             raise FeDDError('solver_parameters must be a dictionary, such as {"pc_type": "lu"}.')
-        self._problem, self._method, self._decomposition = problem, method, decomposition
+        self._problem, self._decomposition, self._dt = problem, decomposition, dt
         self._comm, self._series = problem.mesh.comm, dict[Path, Series]()
-        self._timeline, self._dt = Timeline(positive("dt", dt)), dt
         collect_garbage(self._comm)
-        self._system = discretise(
-            problem, solver_parameters, options_prefix, is_conservative(method)
+        length = None if dt is None else positive("dt", dt)
+        self._selection = Selection(
+            problem, method, decomposition, length, rtol, atol, solver_parameters, options_prefix
         )
+        self._system = self._selection.system
         count_when_dropped(self, len(self._system.free))
-        self._stats = self._system.stats
-        check_nullspace(self._system, self._timeline.dt)
-        self._build(self._timeline.dt)
-        self._advance = Advance(self._system, self._scheme)
-        self._state, self._trial = self._system.zeros(), self._system.zeros()
-        self._is_published, self._is_resumed = True, False
-        self._checkpoints = Checkpoints(problem, method, decomposition, self._scheme)
+        self._controller, self._tables = self._selection.first(), TableRanges(problem)
+        self._checkpoints = Checkpoints(problem, decomposition)
+        self._is_published, self._is_resumed, self._span = True, False, [math.nan] * 2
 
     @property
     def dt(self) -> float:
-        """The step length. It may be set between steps, at the cost of a factorisation."""
-        return float(self._dt)
+        """The length of the next step. Setting it, at the cost of a factorisation, is as passing
+        it: under a tolerance that is the longest step allowed.
+        """
+        return float(self._dt) if self._selection.is_fixed else self._controller.dt  # type: ignore[arg-type]
 
     @dt.setter
     def dt(self, dt: float) -> None:
@@ -95,14 +105,21 @@ class TimeStepper:
 
     @property
     def stats(self) -> Stats:
-        """Steps, iterations, factorisations, unknowns per block and seconds per phase."""
-        return self._stats
+        """The method, steps, iterations, factorisations, block sizes and seconds per phase."""
+        return self._system.stats
 
     def step(self) -> None:
         """Move both `u` and `t` by one step."""
         self._take_up_changes()
-        self._step_towards(math.inf)
+        self._choose(has_horizon=self._dt is not None)
+        t, signals, clock = self._controller.t, self._system.jumps.signals, self._problem.clock
+        last = last_time(signals, clock, t, t + 16 * self.dt)[0]
+        if self._selection.is_fixed or self._controller.has_reached(last):
+            require_data(signals, clock, t, t + self.dt)
+        self._advance(Goal(math.inf if self._selection.is_fixed else last, np.zeros(0)))
         self._publish()
+        if self.stats.steps % _TABLE_CHECKS == 1:
+            self._tables.check(self._controller.t)
 
     def run(
         self,
@@ -111,6 +128,8 @@ class TimeStepper:
         every: int = 1,
         callback: Callable[[float], object] | None = None,
         *,
+        times: int | Sequence[float] | None = None,
+        until: Callable[[float], object] | None = None,
         checkpoint: File | None = None,
         checkpoint_every: int | None = None,
         probes: Probes | None = None,
@@ -122,9 +141,14 @@ class TimeStepper:
         output
             A `.pvd` file for ParaView. A later call, or a restart, continues the series.
         every
-            Steps between frames. The first and the last time are always written.
+            Steps, or `times`, between frames. The first and the last are always written.
         callback
             Called with the time after each step, on all ranks, with `u` at that time.
+        times
+            A count of even intervals, or a list. Frames, probes and `callback` then come at these
+            times, and not after each step.
+        until
+            Called like `callback`, it gives a number. The run ends where that changes its sign.
         checkpoint
             An HDF5 file for `restart`. It is written at the end, and on Ctrl-C or SIGTERM, which
             wait for the step to finish and then raise `KeyboardInterrupt` or `SystemExit`.
@@ -133,32 +157,34 @@ class TimeStepper:
         probes
             What to record after each step.
         """
-        t_end, timeline = real("t_end", t_end), self._timeline
-        check_run(every, callback, checkpoint, checkpoint_every, probes)
+        t_end = real("t_end", t_end)
+        check_run(every, callback, until, checkpoint, checkpoint_every, probes)
         self._take_up_changes()
-        total = timeline.steps_until(t_end)
+        self._choose(has_horizon=until is None or self._dt is not None)
+        t, continues = self._controller.t, self._is_resumed or self.stats.steps > 0
+        if t_end < t - self._controller.slack(t_end):
+            raise FeDDError(f"t_end = {t_end:g} lies before the present time, {t:g}.")
+        if not (self._span[1] == t_end and self._span[0] <= t):
+            self._span = [t, t_end]
+        schedule = Schedule(times, t, t_end, self._span[0], continues)
+        if until is None:
+            require_data(self._system.jumps.signals, self._problem.clock, t, t_end)
         if checkpoint is not None:
             require_writable(checkpoint, self._comm)
-        if probes:
-            probes.begin(timeline.t, self._is_resumed or self._stats.steps > 0)
-        series = None if output is None else self._open(series_path(output))
-        bar = tqdm(total=total, unit="step", leave=False, disable=self._comm.rank > 0 or None)
+        observers = self._observers(schedule, output, every, callback, probes, continues)
+        if checkpoint is not None and checkpoint_every:
+            observers.append(AfterSteps(partial(self._save, checkpoint), checkpoint_every, t_end))
+        observers.append(bar := ProgressBar(t, t_end, self._comm))
         try:
             with Interrupts(self._comm, is_active=checkpoint is not None) as interrupts:
-                while not timeline.has_reached(t_end) and not interrupts.have_come():
-                    self._step_towards(t_end)
-                    self._report(callback, probes)
-                    if series and (self._stats.steps % every == 0 or timeline.t == t_end):
-                        self._write(series)
-                    is_due = checkpoint_every and self._stats.steps % checkpoint_every == 0
-                    if checkpoint and is_due and timeline.t != t_end:
-                        self._save(checkpoint)
-                    bar.update()
+                self._loop(t_end, schedule, observers, until, interrupts)
                 if checkpoint:
                     self._save(checkpoint)
         finally:
             bar.close()
+            self._controller.end_step()
             self._publish()
+        self._check_tables()
 
     def restart(self, checkpoint: File) -> None:
         """Set `u`, `t` and the method's history from a checkpoint, on any number of ranks.
@@ -166,126 +192,160 @@ class TimeStepper:
         Build the problem and the stepper as for the first run. A `Constant` or `Function` that the
         script changed along the way is not in the checkpoint: set it before this call.
         """
-        saved = self._checkpoints.load(checkpoint)
         self._system.assembler.inputs.refresh()
-        # What a method has chosen from its first dt, such as an overlap, shapes its history.
-        dt = saved["timeline"]["dt"]
-        if (built_for := saved.get("built for", dt)) != self._built_for:
-            self._build(built_for)
-            self._timeline.dt = built_for
-        self._change_dt(dt)
-        self._advance.restore(saved.get("advance", {}), saved["u"], saved["timeline"]["t"])
-        self._scheme.restore(saved["history"])
-        vars(self._timeline).update(saved["timeline"])
-        self._state, self._stats.steps, self._is_resumed = saved["u"], saved["steps"], True
+        name = self._checkpoints.method_of(checkpoint)
+        self._controller = controller = self._selection.named(name, self._controller)
+        # A stepper that picks its own method can go on from the u of any other.
+        is_foreign = self._selection.is_open and name != self.stats.method
+        saved = self._checkpoints.load(
+            checkpoint, None if is_foreign else controller.method, controller.scheme
+        )
+        controller.restore(saved)
+        self.stats.steps, self._is_resumed = saved["steps"], True
+        self._span = saved.get("span", self._span)
         self._series.clear()
         self._expose()
 
-    def _build(self, dt: float) -> None:
-        with self._system.phases("set-up"):
-            self._scheme = self._method.build(self._system, self._decomposition, dt)
-        self._built_for = dt
-        for series in self._series.values():
-            series.show(self._fields())
+    def _loop(
+        self,
+        t_end: float,
+        schedule: Schedule,
+        observers: list[Observer],
+        until: Callable[[float], object] | None,
+        interrupts: Interrupts,
+    ) -> None:
+        signals, clock, end = self._system.jumps.signals, self._problem.clock, t_end
+        if event := until and Event(until, self._revisit, self._comm):
+            event.start(self._controller.t)
+            end = min(t_end, last_time(signals, clock, self._controller.t, t_end)[0])
+        while not (controller := self._controller).has_reached(t_end):
+            if controller.is_between_steps and interrupts.have_come():
+                return
+            if controller.has_reached(end):
+                require_data(signals, clock, controller.t, t_end)
+            times = schedule.after(controller.has_reached, controller.t)
+            self._advance(Goal(end, times[: np.searchsorted(times, end, "right")], bool(event)))
+            controller, has_happened = self._controller, False
+            if event:
+                self._publish()
+                if has_happened := event.has_happened(controller.t):
+                    controller.end_step()
+            t, steps = controller.t, self.stats.steps
+            number = 0 if has_happened else schedule.number(t, steps)
+            counted = steps if controller.is_between_steps else None
+            for observer in observers:
+                observer(Moment(t, number, counted, schedule.is_last(t, t_end)))
+            if has_happened:
+                return
 
-    def _change_dt(self, dt: float, carries_on: bool = False) -> None:
-        if dt == (before := self._timeline.dt):
-            return
-        try:
-            with self._system.phases("set-up"):
-                is_changed = self._scheme.change_dt(dt)
-            if not is_changed:
-                history = self._scheme.history() if carries_on else None
-                self._build(dt)
-                if history is not None:
-                    self._scheme.carry_on(history, dt / before)
-        except FeDDError:
-            self._scheme.change_dt(before)
-            raise
-        self._timeline.dt = dt
-        self._timeline.start_at(self._timeline.t)
+    def _observers(
+        self,
+        schedule: Schedule,
+        output: File | None,
+        every: int,
+        callback: Callable[[float], object] | None,
+        probes: Probes | None,
+        continues: bool,
+    ) -> list[Observer]:
+        """Each has seen the start, if that is one of its times."""
+        observers: list[Observer] = []
+        if probes:
+            probes.begin(self._controller.t, continues, schedule.shows_start)
+            observers.append(AtTimes(partial(self._record, probes)))
+        if callback:
+            observers.append(AtTimes(partial(self._call, callback)))
+        if output is not None:
+            series = self._open(series_path(output), schedule.shows_start)
+            observers.append(AtTimes(partial(self._write, series), every))
+        if self._tables:
+            observers.append(AfterSteps(self._check_tables, _TABLE_CHECKS, math.nan))
+        if callback and schedule.lists_start:
+            self._call(callback)
+        return observers
 
-    def _step_towards(self, t_end: float) -> None:
-        system, t = self._system, self._timeline.t
-        dt, t_next = self._timeline.next_step(t_end)
-        self._scheme.look_ahead(t_end)
+    def _choose(self, has_horizon: bool) -> None:
+        self._controller = self._selection.suited(self._controller, has_horizon)
+        self._controller.take_up_changes(self._dt, is_new=False)
+
+    def _advance(self, goal: Goal) -> None:
         try:
-            with system.phases("step"):
-                self._advance.step(self._scheme, self._state, self._trial, t, dt, t_next)
-        except StepError as error:
-            error.args = (
-                f"The step from t = {t:g} failed: {error} u and t keep the last good step.",
-            )
-            raise
-        self._state, self._trial, self._is_published = self._trial, self._state, False
-        self._timeline.advance(dt, t_next)
-        self._stats.steps += 1
+            self._controller.advance(goal)
+        except MethodError:
+            self._publish()
+            if not (successor := self._selection.successor(self._controller)):
+                raise
+            self._controller = successor
+            successor.take_up_changes(self._dt, is_new=True)
+            successor.advance(goal)
+        self._is_published = False
         clear_queue(self._comm)
+
+    def _revisit(self, t: float) -> None:
+        self._controller.revisit(t)
+        self._is_published = False
+        self._publish()
 
     def _publish(self) -> None:
         """Bring `u` and `t` up to date. This is skipped while no output or callback needs them."""
         if not self._is_published:
             try:
-                self._advance.complete(
-                    self._scheme, self._state, self._timeline.t, self._timeline.dt
-                )
+                self._controller.complete()
             finally:
                 self._expose()
 
     def _expose(self) -> None:
         with self._problem.u.dat.vec_wo as u:
-            self._state.copy(u)
-        self._problem.t.assign(self._timeline.t)
+            self._controller.u.copy(u)
+        self._problem.t.assign(self._controller.t)
         self._is_published = True
-
-    def _report(self, callback: Callable[[float], object] | None, probes: Probes | None) -> None:
-        if callback or probes:
-            self._publish()
-        if probes:
-            with self._system.phases("output"):
-                probes.record(self._timeline.t)
-        if callback:
-            with self._system.phases("callback"), shared_errors(self._comm):
-                callback(self._timeline.t)
-            self._take_up_changes()
 
     def _take_up_changes(self) -> None:
         self._system.assembler.inputs.refresh()
-        timeline, t = self._timeline, real("t", self._problem.t)
+        controller, t = self._controller, real("t", self._problem.t)
         with self._problem.u.dat.vec_ro as u:
-            is_same = t == timeline.t and np.array_equal(u.array_r, self._state.array_r)
+            is_same = t == controller.t and np.array_equal(u.array_r, controller.u.array_r)
             if is_new := anywhere(self._comm, not is_same):
-                u.copy(self._state)
-                timeline.start_at(t)
-                self._scheme.reset()
-                self._advance.start(self._state, t)
-        self._advance.take_up_changes(self._state, t)
-        self._change_dt(positive("dt", self._dt), carries_on=not is_new)
+                controller.start(u, t)
+        controller.take_up_changes(self._dt, is_new)
+
+    def _record(self, probes: Probes) -> None:
+        self._publish()
+        with self._system.phases("output"):
+            probes.record(self._controller.t)
+
+    def _call(self, callback: Callable[[float], object]) -> None:
+        self._publish()
+        with self._system.phases("callback"), shared_errors(self._comm):
+            callback(self._controller.t)
+        self._take_up_changes()
+
+    def _check_tables(self) -> None:
+        self._publish()
+        self._tables.check(self._controller.t)
 
     def _fields(self) -> list[fd.Function]:
         labels = [self._decomposition.labels] if self._decomposition else []
-        return [*self._problem.fields, *labels, *self._scheme.fields]
+        return [*self._problem.fields, *labels, *self._controller.scheme.fields]
 
-    def _open(self, path: Path) -> Series:
-        t, is_known = self._timeline.t, path in self._series
+    def _open(self, path: Path, shows_start: bool) -> Series:
+        t, is_known = self._controller.t, path in self._series
         with self._system.phases("output"):
             series = self._series[path] = self._series.get(path) or Series(path, self._fields())
             has_frames = series.keep_until(t if is_known or self._is_resumed else -math.inf)
-        if not has_frames or (is_known and series.last_time != t):
+        if shows_start and (not has_frames or (is_known and series.last_time != t)):
             self._write(series)
         return series
 
     def _write(self, series: Series) -> None:
         self._publish()
         with self._system.phases("output"):
-            series.write(self._timeline.t)
+            series.show(self._fields())
+            series.write(self._controller.t)
 
     def _save(self, path: File) -> None:
         self._publish()
-        state = {"u": self._state, "timeline": vars(self._timeline), "steps": self._stats.steps}
-        state |= {
-            "built for": self._built_for,
-            "advance": self._advance.history(self._state, self._timeline.t),
-        }
+        controller = self._controller
+        state = {"u": controller.u, "steps": self.stats.steps, "span": self._span}
         with self._system.phases("checkpoint"):
-            self._checkpoints.save(path, state | {"history": self._scheme.history()})
+            state |= controller.history()
+            self._checkpoints.save(path, controller.method, controller.scheme, state)

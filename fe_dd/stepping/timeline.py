@@ -18,20 +18,12 @@ class Timeline:
     def start_at(self, t: float) -> None:
         self.t, self.origin, self.count = t, t, 0
 
-    def has_reached(self, t_end: float) -> bool:
-        return t_end - self.t <= self._slack(t_end)
-
-    def steps_until(self, t_end: float) -> int:
-        if t_end < self.t - self._slack(t_end):
-            raise FeDDError(f"t_end = {t_end:g} lies before the present time, {self.t:g}.")
-        return math.ceil((t_end - self.t - self._slack(t_end)) / self.dt)
-
     def next_step(self, t_end: float) -> tuple[float, float]:
         """Its length and its end."""
         dt, t_next = self.dt, self.origin + (self.count + 1) * self.dt
-        if t_next > t_end + self._slack(t_end):
+        if t_next > t_end + self.slack(t_end):
             dt = t_end - self.t
-        if t_next >= t_end - self._slack(t_end):
+        if t_next >= t_end - self.slack(t_end):
             t_next = t_end
         if t_next <= self.t:
             raise FeDDError(f"dt = {dt:g} is too small to change t = {self.t:g}.")
@@ -42,6 +34,6 @@ class Timeline:
         if dt != self.dt:
             self.start_at(t_next)
 
-    def _slack(self, t: float) -> float:
+    def slack(self, t: float) -> float:
         """Times this close are equal: round-off must not cost a step or a factorisation."""
         return max(1e-9 * self.dt, 4 * math.ulp(t)) if math.isfinite(t) else 0.0

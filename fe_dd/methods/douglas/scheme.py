@@ -52,6 +52,7 @@ class DouglasScheme(Scheme):
     ) -> None:
         self._system, self._storage, self.is_trapezoidal = system, storage, stages.theta < 1
         self._stages, self._splitting, self.fields = stages, splitting, splitting.fields
+        self.order = 2 if stages.theta < 0.55 else 1
         self.spaces = [fd.FunctionSpace(system.problem.mesh, "DG", 0)]
         self._damping, self._extrapolates, self._usual_dt = damping, extrapolates, dt
         self._before, self._trend, self._change, self._scratch = (system.zeros() for _ in range(4))
@@ -129,6 +130,11 @@ class DouglasScheme(Scheme):
         if self._system.nonlinear and "anchor" in history:
             self._linearised_at = history["anchor"]
             self._system.assembler.linearise(self._linearised_at)
+
+    def carry_on(self, history: History, growth: float) -> None:
+        self._taken = history["taken"]
+        self._trend.axpby(growth, 0.0, history["trend"])
+        self._second_differences.extend(growth**2 * np.array(one) for one in history["bends"])
 
     def _linearised_step(self, stage: Stage, u: PETSc.Vec) -> bool:
         """A split step is a single Newton iteration. Says whether that was enough."""

@@ -56,7 +56,8 @@ class BySubdomains(Splitting):
         extrapolates: bool,
     ) -> None:
         self._system, self._cells, self._overlap, self._dt = system, parts.cells, overlap, dt
-        colours = parts.colours(stages)
+        # A tolerance makes up for a poor overlap by shorter steps.
+        colours, self._warns = parts.colours(stages), not system.options.accuracy
         self._regions = [colours[parts.numbers] == colour for colour in np.unique(colours)]
         self._reaches, self._least_width = _FITTED_WIDTH, 1.5 * parts.cells.diameters
         if not extrapolates:
@@ -120,7 +121,7 @@ class BySubdomains(Splitting):
             weights = fitted_weights(cells, self._regions, width)
             largest = np.max([weight.dat.data_ro for weight in weights], axis=0)
             in_ramps = reduced(cells.comm, np.array([(largest < 0.9).sum(), len(largest)]))
-            if len(weights) > 2 and in_ramps[0] > 0.8 * in_ramps[1]:
+            if self._warns and len(weights) > 2 and in_ramps[0] > 0.8 * in_ramps[1]:
                 warn(
                     f"The subdomains are too small for the overlap that dt = {self._dt:g} needs "
                     f"with {len(weights)} stages, so accuracy is lost. Use two stages, fewer "
@@ -129,7 +130,7 @@ class BySubdomains(Splitting):
             return weights
         weights = layered_weights(cells, self._regions, self._overlap)
         width = narrowest_ramp(cells, weights, np.maximum(reach, 1e-3 * cells.diameters))
-        if width < _NARROW_WIDTH:
+        if self._warns and width < _NARROW_WIDTH:
             warn(
                 f"overlap={self._overlap} is too narrow for dt = {self._dt:g}: a dt / w^2 is "
                 f"{width**-2:.3g} for diffusivity a and overlap width w, and accuracy is lost "

@@ -1,6 +1,6 @@
 """ETD1 and ETD2."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -49,7 +49,12 @@ class ETD:
                 "Inside Schwarz, ETD loses its order on these equations without Dt, which tie down "
                 "the other fields. Take Theta or SBP as the local scheme, or ETD alone."
             )
-        return ETDScheme(system, self.order, float(self.tol), dt)
+        tolerance = float(self.tol)
+        if accuracy := system.options.accuracy:
+            tolerance = min(max(1e-3 * accuracy.rtol, 1e-12), 1e-6)
+            options = replace(system.options, tolerance=max(tolerance / 100, 1e-12))
+            system = replace(system, options=options)
+        return ETDScheme(system, self.order, tolerance, dt)
 
 
 def _needs_jacobian(system: System) -> bool:
@@ -115,11 +120,8 @@ class ETDScheme(Scheme):
         return True
 
     def _prepare(self, dt: float) -> None:
-        try:
-            if not self._jacobian:
-                self._exponential.prepare(self._system.start + dt / 2)
-        except StepError as error:
-            raise FeDDError(str(error)) from None
+        if not self._jacobian:
+            self._exponential.prepare(self._system.start + dt / 2)
 
     def predict(self, u: PETSc.Vec, t: float, dt: float) -> bool:
         """The first guess of Hoang, Ju and Wang for ETD2: a step with the data of its start."""

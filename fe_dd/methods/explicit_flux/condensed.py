@@ -40,7 +40,9 @@ class Condensed(Eliminated):
         self._reduced_mass: PETSc.Mat | None = None
         self._load = MappedLoad(system.load, self._reduce, blocks.zeros)
         # At the default tolerance, what CG leaves is as small as the round-off that drift removes.
-        is_tight = is_block_centered and float(options.given.get("ksp_rtol", 0)) <= 1e-12
+        is_tight = (
+            is_block_centered and float(options.given.get("ksp_rtol", options.tolerance)) <= 1e-12
+        )
         self._matrix = matrix.copy() if self.iterates and not is_tight else None
         system.stats.block_sizes = blocks.sizes.tolist()
 

@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import has_diagonal_block
@@ -89,7 +89,7 @@ class Interfaces:
             beside = fetch(material.advection_rate, faces.sides.ravel() // faces.per_cell, comm)
             rate = max(rate, comm.allreduce(np.max(beside, initial=0), op=MPI.MAX))
         if rate * dt > 1:
-            raise FeDDError(
+            raise StepError(
                 f"With dt = {dt:g}, advection outruns diffusion on an interface: ExplicitFlux "
                 f"needs b^2 dt / a <= 1. Use dt <= {0.99 / rate:.3g}, or Theta."
             )

@@ -57,7 +57,8 @@ class ExplicitFlux:
             )
         form = MixedForm(system)
         layout = Layout(form, decomposition)
-        width = Width(self.width, dt, self.time_order, system.problem.mesh.topological_dimension)
+        dimension, is_strict = system.options.dimension, system.options.accuracy is not None
+        width = Width(self.width, dt, self.time_order, dimension, is_strict)
         steps = SubdomainSteps(layout)
         interfaces = Interfaces(steps, width, self.kernel_order, self.harmonic)
         return ExplicitFluxScheme(interfaces, steps, self.time_order, dt)

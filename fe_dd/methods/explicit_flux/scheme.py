@@ -28,7 +28,7 @@ class ExplicitFluxScheme(Scheme):
     ) -> None:
         self._interfaces, self._steps = interfaces, steps
         self._system = system = steps.layout.system
-        self._levels = TimeLevels(system, time_order)
+        self._levels, self.order = TimeLevels(system, time_order), time_order
         self._memory = FluxMemory(steps.layout, time_order)
         self._divergence = DivergenceCheck(steps.layout)
         self.change_dt(dt)
@@ -76,4 +76,8 @@ class ExplicitFluxScheme(Scheme):
     def restore(self, history: History) -> None:
         self.reset()
         self._memory.restore(history)
+        self._levels.restore(history)
+
+    def carry_on(self, history: History, growth: float) -> None:
+        """The memory of the flux belongs to the step length, so it stays."""
         self._levels.restore(history)

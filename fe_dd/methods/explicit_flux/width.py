@@ -5,7 +5,7 @@ from collections.abc import Callable
 from copy import copy
 from typing import NamedTuple
 
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.parallel import warn
 
 _ROUND_OFF = 1 + 1e-9
@@ -30,7 +30,11 @@ class Fit(NamedTuple):
 class Width:
     """H, as the user gave it or as a dt / H^2 = bound makes it."""
 
-    def __init__(self, given: float | None, dt: float, time_order: int, dimension: int) -> None:
+    def __init__(
+        self, given: float | None, dt: float, time_order: int, dimension: int, is_strict: bool
+    ) -> None:
+        """With `is_strict`, a step that may diverge fails, so that a shorter one is tried."""
+        self._is_strict = is_strict
         self.given, self.dt, self.time_order = given, dt, time_order
         # Where three interfaces meet, extrapolation is unstable just below 1/4.
         self.bound = 1 / 6 if (time_order, dimension) == (2, 3) else 1 / 4
@@ -71,7 +75,7 @@ class Width:
             while (factor := trial._shortening(fit)) < 1:
                 trial = trial.for_step(trial.dt * factor)
                 fit = refit(trial) if refit else Fit(1.0)
-            raise FeDDError(
+            raise StepError(
                 f"With dt = {self.dt:g}, the width H that ExplicitFlux needs does not fit in the "
                 f"subdomains. The largest step that fits is dt = {_rounded_down(trial.dt)}. Or use "
                 "fewer and thicker subdomains, or Theta, which takes any step."
@@ -97,6 +101,8 @@ class Width:
         return 1.0
 
     def _warn(self, message: str) -> None:
+        if self._is_strict:
+            raise StepError(message)
         if not self._has_warned:
             self._has_warned = True
             warn(message)

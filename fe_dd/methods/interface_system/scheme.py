@@ -27,6 +27,7 @@ class BrokenScheme(Scheme):
 
     def _set_up(self, t: float) -> None:
         self._system, self._slabs = self._build(self._dt)
+        self.order, self.widest_gap = self._slabs.order, self._slabs.widest_gap
         self._geometry_version, origin = self._geometry.version, self._broken.origin
         mass = abs(self._system.mass.at(t).getDiagonal().array_r)
         mass[np.bincount(origin, mass)[origin] == 0] = 1
@@ -54,6 +55,9 @@ class BrokenScheme(Scheme):
 
     def restore(self, history: History) -> None:
         self._state = self._broken.copies_of(history["broken"]) if "broken" in history else None
+
+    def carry_on(self, history: History, growth: float) -> None:
+        self.restore(history)
 
     def change_dt(self, dt: float) -> bool:
         self._dt = dt

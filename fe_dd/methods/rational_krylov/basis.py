@@ -6,9 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data import Boundary, Load
+from fe_dd.discrete.data import Boundary, Factor, Load
+from fe_dd.discrete.separation import ONE
 from fe_dd.discrete.system import System
-from fe_dd.errors import NOT_FINITE, StepError
+from fe_dd.errors import NOT_FINITE, MethodError, StepError
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.probing import is_symmetric
 from fe_dd.methods.rational_krylov.weights import row_factors, weighted_rows
@@ -29,6 +30,9 @@ class Basis:
 
     Equations are taken times their `Weights`, and with the sign that makes M positive.
 
+    Under a tolerance the unknown is u - u0, and each g_j counts from its first value. So an offset,
+    as of kelvins, costs neither vectors nor digits.
+
     Attributes
     ----------
     factors
@@ -46,12 +50,23 @@ class Basis:
         self._mass, self._operator = (
             weighted_rows(system, m.at(t), weights) for m in (system.mass, system.operator)
         )
-        self._is_symmetric = is_symmetric(self._operator, system.norm)
+        self.is_symmetric = is_symmetric(self._operator, system.norm)
         self._x, self._y = system.zeros(), system.zeros()
         assert isinstance(system.load, Load) and isinstance(system.boundary, Boundary)
         loads = [(g, stored.at(t).array_r) for g, stored in system.load.products]
-        lifts = [(g, self._lift(solver, stored.at(t))) for g, stored in system.boundary.products]
+        given = [(g, stored.at(t)) for g, stored in system.boundary.products]
+        self._origin, size = None, system.norm.largest(u)
+        if system.options.accuracy:
+            self._origin = origin = u.copy()
+            origin.array[system.boundary.dofs] = system.boundary.values(t)
+            system.rate(origin, t, rate := system.zeros())
+            loads, given = ([pair for pair in one if pair[0].has_clock] for one in (loads, given))
+            loads.append((Factor(ONE, system.problem.clock), rate.array_r.copy()))
+            u = u - origin
+        lifts = [(g, self._lift(solver, values)) for g, values in given]
         self.factors = [g for g, _ in lifts + loads]
+        is_shifted = self._origin is not None
+        self._offsets = np.array([g(t) if is_shifted and g.has_clock else 0 for g in self.factors])
         self._lifts = np.reshape([w for _, w in lifts], (len(lifts), u.local_size))
         of_lifts = [self._times(self._mass, w) for w in self._lifts]
         sources = [-self._times(self._operator, w) for w in self._lifts]
@@ -66,11 +81,11 @@ class Basis:
         self.operator = np.zeros((self._capacity,) * 2)
         self._projected = np.zeros((self._capacity, len(self._data)))
         self.size, self._sizes, self._next = 0, [0], list[NDArray]()
-        inside = u.array_r - np.array([g(t) for g, _ in lifts]) @ self._lifts
+        inside = u.array_r - np.array([g(t) * (not is_shifted) for g, _ in lifts]) @ self._lifts
         self._append(inside * system.free)
         self._next += [*of_lifts, *sources[len(lifts) :]]
         # Where u0 is at odds with the boundary values, a consistent M carries the jump inside.
-        is_jump = abs(inside) > 1e-14 * system.norm.largest(u)[system.norm.fields]
+        is_jump = abs(inside) > 1e-14 * size[system.norm.fields]
         of_jump = self._times(self._mass, inside * (is_jump & ~system.free)) * system.free
         if anywhere(system.comm, of_jump.any()):
             self._next.append(of_jump)
@@ -116,6 +131,19 @@ class Basis:
         np.matmul(coordinates, self._vectors[: len(coordinates)], out=u.array)
         if len(self._lifts):
             u.array[:] += inputs[: len(self._lifts)] @ self._lifts
+        if self._origin is not None:
+            u.axpy(1.0, self._origin)
+
+    def inputs(self, times: NDArray) -> NDArray:
+        """A row for each g_j."""
+        rows = [g.on(times) - offset for g, offset in zip(self.factors, self._offsets, strict=True)]
+        return np.reshape(rows, (len(rows), *times.shape))
+
+    def round_off(self, times: NDArray) -> NDArray:
+        return np.array([g.round_off(times) for g in self.factors])
+
+    def combination(self, coordinates: NDArray) -> NDArray:
+        return coordinates @ self._vectors[: len(coordinates)]
 
     def _lift(self, solver: BlockSolver, values: NDArray) -> NDArray:
         self._x.set(0), self._y.set(0)
@@ -130,7 +158,7 @@ class Basis:
             k, self.size = self.size, self.size + 1
             self._vectors[k], image = v, self._times(self._operator, v)
             self.operator[: k + 1, k] = row = self._products(self._vectors[: k + 1], image)
-            if not self._is_symmetric:
+            if not self.is_symmetric:
                 self._operator.multTranspose(self._x, self._y)
                 row = self._products(self._vectors[: k + 1], self._y.array_r)
             self.operator[k, : k + 1] = row
@@ -152,7 +180,7 @@ class Basis:
             if square > before / 2:
                 break
         if square < -_DEPENDENT * abs(first):
-            raise StepError("the terms in Dt(u) are not positive definite. Use Theta or SBP.")
+            raise MethodError("the terms in Dt(u) are not positive definite. Use Theta or SBP.")
         if square <= _DEPENDENT**2 * first:
             return None
         v /= math.sqrt(square)

@@ -12,7 +12,7 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.probing import is_symmetric
 from fe_dd.methods.protocol import Scheme
-from fe_dd.methods.rational_krylov.scheme import RationalKrylovScheme
+from fe_dd.methods.rational_krylov.scheme import AdaptiveKrylovScheme, RationalKrylovScheme
 from fe_dd.methods.rational_krylov.weights import weighted_rows
 from fe_dd.solvers.constraints import require_no_constraints
 
@@ -28,12 +28,14 @@ class RationalKrylov:
     Parameters
     ----------
     tol
-        The error in time, relative to `u`, in the norm of the mass matrix.
+        The error in time, relative to `u`, in the norm of the mass matrix. The stepper's `rtol`
+        takes its place.
     """
 
     tol: float = 1e-8
 
     is_unsplit: ClassVar[bool] = True
+    is_adaptive: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         real("tol", self.tol, 1e-10, 1e-2)
@@ -45,6 +47,8 @@ class RationalKrylov:
                 "RationalKrylov cannot be a part of another method, which would change its data "
                 "in every step. Use Theta, ETD or SBP there."
             )
+        if system.stored or system.capacity:
+            _refuse("its storage term is no fixed multiple of u")
         if system.nonlinear:
             _refuse("it is nonlinear in u")
         if system.mass.depends_on_time or system.operator.depends_on_time:
@@ -56,6 +60,8 @@ class RationalKrylov:
         for name, data in (("load", load), ("boundary value", boundary)):
             if any(stored.depends_on_time for _, stored in data.products):
                 _refuse(f"a {name} is not a sum of products g(t) f(x)")
+        if accuracy := system.options.accuracy:
+            return AdaptiveKrylovScheme(system, accuracy.rtol, dt)
         return RationalKrylovScheme(system, float(self.tol), dt)
 
 

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.segments import Segment, segments
 from fe_dd.discrete.system import System
-from fe_dd.errors import NOT_FINITE, StepError
+from fe_dd.errors import NOT_FINITE, MethodError, StepError
+from fe_dd.linalg.tolerance import Tolerance
 from fe_dd.methods.protocol import History
 from fe_dd.methods.rational_krylov.basis import Basis
 from fe_dd.methods.rational_krylov.reduced import Reduced
-from fe_dd.methods.rational_krylov.signals import Segment, segments
 from fe_dd.solvers.block_solver import BlockSolver
 
 FIRST_SHIFT = 0.5  # gamma, in steps
@@ -38,13 +40,17 @@ class Projection:
         weights: NDArray,
         u: PETSc.Vec,
         start: float,
+        share: float,
     ) -> None:
+        """`share` is its part of the stepper's tolerance, if there is one."""
+        self._share = share
         self._system, self._tolerance, self._u = system, tolerance, u.copy()
         self.start, self.edits, self._weights = start, system.edits, weights
         self._solver, self._shifts = solver, list[float]()
         self._basis = Basis(system, solver(shift), weights, u, start)
         self._steps: list[tuple[float, float]] = []
         self._segments: list[Segment] = []
+        self._latest: list[Segment] = []
         self.round_off = 0.0
         self._grow([shift] * _FIRST_ROUNDS)
 
@@ -54,15 +60,27 @@ class Projection:
             return False
         new = self._add_step(t, dt)
         self._follow(new)
-        while not self._is_accurate(t + dt):
+        while not self._is_accurate(u, t + dt):
             if self._basis.is_full:
                 return False
             shift = self._shifts[-1]
             while t + dt - self.start > _OUTGROWN * shift * (1 + 1e-9):
                 shift *= _GROWTH
             self._grow([shift] * (1 + len(self._shifts) // 12))
-        self._write(u, t + dt)
+        self._write(self._fine, u, t + dt)
         return True
+
+    def interpolant(self) -> Callable[[float, PETSc.Vec], None]:
+        """For the times of the last step. It outlasts later steps."""
+        (start, dt), first, last = self._steps[-1], self._first, copy(self._fine)
+
+        def at(t: float, u: PETSc.Vec) -> None:
+            reduced = last if t >= start + dt * (1 - 1e-10) else copy(first)
+            if reduced is not last and t > start:
+                reduced.follow(self._segments_of(start, t - start))
+            self._write(reduced, u, t)
+
+        return at
 
     def history(self) -> History:
         return {
@@ -78,15 +96,19 @@ class Projection:
         for t, dt in history["steps"]:
             self._add_step(t, dt)
         self._grow(history["shifts"][_FIRST_ROUNDS:])
-        self._write(again := u.duplicate(), t + dt)
+        self._write(self._fine, again := u.duplicate(), t + dt)
         norm = self._system.norm
         return all(norm(again - u) <= self._tolerance * norm(u))
 
     def _add_step(self, t: float, dt: float) -> list[Segment]:
-        new = segments(self._basis.factors, t, dt, self._tolerance / 10)
+        self._latest = new = self._segments_of(t, dt)
         self._steps.append((t, dt))
         self._segments += new
         return new
+
+    def _segments_of(self, t: float, dt: float) -> list[Segment]:
+        basis, window = self._basis, self._system.jumps.signals.near(t, t + dt)
+        return segments(basis.inputs, basis.round_off, t, dt, window, self._tolerance / 10)
 
     def _grow(self, shifts: list[float]) -> None:
         basis = self._basis
@@ -97,21 +119,34 @@ class Projection:
         # Where more rounds are needed, each gains less.
         fewer = basis.size_after(basis.rounds - max(2, basis.rounds // 8))
         self._fine, self._coarse = Reduced(basis, basis.size), Reduced(basis, fewer)
-        self._follow(self._segments)
+        self._follow(self._segments[: len(self._segments) - len(self._latest)])
+        self._follow(self._latest)
 
     def _follow(self, segments: list[Segment]) -> None:
+        self._first = copy(self._fine)
         for reduced in (self._fine, self._coarse):
             reduced.follow(segments)
 
-    def _is_accurate(self, t: float) -> bool:
+    def _is_accurate(self, u: PETSc.Vec, t: float) -> bool:
         self.round_off = self._fine.round_off(t - self.start)
         fine, coarse = self._fine, self._coarse.coordinates
-        gap = np.linalg.norm(fine.coordinates - np.pad(coarse, (0, self._basis.size - len(coarse))))
-        if not math.isfinite(gap) and self._basis.is_full:
+        gaps = fine.coordinates - np.pad(coarse, (0, self._basis.size - len(coarse)))
+        if not math.isfinite(gap := float(np.linalg.norm(gaps))) and self._basis.is_full:
             raise StepError(NOT_FINITE)
+        if accuracy := self._system.options.accuracy:
+            return math.isfinite(gap) and self._meets(accuracy, gaps, u, t)
         size = max(fine.norm, _DECAYED * fine.peak)
         return bool(gap <= max(self._tolerance, min(self.round_off, 0.01)) * size < math.inf)
 
-    def _write(self, u: PETSc.Vec, t: float) -> None:
-        self._basis.expand(self._fine.coordinates, self._fine.inputs, u)
+    def _meets(self, accuracy: Tolerance, gaps: NDArray, u: PETSc.Vec, t: float) -> bool:
+        if self.round_off > 10 * accuracy.rtol:
+            raise MethodError(
+                "the problem is so stiff that round-off keeps RationalKrylov from rtol. Use BDF, "
+                "or replace a large penalty term by a DirichletBC."
+            )
+        self._write(self._fine, trial := u.duplicate(), t)
+        return accuracy.ratios(self._basis.combination(gaps), trial, self._share).max() <= 1
+
+    def _write(self, reduced: Reduced, u: PETSc.Vec, t: float) -> None:
+        self._basis.expand(reduced.coordinates, reduced.inputs, u)
         u.array[self._system.boundary.dofs] = self._system.boundary.values(t)

@@ -1,14 +1,18 @@
 """The step: go on with the present projection, or start another."""
 
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
+import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
-from fe_dd.errors import StepError
+from fe_dd.errors import MethodError, StepError
 from fe_dd.linalg.parallel import warn
-from fe_dd.methods.protocol import History, Scheme
+from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, Scheme, StepResult
 from fe_dd.methods.rational_krylov.projection import FIRST_SHIFT, Projection
 from fe_dd.methods.rational_krylov.weights import Weights
 from fe_dd.solvers.block_solver import BlockSolver
@@ -23,6 +27,8 @@ class RationalKrylovScheme(Scheme):
     If not even a new one gets through a step, the steps are taken in more parts.
     """
 
+    follows_data = True
+
     def __init__(self, system: System, tolerance: float, dt: float) -> None:
         self._system, self._tolerance, self._usual_dt = system, tolerance, dt
         # No later vector repairs what a solve has left, and no solve helps to guess the next.
@@ -34,7 +40,8 @@ class RationalKrylovScheme(Scheme):
         self._saved: History | None = None
         self._weights: Weights | None = None
         self._parts, self._unwarned = 1, 10 * tolerance
-        self._solver(dt * FIRST_SHIFT)
+        if not system.options.accuracy:
+            self._solver(dt * FIRST_SHIFT)
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         if self._projection and self._projection.edits != self._system.edits:
@@ -49,7 +56,9 @@ class RationalKrylovScheme(Scheme):
                 break
             self._projection = None
         else:
-            raise StepError("RationalKrylov cannot find the sizes of the fields. Use Theta or SBP.")
+            raise MethodError(
+                "RationalKrylov cannot find the sizes of the fields. Use Theta or SBP."
+            )
         assert self._projection
         if self._projection.round_off > self._unwarned:
             self._unwarned = 100 * self._projection.round_off
@@ -65,9 +74,13 @@ class RationalKrylovScheme(Scheme):
             length = dt / self._parts
             if self._advance(weights, u, t + done * length, length):
                 done += 1
+                self._note_part(t + done * length)
             else:
                 done *= 2
                 self._halve()
+
+    def _note_part(self, end: float) -> None:
+        pass
 
     def _advance(self, weights: NDArray, u: PETSc.Vec, t: float, length: float) -> bool:
         if self._projection and self._projection.advance(u, t, length):
@@ -80,15 +93,17 @@ class RationalKrylovScheme(Scheme):
 
     def _halve(self) -> None:
         if self._parts == _MOST_PARTS:
-            raise StepError(
+            raise MethodError(
                 f"RationalKrylov does not reach tol = {self._tolerance:g}, even in {_MOST_PARTS} "
                 "parts of the step. Use a smaller dt, a larger tol, or SBP."
             )
         self._projection, self._parts = None, 2 * self._parts
 
     def _new_projection(self, weights: NDArray, u: PETSc.Vec, t: float, shift: float) -> Projection:
-        self._system.stats.details["projections"] += 1
-        return Projection(self._system, self._solver, shift, self._tolerance, weights, u, t)
+        self._system.stats.count("projections")
+        # The errors of projections add up.
+        share = 3 / (2 + self._system.stats.details["projections"])
+        return Projection(self._system, self._solver, shift, self._tolerance, weights, u, t, share)
 
     def _solver(self, shift: float) -> BlockSolver:
         return self._implicit.solver(shift, self._system.start)
@@ -119,3 +134,36 @@ class RationalKrylovScheme(Scheme):
         )
         # The script may have changed a coefficient since the checkpoint was written.
         self._projection = projection if projection.leads_to(u, saved) else None
+
+
+class AdaptiveKrylovScheme(RationalKrylovScheme, AdaptiveScheme):
+    """The basis grows until the tolerance is met, at the end of a step and at the times inside."""
+
+    def __init__(self, system: System, rtol: float, dt: float) -> None:
+        super().__init__(system, max(min(rtol, 1e-3) / 10, 1e-11), dt)
+        self._unwarned = np.inf
+        self._interpolants: dict[float, Callable[[float, PETSc.Vec], None]] = {}
+
+    def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
+        self._interpolants.clear()
+        try:
+            for start, end in pairwise([t, *inside, t + dt]):
+                # This sets the first shift of a new projection, and old factors may serve for that.
+                if not 1 / 4 < (end - start) / self._usual_dt < 4:
+                    self._usual_dt = end - start
+                self.step(u, start, end - start)
+        except StepError:
+            self.reset()
+            raise
+        return StepResult((), np.zeros(u.local_size), 1, self._interpolate)
+
+    def accept(self, ratio: float) -> Outlook:
+        return Outlook(0.0, 1)
+
+    def _note_part(self, end: float) -> None:
+        assert self._projection
+        self._interpolants[end] = self._projection.interpolant()
+
+    def _interpolate(self, t: float, u: PETSc.Vec) -> None:
+        ends = sorted(self._interpolants)
+        self._interpolants[ends[min(bisect_left(ends, t - 1e-14 * abs(t)), len(ends) - 1)]](t, u)

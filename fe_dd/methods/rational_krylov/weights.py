@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.data import Boundary, Load
 from fe_dd.discrete.system import System
-from fe_dd.errors import StepError
+from fe_dd.errors import MethodError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import is_symmetric
 from fe_dd.linalg.sparse import row_scaled
@@ -59,7 +59,7 @@ class Weights:
         self.values = self.values.copy()
         self.values[known] = 4.0 ** np.round(np.log2(energies.max() / energies) / 2)
         if not is_symmetric(weighted_rows(system, system.mass.at(0.0), self.values), system.norm):
-            raise StepError(
+            raise MethodError(
                 "RationalKrylov cannot weigh fields of unlike sizes that share a Dt term. "
                 "Theta and SBP can."
             )

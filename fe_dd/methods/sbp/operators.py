@@ -21,6 +21,7 @@ class Operator:
     nodes: NDArray
     weights: NDArray
     derivative: csr_array
+    order: int
 
 
 def fewest_points(order: int) -> int:
@@ -38,7 +39,8 @@ def equidistant(order: int, points: int) -> Operator:
     weights = np.ones(points)
     weights[:rows], weights[-rows:] = ends, ends[::-1]
     weights /= points - 1
-    return Operator(np.linspace(0, 1, points), weights, csr_array(diags_array(1 / weights) @ q))
+    derivative = csr_array(diags_array(1 / weights) @ q)
+    return Operator(np.linspace(0, 1, points), weights, derivative, order)
 
 
 @cache
@@ -49,7 +51,8 @@ def lobatto(points: int) -> Operator:
     height = polynomial(x)
     derivative = 2 * np.divide.outer(height, height) / (np.subtract.outer(x, x) + np.eye(points))
     derivative -= np.diag(derivative.sum(axis=1))
-    return Operator((x + 1) / 2, 1 / (points * (points - 1) * height**2), csr_array(derivative))
+    weights = 1 / (points * (points - 1) * height**2)
+    return Operator((x + 1) / 2, weights, csr_array(derivative), 2 * points - 2)
 
 
 def _central(order: int, rows: int, columns: int) -> csr_array:

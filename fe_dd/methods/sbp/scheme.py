@@ -44,6 +44,7 @@ class SlabScheme(Scheme):
 
     def __init__(self, system: System, operator: Operator, factors: Factors, dt: float) -> None:
         self._system, self._factors, self.nodes = system, factors, operator.nodes
+        self.order, self.widest_gap = operator.order, np.diff(operator.nodes).max()
         self._time = operator.derivative.toarray()
         self._time[0, 0] += 1 / operator.weights[0]
         points, norm = len(self.nodes), system.norm
@@ -84,10 +85,12 @@ class SlabScheme(Scheme):
         else:
             self._fill_rhs([system.operator.at(t)] * len(times), times)
             self._direct(t, dt).solve(self._rhs.values, change.values)
+        # The penalty leaves a jump at the start, which is about ten times a gross error.
+        error = 0.1 * change.values[0]
         change.values += u.array_r
         u.array[:] = change.values[-1]
         u.array[dofs] = values[-1]
-        return StepResult(change.at)
+        return StepResult(change.at, error)
 
     def change_dt(self, dt: float) -> bool:
         self._frozen.expire()

@@ -23,6 +23,7 @@ class SchwarzScheme(Scheme):
         guess y;  solve y = sweep(y);  sweep once more, a step at a time, to give u
 
     The last sweep is what lets a callback see every step although no step is stored.
+    Under a tolerance each window starts from u, so that a step can be taken again cheaply.
     """
 
     def __init__(
@@ -38,13 +39,16 @@ class SchwarzScheme(Scheme):
         self._coarse: CoarseCorrection | None = None
         self._t_end, local = math.inf, sweeps.groups[0].scheme
         self.is_trapezoidal, self.lacks_multipliers = local.is_trapezoidal, local.lacks_multipliers
-        system = self._system
+        system, substeps = self._system, max(group.grid.substeps for group in sweeps.groups)
+        self.order, self.widest_gap = local.order, local.widest_gap / substeps
+        self._is_controlled = system.options.accuracy is not None
         needs_start = local.is_trapezoidal and system.has_constraints
         self._constraints = Constraints(system, system.start) if needs_start else None
         self.reset()
 
     def reset(self) -> None:
         self._window: Window | None = None
+        self._is_fresh = True
         self._slopes = {group: np.zeros(len(group.receivers)) for group in self.sweeps.groups}
 
     def look_ahead(self, t_end: float) -> None:
@@ -58,13 +62,16 @@ class SchwarzScheme(Scheme):
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
         if self._window is None:
             self._take(u, t)
-            for group in self.sweeps.groups:
+            for group in self.sweeps.groups if self._is_fresh else ():
                 group.scheme.reset()
+            self._is_fresh = False
             self._open(self._next_window(t, dt))
-        elif not self._continues(self._window, dt):
+        elif not self._continues(self._window, t, dt):
             self._close(self._window)
             if self._constraints and self._edits != self._system.edits:
                 self._take(u, t)
+            for group in self.sweeps.groups if self._is_controlled else ():
+                group.take(u)
             self._open(self._next_window(t, dt))
         self._replay()
         for group in self.sweeps.groups:
@@ -77,8 +84,9 @@ class SchwarzScheme(Scheme):
         for group in self.sweeps.groups:
             group.take(u)
 
-    def _continues(self, window: Window, dt: float) -> bool:
-        return self._done < window.steps and dt == window.dt and self._edits == self._system.edits
+    def _continues(self, window: Window, t: float, dt: float) -> bool:
+        is_next = self._done < window.steps and abs(window.time(self._done) - t) < dt / 2
+        return is_next and dt == window.dt and self._edits == self._system.edits
 
     def _next_window(self, t: float, dt: float) -> Window:
         fitting = (self._t_end - t) / dt + 1e-6 if dt == self._usual_dt else 1
@@ -144,8 +152,12 @@ class SchwarzScheme(Scheme):
 
     def history(self) -> History:
         """The start of the present window. The window itself is solved again on a restart."""
-        if self._window is None:
+        if self._is_fresh:
             return {}
+        if self._is_controlled:
+            groups = enumerate(self.sweeps.groups)
+            return {"local": {str(number): group.scheme.history() for number, group in groups}}
+        assert self._window
         window = self._window
         history: dict[str, Any] = {"window": [window.start, window.dt, window.steps, self._done]}
         for number, group in enumerate(self.sweeps.groups):
@@ -161,9 +173,15 @@ class SchwarzScheme(Scheme):
         return history
 
     def restore(self, history: History) -> None:
+        if "local" in history:
+            self._is_fresh = False
+            for group, local in zip(self.sweeps.groups, history["local"].values(), strict=True):
+                group.scheme.restore(local)
+            return
         self.reset()
         if not history:
             return
+        self._is_fresh = False
         for number, group in enumerate(self.sweeps.groups):
             arrays = {}
             for name in ("state", "start", "slope"):
@@ -177,6 +195,14 @@ class SchwarzScheme(Scheme):
         self._open(Window(start, dt, int(steps)))
         for _ in range(int(done)):
             self._replay()
+
+    def carry_on(self, history: History, growth: float) -> None:
+        if "local" not in history:
+            self.reset()
+            return
+        self._is_fresh = False
+        for group, local in zip(self.sweeps.groups, history["local"].values(), strict=True):
+            group.scheme.carry_on(local, growth)
 
 
 def _entries(group: Group, name: str) -> NDArray | slice:

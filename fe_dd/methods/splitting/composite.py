@@ -9,6 +9,8 @@ class Composite(Scheme):
     def __init__(self, schemes: dict[str, Scheme]) -> None:
         self._schemes = schemes
         self.is_trapezoidal = any(scheme.is_trapezoidal for scheme in schemes.values())
+        first = next(iter(schemes.values()))
+        self.order, self.widest_gap = first.order, first.widest_gap
 
     def reset(self) -> None:
         for scheme in self._schemes.values():
@@ -23,3 +25,7 @@ class Composite(Scheme):
     def restore(self, history: History) -> None:
         for name, scheme in self._schemes.items():
             scheme.restore(history[name])
+
+    def carry_on(self, history: History, growth: float) -> None:
+        for name, scheme in self._schemes.items():
+            scheme.carry_on(history[name], growth)

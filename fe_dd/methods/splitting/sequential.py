@@ -18,9 +18,9 @@ from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import (
-    History,
     Method,
     Scheme,
+    StepResult,
     description,
     is_conservative,
     require_unsplit,
@@ -88,7 +88,9 @@ class SequentialSplitting:
         held = Held(system.stored) if system.stored else None
         of_part, is_linear = replace(of_part, stored=held), not system.terms.has_nonlinear_storage
         if self.part_scheme is None and moves_boundary and is_linear and is_nodal(system):
-            second: Scheme = Kinetics(of_part, Reaction(system, part), float(self.tol))
+            accuracy = system.options.accuracy
+            tolerance = max(0.01 * accuracy.rtol, 1e-13) if accuracy else float(self.tol)
+            second: Scheme = Kinetics(of_part, Reaction(system, part), tolerance)
         else:
             if moves_boundary := moves_boundary and not isinstance(system, Subsystem):
                 of_part = replace(of_part, boundary=_NO_BOUNDARY, block_of=0 * system.block_of)
@@ -130,12 +132,13 @@ class _SequentialScheme(Composite):
     ) -> None:
         super().__init__({"rest": rest, "part": part})
         self._given, self._shifted, self._strang = system.boundary, boundary, strang
-        self._held = held
+        self._held, self.order = held, rest.order and min(rest.order, 1 + strang)
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        rest, dofs, shifted = self._schemes["rest"], self._given.dofs, self._shifted
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
+        before = u.array_r.copy()
+        dofs, shifted = self._given.dofs, self._shifted
         if not self._strang:
-            rest.step(u, t, dt)
+            of_rest = self._step_rest(u, t, dt)
             self._step_part(u, t, dt, t + dt)
         else:
             u.array[dofs] = start = self._given.values(t)
@@ -146,9 +149,18 @@ class _SequentialScheme(Composite):
                 )
             else:
                 u.array[dofs] = start
-            rest.step(u, t, dt)
+            of_rest = self._step_rest(u, t, dt)
             self._step_part(u, t + dt / 2, dt / 2, t + dt)
         u.array[dofs] = self._given.values(t + dt)
+        # The parts must not undo much of each other's work, as they do in a fast exchange.
+        undone = np.maximum(abs(of_rest) - abs(u.array_r - before), 0)
+        return StepResult(error=0.05 * undone)
+
+    def _step_rest(self, u: PETSc.Vec, t: float, dt: float) -> NDArray:
+        """Returns the change."""
+        before = u.array_r.copy()
+        self._schemes["rest"].step(u, t, dt)
+        return u.array_r - before
 
     def _step_part(self, u: PETSc.Vec, t: float, dt: float, stored_at: float) -> None:
         if self._held:
@@ -158,7 +170,3 @@ class _SequentialScheme(Composite):
     def change_dt(self, dt: float) -> bool:
         rest, part = self._schemes.values()
         return rest.change_dt(dt) and part.change_dt(dt / 2 if self._strang else dt)
-
-    def carry_on(self, history: History, growth: float) -> None:
-        for name, scheme in self._schemes.items():
-            scheme.carry_on(history[name], growth)

@@ -38,6 +38,8 @@ class Convergence:
         The norm of the state, and its largest value in earlier solves.
     gives_up
         Whether to stop as soon as there is no progress.
+    allowed
+        For each field, an error that is small enough at any node, if the steps have a tolerance.
 
     Attributes
     ----------
@@ -47,7 +49,10 @@ class Convergence:
         For each field, whether it has converged.
     """
 
-    def __init__(self, norm: Norm, sizes: NDArray, peaks: NDArray, gives_up: bool) -> None:
+    def __init__(
+        self, norm: Norm, sizes: NDArray, peaks: NDArray, gives_up: bool, allowed: NDArray | None
+    ) -> None:
+        self._allowed, self._largest = allowed, np.full(norm.count, np.inf)
         self._norm, self._sizes, self._peaks, self._gives_up = norm, sizes, peaks, gives_up
         self._scales = sizes
         self._residuals: list[NDArray] = []
@@ -58,6 +63,8 @@ class Convergence:
         """A full Newton step, and whether its Jacobian was that of its own iterate."""
         self._corrections.append(self._norm(correction))
         self._is_exact = is_exact
+        if self._allowed is not None:
+            self._largest = self._norm.largest(correction)
 
     def test(
         self, snes: PETSc.SNES, defect: PETSc.Vec, moved: NDArray, jacobian: Linearisation
@@ -78,6 +85,8 @@ class Convergence:
         allowed = np.max([snes.stol * sizes, snes.rtol * moved, 8 * _EPSILON * scales], axis=0)
         has_fallen = residual <= snes.rtol * self._residuals[0]
         self.is_done = has_fallen | (self._error(merits) <= allowed)
+        if self._allowed is not None and iteration:
+            self.is_done |= self._error_left(merits) <= self._allowed
         if self.is_done.all():
             return REASONS.CONVERGED_FNORM_RELATIVE
         reason = self._judge_progress(snes.rtol, merits, defect, jacobian)
@@ -103,7 +112,10 @@ class Convergence:
             return REASONS.DIVERGED_DTOL
         if self._is_noise(jacobian, defect):
             self.needs_jacobian = not jacobian_serves(last, before)
-        else:  # unless one more iteration like the last will do
+        elif self._allowed is not None:  # unless one more iteration like the last will do
+            left = self._error_left(merits) * merits[-1] / merits[-2]
+            self.needs_jacobian = bool((left > self._allowed)[~self.is_done].any())
+        else:
             self.needs_jacobian = merits[-1] ** 2 > rtol * merits[0] * merits[-2]
         return REASONS.ITERATING
 
@@ -118,6 +130,17 @@ class Convergence:
             return last
         rate = max(relative(last, before), merits[-1] / merits[-2])
         return last * rate / (1 - rate) if jacobian_serves(rate, 1) else last
+
+    def _error_left(self, merits: NDArray) -> NDArray:
+        """At the worst node, from how fast each field's residual falls."""
+        before, last = self._residuals[-2:]
+        rates = np.maximum(np.nan_to_num(last / before), max(merits[-1] / merits[-2], 0.01))
+        if len(self._corrections) > 3:
+            steps = [relative(one, self._scales) for one in self._corrections[-2:]]
+            rates = np.maximum(rates, steps[1] / (steps[0] or np.inf))
+        # A field whose residual was small to begin with has no rate of its own.
+        rates = np.minimum(rates, max(0.5, min(merits[-1] / merits[-2], 0.999)))
+        return self._largest * rates / (1 - rates)
 
     def is_round_off(self, jacobian: Linearisation, defect: PETSc.Vec) -> bool:
         """Whether the last correction is no larger than the Jacobian's answer to round-off."""

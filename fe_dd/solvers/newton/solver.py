@@ -20,6 +20,7 @@ from fe_dd.solvers.newton.iteration import Iteration
 from fe_dd.solvers.nullspace import remove_null
 
 _NAMES = {code: name for name, code in vars(REASONS).items() if name.isupper()}
+_SLACK = 1e-3  # of the error that a step may make. Outer iterations need such exact solves.
 _DEFAULTS = {
     "snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 0.0, "snes_max_it": 40,
     "snes_linesearch_type": "none",
@@ -151,7 +152,9 @@ class Newton:
     def _run(
         self, equation: Equation, lags: bool, guess: Guess | None = None, limits: bool = False
     ) -> Iteration:
-        convergence = Convergence(self._norm, equation.sizes, self._peaks, gives_up=lags)
+        accuracy, slack = self._system.options.accuracy, self._system.options.slack or _SLACK
+        allowed = slack * accuracy.allowed if accuracy else None
+        convergence = Convergence(self._norm, equation.sizes, self._peaks, lags, allowed)
         old, self._jacobian = self._jacobian, None
         try:
             iteration = Iteration(equation, convergence, old, lags, guess, limits)
@@ -160,7 +163,7 @@ class Newton:
         del old
         self._connect(iteration)
         try:
-            with raising_python_errors(), np.errstate(invalid="ignore", over="ignore"):
+            with raising_python_errors(), np.errstate(all="ignore"):
                 self._snes.solve(None, iteration.z)
         finally:
             # PETSc's references to the callbacks would keep the whole stepper alive.

@@ -1,0 +1,178 @@
+"""Looks ahead in the data of a problem, so that no step passes over a switch or a pulse."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+from ufl.classes import Expr
+
+from fe_dd.discrete.caching import Inputs
+from fe_dd.discrete.nodal_program import Program
+from fe_dd.firedrake_internals import boundary_value
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.roots import crossings, minima, uneven
+from fe_dd.problem.signals import TimeDependence, arguments, comparisons, lookups
+from fe_dd.problem.symbolic import terminals
+
+_SAMPLES = uneven(1024)
+_AHEAD, _FINEST = 64, 512  # steps in a window when it is new, and at most
+
+
+class Window(NamedTuple):
+    """What is known of the data over an interval. All its times are sorted.
+
+    Attributes
+    ----------
+    switches, rows
+        Where a condition changes, and where a table has a row.
+    peaks, visits
+        Where a signal may have a pulse, and where something that varies in space as well may.
+    times, values
+        All those times and some samples, and a row for each signal there.
+    """
+
+    start: float
+    end: float
+    switches: NDArray
+    rows: NDArray
+    peaks: NDArray
+    visits: NDArray
+    times: NDArray
+    values: NDArray
+
+
+def between(times: NDArray, start: float, end: float) -> NDArray:
+    """Those in (start, end]."""
+    return times[slice(*np.searchsorted(times, (start, end), side="right"))]
+
+
+class Signals:
+    """The functions of the time alone in a form and its boundary values.
+
+    Every rank finds the same times, without communication.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._clock = inputs, inputs.clock
+        self._values: list[Expr] | None = None
+        self._window: Window | None = None
+        self._versions: list[int] | None = None
+        self._edits, self.version = -1, 0
+        self._refresh()
+
+    def __bool__(self) -> bool:
+        self._refresh()
+        return bool(self.expressions or self._moving)
+
+    @property
+    def has_breaks(self) -> bool:
+        """Whether there are conditions or tables."""
+        self._refresh()
+        return bool(self._tests or self._tables)
+
+    def __call__(self, times: NDArray) -> NDArray:
+        """A row for each signal."""
+        return _rows(self._program, times)
+
+    def near(self, start: float, end: float, most: float = _FINEST) -> Window:
+        """A window around a step. It is kept for later ones, of which it may hold `most`."""
+        self._refresh()
+        window, length = self._window, end - start
+        covers = window and window.start < start - length / 2 and end + 3 * length < window.end
+        if not (window and covers and window.end - window.start <= most * length):
+            window = self._window = self.scan(start - length, start + _AHEAD * length)
+        return window
+
+    def scan(self, start: float, end: float) -> Window:
+        self._refresh()
+        times = start + (end - start) * _SAMPLES
+        peaks, visits = (
+            minima(lambda at, one=one: abs(_rows(one, at)), times)  # type: ignore[misc]
+            for one in (self._arguments, self._moving_program)
+        )
+        times = np.union1d(times, peaks)
+        switches = _merged([_crossings(test, np.array([0.5]), times) for test in self._tests])
+        # The argument of a table may jump back, as for a day that repeats.
+        times = _merged([times, switches, np.nextafter(switches, -np.inf)])
+        rows = _merged([_crossings(argument, x, times) for argument, x in self._tables])
+        times = _merged([times, rows, visits])
+        return Window(start, end, switches, rows, peaks, visits, times, self(times))
+
+    def jumps(self, start: float, end: float, window: Window) -> NDArray:
+        """The times in (start, end] at which a signal has a jump, and not only a kink."""
+        times = _merged([between(one, start, end) for one in (window.switches, window.rows)])
+        if not len(times):
+            return times
+        near = 1e-12 * (window.end - window.start) + 1e-15 * abs(times)
+        earlier, before, after, later = self(times + np.outer([-100, -1, 0, 100], near)).swapaxes(
+            0, 1
+        )
+        with np.errstate(invalid="ignore"):
+            slopes = abs(later - after) + abs(before - earlier)
+            return times[~(abs(after - before) <= slopes + 1e-12 * abs(after)).all(axis=0)]
+
+    def _refresh(self) -> None:
+        if self._edits == self._inputs.edits:
+            return
+        self._edits, problem = self._inputs.edits, self._inputs.problem
+        values = [boundary_value(bc) for bc in problem.bcs]
+        if self._values is None or list(map(id, values)) != list(map(id, self._values)):
+            self._values, self._versions = values, None
+            self._find([problem.on_clock(one) for one in values if problem.t in terminals(one)])
+        if self._versions != (versions := [one.version for one in self._watched]):
+            self._versions, self._window = versions, None
+            self.version += 1
+
+    def _find(self, values: list[Expr]) -> None:
+        problem, clock = self._inputs.problem, self._clock
+        terms = problem.terms
+        items = [terms.mass, terms.capacity, terms.stored, terms.operator, terms.nonlinear]
+        items += [ufl.replace(one, {problem.t: clock}) for one in problem.storage.flags]
+        found = TimeDependence([*items, terms.load, *values], clock, self._centre)
+        signals, self._moving = (
+            [one for one in kind if self._can_evaluate(one)]
+            for kind in (found.signals, found.moving)
+        )
+        self.expressions, self._program = signals, Program(signals, [clock])
+        self._watched = self._inputs.watch([*signals, *self._moving])
+        self._arguments = Program(arguments(signals, clock), [clock])
+        self._moving_program = Program(self._moving, [clock])
+        tests = (ufl.conditional(test, 1, 0) for test in comparisons(signals, clock))
+        self._tests = [Program([test], [clock]) for test in tests]
+        self._tables = [
+            (Program([one.argument], [clock]), one.pieces.x) for one in lookups(signals, clock)
+        ]
+
+    def _can_evaluate(self, expression: Expr) -> bool:
+        try:
+            Program([expression], [self._clock])
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
+
+    @cached_property
+    def _centre(self) -> list[float]:
+        mesh = self._inputs.problem.mesh
+        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+        ends = [(-points).max(axis=0, initial=-np.inf), points.max(axis=0, initial=-np.inf)]
+        minus_low, high = reduced(mesh.comm, ends, MPI.MAX)
+        return ((high - minus_low) / 2).tolist()
+
+
+def _rows(program: Program, times: NDArray) -> NDArray:
+    values = program(times)
+    rows = np.empty((len(values), *times.shape))
+    for row, value in zip(rows, values, strict=True):
+        row[...] = value
+    return rows
+
+
+def _crossings(program: Program, levels: NDArray, times: NDArray) -> NDArray:
+    return crossings(lambda at: _rows(program, at)[0], levels, times)
+
+
+def _merged(times: list[NDArray]) -> NDArray:
+    return np.unique(np.concatenate([np.zeros(0), *times]))

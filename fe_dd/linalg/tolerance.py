@@ -1,0 +1,123 @@
+"""The error that a step may make in each field."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.scaling import Scaling
+
+_ROUND_OFF = 1e-12  # of a field's size
+_COUPLED = 1e-4  # of the spread that other fields could give it. A smaller one may be their noise.
+_FADING = 0.7  # of an excused error, in each step
+
+
+class Tolerance:
+    """A share of `rtol` times each field's spread so far, or of `atol + rtol |u|` at each node.
+
+    Attributes
+    ----------
+    allowed
+        For each field, the error that the next step may make. Inner iterations stop by it. It is
+        zero for a field that has no size yet.
+    spreads
+        The largest minus the smallest value of each field so far, or what that is bound to reach.
+    ignored
+        The mask of the unknowns of index 2, whose errors follow from those of the others.
+    """
+
+    def __init__(self, norm: Norm, rtol: float, atol: NDArray | None) -> None:
+        self.rtol, self._atol, self._norm = rtol, atol, norm
+        self.allowed, self.spreads, self._expected, self._excused = np.zeros((4, norm.count))
+        self.ignored: NDArray | None = None
+        self._scaling: Scaling | None = None
+
+    def start(self, u: PETSc.Vec, ignored: NDArray | None, share: float) -> None:
+        """Forget earlier values."""
+        self.ignored, self._bounds = ignored, np.outer([np.inf, -np.inf], np.ones(self._norm.count))
+        self._expected, self._excused = np.zeros((2, self._norm.count))
+        self.observe(u, share)
+
+    @property
+    def is_coupled(self) -> bool:
+        return self._scaling is not None
+
+    def couple(self, scaling: Scaling | None) -> None:
+        """Learn how the fields depend on each other."""
+        self._scaling = scaling
+
+    def expect(self, spreads: NDArray) -> None:
+        """Learn what the data will have made of the spreads when the user next sees u."""
+        self._expected = spreads
+
+    def observe(self, u: PETSc.Vec, share: float) -> None:
+        """Take note of an accepted step, and of the share of the tolerance that the next gets."""
+        self._bounds, self._share = self._widened(u), share
+        self._excused *= _FADING
+        self.spreads, self.allowed = self._spreads(self._bounds), self._allowed(self._bounds)
+        if self._atol is not None:
+            least = self._norm.bounds(abs(u.array_r))[0]
+            self.allowed = np.maximum(self.allowed, share * (self._atol + self.rtol * least))
+
+    def ratios(self, error: NDArray, u: PETSc.Vec, share: float | None = None) -> NDArray:
+        """The error of a step to u over what is allowed, for each field. Collective."""
+        if self._atol is not None:
+            return self._norm.largest(self.at_nodes(error, u, share))
+        if self.ignored is not None:
+            error = np.where(self.ignored, 0, error)
+        return _quotient(self._norm.largest(error), self._allowed(self._widened(u), share))
+
+    def at_nodes(self, error: NDArray, u: PETSc.Vec, share: float | None = None) -> NDArray:
+        """The same for each of this rank's unknowns."""
+        fields = self._norm.fields
+        allowed = self._allowed(self._widened(u), share)[fields]
+        if self._atol is not None:
+            usual = self._atol[fields] + self.rtol * abs(u.array_r)
+            allowed = np.maximum(allowed, (share or self._share) * usual)
+        ratios = _quotient(abs(error), allowed)
+        return ratios if self.ignored is None else np.where(self.ignored, 0, ratios)
+
+    @property
+    def has_spread(self) -> NDArray:
+        """For each field, whether it has moved by more than round-off."""
+        return self._spreads(self._bounds) * self.rtol > self._round_off(self._bounds)
+
+    def excuse(self, error: NDArray, fields: NDArray) -> None:
+        """Allow some fields an error for a few steps, in which they are to outgrow it."""
+        self._excused = np.where(fields, 4 * self._norm.largest(error), self._excused)
+
+    def history(self) -> dict[str, Any]:
+        return {"bounds": self._bounds.tolist(), "excused": self._excused.tolist()}
+
+    def restore(self, history: dict[str, Any], u: PETSc.Vec, share: float) -> None:
+        self._bounds = np.array(history["bounds"])
+        self.observe(u, share)
+        self._excused = np.array(history["excused"])
+
+    def _widened(self, u: PETSc.Vec) -> NDArray:
+        values = u.array_r if self.ignored is None else np.where(self.ignored, 0, u.array_r)
+        low, high = self._norm.bounds(values)
+        return np.array([np.minimum(self._bounds[0], low), np.maximum(self._bounds[1], high)])
+
+    def _spreads(self, bounds: NDArray) -> NDArray:
+        spreads = np.maximum(bounds[1] - bounds[0], self._expected)
+        if self._scaling:
+            spreads = np.maximum(spreads, _COUPLED * self._scaling.scales(spreads))
+        return spreads
+
+    def _round_off(self, bounds: NDArray) -> NDArray:
+        sizes = abs(bounds).max(axis=0)
+        return _ROUND_OFF * (self._scaling.scales(sizes) if self._scaling else sizes)
+
+    def _allowed(self, bounds: NDArray, share: float | None = None) -> NDArray:
+        least = np.maximum(self._round_off(bounds), self._excused)
+        if self._atol is not None:
+            return least
+        return np.maximum(least, (share or self._share) * self.rtol * self._spreads(bounds))
+
+
+def _quotient(errors: NDArray, allowed: NDArray) -> NDArray:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.where(errors == 0, 0, errors / allowed), nan=np.inf, posinf=np.inf)

@@ -1,0 +1,185 @@
+"""The step, and the choice of its order."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.system import System
+from fe_dd.linalg.tolerance import Tolerance
+from fe_dd.methods.bdf.differences import HARMONIC, Differences
+from fe_dd.methods.bdf.errors import ErrorTransport
+from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
+from fe_dd.solvers.implicit import Unsplit
+from fe_dd.solvers.stage import Factored, Stage, StageSolver
+
+_SLACK = 0.1  # the share of a step's allowed error that its solves may leave
+_WORTH_A_CHANGE = 1.25  # how much longer the steps of another order must be
+_LOW_ORDER, _WORTH_TRANSPORT = 3, 48  # after so many steps of no more than that order
+
+
+class BDFScheme(AdaptiveScheme):
+    """With D^j the backward difference of order j, a step of order k solves
+
+        sum over j = 1 ... k of (D^j H(u1) + (M + C(u1)) D^j u1) / j = dt R(u1)
+
+    from the polynomial through the last k + 1 values. Its error is the correction over k + 1. For
+    another dt the polynomial is sampled anew, as by Shampine and Reichelt.
+
+    The first step, and the first after a jump, is three steps of backward Euler. Its estimate
+    leaves u0 out, which may be at odds with the boundary values or the constraints.
+
+    At a low order a cautious estimate costs many steps. Once there have been many, the errors are
+    therefore followed by `ErrorTransport`.
+    """
+
+    def __init__(self, system: System, tolerance: Tolerance, highest: int) -> None:
+        self._system = system = replace(system, options=replace(system.options, slack=_SLACK))
+        self._tolerance, self._highest = tolerance, highest
+        self._solver = StageSolver(system, unsplit := Unsplit(system))
+        # Those of u, and of H if there is one.
+        self._pasts = [Differences(len(system.free)) for _ in range(1 + bool(system.stored))]
+        self._leads = [system.zeros() for _ in self._pasts]
+        self._order, self._spacing, self._even_steps, self._attempts = 0, 0.0, 0, 0
+        self._corrections: list[NDArray] = []
+        self._transport: ErrorTransport | None = None
+        self._factored: Factored | None = None
+        self._low_steps = 0
+        system.stats.block_sizes = unsplit.blocks.sizes.tolist()
+
+    def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
+        self._attempts += 1
+        if self._attempts > 2 and self._order:
+            self._order = 0 if self._attempts > 4 else max(self._order - 1, 1)
+        self._solver.linear.cache.expire()
+        self._factored = None
+        self._u, self._end = u, t + dt
+        if not self._order:
+            return self._start(u, t, dt)
+        order = self._order
+        self._respace(dt)
+        guesses, leads = zip(*(past.predict(order) for past in self._pasts), strict=True)
+        u.array[:], self._leads[0].array[:], stored = guesses[0], leads[0], None
+        if self._system.stored:
+            np.subtract(guesses[1], leads[1], out=(stored := self._leads[1]).array)
+        shift, end = dt / HARMONIC[order], self._end
+        stage = Stage(self._system, u, t, shift, end=end, lead=self._leads[0], stored=stored)
+        self._solver.move(stage, u)
+        self._values = self._state(u, end)
+        self._corrections = [a - b for a, b in zip(self._values, guesses, strict=True)]
+        interpolant = partial(self._interpolate, order, end, dt)
+        error = self._corrections[0] / (order + 1)
+        self._factored = self._solver.factored(stage) if self._transport else None
+        if self._transport and self._factored:
+            local = self._transport.local(self._factored, u, order, self._corrections)
+            return StepResult((), local, order, interpolant, error)
+        return StepResult((), error, order, interpolant)
+
+    def accept(self, ratio: float) -> Outlook:
+        self._attempts, order = 0, self._order
+        if not order:
+            self._order, self._even_steps = 2, 0
+            return Outlook(ratio, 1, may_grow=ratio < 0.01)
+        for past, value, correction in zip(
+            self._pasts, self._values, self._corrections, strict=True
+        ):
+            past.append(order, value, correction)
+        self._even_steps, self._low_steps = (
+            self._even_steps + 1,
+            self._low_steps + (order <= _LOW_ORDER),
+        )
+        outlook = self._choose_order(ratio)
+        if self._transport and self._factored:
+            error = self._transport.accumulated(self._factored, order)
+            outlook = outlook._replace(
+                accumulated=self._tolerance.ratios(error, self._u, 1.0).max()
+            )
+        self._start_transport()
+        return outlook
+
+    def reset(self) -> None:
+        self._order = self._attempts = 0
+
+    def history(self) -> History:
+        history: History = {
+            "steps": [self._order, self._spacing, self._even_steps, self._low_steps]
+        }
+        for name, row in self._rows().items():
+            history[name] = self._system.zeros()
+            history[name].array[:] = row
+        return history
+
+    def restore(self, history: History) -> None:
+        order, self._spacing, *counts = history["steps"]
+        self._order, self._even_steps, self._low_steps = map(int, (order, *counts))
+        self._attempts, self._transport = 0, None
+        self._start_transport()
+        for name, row in self._rows().items():
+            row[:] = history[name].array_r
+
+    @property
+    def _all_pasts(self) -> list[Differences]:
+        return [*self._pasts, self._transport.past] if self._transport else self._pasts
+
+    def _rows(self) -> dict[str, NDArray]:
+        pasts, orders = enumerate(self._all_pasts), range(self._order + 2)
+        return {f"{number} {j}": past.rows[j] for number, past in pasts for j in orders}
+
+    def _start_transport(self) -> None:
+        if not self._transport and self._low_steps >= _WORTH_TRANSPORT:
+            self._transport = ErrorTransport(self._system)
+
+    def _choose_order(self, ratio: float) -> Outlook:
+        """The differences tell the errors of the orders next to this one, after even steps."""
+        order, best = self._order, Outlook(ratio, self._order)
+        if self._even_steps <= order:
+            return best._replace(may_grow=False)
+
+        def of_differences(order: int) -> float:
+            error = self._pasts[0].rows[order + 1]
+            return self._tolerance.ratios(error, self._u).max() / (order + 1)
+
+        filtered = ratio / (of_differences(order) or 1) if self._factored else 1.0
+        for other in (order - 1, order + 1):
+            if 1 <= other <= self._highest:
+                outlook = Outlook(filtered * of_differences(other), other)
+                if outlook.growth > best.growth * (_WORTH_A_CHANGE if best.order == order else 1):
+                    best = outlook
+        if best.order != order:
+            self._order, self._even_steps = best.order, 0
+        return best
+
+    def _start(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
+        self._spacing, states = dt / 3, []
+        for end in (t + dt / 3, t + 2 * dt / 3, t + dt):
+            self._solver.move(Stage(self._system, u, t, dt / 3, end=end), u)
+            states.append([one.copy() for one in self._state(u, end)])
+            t = end
+        for past, *values in zip(self._pasts, *states, strict=True):
+            past.start(*values)
+        # A sudden load gives a pressure an impulse in the first part, which must not last.
+        if (multipliers := self._tolerance.ignored) is not None:
+            self._pasts[0].rows[1:3, multipliers] = 0
+        if self._transport:
+            self._transport.begin_afresh()
+        interpolant = partial(self._interpolate, 2, end, dt / 3)
+        return StepResult((), 1.5 * self._pasts[0].rows[2], 1, interpolant)
+
+    def _state(self, u: PETSc.Vec, t: float) -> list[NDArray]:
+        if not self._system.stored:
+            return [u.array_r]
+        self._system.stored.add_to(stored := self._system.zeros(), 1.0, t, u)
+        return [u.array_r, stored.array_r]
+
+    def _respace(self, dt: float) -> None:
+        if not math.isclose(dt, self._spacing, rel_tol=1e-12):
+            for past in self._all_pasts:
+                past.respace(self._order, dt / self._spacing)
+            self._spacing, self._even_steps = dt, 0
+
+    def _interpolate(self, order: int, end: float, dt: float, t: float, u: PETSc.Vec) -> None:
+        u.array[:] = self._pasts[0].at(order, (t - end) / dt)

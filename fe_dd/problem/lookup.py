@@ -1,0 +1,128 @@
+"""A piecewise polynomial inside a UFL expression, at a cost that does not grow with its pieces."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import gem
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from ufl.classes import Expr
+
+from fe_dd.firedrake_internals import CompiledFunction, gather
+
+_HEAD = 4  # zeros at the start of the data, one for each derivative of a cubic
+
+
+class Frozen(fd.Constant):
+    """A `Constant` that never changes, so that nothing has to watch it."""
+
+
+class Rows(NamedTuple):
+    """How a message names a table and its rows."""
+
+    name: str
+    numbers: NDArray
+
+
+class Pieces:
+    """A polynomial before the first of some points, and one after each.
+
+    A kernel gets them as one `Constant`. Even buckets lead it close to the piece that it needs,
+    and a bisection does the rest.
+
+    Parameters
+    ----------
+    coefficients
+        A row for each piece, in rising powers of the distance from its point.
+    """
+
+    def __init__(self, x: NDArray, coefficients: NDArray, rows: Rows) -> None:
+        self.x, self.rows, self.degree = x, rows, coefficients.shape[1] - 1
+        self._origins, self._coefficients = np.append(x[0], x), coefficients
+        count, density = len(x), len(x) / (x[-1] - x[0])
+        edges = np.arange(count + 1.0)
+        first, last = (np.searchsorted((x - x[0]) * density, edges + gap) for gap in (-0.01, 1.01))
+        self._levels = int((last - first).max()).bit_length()
+        padded = np.append(x, np.full(2**self._levels, np.finfo(float).max))
+        numbers = np.array([x[0], density])
+        parts = [np.zeros(_HEAD), numbers, first, padded, self._origins, *coefficients.T]
+        self._starts = np.cumsum([len(part) for part in parts]).tolist()
+        self.data = Frozen(np.concatenate(parts))
+        self.signature = "pieces", count, self._levels, self.degree
+
+    def __call__(self, at: NDArray, derivative: int = 0) -> NDArray:
+        piece = np.searchsorted(self.x, at, side="right")
+        gap = at - self._origins[piece]
+        return self._horner(lambda power: self._coefficients[piece, power], gap, derivative)
+
+    def compiled(self, at: gem.Node, data: gem.Node, derivative: int) -> gem.Node:
+        """The same in TSFC's language, where a position is a floating-point number."""
+        numbers, buckets, points, origins, *powers = self._starts
+
+        def entry(start: int, position: Any = 0) -> gem.Node:
+            return gather(data, gem.Literal(float(start)) + position)
+
+        bucket = (at - entry(numbers)) * entry(numbers + 1)
+        limits = gem.Literal(0.0), gem.Literal(float(len(self.x)))
+        piece = entry(buckets, gem.MinValue(gem.MaxValue(bucket, limits[0]), limits[1]))
+        for stride in (2**level for level in reversed(range(self._levels))):
+            is_beyond = gem.Comparison(">=", at, entry(points + stride - 1, piece))
+            piece += gem.Conditional(is_beyond, gem.Literal(float(stride)), gem.Literal(0.0))
+        gap = at - entry(origins, piece)
+        return self._horner(lambda power: entry(powers[power], piece), gap, derivative)
+
+    def _horner(self, coefficient: Callable[[int], Any], gap: Any, derivative: int) -> Any:
+        value = coefficient(self.degree) * float(math.perm(self.degree, derivative))
+        for power in reversed(range(derivative, self.degree)):
+            value = value * gap + coefficient(power) * float(math.perm(power, derivative))
+        return value
+
+
+class Lookup(CompiledFunction):
+    """`Pieces`, or a derivative of them, at an argument.
+
+    Its operand is the argument plus one of the zeros of the data. That hands the data to the
+    kernel, and lets UFL tell tables and derivatives apart without a new type of node.
+    """
+
+    __slots__ = ("order", "pieces")
+
+    def __init__(self, pieces: Pieces, order: int, operand: Expr) -> None:
+        super().__init__(operand)
+        self.pieces, self.order = pieces, order
+
+    @classmethod
+    def of(cls, pieces: Pieces, argument: Expr, order: int = 0) -> Expr:
+        if order > pieces.degree:
+            return ufl.zero()
+        return cls(pieces, order, argument + pieces.data[order])
+
+    @property
+    def argument(self) -> Expr:
+        return self.ufl_operands[0]
+
+    @property
+    def data(self) -> fd.Constant:
+        return self.pieces.data
+
+    @property
+    def signature(self) -> tuple:
+        return self.pieces.signature
+
+    def with_operand(self, operand: Expr) -> "Lookup":
+        return Lookup(self.pieces, self.order, operand)
+
+    def derivative(self) -> Expr:
+        return Lookup.of(self.pieces, self.argument, self.order + 1)
+
+    def values(self, at: NDArray) -> NDArray:
+        return self.pieces(at, self.order)
+
+    def evaluate(self, *where: Any) -> float:
+        return float(self.values(self.ufl_operands[0].evaluate(*where)))
+
+    def compiled(self, operand: gem.Node, data: gem.Node) -> gem.Node:
+        return self.pieces.compiled(operand, data, self.order)

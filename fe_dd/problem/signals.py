@@ -1,0 +1,114 @@
+"""The parts of a problem's expressions that depend on the time alone."""
+
+from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+import ufl
+from ufl import classes as node
+from ufl.algorithms import expand_indices
+from ufl.algorithms.traversal import iter_expressions
+from ufl.classes import Expr, Form
+from ufl.corealg.traversal import unique_post_traversal
+
+from fe_dd.problem.lookup import Lookup
+from fe_dd.problem.symbolic import is_uniform, parts_of, terminals
+
+_COMPARISON = node.LT | node.LE | node.GT | node.GE
+_PAIRED = _COMPARISON | node.MinValue | node.MaxValue
+_NONLINEAR = node.MathFunction | node.Power | node.Division | node.Abs | node.Atan2 | Lookup
+
+
+class TimeDependence:
+    """What some forms and expressions do with the time.
+
+    Attributes
+    ----------
+    signals
+        The largest scalar subexpressions in the time alone, and zero while a `conditional` does
+        not use them.
+    moving
+        The arguments of nonlinear functions of both place and time, taken at one place.
+    """
+
+    def __init__(self, items: Iterable[Expr | Form], clock: Expr, place: Sequence[float]) -> None:
+        wholes = [whole for item in items for whole in iter_expressions(item)]
+        self._clock, self._place = clock, fd.Constant(place)
+        self._timed, self._spatial, self._unknown = {clock}, set[Expr](), set[Expr]()
+        for whole in wholes:
+            self._classify(whole)
+        self._signals, self._moving = dict[Expr, None](), dict[Expr, None]()
+        self._seen: set[tuple[Expr, Expr | None, bool]] = set()
+        for whole in wholes:
+            self._visit(whole, None, False)
+        self.signals, self.moving = (
+            [one for one in map(expand_indices, found) if one is not clock]
+            for found in (self._signals, self._moving)
+        )
+
+    def _classify(self, whole: Expr) -> None:
+        for part in unique_post_traversal(whole):
+            for kind in (self._timed, self._spatial, self._unknown):
+                if kind.intersection(part.ufl_operands):
+                    kind.add(part)
+            if isinstance(part, node.FormArgument | node.GeometricQuantity | node.Derivative):
+                if not is_uniform(part):
+                    self._spatial.add(part)
+                if not (is_uniform(part) or isinstance(part, node.SpatialCoordinate)):
+                    self._unknown.add(part)
+
+    def _visit(self, part: Expr, guard: Expr | None, is_argument: bool) -> None:
+        if part not in self._timed or (part, guard, is_argument) in self._seen:
+            return
+        self._seen.add((part, guard, is_argument))
+        is_test, operands = isinstance(part, node.Condition), part.ufl_operands
+        is_scalar = is_test or not (part.ufl_shape or part.ufl_free_indices)
+        if is_scalar and part not in self._spatial:
+            value = ufl.conditional(part, 1, 0) if is_test else part
+            self._signals[value if guard is None else ufl.conditional(guard, value, 0)] = None
+            if is_argument and not is_test:
+                self._moving[part] = None
+            return
+        if is_scalar and part not in self._unknown:
+            if isinstance(part, _PAIRED):
+                self._add_moving(operands[0] - operands[1])
+            elif is_argument and not is_test:
+                self._add_moving(part)
+        guards = [guard] * len(operands)
+        if isinstance(part, node.Conditional) and operands[0] not in self._spatial:
+            tests = operands[0], ufl.Not(operands[0])
+            guards[1:] = (test if guard is None else ufl.And(guard, test) for test in tests)
+        is_argument = (is_argument and part in self._unknown) or isinstance(part, _NONLINEAR)
+        for number, (operand, own) in enumerate(zip(operands, guards, strict=True)):
+            is_numerator = isinstance(part, node.Division) and number == 0
+            self._visit(operand, own, is_argument and not is_numerator)
+
+    def _add_moving(self, part: Expr) -> None:
+        places = {one: self._place for one in parts_of(part, node.SpatialCoordinate)}
+        self._moving[ufl.replace(part, places)] = None
+
+
+def comparisons(signals: Iterable[Expr], clock: Expr) -> list[Expr]:
+    """The conditions at whose change a signal may have a jump or a kink."""
+    tests = []
+    for part in _timed_parts(signals, clock, _PAIRED | node.Abs):
+        first, second = (*part.ufl_operands, 0)[:2]
+        tests.append(part if isinstance(part, _COMPARISON) else ufl.lt(first, second))
+    return list(dict.fromkeys(tests))
+
+
+def arguments(signals: Iterable[Expr], clock: Expr) -> list[Expr]:
+    """What goes into nonlinear functions. A pulse lies where one of these is nearest to zero."""
+    found: list[Expr] = []
+    for part in _timed_parts(signals, clock, _PAIRED | _NONLINEAR):
+        operands = part.ufl_operands
+        found += [operands[0] - operands[1]] if isinstance(part, _PAIRED) else operands
+    return [one for one in dict.fromkeys(found) if clock in terminals(one)]
+
+
+def lookups(signals: Iterable[Expr], clock: Expr) -> list[Lookup]:
+    return _timed_parts(signals, clock, Lookup)
+
+
+def _timed_parts(signals: Iterable[Expr], clock: Expr, kind: object) -> list:
+    parts = dict.fromkeys(part for signal in signals for part in parts_of(signal, kind))
+    return [part for part in parts if clock in terminals(part)]

@@ -1,0 +1,197 @@
+"""Finds two columns in a CSV file, as spreadsheets and loggers save it."""
+
+import csv
+import io
+import os
+import re
+import unicodedata
+from datetime import datetime
+from numbers import Integral
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from charset_normalizer import from_bytes
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import warn
+from fe_dd.problem.lookup import Rows
+from fe_dd.problem.table_cells import Column, is_date, is_number, to_numbers, to_seconds
+
+_SEPARATORS = "\t;|, "
+_LEGACY = ["cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "big5"]
+_MOST_UNIT_ROWS = 3
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
+
+
+class _Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+    def cell(self, place: int) -> str:
+        return self.cells[place] if place < len(self.cells) else ""
+
+
+def read_columns(
+    path: str | os.PathLike[str],
+    x: str | int,
+    y: str | int,
+    origin: datetime | str | None,
+    dayfirst: bool | None,
+    decimal: str | None,
+) -> tuple[NDArray, NDArray, Rows]:
+    """Their values, and the lines that those are on."""
+    for column in (x, y):
+        is_count = isinstance(column, Integral) and not isinstance(column, bool) and column >= 0
+        if not (is_count or isinstance(column, str)):
+            raise FeDDError(f"A column is given by its name or its number from 0, not {column!r}.")
+    name, text = str(path), _text(path, [one for one in (x, y) if isinstance(one, str)])
+    rows, separator = _rows(text)
+    places, data = _find_data(name, rows, x, y)
+    lines = np.array([row.number for row in data], int)
+    first, second = (Column(name, [row.cell(at) for row in data], lines) for at in places)
+    first.require_complete()
+    second.require_complete()
+    others = [cell for row in data[:200] for cell in row.cells]
+    if is_number(first.cells[0]):
+        points = to_numbers(first, others, decimal, separator)
+    else:
+        points = to_seconds(first, origin, dayfirst)
+    _warn_of_missing_rows(name, points, lines)
+    return points, to_numbers(second, others, decimal, separator), Rows(name, lines)
+
+
+def _text(path: str | os.PathLike[str], names: list[str]) -> str:
+    try:
+        content = Path(path).expanduser().read_bytes()
+    except (OSError, TypeError) as error:
+        raise FeDDError(f"Cannot read the table {path}: {error}.") from None
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise FeDDError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+    if b"\0" in content[:1000].rstrip(b"\0"):
+        wide = from_bytes(content, cp_isolation=["utf_16", "utf_16_le", "utf_16_be", "utf_32"])
+        if (best := wide.best()) is None:
+            raise FeDDError(f"{path} is not a text file.")
+        return str(best)
+    # The numbers are the same in every code page, so the right one is that which has the names.
+    texts = []
+    for encoding in ("utf-8", *_LEGACY, "latin-1"):
+        try:
+            texts.append(content.decode(encoding))
+        except UnicodeError:
+            continue
+        if all(_plain(name) in _plain(texts[-1][:100_000]) for name in names):
+            return texts[-1]
+    return texts[0]
+
+
+def _rows(text: str) -> tuple[list[_Row], str]:
+    """Those that are not empty, by the first separator that most lines with a digit have."""
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    sample = [re.sub('"[^"]*"', "0", line).strip(" ") for line in text[-20_000:].splitlines()]
+    sample = [line for line in sample if re.search(r"\d", line) and not line.startswith("#")]
+    shares = {one: np.mean([one in line for line in sample] or 0) for one in _SEPARATORS}
+    separator = next((one for one in _SEPARATORS if shares[one] > 0.5), max(shares, key=shares.get))  # type: ignore[arg-type]
+    if separator == "," and all(re.fullmatch(r"\S+( +\S+,\d+)+", line) for line in sample[-3:]):
+        is_spaced = not any(re.search(r", |:\d\d,|^[^,]*:", line) for line in sample[-3:])
+        separator = " " if is_spaced else separator
+    lines = (line.lstrip(" ") for line in io.StringIO(text, newline=None))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise FeDDError(f"Row {reader.line_num} of the table is no CSV: {error}.") from None
+    return [row for row in rows if any(row.cells)], separator
+
+
+def _find_data(
+    name: str, rows: list[_Row], x: str | int, y: str | int
+) -> tuple[list[int], list[_Row]]:
+    """The places of the two columns, and the rows below the header and its units."""
+    if isinstance(x, str) or isinstance(y, str):
+        start, places = _find_header(name, rows, x, y)
+    else:
+        places = [x, y]
+        start = _find_unnamed_header(name, rows, places)
+    header = rows[start].cells if start >= 0 else []
+    data = [
+        row for row in rows[start + 1 :] if not row.cells[0].startswith("#") or _has(row, places)
+    ]
+    for _ in range(_MOST_UNIT_ROWS):
+        if data and not _has_value(data[0].cell(places[0])) and not _has(data[0], places[1:]):
+            del data[0]
+    # Loggers repeat their header when they start again.
+    data = [row for row in data if row.cells != header]
+    if not data:
+        raise FeDDError(f"{name} has no rows below its header.")
+    for row in data if header else ():
+        if any(row.cells[len(header) :]) and is_number(row.cells[len(header)]):
+            raise FeDDError(
+                f"Row {row.number} of {name} has more cells than the header has names. If it has "
+                "decimal commas, save it with semicolons between the cells."
+            )
+    return places, data
+
+
+def _find_header(name: str, rows: list[_Row], *columns: str | int) -> tuple[int, list[int]]:
+    for index, row in enumerate(rows[:1000]):
+        found = [_matches(row.cells, one) if isinstance(one, str) else [one] for one in columns]
+        if all(found) and max(map(max, found)) < len(row.cells):
+            for column, places in zip(columns, found, strict=True):
+                if len(places) > 1:
+                    raise FeDDError(
+                        f"Row {row.number} of {name} has {len(places)} columns called {column!r}. "
+                        f"Give the one that you mean by its number: {places}."
+                    )
+            return index, [places[0] for places in found]
+    texts = [row.cells for row in rows[:50] if not any(map(_has_value, row.cells))]
+    wanted = " and ".join(repr(one) for one in columns if isinstance(one, str))
+    known = f"Its header has {max(texts, key=len)}." if texts else "Give the columns by number."
+    raise FeDDError(f"{name} has no header with {wanted}. {known}")
+
+
+def _find_unnamed_header(name: str, rows: list[_Row], places: list[int]) -> int:
+    """The last row of text above the numbers, or -1."""
+    first = next((index for index, row in enumerate(rows) if _has(row, places)), None)
+    if first is None:
+        raise FeDDError(f"No row of {name} has values in columns {places}, counted from 0.")
+    while first and len(rows[first - 1].cells) > 1 and _has_value(rows[first - 1].cell(places[0])):
+        first -= 1
+    if first and len(rows[first - 1].cells) < len(rows[first].cells):
+        rows[first - 1].cells.extend(["title"] * len(rows[first].cells))
+    return first - 1
+
+
+def _matches(cells: list[str], wanted: str) -> list[int]:
+    """By the exact name, or else without regard to case, or else without a unit in brackets."""
+    names, plain = [cell.lstrip("#%' ") for cell in cells], _plain(wanted)
+    exact = [place for place, cell in enumerate(cells) if cell == wanted]
+    loose = [place for place, cell in enumerate(names) if _plain(cell) == plain]
+    bare = [place for place, cell in enumerate(names) if _plain(_UNIT.sub("", cell)) == plain]
+    return exact or loose or bare
+
+
+def _plain(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split())
+
+
+def _has_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def _has(row: _Row, places: list[int]) -> bool:
+    return all(_has_value(row.cell(place)) for place in places)
+
+
+def _warn_of_missing_rows(name: str, points: NDArray, lines: NDArray) -> None:
+    """Only a table that is otherwise evenly spaced can be seen to lack any."""
+    steps = np.diff(points)
+    if len(steps) < 10 or not (steps > 0).all():
+        return
+    usual, longest = np.median(steps), steps.argmax()
+    if np.isclose(steps, usual, 0.01, 0).mean() >= 0.9 and steps[longest] > 2.5 * usual:
+        warn(
+            f"There is a gap before row {lines[longest + 1]} of {name}: x goes on by "
+            f"{steps[longest]:g}, and elsewhere by {usual:g}. The table interpolates across it."
+        )

@@ -1,0 +1,126 @@
+"""An error estimate and an interpolant for any scheme."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
+from fe_dd.stepping.built import Built
+
+_PATIENCE = 3  # steps of one length, before new factors for a longer one
+
+
+class Doubling(AdaptiveScheme):
+    """Takes each step whole and in two halves, and goes on from the halves.
+
+    Their whole difference counts as the error. That holds at any order, also where stiffness or a
+    splitting has lowered it. Each length has a scheme of its own, which keeps its factors.
+    The interpolant is the polynomial through the values of this step and the last.
+    """
+
+    def __init__(self, whole: Built) -> None:
+        self._whole, self._system = whole, whole.system
+        self._halves = Built(whole.system, whole.method, whole.decomposition, whole.dt / 2)
+        scheme = self._halves.scheme
+        self.spaces, self.lacks_multipliers = scheme.spaces, scheme.lacks_multipliers
+        self._once, self._even_steps, self._order = whole.system.zeros(), 0, scheme.order or 2
+        self._points: list[tuple[float, NDArray]] = []
+        self._before: History | None = None
+
+    @property
+    def fields(self) -> Sequence[fd.Function]:  # type: ignore[override]
+        return self._halves.scheme.fields
+
+    def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
+        self._prepare(dt)
+        whole, halves, once = self._whole.scheme, self._halves.scheme, u.copy(self._once)
+        points = self._points[-3:] or [(t, u.array_r.copy())]
+        for scheme in (whole, halves):
+            scheme.look_ahead(t + dt)
+        whole.step(once, t, dt)
+        whole.complete(once, t + dt)
+        for start, end in ((t, t + dt / 2), (t + dt / 2, t + dt)):
+            halves.step(u, start, dt / 2)
+            halves.complete(u, end)
+            points.append((end, u.array_r.copy()))
+        self._attempted, probe = points, t + dt / 4
+        missed = _polynomial(points, probe) - _polynomial(_without_farthest(points), probe)
+        interpolant = partial(_interpolate, points)
+        return StepResult((), u.array_r - once.array_r, self._order, interpolant, missed)
+
+    def accept(self, ratio: float) -> Outlook:
+        self._before, self._even_steps = None, self._even_steps + 1
+        # The first value may be at odds with the boundary values or the constraints.
+        self._points = self._attempted[-3:] if self._points else self._attempted[-2:]
+        outlook = Outlook(ratio, self._order, least=2.0, most=4.0)
+        return outlook._replace(may_grow=self._even_steps >= _PATIENCE or outlook.growth >= 4)
+
+    def reset(self) -> None:
+        self._points, self._before = [], None
+        for built in (self._whole, self._halves):
+            built.scheme.reset()
+
+    def history(self) -> History:
+        points = {}
+        for number, (t, values) in enumerate(self._points):
+            points[str(number)] = {"t": t, "u": self._system.zeros()}
+            points[str(number)]["u"].array[:] = values
+        self._rewind()
+        steps = [self._halves.dt, self._even_steps]
+        return {"halves": self._halves.scheme.history(), "points": points, "steps": steps}
+
+    def restore(self, history: History) -> None:
+        self.reset()
+        dt, self._even_steps = history["steps"]
+        self._halves.change_dt(dt, carries_on=False)
+        self._whole.change_dt(2 * dt, carries_on=False)
+        self._halves.scheme.restore(history["halves"])
+        self._points = [(one["t"], one["u"].array_r.copy()) for one in history["points"].values()]
+
+    def _prepare(self, dt: float) -> None:
+        """Undo an attempt that was not accepted, and give both schemes the same past."""
+        self._rewind()
+        if dt != self._whole.dt:
+            self._even_steps = 0
+        self._whole.change_dt(dt, carries_on=False)
+        self._halves.change_dt(dt / 2)
+        history = self._halves.scheme.history()
+        self._before = _copied(history)
+        self._whole.scheme.carry_on(_copied(history), 2.0)
+
+    def _rewind(self) -> None:
+        if self._before is not None:
+            history, self._before = self._before, None
+            self._halves.scheme.restore(history)
+
+
+def _copied(value: Any) -> Any:
+    """A scheme may hand out the very vectors that it goes on to change."""
+    if isinstance(value, dict):
+        return {name: _copied(one) for name, one in value.items()}
+    if isinstance(value, fd.Function):
+        return value.copy(deepcopy=True)
+    return value.copy() if isinstance(value, PETSc.Vec | list | np.ndarray) else value
+
+
+def _without_farthest(points: list[tuple[float, NDArray]]) -> list[tuple[float, NDArray]]:
+    return points[1:] if len(points) > 3 else points[:-1]
+
+
+def _polynomial(points: list[tuple[float, NDArray]], t: float) -> NDArray:
+    """Lagrange's, as a change to the last value so that an offset adds no round-off."""
+    times, last = np.array([at for at, _ in points]), points[-1][1]
+    total = last.copy()
+    for number, (at, values) in enumerate(points[:-1]):
+        others = np.delete(times, number)
+        total += np.prod((t - others) / (at - others)) * (values - last)
+    return total
+
+
+def _interpolate(points: list[tuple[float, NDArray]], t: float, u: PETSc.Vec) -> None:
+    u.array[:] = _polynomial(points, t)

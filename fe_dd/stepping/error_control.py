@@ -1,0 +1,273 @@
+"""Steps that are chosen to meet a tolerance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.arguments import positive
+from fe_dd.discrete.signals import between
+from fe_dd.errors import NOT_FINITE, MethodError, SingularError, StepError
+from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
+from fe_dd.solvers.constraints import Constraints
+from fe_dd.stepping.accumulation import Accumulation
+from fe_dd.stepping.advance import Advance
+from fe_dd.stepping.built import Built
+from fe_dd.stepping.collapse import Progress, collapse, time_scale
+from fe_dd.stepping.controller import Controller, Goal, failing_from
+from fe_dd.stepping.doubling import Doubling
+from fe_dd.stepping.forecast import Forecast, slack
+from fe_dd.stepping.step_length import StepLength, towards
+
+_FIRST = 1e-4  # of the time until the user sees u
+_EXACT_STEPS = 20, 200  # in a run of a scheme that is exact in time, without and with events
+_OPEN_ENDED = 64  # steps that are looked ahead if there is no end
+
+
+class _Step(NamedTuple):
+    """The scheme is given `start` and `length`, which keep clear of a jump at either end."""
+
+    start: float
+    length: float
+    end: float
+
+
+class ErrorControl(Controller):
+    """Accepts a step if its error is within its share of the tolerance, and chooses the next.
+
+    A step may pass times that the user wants to see. The present then lags behind its end.
+    """
+
+    def __init__(self, built: Built) -> None:
+        self._system, self.method = (system := built.system), built.method
+        assert system.options.accuracy
+        self._tolerance, scheme = system.options.accuracy, built.scheme
+        self._scheme = scheme if isinstance(scheme, AdaptiveScheme) else Doubling(built)
+        self._advance = Advance(system, self._scheme)
+        self._multipliers = Constraints(system, system.start).multipliers
+        self._last, self._trial, self._inside = (system.zeros() for _ in range(3))
+        self.u, self.t, self._end, self._longest = self._last, math.nan, math.nan, math.inf
+        self._length, self._taken = StepLength(), built.dt
+
+    @property
+    def scheme(self) -> AdaptiveScheme:
+        return self._scheme
+
+    @property
+    def dt(self) -> float:
+        return min(self._taken if math.isnan(self._length.dt) else self._length.dt, self._longest)
+
+    @property
+    def is_between_steps(self) -> bool:
+        return self.t == self._end
+
+    def start(self, u: PETSc.Vec, t: float) -> None:
+        if t != self.t:
+            self._length, self._accumulation = StepLength(), Accumulation(self._system)
+            self._origin, self._first_length = t, math.nan
+            self._tolerance.couple(None)
+        self.u, self.t, self._end = u.copy(self._last), t, t
+        self._forecast: Forecast | None = None
+        self._advance.start(self.u, t)
+        self._tolerance.start(self.u, self._multipliers, self._accumulation.share)
+        self._begin_afresh()
+
+    def take_up_changes(self, dt: float | None, is_new: bool) -> None:
+        self._longest = math.inf if dt is None else positive("dt", dt)
+        if self._edits != self._system.edits:
+            self.end_step()
+        self._advance.take_up_changes(self.u, self.t)
+
+    def slack(self, t: float) -> float:
+        return 4 * slack(t) if math.isfinite(t) else 0.0
+
+    def advance(self, goal: Goal) -> None:
+        if self.is_between_steps:
+            with failing_from(self.t), self._system.phases("step"):
+                self._step(goal)
+        is_due = goal.horizon - self._end <= self.slack(goal.horizon)
+        self.revisit(goal.horizon if is_due else self._end)
+
+    def revisit(self, t: float) -> None:
+        if self._end - t <= self.slack(t):
+            self.u, self.t, self._end = self._last, t, t
+            return
+        boundary = self._system.boundary
+        self._interpolant(t, self._inside)
+        self._inside.array[boundary.dofs] = boundary.values(t)
+        self.u, self.t = self._inside, t
+
+    def end_step(self) -> None:
+        if not self.is_between_steps:
+            self.u, self._end = self.u.copy(self._last), self.t
+            self._begin_afresh()
+
+    def complete(self) -> None:
+        self._advance.complete(self._scheme, self.u, self.t, self._taken)
+
+    def history(self) -> History:
+        control = {
+            "length": self._length.history(),
+            "accumulation": self._accumulation.history(),
+            "tolerance": self._tolerance.history(),
+            "steps": [self._origin, self._first_length, self._taken],
+            "flags": [self._is_fresh or self._edits != self._system.edits, self._interpolates],
+            "scheme": self._scheme.history(),
+        }
+        advance = self._advance.history(self.u, self.t)
+        return {"timeline": {"t": self.t}, "advance": advance, "control": control}
+
+    def restore(self, saved: History) -> None:
+        self.t = math.nan
+        self.start(saved["u"], saved["timeline"]["t"])
+        self._advance.restore(saved.get("advance", {}), self.u, self.t)
+        if control := saved.get("control"):
+            self._length.restore(control["length"])
+            self._accumulation.restore(control["accumulation"])
+            self._tolerance.restore(control["tolerance"], self.u, self._accumulation.share)
+            self._origin, self._first_length, self._taken = control["steps"]
+            self._is_fresh, self._interpolates = control["flags"]
+            if not self._is_fresh:
+                self._scheme.restore(control["scheme"])
+
+    def _begin_afresh(self) -> None:
+        self._scheme.reset()
+        self._is_fresh, self._interpolates, self._edits = True, False, self._system.edits
+        self._progress = Progress(self.t)
+
+    def _step(self, goal: Goal) -> None:
+        """Take one, as often as it has to be."""
+        span, start = self._prepare(goal)
+        shortest, before = max(10 * slack(self.t), 1e-25 * span), math.nan
+        while True:
+            step = self._plan(goal, start, shortest)
+            inside = between(goal.times, self.t, step.end - self.slack(step.end))
+            is_shortest = step.length <= 2 * shortest
+            try:
+                result, ratios = self._attempt(step, inside, goal.has_events)
+            except (MethodError, SingularError):
+                raise
+            except StepError as error:
+                if is_shortest:
+                    raise collapse(self._system, self.u, step.end, step.length, error) from None
+                self._length.fail(step.length)
+            else:
+                ratio = ratios.max()
+                if ratio > 1 and self._is_excused(step, ratios, before, span, is_shortest):
+                    self._tolerance.excuse(result.error, ratios > 1)
+                    ratio, self._interpolates = 0.25, False
+                if ratio <= 1 and (self._interpolates or not len(inside)):
+                    self._accept(step, result, ratio, span)
+                    return
+                if is_shortest:
+                    raise self._collapse(step, result)
+                if ratio > 1:
+                    self._length.reject(step.length, Outlook(ratio, result.order), self._is_fresh)
+                before = ratio
+            self._system.stats.rejected += 1
+
+    def _prepare(self, goal: Goal) -> tuple[float, float]:
+        """Returns the time until the user sees u, and the start of the step after any jump."""
+        system, t, length = self._system, self.t, self._length
+        is_open = math.isinf(goal.end)
+        if self._scheme.follows_data:
+            whole = self._longest * _EXACT_STEPS[0] if is_open else goal.end - self._origin
+            whole = whole if math.isfinite(whole) else max(t - self._origin, time_scale(system))
+            length.propose(whole / _EXACT_STEPS[goal.has_events])
+        elif math.isnan(length.dt):
+            first = time_scale(system) if is_open else _FIRST * (goal.horizon - t)
+            length.dt = min(first, self._longest)
+        span = max(t - self._origin, self.dt / _FIRST) if is_open else goal.horizon - t
+        self._look_ahead(goal, span)
+        has_jump = bool(self._forecast and self._forecast.has_jump(t, self.dt))
+        start = t + (2 * slack(t) + 1e-15 * self.dt) * has_jump
+        self._advance.make_up(self._scheme, self._last, start, self.dt)
+        if self._edits != system.edits or (has_jump and not self._scheme.follows_data):
+            self._begin_afresh()
+        if self._is_fresh and not self._scheme.follows_data:
+            length.dt = float(np.fmin(length.dt, 4 * self._first_length))
+        return span, start
+
+    def _look_ahead(self, goal: Goal, span: float) -> None:
+        system, tolerance, t, old = self._system, self._tolerance, self.t, self._forecast
+        if system.norm.count > 1 and not tolerance.is_coupled:
+            tolerance.couple(system.scaling(t, span))
+        if not (signals := system.jumps.signals):
+            self._forecast = None
+            return
+        is_open = math.isinf(goal.end)
+        reaches = old and (t + self.dt <= old.end if is_open else old.end == goal.end)
+        if not (old and reaches and old.version == signals.version):
+            end = t + _OPEN_ENDED * max(self.dt, t - self._origin) if is_open else goal.end
+            self._forecast = Forecast(system, t, end, tolerance.rtol)
+            if not (self._scheme.follows_data or tolerance.has_spread.all()):
+                self._forecast.estimate_responses(self.u, t)
+        assert self._forecast
+        tolerance.expect(self._forecast.spreads(goal.horizon))
+
+    def _plan(self, goal: Goal, start: float, shortest: float) -> _Step:
+        t, dt, forecast = self.t, max(self.dt, shortest), self._forecast
+        stop = goal.end if self._interpolates else goal.horizon
+        if forecast:
+            found = forecast.next_stop(t, t + 3.1 * dt, dt, self._scheme.follows_data)
+            stop = found if found < stop - 4 * slack(found) else stop
+        end = towards(t, dt, stop, may_stretch=1.05 * dt <= self._longest)
+        if forecast and not self._scheme.follows_data:
+            end = forecast.resolved(t, end, goal.horizon, shortest)
+        last = end - 2 * slack(end) if forecast and forecast.has_jump(end, end - t) else end
+        # Round-off must not cost a factorisation.
+        if abs(last - start - self._taken) <= 1e-11 * self._taken + 3 * slack(end):
+            if last == end:
+                return _Step(start, self._taken, end)
+            if start == t:
+                return _Step(last - self._taken, self._taken, end)
+        return _Step(start, last - start, end)
+
+    def _attempt(self, step: _Step, inside: NDArray, is_dense: bool) -> tuple[StepResult, NDArray]:
+        """Its result, and the error over what is allowed in each field."""
+        u = self._last.copy(self._trial)
+        result = self._scheme.attempt(u, step.start, step.length, inside.tolist())
+        if not math.isfinite(u.norm()):
+            raise StepError(NOT_FINITE)
+        ratios, missed = self._tolerance.ratios(result.error, u), result.interpolation_error
+        of_interpolant = 0 * ratios if missed is None else self._tolerance.ratios(missed, u, 1.0)
+        if is_dense and not self._is_fresh:
+            ratios = np.maximum(ratios, of_interpolant)
+        if ratios.max() <= 1:
+            self._interpolates = bool(of_interpolant.max() <= 1)
+        return result, ratios
+
+    def _is_excused(
+        self, step: _Step, ratios: NDArray, before: float, span: float, is_shortest: bool
+    ) -> bool:
+        """Whether no shorter step would help.
+
+        A field that grows from nothing, as t ** 2 does, has the same relative error at any dt. What
+        follows a jump may be too fast for the digits of t.
+        """
+        is_tiny = is_shortest or step.length <= _FIRST * self._tolerance.rtol * span
+        is_level = not self._is_fresh or 0.8 < ratios.max() / before < 1.25
+        is_new = not self._tolerance.has_spread[ratios > 1].any()
+        return (is_tiny and is_level and is_new) or (is_shortest and self._is_fresh)
+
+    def _accept(self, step: _Step, result: StepResult, ratio: float, span: float) -> None:
+        tolerance, before, u = self._tolerance, self._last, self._trial
+        if self._progress.has_stalled(step.end, span):
+            raise self._collapse(step, result)
+        self._length.accept(step.length, outlook := self._scheme.accept(ratio))
+        self._accumulation.measure(outlook.accumulated)
+        self._advance.note_step(before, u, step.length)
+        end = step.start + step.length
+        self._accumulation.add(before, u, end, step.length, ratio, tolerance.spreads)
+        tolerance.observe(u, self._accumulation.share)
+        if self._is_fresh and ratio > 1e-3:
+            self._first_length = step.length
+        self._last, self._trial, self._interpolant = u, before, result.interpolant
+        self._end, self._taken, self._is_fresh = step.end, step.length, False
+        self._system.stats.steps += 1
+
+    def _collapse(self, step: _Step, result: StepResult) -> StepError:
+        ratios = self._tolerance.at_nodes(result.error, self._trial)
+        return collapse(self._system, self.u, step.end, step.length, ratios)

@@ -1,0 +1,102 @@
+"""What the data of a run have in store, and how far a step may go in view of that."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.segments import cuts, fitted
+from fe_dd.discrete.signals import between
+from fe_dd.discrete.system import System
+
+_SAMPLES = 32  # in a step
+_UNSEEN = 1e-9  # of its range in the whole run, below which a signal has not begun
+_MOST_PEAKS = 4
+_CAUTION = 0.01  # on the estimated response to a load
+
+
+class Forecast:
+    """The signals from a time to the end of a run."""
+
+    def __init__(self, system: System, t: float, end: float, rtol: float) -> None:
+        self._system, self._signals, self._rtol = system, system.jumps.signals, min(rtol, 1e-3)
+        self._window = window = self._signals.scan(t, end)
+        self.end, self.version = end, self._signals.version
+        values = np.where(np.isfinite(window.values), window.values, 0)
+        self._excursions = abs(values - values[:, :1])
+        self._ranges = np.maximum.accumulate(self._excursions, axis=1)
+        even = np.searchsorted(window.times, t + (end - t) * np.linspace(0, 1, 200, endpoint=False))
+        usual = values[:, even]
+        # A tall, short pulse must not hide a long, low one that brings as much.
+        deviations = abs(usual - np.median(usual, axis=1, keepdims=True)).mean(axis=1)
+        self._typical = np.maximum(deviations, 1e-4 * self._ranges[:, -1])
+        self._responses = np.zeros((len(values), system.norm.count))
+
+    def next_stop(self, t: float, end: float, dt: float, follows_data: bool) -> float:
+        """The first time up to `end` that a step should land on, or infinity.
+
+        The rows of a table count only if they are as far apart as the steps.
+        """
+        window, start = self._signals.near(t, t + dt), t + slack(t)
+        stops = [between(window.switches, start, end)[:1]]
+        if not follows_data:
+            rows = between(window.rows, start, end)
+            stops += [between(window.visits, t + 1e-3 * dt, end)[:1], rows[: int(len(rows) <= 2)]]
+        return float(np.concatenate(stops).min(initial=np.inf))
+
+    def resolved(self, t: float, end: float, horizon: float, shortest: float) -> float:
+        """The end of a step, or an earlier one up to which the signals are close to polynomials."""
+        allowed = self._rtol * np.minimum(self._typical, self._ranges_until(horizon))
+        while end - t > 2 * shortest:
+            window, step = self._signals.near(t, end), (np.array([t]), np.array([end - t]))
+            _, misses, sizes = fitted(self._signals, *step, window, _SAMPLES)
+            round_off = 1e-13 * sizes[:, 0] * (1 + abs(t) / (end - t))
+            if not (misses[:, 0] > allowed + round_off).any():
+                break
+            end = float(cuts(*step, window)[0])
+        return end
+
+    def has_jump(self, t: float, dt: float) -> bool:
+        window = self._signals.near(t, t + dt)
+        return bool(len(self._signals.jumps(t - slack(t), t + slack(t) + 1e-16 * dt, window)))
+
+    def estimate_responses(self, u: PETSc.Vec, t: float) -> None:
+        """How far the peak of each signal will move each field at least.
+
+        Without that, a field that starts flat would have to follow the far tail of a pulse.
+        """
+        system, norm, ranges = self._system, self._system.norm, self._ranges[:, -1]
+        first, later, gaps = (system.zeros() for _ in range(3))
+        for number in np.flatnonzero(ranges)[:_MOST_PEAKS]:
+            peak = self._window.times[self._excursions[number].argmax()]
+            gaps.array[system.boundary.dofs] = -system.boundary.values(t)
+            gaps.array[system.boundary.dofs] += system.boundary.values(peak)
+            system.rate(u, t, first)
+            system.rate(u, peak, later)
+            duration = self._duration(number, t, peak)
+            gains = duration * norm((later - first).array_r * system.free)
+            loaded = system.scaling(peak, duration).scales(0.0, gains) if gains.any() else 0
+            response = np.maximum(_CAUTION * loaded, 0.1 * norm.largest(gaps))
+            self._responses[number] = np.nan_to_num(response, posinf=0)
+
+    def spreads(self, horizon: float) -> NDArray:
+        """What those responses come to by a time."""
+        whole = self._ranges[:, -1]
+        shares = self._ranges_until(horizon) / np.where(whole > 0, whole, 1)
+        return (shares[:, None] * self._responses).max(axis=0, initial=0)
+
+    def _ranges_until(self, horizon: float) -> NDArray:
+        last = max(int(np.searchsorted(self._window.times, horizon, side="right")) - 1, 0)
+        return np.maximum(self._ranges[:, last], _UNSEEN * self._ranges[:, -1])
+
+    def _duration(self, number: int, t: float, peak: float) -> float:
+        """For how long a signal is near its peak."""
+        gaps = (self.end - t) * 0.5 ** np.arange(45, 0, -1)
+        top = self._signals(np.array([peak]))[number, 0]
+        sides = self._signals(peak + np.outer([-1, 1], gaps))[number]
+        is_near = np.logical_and.accumulate(abs(sides - top) <= self._ranges[number, -1] / 2, 1)
+        return float(gaps[is_near.any(axis=0)].max(initial=gaps[0]))
+
+
+def slack(t: float) -> float:
+    """Times this close are the same time."""
+    return 1e-14 * abs(t)

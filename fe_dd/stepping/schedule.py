@@ -1,0 +1,76 @@
+"""The times at which the user wants to see a run."""
+
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.arguments import real, whole
+from fe_dd.errors import FeDDError
+
+
+class Schedule:
+    """The user's `times`, or every step.
+
+    Parameters
+    ----------
+    origin
+        Where a count of even intervals begins. After a restart that is before the present.
+    continues
+        Whether earlier times of the sequence may belong to an earlier run.
+
+    Attributes
+    ----------
+    shows_start
+        Whether the present time gets a frame and a row of probes.
+    lists_start
+        Whether the user has listed it, so that it gets a callback too.
+    """
+
+    def __init__(self, times: Any, t: float, end: float, origin: float, continues: bool) -> None:
+        self._times: NDArray | None = None
+        self.shows_start, self.lists_start = True, False
+        if times is None:
+            return
+        slack = 1e-12 * (end - t) + 1e-14 * max(abs(t), abs(end))
+        if isinstance(times, Integral):
+            self._times = np.linspace(origin, end, whole("times", times, 1) + 1)
+        else:
+            self._times = _checked(times, -np.inf if continues else t - slack, end + slack)
+        for exact in (t, end):
+            self._times[abs(self._times - exact) <= slack] = exact
+        self.shows_start = t in self._times
+        self.lists_start = self.shows_start and not (continues or isinstance(times, Integral))
+
+    def after(self, has_reached: Callable[[float], bool], t: float) -> NDArray:
+        """The times that are still to come."""
+        if self._times is None:
+            return np.zeros(0)
+        rest = self._times[np.searchsorted(self._times, t, side="right") :]
+        while len(rest) and has_reached(rest[0]):
+            rest = rest[1:]
+        return rest
+
+    def number(self, t: float, steps: int) -> int | None:
+        if self._times is None:
+            return steps
+        place = int(np.searchsorted(self._times, t))
+        return place if place < len(self._times) and self._times[place] == t else None
+
+    def is_last(self, t: float, end: float) -> bool:
+        return t == (end if self._times is None else self._times[-1])
+
+
+def _checked(times: Any, first: float, last: float) -> NDArray:
+    if isinstance(times, str) or not isinstance(times, Iterable):
+        raise FeDDError(f"times must be a count of intervals or a list of times, not {times!r}.")
+    values = np.unique([real("Each of times", one) for one in times])
+    if not len(values):
+        raise FeDDError("times is empty. Leave it out to see every step.")
+    if values[0] < first:
+        raise FeDDError(f"times holds {values[0]:g}, which is before the present time.")
+    if values[-1] > last:
+        raise FeDDError(f"times holds {values[-1]:g}, which is after t_end = {last:g}.")
+    return values

@@ -1,0 +1,134 @@
+"""Warns of fixed steps that miss a pulse, or are grossly too long."""
+
+import math
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.discrete.system import System
+from fe_dd.linalg.parallel import reduced, warn
+from fe_dd.methods.protocol import Scheme, StepResult
+
+_SAMPLE = 2048  # about so many of a rank's unknowns are watched
+_NOTABLE, _GROSS = 0.02, 0.25  # of a field's variation: in one step, and in the latest together
+_MEMORY = 0.9
+_AHEAD = 256  # steps
+_NARROW = 0.75  # of the time between two looks at the data
+_TALL, _HEAVY = 0.35, 0.02  # of a signal's range, and of its integral
+_AROUND = np.outer([-1, 1], 0.5 ** np.arange(32)).ravel()  # samples of a pulse of any width
+_REST = 12  # steps that are skipped when the error is far from notable
+_ADVICE = "Let fe_dd choose the steps: pass rtol=1e-3 to TimeStepper, or --rtol 1e-3 to fe-dd."
+
+
+class StepCheck:
+    """The error of a step is judged from the differences of a sample of the unknowns, unless the
+    scheme gives an estimate. It warns once of each fault.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, self._sample = system, slice(None, None, len(system.free) // _SAMPLE | 1)
+        self._counts = system.free[self._sample] & ~system.without_rate(system.start)[self._sample]
+        self._norm = system.norm.on(system.norm.fields[self._sample][self._counts])
+        self._seeks_pulses = self._seeks_errors = True
+
+    def start(self, u: PETSc.Vec) -> None:
+        self._first, self._values, self._dt = self._sampled(u.array_r), list[NDArray](), math.nan
+        self._errors, self._variations = np.zeros((2, self._norm.count))
+        self._seen_until, self._pulse, self._origin = -math.inf, math.inf, math.nan
+        self._edits = self._version = self._rest = -1
+
+    def watch(
+        self,
+        scheme: Scheme,
+        result: StepResult | None,
+        u: PETSc.Vec,
+        t: float,
+        dt: float,
+        end: float,
+    ) -> None:
+        """Take note of the step from t, in a run to `end`. Collective."""
+        if scheme.follows_data:
+            return
+        if self._seeks_pulses and self._system.jumps.signals:
+            self._check_pulses(t, dt, dt * scheme.widest_gap, end)
+        self._rest -= 1
+        if self._seeks_errors and self._rest < 0:
+            self._check_error(scheme, result, u, t, dt)
+
+    def _check_error(
+        self, scheme: Scheme, result: StepResult | None, u: PETSc.Vec, t: float, dt: float
+    ) -> None:
+        system, values = self._system, self._sampled(u.array_r)
+        # What follows a jump is not smooth, and its first error soon decays.
+        if dt != self._dt or system.edits != self._edits or system.jumps.within(t, dt) is not None:
+            self._values, self._dt, self._edits = [], dt, system.edits
+        self._values, order = [*self._values[-3:], values], scheme.order or 0
+        errors = np.zeros(self._norm.count)
+        if order in (1, 2) and len(self._values) >= order + 2:
+            difference = np.diff(self._values, order + 1, axis=0)[-1]
+            errors = self._norm(difference) * scheme.widest_gap**order / (2 if order == 1 else 12)
+        if result and result.error is not None and len(self._values) > 1:
+            errors = np.maximum(errors, self._norm(self._sampled(result.error)))
+        self._errors *= _MEMORY
+        if len(self._values) == 4 and (errors <= 0.01 * _NOTABLE * self._variations).all():
+            self._values, self._rest = [], _REST
+            return
+        self._variations = np.maximum(self._variations, self._variation(values))
+        self._errors += errors * (errors > _NOTABLE * self._variations)
+        is_gross = self._errors > _GROSS * self._variations
+        if is_gross.any():  # a field may be nothing but round-off
+            sizes = system.scaling(t, dt).scales(system.norm(u))
+            for field in np.flatnonzero(is_gross & (self._errors > 1e-6 * sizes))[:1]:
+                self._seeks_errors = False
+                warn(
+                    f"dt = {dt:g} is far too long at t = {t + dt:g}: the error in "
+                    f"{system.problem.field_names[field]} may be as large as its changes. {_ADVICE}"
+                )
+            self._errors[:] = 0
+
+    def _variation(self, values: NDArray) -> NDArray:
+        """In time since the start, or in space at the start."""
+        norm = self._norm
+        sums = reduced(norm.comm, np.bincount(norm.fields, self._first, norm.count), MPI.SUM)
+        means = (sums / np.maximum(norm.lengths, 1))[norm.fields]
+        return np.maximum(norm(values - self._first), norm(self._first - means))
+
+    def _sampled(self, values: NDArray) -> NDArray:
+        return values[self._sample][self._counts]
+
+    def _check_pulses(self, t: float, dt: float, gap: float, end: float) -> None:
+        signals = self._system.jumps.signals
+        is_stale = signals.version != self._version and t > self._seen_until - 0.75 * _AHEAD * dt
+        if t + dt > self._seen_until or is_stale:
+            self._seen_until, self._version = t + _AHEAD * dt, signals.version
+            self._pulse = self._first_pulse(t, min(self._seen_until, end + dt), gap)
+            self._seen_until = min(self._seen_until, end + dt / 2)
+        if t + dt >= self._pulse:
+            self._seeks_pulses = False
+            warn(
+                f"Steps of dt = {dt:g} are too long for the data, which have a pulse or a wave at "
+                f"t = {self._pulse:g} that is shorter. Its effect is lost or multiplied. {_ADVICE}"
+            )
+
+    def _first_pulse(self, start: float, end: float, gap: float) -> float:
+        """A pulse is where a signal lies above, or below, its values on both sides."""
+        signals = self._system.jumps.signals
+        window = signals.scan(start, end)
+        times = np.union1d(
+            window.times, np.add.outer(window.peaks[:_AHEAD], gap * _AROUND).clip(start, end)
+        )
+        middles, lengths = (times[1:] + times[:-1]) / 2, np.diff(times)
+        before, values, after = (signals(middles + side * _NARROW * gap) for side in (-1, 0, 1))
+        with np.errstate(invalid="ignore"):
+            rises, falls = values - before, values - after
+            heights = np.nan_to_num(np.minimum(abs(rises), abs(falls)) * (rises * falls > 0))
+        found = [math.inf]
+        for row, height in zip(np.nan_to_num(values), heights, strict=True):
+            order = np.argsort(row)
+            usual = row[order[np.searchsorted(np.cumsum(lengths[order]), lengths.sum() / 2)]]
+            if height @ lengths > _HEAVY * (abs(row - usual) @ lengths):
+                least = _TALL * np.ptp(row) + 1e-9 * abs(usual)
+                found += middles[height > least][:1].tolist()
+        return min(found)
