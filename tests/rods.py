@@ -14,8 +14,8 @@ CELLS = 24
 
 
 @cache
-def rod_mesh(length):
-    return IntervalMesh(CELLS, length)
+def rod_mesh(length, cells=CELLS):
+    return IntervalMesh(cells, length)
 
 
 class Rod:
@@ -49,7 +49,9 @@ class Rod:
         self.u.dat.data_wo[:] = self.start.T[self.places].reshape(self.u.dat.data_ro.shape)
         self.t.assign(0.0)
         is_split = method and not getattr(method, "is_unsplit", isinstance(method, dd.BDF))
-        self.last = dd.TimeStepper(self.problem, method, self.parts if is_split else None, **options)
+        self.last = dd.TimeStepper(
+            self.problem, method, self.parts if is_split else None, **options
+        )
         return self.last
 
     def values(self):
@@ -139,3 +141,28 @@ def tracer():
         end=200.0,
         length=0.1,
     )
+
+
+class Lump:
+    """u' = rate(u, t) at each node of a short rod, which conducts only if it is given a k."""
+
+    def __init__(self, rate, start=0.0, left=None, k=0.0):
+        V, self.t = FunctionSpace(rod_mesh(1.0, 4), "CG", 1), Constant(0.0)
+        self.u, v, (x,) = Function(V, name="heat"), TestFunction(V), SpatialCoordinate(V.mesh())
+        self.u.interpolate(start(x) if callable(start) else Constant(start))
+        F = (Dt(self.u) - rate(self.u, self.t)) * v * lumped
+        F += Constant(k) * self.u.dx(0) * v.dx(0) * dx
+        self.problem = dd.Problem(F, self.u, self.t, left and DirichletBC(V, left(self.t), 1))
+
+    @property
+    def value(self):
+        with self.u.dat.vec_ro as u:
+            return u.sum() / u.size
+
+    def stepper(self, method=None, **options):
+        self.last = dd.TimeStepper(self.problem, method, **options)
+        return self.last
+
+    def run(self, end, method=None, **options):
+        self.stepper(method, **options).run(end)
+        return self.value

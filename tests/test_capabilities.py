@@ -3,6 +3,7 @@
 import re
 from functools import cache
 
+import numpy as np
 import pytest
 from firedrake import *
 from manufactured import CASES
@@ -68,3 +69,16 @@ def test_a_method_converges_at_its_order_or_names_one_that_does(case, name):
         dd.TimeStepper(problem, METHODS[name], parts, dt=0.04)
     named = set(re.findall(r"\w+", str(refusal.value))) & set(METHODS) - {name}
     assert any(table()[case, other] != "no" for other in named)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_default_takes_every_row_to_its_tolerance(case):
+    def last_field(method, **options):
+        problem.u.assign(start), problem.t.assign(0.0)
+        dd.TimeStepper(problem, method, **options).run(0.4)
+        return problem.fields[-1].dat.data_ro.copy()
+
+    problem, _, start, _ = prepared(case, 0)
+    converged = last_field(dd.SBP(6), dt=0.04)
+    spread = np.ptp([converged, start.subfunctions[-1].dat.data_ro])
+    assert last_field(None) == pytest.approx(converged, rel=0, abs=1e-3 * spread)

@@ -167,3 +167,21 @@ def test_the_consolidation_follows_terzaghis_solution(method):
     assert -assemble(u[1] * ds(case.tags.facets["top"])) / 0.08 == pytest.approx(
         settlement, rel=5e-4
     )
+
+
+def test_the_frost_reaches_the_pipe_when_finite_differences_say():
+    case, y = Bundled("frost_depth"), np.linspace(0, 0.4, 81)
+    names, widths = case.names, np.gradient(y) * np.r_[0.5, np.ones(79), 0.5]
+
+    def rates(t, T):
+        flux = -names["CONDUCTIVITY"]((T[1:] + T[:-1]) / 2) * np.diff(T) / y[1]
+        capacity = (names["ENTHALPY"](T + 1e-6) - names["ENTHALPY"](T - 1e-6)) / 2e-6
+        return (
+            -np.diff([names["TRANSFER"] * (names["AIR"](t) - T[0]), *flux, 0]) / widths / capacity
+        )
+
+    start, band = np.full(81, names["START"]), {"lband": 1, "uband": 1, "rtol": 1e-6}
+    run = solve_ivp(rates, (0, 4e5), start, "LSODA", events=lambda t, T: T[30], **band)
+    stepper = dd.TimeStepper(case.problem, rtol=names["RTOL"])
+    stepper.run(names["T_END"], until=names["until"](case.problem, case.tags))
+    assert float(case.problem.t) == pytest.approx(run.t_events[0][0], rel=0.01)

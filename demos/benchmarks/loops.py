@@ -1,9 +1,15 @@
-"""The loops that solve a workload. Each takes it, the steps, and a function to tell progress."""
+"""The loops that solve a workload.
 
-import explicit_flux
+Each takes it, an effort and a `Watch`. The effort is the number of steps up to each of the
+workload's times, or sets the tolerance of a loop that chooses its steps.
+"""
+
+from itertools import pairwise
+
 import irksome
 import numpy as np
 from firedrake import *
+from operators import Jacobian, Operators
 from petsctools import OptionsManager
 
 import fe_dd as dd
@@ -15,121 +21,218 @@ LU = DIRECT | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_typ
 LINEAR, QUADRATIC = (2.0, -1.0), (3.0, -3.0, 1.0)  # the weights of the last changes in a guess
 
 
+def tolerance(effort):
+    """As the error of a third-order method with so many steps, so that one search serves all."""
+    return float(f"{min(effort**-3, 0.1):.1e}")
+
+
 def krylov(preconditioner, rtol, kind="cg"):
     options = {"ksp_type": kind, "pc_type": preconditioner, "ksp_rtol": rtol}
+    is_symmetric_schwarz = (preconditioner, kind) == ("asm", "cg")
     return options | (
-        {"sub_pc_type": "icc", "pc_asm_type": "basic"}
-        if (preconditioner, kind) == ("asm", "cg")
-        else {}
+        {"sub_pc_type": "icc", "pc_asm_type": "basic"} if is_symmetric_schwarz else {}
     )
 
 
-def by_hand(solver, work, steps, tick, guess=QUADRATIC):
+def by_hand(solver, work, steps, watch, guess=QUADRATIC):
     """Crank-Nicolson from an extrapolated guess, with reactions by Adams-Bashforth."""
-    dt, dofs = (
-        work.t_end / steps,
-        np.concatenate([np.zeros(0, int), *(bc.nodes for bc in work.bcs)]),
-    )
-    stiffness = assemble(work.operator, mat_type="aij").petscmat
-    matrix = assemble(
-        work.mass + Constant(dt / 2) * work.operator, bcs=work.bcs, mat_type="aij"
-    ).petscmat
-    if work.reaction:  # the stored zeros between species would double the work
-        stiffness, matrix = map(explicit_flux.without_zeros, (stiffness, matrix))
-        masses, earlier = assemble(work.mass, diagonal=True).dat.data_ro, None
-    matrix.setOption(PETSc.Mat.Option.SPD, work.is_symmetric)
-    loads = [(g, assemble(form).dat.data_ro) for g, form in work.loads]
-    ksp, options = _solver(matrix, solver)
-    rhs, *changes = (matrix.createVecRight() for _ in range(1 + len(guess)))
-    with work.u.dat.vec as u, options.inserted_options():
-        for step in range(steps):
-            stiffness.mult(u, rhs)
-            rhs.scale(-dt)
-            for g, vector in loads:
-                rhs.array[:] += dt / 2 * (g(step * dt) + g((step + 1) * dt)) * vector
-            if work.reaction:
-                rates = masses * np.transpose(work.rates(*u.array_r.reshape(-1, 2).T))
-                rhs.array[:] += (
-                    dt * (1.5 * rates - 0.5 * (rates if earlier is None else earlier)).ravel()
-                )
-                earlier = rates
-            rhs.array[dofs] = 0
-            change = changes.pop()
-            change.scale(guess[-1])
-            change.maxpy(guess[:-1], changes)
-            ksp.solve(rhs, change)
-            changes.insert(0, change)
-            u.axpy(1.0, change)
-            tick((step + 1) / steps)
+    operators, earlier = Operators(work), None
+    stiffness, masses = operators.stiffness, PETSc.Vec().createWithArray(operators.masses)
+    rhs, *changes = (masses.duplicate() for _ in range(1 + len(guess)))
+    ksp, options = _solver(matrix := stiffness.copy(), solver)
+    for start, end in pairwise([0.0, *work.times]):
+        dt = (end - start) / steps
+        stiffness.copy(matrix, PETSc.Mat.Structure.SAME)
+        matrix.scale(dt / 2)
+        matrix.setDiagonal(masses, PETSc.InsertMode.ADD_VALUES)
+        matrix.setOption(PETSc.Mat.Option.SPD, work.is_symmetric)
+        with operators.unknown.dat.vec as u, options.inserted_options():
+            for t in start + dt * np.arange(steps):
+                stiffness.mult(u, rhs)
+                rhs.scale(-dt)
+                operators.add_loads(rhs.array, dt / 2, t, t + dt)
+                if work.reaction:
+                    rates = dt * operators.masses * operators.rates(u.array_r)
+                    rhs.array[:] += 1.5 * rates - 0.5 * (rates if earlier is None else earlier)
+                    earlier = rates
+                change = changes.pop()
+                change.scale(guess[-1])
+                change.maxpy(guess[:-1], changes)
+                ksp.solve(rhs, change)
+                changes.insert(0, change)
+                u.axpy(1.0, change)
+                watch.tick(1 / (steps * len(work.times)))
+        watch.record()
 
 
-def block_centered_by_hand(solver, work, steps, tick):
-    """The same, on the matrix with the flux eliminated."""
-    dt, equations = work.t_end / steps, explicit_flux.BlockCentered.of(work.cube)
-    matrix = equations.stiffness * (dt / 2)
-    matrix.setDiagonal(equations.capacity, PETSc.InsertMode.ADD_VALUES)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    ksp, options = _solver(matrix, solver)
-    change, rhs = matrix.createVecs()
-    with work.u.sub(1).dat.vec as p, options.inserted_options():
-        for step in range(steps):
-            equations.stiffness.mult(p, rhs)
-            decay = np.exp(-explicit_flux.DECAY * dt * np.array([step, step + 1])).mean()
-            rhs.axpby(dt * decay, -dt, equations.load)
-            ksp.solve(rhs, change)
-            p.axpy(1.0, change)
-            tick((step + 1) / steps)
+def by_newton(solver, work, steps, watch, accuracy=1e-2):
+    """BDF2 on steps that grow linearly, for stiff nonlinear terms.
+
+    Newton's method starts from a linear guess, and keeps its Jacobian while that converges fast.
+    """
+    operators = Operators(work)
+    jacobian = Jacobian(work, operators)
+    ksp, options = _solver(jacobian.matrix, solver | {"ksp_initial_guess_nonzero": False})
+    residual, correction = jacobian.matrix.createVecs()
+    times, factored_for = work.times[0] * np.linspace(0, 1, steps + 1) ** 2, np.inf
+    with operators.unknown.dat.vec as u, options.inserted_options():
+        change, gain, stored, last = 0.0, 0.0, operators.stored(u.array_r), np.inf
+        for start, end in pairwise(times):
+            dt, before = end - start, u.array_r.copy()
+            ratio, size = dt / last, np.inf
+            shift = (1 + 2 * ratio) / ((1 + ratio) * dt)
+            known = shift * stored + ratio**2 / ((1 + ratio) * dt) * gain
+            u.array[:] += ratio * change
+            for iteration in range(31):
+                operators.losses(end, u, residual)
+                residual.array[:] += shift * operators.stored(u.array_r) - known
+                previous, size = size, residual.norm()
+                first = size if not iteration else first
+                if size <= accuracy * first:
+                    break
+                if iteration == 30 or not np.isfinite(size):
+                    raise ConvergenceError
+                if size > 0.3 * previous or shift < 0.7 * factored_for:
+                    jacobian.update(u.array_r, shift * operators.stored(u.array_r, 1))
+                    factored_for = shift
+                ksp.solve(residual, correction)
+                u.axpy(-1.0, correction)
+            change, now, last = u.array_r - before, operators.stored(u.array_r), dt
+            gain, stored = now - stored, now
+            watch.tick(1 / steps)
+    watch.record()
 
 
 def _solver(matrix, parameters):
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     guess = {"ksp_initial_guess_nonzero": parameters["ksp_type"] != "preonly"}
-    options = OptionsManager(parameters | guess, None)
+    options = OptionsManager(guess | parameters, None)
     options.set_from_options(ksp)
     return ksp, options
 
 
-def by_irksome(scheme, solver, work, steps, tick):
-    """The Jacobian is factored once. A nonlinear problem has it lagged, with a loose tolerance."""
-    dt = Constant(work.t_end / steps)
-    parameters = {"mat_type": "aij", "snes_lag_jacobian_persists": True} | solver
-    if work.reaction:
-        parameters |= {"snes_linesearch_type": "basic", "snes_rtol": 1e-3, "snes_lag_jacobian": 20}
-    else:
+def by_ts(parameters, work, effort, watch, is_imex=False):
+    """PETSc's TS. A linear problem gets a new matrix only when the shift changes."""
+    operators, is_fixed = Operators(work), parameters.get("ts_adapt_type") == "none"
+    # ARKIMEX is fastest with a unit mass matrix, but CG needs the symmetry.
+    is_unit = is_imex or (parameters["ksp_type"] == "gmres" and not work.enthalpy)
+    rows = 1 / operators.masses if is_unit or not (work.is_symmetric or work.enthalpy) else None
+    jacobian, is_linear = Jacobian(work, operators, rows, not is_imex), work.is_linear or is_imex
+    built_for = None
+
+    def function(ts, t, u, rate, out):
+        operators.losses(t, u, out, not is_imex)
+        out.array[:] += operators.stored(u.array_r, 1) * rate.array_r
+        if rows is not None:
+            out.array[:] *= rows
+
+    def derivative(ts, t, u, rate, shift, *_):
+        nonlocal built_for
+        if not (is_linear and built_for and abs(shift / built_for - 1) < 1e-9):
+            diagonal, built_for = shift * operators.stored(u.array_r, 1), shift
+            if work.enthalpy:
+                diagonal += operators.stored(u.array_r, 2) * rate.array_r
+            jacobian.update(u.array_r, diagonal)
+
+    def reaction(ts, t, u, out):
+        out.array[:] = operators.rates(u.array_r)
+
+    ts = PETSc.TS().create(COMM_SELF)
+    ts.setIFunction(function, jacobian.matrix.createVecLeft())
+    ts.setIJacobian(derivative, jacobian.matrix)
+    if is_imex:
+        ts.setRHSFunction(reaction, jacobian.matrix.createVecLeft())
+    if rows is None:
+        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+    ts.setPostStep(lambda ts: watch.tick(is_fixed / (effort * len(work.times))))
+    usual = {"ts_max_snes_failures": -1, "ts_exact_final_time": "matchstep", "ts_max_steps": 10**5}
+    usual |= {"ts_error_if_step_fails": False, "snes_linesearch_type": "basic"}
+    usual |= {"ts_rtol": tolerance(effort), "ts_atol": tolerance(effort) / 10}
+    usual |= {"snes_type": "ksponly"} if is_linear else {}
+    (options := OptionsManager(usual | parameters, None)).set_from_options(ts)
+    ts.setTimeStep(work.times[0] / 1000)
+    for start, end in pairwise([0.0, *work.times]):
+        if is_fixed:
+            ts.setTimeStep((end - start) / effort)
+        ts.setMaxTime(end)
+        with operators.unknown.dat.vec as u, options.inserted_options():
+            ts.solve(u)
+        if ts.reason != PETSc.TS.ConvergedReason.CONVERGED_TIME:
+            raise ConvergenceError
+        watch.record()
+    return ts.getStepNumber()
+
+
+def by_irksome(scheme, solver, work, steps, watch, **options):
+    """Fixed steps. The Jacobian of a linear problem is assembled once for each step length."""
+    dt = Constant(work.times[0] / steps)
+    parameters = {"mat_type": "aij", "snes_lag_jacobian_persists": True}
+    if work.is_linear:
         parameters |= {"snes_type": "ksponly", "snes_lag_jacobian": -2}
     stepper = irksome.TimeStepper(
-        work.F, scheme, work.t, dt, work.u, bcs=work.bcs, solver_parameters=parameters
+        work.F,
+        scheme,
+        work.t,
+        dt,
+        work.u,
+        work.bcs,
+        solver_parameters=parameters | solver,
+        **options,
     )
-    for step in range(steps):
-        stepper.advance()
-        work.t.assign(float(work.t) + float(dt))
-        tick((step + 1) / steps)
+    for start, end in pairwise([0.0, *work.times]):
+        if start:
+            dt.assign((end - start) / steps)
+            stepper.solver.snes.setLagJacobian(-2)
+        for _ in range(steps):
+            stepper.advance()
+            work.t.assign(float(work.t) + float(dt))
+            watch.tick(1 / (steps * len(work.times)))
+        watch.record()
 
 
-def ours(method, work, steps, tick, parts=None, solver=None):
-    """Building the problem and the decomposition counts too. Returns the statistics."""
+def by_adaptive_irksome(scheme, solver, work, effort, watch):
+    """Its tolerance is absolute, in the L2 norm."""
+    dt, steps = Constant(work.times[0] / 100), 0
+    parameters = {"mat_type": "aij"} | ({"snes_type": "ksponly"} if work.is_linear else {}) | solver
+    size = np.sqrt(assemble(1 * dx(work.mesh)))
+    control = {"tol": size * tolerance(effort), "dtmin": 1e-12 * work.times[0], "max_reject": 30}
+    stepper = irksome.TimeStepper(
+        work.F,
+        scheme,
+        work.t,
+        dt,
+        work.u,
+        work.bcs,
+        solver_parameters=parameters,
+        adaptive_parameters=control,
+    )
+    for end in work.times:
+        while (left := end - float(work.t)) > 1e-10 * end:
+            stepper.dt_max = left
+            _, taken = stepper.advance()
+            work.t.assign(float(work.t) + float(taken))
+            steps += 1
+            watch.tick(0)
+        watch.record()
+    return steps
+
+
+def by_default(work, effort, watch, method=None):
+    """What a user gets who gives only `rtol`. Building the problem counts too."""
     problem = dd.Problem(work.F, work.u, work.t, work.bcs)
+    stepper = dd.TimeStepper(problem, method, rtol=tolerance(effort))
+    stepper.run(work.times[-1], times=work.times, callback=lambda t: watch.record())
+    return stepper.stats.steps
+
+
+def by_method(method, work, steps, watch, parts=None, solver=None):
+    """Fixed steps of one of fe_dd's methods."""
+    (end,), problem = work.times, dd.Problem(work.F, work.u, work.t, work.bcs)
     stepper = dd.TimeStepper(
-        problem, method, parts and parts(work.mesh), dt=work.t_end / steps, solver_parameters=solver
+        problem, method, parts and parts(work.mesh), dt=end / steps, solver_parameters=solver
     )
-    for done in sorted({-(-steps // share) for share in (16, 8, 4, 2, 1)}):
-        stepper.run(work.t_end * done / steps)
-        tick(done / steps)
-    return stepper.stats
-
-
-def reference_run(name, work):
-    """Leaves a solution in u whose error in time is far below the target."""
-    work.restart()
-    if name == "block_centered":
-        block_centered_by_hand(krylov("icc", 1e-9), work, 200, lambda done: None)
-        return
-    # Richardson's extrapolation of Crank-Nicolson, which owes nothing to fe_dd.
-    steps = {"channel": 600, "pulsed": 1200, "gray_scott": 800}.get(name, 300)
-    solver, results = krylov("icc", 1e-7) if work.is_symmetric else LU, []
-    for count in (steps, 2 * steps):
-        work.restart()
-        by_hand(solver, work, count, lambda done: None, LINEAR)
-        results.append(work.u.copy(deepcopy=True))
-    work.u.assign((4 * results[1] - results[0]) / 3)
+    for before, done in pairwise(sorted({0, *(-(-steps // share) for share in (16, 8, 4, 2, 1))})):
+        stepper.run(end * done / steps)
+        watch.tick((done - before) / steps)
+    watch.record()

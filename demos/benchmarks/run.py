@@ -1,29 +1,32 @@
-"""Times fe_dd, Irksome and a hand-written loop to the same error, on one core.
+"""Times fe_dd, Irksome, PETSc's TS and a hand-written loop to the same error, on one core.
 
-The steps that a scheme needs are found on a coarse mesh, since the error in time hardly depends
-on the mesh. Each of its solvers then runs at full size, with more steps if it misses the target.
-A run is cut off once it is set to be slower than the best of its group. The winners run again in
-turn, and their shortest times count.
+The steps or the tolerance that a scheme needs are found on a coarse mesh, since the error in time
+hardly depends on the mesh. Each of its solvers then runs at full size, with more effort if it
+misses the target. A run is cut off once it is set to be slower than the best of its group. The
+winners run again in turn, and their shortest times count.
 """
 
 import argparse
 import json
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
+from statistics import geometric_mean
 
 from firedrake import COMM_WORLD, PETSc  # before Irksome, so that PETSc gets the command line
 
 # isort: split
 from contenders import contenders
 from course import Course
+from loops import by_default, tolerance
 from workloads import WORKLOADS
 
 from fe_dd.output.pictures import Picture
 
 COARSE = 0.04
 LONG = 20  # seconds. A run that lasts longer is not repeated.
+DEFAULT_EFFORT = 1e4 ** (1 / 3)
 
 
 @dataclass
@@ -31,89 +34,66 @@ class Winner:
     label: str
     loop: object
     result: dict
-    others: list = field(default_factory=list)  # runs to other errors, for the picture
 
 
-def best_of(schemes, full, steps_of):
+def best_of(schemes, coarse, full):
     best = None
     for name, scheme in schemes.items():
-        if scheme.steps:
-            return best_tolerance(name, scheme, full)
-        steps = steps_of(name, scheme)
+        limit = 1.1 * best.result["seconds"] if best else math.inf
+        if not (effort := coarse.effort_needed(next(iter(scheme.loops.values())), limit)):
+            continue
         for solver, loop in scheme.loops.items():
             limit = 1.1 * best.result["seconds"] if best else math.inf
-            if result := full.to_target(loop, steps, limit):
-                result = full.with_fewer_steps(loop, result)
-                steps = min(steps, result["steps"])
+            if result := full.to_target(loop, effort, limit):
+                result = full.with_less_effort(loop, result)
+                effort = min(effort, result["effort"])
                 if not best or result["seconds"] < best.result["seconds"]:
-                    best = Winner(f"{name}; {solver}", loop, result)
+                    setting = f"tolerance {tolerance(result['effort']):g}" * scheme.is_adaptive
+                    best = Winner("; ".join(filter(None, (name, solver, setting))), loop, result)
     return best
 
 
-def best_tolerance(name, scheme, full):
-    runs = {key: full.measure(loop, scheme.steps) for key, loop in scheme.loops.items()}
-    key = next(key for key, run in runs.items() if run["error"] <= full.work.target)
-    return Winner(f"{name}; {key}", scheme.loops[key], runs.pop(key), list(runs.values()))
-
-
 def race(name, scale, skipped, repeats):
-    coarse, full, steps, winners = Course(name, COARSE * scale), Course(name, scale), {}, {}
-    unknowns, target = len(full.reference), full.work.target
+    coarse, full, winners = Course(name, COARSE * scale), Course(name, scale), {}
+    unknowns, target = full.reference.shape[1], full.work.target
     print(f"\n{name}: {unknowns:,} unknowns, to a relative error of {target:g}", flush=True)
-
-    def steps_of(name, scheme):
-        if name not in steps:
-            steps[name] = coarse.steps_needed(next(iter(scheme.loops.values())))
-        return steps[name]
-
     for group, schemes in contenders(name, full.work).items():
-        if group == "by hand" or not group.startswith(tuple(skipped)):
-            winners[group] = best_of(schemes, full, steps_of)
+        if not group.startswith(tuple(skipped)) and (best := best_of(schemes, coarse, full)):
+            winners[group] = best
+    untuned = full.measure(by_default, DEFAULT_EFFORT)
+    winners["no arguments"] = Winner("default; tolerance 0.0001", by_default, untuned)
     for _ in range(repeats):
-        for best in filter(None, winners.values()):
+        for best in winners.values():
             if best.result["seconds"] < LONG:
-                again = full.measure(best.loop, best.result["steps"])
+                again = full.measure(best.loop, best.result["effort"])
                 best.result["seconds"] = min(best.result["seconds"], again["seconds"])
     for group, best in winners.items():
-        show(group, best, winners["by hand"].result["seconds"])
-    return {
-        group: best.result | {"label": best.label, "curve": curve(best, full)}
-        for group, best in winners.items()
-        if best and "default" not in group
-    }
+        run = best.result
+        figures = f"{run['steps']:5} steps {run['error']:8.1e} {run['seconds']:7.2f} s"
+        print(f"  {group:14}{figures} {run['megabytes']:5.0f} MB  {best.label}", flush=True)
+    return {group: best.result | {"label": best.label} for group, best in winners.items()}
 
 
-def curve(best, full):
-    shares = (4, 2) if best.result["seconds"] < LONG / 2 else (4,)
-    cheaper = (full.measure(best.loop, max(1, best.result["steps"] // share)) for share in shares)
-    runs = [run for run in [*(best.others or cheaper), best.result] if math.isfinite(run["error"])]
-    return sorted(runs, key=lambda run: -run["error"])
-
-
-def show(group, best, by_hand):
-    if not best:
-        print(f"  {group:16}misses the target", flush=True)
-        return
-    run = best.result
-    figures = f"{run['steps']:5} steps {run['error']:8.1e} {run['seconds']:6.2f} s"
-    cost = f"{run['seconds'] / by_hand:6.2f} x {run['megabytes']:5.0f} MB"
-    print(f"  {group:16}{figures} {cost}  {best.label}", flush=True)
+def summarise(results):
+    print(f"\nTime over that of fe_dd, as a geometric mean of {len(results)} workloads:")
+    for peer in ("by hand", "TS", "Irksome"):
+        rows = [row for row in results.values() if peer in row and "fe_dd" in row]
+        if ratios := [row[peer]["seconds"] / row["fe_dd"]["seconds"] for row in rows]:
+            print(f"  {peer:14}{geometric_mean(ratios):6.2f}, and at least {min(ratios):.2f}")
 
 
 def draw(results, path):
     def paint(figure):
-        figure.set_size_inches(12, 3.6 * math.ceil(len(results) / 3))
-        colours = {"by hand": "k", "Irksome": "C1", "Theta, tuned": "C0", "other unsplit": "C2"}
-        colours |= {"Krylov, tuned": "C4", "decomposition": "C3"}
-        for index, (name, winners) in enumerate(results.items(), start=1):
-            axes = figure.add_subplot(math.ceil(len(results) / 3), 3, index, title=name)
-            for group, best in winners.items():
-                points = [(run["seconds"], run["error"]) for run in best["curve"]]
-                label = best["label"].split(";")[0].split(",")[0]
-                label = f"{group}: {label}" if group in ("by hand", "Irksome") else label
-                axes.plot(*zip(*points, strict=True), "o-", c=colours[group], label=label)
-            axes.set(xlabel="seconds", ylabel="relative error", yscale="log", xlim=(0, None))
-            axes.legend(fontsize="x-small")
+        figure.set_size_inches(10, 4)
+        axes = figure.add_subplot(ylabel="seconds to the same error", yscale="log")
+        colours = {"fe_dd": "C0", "by hand": "0.4", "TS": "C2", "Irksome": "C1"}
+        for offset, (group, colour) in enumerate(colours.items()):
+            seconds = [row.get(group, {}).get("seconds", math.nan) for row in results.values()]
+            places = [index + 0.2 * (offset - 1.5) for index in range(len(results))]
+            axes.bar(places, seconds, 0.2, color=colour, label=group)
+        axes.set_xticks(range(len(results)), results)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.legend()
 
     Picture(path, COMM_WORLD).save(paint)
 
@@ -122,7 +102,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}")
     parser.add_argument("--scale", type=float, default=1, help="times 100,000 unknowns")
-    parser.add_argument("--skip", nargs="*", default=[], metavar="GROUP", help="such as Theta")
+    parser.add_argument("--skip", nargs="*", default=[], metavar="GROUP", help="such as Irksome")
     parser.add_argument("--repeats", type=int, default=2, help="of each winner")
     given, folder = parser.parse_args(), Path("out/bench")
     PETSc.Options()["options_left"] = False
@@ -132,6 +112,6 @@ if __name__ == "__main__":
         winners = race(name, given.scale, given.skip, given.repeats)
         (folder / f"{name}.json").write_text(json.dumps(winners))
     saved = {name: folder / f"{name}.json" for name in WORKLOADS}
-    draw(
-        {n: json.loads(p.read_text()) for n, p in saved.items() if p.exists()}, folder / "bench.png"
-    )
+    results = {name: json.loads(path.read_text()) for name, path in saved.items() if path.exists()}
+    summarise(results)
+    draw(results, folder / "bench.png")

@@ -1,4 +1,4 @@
-"""The six problems. Every contender gets the same mesh, element and quadrature.
+"""The nine problems. Every contender gets the same mesh, element and quadrature.
 
 `scale` multiplies the number of unknowns, which is about 100,000 at 1.
 """
@@ -6,6 +6,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from explicit_flux import Cube
 from firedrake import *
 
@@ -25,9 +26,13 @@ class Workload:
     loads
         Pairs of g, which takes a number or a Constant, and a linear form.
     target
-        The relative error at the end that a run has to reach.
-    rates
-        The reaction again, on arrays of nodes by species, for the hand-written loop.
+        The relative error that a run has to reach at each of `times`.
+    rates, slopes
+        The reaction again, and its derivatives, on an array for each species.
+    enthalpy
+        For a storage that is not u: its value and two derivatives, from u and a function tanh.
+    conduction
+        A nonlinear term that has to be assembled.
     """
 
     u: Function
@@ -35,25 +40,30 @@ class Workload:
     operator: Form
     loads: list
     bcs: list
-    t_end: float
+    times: list
     target: float
     reaction: Form | None = None
     rates: object = None
+    slopes: object = None
+    enthalpy: object = None
+    conduction: Form | None = None
     is_symmetric: bool = True
+    is_stiff: bool = False
     t: Constant = field(default_factory=lambda: Constant(0.0))
     tags: object = None
 
     def __post_init__(self):
         self.mesh, self.start = self.u.function_space().mesh(), self.u.copy(deepcopy=True)
         trial = self.mass.arguments()[1]
-        self.linear = replace(self.mass, {trial: Dt(self.u)}) + replace(
-            self.operator, {trial: self.u}
-        )
+        stored = self.enthalpy(self.u, tanh)[0] if self.enthalpy else self.u
+        self.linear = replace(self.mass, {trial: Dt(stored)})
+        self.linear += self.conduction or replace(self.operator, {trial: self.u})
         for g, load in self.loads:
             self.linear -= sum(
                 Form([i.reconstruct(g(self.t) * i.integrand())]) for i in load.integrals()
             )
         self.F = self.linear + self.reaction if self.reaction else self.linear
+        self.is_linear = not (self.reaction or self.enthalpy)
 
     def restart(self):
         self.u.assign(self.start)
@@ -75,7 +85,7 @@ def plate(scale):
     u = Function(V).interpolate(sin(pi * x) * sin(pi * y))
     loads = [(lambda t: 20 * sin(7 * pi * t), f * v * lumped)]
     bcs = [DirichletBC(V, 0, "on_boundary")]
-    return Workload(u, w * v * lumped, k * inner(grad(w), grad(v)) * dx, loads, bcs, 1.0, 1e-4)
+    return Workload(u, w * v * lumped, k * inner(grad(w), grad(v)) * dx, loads, bcs, [1.0], 1e-4)
 
 
 def heat_sink(scale):
@@ -95,13 +105,14 @@ def heat_sink(scale):
     operator = k * inner(grad(w), grad(v)) * dx + 1e-4 * w * v * ds(tags.facets["air"])
     loads = [(lambda t: 0.14 * sin(2.3 * pi * t) ** 2, v * dx(tags.cells["chip"]))]
     bcs = [DirichletBC(V, 0, tags.facets["base"])]
-    return Workload(Function(V), c * w * v * lumped, operator, loads, bcs, 2.0, 1e-4, tags=tags)
+    return Workload(Function(V), c * w * v * lumped, operator, loads, bcs, [2.0], 1e-4, tags=tags)
 
 
 class BlockCentered:
     """Dawson and Dupont's 3D problem as a mixed form. The unknowns counted are the cells."""
 
-    t_end, target, is_symmetric, reaction = 0.1, 2e-2, False, None
+    times, target, reaction, enthalpy = (0.1,), 2e-2, None, None
+    is_symmetric, is_linear, is_stiff = True, True, False
 
     def __init__(self, scale):
         self.cube = cube = Cube(8 * max(1, round(6 * scale ** (1 / 3))))
@@ -125,7 +136,7 @@ def channel(scale):
     operator = (dot(a, grad(w)) * v + 0.002 * inner(grad(w), grad(v))) * gauss_lobatto
     u = Function(V).interpolate(exp(-((x - 0.6) ** 2 + (y - 0.32) ** 2) / 0.015))
     bcs = [DirichletBC(V, 0, tags.facets["inlet"])]
-    return Workload(u, w * v * gauss_lobatto, operator, [], bcs, 1.5, 1e-4, is_symmetric=False)
+    return Workload(u, w * v * gauss_lobatto, operator, [], bcs, [1.5], 1e-4, is_symmetric=False)
 
 
 def gray_scott(scale):
@@ -144,8 +155,11 @@ def gray_scott(scale):
         growth = a * b * b
         return 0.037 * (1 - a) - growth, growth - 0.097 * b
 
-    reaction = -inner(as_vector(rates(*u)), v) * lumped
-    return Workload(u, inner(w, v) * lumped, operator, [], [], 200.0, 1e-4, reaction, rates)
+    def slopes(a, b):
+        return (-0.037 - b * b, -2 * a * b), (b * b, 2 * a * b - 0.097)
+
+    kinetics = -inner(as_vector(rates(*u)), v) * lumped, rates, slopes
+    return Workload(u, inner(w, v) * lumped, operator, [], [], [200.0], 1e-4, *kinetics)
 
 
 def pulsed(scale):
@@ -155,7 +169,56 @@ def pulsed(scale):
     w, v = TrialFunction(V), TestFunction(V)
     loads = [(lambda t: 10 * sin(397 * pi * t) ** 4, v * dx(tags.cells["heater"]))]
     operator, bcs = 0.005 * inner(grad(w), grad(v)) * dx, [DirichletBC(V, 0, tags.facets["edge"])]
-    return Workload(Function(V), w * v * lumped, operator, loads, bcs, 0.25, 1e-4, tags=tags)
+    return Workload(Function(V), w * v * lumped, operator, loads, bcs, [0.25], 1e-4, tags=tags)
+
+
+def sudden(scale):
+    """A hot plate whose edge is cooled at once, seen at each of six decades of time."""
+    mesh, _ = dd.read_mesh(MESHES / "square.geo", size=0.0034 / scale**0.5)
+    V = FunctionSpace(mesh, "CG", 1)
+    w, v, u = TrialFunction(V), TestFunction(V), Function(V).assign(1)
+    (bc := DirichletBC(V, 0, "on_boundary")).apply(u)
+    times = np.logspace(-7, -1, 7).tolist()
+    return Workload(u, w * v * lumped, inner(grad(w), grad(v)) * dx, [], [bc], times, 1e-4)
+
+
+def freezing(scale):
+    """A pipe takes 150 W/m out of wet soil at 4 °C for half a day."""
+    mesh, tags = dd.read_mesh(MESHES / "plate_with_heater.geo", size=0.0034 / scale**0.5)
+    V = FunctionSpace(mesh, "CG", 1)
+    w, v, T = TrialFunction(V), TestFunction(V), Function(V).assign(4)
+
+    def enthalpy(T, tanh):
+        step = tanh(T / 0.5)
+        peak = 1e8 * (1 - step * step)
+        return 2.4e6 * T + 5e7 * step, 2.4e6 + peak, -4 * step * peak
+
+    conduction = (1.8 - 0.4 * tanh(T / 0.5)) * inner(grad(T), grad(v)) * dx(degree=1)
+    loads = [(lambda t: -150 / (pi * 0.03**2), v * dx(tags.cells["heater"]))]
+    terms = {"enthalpy": enthalpy, "conduction": conduction, "is_symmetric": False}
+    return Workload(T, w * v * lumped, None, loads, [], [43_200.0], 1e-4, is_stiff=True, **terms)
+
+
+def trapping(scale):
+    """Hydrogen enters 1 mm of steel, whose traps fill up: McNabb and Foster's kinetics, in SI."""
+    mesh, tags = dd.read_mesh(MESHES / "plate_with_heater.geo", size=0.0048 / scale**0.5)
+    mesh.coordinates.dat.data[:] *= 1e-3
+    V = VectorFunctionSpace(mesh, "CG", 1)
+    w, v, u = TrialFunction(V), TestFunction(V), Function(V)
+
+    def rates(mobile, trapped):
+        capture = 1e5 * mobile * (2 - trapped) - 1e4 * trapped
+        return -capture, capture
+
+    def slopes(mobile, trapped):
+        one, other = 1e5 * (2 - trapped), -1e5 * mobile - 1e4
+        return (-one, -other), (one, other)
+
+    operator = 1e-8 * inner(grad(w[0]), grad(v[0])) * dx
+    loads = [(lambda t: 10.0, v[0] * dx(tags.cells["heater"]))]
+    kinetics = -inner(as_vector(rates(*u)), v) * lumped, rates, slopes
+    kind = {"is_symmetric": False, "is_stiff": True}
+    return Workload(u, inner(w, v) * lumped, operator, loads, [], [20.0], 1e-4, *kinetics, **kind)
 
 
 WORKLOADS = {
@@ -165,4 +228,7 @@ WORKLOADS = {
     "channel": channel,
     "gray_scott": gray_scott,
     "pulsed": pulsed,
+    "sudden": sudden,
+    "freezing": freezing,
+    "trapping": trapping,
 }

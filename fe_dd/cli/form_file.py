@@ -47,6 +47,8 @@ class FormFile:
         self.problem = self._names["problem"](self.mesh, tags)
         if not isinstance(self.problem, Problem):
             raise FeDDError(f"problem(mesh, tags) in {self.path} must return a Problem.")
+        event = self._names.get("until")
+        self.until = event(self.problem, tags) if callable(event) else None
         split = self.setting("subdomains")
         self.decomposition = None if split is None else decomposition_from(split, self.mesh)
 

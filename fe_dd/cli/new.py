@@ -27,7 +27,8 @@ def execute(options: Namespace) -> None:
     # A form finds its mesh in a sister folder, so the copies keep that layout.
     copies = {
         path: folder / path.parent.name / path.name
-        for path in (form, *mesh.parent.glob(f"{mesh.stem}.*"))
+        for one in (form, mesh)
+        for path in sorted(one.parent.glob(f"{one.stem}.*"))
     }
     with writing(folder, COMM_WORLD):
         if COMM_WORLD.rank == 0:

@@ -51,6 +51,7 @@ def execute(options: Namespace) -> None:
             None if output == "none" else output,
             every,
             times=times,
+            until=form.until,
             checkpoint=options.checkpoint,
             checkpoint_every=options.checkpoint_every,
             probes=probes,
@@ -63,11 +64,11 @@ def execute(options: Namespace) -> None:
     if stepper.stats.method != first_method:
         row("went on with", stepper.stats.method)
     say(stepper.stats)
+    if (t := float(form.problem.t)) < form.t_end and form.until:
+        row("event", f"at t = {t:g}")
     for part in form.problem.fields:
         with part.dat.vec_ro as values:
-            row(
-                part.name(), f"{values.min()[1]:.6g} to {values.max()[1]:.6g} at t = {form.t_end:g}"
-            )
+            row(part.name(), f"{values.min()[1]:.6g} to {values.max()[1]:.6g} at t = {t:g}")
     if output != "none":
         row("open in ParaView", output)
     if probes:

@@ -90,3 +90,44 @@ def test_probes_take_negative_coordinates_and_tag_numbers(fe_dd, folder):
     words = "--t-end 0.02 --probe -1.2,0 --integral 1 --method Schwarz(Theta) --subdomains 2"
     fe_dd("run", "annulus", *words.split())
     assert (folder / "out/annulus.csv").read_text().startswith('t,"at -1.2,0",over 1\n')
+
+
+ROD = """from firedrake import *
+import fe_dd as dd
+MESH, T_END = "{mesh}", 0.1
+{more}
+def problem(mesh, tags):
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, t = Function(V).assign(1), TestFunction(V), Constant(0.0)
+    return dd.Problem((dd.Dt(u) + 30 * u) * v * dx, u, t)
+"""
+
+
+@pytest.mark.parametrize(
+    ("more", "words", "times", "error"),
+    [
+        ("DT = 0.025", "", [0, 0.025, 0.05, 0.075, 0.1], 1e-3),
+        ("", "", np.linspace(0, 0.1, 51), 1e-3),
+        ("", "--times 0.01,0.1 --rtol 1e-7 --method BDF", [0.01, 0.1], 1e-6),
+        ("TIMES = 2", "--method Theta", [0, 0.05, 0.1], 1e-3),
+    ],
+)
+def test_a_form_needs_neither_a_method_nor_a_step(fe_dd, folder, more, words, times, error):
+    (folder / "decay.py").write_text(ROD.format(mesh=ANNULUS, more=more))
+    fe_dd("run", "decay.py", "--probe", "0,1.2", *words.split())
+    rows = np.loadtxt(folder / "out/decay.csv", delimiter=",", skiprows=1)
+    assert len(list(ElementTree.parse(folder / "out/decay.pvd").iter("DataSet"))) == len(times)
+    assert rows[:, 0] == pytest.approx(times)
+    assert rows[:, 1] == pytest.approx(np.exp(-30 * rows[:, 0]), rel=0, abs=error)
+
+
+def test_a_form_may_end_on_an_event(fe_dd, folder):
+    event = "def until(problem, tags): return lambda t: problem.u.dat.data_ro[0] - 0.5"
+    (folder / "decay.py").write_text(ROD.format(mesh=ANNULUS, more=event))
+    found = re.search(r"event +at t = (\S+)", fe_dd("run", "decay.py", "--output", "none"))
+    assert float(found[1]) == pytest.approx(np.log(2) / 30, rel=2e-3)
+
+
+def test_new_copies_the_data_of_a_form(fe_dd, folder):
+    fe_dd("new", "frost_depth")
+    assert "event" not in fe_dd("run", "forms/frost_depth.py", "--t-end", 600, "--times", 1)

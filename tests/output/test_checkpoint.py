@@ -163,6 +163,43 @@ def test_format_1_still_opens():
     assert distance(u, expected) < 1e-12
 
 
+def test_format_2_still_opens():
+    heat = Heat(UnitSquareMesh(4, 4), k=0.1, f=1.0, g=1.0)
+    exact, stepper = heat.solve(dd.SBP(8), dt=0.05, until=1), heat.stepper(dd.BDF(), dt=None)
+    stepper.restart(CHECKOUT / "tests/output/format_2.h5")
+    before = stepper.stats.steps
+    stepper.run(1)
+    assert distance(heat.u, exact) < 1e-3 and stepper.stats.steps - before < 12 < before
+
+
+def test_the_default_goes_on_from_format_1():
+    heat = Heat(UnitSquareMesh(4, 4), k=0.1, f=1.0, g=1.0)
+    exact, stepper = heat.solve(dd.SBP(8), dt=0.05, until=1), heat.stepper(None, dt=None)
+    stepper.restart(CHECKOUT / "tests/output/format_1.h5")
+    assert float(heat.t) == pytest.approx(0.05)
+    stepper.run(1)
+    assert distance(heat.u, exact) < 1e-3
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", [None, dd.BDF(), dd.DouglasKim(), dd.SBP(4, 3)], ids=str)
+def test_a_restart_under_a_tolerance_takes_the_same_steps(folder, method):
+    def steps(restarts):
+        problem, times = primal(False), []
+        parts = dd.Decomposition.from_tags(problem.mesh) if method else None
+        stepper = dd.TimeStepper(problem, method, parts)
+        if restarts:
+            stepper.restart(folder / "state.h5")
+        else:
+            stepper.run(0.5, checkpoint=folder / "state.h5")
+        stepper.run(2, callback=times.append)
+        return times, by_position(problem.u)
+
+    (times, u), (again, restarted) = steps(False), steps(True)
+    assert again == pytest.approx(times, rel=1e-6)
+    assert restarted == pytest.approx(u, abs=1e-4 if method is None else 1e-8)
+
+
 @pytest.mark.parallel([1, 2])
 def test_what_does_not_fit_is_refused_by_name(folder):
     path, heat = folder / "state.h5", Heat(UnitSquareMesh(4, 4))
@@ -189,6 +226,6 @@ def test_what_does_not_fit_is_refused_by_name(folder):
     if COMM_WORLD.rank == 0:
         (folder / "cut.h5").write_bytes(path.read_bytes()[:3000])
         with h5py.File(folder / "future.h5", "w", driver=None) as file:
-            file["fe_dd/header"] = np.frombuffer(json.dumps({"version": 2}).encode(), np.uint8)
+            file["fe_dd/header"] = np.frombuffer(json.dumps({"version": 3}).encode(), np.uint8)
     refused("damaged", path=folder / "cut.h5")
-    refused("format 2", path=folder / "future.h5")
+    refused("format 3", path=folder / "future.h5")

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+from firedrake import *
+from hypothesis import given
+from hypothesis import strategies as st
+from rods import Lump
+from scipy.interpolate import PchipInterpolator
+from support import lumped
+
+import fe_dd as dd
+from fe_dd import Dt
+
+X, Y = [0.0, 0.1, 0.5, 0.55, 2.0], [1.0, 3.0, 2.0, 2.0, -1.0]
+REFERENCES = {
+    "linear": lambda x, y: lambda at: np.interp(at, x, y),
+    "previous": lambda x, y: lambda at: np.take(y, np.searchsorted(x, at, "right") - 1),
+    "pchip": PchipInterpolator,
+}
+
+
+def at_nodes(expression_of, values):
+    V = FunctionSpace(UnitIntervalMesh(len(values) - 1), "CG", 1)
+    u = Function(V)
+    u.dat.data_wo[:] = values
+    return Function(V).interpolate(expression_of(u)).dat.data_ro
+
+
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_numbers_and_kernels_agree_with_scipy(kind):
+    table, at = dd.Table(X, Y, kind), np.union1d(np.linspace(0, 2, 41), X)
+    expected = pytest.approx(REFERENCES[kind](X, Y)(at))
+    assert table(at) == expected and at_nodes(table, at) == expected
+
+
+def test_a_kernel_finds_its_row_among_a_million_uneven_ones():
+    random = np.random.default_rng(0)
+    x, y = np.geomspace(1e-6, 1e6, 10**6), random.random(10**6)
+    at = np.append(10 ** random.uniform(-6, 6, 500), x[[0, 1, -2, -1]])
+    assert at_nodes(dd.Table(x, y), at) == pytest.approx(np.interp(at, x, y), abs=1e-9)
+
+
+@given(st.lists(st.floats(-1e6, 1e6), min_size=2, max_size=9))
+def test_pchip_stays_within_its_values(y):
+    values = dd.Table(range(len(y)), y, "pchip")(np.linspace(0, len(y) - 1, 99))
+    assert min(y) - 1e-8 <= values.min() and values.max() <= max(y) + 1e-8
+
+
+@pytest.mark.parametrize("kind", ["linear", "pchip"])
+def test_it_has_a_jacobian(kind):
+    V, table = FunctionSpace(UnitIntervalMesh(7), "CG", 1), dd.Table(X, Y, kind)
+    u = Function(V).interpolate(0.03 + 1.9 * SpatialCoordinate(V.mesh())[0])
+    F = table(u) * TestFunction(V) * lumped
+    slopes = assemble(derivative(F, u), diagonal=True).dat.data_ro
+    weights, at = assemble(TestFunction(V) * lumped).dat.data_ro, u.dat.data_ro
+    assert slopes / weights == pytest.approx((table(at + 1e-7) - table(at - 1e-7)) / 2e-7, abs=1e-5)
+
+
+def test_two_tables_of_one_size_stay_apart():
+    first, second = dd.Table([0, 1], [0, 1]), dd.Table([0, 1], [0, 5])
+    assert at_nodes(lambda u: second(u) - first(u), [0.5, 1]) == pytest.approx([2, 4])
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("method", [None, dd.BDF(), dd.Theta()], ids=str)
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_a_load_gives_its_integral(method, kind):
+    exact = {
+        "linear": np.trapezoid(Y, X),
+        "previous": np.diff(X) @ Y[:-1],
+        "pchip": PchipInterpolator(X, Y).integrate(0, 2),
+    }
+    table = dd.Table(X, Y, kind)
+    assert Lump(lambda u, t: table(t)).run(2, method) == pytest.approx(exact[kind], rel=1e-3)
+
+
+@pytest.mark.parametrize("method", [None, dd.BDF()], ids=str)
+def test_one_row_among_many_is_not_missed(method):
+    y = np.zeros(100_001)
+    y[61_234] = 1
+    table = dd.Table(np.arange(len(y)), y)
+    assert Lump(lambda u, t: table(t)).run(1e5, method) == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", [None, dd.BDF()], ids=str)
+def test_many_rows_of_a_smooth_curve_cost_no_steps(method):
+    x = np.linspace(0, 10, 10**6)
+    table = dd.Table(x, np.cos(x))
+    lump = Lump(lambda u, t: table(t))
+    assert lump.run(10, method) == pytest.approx(np.sin(10), abs=2e-3)
+    assert lump.last.stats.steps < 120
+
+
+@pytest.mark.parametrize("method", [None, dd.BDF()], ids=str)
+def test_it_is_a_boundary_value(method):
+    ramp = dd.Table([0, 1, 50], [0, 7, 7])
+    assert Lump(lambda u, t: 0 * u, left=ramp, k=1).run(50, method) == pytest.approx(7, rel=1e-3)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["linear", "pchip"])
+@pytest.mark.parametrize("options", [{}, {"method": dd.Theta(1.0), "dt": 50}], ids=str)
+def test_it_stands_inside_dt(kind, options):
+    """Water from -10 °C, at 1 kW/kg."""
+    enthalpy = dd.Table([-20, 0, 0.1, 100], [-42e3, 0, 334e3, 752e3], kind)
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, v, t = Function(V).assign(-10), TestFunction(V), Constant(0.0)
+    dd.TimeStepper(dd.Problem((Dt(enthalpy(u)) - 1e3) * v * lumped, u, t), **options).run(500)
+    assert enthalpy(u.dat.data_ro) == pytest.approx(enthalpy(-10) + 500e3, rel=1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("options", [{}, {"method": dd.Theta(), "dt": 0.05}], ids=str)
+def test_a_run_beyond_the_table_is_refused_before_it_starts(options):
+    table = dd.Table(X, Y)
+    lump = Lump(lambda u, t: table(t))
+    with pytest.raises(dd.FeDDError, match="ends at 2 in row 4"):
+        lump.run(3, **options)
+    assert float(lump.t) == 0
+
+
+def test_a_solution_that_leaves_its_table_is_reported():
+    table = dd.Table([0, 1], [1, 1])
+    with pytest.warns(dd.FeDDWarning, match="outside the table, which ends at 1"):
+        assert Lump(lambda u, t: table(u)).run(3) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([0, 2, 1], [0, 0, 0]), "not sorted.*row 2"),
+        (([0, 1, 1], [0, 0, 0]), "previous"),
+        (([0, 1, 2], [0, np.nan, 0]), "gap in row 1"),
+        (([0, 1], [0]), "as many"),
+        (([0, 1], ["a", "b"]), "numbers"),
+        (([0, 1], [0, 1], "cubic"), "pchip"),
+    ],
+    ids=str,
+)
+def test_bad_data_are_refused(arguments, message):
+    with pytest.raises(dd.FeDDError, match=message):
+        dd.Table(*arguments)

@@ -1,0 +1,110 @@
+"""What the stepper does with the data, with failures and with its arguments under a tolerance."""
+
+import numpy as np
+import pytest
+from firedrake import *
+from rods import Lump, quench, tracer
+from scipy.special import erf
+
+import fe_dd as dd
+
+METHODS = [None, dd.BDF(), dd.Theta(), dd.SBP(4, 3)]
+
+
+def test_the_default_is_rational_krylov_where_that_applies():
+    assert quench().stepper().stats.method == "RationalKrylov()"
+    assert tracer().stepper().stats.method == "BDF()"
+
+
+def test_the_default_on_subdomains_uses_them():
+    rod = tracer()
+    rod.stepper()
+    stepper = dd.TimeStepper(rod.problem, decomposition=rod.parts, rtol=1e-3)
+    stepper.run(rod.end)
+    assert stepper.stats.method.startswith("Schwarz") and rod.error_at(rod.end) < 1e-2
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_steps_land_on_a_short_switch(method):
+    lump = Lump(lambda u, t: conditional(And(t >= 86_400, t < 86_401), 3, 0))
+    assert lump.run(3e7, method) == pytest.approx(3, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_a_smooth_pulse_after_a_long_quiet_time_is_caught(method):
+    lump = Lump(lambda u, t: exp(-(((t - 7654.3) / 0.01) ** 2)))
+    assert lump.run(1e4, method) == pytest.approx(0.01 * np.sqrt(np.pi), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", [None, dd.BDF()], ids=str)
+def test_a_pulse_in_a_boundary_value_is_caught(method):
+    lump = Lump(lambda u, t: 0 * u, left=lambda t: exp(-(((t - 500) / 0.1) ** 2)), k=1e-6)
+    stepper = lump.stepper(method)
+    stepper.run(501)
+    # The next node has had k / h^2 times the integral, and passed on next to nothing.
+    assert np.sort(lump.u.dat.data_ro)[-1] == pytest.approx(16e-6 * 0.1 * np.sqrt(np.pi), rel=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": dd.RationalKrylov(), "dt": 1}], ids=str)
+@pytest.mark.parametrize("cycles", [1024.25, 4096.25])
+def test_a_fast_wave_is_not_aliased(options, cycles):
+    omega = Constant(2 * np.pi * cycles)
+    assert Lump(lambda u, t: omega * cos(omega * t)).run(1, **options) == pytest.approx(1, abs=2e-3)
+
+
+def test_a_step_that_gives_nan_is_taken_again():
+    lump = Lump(lambda u, t: -sqrt(u), start=1)
+    assert lump.run(1.99, rtol=1e-2) == pytest.approx(0.005**2, abs=1e-2)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("method", [None, dd.SBP(4, 3)], ids=str)
+def test_a_collapse_names_the_time_the_field_and_the_place(method):
+    lump = Lump(lambda u, t: u**2, start=lambda x: 1 - (x - 0.75) ** 2)
+    with pytest.raises(dd.StepError, match=r"t = (0\.99|1).* heat near \(0\.75\)"):
+        lump.run(2, method, rtol=1e-3)
+    assert float(lump.t) == pytest.approx(1, abs=0.01) and np.isfinite(lump.u.dat.data_ro).all()
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_dt_is_the_longest_step(method):
+    lump, times = Lump(lambda u, t: exp(-(t**2))), [0.0]
+    lump.stepper(method, dt=0.25, rtol=1e-3).run(4, callback=times.append)
+    assert np.diff(times).max() <= 0.25 * (1 + 1e-9)
+    assert lump.value == pytest.approx(np.sqrt(np.pi) / 2 * erf(4), rel=1e-2)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_a_loop_of_single_steps_gets_on(method):
+    lump = Lump(lambda u, t: cos(t) - u, start=1)
+    stepper = lump.stepper(method)
+    while (t := float(lump.t)) < 5:
+        stepper.step()
+    assert lump.value == pytest.approx((np.exp(-t) + np.cos(t) + np.sin(t)) / 2, abs=2e-3)
+    assert stepper.stats.steps < 200
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_a_constant_that_a_callback_changes_holds_from_that_time(method):
+    power = Constant(1.0)
+    lump = Lump(lambda u, t: power - u)
+    lump.stepper(method).run(2, times=[1, 2], callback=lambda t: power.assign(0))
+    assert lump.value == pytest.approx((1 - np.exp(-1)) * np.exp(-1), abs=6e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rtol": 0}, "rtol"),
+        ({"rtol": 2}, "rtol"),
+        ({"rtol": "tight"}, "rtol"),
+        ({"atol": -1}, "atol"),
+        ({"atol": [1, 2]}, "atol"),
+        ({"method": dd.BDF(), "dt": 0.1}, "chooses its own steps"),
+    ],
+    ids=str,
+)
+def test_bad_arguments_are_refused_by_name(options, message):
+    with pytest.raises(dd.FeDDError, match=message):
+        Lump(lambda u, t: -u).stepper(**options)
