@@ -42,15 +42,23 @@ def basis_vectors(basis: fd.VectorSpaceBasis, size: int) -> list[np.ndarray]:
     return vectors
 
 
+class KernelData(fd.Constant):
+    """A `Constant` whose `layout` a kernel relies on, so that the caches of kernels must see it."""
+
+    layout: tuple = ()
+
+    def _ufl_signature_data_(self, renumbering: Any) -> Any:
+        return super()._ufl_signature_data_(renumbering), self.layout
+
+
 class CompiledFunction(MathFunction):
-    """A function of one scalar that tells TSFC how to compute it, from a `Constant` of data.
+    """A function of one scalar that tells TSFC how to compute it, from its `KernelData`.
 
     The operand must contain that `Constant`, and differ between functions that differ.
     """
 
     __slots__ = ()
     data: Any
-    signature: Any
 
     def __init__(self, operand: Expr) -> None:
         super().__init__("table", operand)
@@ -63,9 +71,6 @@ class CompiledFunction(MathFunction):
 
     def _ufl_expr_reconstruct_(self, operand: Expr) -> Expr:
         return self.with_operand(operand)
-
-    def _ufl_signature_data_(self) -> Any:
-        return self.signature
 
 
 def gather(data: gem.Node, position: gem.Node) -> gem.Node:

@@ -1,6 +1,7 @@
 """Problems on a rod with lumped mass, and the same equations by finite differences for SciPy."""
 
 from functools import cache, cached_property
+from itertools import pairwise
 
 import numpy as np
 from firedrake import *
@@ -96,7 +97,7 @@ class Rod:
 
         pieces, u, ends = [], self.start.ravel(), [0.0, *self.breaks, self.end]
         sizes = np.repeat([abs(one).max() or 1e-6 for one in self.start], CELLS + 1)
-        for span in zip(ends, ends[1:], strict=False):
+        for span in pairwise(ends):
             inside = np.array(span) + np.array([1e-13, -1e-13]) * span[1]
             run = solve_ivp(
                 rates, inside, u, "Radau", dense_output=True, rtol=1e-11, atol=1e-13 * sizes

@@ -39,6 +39,10 @@ class Norm:
             squares = [part @ part for part in self._parts(vector)]
         return np.sqrt(reduced(self.comm, squares) / np.maximum(self.lengths, 1))
 
+    def sums(self, vector: PETSc.Vec | NDArray) -> NDArray:
+        """Over each field."""
+        return reduced(self.comm, [part.sum() for part in self._parts(vector)])
+
     def largest(self, vector: PETSc.Vec | NDArray) -> NDArray:
         """The largest magnitude in each field."""
         low, high = self.bounds(vector)

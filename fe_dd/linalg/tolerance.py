@@ -22,6 +22,8 @@ class Tolerance:
     allowed
         For each field, the error that the next step may make. Inner iterations stop by it. It is
         zero for a field that has no size yet.
+    imbalance
+        The same for the total of what is stored. It is infinite unless a scheme reports on that.
     spreads
         The largest minus the smallest value of each field so far, or what that is bound to reach.
     ignored
@@ -38,6 +40,7 @@ class Tolerance:
         """Forget earlier values."""
         self.ignored, self._bounds = ignored, np.outer([np.inf, -np.inf], np.ones(self._norm.count))
         self._expected, self._excused = np.zeros((2, self._norm.count))
+        self._stored = np.zeros(self._norm.count)
         self.observe(u, share)
 
     @property
@@ -60,6 +63,26 @@ class Tolerance:
         if self._atol is not None:
             least = self._norm.bounds(abs(u.array_r))[0]
             self.allowed = np.maximum(self.allowed, share * (self._atol + self.rtol * least))
+
+    def observe_storage(self, change: NDArray) -> None:
+        """Take note of how H has changed since the start.
+
+        While latent heat is taken up, an error that is tiny in u can be a large one in H.
+        """
+        self._stored = np.maximum(self._stored, self._norm.sums(abs(change)))
+
+    @property
+    def imbalance(self) -> NDArray:
+        return np.where(self._stored > 0, self._share * self.rtol * self._stored, np.inf)
+
+    def growth(self, before: PETSc.Vec, u: PETSc.Vec) -> float:
+        """Of the tolerance in a step that is not yet observed, in the field that gains least."""
+        if self._atol is None:
+            old, new = self._spreads(self._bounds), self._spreads(self._widened(u))
+        else:
+            old, new = (self._atol + self.rtol * self._norm(one) for one in (before, u))
+        known = (old > 0) & (new > 0)
+        return float((new[known] / old[known]).min()) if known.any() else 1.0
 
     def ratios(self, error: NDArray, u: PETSc.Vec, share: float | None = None) -> NDArray:
         """The error of a step to u over what is allowed, for each field. Collective."""
@@ -89,16 +112,19 @@ class Tolerance:
         self._excused = np.where(fields, 4 * self._norm.largest(error), self._excused)
 
     def history(self) -> dict[str, Any]:
-        return {"bounds": self._bounds.tolist(), "excused": self._excused.tolist()}
+        arrays = {"bounds": self._bounds, "excused": self._excused, "stored": self._stored}
+        return {name: array.tolist() for name, array in arrays.items()}
 
     def restore(self, history: dict[str, Any], u: PETSc.Vec, share: float) -> None:
         self._bounds = np.array(history["bounds"])
         self.observe(u, share)
-        self._excused = np.array(history["excused"])
+        self._excused, self._stored = np.array(history["excused"]), np.array(history["stored"])
 
     def _widened(self, u: PETSc.Vec) -> NDArray:
         values = u.array_r if self.ignored is None else np.where(self.ignored, 0, u.array_r)
         low, high = self._norm.bounds(values)
+        if self._atol is not None:  # a field that has decayed keeps no round-off from before
+            return np.array([low, high])
         return np.array([np.minimum(self._bounds[0], low), np.maximum(self._bounds[1], high)])
 
     def _spreads(self, bounds: NDArray) -> NDArray:

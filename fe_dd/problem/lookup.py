@@ -11,12 +11,12 @@ import ufl
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fe_dd.firedrake_internals import CompiledFunction, gather
+from fe_dd.firedrake_internals import CompiledFunction, KernelData, gather
 
 _HEAD = 4  # zeros at the start of the data, one for each derivative of a cubic
 
 
-class Frozen(fd.Constant):
+class Frozen(KernelData):
     """A `Constant` that never changes, so that nothing has to watch it."""
 
 
@@ -51,7 +51,7 @@ class Pieces:
         parts = [np.zeros(_HEAD), numbers, first, padded, self._origins, *coefficients.T]
         self._starts = np.cumsum([len(part) for part in parts]).tolist()
         self.data = Frozen(np.concatenate(parts))
-        self.signature = "pieces", count, self._levels, self.degree
+        self.data.layout = count, self._levels, self.degree
 
     def __call__(self, at: NDArray, derivative: int = 0) -> NDArray:
         piece = np.searchsorted(self.x, at, side="right")
@@ -107,10 +107,6 @@ class Lookup(CompiledFunction):
     @property
     def data(self) -> fd.Constant:
         return self.pieces.data
-
-    @property
-    def signature(self) -> tuple:
-        return self.pieces.signature
 
     def with_operand(self, operand: Expr) -> "Lookup":
         return Lookup(self.pieces, self.order, operand)

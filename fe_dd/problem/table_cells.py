@@ -48,7 +48,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    return bool(_DURATION.fullmatch(cell)) or _date(cell, True) is not None
+    return bool(_DURATION.fullmatch(cell)) or any(_date(cell, one) for one in (True, False))
 
 
 def to_numbers(column: Column, others: list[str], decimal: str | None, separator: str) -> NDArray:

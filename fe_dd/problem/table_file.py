@@ -90,13 +90,16 @@ def _rows(text: str) -> tuple[list[_Row], str]:
     """Those that are not empty, by the first separator that most lines with a digit have."""
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     sample = [re.sub('"[^"]*"', "0", line).strip(" ") for line in text[-20_000:].splitlines()]
-    sample = [line for line in sample if re.search(r"\d", line) and not line.startswith("#")]
+    sample = [one for one in sample if re.search(r"\d", one) and not one.startswith("#")] or sample
     shares = {one: np.mean([one in line for line in sample] or 0) for one in _SEPARATORS}
     separator = next((one for one in _SEPARATORS if shares[one] > 0.5), max(shares, key=shares.get))  # type: ignore[arg-type]
     if separator == "," and all(re.fullmatch(r"\S+( +\S+,\d+)+", line) for line in sample[-3:]):
         is_spaced = not any(re.search(r", |:\d\d,|^[^,]*:", line) for line in sample[-3:])
         separator = " " if is_spaced else separator
-    lines = (line.lstrip(" ") for line in io.StringIO(text, newline=None))
+    # The mark of a comment is no cell of a header.
+    lines = (
+        re.sub("^([#%]) +", r"\1", line.lstrip(" ")) for line in io.StringIO(text, newline=None)
+    )
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]

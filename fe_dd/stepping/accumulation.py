@@ -7,7 +7,6 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
-from fe_dd.linalg.parallel import reduced
 from fe_dd.solvers.stage import Stage
 
 _PERIOD = 8  # steps between two looks at the rate of decay
@@ -52,6 +51,11 @@ class Accumulation:
         self._total += weight
         self._present = min(kept * self._present + weight, self._total)
 
+    def rescale(self, growth: float) -> None:
+        """Earlier errors count for less once more is allowed, and the other way round."""
+        self._total /= max(growth, 1)
+        self._present = min(self._present / growth, self._total)
+
     def history(self) -> list[float]:
         return [self._steps, self._total, self._present, self._measured, *self._decays]
 
@@ -66,8 +70,7 @@ class Accumulation:
         system.rate(u, t, later)
         Stage(system, before, t, 0.0).add_storage(stored, 1.0, change)
         products = (change.array_r * one.array_r for one in (earlier - later, stored))
-        sums = [np.bincount(norm.fields, one, norm.count) for one in products]
-        losses, contents = reduced(system.comm, sums)
+        losses, contents = map(norm.sums, products)
         with np.errstate(all="ignore"):
             rates, weights = losses / contents, (norm(change) / spreads) ** 2
         known = np.isfinite(rates) & np.isfinite(weights) & (weights > 0)

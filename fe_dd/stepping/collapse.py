@@ -34,7 +34,7 @@ def time_scale(system: System) -> float:
     slopes, masses = (abs(one.getDiagonal().array_r) for one in matrices)
     rates = np.divide(slopes, masses, out=0 * slopes, where=(masses > 0) & system.free)
     fastest = system.norm.largest(np.nan_to_num(rates, posinf=0)).max()
-    return max(1 / fastest if fastest else 1e-6, 1e-11 * abs(system.start))
+    return max(float(1 / fastest) if fastest else 1e-6, 1e-11 * abs(system.start))
 
 
 def collapse(

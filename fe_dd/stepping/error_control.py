@@ -171,15 +171,19 @@ class ErrorControl(Controller):
     def _prepare(self, goal: Goal) -> tuple[float, float]:
         """Returns the time until the user sees u, and the start of the step after any jump."""
         system, t, length = self._system, self.t, self._length
-        is_open = math.isinf(goal.end)
+        # An event may come at any time, so the end tells nothing about the steps.
+        is_open = math.isinf(goal.end) or goal.has_events
         if self._scheme.follows_data:
-            whole = self._longest * _EXACT_STEPS[0] if is_open else goal.end - self._origin
+            whole = goal.end - self._origin
+            whole = whole if math.isfinite(whole) else self._longest * _EXACT_STEPS[0]
             whole = whole if math.isfinite(whole) else max(t - self._origin, time_scale(system))
             length.propose(whole / _EXACT_STEPS[goal.has_events])
         elif math.isnan(length.dt):
             first = time_scale(system) if is_open else _FIRST * (goal.horizon - t)
             length.dt = min(first, self._longest)
-        span = max(t - self._origin, self.dt / _FIRST) if is_open else goal.horizon - t
+        span = min(
+            max(t - self._origin, self.dt / _FIRST) if is_open else math.inf, goal.horizon - t
+        )
         self._look_ahead(goal, span)
         has_jump = bool(self._forecast and self._forecast.has_jump(t, self.dt))
         start = t + (2 * slack(t) + 1e-15 * self.dt) * has_jump
@@ -188,6 +192,8 @@ class ErrorControl(Controller):
             self._begin_afresh()
         if self._is_fresh and not self._scheme.follows_data:
             length.dt = float(np.fmin(length.dt, 4 * self._first_length))
+            if goal.has_events:  # a first step may pass over all that decays within it
+                length.dt = min(length.dt, time_scale(system))
         return span, start
 
     def _look_ahead(self, goal: Goal, span: float) -> None:
@@ -205,7 +211,11 @@ class ErrorControl(Controller):
             if not (self._scheme.follows_data or tolerance.has_spread.all()):
                 self._forecast.estimate_responses(self.u, t)
         assert self._forecast
-        tolerance.expect(self._forecast.spreads(goal.horizon))
+        tolerance.expect(self._forecast.spreads(self._next_look(goal)))
+
+    def _next_look(self, goal: Goal) -> float:
+        """The earliest time at which the promise may have to hold."""
+        return min(goal.horizon, self.t + 8 * self.dt) if goal.has_events else goal.horizon
 
     def _plan(self, goal: Goal, start: float, shortest: float) -> _Step:
         t, dt, forecast = self.t, max(self.dt, shortest), self._forecast
@@ -215,7 +225,8 @@ class ErrorControl(Controller):
             stop = found if found < stop - 4 * slack(found) else stop
         end = towards(t, dt, stop, may_stretch=1.05 * dt <= self._longest)
         if forecast and not self._scheme.follows_data:
-            end = forecast.resolved(t, end, goal.horizon, shortest)
+            end = forecast.resolved(t, end, self._next_look(goal), shortest)
+        end = float(end)  # NumPy's numbers turn a PETSc vector into an array
         last = end - 2 * slack(end) if forecast and forecast.has_jump(end, end - t) else end
         # Round-off must not cost a factorisation.
         if abs(last - start - self._taken) <= 1e-11 * self._taken + 3 * slack(end):
@@ -261,6 +272,7 @@ class ErrorControl(Controller):
         self._advance.note_step(before, u, step.length)
         end = step.start + step.length
         self._accumulation.add(before, u, end, step.length, ratio, tolerance.spreads)
+        self._accumulation.rescale(tolerance.growth(before, u))
         tolerance.observe(u, self._accumulation.share)
         if self._is_fresh and ratio > 1e-3:
             self._first_length = step.length

@@ -36,7 +36,7 @@ class FixedSteps(Controller):
         self.t = t
         self.scheme.reset()
         self._advance.start(self.u, t)
-        self._check.start(self.u)
+        self._check.start(self.u, t)
 
     def take_up_changes(self, dt: float | None, is_new: bool) -> None:
         self._advance.take_up_changes(self.u, self.t)

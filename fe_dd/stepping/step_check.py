@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
-from fe_dd.linalg.parallel import reduced, warn
+from fe_dd.linalg.parallel import warn
 from fe_dd.methods.protocol import Scheme, StepResult
 
 _SAMPLE = 2048  # about so many of a rank's unknowns are watched
@@ -33,10 +32,10 @@ class StepCheck:
         self._norm = system.norm.on(system.norm.fields[self._sample][self._counts])
         self._seeks_pulses = self._seeks_errors = True
 
-    def start(self, u: PETSc.Vec) -> None:
+    def start(self, u: PETSc.Vec, t: float) -> None:
         self._first, self._values, self._dt = self._sampled(u.array_r), list[NDArray](), math.nan
         self._errors, self._variations = np.zeros((2, self._norm.count))
-        self._seen_until, self._pulse, self._origin = -math.inf, math.inf, math.nan
+        self._seen_until, self._pulse, self._origin = -math.inf, math.inf, t
         self._edits = self._version = self._rest = -1
 
     def watch(
@@ -55,10 +54,16 @@ class StepCheck:
             self._check_pulses(t, dt, dt * scheme.widest_gap, end)
         self._rest -= 1
         if self._seeks_errors and self._rest < 0:
-            self._check_error(scheme, result, u, t, dt)
+            self._check_error(scheme, result, u, t, dt, end)
 
     def _check_error(
-        self, scheme: Scheme, result: StepResult | None, u: PETSc.Vec, t: float, dt: float
+        self,
+        scheme: Scheme,
+        result: StepResult | None,
+        u: PETSc.Vec,
+        t: float,
+        dt: float,
+        end: float,
     ) -> None:
         system, values = self._system, self._sampled(u.array_r)
         # What follows a jump is not smooth, and its first error soon decays.
@@ -78,7 +83,9 @@ class StepCheck:
         self._variations = np.maximum(self._variations, self._variation(values))
         self._errors += errors * (errors > _NOTABLE * self._variations)
         is_gross = self._errors > _GROSS * self._variations
-        if is_gross.any():  # a field may be nothing but round-off
+        if is_gross.any() and self._is_in_a_tail(t + dt, min(end, t + _AHEAD * dt)):
+            self._errors[:] = 0
+        elif is_gross.any():  # a field may be nothing but round-off
             sizes = system.scaling(t, dt).scales(system.norm(u))
             for field in np.flatnonzero(is_gross & (self._errors > 1e-6 * sizes))[:1]:
                 self._seeks_errors = False
@@ -88,11 +95,19 @@ class StepCheck:
                 )
             self._errors[:] = 0
 
+    def _is_in_a_tail(self, t: float, end: float) -> bool:
+        """Whether a signal has barely begun. The response then grows very fast, from nothing."""
+        signals = self._system.jumps.signals
+        if not (signals and end > t):
+            return False
+        first, now = signals(np.array([self._origin, t])).T
+        so_far, later = abs(now - first), np.ptp(signals.scan(t, end).values, axis=1)
+        return bool(((so_far > 0) & (so_far < _NOTABLE * later)).any())
+
     def _variation(self, values: NDArray) -> NDArray:
         """In time since the start, or in space at the start."""
         norm = self._norm
-        sums = reduced(norm.comm, np.bincount(norm.fields, self._first, norm.count), MPI.SUM)
-        means = (sums / np.maximum(norm.lengths, 1))[norm.fields]
+        means = (norm.sums(self._first) / np.maximum(norm.lengths, 1))[norm.fields]
         return np.maximum(norm(values - self._first), norm(self._first - means))
 
     def _sampled(self, values: NDArray) -> NDArray:

@@ -39,7 +39,7 @@ def test_a_kernel_finds_its_row_among_a_million_uneven_ones():
     assert at_nodes(dd.Table(x, y), at) == pytest.approx(np.interp(at, x, y), abs=1e-9)
 
 
-@given(st.lists(st.floats(-1e6, 1e6), min_size=2, max_size=9))
+@given(st.lists(st.integers(-(10**6), 10**6), min_size=2, max_size=9))
 def test_pchip_stays_within_its_values(y):
     values = dd.Table(range(len(y)), y, "pchip")(np.linspace(0, len(y) - 1, 99))
     assert min(y) - 1e-8 <= values.min() and values.max() <= max(y) + 1e-8

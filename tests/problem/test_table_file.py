@@ -11,7 +11,7 @@ SAVED = {
     "old Mac": CLEAN.replace("\n", "\r").encode("mac_roman"),
     "decimal commas": "time;température\n0;1,5\n3600;-2,25\n7200;1.000,0\n",
     "quoted": '"time","température"\n"0","1.5"\n"3,600.0","\u22122.25"\n"7200","1e3"',
-    "title and units": "Site 4, 2024\n\nTime,Température\ns,°C\n0,1.5\n,\n3600,-2.25\n7200,1000\n\n",
+    "title and units": "Site 4, 2024\n\nTime,Température\ns,°C\n0,1.5\n,\n3600,-2.25\n7200,1e3\n\n",
     "units in names": "id,time (s),température [°C]\na,0,1.5\nb,3600,-2.25\nc,7200,1000\n",
     "spaces": "# time  température\n  0  1.5\n 3600  -2.25\n 7200  1000\n",
     "ISO dates": "time,température\n2024-02-29T23:00Z,1.5\n2024-03-01T00:00Z,-2.25\n"

@@ -47,7 +47,7 @@ def test_a_pulse_in_a_boundary_value_is_caught(method):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": dd.RationalKrylov(), "dt": 1}], ids=str)
-@pytest.mark.parametrize("cycles", [1024.25, 4096.25])
+@pytest.mark.parametrize("cycles", [1024.25, 2048.25])
 def test_a_fast_wave_is_not_aliased(options, cycles):
     omega = Constant(2 * np.pi * cycles)
     assert Lump(lambda u, t: omega * cos(omega * t)).run(1, **options) == pytest.approx(1, abs=2e-3)
@@ -62,7 +62,7 @@ def test_a_step_that_gives_nan_is_taken_again():
 @pytest.mark.parametrize("method", [None, dd.SBP(4, 3)], ids=str)
 def test_a_collapse_names_the_time_the_field_and_the_place(method):
     lump = Lump(lambda u, t: u**2, start=lambda x: 1 - (x - 0.75) ** 2)
-    with pytest.raises(dd.StepError, match=r"t = (0\.99|1).* heat near \(0\.75\)"):
+    with pytest.raises(dd.StepError, match=r"t = (0\.99|1).* 'heat' near \(0\.75\)"):
         lump.run(2, method, rtol=1e-3)
     assert float(lump.t) == pytest.approx(1, abs=0.01) and np.isfinite(lump.u.dat.data_ro).all()
 

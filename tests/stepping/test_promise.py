@@ -13,16 +13,16 @@ FAMILIES = [
     dd.Theta(),
     dd.DouglasKim(),
     dd.ETD(),
-    dd.Schwarz(dd.Theta(damping=2)),
+    dd.Schwarz(dd.SBP(4, 3)),
     dd.SBP(4, 3),
     dd.SequentialSplitting("reaction", strang=True),
-    dd.IterativeSplitting(scheme=dd.Theta()),
+    dd.IterativeSplitting(),
 ]
 VARIANTS = [
     dd.Theta(1.0),
     dd.DouglasGunn(),
     dd.Schwarz(dd.ETD(), window=2),
-    dd.Schwarz(dd.Theta(), iterations=1),
+    dd.Schwarz(dd.Theta(damping=2), iterations=1),
     dd.SequentialSplitting("reaction"),
 ]
 TOLERANCES = 1e-2, 1e-3, 1e-4
@@ -37,9 +37,11 @@ def name(value):
     ("rod", "method"), [(quench, None), (quench, dd.BDF()), (tracer, None)], ids=name
 )
 def test_the_default_keeps_it_from_loose_to_tight(rod, method):
+    steps = []
     for rtol in (1e-2, 1e-5, 1e-8):
         assert rod().error(method, rtol=rtol) <= 10 * rtol
-    assert rod().last.stats.steps < 500
+        steps.append(rod().last.stats.steps)
+    assert steps[2] < steps[1] * 1000 ** (1 / 4)  # it stays of high order
 
 
 @pytest.mark.parallel([1, 2, 3])

@@ -48,7 +48,7 @@ class BDFScheme(AdaptiveScheme):
         self._corrections: list[NDArray] = []
         self._transport: ErrorTransport | None = None
         self._factored: Factored | None = None
-        self._low_steps = 0
+        self._low_steps, self._first_stored = 0, np.zeros(len(system.free))
         system.stats.block_sizes = unsplit.blocks.sizes.tolist()
 
     def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
@@ -88,10 +88,10 @@ class BDFScheme(AdaptiveScheme):
             self._pasts, self._values, self._corrections, strict=True
         ):
             past.append(order, value, correction)
-        self._even_steps, self._low_steps = (
-            self._even_steps + 1,
-            self._low_steps + (order <= _LOW_ORDER),
-        )
+        if self._system.stored:
+            self._tolerance.observe_storage(self._values[1] - self._first_stored)
+        self._even_steps += 1
+        self._low_steps += order <= _LOW_ORDER
         outlook = self._choose_order(ratio)
         if self._transport and self._factored:
             error = self._transport.accumulated(self._factored, order)
@@ -127,7 +127,8 @@ class BDFScheme(AdaptiveScheme):
 
     def _rows(self) -> dict[str, NDArray]:
         pasts, orders = enumerate(self._all_pasts), range(self._order + 2)
-        return {f"{number} {j}": past.rows[j] for number, past in pasts for j in orders}
+        rows = {f"{number} {j}": past.rows[j] for number, past in pasts for j in orders}
+        return rows | ({"first stored": self._first_stored} if self._system.stored else {})
 
     def _start_transport(self) -> None:
         if not self._transport and self._low_steps >= _WORTH_TRANSPORT:
@@ -161,6 +162,7 @@ class BDFScheme(AdaptiveScheme):
             t = end
         for past, *values in zip(self._pasts, *states, strict=True):
             past.start(*values)
+        self._first_stored = states[0][-1]
         # A sudden load gives a pressure an impulse in the first part, which must not last.
         if (multipliers := self._tolerance.ignored) is not None:
             self._pasts[0].rows[1:3, multipliers] = 0

@@ -16,7 +16,8 @@ class TimeLevels:
     """
 
     def __init__(self, system: System, order: int) -> None:
-        self.gap = 0.0
+        # Only error control can make up for a step that is much longer than the last.
+        self.gap, self._most_growth = 0.0, 100 if system.options.accuracy else 2.5
         self._vectors = [system.zeros() for _ in range(3 if order == 2 else 0)]
 
     def advance(self, u: PETSc.Vec, dt: float) -> tuple[PETSc.Vec, PETSc.Vec, float]:
@@ -24,7 +25,7 @@ class TimeLevels:
         if not self._vectors:
             return u, u, dt
         before, known, ahead = self._vectors
-        if self.gap < dt / 2.5:
+        if self.gap < dt / self._most_growth:
             u.copy(before)
             self.gap = dt
             return u, u, dt

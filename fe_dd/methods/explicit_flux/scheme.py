@@ -39,8 +39,10 @@ class ExplicitFluxScheme(Scheme):
         self._interfaces.change_dt(dt)
         with self._system.problem.u.dat.vec_ro as u:
             self._interfaces.rule(u, self._system.start + dt)
-        self._usual_dt = dt
+        self._usual_dt, gap = dt, self._levels.gap
         self.reset()
+        if self._system.options.accuracy:  # a new start would have the error of first order
+            self._levels.gap = gap
         return True
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:

@@ -39,7 +39,8 @@ class Convergence:
     gives_up
         Whether to stop as soon as there is no progress.
     allowed
-        For each field, an error that is small enough at any node, if the steps have a tolerance.
+        For each field, an error that is small enough at any node, and one for the sum of the
+        defect. None unless the steps have a tolerance.
 
     Attributes
     ----------
@@ -52,7 +53,8 @@ class Convergence:
     def __init__(
         self, norm: Norm, sizes: NDArray, peaks: NDArray, gives_up: bool, allowed: NDArray | None
     ) -> None:
-        self._allowed, self._largest = allowed, np.full(norm.count, np.inf)
+        self._allowed, self._imbalance = (None, None) if allowed is None else allowed
+        self._largest = np.full(norm.count, np.inf)
         self._norm, self._sizes, self._peaks, self._gives_up = norm, sizes, peaks, gives_up
         self._scales = sizes
         self._residuals: list[NDArray] = []
@@ -86,7 +88,10 @@ class Convergence:
         has_fallen = residual <= snes.rtol * self._residuals[0]
         self.is_done = has_fallen | (self._error(merits) <= allowed)
         if self._allowed is not None and iteration:
-            self.is_done |= self._error_left(merits) <= self._allowed
+            is_close = self._error_left(merits) <= self._allowed
+            if is_close.any() and np.isfinite(self._imbalance).any():  # type: ignore[arg-type]
+                is_close &= abs(self._norm.sums(defect)) <= self._imbalance
+            self.is_done |= is_close
         if self.is_done.all():
             return REASONS.CONVERGED_FNORM_RELATIVE
         reason = self._judge_progress(snes.rtol, merits, defect, jacobian)

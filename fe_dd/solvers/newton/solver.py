@@ -21,6 +21,7 @@ from fe_dd.solvers.nullspace import remove_null
 
 _NAMES = {code: name for name, code in vars(REASONS).items() if name.isupper()}
 _SLACK = 1e-3  # of the error that a step may make. Outer iterations need such exact solves.
+_HASTY = 2  # failures in a row that are left to a shorter step, if the steps may change
 _DEFAULTS = {
     "snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 0.0, "snes_max_it": 40,
     "snes_linesearch_type": "none",
@@ -65,7 +66,7 @@ class Newton:
         self._guess = Guess(self._first, snes.rtol) if self._lags and snes.max_it >= 10 else None
         self.inner_tolerance = 1e-3 if self._guess else system.options.tolerance
         self._jacobian: Linearisation | None = None
-        self._needs_limits = False
+        self._needs_limits, self._failures = False, _HASTY
         self._peaks, self._key = np.zeros(norm.count), (math.nan, 0)
 
     def solve(
@@ -113,7 +114,9 @@ class Newton:
             last = self._run(equation, self._lags, self._guess)
             if self._has_failed(last) and last.has_guessed:
                 last = self._run(equation, lags=True)
-        ways = [("none", True)] * bool(self._system.stored) + [("bt", False), ("none", False)]
+        ways = [("none", True)] * bool(self._system.stored)
+        if self._failures >= _HASTY or not self._system.options.accuracy:
+            ways += [("bt", False), ("none", False)]
         for search, limits in ways if self._lags else ():
             if not last or self._has_failed(last):
                 self._jacobian = None
@@ -124,7 +127,8 @@ class Newton:
                     self._snes.getLineSearch().setType("none")
         assert last
         self._needs_limits = last.has_limited
-        if self._has_failed(last):
+        self._failures = (self._failures + 1) * self._has_failed(last)
+        if self._failures:
             self._peaks[:] = 0  # the step is taken back, with the sizes that it has reached
             raise NewtonError(f"Newton's method failed {self._cause(last)}")
         if self._guess:
@@ -153,7 +157,7 @@ class Newton:
         self, equation: Equation, lags: bool, guess: Guess | None = None, limits: bool = False
     ) -> Iteration:
         accuracy, slack = self._system.options.accuracy, self._system.options.slack or _SLACK
-        allowed = slack * accuracy.allowed if accuracy else None
+        allowed = slack * np.array([accuracy.allowed, accuracy.imbalance]) if accuracy else None
         convergence = Convergence(self._norm, equation.sizes, self._peaks, lags, allowed)
         old, self._jacobian = self._jacobian, None
         try:
