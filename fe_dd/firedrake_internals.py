@@ -29,6 +29,12 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     return update.__self__.source
 
 
+def unchecked(assembler: Any) -> Any:
+    """Its check of a result builds the space again, which is a third of a small assembly."""
+    assembler._check_tensor = lambda tensor: None
+    return assembler
+
+
 def with_operands(expression: Expr, operands: list[Expr]) -> Expr:
     return expression._ufl_expr_reconstruct_(*operands)
 

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from ufl.classes import Expr, Form
 
 from fe_dd.discrete.caching import Cached, Inputs
+from fe_dd.firedrake_internals import unchecked
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.probing import only_diagonal
 from fe_dd.linalg.sparse import diagonal_matrix, without_zeros
@@ -66,7 +67,7 @@ class Assembler:
 
     def vector_assembler(self, form: Form) -> Callable[[PETSc.Vec], PETSc.Vec]:
         """A function that assembles the form into its argument."""
-        assembler, cofunction = get_assembler(form), fd.Cofunction(self.space.dual())
+        assembler, cofunction = unchecked(get_assembler(form)), fd.Cofunction(self.space.dual())
 
         def assemble(out: PETSc.Vec) -> PETSc.Vec:
             with assembler.assemble(tensor=cofunction).dat.vec_ro as values:

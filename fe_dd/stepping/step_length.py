@@ -19,6 +19,7 @@ class StepLength:
 
     def __init__(self) -> None:
         self.dt, self._ceiling, self._order, self._failures = math.nan, math.inf, 0, 0
+        self._accepted = math.inf
 
     def propose(self, dt: float) -> None:
         """For a scheme whose error does not depend on it."""
@@ -35,7 +36,7 @@ class StepLength:
             self.dt = wanted
         # What has held for a short step tells little about a much longer one.
         self.dt = min(self.dt, taken * max(outlook.least, growth))
-        self._ceiling, self._failures = self._ceiling * _RECOVERY, 0
+        self._ceiling, self._failures, self._accepted = self._ceiling * _RECOVERY, 0, taken
 
     def reject(self, taken: float, outlook: Outlook, is_first: bool) -> None:
         """A first step is a guess, which may be far too long."""
@@ -43,6 +44,9 @@ class StepLength:
         least = 0.01 if is_first else 0.1
         most = (0.7, 0.5, 0.2)[min(self._failures - 1, 2)]
         self.dt = taken * min(max(0.9 * outlook.growth, least), most)
+        if self._failures == 1 and self._accepted < most * taken:
+            # The error may have leapt with the length, as when an overlap gains a layer.
+            self.dt, self._ceiling = max(self.dt, self._accepted), most * taken
 
     def fail(self, taken: float) -> None:
         """The step has no error estimate, as after NaN. Later ones stay clear of its length."""
@@ -51,10 +55,10 @@ class StepLength:
         self._ceiling = taken / 2
 
     def history(self) -> list[float]:
-        return [self.dt, self._ceiling, self._order]
+        return [self.dt, self._ceiling, self._order, self._accepted]
 
     def restore(self, history: list[float]) -> None:
-        self.dt, self._ceiling, self._order = history  # type: ignore[assignment]
+        self.dt, self._ceiling, self._order, self._accepted = history  # type: ignore[assignment]
 
 
 def towards(t: float, dt: float, stop: float, may_stretch: bool) -> float:

@@ -53,7 +53,8 @@ class Convergence:
     def __init__(
         self, norm: Norm, sizes: NDArray, peaks: NDArray, gives_up: bool, allowed: NDArray | None
     ) -> None:
-        self._allowed, self._imbalance = (None, None) if allowed is None else allowed
+        self._allowed = None if allowed is None else allowed[0]
+        self._imbalance = np.full(norm.count, np.inf) if allowed is None else allowed[1]
         self._largest = np.full(norm.count, np.inf)
         self._norm, self._sizes, self._peaks, self._gives_up = norm, sizes, peaks, gives_up
         self._scales = sizes
@@ -89,7 +90,7 @@ class Convergence:
         self.is_done = has_fallen | (self._error(merits) <= allowed)
         if self._allowed is not None and iteration:
             is_close = self._error_left(merits) <= self._allowed
-            if is_close.any() and np.isfinite(self._imbalance).any():  # type: ignore[arg-type]
+            if is_close.any() and np.isfinite(self._imbalance).any():
                 is_close &= abs(self._norm.sums(defect)) <= self._imbalance
             self.is_done |= is_close
         if self.is_done.all():
