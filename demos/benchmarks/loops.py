@@ -176,7 +176,7 @@ def by_irksome(scheme, solver, work, steps, watch, **options):
         work.t,
         dt,
         work.u,
-        work.bcs,
+        bcs=work.bcs,
         solver_parameters=parameters | solver,
         **options,
     )
@@ -192,28 +192,28 @@ def by_irksome(scheme, solver, work, steps, watch, **options):
 
 
 def by_adaptive_irksome(scheme, solver, work, effort, watch):
-    """Its tolerance is absolute, in the L2 norm."""
-    dt, steps = Constant(work.times[0] / 100), 0
+    """Its tolerance is on the absolute error per unit time, in the L2 norm."""
+    dt, steps, size = Constant(work.times[0] / 100), 0, np.sqrt(assemble(1 * dx(work.mesh)))
     parameters = {"mat_type": "aij"} | ({"snes_type": "ksponly"} if work.is_linear else {}) | solver
-    size = np.sqrt(assemble(1 * dx(work.mesh)))
-    control = {"tol": size * tolerance(effort), "dtmin": 1e-12 * work.times[0], "max_reject": 30}
+    control = {"dtmin": 1e-12 * work.times[0], "max_reject": 30, "KI": 0.3 / scheme.embedded_order}
+    control["gamma0_params"] = krylov("jacobi", 1e-3)
     stepper = irksome.TimeStepper(
         work.F,
         scheme,
         work.t,
         dt,
         work.u,
-        work.bcs,
+        bcs=work.bcs,
         solver_parameters=parameters,
         adaptive_parameters=control,
     )
+    stepper.print = lambda text: watch.tick(0)
     for end in work.times:
+        stepper.tol = 100 * size * tolerance(effort) / end
         while (left := end - float(work.t)) > 1e-10 * end:
             stepper.dt_max = left
-            _, taken = stepper.advance()
-            work.t.assign(float(work.t) + float(taken))
+            work.t.assign(float(work.t) + stepper.advance()[1])
             steps += 1
-            watch.tick(0)
         watch.record()
     return steps
 
