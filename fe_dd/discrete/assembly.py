@@ -19,7 +19,7 @@ from fe_dd.linalg.sparse import diagonal_matrix, without_zeros
 from fe_dd.linalg.stats import Phases
 
 T = TypeVar("T")
-_WORTH_A_KERNEL = 20_000  # unknowns
+WORTH_A_KERNEL = 20_000  # unknowns
 
 
 class Assembler:
@@ -50,7 +50,7 @@ class Assembler:
 
     def mass_matrix(self, form: Form) -> Cached[PETSc.Mat]:
         """A large one that is diagonal is found from its action, at a fraction of the cost."""
-        may_be_diagonal = self.norm.lengths.sum() > _WORTH_A_KERNEL and not form.empty()
+        may_be_diagonal = self.norm.lengths.sum() > WORTH_A_KERNEL and not form.empty()
 
         def multiply(x: PETSc.Vec, out: PETSc.Vec) -> None:
             self.write(x, probe := fd.Function(self.space))

@@ -14,6 +14,7 @@ from ufl.classes import Form
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import same_time
 from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import combination
 from fe_dd.problem.symbolic import terminals
 from fe_dd.problem.terms import jacobian
 
@@ -44,6 +45,20 @@ class Held:
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         return self._term.jacobian(self.t, *states, of=of)
+
+
+class Sum:
+    """Of several terms."""
+
+    def __init__(self, *terms: Term) -> None:
+        self._terms = terms
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        for term in self._terms:
+            term.add_to(out, scale, t, *states)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        return combination(*((1.0, term.jacobian(t, *states, of=of)) for term in self._terms))
 
 
 @dataclass

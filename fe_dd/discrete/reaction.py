@@ -1,162 +1,52 @@
 """A form without derivatives, as one small system of ODEs at each node."""
 
-import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.classes import Expr, Form, Integral, Zero
+from ufl.classes import Form
 
-from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.lumping import can_lump
-from fe_dd.discrete.nodal_program import Program
-from fe_dd.discrete.separation import ONE, merged, separate
+from fe_dd.discrete.nodal_form import NodalForm, shared_element
 from fe_dd.discrete.system import System
-from fe_dd.firedrake_internals import with_operands
-from fe_dd.problem.symbolic import is_uniform, terminals, with_fixed_quadrature
 
 
 def is_nodal(system: System) -> bool:
     """Whether all components of u have the same nodes, and those make a quadrature rule."""
-    elements = {_scalar_element(part.ufl_element()) for part in system.problem.fields}
-    return len(elements) == 1 and can_lump(system.terms.total_mass)
-
-
-def _scalar_element(element: fd.FiniteElement) -> fd.FiniteElement:
-    return (
-        element.sub_elements[0]
-        if element.reference_value_shape and element.sub_elements
-        else element
-    )
+    return shared_element(system.problem) is not None and can_lump(system.terms.total_mass)
 
 
 class Reaction:
     """du/dt = -(form with u at its nodal value) / (lumped mass).
 
-    The integrand is written as a sum of g(u, t) f(x) v. Firedrake assembles each f v once, with
-    its tags and jumps, and NumPy evaluates each g.
-
     Attributes
     ----------
-    index
-        The positions in this rank's part of a vector, as an array of species by nodes.
+    index, mass
+        The position in this rank's part of a vector and the lumped mass, as species by nodes.
     """
 
     def __init__(self, system: System, form: Form) -> None:
-        problem, self._assembler = system.problem, system.assembler
-        u, space = problem.u, problem.u.function_space()
-        scalars = fd.FunctionSpace(problem.mesh, _scalar_element(problem.fields[0].ufl_element()))
-        self._species = [ufl.Coefficient(scalars) for _ in range(space.value_size)]
-        self._variables = {*self._species, problem.clock}
-        self._ones = ufl.as_tensor(np.ones(u.ufl_shape).tolist()) if u.ufl_shape else 1.0
-        self._test = problem.F.arguments()[0]
-        self.index = np.argsort(system.assembler.norm.fields, kind="stable").reshape(
-            space.value_size, -1
-        )
-        self._fields: dict[Expr, tuple[Cached[PETSc.Vec], Cached[PETSc.Vec]]] = {}
-
-        as_u = np.reshape(np.array(self._species, dtype=object), u.ufl_shape).tolist()
-        form = with_fixed_quadrature(expand_derivatives(problem.on_clock(form)))
-        products = merged(
-            pair
-            for integral in form.integrals()
-            for pair in self._products(integral, {u: ufl.as_tensor(as_u) if u.ufl_shape else as_u})
-        )
-        trial = system.terms.total_mass.arguments()[1]
-        self._mass = self._assembler.vector(
-            ufl.replace(system.terms.total_mass, {trial: self._ones})
-        )
-        self._weights = [self._assembler.vector(f) for f in products.values()]
-        self._assembler.inputs.watch(products)
-        leaves = [*self._species, problem.clock, *self._fields]
-        slopes = [
-            expand_derivatives(ufl.diff(g, one)) if one in terminals(g) else Zero()
-            for g in products
-            for one in self._species
-        ]
-        self._values, self._slopes = Program(list(products), leaves), Program(slopes, leaves)
-        self.has_clock = any(problem.clock in terminals(g) for g in products)
-        self._stamp: list[int] = []
-
-    def _products(
-        self, integral: Integral, as_species: dict[Expr, Expr]
-    ) -> list[tuple[Expr, Form]]:
-        pairs, integrand = [], expand_indices(ufl.replace(integral.integrand(), as_species))
-        for g, f in separate(integrand, *self._variables).items():
-            if isinstance(f, Zero):
-                continue
-            if terminals(f).isdisjoint(self._species):
-                pairs.append((g, Form([integral.reconstruct(f)])))
-                continue
-            # u and x are entangled, as in exp(-E(x) / u): E is averaged at the nodes.
-            for unit in np.eye(len(self._species)).reshape(-1, *self._test.ufl_shape):
-                unit = ufl.as_tensor(unit.tolist()) if unit.shape else 1.0
-                one = self._with_fields(
-                    expand_indices(ufl.replace(f, {self._test: unit})), integral
-                )
-                pairs.append((g * one, Form([integral.reconstruct(ufl.inner(unit, self._test))])))
-        return [(g, f) for g, f in pairs if not isinstance(g, Zero)]
-
-    def _with_fields(self, part: Expr, integral: Integral) -> Expr:
-        inside = terminals(part)
-        spatial = ufl.classes.FormArgument | ufl.classes.GeometricQuantity
-        if not any(
-            isinstance(one, spatial) and not is_uniform(one) for one in inside - self._variables
-        ):
-            return part
-        if not inside.isdisjoint(self._species) or isinstance(part, ufl.classes.Condition):
-            return with_operands(
-                part, [self._with_fields(one, integral) for one in part.ufl_operands]
-            )
-        field, total = (
-            ufl.Coefficient(self._species[0].ufl_function_space()),
-            ufl.inner(self._ones, self._test),
-        )
-        forms = (Form([integral.reconstruct(factor * total)]) for factor in (part, ONE))
-        self._fields[field] = tuple(map(self._assembler.vector, forms))  # type: ignore[assignment]
-        return field
+        problem, mass = system.problem, system.terms.total_mass
+        form = ufl.replace(problem.on_clock(form), {problem.u: problem.state})
+        self._form = NodalForm(system.assembler, form)
+        self.index, self.has_clock, self._version = self._form.index, self._form.has_clock, -1
+        trial = mass.arguments()[1]
+        ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1.0
+        self._mass = system.assembler.vector(ufl.replace(mass, {trial: ones}))
 
     def freeze(self, t: float, t_mass: float) -> bool:
         """Take what varies in space at one time, and say whether it has changed."""
-        cached = [
-            self._mass,
-            *self._weights,
-            *(one for pair in self._fields.values() for one in pair),
-        ]
-        mass, arrays = self._mass.at(t_mass).array_r, [one.at(t).array_r for one in cached[1:]]
-        if self._stamp == (stamp := [one.version for one in cached]):
-            return False
-        self._stamp, self.mass, count = stamp, mass[self.index], len(self._weights)
-        with np.errstate(all="ignore"):
-            weights = [-array[self.index] / self.mass for array in arrays[:count]]
-            sums = [array[self.index[0]] for array in arrays[count:]]
-            self._means = [a / b for a, b in zip(sums[::2], sums[1::2], strict=True)]
-        self._terms = [
-            (term, species, row, row == 0 if (row == 0).any() else None)
-            for term, weight in enumerate(weights)
-            for species, row in enumerate(weight)
-            if row.any()
-        ]
+        mass, has_changed = self._mass.at(t_mass), self._form.freeze(t)
+        if self._version == self._mass.version:
+            return has_changed
+        self._version, self.mass = self._mass.version, mass.array_r[self.index]
+        with np.errstate(divide="ignore"):
+            self._factors = -1 / self.mass
         return True
 
     def rates(self, u: NDArray, t: NDArray | float, nodes: NDArray | slice) -> NDArray:
         """du/dt at some nodes, as species by nodes."""
-        return self._combined(self._values, 1, u, t, nodes)[:, 0]
+        return self._form.values(u, t, nodes) * self._factors[:, nodes]
 
     def jacobian(self, u: NDArray, t: NDArray | float, nodes: NDArray | slice) -> NDArray:
         """Its derivative, as species by species by nodes."""
-        return self._combined(self._slopes, len(u), u, t, nodes)
-
-    def _combined(
-        self, program: Program, width: int, u: NDArray, t: NDArray | float, nodes: NDArray | slice
-    ) -> NDArray:
-        values = program(*u, t, *(mean[nodes] for mean in self._means))
-        total = np.zeros((len(u), width, u.shape[1]))
-        for term, species, weight, is_absent in self._terms:
-            for column, value in enumerate(values[term * width : (term + 1) * width]):
-                if np.ndim(value) or value:
-                    # Outside its own region a term may not even be defined.
-                    value = value if is_absent is None else np.where(is_absent[nodes], 0, value)
-                    total[species, column] += weight[nodes] * value
-        return total
+        return self._form.jacobian(u, t, nodes) * self._factors[:, None, nodes]

@@ -15,7 +15,8 @@ from ufl.classes import Form
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import Cached, Derived, Inputs
 from fe_dd.discrete.data import Boundary, Load, Prescribed, Source
-from fe_dd.discrete.nonlinear import AssembledTerm, Term
+from fe_dd.discrete.nodal_term import term_of
+from fe_dd.discrete.nonlinear import Term
 from fe_dd.discrete.switches import Jumps
 from fe_dd.discrete.unknowns import norm_of
 from fe_dd.linalg.blocks import Blocks
@@ -290,8 +291,8 @@ def assembled(
         terms=terms,
         norm=assembler.norm,
         mass=mass,
-        stored=_term(assembler, terms.stored),
-        capacity=_term(assembler, terms.capacity),
+        stored=term_of(assembler, terms.stored),
+        capacity=term_of(assembler, terms.capacity),
         storage_pattern=pattern,
         operator=operator,
         nonlinear=nonlinear,
@@ -304,12 +305,8 @@ def assembled(
     )
 
 
-def _term(assembler: Assembler, form: Form) -> Term | None:
-    return None if form.empty() else AssembledTerm(assembler, form)
-
-
 def _right_side(
     assembler: Assembler, terms: Terms
 ) -> tuple[Cached[PETSc.Mat], Term | None, Source]:
     operator = assembler.matrix(terms.operator)
-    return operator, _term(assembler, terms.nonlinear), Load(assembler, terms.load)
+    return operator, term_of(assembler, terms.nonlinear), Load(assembler, terms.load)

@@ -36,12 +36,12 @@ class Norm:
     def __call__(self, vector: PETSc.Vec | NDArray) -> NDArray:
         """The root mean square of each field."""
         with np.errstate(over="ignore"):
-            squares = [part @ part for part in self._parts(vector)]
+            squares = [part @ part for part in self.parts(vector)]
         return np.sqrt(reduced(self.comm, squares) / np.maximum(self.lengths, 1))
 
     def sums(self, vector: PETSc.Vec | NDArray) -> NDArray:
         """Over each field."""
-        return reduced(self.comm, [part.sum() for part in self._parts(vector)])
+        return reduced(self.comm, [part.sum() for part in self.parts(vector)])
 
     def largest(self, vector: PETSc.Vec | NDArray) -> NDArray:
         """The largest magnitude in each field."""
@@ -50,7 +50,7 @@ class Norm:
 
     def bounds(self, vector: PETSc.Vec | NDArray) -> tuple[NDArray, NDArray]:
         """The least and the greatest value of each field. NaN counts as infinite."""
-        parts = self._parts(vector)
+        parts = self.parts(vector)
         ends = np.array([(-p.min(initial=np.inf), p.max(initial=-np.inf)) for p in parts]).T
         low, high = reduced(self.comm, np.where(np.isnan(ends), np.inf, ends), MPI.MAX)
         return -low, high
@@ -78,13 +78,14 @@ class Norm:
             (abs(rows.data), columns, rows.indptr), (rows.shape[0], self.count)
         ).toarray()
 
-    def _parts(self, vector: PETSc.Vec | NDArray) -> list[NDArray]:
+    def parts(self, vector: PETSc.Vec | NDArray) -> list[NDArray]:
+        """This rank's values of each field."""
         values = vector if isinstance(vector, np.ndarray) else vector.array_r
-        return [values[member] for member in self._members]
+        return [values[member] for member in self.members]
 
     @cached_property
-    def _members(self) -> list[NDArray | slice]:
-        """Evenly spaced entries become slices, which need no copy."""
+    def members(self) -> list[NDArray | slice]:
+        """The entries of each field. Evenly spaced ones become slices, which need no copy."""
         members: list[NDArray | slice] = []
         for field in range(self.count):
             (places,) = np.nonzero(self.fields == field)

@@ -1,0 +1,94 @@
+"""Spares the assembly of nonlinear terms whose quadrature points are the nodes."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Form, Grad, Integral
+
+from fe_dd.discrete.assembly import WORTH_A_KERNEL, Assembler
+from fe_dd.discrete.nodal_form import NodalForm, shared_element
+from fe_dd.discrete.nonlinear import AssembledTerm, Sum, Term
+from fe_dd.linalg.probing import noise
+from fe_dd.linalg.sparse import from_rows
+
+_AT_NODES = ("KMV", "lump", "vertex")  # rules that may have their points there
+_ALL = slice(None)
+
+
+def term_of(assembler: Assembler, form: Form) -> Term | None:
+    """The `Term` of a form, with the lumped integrals of a large problem taken node by node."""
+    if form.empty():
+        return None
+    is_large = assembler.norm.lengths.sum() > WORTH_A_KERNEL
+    if is_large and len(form.arguments()) == 1 and shared_element(assembler.problem) is not None:
+        lumped = [one for one in form.integrals() if _is_lumped(assembler, one)]
+        if lumped and (nodal := _checked(assembler, Form(lumped))):
+            rest = Form([one for one in form.integrals() if all(one is not i for i in lumped)])
+            return nodal if rest.empty() else Sum(AssembledTerm(assembler, rest), nodal)
+    return AssembledTerm(assembler, form)
+
+
+class NodalTerm:
+    """The `Term` of a `NodalForm`."""
+
+    def __init__(self, assembler: Assembler, form: NodalForm) -> None:
+        self._form, self._norm, self._phases = form, assembler.norm, assembler.phases
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        with self._phases("assembly"), np.errstate(all="ignore"):
+            self._form.freeze(t)
+            values = self._form.values(self._norm.parts(states[0]), t, _ALL)
+            for member, row in zip(self._norm.members, values, strict=True):
+                out.array[member] += row if scale == 1 else scale * row
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        index, comm = self._form.index, self._norm.comm
+        with self._phases("assembly"), np.errstate(all="ignore"):
+            self._form.freeze(t)
+            slopes = self._form.jacobian(self._norm.parts(states[0]), t, _ALL)
+            values, columns = (np.empty((index.size, len(index)), kind) for kind in (float, int))
+            for member, row in zip(self._norm.members, slopes, strict=True):
+                values[member], columns[member] = row.T, index.T
+            columns += comm.exscan(index.size) or 0
+            starts, shape = len(index) * np.arange(index.size + 1), (index.size, states[0].size)
+            rows = csr_array((values.ravel(), columns.ravel(), starts), shape)
+            rows.eliminate_zeros()
+            return from_rows(rows, comm, index.size)
+
+
+def _is_lumped(assembler: Assembler, integral: Integral) -> bool:
+    """Then, and only then, the cube of a function has the same integrals as its interpolant."""
+    is_plain = integral.integral_type() == "cell" and not extract_type(integral, Grad)
+    if not (is_plain and integral.metadata().get("quadrature_rule") in _AT_NODES):
+        return False
+    norm, test = assembler.norm, fd.TestFunction(assembler.space)
+    values, pair = noise(norm), [fd.Function(assembler.space) for _ in range(2)]
+    assembler.write(values, pair[0])
+    assembler.write(values * values * values, pair[1])
+    gap = ufl.inner(ufl.elem_mult(pair[0], ufl.elem_mult(pair[0], pair[0])) - pair[1], test)
+    assemble = assembler.vector_assembler(Form([integral.reconstruct(gap)]))
+    gaps = assemble(norm.zeros())
+    pair[1].zero()
+    return bool((norm(gaps) <= 1e-12 * norm(assemble(norm.zeros()))).all())
+
+
+def _checked(assembler: Assembler, form: Form) -> NodalTerm | None:
+    """None unless it agrees with Firedrake's assembly near the user's u."""
+    try:
+        nodal = NodalForm(assembler, form)
+    except (TypeError, ValueError):  # NumPy lacks an operation of the form
+        return None
+    if not nodal.is_exact:
+        return None
+    norm, t, term = assembler.norm, float(assembler.problem.t), NodalTerm(assembler, nodal)
+    with assembler.problem.u.dat.vec_ro as u:
+        sizes = norm.largest(u)
+        state = u + noise(norm, 0.01 * np.where(sizes > 0, sizes, 1)[norm.fields])
+    ours, theirs = norm.zeros(), norm.zeros()
+    term.add_to(ours, 1.0, t, state)
+    AssembledTerm(assembler, form).add_to(theirs, 1.0, t, state)
+    agrees = norm(ours - theirs) <= 1e-13 * norm(theirs)
+    return term if agrees.all() else None
