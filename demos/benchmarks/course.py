@@ -4,6 +4,7 @@ import ctypes
 import gc
 import math
 import re
+import zlib
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -15,6 +16,8 @@ from workloads import WORKLOADS
 
 import fe_dd as dd
 from fe_dd.linalg.garbage import collect_garbage
+
+FOLDER = Path("out/bench")
 
 
 class TooSlow(Exception):
@@ -86,7 +89,13 @@ class Course:
         self.work = work = WORKLOADS[name](scale)
         # This compiles the kernels that only large problems use.
         dd.TimeStepper(dd.Problem(work.F, work.u, work.t, work.bcs), dd.Theta(), dt=1e-6)
-        self.reference = converged(name, work)
+        # It takes minutes, so it is kept for as long as the form and the times stay the same.
+        key = f"{work.F.signature()} {work.times} {work.values().tobytes()}"
+        path = FOLDER / f"{name}-{zlib.crc32(key.encode()):08x}.npy"
+        if not path.exists():
+            FOLDER.mkdir(parents=True, exist_ok=True)
+            np.save(path, converged(name, work))
+        self.reference = np.load(path)
 
     def measure(self, loop, effort, limit=math.inf):
         """The error of a run that fails, or is set to last beyond `limit` seconds, is infinite."""

@@ -184,7 +184,9 @@ def by_irksome(scheme, solver, work, steps, watch, **options):
         if start:
             dt.assign((end - start) / steps)
             stepper.solver.snes.setLagJacobian(-2)
-        for _ in range(steps):
+        for step in range(steps):
+            if work.is_stiff:  # as by hand, the steps grow linearly
+                dt.assign((end - start) * (2 * step + 1) / steps**2)
             stepper.advance()
             work.t.assign(float(work.t) + float(dt))
             watch.tick(1 / (steps * len(work.times)))
@@ -212,10 +214,21 @@ def by_adaptive_irksome(scheme, solver, work, effort, watch):
         stepper.tol = 100 * size * tolerance(effort) / end
         while (left := end - float(work.t)) > 1e-10 * end:
             stepper.dt_max = left
-            work.t.assign(float(work.t) + stepper.advance()[1])
-            steps += 1
+            try:
+                work.t.assign(float(work.t) + stepper.advance()[1])
+                steps += 1
+            except ConvergenceError:  # Irksome leaves this to its caller
+                watch.tick(0)
+                _shorten(stepper)
         watch.record()
     return steps
+
+
+def _shorten(stepper):
+    stepper.stages.zero()
+    stepper.dt.assign(float(stepper.dt) / 4)
+    if float(stepper.dt) < stepper.dt_min:
+        raise ConvergenceError
 
 
 def by_default(work, effort, watch, method=None):

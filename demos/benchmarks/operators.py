@@ -87,7 +87,6 @@ class Jacobian:
         arrays = both.indptr.astype(PETSc.IntType), both.indices.astype(PETSc.IntType)
         self.matrix = PETSc.Mat().createAIJWithArrays(both.shape, (*arrays, self._values))
         self.matrix.setOption(PETSc.Mat.Option.SPD, work.is_symmetric and not self._reacts)
-        self.matrix.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
 
     def update(self, u, diagonal):
         operators = self._operators

@@ -11,14 +11,13 @@ import json
 import math
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import geometric_mean
 
 from firedrake import COMM_WORLD, PETSc  # before Irksome, so that PETSc gets the command line
 
 # isort: split
 from contenders import contenders
-from course import Course
+from course import FOLDER, Course
 from loops import by_default, tolerance
 from workloads import WORKLOADS
 
@@ -104,14 +103,13 @@ if __name__ == "__main__":
     parser.add_argument("--scale", type=float, default=1, help="times 100,000 unknowns")
     parser.add_argument("--skip", nargs="*", default=[], metavar="GROUP", help="such as Irksome")
     parser.add_argument("--repeats", type=int, default=2, help="of each winner")
-    given, folder = parser.parse_args(), Path("out/bench")
+    given = parser.parse_args()
     PETSc.Options()["options_left"] = False
     warnings.simplefilter("ignore")
-    folder.mkdir(parents=True, exist_ok=True)
     for name in given.names or WORKLOADS:
         winners = race(name, given.scale, given.skip, given.repeats)
-        (folder / f"{name}.json").write_text(json.dumps(winners))
-    saved = {name: folder / f"{name}.json" for name in WORKLOADS}
+        (FOLDER / f"{name}.json").write_text(json.dumps(winners))
+    saved = {name: FOLDER / f"{name}.json" for name in WORKLOADS}
     results = {name: json.loads(path.read_text()) for name, path in saved.items() if path.exists()}
     summarise(results)
-    draw(results, folder / "bench.png")
+    draw(results, FOLDER / "bench.png")
