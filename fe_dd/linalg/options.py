@@ -33,6 +33,8 @@ class SolverOptions:
         It should be small if successive right-hand sides are unlike, and zero not to try them.
     direct
         Whether the default factors the matrix exactly, however large it is.
+    keeps_matrix
+        False if the solver may destroy the matrix, and will never be taken over by another.
     accuracy
         What a step may miss, unless the steps are fixed.
     slack
@@ -47,6 +49,7 @@ class SolverOptions:
     tolerance: float = 1e-12
     budget: float = 1.0
     direct: bool = False
+    keeps_matrix: bool = True
     accuracy: Tolerance | None = None
     slack: float = 0.0
 

@@ -40,7 +40,7 @@ class BlockSolver:
         options: SolverOptions | None = None,
         earlier: "BlockSolver | None" = None,
     ) -> None:
-        self._system, self._blocks = system, blocks
+        self._system, self._blocks, options = system, blocks, options or system.options
         self.rhs, self.solution = blocks.zeros(), blocks.zeros()
         self._group_rhs, self._group_solution = (
             PETSc.Vec().createWithArray(vector.array, (vector.local_size, None), comm=blocks.group)
@@ -49,9 +49,11 @@ class BlockSolver:
         with system.phases("factorisation"):
             inner, self._minus_outer = blocks.cut(matrix)
             self._minus_outer.scale(-1)
+            if not options.keeps_matrix:
+                matrix.destroy()
             old = earlier._factors if earlier else None
             with shared_errors(system.comm):
-                self._factors: Factors = Factors(blocks, inner, options or system.options, old)
+                self._factors: Factors = Factors(blocks, inner, options, old)
         counts = [self._factors.renewed, self._factors.iterates, self._factors.reason < 0]
         renewed, iterating, failed = reduced(system.comm, counts).tolist()
         self.iterates, self._may_fail = iterating > 0, iterating + failed > 0

@@ -78,11 +78,13 @@ class Choice:
         """The first candidate that works. The last is returned even if it does not."""
         *tentative, last = self._candidates()
         for defaults in tentative:
+            _ = self.scaling  # it needs a copy of the matrix, which should not meet the factors
             try:
                 ksp, manager = self._build(defaults)
             except FeDDError:  # CHOLMOD meets an indefinite matrix
                 continue
             if self.is_solved_by(ksp):
+                self._release_matrix(ksp)
                 return ksp, manager
             ksp.destroy()
         (ksp, manager), kind = self._build(last), self._given.get("pc_type")
@@ -112,6 +114,14 @@ class Choice:
         ksp.solve(rhs, x := rhs.duplicate())
         misses = self._norm((self.matrix @ x - rhs).array_r * self.scaling.weights(scales))
         return bool((misses <= tolerance).all()) and ksp.getConvergedReason() > 0
+
+    def _release_matrix(self, ksp: PETSc.KSP) -> None:
+        """PETSc's own factors work without it, unless the user asks for a monitor."""
+        is_needed = self._options.keeps_matrix or self._given
+        if not is_needed and ksp.getPC().getFactorSolverType() == "petsc":
+            ksp.getPC().setReusePreconditioner(True)
+            ksp.setOperators(PETSc.Mat().createConstantDiagonal(self.matrix.sizes, 1.0, ksp.comm))
+            self.matrix.destroy()
 
     def _krylov(self) -> Options:
         return {"ksp_type": "cg" if self.is_definite else "gmres", **self._tolerances()}
@@ -146,7 +156,7 @@ class Choice:
             # These are faster than the last resort, but do not pivot.
             direct = {"ksp_type": "preonly", "pc_type": "cholesky" if definite else "lu"}
             limit = _SUPERNODAL_FROM.get(3 if options.wide else options.dimension, np.inf)
-            is_light = not (definite or self._is_3d or options.wide or options.block_size > 1)
+            is_light = not (definite or self._is_3d or options.wide)
             is_serial = self.matrix.comm.size == 1
             if is_serial and (self._largest <= limit or is_light):
                 yield direct | {"pc_factor_mat_ordering_type": "amd" if _SUITESPARSE else "nd"}
@@ -167,7 +177,7 @@ class Choice:
         if options.block_size > 1 and "pc_factor_mat_ordering_type" in defaults:
             # PETSc's own triangular solves take half the time in block storage.
             matrix.setBlockSize(options.block_size)
-            matrix = matrix.convert("seqbaij", PETSc.Mat())
+            matrix = matrix.convert("seqbaij", PETSc.Mat() if options.keeps_matrix else None)
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOperators(matrix)
         try:

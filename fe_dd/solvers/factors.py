@@ -25,7 +25,7 @@ class _RowSolver(LinearSolver):
             rows = PETSc.IS().createGeneral(as_indices(self.rows), comm=matrix.comm)
             matrix, norm = matrix.createSubMatrix(rows, rows), norm.on(norm.fields[mask])
         super().__init__(matrix, norm, options, largest)
-        self.x, self.b = matrix.createVecs()
+        self.x, self.b = norm.zeros(), norm.zeros()
 
 
 class Factors:

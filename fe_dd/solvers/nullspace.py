@@ -1,6 +1,7 @@
 """Singular systems: those with a nullspace that the user has given, and those without."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -81,6 +82,8 @@ def factored(
     """The solver of a matrix with `options.block_size` entries for each unknown of the system."""
     width = options.block_size
     norm = system.norm.on(np.repeat(system.norm.fields, width)) if width > 1 else system.norm
+    if len(system.null_vectors) or system.has_constraints:
+        options = replace(options, keeps_matrix=True)
     if len(system.null_vectors):
         vectors = np.kron(system.null_vectors, np.eye(width))
         return Pinned(system, blocks, matrix, options, earlier, vectors, norm)

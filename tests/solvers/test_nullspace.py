@@ -102,6 +102,12 @@ def test_what_is_no_nullspace_is_refused():
             open_sided.stepper(dd.Theta(), nullspace)
 
 
+def test_a_subdomain_that_covers_a_closed_box_is_blamed_for_its_singular_matrix():
+    box = Cavity()
+    with pytest.raises(dd.FeDDError, match="Use less overlap"):
+        box.stepper(dd.Schwarz(dd.Theta(damping=2), 20), box.nullspace).step()
+
+
 @pytest.mark.parallel([1, 2])
 def test_flow_into_a_closed_box_gets_a_warning():
     box = Cavity()

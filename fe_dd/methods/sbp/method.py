@@ -67,7 +67,7 @@ class SBP:
             return Blocks.numbered(norm, np.repeat(system.block_of, width))
 
         def factors(matrix: PETSc.Mat, width: int) -> Solve:
-            options = replace(system.options, block_size=width)
+            options = replace(system.options, block_size=width, keeps_matrix=False)
             return factored(system, blocks(width), matrix, options).solve
 
         system.stats.block_sizes = blocks(1).sizes.tolist()

@@ -9,7 +9,7 @@ from scipy.linalg import schur
 from scipy.sparse import bsr_array, csr_array
 
 from fe_dd.discrete.system import System
-from fe_dd.linalg.sparse import from_rows, local_rows
+from fe_dd.linalg.sparse import combination, from_rows, local_rows
 from fe_dd.methods.sbp.slab import Slab
 from fe_dd.solvers.newton import Solve
 
@@ -34,14 +34,11 @@ class SchurSolver:
         self._pair = Slab(system, 2).whole, Slab(system, 2).whole
         self._stages: list[tuple[range, Solve]] = []
         with system.phases("factorisation"):
-            m, a = local_rows(mass), local_rows(operator)
-            for group in reversed(groups):
-                block = self._triangle[np.ix_(group, group)]
-                rows = (
-                    a + m * block[0, 0] if len(group) == 1 else _real(a + m * complex(*block[:, 0]))
-                )
-                matrix = from_rows(rows, system.comm, rows.shape[0])
+            # The pairs need most memory while they are factored, so they go first.
+            for group in sorted(groups, key=len, reverse=True):
+                matrix = _shifted(self._triangle[group, group.start], mass, operator)
                 self._stages.append((group, factors(matrix, len(group))))
+        self._stages.sort(key=lambda stage: -stage[0].start)
 
     def solve(self, rhs: NDArray, x: NDArray) -> None:
         """Overwrite x, except on the Dirichlet unknowns, where it holds the data."""
@@ -77,6 +74,14 @@ def _schur_form(time: NDArray) -> tuple[NDArray, NDArray, list[range]]:
     scale[seconds] = np.sqrt(-triangle[seconds, seconds - 1] / triangle[seconds - 1, seconds])
     starts = [k for k in range(len(time) + 1) if k not in seconds]
     return triangle * scale / scale[:, None], basis * scale, list(map(range, starts, starts[1:]))
+
+
+def _shifted(eigenvalue: NDArray, mass: PETSc.Mat, operator: PETSc.Mat) -> PETSc.Mat:
+    """s M + A, from the real part of s, and its imaginary part if it has one."""
+    if len(eigenvalue) == 1:
+        return combination((1.0, operator), (eigenvalue[0], mass))
+    rows = _real(local_rows(operator) + local_rows(mass) * complex(*eigenvalue))
+    return from_rows(rows, mass.comm.tompi4py(), rows.shape[0])
 
 
 def _real(rows: csr_array) -> csr_array:
