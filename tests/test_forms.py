@@ -51,9 +51,9 @@ def test_the_annulus_agrees_with_an_unsplit_run():
 def test_local_steps_follow_the_pulses_that_one_long_step_misses():
     case = Bundled("pulsed_heater")
     reference = case.solve(0.1, dd.Theta(), dt=1e-4)
-    assert distance(case.solve(0.1), reference) < 0.02 * distance(
-        case.solve(0.1, dd.Theta()), reference
-    )
+    with pytest.warns(dd.FeDDWarning, match="too long for the data"):
+        missed = distance(case.solve(0.1, dd.Theta()), reference)
+    assert distance(case.solve(0.1), reference) < 0.02 * missed
 
 
 def test_the_fisher_front_has_its_known_speed():

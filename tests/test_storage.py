@@ -75,7 +75,7 @@ STORED = {
 
 @pytest.mark.parametrize("method", CONSERVATIVE, ids=label)
 @pytest.mark.parametrize("name", STORED)
-@pytest.mark.filterwarnings("ignore:The solution rings")
+@pytest.mark.filterwarnings("ignore:The solution rings", "ignore:.* far too long")
 def test_long_steps_conserve_what_is_stored(name, method):
     model = Closed(STORED[name])
     assert model.drift(model.stepper(method, 0.125), 0.8) < 1e-10

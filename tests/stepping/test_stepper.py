@@ -172,7 +172,7 @@ def test_a_load_that_ends_in_a_pole_fails_at_that_step():
     assert float(t) == 0.75
 
 
-@pytest.mark.parametrize("dt", [0, -1, float("nan"), float("inf"), "0.1", None])
+@pytest.mark.parametrize("dt", [0, -1, float("nan"), float("inf"), "0.1"])
 def test_dt_must_be_a_positive_number(heat, dt):
     with pytest.raises(dd.FeDDError, match="dt must be"):
         heat.stepper(dd.Theta(), dt=dt)

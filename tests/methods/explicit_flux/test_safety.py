@@ -13,6 +13,9 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 import fe_dd as dd
 from fe_dd.discrete.system import discretise
 
+# These steps are meant to be too long.
+pytestmark = pytest.mark.filterwarnings("ignore:.* too long")
+
 
 @pytest.mark.parametrize("kind", ["rectangles", "triangles"])
 def test_default_width_follows_the_coefficient(kind):
