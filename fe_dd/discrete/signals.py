@@ -1,18 +1,18 @@
 """Looks ahead in the data of a problem, so that no step passes over a switch or a pulse."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
 from fe_dd.discrete.caching import Inputs
 from fe_dd.discrete.nodal_program import Program
+from fe_dd.discrete.places import places
 from fe_dd.firedrake_internals import boundary_value
-from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.roots import crossings, minima, uneven
 from fe_dd.problem.signals import TimeDependence, arguments, comparisons, lookups
 from fe_dd.problem.symbolic import terminals
@@ -52,7 +52,7 @@ def between(times: NDArray, start: float, end: float) -> NDArray:
 class Signals:
     """The functions of the time alone in a form and its boundary values.
 
-    Every rank finds the same times, without communication.
+    Every rank finds the same times. A scan needs no communication.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -93,7 +93,8 @@ class Signals:
             minima(lambda at, one=one: abs(_rows(one, at)), times)  # type: ignore[misc]
             for one in (self._arguments, self._moving_program)
         )
-        times = np.union1d(times, peaks)
+        # A condition that holds only briefly does so around an extremum of what it compares.
+        times = _merged([times, peaks, minima(partial(_rows, self._compared), times)])
         switches = _merged([_crossings(test, np.array([0.5]), times) for test in self._tests])
         # The argument of a table may jump back, as for a day that repeats.
         times = _merged([times, switches, np.nextafter(switches, -np.inf)])
@@ -131,7 +132,7 @@ class Signals:
         terms = problem.terms
         items = [terms.mass, terms.capacity, terms.stored, terms.operator, terms.nonlinear]
         items += [ufl.replace(one, {problem.t: clock}) for one in problem.storage.flags]
-        found = TimeDependence([*items, terms.load, *values], clock, self._centre)
+        found = TimeDependence([*items, terms.load, *values], clock, lambda: self._places)
         signals, self._moving = (
             [one for one in kind if self._can_evaluate(one)]
             for kind in (found.signals, found.moving)
@@ -140,8 +141,10 @@ class Signals:
         self._watched = self._inputs.watch([*signals, *self._moving])
         self._arguments = Program(arguments(signals, clock), [clock])
         self._moving_program = Program(self._moving, [clock])
-        tests = (ufl.conditional(test, 1, 0) for test in comparisons(signals, clock))
-        self._tests = [Program([test], [clock]) for test in tests]
+        tests = comparisons(signals, clock)
+        self._tests = [Program([ufl.conditional(test, 1, 0)], [clock]) for test in tests]
+        sides = [one.ufl_operands for one in tests]
+        self._compared = Program([gap for a, b in sides for gap in (a - b, b - a)], [clock])
         self._tables = [
             (Program([one.argument], [clock]), one.pieces.x) for one in lookups(signals, clock)
         ]
@@ -154,12 +157,8 @@ class Signals:
         return True
 
     @cached_property
-    def _centre(self) -> list[float]:
-        mesh = self._inputs.problem.mesh
-        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-        ends = [(-points).max(axis=0, initial=-np.inf), points.max(axis=0, initial=-np.inf)]
-        minus_low, high = reduced(mesh.comm, ends, MPI.MAX)
-        return ((high - minus_low) / 2).tolist()
+    def _places(self) -> list[fd.Constant]:
+        return [fd.Constant(place) for place in places(self._inputs.problem)]
 
 
 def _rows(program: Program, times: NDArray) -> NDArray:

@@ -1,8 +1,7 @@
 """The parts of a problem's expressions that depend on the time alone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 
-import firedrake as fd
 import ufl
 from ufl import classes as node
 from ufl.algorithms import expand_indices
@@ -27,12 +26,14 @@ class TimeDependence:
         The largest scalar subexpressions in the time alone, and zero while a `conditional` does
         not use them.
     moving
-        The arguments of nonlinear functions of both place and time, taken at one place.
+        The arguments of nonlinear functions of both place and time, taken at a few places.
     """
 
-    def __init__(self, items: Iterable[Expr | Form], clock: Expr, place: Sequence[float]) -> None:
+    def __init__(
+        self, items: Iterable[Expr | Form], clock: Expr, places: Callable[[], list[Expr]]
+    ) -> None:
         wholes = [whole for item in items for whole in iter_expressions(item)]
-        self._clock, self._place = clock, fd.Constant(place)
+        self._clock, self._places = clock, places
         self._timed, self._spatial, self._unknown = {clock}, set[Expr](), set[Expr]()
         for whole in wholes:
             self._classify(whole)
@@ -83,8 +84,9 @@ class TimeDependence:
             self._visit(operand, own, is_argument and not is_numerator)
 
     def _add_moving(self, part: Expr) -> None:
-        places = {one: self._place for one in parts_of(part, node.SpatialCoordinate)}
-        self._moving[ufl.replace(part, places)] = None
+        coordinates = parts_of(part, node.SpatialCoordinate)
+        for place in self._places():
+            self._moving[ufl.replace(part, dict.fromkeys(coordinates, place))] = None
 
 
 def comparisons(signals: Iterable[Expr], clock: Expr) -> list[Expr]:

@@ -1,8 +1,8 @@
 """Turns the cells of a column into numbers, however those and dates are spelled."""
 
 import re
-from dataclasses import dataclass
-from datetime import datetime, time
+from dataclasses import dataclass, replace
+from datetime import datetime, time, timedelta
 from functools import lru_cache
 
 import numpy as np
@@ -22,8 +22,13 @@ _NUMBER = {
 }
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "?"}
 _CLOCK = re.compile(r"(?:^|[\sT,])\s*(\d{1,2}:\d\d.*|\d{1,2}\s*[AaPp][Mm])$")
-_YEAR_LAST = re.compile(r"\d{1,2}([/.-])\s*\d{1,2}\1\s*\d{2,4}")
+_YEAR_LAST = re.compile(r"(?<!\d)\d{1,2}([/.-])\s*\d{1,2}\1\s*\d{2,4}")
 _DURATION = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?")
+_COMPACT = re.compile(r"(19|20)\d{6}(\d\d){0,3}")  # as weather services write 2024013123
+_ZONES = {
+    "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3,
+    "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
 
 
 @dataclass
@@ -86,11 +91,42 @@ def _usual_marks(cell: str, separator: str) -> list[str]:
     return [] if separator == ";" else ["."]
 
 
-def to_seconds(column: Column, origin: datetime | str | None, dayfirst: bool | None) -> NDArray:
-    """Since the origin or the first date. Times without a date count from 0:00."""
-    if all(matches := [_DURATION.fullmatch(cell) for cell in column.cells]):
-        parts = [[float(one.replace(",", ".")) for one in m.groups("0")] for m in matches]  # type: ignore[union-attr]
-        return np.array(parts) @ [3600.0, 60.0, 1.0]
+def with_times(column: Column, left: Column, right: Column) -> Column:
+    """Joined to its neighbour, if the days and the times of day have a column each."""
+    for days, times in ((column, right), (left, column)):
+        day, clock = days.cells[0], times.cells[0]
+        if _CLOCK.match(clock) and not _CLOCK.search(day) and is_date(f"{day} {clock}"):
+            cells = map(" ".join, zip(days.cells, times.cells, strict=True))
+            times.require_complete()
+            return replace(column, cells=list(cells))
+    return column
+
+
+def to_points(
+    column: Column, origin: datetime | str | None, dayfirst: bool | None
+) -> NDArray | None:
+    """The seconds of dates or times, and None for plain numbers."""
+    if all(map(_COMPACT.fullmatch, column.cells)):
+        dates = [_iso_date(f"{cell[:8]}T{cell[8:] or '00'}") for cell in column.cells]
+        if None not in dates:
+            return _since(column, dates, origin)  # type: ignore[arg-type]
+    is_clock = all(map(_DURATION.fullmatch, column.cells))
+    if not (is_clock or is_number(column.cells[0])):
+        return _of_dates(column, origin, dayfirst)
+    if origin is not None:
+        raise column.error(0, "which is no date, so origin does not apply. Leave it out.")
+    return _of_clock(column) if is_clock else None
+
+
+def _of_clock(column: Column) -> NDArray:
+    parts = [(*cell.replace(",", ".").split(":"), "0")[:3] for cell in column.cells]
+    seconds = np.array(parts, float) @ [3600.0, 60.0, 1.0]
+    for index in np.flatnonzero(np.diff(seconds) < -12 * 3600)[:1]:
+        raise column.error(index + 1, "which seems to be on the next day. Add a column of dates.")
+    return seconds
+
+
+def _of_dates(column: Column, origin: datetime | str | None, dayfirst: bool | None) -> NDArray:
     open_order = _YEAR_LAST.search(column.cells[0])
     orders = [True, False] if open_order and open_order[1] != "." else [True]
     readings = [
@@ -125,13 +161,22 @@ def _since(column: Column, dates: list[datetime], origin: datetime | str | None)
 
 def _date(cell: str, dayfirst: bool | None) -> datetime | None:
     """dateutil is slow, and a column has few different days and times of day."""
-    try:
-        return datetime.fromisoformat(cell)
-    except ValueError:
-        clock = _CLOCK.search(cell)
+    if date := _iso_date(cell):
+        return date
+    clock = _CLOCK.search(cell)
+    if clock and clock[1].startswith("24:00"):  # the end of a day, as some loggers write it
+        date = _date(f"{cell[: clock.start(1)]}00{clock[1][2:]}", dayfirst)
+        return date and date + timedelta(days=1)
     day = _day(cell[: clock.start()] if clock else cell, dayfirst)
     of_day = _time(clock[1]) if clock else time()
     return None if day is None or of_day is None else datetime.combine(day, of_day)
+
+
+def _iso_date(cell: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(cell)
+    except ValueError:
+        return None
 
 
 @lru_cache(maxsize=4096)
@@ -157,7 +202,13 @@ def _day(text: str, dayfirst: bool | None) -> datetime | None:
 
 @lru_cache(maxsize=100_000)
 def _time(text: str) -> time | None:
+    # dateutil takes GMT+1 to lie west of Greenwich, as POSIX does.
+    text = re.sub(r"(GMT|UTC)(?=[-+])", "", text.translate(_SIGNS))
     try:
-        return parser.parse(text.translate(_SIGNS)).timetz()
-    except (ValueError, OverflowError):
+        return parser.parse(text, tzinfos=_offset).timetz()
+    except (KeyError, ValueError, OverflowError):
         return None
+
+
+def _offset(zone: str | None, seconds: int | None) -> int | None:
+    return 3600 * _ZONES[zone] if zone and seconds is None else seconds

@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import warn
 from fe_dd.problem.lookup import Rows
-from fe_dd.problem.table_cells import Column, is_date, is_number, to_numbers, to_seconds
+from fe_dd.problem.table_cells import Column, is_date, is_number, to_numbers, to_points, with_times
 
 _SEPARATORS = "\t;|, "
 _LEGACY = ["cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "big5"]
 _MOST_UNIT_ROWS = 3
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0¡¿]+[!?]|#N/?[ADV]")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 
 
@@ -50,14 +51,19 @@ def read_columns(
     rows, separator = _rows(text)
     places, data = _find_data(name, rows, x, y)
     lines = np.array([row.number for row in data], int)
-    first, second = (Column(name, [row.cell(at) for row in data], lines) for at in places)
+
+    def column_at(place: int) -> Column:
+        return Column(name, [row.cell(place) for row in data], lines)
+
+    first, second = map(column_at, places)
     first.require_complete()
     second.require_complete()
+    _require_whole_rows(name, data, max(places), separator)
     others = [cell for row in data[:200] for cell in row.cells]
-    if is_number(first.cells[0]):
-        points = to_numbers(first, others, decimal, separator)
-    else:
-        points = to_seconds(first, origin, dayfirst)
+    if not is_number(first.cells[0]):
+        first = with_times(first, column_at(max(places[0] - 1, 0)), column_at(places[0] + 1))
+    points = to_points(first, origin, dayfirst)
+    points = to_numbers(first, others, decimal, separator) if points is None else points
     _warn_of_missing_rows(name, points, lines)
     return points, to_numbers(second, others, decimal, separator), Rows(name, lines)
 
@@ -118,9 +124,9 @@ def _find_data(
         places = [x, y]
         start = _find_unnamed_header(name, rows, places)
     header = rows[start].cells if start >= 0 else []
-    data = [
-        row for row in rows[start + 1 :] if not row.cells[0].startswith("#") or _has(row, places)
-    ]
+    if places[0] == places[1]:
+        raise FeDDError(f"{x!r} and {y!r} are the same column of {name}. Its header has {header}.")
+    data = [row for row in rows[start + 1 :] if not _is_comment(row) or _has(row, places)]
     for _ in range(_MOST_UNIT_ROWS):
         if data and not _has_value(data[0].cell(places[0])) and not _has(data[0], places[1:]):
             del data[0]
@@ -135,6 +141,21 @@ def _find_data(
                 "decimal commas, save it with semicolons between the cells."
             )
     return places, data
+
+
+def _is_comment(row: _Row) -> bool:
+    return row.cells[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row.cells[0])
+
+
+def _require_whole_rows(name: str, data: list[_Row], place: int, separator: str) -> None:
+    lengths = np.array([len(row.cells) for row in data])
+    for index in np.flatnonzero(lengths < np.median(lengths))[:1] if separator == " " else ():
+        raise FeDDError(
+            f"There is a gap in row {data[index].number} of {name}, and spaces do not show in "
+            "which column. Fill it in, or remove the row."
+        )
+    if len(data) > 2 and lengths[-1] == place + 1 < lengths[:-1].min():
+        raise FeDDError(f"Row {data[-1].number} of {name}, the last, is cut off. Remove it.")
 
 
 def _find_header(name: str, rows: list[_Row], *columns: str | int) -> tuple[int, list[int]]:
@@ -158,18 +179,32 @@ def _find_unnamed_header(name: str, rows: list[_Row], places: list[int]) -> int:
     """The last row of text above the numbers, or -1."""
     first = next((index for index, row in enumerate(rows) if _has(row, places)), None)
     if first is None:
-        raise FeDDError(f"No row of {name} has values in columns {places}, counted from 0.")
+        last = f" Row {rows[-1].number} has {rows[-1].cells}." if rows else ""
+        raise FeDDError(f"No row of {name} has plain values in columns {places}, from 0.{last}")
     while first and len(rows[first - 1].cells) > 1 and _has_value(rows[first - 1].cell(places[0])):
         first -= 1
-    if first and len(rows[first - 1].cells) < len(rows[first].cells):
-        rows[first - 1].cells.extend(["title"] * len(rows[first].cells))
+    width = len(rows[first].cells)
+    # A row with a faulty x is no header if it stands below one.
+    is_below_names = (
+        first > 1 and _is_names(rows[first - 2]) and len(rows[first - 2].cells) == width
+    )
+    if is_below_names and _has(rows[first - 1], places[1:]):
+        first -= 1
+    if first and len((above := rows[first - 1]).cells) < width:
+        has_decimal_commas = _is_names(above) and rows[first].cells[-1].isdigit()
+        above.cells.extend(["title"] * width * (not has_decimal_commas))
     return first - 1
 
 
+def _is_names(row: _Row) -> bool:
+    return len(row.cells) > 1 and all(row.cells) and not any(map(_has_value, row.cells))
+
+
 def _matches(cells: list[str], wanted: str) -> list[int]:
-    """By the exact name, or else without regard to case, or else without a unit in brackets."""
+    """By the exact name, or else without a unit in brackets, or else without regard to case."""
     names, plain = [cell.lstrip("#%' ") for cell in cells], _plain(wanted)
     exact = [place for place, cell in enumerate(cells) if cell == wanted]
+    exact = exact or [place for place, cell in enumerate(names) if _UNIT.sub("", cell) == wanted]
     loose = [place for place, cell in enumerate(names) if _plain(cell) == plain]
     bare = [place for place, cell in enumerate(names) if _plain(_UNIT.sub("", cell)) == plain]
     return exact or loose or bare
@@ -190,10 +225,10 @@ def _has(row: _Row, places: list[int]) -> bool:
 def _warn_of_missing_rows(name: str, points: NDArray, lines: NDArray) -> None:
     """Only a table that is otherwise evenly spaced can be seen to lack any."""
     steps = np.diff(points)
-    if len(steps) < 10 or not (steps > 0).all():
+    if len(steps) < 5 or not (steps > 0).all():
         return
-    usual, longest = np.median(steps), steps.argmax()
-    if np.isclose(steps, usual, 0.01, 0).mean() >= 0.9 and steps[longest] > 2.5 * usual:
+    usual, longest = np.median(steps), steps[1:-1].argmax() + 1
+    if np.isclose(steps, usual, 0.01, 0).mean() >= 0.8 and steps[longest] > 2.5 * usual:
         warn(
             f"There is a gap before row {lines[longest + 1]} of {name}: x goes on by "
             f"{steps[longest]:g}, and elsewhere by {usual:g}. The table interpolates across it."

@@ -221,7 +221,7 @@ class ErrorControl(Controller):
         t, dt, forecast = self.t, max(self.dt, shortest), self._forecast
         stop = goal.end if self._interpolates else goal.horizon
         if forecast:
-            found = forecast.next_stop(t, t + 3.1 * dt, dt, self._scheme.follows_data)
+            found = forecast.next_stop(t, dt, self._next_look(goal), self._scheme.follows_data)
             stop = found if found < stop - 4 * slack(found) else stop
         end = towards(t, dt, stop, may_stretch=1.05 * dt <= self._longest)
         if forecast and not self._scheme.follows_data:

@@ -5,8 +5,9 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.segments import cuts, fitted
-from fe_dd.discrete.signals import between
+from fe_dd.discrete.signals import Window, between
 from fe_dd.discrete.system import System
+from fe_dd.stepping.step_length import EVEN_STEPS
 
 _SAMPLES = 32  # in a step
 _UNSEEN = 1e-9  # of its range in the whole run, below which a signal has not begun
@@ -31,29 +32,36 @@ class Forecast:
         self._typical = np.maximum(deviations, 1e-4 * self._ranges[:, -1])
         self._responses = np.zeros((len(values), system.norm.count))
 
-    def next_stop(self, t: float, end: float, dt: float, follows_data: bool) -> float:
-        """The first time up to `end` that a step should land on, or infinity.
+    def next_stop(self, t: float, dt: float, horizon: float, follows_data: bool) -> float:
+        """The first time within some steps that a step should land on, or infinity.
 
-        The rows of a table count only if they are as far apart as the steps.
+        The rows of a table count only if they are as far apart as the steps, and have a kink.
         """
-        window, start = self._signals.near(t, t + dt), t + slack(t)
+        start, end = t + slack(t), t + (EVEN_STEPS + 0.1) * dt
+        window = self._signals.near(t, t + (end - t) / 4)
         stops = [between(window.switches, start, end)[:1]]
         if not follows_data:
+            stops.append(between(window.visits, t + 1e-3 * dt, end)[:1])
             rows = between(window.rows, start, end)
-            stops += [between(window.visits, t + 1e-3 * dt, end)[:1], rows[: int(len(rows) <= 2)]]
+            if len(rows) and len(between(rows, start, rows[0] + 2.1 * dt)) <= 2:
+                rows = rows[:EVEN_STEPS]
+                stops.append(rows[self._are_rough(rows - dt / 2, dt, horizon, window)][:1])
         return float(np.concatenate(stops).min(initial=np.inf))
 
     def resolved(self, t: float, end: float, horizon: float, shortest: float) -> float:
         """The end of a step, or an earlier one up to which the signals are close to polynomials."""
-        allowed = self._rtol * np.minimum(self._typical, self._ranges_until(horizon))
         while end - t > 2 * shortest:
-            window, step = self._signals.near(t, end), (np.array([t]), np.array([end - t]))
-            _, misses, sizes = fitted(self._signals, *step, window, _SAMPLES)
-            round_off = 1e-13 * sizes[:, 0] * (1 + abs(t) / (end - t))
-            if not (misses[:, 0] > allowed + round_off).any():
+            window, start = self._signals.near(t, end), np.array([t])
+            if not self._are_rough(start, end - t, horizon, window)[0]:
                 break
-            end = float(cuts(*step, window)[0])
+            end = float(cuts(start, np.array([end - t]), window)[0])
         return end
+
+    def _are_rough(self, starts: NDArray, dt: float, horizon: float, window: Window) -> NDArray:
+        """For each of some steps, whether a signal is far from any polynomial in it."""
+        allowed = self._rtol * np.minimum(self._typical, self._ranges_until(horizon))
+        _, misses, sizes = fitted(self._signals, starts, np.full_like(starts, dt), window, _SAMPLES)
+        return (misses > allowed[:, None] + 1e-13 * sizes * (1 + abs(starts) / dt)).any(axis=0)
 
     def has_jump(self, t: float, dt: float) -> bool:
         window = self._signals.near(t, t + dt)

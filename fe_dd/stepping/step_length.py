@@ -4,6 +4,7 @@ import math
 
 from fe_dd.methods.protocol import Outlook
 
+EVEN_STEPS = 16  # before a stop
 _NEAR_FAILURE = 0.85  # an error ratio at which the next step may well be rejected
 _RECOVERY = 1.03  # of the ceiling, in each step
 
@@ -62,8 +63,8 @@ class StepLength:
 
 
 def towards(t: float, dt: float, stop: float, may_stretch: bool) -> float:
-    """The end of a step. The last three before a stop are equal, so that none is tiny."""
+    """The end of a step. The last before a stop are equal, so that one set of factors serves."""
     count = (stop - t) / dt - (0.05 if may_stretch else 1e-9)
-    if count > 3:
+    if count > EVEN_STEPS:
         return t + dt
     return stop if count <= 1 else t + (stop - t) / math.ceil(count)

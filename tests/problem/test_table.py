@@ -78,7 +78,9 @@ def test_one_row_among_many_is_not_missed(method):
     y = np.zeros(100_001)
     y[61_234] = 1
     table = dd.Table(np.arange(len(y)), y)
-    assert Lump(lambda u, t: table(t)).run(1e5, method) == pytest.approx(1, rel=1e-3)
+    lump = Lump(lambda u, t: table(t))
+    assert lump.run(1e5, method) == pytest.approx(1, rel=1e-3)
+    assert lump.last.stats.steps < len(y) / 100
 
 
 @pytest.mark.parametrize("method", [None, dd.BDF()], ids=str)

@@ -20,6 +20,11 @@ SAVED = {
     "01.03.2024 01:00;1000\n",
     "month first": "time,température\n2/29/2024 11:00 PM,1.5\n3/1/2024 12:00 AM,-2.25\n"
     "3/1/2024 1:00 AM,1000\n",
+    "named zones": "time,température\n2024-03-31 01:00 CET,1.5\n2024-03-31 03:00 CEST,-2.25\n"
+    "2024-03-31 05:00 GMT+3,1000\n",
+    "year first": "time,température\n2024/02/01 23:00,1.5\n2024/02/01 24:00,-2.25\n"
+    "2024/02/02 1:00,1000\n",
+    "compact dates": "time;température\n2024013123;1.5\n2024020100;-2.25\n2024020101;1000\n",
     "clock": "time,température\n0:00:00,1.5\n1:00:00,-2.25\n2:00:00,1000\n",
 }
 
@@ -61,6 +66,10 @@ def test_options_settle_what_a_file_leaves_open(tmp_path):
         ("a,b\n0,1\n1,2\n", r"no header with 'x' and 'y'.*\['a', 'b'\]"),
         ("x,y,y\n0,1,2\n1,2,3\n", "2 columns called 'y'"),
         ("x,y\n", "no rows"),
+        ("x,y\n0,1\n#REF!,2\n2,3\n", "Row 3 .* not a number"),
+        ("x y z\n0 1 7\n1   8\n2 3 9\n", "gap in row 3"),
+        ("x,y,z\n0,21,7\n1,22,8\n2,2", "Row 4 .* cut off"),
+        ("x,y\n23:00,1\n23:30,2\n0:00,3\n", "Row 4 .* next day"),
         (b"PK\x03\x04", "Save the sheet as CSV"),
     ],
     ids=str,
@@ -68,6 +77,28 @@ def test_options_settle_what_a_file_leaves_open(tmp_path):
 def test_a_faulty_file_gets_the_cause_and_the_row(tmp_path, text, message):
     with pytest.raises(dd.FeDDError, match=message):
         read(tmp_path, text, "x", "y")
+
+
+@pytest.mark.parametrize("x", ["day", "hour"])
+def test_days_and_times_in_two_columns_are_joined(tmp_path, x):
+    text = "day;hour;y\n31.01.2024;23:30;1\n01.02.2024;00:30;2\n"
+    assert read(tmp_path, text, x, "y") == ([0, 3600], [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("t,T\n0,1,5\n60,2,5\n", {}, "Row 2 .* more cells"),
+        ("t,T\nO,1\n60,2\n120,3\n", {}, "Row 2 .* neither a number"),
+        ("t,T (C),T (F)\n0,1,33\n60,2,35\n", {"y": "T"}, "2 columns called 'T'"),
+        ("t,heat\n0,1\n60,2\n", {"y": "T"}, "same column"),
+        ("t,T\n0,1\n60,2\n", {"origin": "2024-01-01"}, "origin does not apply"),
+    ],
+    ids=str,
+)
+def test_columns_by_number_get_the_same_care(tmp_path, text, options, message):
+    with pytest.raises(dd.FeDDError, match=message):
+        read(tmp_path, text, **options)
 
 
 def test_missing_rows_of_a_logger_are_reported(tmp_path):

@@ -7,6 +7,7 @@ from rods import Lump, quench, tracer
 from scipy.special import erf
 
 import fe_dd as dd
+from fe_dd import Dt
 
 METHODS = [None, dd.BDF(), dd.Theta(), dd.SBP(4, 3)]
 
@@ -29,6 +30,38 @@ def test_the_default_on_subdomains_uses_them():
 def test_steps_land_on_a_short_switch(method):
     lump = Lump(lambda u, t: conditional(And(t >= 86_400, t < 86_401), 3, 0))
     assert lump.run(3e7, method) == pytest.approx(3, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+def test_each_of_a_train_of_short_switches_is_found(method):
+    lump = Lump(lambda u, t: conditional(sin(2 * pi * t / 1000) > cos(pi / 1000), 1, 0))
+    assert lump.run(1e4, method) == pytest.approx(10, rel=1e-6)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_moving_source_is_caught_as_it_crosses_a_boundary():
+    V = FunctionSpace(mesh := UnitIntervalMesh(8), "CG", 1)
+    u, v, t, (x,) = Function(V), TestFunction(V), Constant(0.0), SpatialCoordinate(mesh)
+    flux = conditional(abs(x - (t - 5000)) < 0.1, 1, 0)
+    F = (Dt(u) * v + inner(grad(u), grad(v))) * dx - flux * v * ds(1)
+    dd.TimeStepper(dd.Problem(F, u, t)).run(1e4)
+    assert assemble(u * dx) == pytest.approx(0.2, rel=2e-3)
+
+
+def test_the_default_follows_a_decay_below_the_round_off_of_its_start():
+    lump = Lump(lambda u, t: -u, start=1)
+    assert lump.run(40, atol=1e-25) == pytest.approx(np.exp(-40), rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("method", [dd.ETD(), dd.BDF()], ids=str)
+def test_a_consistent_mass_carries_a_jump_of_a_boundary_value_inside(method):
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    bc = DirichletBC(V, conditional(t > 1, 1, 0), "on_boundary")
+    problem = dd.Problem((Dt(u) * v + inner(grad(u), grad(v))) * dx, u, t, bc)
+    dd.TimeStepper(problem, method).run(1.1)
+    # The middle node leaps to -1/2, and relaxes at the rate 12.
+    assert u.dat.data_ro.min() == pytest.approx(1 - 1.5 * np.exp(-1.2), abs=1e-3)
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)

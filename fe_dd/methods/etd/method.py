@@ -96,10 +96,13 @@ class ETDScheme(Scheme):
             return
         system, first, second, change = self._system, self._first, self._second, self._change
         middle, dofs, (start, end) = t + dt / 2, system.boundary.dofs, system.jumps.inside(t, dt)
+        jump = system.boundary.values(start) - u.array_r[dofs]
         u.array[dofs] = system.boundary.values(start)
         self._linearise(u)
         system.rate(u, start, first, dt)
         self._move_boundary(u, end)
+        if system.options.accuracy:  # a consistent M carries a jump inside
+            self._moved.array[dofs] += jump
         is_one_sum = not system.nonlinear and not self._matrix.depends_on_time
         with_mass = first - system.mass.at(middle) @ self._moved
         if not is_one_sum:

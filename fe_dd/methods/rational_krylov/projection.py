@@ -139,12 +139,16 @@ class Projection:
         return bool(gap <= max(self._tolerance, min(self.round_off, 0.01)) * size < math.inf)
 
     def _meets(self, accuracy: Tolerance, gaps: NDArray, u: PETSc.Vec, t: float) -> bool:
+        self._write(self._fine, trial := u.duplicate(), t)
+        if accuracy.ratios(1e-14 * self._u.array_r, trial, 1.0).max() > 1:
+            raise MethodError(
+                "u has decayed so far that round-off keeps RationalKrylov from atol. Use BDF."
+            )
         if self.round_off > 10 * accuracy.rtol:
             raise MethodError(
                 "the problem is so stiff that round-off keeps RationalKrylov from rtol. Use BDF, "
                 "or replace a large penalty term by a DirichletBC."
             )
-        self._write(self._fine, trial := u.duplicate(), t)
         return accuracy.ratios(self._basis.combination(gaps), trial, self._share).max() <= 1
 
     def _write(self, reduced: Reduced, u: PETSc.Vec, t: float) -> None:
