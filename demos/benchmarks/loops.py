@@ -183,7 +183,8 @@ def by_irksome(scheme, solver, work, steps, watch, **options):
     for start, end in pairwise([0.0, *work.times]):
         if start:
             dt.assign((end - start) / steps)
-            stepper.solver.snes.setLagJacobian(-2)
+            with stepper.solver.inserted_options():  # petsc4py has no other way to renew the lag
+                stepper.solver.snes.setFromOptions()
         for step in range(steps):
             if work.is_stiff:  # as by hand, the steps grow linearly
                 dt.assign((end - start) * (2 * step + 1) / steps**2)

@@ -187,29 +187,32 @@ class StageSolver:
         """Move u by one step of the theta method."""
         self.move(Stage(self.system, u, t, dt, theta), u)
 
-    def move(self, stage: Stage, u: PETSc.Vec) -> None:
-        """Move u from the start of a stage to its solution."""
+    def move(self, stage: Stage, u: PETSc.Vec) -> PETSc.Vec | None:
+        """Move u from the start of a stage to its solution. Returns what `solve` does."""
         dofs, values = self.system.boundary.dofs, self.system.boundary.values(stage.end)
         if self._newton:
             self._change.set(0)
         self._change.array[dofs] = values - u.array_r[dofs]
-        self.solve(stage, self._change)
+        left = self.solve(stage, self._change)
         u.axpy(1.0, self._change)
         u.array[dofs] = values
+        return left
 
-    def solve(self, stage: Stage, change: PETSc.Vec) -> None:
-        """Find u1 - u0. `change` brings that of the prescribed unknowns, and a first guess."""
+    def solve(self, stage: Stage, change: PETSc.Vec) -> PETSc.Vec | None:
+        """Find u1 - u0. `change` brings that of the prescribed unknowns, and a first guess.
+
+        Returns the defect that Newton's method has left, if it was needed.
+        """
         sizes = self.system.norm(stage.start)
         if self._newton:
             stage.remember_known_terms()
             linearise = partial(self._linearise, stage)
-            self._newton.solve(
+            return self._newton.solve(
                 stage.defect, linearise, change, sizes, stage.shift, stage.has_turned_over
             )
-        else:
-            stage.defect(None, self._rhs)
-            solver = self.linear.solver(stage.shift, stage.end, stage.middle)
-            solver.solve(self._rhs, change, sizes)
+        stage.defect(None, self._rhs)
+        self.linear.solver(stage.shift, stage.end, stage.middle).solve(self._rhs, change, sizes)
+        return None
 
     def factored(self, stage: Stage) -> Factored | None:
         """The Jacobian of the stage that was just solved, which may be an old one."""

@@ -41,7 +41,7 @@ class Forecast:
         window = self._signals.near(t, t + (end - t) / 4)
         stops = [between(window.switches, start, end)[:1]]
         if not follows_data:
-            stops.append(between(window.visits, t + 1e-3 * dt, end)[:1])
+            stops.append(between(window.visits, t + 1e-6 * dt, end)[:1])
             rows = between(window.rows, start, end)
             if len(rows) and len(between(rows, start, rows[0] + 2.1 * dt)) <= 2:
                 rows = rows[:EVEN_STEPS]

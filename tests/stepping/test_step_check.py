@@ -18,9 +18,6 @@ PULSES = {
 @pytest.mark.parametrize("method", [dd.Theta(1.0), dd.ETD(), dd.SBP(4, 3)], ids=str)
 @pytest.mark.parametrize("pulse", PULSES)
 def test_a_missed_pulse_is_reported(method, pulse):
-    if COMM_WORLD.rank:
-        Lump(PULSES[pulse]).run(200, method, dt=20)
-        return
     with pytest.warns(dd.FeDDWarning, match=r"pulse or a wave at t = 10\d.*rtol=1e-3"):
         Lump(PULSES[pulse]).run(200, method, dt=20)
 

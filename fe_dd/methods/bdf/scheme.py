@@ -68,8 +68,10 @@ class BDFScheme(AdaptiveScheme):
             np.subtract(guesses[1], leads[1], out=(stored := self._leads[1]).array)
         shift, end = dt / HARMONIC[order], self._end
         stage = Stage(self._system, u, t, shift, end=end, lead=self._leads[0], stored=stored)
-        self._solver.move(stage, u)
+        defect = self._solver.move(stage, u)
         self._values = self._state(u, end)
+        if self._system.stored and defect is not None:
+            self._values[1] = self._values[1] + self._imbalance(defect.array_r)
         self._corrections = [a - b for a, b in zip(self._values, guesses, strict=True)]
         interpolant = partial(self._interpolate, order, end, dt)
         error = self._corrections[0] / (order + 1)
@@ -146,7 +148,8 @@ class BDFScheme(AdaptiveScheme):
 
         filtered = ratio / (of_differences(order) or 1) if self._factored else 1.0
         for other in (order - 1, order + 1):
-            if 1 <= other <= self._highest:
+            # At a front order 1 may look best, but its smooth error adds up everywhere else.
+            if 2 <= other <= self._highest:
                 outlook = Outlook(filtered * of_differences(other), other)
                 if outlook.growth > best.growth * (_WORTH_A_CHANGE if best.order == order else 1):
                     best = outlook
@@ -176,6 +179,12 @@ class BDFScheme(AdaptiveScheme):
             return [u.array_r]
         self._system.stored.add_to(stored := self._system.zeros(), 1.0, t, u)
         return [u.array_r, stored.array_r]
+
+    def _imbalance(self, defect: NDArray) -> NDArray:
+        """What an inexact solve has lost of each field's H. The next step makes up for it."""
+        norm, sizes = self._system.norm, abs(defect)
+        totals = norm.sums(sizes)
+        return sizes * (norm.sums(defect) / np.where(totals > 0, totals, 1))[norm.fields]
 
     def _respace(self, dt: float) -> None:
         if not math.isclose(dt, self._spacing, rel_tol=1e-12):

@@ -30,6 +30,8 @@ class Iteration:
 
     Attributes
     ----------
+    defect
+        At the last iterate.
     failure
         Why a linear solve has failed, if one has.
     jacobians
@@ -51,7 +53,7 @@ class Iteration:
             lags,
             guess,
         )
-        self._x, self._defect = equation.start.copy(), equation.first.copy()
+        self._x, self.defect = equation.start.copy(), equation.first.copy()
         self.z, self._work = equation.norm.zeros(), equation.norm.zeros()
         self._is_start, self._is_exact, self.jacobians = True, False, int(jacobian is not None)
         self.failure, self.has_guessed, self._has_linearised = "", False, False
@@ -71,10 +73,10 @@ class Iteration:
 
     def function(self, _: PETSc.SNES, z: PETSc.Vec, out: PETSc.Vec) -> None:
         if not self._is_start:
-            self._equation.defect(self._moved_by(z), self._defect)
+            self._equation.defect(self._moved_by(z), self.defect)
         self._is_start = False
         with np.errstate(all="ignore"):
-            np.multiply(self._defect.array_r, self._rows, out=out.array)
+            np.multiply(self.defect.array_r, self._rows, out=out.array)
 
     def update_jacobian(self, _: PETSc.SNES, z: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if not self._is_exact and (self.convergence.needs_jacobian or not self._lags):
@@ -86,10 +88,10 @@ class Iteration:
 
     def test(self, snes: PETSc.SNES, *_: object) -> int:
         moved = self._scales * self._equation.norm(snes.getSolution())
-        return self.convergence.test(snes, self._defect, moved, self.jacobian)
+        return self.convergence.test(snes, self.defect, moved, self.jacobian)
 
     def is_round_off(self) -> bool:
-        return self.convergence.is_round_off(self.jacobian, self._defect)
+        return self.convergence.is_round_off(self.jacobian, self.defect)
 
     def apply(self, _: PETSc.PC, scaled: PETSc.Vec, z: PETSc.Vec) -> None:
         rhs, guess, self._guess = self._work, self._guess, None

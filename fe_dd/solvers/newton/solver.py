@@ -77,8 +77,10 @@ class Newton:
         sizes: NDArray,
         shift: float,
         is_false_root: Callable[[PETSc.Vec], bool],
-    ) -> None:
-        """Improve x in place, or raise `StepError`. The first arguments are those of `Equation`.
+    ) -> PETSc.Vec:
+        """Improve x in place and return the defect that is left, or raise `StepError`.
+
+        The first arguments are those of `Equation`.
 
         An old Jacobian is tried only if `shift`, such as dt, is the same. A root that one Jacobian
         leads to is the nearest one, and any other is put to `is_false_root`.
@@ -98,15 +100,18 @@ class Newton:
         solvable(x, self._first)
         if not math.isfinite(first := self._first.norm(PETSc.NormType.NORM_1)):
             raise StepError(NOT_FINITE)
+        left = self._first
         if first:
             sizes = sizes + self._norm(x)
             self._peaks = np.maximum(self._peaks, sizes)
             equation = Equation(solvable, linearise, x, self._first, sizes, self._norm, self._free)
             x.axpy(-1.0, (last := self._solved(equation)).change())
+            left = last.defect
             if last.jacobians > 1 and is_false_root(x):
                 raise NewtonError("Newton's method ended where the storage falls as u rises.")
         self._key = shift, self._system.edits
         clear_queue(self._norm.comm)
+        return left
 
     def _solved(self, equation: Equation) -> Iteration:
         last = None
