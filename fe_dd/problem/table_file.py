@@ -23,6 +23,7 @@ _SEPARATORS = "\t;|, "
 _LEGACY = ["cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "big5"]
 _MOST_UNIT_ROWS = 3
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0¡¿]+[!?]|#N/?[ADV]")
+_SERIAL_DAY = re.compile(r"[2-7]\d{4}([.,]\d*)?")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])$")
 
 
@@ -64,6 +65,11 @@ def read_columns(
         first = with_times(first, column_at(max(places[0] - 1, 0)), column_at(places[0] + 1))
     points = to_points(first, origin, dayfirst)
     points = to_numbers(first, others, decimal, separator) if points is None else points
+    if re.search(r"(?i)\bdat(e|um)", str(x)) and _SERIAL_DAY.fullmatch(first.cells[0]):
+        warn(
+            f"Column {x!r} of {name} seems to hold a spreadsheet's count of days, which is read as "
+            "plain numbers. Format it as dates before you save it."
+        )
     _warn_of_missing_rows(name, points, lines)
     return points, to_numbers(second, others, decimal, separator), Rows(name, lines)
 

@@ -101,6 +101,11 @@ def test_columns_by_number_get_the_same_care(tmp_path, text, options, message):
         read(tmp_path, text, **options)
 
 
+def test_days_that_a_spreadsheet_has_counted_are_reported(tmp_path):
+    with pytest.warns(dd.FeDDWarning, match="count of days"):
+        read(tmp_path, "Date,y\n45667,1\n45667.5,2\n", "date", "y")
+
+
 def test_missing_rows_of_a_logger_are_reported(tmp_path):
     text = "".join(f"{hour},1\n" for hour in range(48) if not 20 < hour < 25)
     with pytest.warns(dd.FeDDWarning, match="gap before row 22"):
