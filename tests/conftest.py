@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,15 @@ def folder(tmp_path):
     return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
 
 
+@pytest.fixture(autouse=True)
+def frozen_caches():
+    """Firedrake's caches grow to millions of objects, which each collection would visit."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
 def pytest_configure():
+    gc.set_threshold(50_000)
     # PETSc reads pytest's command line, and would list it at exit as unused options.
     PETSc.Options()["options_left"] = False

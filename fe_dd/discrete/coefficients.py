@@ -10,7 +10,7 @@ from ufl.algorithms import extract_type
 from ufl.classes import Argument, Expr, Form, Grad, Integral
 
 from fe_dd.discrete.system import System
-from fe_dd.problem.symbolic import map_form
+from fe_dd.problem.symbolic import constants, map_form
 
 
 def jet(form: Form, argument: Argument, value: Expr, gradient: Expr) -> dict[Expr, Expr]:
@@ -78,7 +78,7 @@ class CellCoefficients:
             # Constants, so that all probes of a form share one kernel.
             slope = np.multiply.outer(self._unit, 0 * self._axes[0] if axis is None else axis)
             value = self._unit * (axis is None)
-            replacement |= jet(form, argument, fd.Constant(value), fd.Constant(slope))
+            replacement |= jet(form, argument, constants(value), constants(slope))
 
         def probed(integral: Integral) -> Expr:
             return ufl.replace(integral.integrand(), replacement) * self._test

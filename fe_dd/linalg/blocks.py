@@ -126,7 +126,9 @@ class Blocks:
 
     def _cut_one(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The largest matrices are those of unsplit solves, and PETSc cuts them without copies."""
-        others = np.setdiff1d(np.arange(self._total), self.dofs, assume_unique=True)
+        if len(self.dofs) == self._total:
+            return matrix.copy(), from_rows(csr_array((self._total,) * 2), self.comm)
+        others = np.delete(np.arange(self._total), self.dofs)
         inside, outside = (
             PETSc.IS().createGeneral(as_indices(dofs), comm=self.comm)
             for dofs in (self.dofs, others)

@@ -45,11 +45,35 @@ def selection(
 
 def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
     """A new matrix: the sum of some matrices, each times a number."""
-    total = terms[0][1].copy()
-    total.scale(terms[0][0])
-    for factor, matrix in terms[1:]:
-        total.axpy(factor, matrix, structure=PETSc.Mat.Structure.UNKNOWN)
+    (factor, largest), *others = sorted(terms, key=lambda term: -_entries(term[1]))
+    total = largest.copy()
+    if factor != 1:
+        total.scale(factor)
+    for factor, matrix in others:
+        # PETSc merges two patterns entry by entry, which costs as much as their assembly.
+        if _entries(matrix) and not _adds_to_diagonal(total, factor, matrix):
+            total.axpy(factor, matrix, structure=PETSc.Mat.Structure.UNKNOWN)
     return total
+
+
+def _entries(matrix: PETSc.Mat) -> float:
+    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+
+
+def _adds_to_diagonal(total: PETSc.Mat, factor: float, matrix: PETSc.Mat) -> bool:
+    """Add a matrix if all its entries are on the diagonal, and the total has room for them."""
+    rows, columns = matrix.sizes
+    if _entries(matrix) > rows[1] or rows[1] != columns[1]:
+        return False
+    comm = matrix.comm.tompi4py()
+    if comm.allreduce(rows != columns):
+        return False
+    diagonal = matrix.getDiagonal()
+    is_diagonal = comm.allreduce(np.count_nonzero(diagonal.array_r)) == _entries(matrix)
+    if not is_diagonal or comm.allreduce(not total.getDiagonal().array_r.all()):
+        return False
+    total.setDiagonal(factor * diagonal, PETSc.InsertMode.ADD_VALUES)
+    return True
 
 
 def row_scaled(matrix: PETSc.Mat, factors: NDArray) -> PETSc.Mat:

@@ -1,6 +1,6 @@
 """The error that a step may make in each field."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,6 +14,13 @@ _COUPLED = 1e-4  # of the spread that other fields could give it. A smaller one 
 _FADING = 0.7  # of an excused error, in each step
 
 
+class Share(NamedTuple):
+    """Of the tolerance, for one step: in all, and for errors that no estimate sees."""
+
+    whole: float
+    unseen: float
+
+
 class Tolerance:
     """A share of `rtol` times each field's spread so far, or of `atol + rtol |u|` at each node.
 
@@ -22,6 +29,8 @@ class Tolerance:
     allowed
         For each field, the error that the next step may make. Inner iterations stop by it. It is
         zero for a field that has no size yet.
+    unseen
+        The part of that for errors which no estimate sees.
     imbalance
         The same for the total of what is stored. It is infinite unless a scheme reports on that.
     spreads
@@ -33,10 +42,11 @@ class Tolerance:
     def __init__(self, norm: Norm, rtol: float, atol: NDArray | None) -> None:
         self.rtol, self._atol, self._norm = rtol, atol, norm
         self.allowed, self.spreads, self._expected, self._excused = np.zeros((4, norm.count))
+        self.unseen = self.allowed
         self.ignored: NDArray | None = None
         self._scaling: Scaling | None = None
 
-    def start(self, u: PETSc.Vec, ignored: NDArray | None, share: float) -> None:
+    def start(self, u: PETSc.Vec, ignored: NDArray | None, share: Share) -> None:
         """Forget earlier values."""
         self.ignored, self._bounds = ignored, np.outer([np.inf, -np.inf], np.ones(self._norm.count))
         self._expected, self._excused = np.zeros((2, self._norm.count))
@@ -55,14 +65,15 @@ class Tolerance:
         """Learn what the data will have made of the spreads when the user next sees u."""
         self._expected = spreads
 
-    def observe(self, u: PETSc.Vec, share: float) -> None:
+    def observe(self, u: PETSc.Vec, share: Share) -> None:
         """Take note of an accepted step, and of the share of the tolerance that the next gets."""
-        self._bounds, self._share = self._widened(u), share
+        self._bounds, self._share = self._widened(u), share.whole
         self._excused *= _FADING
         self.spreads, self.allowed = self._spreads(self._bounds), self._allowed(self._bounds)
         if self._atol is not None:
             least = self._norm.bounds(abs(u.array_r))[0]
-            self.allowed = np.maximum(self.allowed, share * (self._atol + self.rtol * least))
+            self.allowed = np.maximum(self.allowed, self._share * (self._atol + self.rtol * least))
+        self.unseen = self.allowed * share.unseen / share.whole
 
     def observe_storage(self, change: NDArray) -> None:
         """Take note of how H has changed since the start.
@@ -115,7 +126,7 @@ class Tolerance:
         arrays = {"bounds": self._bounds, "excused": self._excused, "stored": self._stored}
         return {name: array.tolist() for name, array in arrays.items()}
 
-    def restore(self, history: dict[str, Any], u: PETSc.Vec, share: float) -> None:
+    def restore(self, history: dict[str, Any], u: PETSc.Vec, share: Share) -> None:
         self._bounds = np.array(history["bounds"])
         self.observe(u, share)
         self._excused, self._stored = np.array(history["excused"]), np.array(history["stored"])

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl.algorithms import estimate_total_polynomial_degree, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.traversal import iter_expressions
@@ -88,12 +89,20 @@ def generic(form: Form, *variables: Expr) -> Form:
             return part
         is_factor = not any(isinstance(one, Argument) for one in inside)
         if is_factor and not part.ufl_free_indices and not isinstance(part, Product):
-            return fd.Constant(random.uniform(1, 2, part.ufl_shape))
+            return constants(random.uniform(1, 2, part.ufl_shape))
         if isinstance(part, Conditional):
             return changed(part.ufl_operands[1]) + np.pi * changed(part.ufl_operands[2])
         return with_operands(part, list(map(changed, part.ufl_operands)))
 
     return map_form(lambda integral: changed(integral.integrand()), form)
+
+
+def constants(values: NDArray) -> Expr:
+    """A tensor with a `Constant` for each entry.
+
+    Firedrake's cache of kernels ignores the shape of a `Constant`, and so confuses inner products.
+    """
+    return ufl.as_tensor(list(map(constants, values))) if np.ndim(values) else fd.Constant(values)
 
 
 def is_uniform(terminal: Terminal) -> bool:

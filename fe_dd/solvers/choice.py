@@ -128,7 +128,9 @@ class Choice:
 
     def _tolerances(self) -> Options:
         # A poor guess leaves a residual far above the right-hand side, which is no divergence.
-        return {"ksp_rtol": self._options.tolerance, "ksp_atol": 0.0, "ksp_divtol": 1e30}
+        usual = {"ksp_rtol": self._options.tolerance, "ksp_atol": 0.0, "ksp_divtol": 1e30}
+        # A prediction that is never corrected amplifies its own noise.
+        return usual | ({"ksp_min_it": 1} if self._options.slack else {})
 
     def _incomplete_factors(self) -> Options:
         kind = "icc" if self.is_definite else "ilu"

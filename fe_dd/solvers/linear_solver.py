@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
@@ -17,7 +18,6 @@ from fe_dd.solvers.guess import Guess
 _REASONS = PETSc.KSP.ConvergedReason
 _MOST_ITERATIONS = 1000  # in one solve with incomplete factors
 _NEGLIGIBLE = 1e-13  # of the solution
-_PRECONDITIONED = 0.03  # a preconditioned residual may be this much smaller than the error
 _CLOSE, _MEASURED_EVERY = 1e-3, 16
 # How far the scales of two fields may part before the matrix is scaled, for a norm and for pivots.
 _DRIFT, _PIVOTING_DRIFT = 16, 1e4
@@ -66,11 +66,10 @@ class LinearSolver:
                 if self._rescale(scales, _DRIFT):
                     self._set_up(may_be_incomplete=self._costs is not None)
         floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
-        if self._options.slack and self._options.accuracy and np.ndim(sizes):
-            allowed = (self._options.accuracy.allowed / self._scales)[self._norm.lengths > 0].min()
-            length = math.sqrt(self._norm.lengths.sum())
-            floor = max(floor, _PRECONDITIONED * self._options.slack * allowed * length)
-        self._solve(rhs * self._factors[0] if self._factors else rhs, x, floor)
+        rhs = rhs * self._factors[0] if self._factors else rhs
+        if self._guess and np.ndim(sizes):
+            floor = max(floor, self._allowed_residual(rhs))
+        self._solve(rhs, x, floor)
         if self._factors:
             x.pointwiseMult(x, self._factors[1])
 
@@ -102,6 +101,23 @@ class LinearSolver:
             return was_definite == self._choice.is_definite and self._choice.is_solved_by(self._ksp)
         except PETSc.Error:  # CHOLMOD meets an indefinite matrix
             return False
+
+    def _allowed_residual(self, rhs: PETSc.Vec) -> float:
+        """The preconditioned one at which the worst node has its share of the step's error.
+
+        What a Krylov solver leaves is smooth, so it shows in the residual only weakly. It lies
+        around the nodes that the right-hand side is on.
+        """
+        options = self._options
+        if not (options.slack and options.accuracy) or options.names_a_solver:
+            return 0.0
+        if self._smooth is None:
+            self._smooth = _smooth_response(self._ksp)
+        allowed = (options.accuracy.unseen / self._scales)[self._norm.lengths > 0].min()
+        peak = rhs.norm(PETSc.NormType.NORM_INFINITY)
+        nodes = (rhs.norm() / peak) ** 2 if 0 < peak < math.inf else 1.0
+        nodes = min(max(nodes, 1 / self._smooth), self._norm.lengths.sum())
+        return options.slack * allowed * self._smooth * math.sqrt(nodes)
 
     def _solve(self, rhs: PETSc.Vec, x: PETSc.Vec, floor: float) -> None:
         self.iterations = 0
@@ -192,8 +208,22 @@ class LinearSolver:
         incomplete = choice.incomplete() if may_be_incomplete else None
         self._ksp, self._manager = incomplete or choice.robust()
         self._costs = choice.robust_costs() if incomplete else None
+        self._smooth: float | None = None
         self._budget = self._costs.set_up if self._costs else 0.0
         self._work: Any = choice.matrix.createVecs() if incomplete else ()
         is_direct = self._ksp.getType() == "preonly"
         self._guess = None if is_direct else Guess(self._norm.zeros(), self._ksp.rtol)
         self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if self._ksp.getPC().getFailedReason() else 0
+
+
+def _smooth_response(ksp: PETSc.KSP) -> float:
+    """The share of a constant error that shows in the preconditioned residual, where it is low.
+
+    It is about one over the condition number.
+    """
+    matrix = ksp.getOperators()[0]
+    ones, shares = matrix.createVecs()
+    ones.set(1.0)
+    ksp.getPC().apply(matrix @ ones, shares)
+    low = np.quantile(abs(shares.array_r[::7]), 0.01) if shares.local_size else 1.0
+    return float(np.clip(ksp.comm.tompi4py().allreduce(np.nan_to_num(low), MPI.MIN), 1e-6, 1))

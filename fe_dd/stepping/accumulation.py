@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
+from fe_dd.linalg.tolerance import Share
 from fe_dd.solvers.stage import Stage
 
 _PERIOD = 8  # steps between two looks at the rate of decay
@@ -30,10 +31,10 @@ class Accumulation:
         self._measured = _BUDGET
 
     @property
-    def share(self) -> float:
+    def share(self) -> Share:
         # What does not show in u', such as a drift in the total heat, may not decay.
         cautious = 2 / (4 + max(self._present, math.sqrt(self._total)))
-        return max(cautious, (_BUDGET - self._measured) / _STEPS_AHEAD)
+        return Share(max(cautious, (_BUDGET - self._measured) / _STEPS_AHEAD), cautious)
 
     def measure(self, accumulated: float | None) -> None:
         """Take the error of all steps so far over the tolerance, if a scheme knows it."""

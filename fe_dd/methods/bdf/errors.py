@@ -12,7 +12,7 @@ from fe_dd.solvers.stage import Factored
 class ErrorTransport:
     """With S the Jacobian of the storage and W that of a step, the error E obeys
 
-        W E = (the formula's known terms in S E) + (its truncation error)
+        W E = (the formula's known terms in S E) + (its truncation error) - (the defect)
 
     The second term alone gives the local error, which is far below the correction where the
     equations are stiff, as at a node that has just frozen. Each costs a solve.
@@ -41,10 +41,10 @@ class ErrorTransport:
         truncation.scale(1 / (order + 1))
         return self._solved(step, truncation).array
 
-    def accumulated(self, step: Factored, order: int) -> NDArray:
+    def accumulated(self, step: Factored, order: int, defect: NDArray | float) -> NDArray:
         """After the step whose local error was the last to be asked for."""
         guess, lead = self.past.predict(order)
-        self._rhs.array[:] = guess - lead + self._truncation.array_r / HARMONIC[order]
+        self._rhs.array[:] = guess - lead + self._truncation.array_r / HARMONIC[order] - defect
         error = self._solved(step, self._rhs)
         stored = (step.slopes.storage @ error).array
         self.past.append(order, stored, stored - guess)

@@ -70,8 +70,10 @@ class BDFScheme(AdaptiveScheme):
         stage = Stage(self._system, u, t, shift, end=end, lead=self._leads[0], stored=stored)
         defect = self._solver.move(stage, u)
         self._values = self._state(u, end)
+        self._defect = 0.0 if defect is None else defect.array_r.copy()
         if self._system.stored and defect is not None:
-            self._values[1] = self._values[1] + self._imbalance(defect.array_r)
+            self._values[1] = self._values[1] + (imbalance := self._imbalance(defect.array_r))
+            self._defect -= imbalance
         self._corrections = [a - b for a, b in zip(self._values, guesses, strict=True)]
         interpolant = partial(self._interpolate, order, end, dt)
         error = self._corrections[0] / (order + 1)
@@ -96,7 +98,7 @@ class BDFScheme(AdaptiveScheme):
         self._low_steps += order <= _LOW_ORDER
         outlook = self._choose_order(ratio)
         if self._transport and self._factored:
-            error = self._transport.accumulated(self._factored, order)
+            error = self._transport.accumulated(self._factored, order, self._defect)
             outlook = outlook._replace(
                 accumulated=self._tolerance.ratios(error, self._u, 1.0).max()
             )
