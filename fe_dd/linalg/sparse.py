@@ -72,7 +72,8 @@ def _adds_to_diagonal(total: PETSc.Mat, factor: float, matrix: PETSc.Mat) -> boo
     is_diagonal = comm.allreduce(np.count_nonzero(diagonal.array_r)) == _entries(matrix)
     if not is_diagonal or comm.allreduce(not total.getDiagonal().array_r.all()):
         return False
-    total.setDiagonal(factor * diagonal, PETSc.InsertMode.ADD_VALUES)
+    diagonal.scale(factor)
+    total.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
     return True
 
 

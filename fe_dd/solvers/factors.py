@@ -17,14 +17,20 @@ class _RowSolver(LinearSolver):
     """The solver for some of the rows."""
 
     def __init__(
-        self, matrix: PETSc.Mat, norm: Norm, mask: NDArray, options: SolverOptions, largest: int
+        self,
+        matrix: PETSc.Mat,
+        norm: Norm,
+        mask: NDArray,
+        options: SolverOptions,
+        largest: int,
+        scales: NDArray | None,
     ) -> None:
         self.rows: NDArray | slice = slice(None)
         if not mask.all():
             self.rows = np.flatnonzero(mask)
             rows = PETSc.IS().createGeneral(as_indices(self.rows), comm=matrix.comm)
             matrix, norm = matrix.createSubMatrix(rows, rows), norm.on(norm.fields[mask])
-        super().__init__(matrix, norm, options, largest)
+        super().__init__(matrix, norm, options, largest, scales)
         self.x, self.b = norm.zeros(), norm.zeros()
 
 
@@ -50,11 +56,13 @@ class Factors:
         self._varies, everything = np.full((2, len(blocks.dofs)), [[False], [True]])
         self.solvers: list[_RowSolver] = []
         self.renewed = 0
+        self._scales: NDArray | None = None
         if not matrix.getSize()[0]:
             return
         if earlier is None or not earlier._fits(blocks):
             self.solvers = [self._solver(everything)]
             return
+        self._scales = earlier.solvers[-1].scales
         if not earlier.iterates:  # incomplete factors that did not pay would not pay now
             self._options = replace(options, budget=0.0)
         changed = earlier._changes_in(matrix)
@@ -97,7 +105,9 @@ class Factors:
 
     def _solver(self, mask: NDArray) -> _RowSolver:
         self.renewed += int(mask.sum())
-        return _RowSolver(self._matrix, self._norm, mask, self._options, self._blocks.sizes.max())
+        return _RowSolver(
+            self._matrix, self._norm, mask, self._options, self._blocks.sizes.max(), self._scales
+        )
 
     def _refactored(self, earlier: "Factors") -> _RowSolver | None:
         if len(earlier.solvers) > 1 or not earlier.solvers[0].refactor(self._matrix):

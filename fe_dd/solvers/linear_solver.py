@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
@@ -14,6 +13,7 @@ from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.solvers.choice import Choice, Costs
 from fe_dd.solvers.guess import Guess
+from fe_dd.solvers.krylov import smooth_response
 
 _REASONS = PETSc.KSP.ConvergedReason
 _MOST_ITERATIONS = 1000  # in one solve with incomplete factors
@@ -40,21 +40,36 @@ class LinearSolver:
         Of the last solve.
     """
 
-    def __init__(self, matrix: PETSc.Mat, norm: Norm, options: SolverOptions, largest: int) -> None:
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        norm: Norm,
+        options: SolverOptions,
+        largest: int,
+        scales: NDArray | None = None,
+    ) -> None:
+        """`scales` are those of the fields in the last solve with a similar matrix."""
         self._norm, self._options, self._largest = norm, options, largest
         self._choice = self._unscaled = Choice(matrix, norm, options, largest)
         self._scales, self._weights = np.ones((2, norm.count))
         self._seen = np.zeros(norm.count)
         self._factors: tuple[PETSc.Vec, PETSc.Vec] | None = None
-        self._budget = 0.0
+        self._budget = self._smooth = 0.0
         self._is_checked, self._close_guesses, self._rhs_per_x, self.iterations = False, 0, 1.0, 0
-        if np.count_nonzero(norm.lengths) > 1 and not self._choice.is_definite:
+        if scales is not None:
+            self._rescale(scales, _DRIFT)
+        elif np.count_nonzero(norm.lengths) > 1 and not self._choice.is_definite:
             self._rescale(self._choice.scaling.scales(), _PIVOTING_DRIFT)
         self._set_up(may_be_incomplete=True)
 
     @property
     def iterates(self) -> bool:
         return self._guess is not None
+
+    @property
+    def scales(self) -> NDArray | None:
+        """Of the fields in the latest solves, if these have had to know them."""
+        return self._seen if self._guess and self._seen.any() else None
 
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
         """`sizes` is the norm of what x is a change to, if anything."""
@@ -111,8 +126,10 @@ class LinearSolver:
         options = self._options
         if not (options.slack and options.accuracy) or options.names_a_solver:
             return 0.0
-        if self._smooth is None:
-            self._smooth = _smooth_response(self._ksp)
+        if not self._smooth:
+            self._smooth = smooth_response(self._ksp)
+            if "ksp_rtol" not in options.given:
+                self._ksp.rtol = min(self._ksp.rtol, options.slack * self._smooth)
         allowed = (options.accuracy.unseen / self._scales)[self._norm.lengths > 0].min()
         peak = rhs.norm(PETSc.NormType.NORM_INFINITY)
         nodes = (rhs.norm() / peak) ** 2 if 0 < peak < math.inf else 1.0
@@ -208,22 +225,9 @@ class LinearSolver:
         incomplete = choice.incomplete() if may_be_incomplete else None
         self._ksp, self._manager = incomplete or choice.robust()
         self._costs = choice.robust_costs() if incomplete else None
-        self._smooth: float | None = None
+        self._smooth = 0.0
         self._budget = self._costs.set_up if self._costs else 0.0
         self._work: Any = choice.matrix.createVecs() if incomplete else ()
         is_direct = self._ksp.getType() == "preonly"
         self._guess = None if is_direct else Guess(self._norm.zeros(), self._ksp.rtol)
         self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if self._ksp.getPC().getFailedReason() else 0
-
-
-def _smooth_response(ksp: PETSc.KSP) -> float:
-    """The share of a constant error that shows in the preconditioned residual, where it is low.
-
-    It is about one over the condition number.
-    """
-    matrix = ksp.getOperators()[0]
-    ones, shares = matrix.createVecs()
-    ones.set(1.0)
-    ksp.getPC().apply(matrix @ ones, shares)
-    low = np.quantile(abs(shares.array_r[::7]), 0.01) if shares.local_size else 1.0
-    return float(np.clip(ksp.comm.tompi4py().allreduce(np.nan_to_num(low), MPI.MIN), 1e-6, 1))

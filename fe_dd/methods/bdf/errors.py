@@ -1,6 +1,5 @@
 """What becomes of the errors of the steps, by the linearised equations."""
 
-import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
@@ -8,11 +7,13 @@ from fe_dd.discrete.system import System
 from fe_dd.methods.bdf.differences import HARMONIC, Differences
 from fe_dd.solvers.stage import Factored
 
+_ROUGH = 32  # how much more a solve for an error may miss than one for u
+
 
 class ErrorTransport:
     """With S the Jacobian of the storage and W that of a step, the error E obeys
 
-        W E = (the formula's known terms in S E) + (its truncation error) - (the defect)
+        W E = (the formula's known terms in S E) + (its truncation error)
 
     The second term alone gives the local error, which is far below the correction where the
     equations are stiff, as at a node that has just frozen. Each costs a solve.
@@ -32,7 +33,7 @@ class ErrorTransport:
     ) -> NDArray:
         """From the corrections to u and to H."""
         system, truncation = self._system, self._truncation
-        self._rhs.array[:] = corrections[0]
+        self._rhs.array[:], self._sizes = corrections[0], system.norm(u)
         system.mass.at(step.t).mult(self._rhs, truncation)
         if system.capacity:
             system.capacity.add_to(truncation, 1.0, step.t, u, self._rhs)
@@ -41,10 +42,10 @@ class ErrorTransport:
         truncation.scale(1 / (order + 1))
         return self._solved(step, truncation).array
 
-    def accumulated(self, step: Factored, order: int, defect: NDArray | float) -> NDArray:
+    def accumulated(self, step: Factored, order: int) -> NDArray:
         """After the step whose local error was the last to be asked for."""
         guess, lead = self.past.predict(order)
-        self._rhs.array[:] = guess - lead + self._truncation.array_r / HARMONIC[order] - defect
+        self._rhs.array[:] = guess - lead + self._truncation.array_r / HARMONIC[order]
         error = self._solved(step, self._rhs)
         stored = (step.slopes.storage @ error).array
         self.past.append(order, stored, stored - guess)
@@ -55,5 +56,6 @@ class ErrorTransport:
         self.past.rows[1:] = 0
 
     def _solved(self, step: Factored, rhs: PETSc.Vec) -> PETSc.Vec:
-        step.solver.solve(rhs, x := self._system.zeros(), np.zeros(self._system.norm.count))
+        step.solver.solve(rhs / _ROUGH, x := self._system.zeros(), self._sizes)
+        x.scale(_ROUGH)
         return x

@@ -19,6 +19,7 @@ from fe_dd.solvers.stage import Factored, Stage, StageSolver
 
 _SLACK = 0.1  # the share of a step's allowed error that its solves may leave
 _WORTH_A_CHANGE = 1.25  # how much longer the steps of another order must be
+_MERITS = {2: 0.4, 3: 0.7}  # what steps of these orders are worth at a front
 _LOW_ORDER, _WORTH_TRANSPORT = 3, 48  # after so many steps of no more than that order
 
 
@@ -70,10 +71,8 @@ class BDFScheme(AdaptiveScheme):
         stage = Stage(self._system, u, t, shift, end=end, lead=self._leads[0], stored=stored)
         defect = self._solver.move(stage, u)
         self._values = self._state(u, end)
-        self._defect = 0.0 if defect is None else defect.array_r.copy()
         if self._system.stored and defect is not None:
-            self._values[1] = self._values[1] + (imbalance := self._imbalance(defect.array_r))
-            self._defect -= imbalance
+            self._values[1] = self._values[1] + self._imbalance(defect.array_r)
         self._corrections = [a - b for a, b in zip(self._values, guesses, strict=True)]
         interpolant = partial(self._interpolate, order, end, dt)
         error = self._corrections[0] / (order + 1)
@@ -98,7 +97,7 @@ class BDFScheme(AdaptiveScheme):
         self._low_steps += order <= _LOW_ORDER
         outlook = self._choose_order(ratio)
         if self._transport and self._factored:
-            error = self._transport.accumulated(self._factored, order, self._defect)
+            error = self._transport.accumulated(self._factored, order)
             outlook = outlook._replace(
                 accumulated=self._tolerance.ratios(error, self._u, 1.0).max()
             )
@@ -150,14 +149,18 @@ class BDFScheme(AdaptiveScheme):
 
         filtered = ratio / (of_differences(order) or 1) if self._factored else 1.0
         for other in (order - 1, order + 1):
-            # At a front order 1 may look best, but its smooth error adds up everywhere else.
             if 2 <= other <= self._highest:
                 outlook = Outlook(filtered * of_differences(other), other)
-                if outlook.growth > best.growth * (_WORTH_A_CHANGE if best.order == order else 1):
+                gain = outlook.growth * self._merit(other) / (best.growth * self._merit(best.order))
+                if gain > (_WORTH_A_CHANGE if best.order == order else 1):
                     best = outlook
         if best.order != order:
             self._order, self._even_steps = best.order, 0
         return best
+
+    def _merit(self, order: int) -> float:
+        """At a front a low order looks best, but its smooth error adds up everywhere else."""
+        return _MERITS.get(order, 1.0) if self._transport else 1.0
 
     def _start(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
         self._spacing, states = dt / 3, []

@@ -21,7 +21,6 @@ from fe_dd.solvers.nullspace import remove_null
 
 _NAMES = {code: name for name, code in vars(REASONS).items() if name.isupper()}
 _SLACK = 1e-3  # of the error that a step may make. Outer iterations need such exact solves.
-_INNER = 1e-3
 _HASTY = 2  # failures in a row that are left to a shorter step, if the steps may change
 _DEFAULTS = {
     "snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 0.0, "snes_max_it": 40,
@@ -65,7 +64,7 @@ class Newton:
         self._lags = is_plain and snes.getType() == "newtonls"
         # A user may ask for a single linear solve, or a few, and those have to be exact.
         self._guess = Guess(self._first, snes.rtol) if self._lags and snes.max_it >= 10 else None
-        self.inner_tolerance = _INNER if self._guess else system.options.tolerance
+        self.inner_tolerance = 1e-3 if self._guess else system.options.tolerance
         self._jacobian: Linearisation | None = None
         self._needs_limits, self._failures = False, _HASTY
         self._peaks, self._key = np.zeros(norm.count), (math.nan, 0)
@@ -163,7 +162,7 @@ class Newton:
         self, equation: Equation, lags: bool, guess: Guess | None = None, limits: bool = False
     ) -> Iteration:
         accuracy, slack = self._system.options.accuracy, self._system.options.slack or _SLACK
-        allowed = slack * np.array([accuracy.allowed, accuracy.imbalance]) if accuracy else None
+        allowed = slack * np.array([accuracy.unseen, accuracy.imbalance]) if accuracy else None
         convergence = Convergence(self._norm, equation.sizes, self._peaks, lags, allowed)
         old, self._jacobian = self._jacobian, None
         try:
