@@ -51,7 +51,8 @@ class Flow:
 
     def error(self):
         gap = self.z.sub(1) - self.P
-        return norm(gap - (assemble(gap * dx) if self.nullspace else 0))
+        # A plain number would need a kernel of its own in each call.
+        return norm(gap - Constant(assemble(gap * dx) if self.nullspace else 0))
 
     def largest_error(self, method, dt, until=0.8):
         errors = []

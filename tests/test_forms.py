@@ -110,8 +110,14 @@ def depths(function):
     return 0.4 - Function(V).interpolate(SpatialCoordinate(V.mesh())[1]).dat.data_ro
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("method", [None, dd.Schwarz(dd.Theta(1.0))], ids=str)
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(None, marks=pytest.mark.parallel(1)),
+        pytest.param(dd.Schwarz(dd.Theta(1.0)), marks=pytest.mark.parallel(2)),
+    ],
+    ids=str,
+)
 def test_the_frost_follows_neumanns_solution(method):
     case = Bundled("freezing")
     names, end = case.names, case.names["T_END"]

@@ -1,16 +1,19 @@
 """Times fe_dd, Irksome, PETSc's TS and a hand-written loop to the same error, on one core.
 
-The steps or the tolerance that a scheme needs are found on a coarse mesh, since the error in time
-hardly depends on the mesh. Each of its solvers then runs at full size, with more effort if it
-misses the target. A run is cut off once it is set to be slower than the best of its group. The
-winners run again in turn, and their shortest times count.
+Each group runs with the scheme, solver and effort that `settings.json` has for it. The groups run
+in turn, and their shortest times count.
+
+With --search, these settings are found anew. The steps or the tolerance that a scheme needs are
+found on a coarse mesh, since the error in time hardly depends on the mesh. Each of its solvers then
+runs at full size, with more effort if it misses the target. A run is cut off once it is set to be
+slower than the best of its group.
 """
 
 import argparse
 import json
 import math
 import warnings
-from dataclasses import dataclass
+from pathlib import Path
 from statistics import geometric_mean
 
 from firedrake import COMM_WORLD, PETSc  # before Irksome, so that PETSc gets the command line
@@ -23,54 +26,64 @@ from workloads import WORKLOADS
 
 from fe_dd.output.pictures import Picture
 
+SETTINGS = Path(__file__).with_name("settings.json")
 COARSE = 0.04
-LONG = 20  # seconds. A run that lasts longer is not repeated.
+LONG = 10  # seconds. A run that lasts longer is not repeated.
 DEFAULT_EFFORT = 1e4 ** (1 / 3)
 
 
-@dataclass
-class Winner:
-    label: str
-    loop: object
-    result: dict
-
-
 def best_of(schemes, coarse, full):
-    best = None
+    best, limit = None, math.inf
     for name, scheme in schemes.items():
-        limit = 1.1 * best.result["seconds"] if best else math.inf
         if not (effort := coarse.effort_needed(next(iter(scheme.loops.values())), limit)):
             continue
         for solver, loop in scheme.loops.items():
-            limit = 1.1 * best.result["seconds"] if best else math.inf
-            if result := full.to_target(loop, effort, limit):
+            if result := full.to_target(loop, effort, 1.1 * limit):
                 result = full.with_less_effort(loop, result)
                 effort = min(effort, result["effort"])
-                if not best or result["seconds"] < best.result["seconds"]:
-                    setting = f"tolerance {tolerance(result['effort']):g}" * scheme.is_adaptive
-                    best = Winner("; ".join(filter(None, (name, solver, setting))), loop, result)
+                if result["seconds"] < limit:
+                    best = {"scheme": name, "solver": solver, "effort": result["effort"]}
+                    limit = result["seconds"]
+                    print(f"  {limit:7.2f} s  {best}", flush=True)
     return best
 
 
-def race(name, scale, skipped, repeats):
-    coarse, full, winners = Course(name, COARSE * scale), Course(name, scale), {}
-    unknowns, target = full.reference.shape[1], full.work.target
-    print(f"\n{name}: {unknowns:,} unknowns, to a relative error of {target:g}", flush=True)
+def search(name, scale, skipped):
+    coarse, full = Course(name, COARSE * scale), Course(name, scale)
     for group, schemes in contenders(name, full.work).items():
-        if not group.startswith(tuple(skipped)) and (best := best_of(schemes, coarse, full)):
-            winners[group] = best
-    untuned = full.measure(by_default, DEFAULT_EFFORT)
-    winners["no arguments"] = Winner("default; tolerance 0.0001", by_default, untuned)
+        if not group.startswith(tuple(skipped)):
+            print(f"{name}, {group}", flush=True)
+            if best := best_of(schemes, coarse, full):
+                settings = json.loads(SETTINGS.read_text())
+                settings.setdefault(name, {})[group] = best
+                SETTINGS.write_text(json.dumps(settings, indent=1, sort_keys=True) + "\n")
+
+
+def race(name, scale, skipped, repeats):
+    course, loops, runs = Course(name, scale), {}, {}
+    unknowns, target = course.reference.shape[1], course.work.target
+    print(f"\n{name}: {unknowns:,} unknowns, to a relative error of {target:g}", flush=True)
+    settings = json.loads(SETTINGS.read_text()).get(name, {})
+    for group, schemes in contenders(name, course.work).items():
+        if (best := settings.get(group)) and not group.startswith(tuple(skipped)):
+            scheme = schemes[best["scheme"]]
+            loops[group] = loop = scheme.loops[best["solver"]]
+            if run := course.to_target(loop, best["effort"], math.inf):
+                setting = f"tolerance {tolerance(run['effort']):g}" * scheme.is_adaptive
+                label = "; ".join(filter(None, (best["scheme"], best["solver"], setting)))
+                runs[group] = run | {"label": label}
+    if "no arguments" not in skipped:
+        loops["no arguments"], label = by_default, "default; tolerance 0.0001"
+        runs["no arguments"] = course.measure(by_default, DEFAULT_EFFORT) | {"label": label}
     for _ in range(repeats):
-        for best in winners.values():
-            if best.result["seconds"] < LONG:
-                again = full.measure(best.loop, best.result["effort"])
-                best.result["seconds"] = min(best.result["seconds"], again["seconds"])
-    for group, best in winners.items():
-        run = best.result
+        for group, run in runs.items():
+            if run["seconds"] < LONG:
+                again = course.measure(loops[group], run["effort"])
+                run["seconds"] = min(run["seconds"], again["seconds"])
+    for group, run in runs.items():
         figures = f"{run['steps']:5} steps {run['error']:8.1e} {run['seconds']:7.2f} s"
-        print(f"  {group:14}{figures} {run['megabytes']:5.0f} MB  {best.label}", flush=True)
-    return {group: best.result | {"label": best.label} for group, best in winners.items()}
+        print(f"  {group:14}{figures} {run['megabytes']:5.0f} MB  {run['label']}", flush=True)
+    return runs
 
 
 def summarise(results):
@@ -102,10 +115,15 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}")
     parser.add_argument("--scale", type=float, default=1, help="times 100,000 unknowns")
     parser.add_argument("--skip", nargs="*", default=[], metavar="GROUP", help="such as Irksome")
-    parser.add_argument("--repeats", type=int, default=2, help="of each winner")
+    parser.add_argument("--repeats", type=int, default=2, help="of each run")
+    parser.add_argument("--search", action="store_true", help="for the best settings, untimed")
     given = parser.parse_args()
     PETSc.Options()["options_left"] = False
     warnings.simplefilter("ignore")
+    if given.search:
+        for name in given.names or WORKLOADS:
+            search(name, given.scale, given.skip)
+        raise SystemExit
     for name in given.names or WORKLOADS:
         winners = race(name, given.scale, given.skip, given.repeats)
         (FOLDER / f"{name}.json").write_text(json.dumps(winners))
