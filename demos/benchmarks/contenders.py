@@ -112,6 +112,8 @@ def _of_ts(name, work):
         is_imex = "ARKIMEX" in kind and bool(work.reaction) and not work.is_stiff
         options |= {"snes_rtol": 1e-3} if "ARKIMEX" in kind else {}
         solvers = {key: one for key, one in _solvers(name, work).items() if key != "MUMPS"}
+        if work.reaction and not is_imex:  # CG may fail on the long steps that TS tries
+            solvers = {"GMRES, ILU, 1e-02": krylov("ilu", 1e-2, "gmres")} | solvers
         loops = {
             key: partial(by_ts, options | one, is_imex=is_imex) for key, one in solvers.items()
         }

@@ -65,13 +65,19 @@ def race(name, scale, skipped, repeats):
     print(f"\n{name}: {unknowns:,} unknowns, to a relative error of {target:g}", flush=True)
     settings = json.loads(SETTINGS.read_text()).get(name, {})
     for group, schemes in contenders(name, course.work).items():
-        if (best := settings.get(group)) and not group.startswith(tuple(skipped)):
-            scheme = schemes[best["scheme"]]
-            loops[group] = loop = scheme.loops[best["solver"]]
-            if run := course.to_target(loop, best["effort"], math.inf):
-                setting = f"tolerance {tolerance(run['effort']):g}" * scheme.is_adaptive
-                label = "; ".join(filter(None, (best["scheme"], best["solver"], setting)))
-                runs[group] = run | {"label": label}
+        if group.startswith(tuple(skipped)):
+            continue
+        if not (best := settings.get(group)):
+            print(f"  {group:14}has no settings: run --search", flush=True)
+            continue
+        scheme = schemes[best["scheme"]]
+        loops[group] = loop = scheme.loops[best["solver"]]
+        if not (run := course.to_target(loop, best["effort"], math.inf)):
+            print(f"  {group:14}misses the target: run --search", flush=True)
+            continue
+        setting = f"tolerance {tolerance(run['effort']):g}" * scheme.is_adaptive
+        label = "; ".join(filter(None, (best["scheme"], best["solver"], setting)))
+        runs[group] = run | {"label": label}
     if "no arguments" not in skipped:
         loops["no arguments"], label = by_default, "default; tolerance 0.0001"
         runs["no arguments"] = course.measure(by_default, DEFAULT_EFFORT) | {"label": label}

@@ -70,8 +70,6 @@ class Norm:
 
     def row_sums(self, rows: csr_array) -> NDArray:
         """For each of this rank's rows of a matrix, the sum of its magnitudes in each field."""
-        if self.count == 1:
-            return abs(rows).sum(axis=1)[:, None]
         columns = self.fields_at(rows.indices).astype(rows.indptr.dtype, copy=False)
         # Entries in the same place add up.
         return csr_array(

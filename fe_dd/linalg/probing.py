@@ -1,9 +1,10 @@
-"""Finds properties of a matrix from its products with random vectors, one field at a time."""
+"""Finds properties of a matrix from its products with a few vectors."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.linalg.norm import Norm
@@ -64,3 +65,20 @@ def is_symmetric(matrix: PETSc.Mat, norm: Norm) -> bool:
         if not (norm((product - transposed) / diagonal) <= 1e-13 * norm(product / diagonal)).all():
             return False
     return True
+
+
+def smooth_response(ksp: PETSc.KSP) -> float:
+    """The share of a smooth error that shows in the preconditioned residual, where it is low.
+
+    It is about one over the condition number. The error is what one iteration leaves of a constant,
+    which brings fields that react quickly into balance.
+    """
+    matrix, comm = ksp.getOperators()[0], ksp.comm.tompi4py()
+    error, seen = matrix.createVecs()
+    error.set(1.0)
+    ksp.getPC().apply(matrix @ error, seen)
+    error.axpy(-1.0, seen)
+    ksp.getPC().apply(matrix @ error, seen)
+    (left,) = np.nonzero(abs(error.array_r) > 0.01 * max(error.norm(PETSc.NormType.INFINITY), 1))
+    low = np.quantile(abs(seen.array_r[left] / error.array_r[left]), 0.05) if len(left) else 1.0
+    return float(np.clip(comm.allreduce(np.nan_to_num(low), MPI.MIN), 1e-5, 1))

@@ -1,5 +1,7 @@
 """Moves a rank's rows between PETSc matrices and SciPy's container, for index work at set-up."""
 
+import ctypes
+
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -7,11 +9,29 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from fe_dd.linalg.parallel import anywhere, reduced
+
+_PETSC, _LOCAL = ctypes.PyDLL(PETSc.__file__), PETSc.Mat.InfoType.LOCAL
+
 
 def local_rows(matrix: PETSc.Mat) -> csr_array:
-    """The rows that this rank owns, with global column numbers."""
-    starts, columns, values = matrix.getValuesCSR()
+    """A copy of the rows that this rank owns, with global column numbers."""
+    is_plain = matrix.getType() == "seqaij" and matrix.assembled
+    starts, columns, values = _arrays(matrix) if is_plain else matrix.getValuesCSR()
     return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def _arrays(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
+    """As `getValuesCSR`, which goes row by row and takes five times as long."""
+    starts, columns = matrix.getRowIJ()
+    values = np.empty(len(columns), PETSc.ScalarType)
+    handle, source = ctypes.c_void_p(matrix.handle), ctypes.c_void_p()
+    if len(values):
+        if code := _PETSC.MatSeqAIJGetArrayRead(handle, ctypes.byref(source)):
+            raise PETSc.Error(code)
+        ctypes.memmove(values.ctypes.data, source, values.nbytes)
+        _PETSC.MatSeqAIJRestoreArrayRead(handle, ctypes.byref(source))
+    return starts, columns, values
 
 
 def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = None) -> PETSc.Mat:
@@ -45,32 +65,34 @@ def selection(
 
 def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
     """A new matrix: the sum of some matrices, each times a number."""
-    (factor, largest), *others = sorted(terms, key=lambda term: -_entries(term[1]))
-    total = largest.copy()
-    if factor != 1:
-        total.scale(factor)
-    for factor, matrix in others:
-        # PETSc merges two patterns entry by entry, which costs as much as their assembly.
-        if _entries(matrix) and not _adds_to_diagonal(total, factor, matrix):
+    comm = terms[0][1].comm.tompi4py()
+    counts = reduced(comm, [matrix.getInfo(_LOCAL)["nz_used"] for _, matrix in terms])
+    first, *others = np.argsort(-counts, kind="stable")
+    total = terms[first][1].copy()
+    if terms[first][0] != 1:
+        total.scale(terms[first][0])
+    for number in others:
+        factor, matrix = terms[number]
+        if counts[number] == counts[first]:
             total.axpy(factor, matrix, structure=PETSc.Mat.Structure.UNKNOWN)
+        elif counts[number] and not _adds_to_diagonal(total, factor, matrix, counts[number]):
+            # PETSc merges two patterns entry by entry, which costs as much as their assembly.
+            rows = local_rows(matrix)
+            rows.data *= factor
+            rows += local_rows(total)
+            total.destroy()
+            total = from_rows(rows, comm, matrix.sizes[1][0])
     return total
 
 
-def _entries(matrix: PETSc.Mat) -> float:
-    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-
-
-def _adds_to_diagonal(total: PETSc.Mat, factor: float, matrix: PETSc.Mat) -> bool:
+def _adds_to_diagonal(total: PETSc.Mat, factor: float, matrix: PETSc.Mat, entries: int) -> bool:
     """Add a matrix if all its entries are on the diagonal, and the total has room for them."""
-    rows, columns = matrix.sizes
-    if _entries(matrix) > rows[1] or rows[1] != columns[1]:
-        return False
-    comm = matrix.comm.tompi4py()
-    if comm.allreduce(rows != columns):
+    (rows, columns), comm = matrix.sizes, matrix.comm.tompi4py()
+    if entries > rows[1] or anywhere(comm, rows != columns):
         return False
     diagonal = matrix.getDiagonal()
-    is_diagonal = comm.allreduce(np.count_nonzero(diagonal.array_r)) == _entries(matrix)
-    if not is_diagonal or comm.allreduce(not total.getDiagonal().array_r.all()):
+    counts = [np.count_nonzero(one) for one in (diagonal.array_r, total.getDiagonal().array_r)]
+    if reduced(comm, counts).tolist() != [entries, rows[1]]:
         return False
     diagonal.scale(factor)
     total.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
@@ -88,6 +110,7 @@ def row_scaled(matrix: PETSc.Mat, factors: NDArray) -> PETSc.Mat:
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     rows = local_rows(matrix)
     rows.eliminate_zeros()
+    rows.has_canonical_format = True
     return from_rows(rows, matrix.comm.tompi4py(), rows.shape[0])
 
 

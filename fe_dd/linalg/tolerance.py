@@ -27,10 +27,10 @@ class Tolerance:
     Attributes
     ----------
     allowed
-        For each field, the error that the next step may make. Inner iterations stop by it. It is
-        zero for a field that has no size yet.
+        For each field, the error that the next step may make. Sweeps stop by it. It is zero for a
+        field that has no size yet.
     unseen
-        The part of that for errors which no estimate sees.
+        The part of that for errors which no estimate sees. Newton and Krylov solves stop by it.
     imbalance
         The same for the total of what is stored. It is infinite unless a scheme reports on that.
     spreads
@@ -64,6 +64,15 @@ class Tolerance:
     def expect(self, spreads: NDArray) -> None:
         """Learn what the data will have made of the spreads when the user next sees u."""
         self._expected = spreads
+
+    def foresee(self, u: PETSc.Vec, error: NDArray) -> None:
+        """Learn from a rejected step how far each field will have moved by the time that it ends.
+
+        Otherwise a field that starts flat would have to follow its fastest transient.
+        """
+        if self._atol is None:
+            gains = self._widened(u) - self._bounds
+            self._bounds += np.where(abs(gains) > 8 * self._norm.largest(error), gains / 2, 0)
 
     def observe(self, u: PETSc.Vec, share: Share) -> None:
         """Take note of an accepted step, and of the share of the tolerance that the next gets."""

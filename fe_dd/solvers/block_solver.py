@@ -60,15 +60,16 @@ class BlockSolver:
         system.stats.factorisations += renewed > 0 or not earlier
         system.stats.factored_unknowns += renewed
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
         """Overwrite x in blocks that do not overlap. Outside them, x holds their boundary data.
 
         If x is a change to a state, the norm of that as `sizes` tells how exact it has to be.
+        Under a tolerance, it may miss `slack` times as much as a solve for u does.
         """
         with self._system.phases("solve"):
             self._blocks.restrict(rhs, self.rhs)
             self._minus_outer.multAdd(x, self.rhs, self.rhs)
-            self.solve_stacked(sizes)
+            self.solve_stacked(sizes, slack)
             self._blocks.put_back(self.solution, x)
 
     def solve_many(self, rhs: NDArray) -> NDArray:
@@ -78,11 +79,11 @@ class BlockSolver:
         solutions = self._factors.solve_many(rhs)
         return solutions if self._factors.reason >= 0 else solutions * float("nan")
 
-    def solve_stacked(self, sizes: NDArray | float = 0.0) -> None:
+    def solve_stacked(self, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""
         # The two views of an array each cache their own norms.
         self._group_rhs.stateIncrease()
-        iterations = self._factors.solve(self._group_rhs, self._group_solution, sizes)
+        iterations = self._factors.solve(self._group_rhs, self._group_solution, sizes, slack)
         self.solution.stateIncrease()
         self._system.stats.linear_iterations += iterations
         if self._may_fail:

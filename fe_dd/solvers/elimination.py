@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from fe_dd.discrete.system import System
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.norm import relative
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import fetch, from_rows, kept, local_rows
@@ -40,27 +41,45 @@ class Eliminated(BlockSolver):
         self._diagonal, self._eliminated = matrix.getDiagonal().array_r.copy(), field & solved
         self._signs, self._work = np.where(self._diagonal < 0, -1.0, 1.0), system.zeros()
         if anywhere(system.comm, field.any()):
-            options = replace(options, budget=1.0)
+            options = replace(options, budget=options.budget or 1.0)
         with system.phases("factorisation"):
             self._split(matrix, field, ~field & solved)
             schur = self._reduction.matMult(self._rest)
         self._reduce = partial(_stacked_product, self._reduction, blocks, self._work)
         super().__init__(system, blocks, schur, options, earlier)
         schur.destroy()
+        self._gains = self._smooth_gains() if options.slack and self.iterates else None
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
         """Overwrite both fields."""
         with self._system.phases("solve"):
             self._reduce(rhs, self.rhs)
-            self._solve_kept(x, sizes)
+            self._solve_kept(x, sizes, slack * self._share())
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
             np.divide(self._work.array_r, self._diagonal, out=x.array, where=self._eliminated)
 
-    def _solve_kept(self, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
+    def _solve_kept(self, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
         self._minus_outer.multAdd(x, self.rhs, self.rhs)
-        self.solve_stacked(sizes)
+        self.solve_stacked(sizes, slack)
         self._blocks.put_back(self.solution, x)
+
+    def _smooth_gains(self) -> NDArray:
+        """From each kept field, the most that a smooth error grows on its way to the others."""
+        norm, gains = self._system.norm, np.zeros((self._system.norm.count,) * 2)
+        for field in np.flatnonzero(self._blocks.norm.lengths):
+            self._work.array[:] = norm.fields == field
+            rows = (self._rest @ self._work).array_r
+            errors = np.divide(rows, self._diagonal, np.zeros_like(rows), where=self._eliminated)
+            gains[field] = norm(errors)
+        return gains
+
+    def _share(self) -> float:
+        """Of the usual slack, at which the eliminated fields are accurate too."""
+        if self._gains is None or not (accuracy := self._system.options.accuracy):
+            return 1.0
+        errors = accuracy.unseen @ self._gains
+        return 1 / max(1.0, relative(errors, accuracy.unseen))
 
     def _split(self, matrix: PETSc.Mat, field: NDArray, is_kept: NDArray) -> None:
         """S = reduction * rest, where rest is J without its columns e."""

@@ -86,13 +86,13 @@ class Factors:
         """PETSc's code for the last solve, which is negative if it has failed."""
         return min((solver.reason for solver in self.solvers), default=0)
 
-    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, sizes: NDArray | float) -> int:
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, sizes: NDArray | float, slack: float) -> int:
         """Returns the iterations. `rhs` and `solution` are on the group."""
         if len(self.solvers) == 1:
-            self.solvers[0].solve(rhs, solution, sizes)
+            self.solvers[0].solve(rhs, solution, sizes, slack)
         for solver in self.solvers if len(self.solvers) > 1 else ():
             solver.b.array[:] = rhs.array_r[solver.rows]
-            solver.solve(solver.b, solver.x, sizes)
+            solver.solve(solver.b, solver.x, sizes, slack)
             solution.array[solver.rows] = solver.x.array_r
         return max((solver.iterations for solver in self.solvers), default=0)
 

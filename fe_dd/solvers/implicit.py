@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.system import System
+from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
@@ -51,24 +53,45 @@ class FactorCache(Generic[T]):
 
 
 class Unsplit:
-    """The `Factorise` of all free unknowns. The fluxes of a large mixed form are eliminated."""
+    """The `Factorise` of all free unknowns.
+
+    A large system first loses the fields whose own matrix is diagonal: the fluxes of a mixed form,
+    or species that do not move. What is left is smaller, and often symmetric.
+    """
 
     def __init__(self, system: System) -> None:
-        self._system, self.blocks, self._fluxes = system, system.blocks(), None
-        if self.blocks.sizes.max(initial=0) > _WORTH_ELIMINATING and not len(system.null_vectors):
-            fluxes = system.without_rate(system.start)
-            if anywhere(system.comm, (fluxes & system.free).any()):
-                self._fluxes, self._scalars = fluxes, system.blocks(~fluxes)
+        self._system, self.blocks = system, system.blocks()
+        is_large = self.blocks.sizes.max(initial=0) > _WORTH_ELIMINATING
+        self._may_eliminate = is_large and system.norm.count > 1 and not len(system.null_vectors)
+        self._kept: tuple[NDArray, Blocks] | None = None
 
     def __call__(
         self, matrix: PETSc.Mat, earlier: BlockSolver | None, options: SolverOptions
     ) -> BlockSolver:
-        system, fluxes = self._system, self._fluxes
+        system = self._system
         # The user's options may well be meant for the whole matrix.
-        is_open = fluxes is not None and not options.names_a_solver
-        if fluxes is None or not (is_open and has_diagonal_block(matrix, system.norm, fluxes)):
-            return factored(system, self.blocks, matrix, options, earlier)
-        return Eliminated(system, matrix, fluxes, system.free, self._scalars, options, earlier)
+        if self._may_eliminate and not options.names_a_solver and self._finds_diagonal(matrix):
+            assert self._kept
+            kept, blocks = self._kept
+            return Eliminated(system, matrix, ~kept, system.free, blocks, options, earlier)
+        return factored(system, self.blocks, matrix, options, earlier)
+
+    def _finds_diagonal(self, matrix: PETSc.Mat) -> bool:
+        system, norm = self._system, self._system.norm
+        if self._kept:
+            return has_diagonal_block(matrix, norm, ~self._kept[0])
+        diagonal = system.without_rate(system.start)
+        if not anywhere(system.comm, (diagonal & system.free).any()):
+            diagonal[:] = False
+            for field in range(norm.count):
+                more = diagonal | (norm.fields == field)
+                diagonal = more if has_diagonal_block(matrix, norm, more) else diagonal
+        elif not has_diagonal_block(matrix, norm, diagonal):
+            return False
+        self._may_eliminate = all(anywhere(system.comm, one.any()) for one in (diagonal, ~diagonal))
+        if self._may_eliminate:
+            self._kept = ~diagonal, system.blocks(~diagonal)
+        return self._may_eliminate
 
 
 class Shifted:

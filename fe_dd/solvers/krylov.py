@@ -1,4 +1,4 @@
-"""PETSc's Krylov solvers: GMRES for a Python function, and the quality of a preconditioner."""
+"""PETSc's GMRES for a Python function."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -78,23 +78,6 @@ def raising_python_errors() -> Iterator[None]:
         yield
     except PETSc.Error as error:
         raise error.__cause__ or error from None
-
-
-def smooth_response(ksp: PETSc.KSP) -> float:
-    """The share of a smooth error that shows in the preconditioned residual, where it is low.
-
-    It is about one over the condition number. The error is what one iteration leaves of a constant,
-    which brings fields that react quickly into balance.
-    """
-    matrix, comm = ksp.getOperators()[0], ksp.comm.tompi4py()
-    error, seen = matrix.createVecs()
-    error.set(1.0)
-    ksp.getPC().apply(matrix @ error, seen)
-    error.axpy(-1.0, seen)
-    ksp.getPC().apply(matrix @ error, seen)
-    (left,) = np.nonzero(abs(error.array_r) > 0.01 * max(error.norm(PETSc.NormType.INFINITY), 1))
-    low = np.quantile(abs(seen.array_r[left] / error.array_r[left]), 0.05) if len(left) else 1.0
-    return float(np.clip(comm.allreduce(np.nan_to_num(low), MPI.MIN), 1e-5, 1))
 
 
 class _Shell:

@@ -11,9 +11,10 @@ from fe_dd.errors import FeDDError
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.probing import smooth_response
+from fe_dd.linalg.sparse import local_rows
 from fe_dd.solvers.choice import Choice, Costs
 from fe_dd.solvers.guess import Guess
-from fe_dd.solvers.krylov import smooth_response
 
 _REASONS = PETSc.KSP.ConvergedReason
 _MOST_ITERATIONS = 1000  # in one solve with incomplete factors
@@ -71,8 +72,8 @@ class LinearSolver:
         """Of the fields in the latest solves, if these have had to know them."""
         return self._seen if self._guess and self._seen.any() else None
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0) -> None:
-        """`sizes` is the norm of what x is a change to, if anything."""
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, slack: float) -> None:
+        """See `BlockSolver.solve`."""
         if self._guess and np.count_nonzero(self._norm.lengths) > 1:
             scales = self._unscaled.scaling.scales(sizes, self._norm(rhs))
             # A look at the rows costs as much as an iteration, so it waits for a real change.
@@ -82,8 +83,8 @@ class LinearSolver:
                     self._set_up(may_be_incomplete=self._costs is not None)
         floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
         rhs = rhs * self._factors[0] if self._factors else rhs
-        if self._guess and np.ndim(sizes):
-            floor = max(floor, self._allowed_residual(rhs))
+        if self._smooth and np.ndim(sizes):
+            floor = max(floor, slack * self._allowed_residual(rhs))
         self._solve(rhs, x, floor)
         if self._factors:
             x.pointwiseMult(x, self._factors[1])
@@ -105,7 +106,7 @@ class LinearSolver:
         own, was_definite = self._choice.matrix, self._choice.is_definite
         if self.iterates or own != self._ksp.getOperators()[0]:
             return False
-        patterns = (one.getValuesCSR()[:2] for one in (own, matrix))
+        patterns = ((rows.indptr, rows.indices) for rows in map(local_rows, (own, matrix)))
         if anywhere(self._norm.comm, not all(map(np.array_equal, *patterns))):
             return False
         matrix.copy(own, PETSc.Mat.Structure.SAME)
@@ -124,12 +125,7 @@ class LinearSolver:
         around the nodes that the right-hand side is on.
         """
         options = self._options
-        if not (options.slack and options.accuracy) or options.names_a_solver:
-            return 0.0
-        if not self._smooth:
-            self._smooth = smooth_response(self._ksp)
-            if "ksp_rtol" not in options.given:
-                self._ksp.rtol = min(self._ksp.rtol, options.slack * self._smooth)
+        assert options.accuracy
         allowed = (options.accuracy.unseen / self._scales)[self._norm.lengths > 0].min()
         peak = rhs.norm(PETSc.NormType.NORM_INFINITY)
         nodes = (rhs.norm() / peak) ** 2 if 0 < peak < math.inf else 1.0
@@ -143,7 +139,7 @@ class LinearSolver:
             self.reason = _REASONS.DIVERGED_NANORINF
             return
         if not (costs := self._costs):
-            if self._options.slack and not self._options.names_a_solver:
+            if self._smooth:
                 self._ksp.setTolerances(atol=floor)
             self._run(rhs, x, left < 1)
         elif not self._solves_in_budget(costs, rhs, x, left, floor) and self._give_up_incomplete():
@@ -225,9 +221,13 @@ class LinearSolver:
         incomplete = choice.incomplete() if may_be_incomplete else None
         self._ksp, self._manager = incomplete or choice.robust()
         self._costs = choice.robust_costs() if incomplete else None
-        self._smooth = 0.0
         self._budget = self._costs.set_up if self._costs else 0.0
         self._work: Any = choice.matrix.createVecs() if incomplete else ()
         is_direct = self._ksp.getType() == "preonly"
         self._guess = None if is_direct else Guess(self._norm.zeros(), self._ksp.rtol)
         self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if self._ksp.getPC().getFailedReason() else 0
+        self._smooth, options = 0.0, self._options
+        if options.slack and not (is_direct or self.reason or options.names_a_solver):
+            self._smooth = smooth_response(self._ksp)
+            if "ksp_rtol" not in options.given:
+                self._ksp.rtol = min(self._ksp.rtol, options.slack * self._smooth)

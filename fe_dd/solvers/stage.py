@@ -123,8 +123,8 @@ class Stage:
             system.stored.add_to(gain, 1.0, self.end, self._moved(change, 1.0))
             out.axpy(scale, gain)
 
-    def slopes(self, change: PETSc.Vec) -> Slopes:
-        """The derivatives at an iterate. The caller must not change them."""
+    def slopes(self, change: PETSc.Vec, rate: PETSc.Mat | None = None) -> Slopes:
+        """The derivatives at an iterate, but for one that is given. They must not be changed."""
         system, end = self.system, self.end
         storage = [(1.0, system.mass.at(self.middle))]
         if system.stored:
@@ -134,7 +134,7 @@ class Stage:
             whole = self._from_u0(change)
             storage += [(self.theta, slope(whole)), (1.0, slope(whole, of=1))]
         total = combination(*storage) if len(storage) > 1 else storage[0][1]
-        return Slopes(total, system.jacobian(self._moved(change, 1.0), end))
+        return Slopes(total, rate or system.jacobian(self._moved(change, 1.0), end))
 
     def has_turned_over(self, change: PETSc.Vec) -> bool:
         return has_turned_over(self.system, self.end, self.start, self.start + change)
@@ -230,10 +230,15 @@ class StageSolver:
         self.factorise(matrix, None, self.system.options).solve(rhs, x)
         return x
 
-    def _linearise(self, stage: Stage, change: PETSc.Vec, _: bool) -> Linearisation:
+    def _linearise(self, stage: Stage, change: PETSc.Vec, must_be_exact: bool) -> Linearisation:
         assert self._newton
+        system, rate = self.system, None
+        import os
+        if os.environ.get("STALE") and self._latest and not must_be_exact and system.stored and system.nonlinear and self._age < int(os.environ["STALE"]):
+            rate = self._latest.slopes.rate
+        self._age = self._age + 1 if rate else 0
         self._latest = None  # its memory goes first
-        system, slopes = self.system, stage.slopes(change)
+        slopes = stage.slopes(change, rate)
         matrix = slopes.shifted(stage.shift)
         options = replace(system.options, tolerance=self._newton.inner_tolerance)
 

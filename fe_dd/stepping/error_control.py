@@ -165,6 +165,8 @@ class ErrorControl(Controller):
                     raise self._collapse(step, result)
                 if ratio > 1:
                     self._length.reject(step.length, Outlook(ratio, result.order), self._is_fresh)
+                if self._is_fresh and step.end <= goal.horizon < math.inf and not goal.has_events:
+                    self._tolerance.foresee(self._trial, result.error)
                 before = ratio
             self._system.stats.rejected += 1
 

@@ -56,6 +56,5 @@ class ErrorTransport:
         self.past.rows[1:] = 0
 
     def _solved(self, step: Factored, rhs: PETSc.Vec) -> PETSc.Vec:
-        step.solver.solve(rhs / _ROUGH, x := self._system.zeros(), self._sizes)
-        x.scale(_ROUGH)
+        step.solver.solve(rhs, x := self._system.zeros(), self._sizes, _ROUGH)
         return x
