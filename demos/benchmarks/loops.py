@@ -122,6 +122,7 @@ def by_ts(parameters, work, effort, watch, is_imex=False):
     built_for = None
 
     def function(ts, t, u, rate, out):
+        watch.tick(0)  # a step may be rejected without end
         operators.losses(t, u, out, not is_imex)
         out.array[:] += operators.stored(u.array_r, 1) * rate.array_r
         if rows is not None:

@@ -1,6 +1,7 @@
 """Finds properties of a matrix from its products with a few vectors."""
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,9 +16,14 @@ Product = Callable[[PETSc.Vec, PETSc.Vec], object]  # writes into its second arg
 
 def noise(norm: Norm, factor: NDArray | float = 1.0) -> PETSc.Vec:
     """Numbers between 1 and 2 times a factor, the same in every run."""
-    vector, random = norm.zeros(), np.random.default_rng(norm.comm.rank)
-    vector.array[:] = factor * random.uniform(1, 2, len(norm.fields))
+    vector = norm.zeros()
+    np.multiply(factor, _uniform(norm.comm.rank, len(norm.fields)), out=vector.array)
     return vector
+
+
+@lru_cache(maxsize=2)
+def _uniform(seed: int, count: int) -> NDArray:
+    return np.random.default_rng(seed).uniform(1, 2, count)
 
 
 def products(

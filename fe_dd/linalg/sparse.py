@@ -38,10 +38,10 @@ def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = 
     """The inverse of `local_rows`. `owned_columns` is the local length of the vectors it takes."""
     rows.sum_duplicates()
     size = (rows.shape[0], None), (owned_columns, rows.shape[1])
-    arrays = as_indices(rows.indptr), as_indices(rows.indices), rows.data.astype(PETSc.ScalarType)
+    starts, columns = (one.astype(PETSc.IntType) for one in (rows.indptr, rows.indices))
+    arrays = starts, columns, rows.data.astype(PETSc.ScalarType)
     if comm.size == 1:  # this takes the arrays as they are, where the other inserts row by row
-        copies = arrays[0].copy(), arrays[1].copy(), arrays[2]
-        return PETSc.Mat().createAIJWithArrays(rows.shape, copies, comm=comm)
+        return PETSc.Mat().createAIJWithArrays(rows.shape, arrays, comm=comm)
     return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
 
 
@@ -124,10 +124,11 @@ def kept(
 ) -> csr_array:
     """The stored entries that a mask selects, optionally with their columns renumbered."""
     (entries,) = np.nonzero(keep)
-    starts = np.searchsorted(entries, rows.indptr).astype(rows.indptr.dtype)
+    counts = np.zeros(len(keep) + 1, rows.indptr.dtype)
+    np.cumsum(keep, dtype=counts.dtype, out=counts[1:])
     columns = rows.indices if columns is None else columns
     shape = rows.shape[0], rows.shape[1] if width is None else width
-    return csr_array((rows.data[entries], columns[entries], starts), shape)
+    return csr_array((rows.data[entries], columns[entries], counts[rows.indptr]), shape)
 
 
 def as_indices(numbers: ArrayLike) -> NDArray:

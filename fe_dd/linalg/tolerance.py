@@ -65,14 +65,16 @@ class Tolerance:
         """Learn what the data will have made of the spreads when the user next sees u."""
         self._expected = spreads
 
-    def foresee(self, u: PETSc.Vec, error: NDArray) -> None:
-        """Learn from a rejected step how far each field will have moved by the time that it ends.
+    def foresee(self, u: PETSc.Vec, error: NDArray) -> bool:
+        """Learn from a rough step how far the fields will have moved by its end, at least.
 
-        Otherwise a field that starts flat would have to follow its fastest transient.
+        Returns whether that has doubled a spread.
         """
-        if self._atol is None:
-            gains = self._widened(u) - self._bounds
-            self._bounds += np.where(abs(gains) > 8 * self._norm.largest(error), gains / 2, 0)
+        if self._atol is not None:
+            return False
+        gains, before = self._widened(u) - self._bounds, self._bounds[1] - self._bounds[0]
+        self._bounds += np.where(abs(gains) > 2 * self._norm.largest(error), gains / 2, 0)
+        return bool((self._bounds[1] - self._bounds[0] > 2 * before).any())
 
     def observe(self, u: PETSc.Vec, share: Share) -> None:
         """Take note of an accepted step, and of the share of the tolerance that the next gets."""

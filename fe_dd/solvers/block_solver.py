@@ -60,7 +60,9 @@ class BlockSolver:
         system.stats.factorisations += renewed > 0 or not earlier
         system.stats.factored_unknowns += renewed
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
+    def solve(
+        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+    ) -> None:
         """Overwrite x in blocks that do not overlap. Outside them, x holds their boundary data.
 
         If x is a change to a state, the norm of that as `sizes` tells how exact it has to be.

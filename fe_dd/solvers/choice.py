@@ -1,6 +1,7 @@
 """Chooses and sets up the PETSc solver for a block-diagonal matrix."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -52,6 +53,14 @@ class Choice:
                 )
         self._is_positive = matrix.getDiagonal().min()[1] > 0
         self.is_definite = self._is_positive and is_symmetric(matrix, norm)
+
+    def scaled(self, rows: PETSc.Vec, columns: PETSc.Vec) -> "Choice":
+        """For a copy of the matrix with positive factors, which keep any symmetry that it needs."""
+        other = copy(self)
+        other.matrix = self.matrix.copy()
+        other.matrix.diagonalScale(rows, columns)
+        vars(other).pop("scaling", None)
+        return other
 
     @property
     def needs_symmetry(self) -> bool:

@@ -39,6 +39,8 @@ class Eliminated(BlockSolver):
         earlier: BlockSolver | None,
     ) -> None:
         self._diagonal, self._eliminated = matrix.getDiagonal().array_r.copy(), field & solved
+        self._places = np.flatnonzero(self._eliminated)
+        self._pivots = self._diagonal[self._places]
         self._signs, self._work = np.where(self._diagonal < 0, -1.0, 1.0), system.zeros()
         if anywhere(system.comm, field.any()):
             options = replace(options, budget=options.budget or 1.0)
@@ -50,14 +52,16 @@ class Eliminated(BlockSolver):
         schur.destroy()
         self._gains = self._smooth_gains() if options.slack and self.iterates else None
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
+    def solve(
+        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+    ) -> None:
         """Overwrite both fields."""
         with self._system.phases("solve"):
             self._reduce(rhs, self.rhs)
             self._solve_kept(x, sizes, slack * self._share())
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
-            np.divide(self._work.array_r, self._diagonal, out=x.array, where=self._eliminated)
+            x.array[self._places] = self._work.array_r[self._places] / self._pivots
 
     def _solve_kept(self, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
         self._minus_outer.multAdd(x, self.rhs, self.rhs)
@@ -69,8 +73,8 @@ class Eliminated(BlockSolver):
         norm, gains = self._system.norm, np.zeros((self._system.norm.count,) * 2)
         for field in np.flatnonzero(self._blocks.norm.lengths):
             self._work.array[:] = norm.fields == field
-            rows = (self._rest @ self._work).array_r
-            errors = np.divide(rows, self._diagonal, np.zeros_like(rows), where=self._eliminated)
+            errors = np.zeros(len(norm.fields))
+            errors[self._places] = (self._rest @ self._work).array_r[self._places] / self._pivots
             gains[field] = norm(errors)
         return gains
 
@@ -96,7 +100,7 @@ class Eliminated(BlockSolver):
         right, left = matrix.createVecs()
         left.array[:] = self._signs
         right.set(1.0)
-        np.divide(-1.0, self._diagonal, out=right.array, where=self._eliminated)
+        right.array[self._places] = -1 / self._pivots
         self._reduction.diagonalScale(left, right)
 
 

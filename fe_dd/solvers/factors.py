@@ -86,7 +86,9 @@ class Factors:
         """PETSc's code for the last solve, which is negative if it has failed."""
         return min((solver.reason for solver in self.solvers), default=0)
 
-    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, sizes: NDArray | float, slack: float) -> int:
+    def solve(
+        self, rhs: PETSc.Vec, solution: PETSc.Vec, sizes: NDArray | float, slack: float
+    ) -> int:
         """Returns the iterations. `rhs` and `solution` are on the group."""
         if len(self.solvers) == 1:
             self.solvers[0].solve(rhs, solution, sizes, slack)
@@ -124,7 +126,9 @@ class Factors:
         """The mask of the unknowns of the blocks in which a matrix differs from this one."""
         numbers, row_sums = self._blocks.numbers, self._norm.row_sums
         before, now = self._matrix.getDiagonal().array_r, matrix.getDiagonal().array_r
-        changed = np.isin(numbers, np.unique(numbers[~np.isclose(now, before, 1e-8, 0)]))
+        changed = np.isin(
+            numbers, numbers[~(abs(now - before) <= 1e-8 * abs(before))], kind="table"
+        )
         if not self._norm.comm.allreduce(not changed.all()):  # as a rule the diagonal tells
             return changed
         old = local_rows(self._matrix)

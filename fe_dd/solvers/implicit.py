@@ -24,6 +24,7 @@ T = TypeVar("T")
 Factorise = Callable[[PETSc.Mat, BlockSolver | None, SolverOptions], BlockSolver]
 
 _SHIFTS_KEPT = 2  # the usual step, and a damped or shortened one
+_UNLIKE = 16  # the ratio of two shifts
 _WORTH_ELIMINATING = 5000  # unknowns in a block
 
 
@@ -40,10 +41,11 @@ class FactorCache(Generic[T]):
         solvers.sort(key=lambda entry: not math.isclose(entry[0], shift, rel_tol=1e-12))
         if not (is_current and solvers and math.isclose(solvers[0][0], shift, rel_tol=1e-12)):
             kept = _SHIFTS_KEPT - 1 if is_current and not self._has_expired else 0
-            dropped = [solver for _, solver in solvers[kept : kept + 1]] or [None]  # type: ignore[list-item]
+            # What suits a much longer step, such as exact factors, is no guide.
+            alike = [one for old, one in solvers[kept : kept + 1] if old < _UNLIKE * shift]
             del solvers[kept:]
             clear_queue(self._comm)
-            solvers.insert(0, (shift, build(dropped.pop())))
+            solvers.insert(0, (shift, build(alike.pop() if alike else None)))
         self._versions, self._has_expired = versions, False
         return solvers[0][1]
 

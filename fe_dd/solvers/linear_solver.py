@@ -201,11 +201,10 @@ class LinearSolver:
             return False
         # Powers of two add no round-off, so a symmetric matrix stays so.
         self._weights, self._scales = 2.0 ** np.log2([rows, columns]).round().clip(-300, 300)
-        matrix, self._factors = unscaled.matrix.copy(), (norm.zeros(), norm.zeros())
+        self._factors = norm.zeros(), norm.zeros()
         for vector, values in zip(self._factors, (self._weights, self._scales), strict=True):
             vector.array[:] = values[norm.fields]
-        matrix.diagonalScale(*self._factors)
-        self._choice = Choice(matrix, norm, self._options, self._largest)
+        self._choice = unscaled.scaled(*self._factors)
         return True
 
     def _give_up_incomplete(self) -> bool:

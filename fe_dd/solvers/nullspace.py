@@ -65,7 +65,9 @@ class Pinned(BlockSolver):
             response[:] = x.array_r
         self._at_pins = reduced(norm.comm, self._pins @ self._responses.T)
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
+    def solve(
+        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+    ) -> None:
         super().solve(rhs, x, sizes, slack)
         misses = reduced(self._system.comm, self._pins @ x.array_r)
         x.array[:] -= np.linalg.solve(self._at_pins, misses) @ self._responses

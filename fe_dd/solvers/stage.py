@@ -16,6 +16,8 @@ from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
 from fe_dd.solvers.limiter import has_turned_over, limited
 from fe_dd.solvers.newton import Linearisation, Newton
 
+_MOST_REUSES = 3  # of one Jacobian of R
+
 
 class Slopes(NamedTuple):
     """The Jacobians of the storage terms and of -R."""
@@ -177,6 +179,8 @@ class StageSolver:
         self._newton = None if system.has_matrices else Newton(system)
         self._rhs, self._change, self._jacobians = system.zeros(), system.zeros(), 0
         self._latest: Factored | None = None
+        self._reuses = 0
+        self._has_costly_rate = bool(system.options.accuracy) and not system.terms.is_semilinear
 
     def prepare(self, t: float, dt: float, theta: float = 1.0) -> None:
         """Factor ahead of the first step."""
@@ -230,13 +234,18 @@ class StageSolver:
         self.factorise(matrix, None, self.system.options).solve(rhs, x)
         return x
 
+    def _old_rate(self, stage: Stage) -> PETSc.Mat | None:
+        """The last Jacobian of a term such as k(u), if dt or H may be all that has changed much."""
+        system, latest = self.system, self._latest
+        if not (latest and self._has_costly_rate and self._reuses < _MOST_REUSES):
+            return None
+        is_same = math.isclose(latest.shift, stage.shift)
+        return latest.slopes.rate if system.stored or not is_same else None
+
     def _linearise(self, stage: Stage, change: PETSc.Vec, must_be_exact: bool) -> Linearisation:
         assert self._newton
-        system, rate = self.system, None
-        import os
-        if os.environ.get("STALE") and self._latest and not must_be_exact and system.stored and system.nonlinear and self._age < int(os.environ["STALE"]):
-            rate = self._latest.slopes.rate
-        self._age = self._age + 1 if rate else 0
+        system, rate = self.system, None if must_be_exact else self._old_rate(stage)
+        self._reuses = self._reuses + 1 if rate else 0
         self._latest = None  # its memory goes first
         slopes = stage.slopes(change, rate)
         matrix = slopes.shifted(stage.shift)

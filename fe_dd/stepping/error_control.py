@@ -1,6 +1,7 @@
 """Steps that are chosen to meet a tolerance."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from fe_dd.stepping.step_length import StepLength, towards
 
 _FIRST = 1e-4  # of the time until the user sees u
 _EXACT_STEPS = 20, 200  # in a run of a scheme that is exact in time, without and with events
+_FURTHER = 15  # how much longer a step is that is taken only to learn the spreads
 _OPEN_ENDED = 64  # steps that are looked ahead if there is no end
 
 
@@ -142,7 +144,7 @@ class ErrorControl(Controller):
         span, start = self._prepare(goal)
         shortest, before = max(10 * slack(self.t), 1e-25 * span), math.nan
         while True:
-            step = self._plan(goal, start, shortest)
+            step = self._plan(goal, start, shortest, self.dt)
             inside = between(goal.times, self.t, step.end - self.slack(step.end))
             is_shortest = step.length <= 2 * shortest
             try:
@@ -155,6 +157,9 @@ class ErrorControl(Controller):
                 self._length.fail(step.length)
             else:
                 ratio = ratios.max()
+                if ratio > 1 and math.isnan(before) and self._looks_further(goal, step, result):
+                    before = ratio
+                    continue
                 if ratio > 1 and self._is_excused(step, ratios, before, span, is_shortest):
                     self._tolerance.excuse(result.error, ratios > 1)
                     ratio, self._interpolates = 0.25, False
@@ -165,8 +170,6 @@ class ErrorControl(Controller):
                     raise self._collapse(step, result)
                 if ratio > 1:
                     self._length.reject(step.length, Outlook(ratio, result.order), self._is_fresh)
-                if self._is_fresh and step.end <= goal.horizon < math.inf and not goal.has_events:
-                    self._tolerance.foresee(self._trial, result.error)
                 before = ratio
             self._system.stats.rejected += 1
 
@@ -219,8 +222,8 @@ class ErrorControl(Controller):
         """The earliest time at which the promise may have to hold."""
         return min(goal.horizon, self.t + 8 * self.dt) if goal.has_events else goal.horizon
 
-    def _plan(self, goal: Goal, start: float, shortest: float) -> _Step:
-        t, dt, forecast = self.t, max(self.dt, shortest), self._forecast
+    def _plan(self, goal: Goal, start: float, shortest: float, dt: float) -> _Step:
+        t, dt, forecast = self.t, max(dt, shortest), self._forecast
         stop = goal.end if self._interpolates else goal.horizon
         if forecast:
             found = forecast.next_stop(t, dt, self._next_look(goal), self._scheme.follows_data)
@@ -251,6 +254,23 @@ class ErrorControl(Controller):
         if ratios.max() <= 1:
             self._interpolates = bool(of_interpolant.max() <= 1)
         return result, ratios
+
+    def _looks_further(self, goal: Goal, step: _Step, result: StepResult) -> bool:
+        """After a rejected first step, take a longer one to learn the spreads. Says whether.
+
+        Otherwise a field that starts flat would have to follow its fastest transient.
+        """
+        if isinstance(self._scheme, Doubling) or goal.has_events or not self._is_fresh:
+            return False
+        longer = self._plan(goal, step.start, step.length, _FURTHER * step.length)
+        is_early = _FURTHER * longer.length <= goal.horizon - self.t < math.inf
+        if not (is_early and self._tolerance.foresee(self._trial, result.error)):
+            return False
+        with suppress(StepError):
+            result = self._attempt(longer, np.zeros(0), False)[0]
+            self._tolerance.foresee(self._trial, result.error)
+        self._system.stats.rejected += 2
+        return True
 
     def _is_excused(
         self, step: _Step, ratios: NDArray, before: float, span: float, is_shortest: bool

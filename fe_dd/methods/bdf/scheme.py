@@ -20,7 +20,7 @@ from fe_dd.solvers.stage import Factored, Stage, StageSolver
 _SLACK = 0.1  # the share of a step's allowed error that its solves may leave
 _WORTH_A_CHANGE = 1.25  # how much longer the steps of another order must be
 _MERITS = {2: 0.4, 3: 0.7}  # what steps of these orders are worth at a front
-_LOW_ORDER, _WORTH_TRANSPORT = 3, 48  # after so many steps of no more than that order
+_LOW_ORDER, _WORTH_TRANSPORT = 3, 10  # after so many steps were held back by an order as low
 
 
 class BDFScheme(AdaptiveScheme):
@@ -94,7 +94,7 @@ class BDFScheme(AdaptiveScheme):
         if self._system.stored:
             self._tolerance.observe_storage(self._values[1] - self._first_stored)
         self._even_steps += 1
-        self._low_steps += order <= _LOW_ORDER
+        self._low_steps += order <= _LOW_ORDER and ratio > 0.03
         outlook = self._choose_order(ratio)
         if self._transport and self._factored:
             error = self._transport.accumulated(self._factored, order)

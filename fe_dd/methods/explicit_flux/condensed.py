@@ -50,7 +50,9 @@ class Condensed(Eliminated):
     def can_skip_fluxes(self) -> bool:
         return self._drift is not None and self._matrix is None
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
+    def solve(
+        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+    ) -> None:
         """Overwrite both fields in the subdomains. x holds the interface and boundary fluxes."""
         super().solve(rhs, x)
         if self._matrix is not None:
