@@ -103,7 +103,8 @@ def _of_ts(name, work):
         "ROSW": {"ts_type": "rosw", "snes_type": "ksponly"} | steady,
         "Crank-Nicolson, fixed": {"ts_type": "theta", "ts_theta_theta": 0.5} | fixed | newton,
     }
-    first = {"channel": "ARKIMEX 5, fixed", "sudden": "ARKIMEX 4, fixed"}.get(name, "BDF4")
+    likely = {"channel": "ARKIMEX 5", "sudden": "ARKIMEX 4", "pulsed": "Crank-Nicolson"}
+    first = f"{likely[name]}, fixed" if name in likely else "BDF4"
     schemes = {}
     for kind in sorted(kinds, key=lambda kind: kind != first):
         options, is_fixed = kinds[kind], kind.endswith("fixed")

@@ -126,9 +126,9 @@ class Factors:
         """The mask of the unknowns of the blocks in which a matrix differs from this one."""
         numbers, row_sums = self._blocks.numbers, self._norm.row_sums
         before, now = self._matrix.getDiagonal().array_r, matrix.getDiagonal().array_r
-        changed = np.isin(
-            numbers, numbers[~(abs(now - before) <= 1e-8 * abs(before))], kind="table"
-        )
+        with np.errstate(invalid="ignore"):
+            differs = ~(abs(now - before) <= 1e-8 * abs(before))
+        changed = np.isin(numbers, numbers[differs], kind="table")
         if not self._norm.comm.allreduce(not changed.all()):  # as a rule the diagonal tells
             return changed
         old = local_rows(self._matrix)
