@@ -11,6 +11,7 @@ from fe_dd.arguments import positive, real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, FeDDWarning
 from fe_dd.linalg.garbage import collect_garbage
+from fe_dd.linalg.parallel import warn
 from fe_dd.methods.douglas import DouglasGunn, DouglasKim
 from fe_dd.methods.etd import ETD
 from fe_dd.methods.explicit_flux import ExplicitFlux
@@ -95,7 +96,7 @@ def compare(
     bench = _Bench(problem, decomposition, min(duration, whole_run), whole_run)
     with bench, warnings.catch_warnings():
         warnings.simplefilter("ignore", FeDDWarning)  # `measure` notes those of the candidates
-        bench.set_reference(dt / 4)
+        has_moved = bench.set_reference(dt / 4)
         result.target = (
             _SLACK * bench.trial(_BASELINE, dt).error if error is None else positive("error", error)
         )
@@ -107,6 +108,11 @@ def compare(
         raise FeDDError(f"No method solved the problem: {result.skipped}")
     if comm.rank == 0:
         print(result, flush=True)
+    if not has_moved:
+        warn(
+            f"u does not change during the trial, which ends at t = {start + duration:g}, so its "
+            "errors say nothing about the methods. Give it more steps, or start it later."
+        )
     if canvas:
         canvas.save(result.paint)
     return result
@@ -127,9 +133,11 @@ class _Bench:
         self._problem.u.assign(self._first)
         self._problem.t.assign(self._start)
 
-    def set_reference(self, dt: float) -> None:
+    def set_reference(self, dt: float) -> bool:
+        """Returns whether u has moved by more than round-off."""
         self._stepper(_REFERENCE, dt).run(self._start + self._duration)
         self._reference = self._problem.u.copy(deepcopy=True)
+        return bool(fd.norm(self._reference - self._first) > 1e-11 * fd.norm(self._first))
 
     def measure(self, method: Method, dt: float, result: Comparison) -> None:
         name, is_compiled = description(method), False

@@ -14,7 +14,7 @@ from fe_dd.stepping.timeline import Timeline
 
 
 class FixedSteps(Controller):
-    """Every step is accepted. One is shortened to land on a time that the user wants to see."""
+    """Every step is accepted. One is cut in two at a time that the user wants to see."""
 
     def __init__(self, built: Built) -> None:
         self._built, self._system, self.method = built, built.system, built.method
@@ -54,7 +54,7 @@ class FixedSteps(Controller):
             result = self._advance.step(self.scheme, self.u, self._trial, t, dt, end)
             self._check.watch(self.scheme, result, self._trial, t, dt, goal.end)
         self.u, self._trial, self.t = self._trial, self.u, end
-        self._timeline.advance(dt, end)
+        self._timeline.advance(end, ends_run=end == goal.end)
         self._system.stats.steps += 1
 
     def revisit(self, t: float) -> None:

@@ -20,7 +20,9 @@ class Timeline:
 
     def next_step(self, t_end: float) -> tuple[float, float]:
         """Its length and its end."""
-        dt, t_next = self.dt, self.origin + (self.count + 1) * self.dt
+        dt, t_next = self.dt, self._after(self.count + 1)
+        if self.t > self._after(self.count) + self.slack(self.t):
+            dt = t_next - self.t
         if t_next > t_end + self.slack(t_end):
             dt = t_end - self.t
         if t_next >= t_end - self.slack(t_end):
@@ -29,10 +31,18 @@ class Timeline:
             raise FeDDError(f"dt = {dt:g} is too small to change t = {self.t:g}.")
         return dt, t_next
 
-    def advance(self, dt: float, t_next: float) -> None:
-        self.t, self.count = t_next, self.count + 1
-        if dt != self.dt:
+    def advance(self, t_next: float, ends_run: bool) -> None:
+        """A step that was cut short within a run is completed by the next, so that the later ones
+        still land on the switches that the user has chosen dt for.
+        """
+        self.t = t_next
+        if self._after(self.count + 1) <= t_next + self.slack(t_next):
+            self.count += 1
+        elif ends_run:
             self.start_at(t_next)
+
+    def _after(self, steps: int) -> float:
+        return self.origin + steps * self.dt
 
     def slack(self, t: float) -> float:
         """Times this close are equal: round-off must not cost a step or a factorisation."""

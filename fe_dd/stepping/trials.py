@@ -106,7 +106,7 @@ class Comparison:
         axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.xaxis.get_major_locator().set_params(subs=(1, 3))
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.axhline(self.target, color="grey", linestyle=":")
+        axes.axhline(self.target, color="grey", linestyle=":", label="target")
         figure.legend(loc="outside right upper", fontsize="small")
 
 

@@ -47,3 +47,9 @@ def test_u_and_t_are_restored_after_a_failure(heat):
     with pytest.raises(dd.StepError):
         dd.compare(heat.problem, dt=0.01)
     assert (float(heat.t), distance(heat.u, heat.start)) == (0, 0)
+
+
+def test_a_trial_in_which_nothing_happens_says_so(heat):
+    heat.u.zero(), heat.f.zero(), heat.g.assign(0)
+    with pytest.warns(dd.FeDDWarning, match="does not change during the trial, which ends at t"):
+        dd.compare(heat.problem, dt=0.01, steps=2, methods=[dd.Theta()])

@@ -87,3 +87,13 @@ def test_an_event_needs_no_end():
 def test_an_event_that_differs_between_ranks_is_refused():
     with pytest.raises(dd.FeDDError, match="same number on all ranks"):
         cooling().stepper().run(1, until=lambda t: COMM_WORLD.rank + 1)
+
+
+def test_times_do_not_move_the_later_fixed_steps_off_a_switch():
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    u, t, seen = Function(V), Constant(0.0), []
+    F = (dd.Dt(u) - conditional(t > 900, 1, 0)) * TestFunction(V) * dx
+    stepper = dd.TimeStepper(dd.Problem(F, u, t), dd.Theta(1.0), dt=20)
+    stepper.run(1000, times=[10, 901, 1000], callback=lambda _: seen.append(u.dat.data_ro[0]))
+    assert seen == pytest.approx([0, 1, 100])
+    assert stepper.stats.steps == 52

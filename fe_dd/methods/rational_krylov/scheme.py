@@ -160,6 +160,10 @@ class AdaptiveKrylovScheme(RationalKrylovScheme, AdaptiveScheme):
     def accept(self, ratio: float) -> Outlook:
         return Outlook(0.0, 1)
 
+    def _solver(self, shift: float) -> BlockSolver:
+        self._implicit.cache.expire()  # the shifts rise, and the last factors lend their ordering
+        return super()._solver(shift)
+
     def _note_part(self, end: float) -> None:
         assert self._projection
         self._interpolants[end] = self._projection.interpolant()
