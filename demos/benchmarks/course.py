@@ -131,13 +131,16 @@ class Course:
 
     def with_less_effort(self, loop, result):
         """For a run that is more accurate than it has to be."""
+        missed = 0
         while True:
             share = (1.03 * self._excess(result)) ** (1 / _order(result["effort"]))
-            if (effort := max(math.ceil(result["effort"] * share), 3)) > 0.9 * result["effort"]:
+            effort = max(result["effort"] * share, math.sqrt(result["effort"] * missed), 3)
+            if (effort := math.ceil(effort)) > 0.9 * result["effort"]:
                 return result
-            if not self._excess(less := self.measure(loop, effort, 1.5 * result["seconds"])) <= 1:
-                return result
-            result = less
+            if self._excess(less := self.measure(loop, effort, 1.5 * result["seconds"])) <= 1:
+                result = less
+            else:
+                missed = effort
 
     def _excess(self, result):
         return result["error"] / self.work.target

@@ -1,6 +1,7 @@
 """What fixed steps pay for their check, for a long table, and for Newton's default tolerance."""
 
 import warnings
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -54,9 +55,9 @@ def share_of_the_check(cells, steps):
     return share
 
 
-def with_tables(rows):
-    x = np.linspace(-1, 2, rows)
-    conductivity, source = dd.Table(x, 1 + x / 2), dd.Table(x, 10 * x)
+def with_tables(rows_in_u, rows_in_t):
+    u, t = np.linspace(-1, 2, rows_in_u), np.linspace(-1, 2, rows_in_t)
+    conductivity, source = dd.Table(u, 1 + u / 2), dd.Table(t, 10 * t)
     return seconds_a_step(heat(UnitSquareMesh(100, 100), conductivity, source), 40)
 
 
@@ -73,10 +74,12 @@ def best(*runs):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for cells in (30, 316):
-        (share,) = best(lambda cells=cells: share_of_the_check(cells, 200))
+        (share,) = best(partial(share_of_the_check, cells, 200))
         print(f"The check of 200 fixed steps, {(cells + 1) ** 2:,} unknowns: {share:.1%}")
-    short, long = best(lambda: with_tables(10), lambda: with_tables(10**6))
-    print(f"A step with tables of a million rows, over one with ten rows: {long / short:.2f}")
+    rows = (10, 10), (10**6, 10), (10, 10**6)
+    short, *longer = best(*(partial(with_tables, *counts) for counts in rows))
+    for name, seconds in zip("ut", longer, strict=True):
+        print(f"A step with a million rows in {name}, over one with ten: {seconds / short:.2f}")
     for slope in (1, 10):
         loose = {"snes_rtol": 1e-3, "ksp_rtol": 1e-2}
         usual, tuned = (with_conductivity(slope, solver) for solver in (None, loose))

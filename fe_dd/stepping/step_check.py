@@ -17,7 +17,7 @@ _AHEAD = 256  # steps
 _NARROW = 0.75  # of the time between two looks at the data
 _TALL, _HEAVY = 0.35, 0.02  # of a signal's range, and of its integral
 _AROUND = np.outer([-1, 1], 0.5 ** np.arange(32)).ravel()  # samples of a pulse of any width
-_REST = 12  # steps that are skipped when the error is far from notable
+_REST = 28  # steps that are skipped when the error is far from notable
 _ADVICE = "Let fe_dd choose the steps: pass rtol=1e-3 to TimeStepper, or --rtol 1e-3 to fe-dd."
 
 
