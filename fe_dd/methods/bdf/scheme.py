@@ -20,7 +20,7 @@ from fe_dd.solvers.stage import Factored, Stage, StageSolver
 _SLACK = 0.1  # the share of a step's allowed error that its solves may leave
 _WORTH_A_CHANGE = 1.25  # how much longer the steps of another order must be
 _MERITS = {2: 0.4, 3: 0.7}  # what steps of these orders are worth at a front
-_LOW_ORDER, _WORTH_TRANSPORT = 3, 10  # after so many steps were held back by an order as low
+_LOW_ORDER, _WORTH_TRANSPORT = 3, 32  # after so many steps of no more than that order
 
 
 class BDFScheme(AdaptiveScheme):
@@ -34,8 +34,8 @@ class BDFScheme(AdaptiveScheme):
     The first step, and the first after a jump, is three steps of backward Euler. Its estimate
     leaves u0 out, which may be at odds with the boundary values or the constraints.
 
-    At a low order a cautious estimate costs many steps. Once there have been many, the errors are
-    therefore followed by `ErrorTransport`.
+    At a low order a cautious estimate costs many steps. Once there have been many, or a front has
+    brought the order down, the errors are therefore followed by `ErrorTransport`.
     """
 
     def __init__(self, system: System, tolerance: Tolerance, highest: int) -> None:
@@ -94,8 +94,10 @@ class BDFScheme(AdaptiveScheme):
         if self._system.stored:
             self._tolerance.observe_storage(self._values[1] - self._first_stored)
         self._even_steps += 1
-        self._low_steps += order <= _LOW_ORDER and ratio > 0.03
+        self._low_steps += order <= _LOW_ORDER
         outlook = self._choose_order(ratio)
+        if self._order == _LOW_ORDER < order:
+            self._low_steps += _WORTH_TRANSPORT
         if self._transport and self._factored:
             error = self._transport.accumulated(self._factored, order)
             outlook = outlook._replace(
