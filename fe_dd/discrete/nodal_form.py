@@ -1,5 +1,9 @@
 """A form without derivatives, evaluated node by node."""
 
+from collections.abc import Callable
+from copy import copy
+from typing import Self
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -10,6 +14,7 @@ from ufl.classes import Expr, Form, Integral, Zero
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.incidence import Read
 from fe_dd.discrete.nodal_program import Program
 from fe_dd.discrete.separation import ONE, merged, separate
 from fe_dd.firedrake_internals import with_operands
@@ -128,13 +133,24 @@ class NodalForm:
         with np.errstate(all="ignore"):
             sums = [array[self.index[0]] for array in arrays[count:]]
             self._means = [a / b for a, b in zip(sums[::2], sums[1::2], strict=True)]
+        self._weigh(weights)
+        return True
+
+    def elsewhere(self, read: Callable[[Read], NDArray]) -> Self:
+        """An exact form at other nodes, whose values `read` gets from their owners."""
+        weights = [one.at(0.0).array_r for one in self._weights]
+        other = copy(self)
+        other._means = []
+        other._weigh([read(lambda at, w=w: w[self.index[:, at].T]).T for w in weights])  # type: ignore[misc]
+        return other
+
+    def _weigh(self, weights: list[NDArray]) -> None:
         self._terms = [
             (term, species, row, row == 0 if (row == 0).any() else None)
             for term, weight in enumerate(weights)
             for species, row in enumerate(weight)
             if row.any()
         ]
-        return True
 
     def values(self, u: Species, t: NDArray | float, nodes: NDArray | slice) -> NDArray:
         """At some nodes, as species by nodes."""

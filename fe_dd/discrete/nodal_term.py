@@ -4,15 +4,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Form, Grad, Integral
 
 from fe_dd.discrete.assembly import WORTH_A_KERNEL, Assembler
+from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.discrete.nodal_form import NodalForm, shared_element
-from fe_dd.discrete.nonlinear import AssembledTerm, Sum, Term
+from fe_dd.discrete.nonlinear import AssembledTerm, MeshTerm, Sum, Term
 from fe_dd.linalg.probing import noise
-from fe_dd.linalg.sparse import from_rows
+from fe_dd.linalg.sparse import as_indices, from_rows
 
 _AT_NODES = ("KMV", "lump", "vertex")  # rules that may have their points there
 _ALL = slice(None)
@@ -57,6 +59,39 @@ class NodalTerm:
             rows = csr_array((values.ravel(), columns.ravel(), starts), shape)
             rows.eliminate_zeros()
             return from_rows(rows, comm, index.size)
+
+    def on(self, assembler: LocalAssembler) -> MeshTerm:
+        return _LocalNodalTerm(assembler, self._form)
+
+
+class _LocalNodalTerm:
+    """Each node is an entity, with one unknown for each species."""
+
+    def __init__(self, assembler: LocalAssembler, form: NodalForm) -> None:
+        def unknowns() -> NDArray:
+            return as_indices(form.index.T + (assembler.norm.comm.exscan(form.index.size) or 0))
+
+        self._assembler, self._whole, self._edits = assembler, form, -1
+        self._cover = assembler.cover(assembler.kernels.incidence("nodes", unknowns))
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        with self._assembler.phases("assembly"), np.errstate(all="ignore"):
+            values = self._form().values(self._cover.rows.gather(states[0]).T, t, _ALL)
+            out.array[:] += scale * self._cover.summed(values.T)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        cover = self._cover
+        with self._assembler.phases("assembly"), np.errstate(all="ignore"):
+            slopes = self._form().jacobian(cover.rows.gather(states[0]).T, t, _ALL)
+            return self._assembler.matrix_of(cover.matrix(slopes.transpose(2, 0, 1), cover.rows))
+
+    def on(self, assembler: LocalAssembler) -> MeshTerm:
+        return _LocalNodalTerm(assembler, self._whole)
+
+    def _form(self) -> NodalForm:
+        if self._edits != (edits := self._assembler.inputs.edits):
+            self._edits, self._local = edits, self._whole.elsewhere(self._cover.read)
+        return self._local
 
 
 def _is_lumped(assembler: Assembler, integral: Integral) -> bool:

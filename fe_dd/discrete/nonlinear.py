@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,7 @@ from ufl.classes import Form
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import same_time
+from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import combination
 from fe_dd.problem.symbolic import terminals
@@ -29,6 +31,14 @@ class Term(Protocol):
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         """A new matrix: the derivative with respect to one of the states."""
+
+
+@runtime_checkable
+class MeshTerm(Term, Protocol):
+    """One that stands for a form."""
+
+    def on(self, assembler: LocalAssembler) -> "MeshTerm":
+        """The same form, for some blocks."""
 
 
 class Held:
@@ -50,7 +60,7 @@ class Held:
 class Sum:
     """Of several terms."""
 
-    def __init__(self, *terms: Term) -> None:
+    def __init__(self, *terms: MeshTerm) -> None:
         self._terms = terms
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
@@ -59,6 +69,9 @@ class Sum:
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         return combination(*((1.0, term.jacobian(t, *states, of=of)) for term in self._terms))
+
+    def on(self, assembler: LocalAssembler) -> MeshTerm:
+        return Sum(*(term.on(assembler) for term in self._terms))
 
 
 @dataclass
@@ -81,14 +94,23 @@ class AssembledTerm:
     """
 
     def __init__(self, assembler: Assembler, form: Form) -> None:
-        self._assembler, self._form, self._clock = assembler, form, assembler.inputs.clock
+        self._form, self._clock = form, assembler.inputs.clock
         trials = form.arguments()[1:]
         self._states = [fd.Function(assembler.space) for _ in range(1 + len(trials))]
         self._own = dict(zip([assembler.problem.state, *trials], self._states, strict=True))
-        self._assemble = assembler.vector_assembler(ufl.replace(form, self._own))
-        self._derivatives: dict[int, Callable[[], PETSc.Mat]] = {}
+        self._vector, self._slopes = ufl.replace(form, self._own), dict[int, Form]()
+        self._has_clock = self._clock in terminals(form)
         assembler.inputs.watch([form])
-        self._has_clock, zeros = self._clock in terminals(form), assembler.norm.zeros
+        self._use(assembler)
+
+    def on(self, assembler: LocalAssembler) -> MeshTerm:
+        (local := copy(self))._use(assembler)
+        return local
+
+    def _use(self, assembler: Assembler) -> None:
+        self._assembler, zeros = assembler, assembler.norm.zeros
+        self._assemble = assembler.vector_assembler(self._vector)
+        self._derivatives: dict[int, Callable[[], PETSc.Mat]] = {}
         self._recent = [_Evaluation([zeros() for _ in self._own], zeros()) for _ in range(_KEPT)]
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
@@ -108,11 +130,12 @@ class AssembledTerm:
         out.axpy(scale, evaluation.values)
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
-        if of not in self._derivatives:
+        if of not in self._slopes:
             (state, first), *others = self._own.items()
             form = self._form if of else jacobian(ufl.replace(self._form, dict(others)), state)
-            form = ufl.replace(form, {state: first})
-            self._derivatives[of] = self._assembler.matrix_assembler(form)
+            self._slopes[of] = ufl.replace(form, {state: first})
+        if of not in self._derivatives:
+            self._derivatives[of] = self._assembler.matrix_assembler(self._slopes[of])
         with self._assembler.counted():
             self._set(t, states)
             return self._derivatives[of]()

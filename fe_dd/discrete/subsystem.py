@@ -1,22 +1,22 @@
 """A system restricted to overlapping blocks, each with its own copy of the unknowns."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from ufl.classes import Form
 
 from fe_dd.discrete.caching import Cached, Derived
 from fe_dd.discrete.data import MappedLoad, Rule, Source
-from fe_dd.discrete.nonlinear import Term
+from fe_dd.discrete.local_assembly import LocalAssembler
+from fe_dd.discrete.nonlinear import MeshTerm, Term
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.linalg.blocks import Blocks
-from fe_dd.linalg.sparse import as_indices, fetch, from_rows, local_rows
+from fe_dd.linalg.sparse import as_indices, fetch
 
 
 class Stack:
@@ -47,6 +47,7 @@ class Stack:
         self._block_of = np.where(solved & is_free, blocks.numbers, -1)
         self.receivers = np.flatnonzero(is_free & (~solved | robin))
         self.traces = Traces(len(self.receivers))
+        self._assembler = LocalAssembler(whole.kernels, blocks, self._block_of >= 0)
         self._mass = self._stacked(whole.mass)
         self._boundary = _Boundary(self, ~is_free, self._block_of < 0)
 
@@ -56,17 +57,19 @@ class Stack:
         if transmission:
             operator = Derived([operator, transmission], lambda a, c: a - c)
         shared = whole.storage_pattern is whole.mass
+        terms = whole.stored, whole.capacity, whole.nonlinear
+        stored, capacity, nonlinear = (term and self._local(term) for term in terms)
         return Subsystem(
             assembler=whole.assembler,
             options=whole.options,
             terms=whole.terms,
             norm=self.blocks.norm,
             mass=self._mass,
-            stored=whole.stored and _Term(self, whole.stored, whole.is_linear),
-            capacity=whole.capacity and _Term(self, whole.capacity),
+            stored=_Affine(self, stored) if stored and whole.is_linear else stored,
+            capacity=capacity,
             storage_pattern=self._mass if shared else self._stacked(whole.storage_pattern),
             operator=operator,
-            nonlinear=whole.nonlinear and _Term(self, whole.nonlinear),
+            nonlinear=nonlinear,
             load=_Load(self, whole, transmission),
             boundary=self._boundary,
             jumps=whole.jumps,
@@ -82,6 +85,10 @@ class Stack:
         """The entries of each colour."""
         used = np.unique(self._colours[: len(self.blocks.sizes)][self.blocks.sizes > 0])
         return [Selection(self, self._colours[self.blocks.numbers] == colour) for colour in used]
+
+    def _local(self, term: Term) -> Term:
+        assert isinstance(term, MeshTerm)
+        return term.on(self._assembler)
 
     def _stacked(self, matrix: Cached[PETSc.Mat]) -> Cached[PETSc.Mat]:
         return Derived([matrix], self.blocks.diagonal_of)
@@ -172,35 +179,14 @@ class _Load(Source):
                 yield -weight, self._transmission.at(t) @ self._traced
 
 
-class _Term:
-    """Firedrake assembles on the whole mesh, so blocks that overlap take turns.
+class _Affine:
+    """The constant part of an affine term is data, which some sweeps leave out."""
 
-    The constant part of an affine term is data, which some sweeps leave out.
-    """
-
-    def __init__(self, stack: Stack, whole: Term, is_affine: bool = False) -> None:
-        self._stack, self._whole, self._is_affine = stack, whole, is_affine
-        self._states, self._values = [stack.background(), stack.whole.zeros()], stack.whole.zeros()
+    def __init__(self, stack: Stack, term: Term) -> None:
+        self._traces, self._term, self._zeros = stack.traces, term, stack.blocks.zeros()
+        self.jacobian = term.jacobian
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
-        for colour in self._stack.colours:
-            self._values.set(0)
-            self._whole.add_to(self._values, scale, t, *self._spread(colour, states))
-            if self._is_affine and not self._stack.traces.has_data:
-                self._whole.add_to(self._values, -scale, t, self._states[1])
-            colour.read(self._values, out, add=True)
-
-    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
-        blocks = self._stack.blocks
-        total = csr_array((len(blocks.dofs), blocks.sizes.sum()))
-        for colour in self._stack.colours:
-            matrix = self._whole.jacobian(t, *self._spread(colour, states), of=of)
-            rows = local_rows(blocks.diagonal_of(matrix))
-            rows.data[~np.repeat(colour.mask, np.diff(rows.indptr))] = 0
-            total = total + rows
-        return from_rows(total, blocks.comm, len(blocks.dofs))
-
-    def _spread(self, colour: Selection, states: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
-        for stacked, whole in zip(states, self._states, strict=False):
-            colour.write(stacked, whole)
-        return self._states[: len(states)]
+        self._term.add_to(out, scale, t, *states)
+        if not self._traces.has_data:
+            self._term.add_to(out, -scale, t, self._zeros)

@@ -15,6 +15,7 @@ from ufl.classes import Form
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import Cached, Derived, Inputs
 from fe_dd.discrete.data import Boundary, Load, Prescribed, Source
+from fe_dd.discrete.local_assembly import Kernels
 from fe_dd.discrete.nodal_term import term_of
 from fe_dd.discrete.nonlinear import Term
 from fe_dd.discrete.switches import Jumps
@@ -139,6 +140,11 @@ class System:
     def free(self) -> NDArray:
         """The mask of this rank's unknowns that are not prescribed."""
         return self.block_of >= 0
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        """For assembly on a part of the mesh."""
+        return Kernels(self.assembler)
 
     @cached_property
     def scratch(self) -> PETSc.Vec:

@@ -11,17 +11,27 @@ from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.sparse import from_rows, local_rows, selection
 
 
+class Numbering:
+    """From the nodes of a part of a space, with their halo, to positions in a global vector."""
+
+    def __init__(self, space: fd.FunctionSpace) -> None:
+        sizes = [part.dof_dset.total_size * part.block_size for part in space]
+        parts = np.split(space.dof_dset.lgmap.indices, np.cumsum(sizes)[:-1])
+        self._numbers = [a.reshape(-1, b.block_size) for a, b in zip(parts, space, strict=True)]
+
+    def __call__(self, part: int, nodes: NDArray) -> NDArray:
+        """A row of unknowns for each row of nodes."""
+        numbers = self._numbers[part].take(nodes, axis=0)
+        return numbers.reshape(len(nodes), numbers.shape[1] * numbers.shape[2])
+
+
 class Unknowns:
     """The unknowns that this rank owns, in the order of a vector, and the cells that have them."""
 
     def __init__(self, cells: Cells, space: fd.FunctionSpace) -> None:
         self._cells = cells
-        columns, start = [], 0
-        for part in space:
-            entries = cells.nodes(part)[:, :, None] * part.block_size + np.arange(part.block_size)
-            columns.append(start + entries.reshape(len(cells), np.prod(entries.shape[1:])))
-            start += part.dof_dset.total_size * part.block_size
-        numbers = space.dof_dset.lgmap.indices[np.hstack(columns)]
+        numbering = Numbering(space)
+        numbers = np.hstack([numbering(n, cells.nodes(part)) for n, part in enumerate(space)])
         owned = sum(part.dof_dset.size * part.block_size for part in space)
         self._incidence = selection(numbers, space.dim(), cells.comm, owned)
 

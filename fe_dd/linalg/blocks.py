@@ -38,8 +38,8 @@ class Blocks:
         The unknowns in each block, on all ranks.
     dofs, numbers
         The global unknown and the block of each entry of this rank's part of a stacked vector.
-    norm
-        The layout of a stacked vector.
+    norm, start
+        The layout of a stacked vector, and where this rank's part of it begins.
     group
         The ranks that share this rank's block, or this rank alone if it has whole blocks.
     """
@@ -57,6 +57,7 @@ class Blocks:
         self._keys = keys[self._order]
         self.numbers, self.dofs = np.divmod(self._keys, self._total)
         self.norm = norm.on(norm.fields_at(self.dofs))
+        self.start = comm.exscan(len(self.dofs)) or 0
         wanted = PETSc.IS().createGeneral(as_indices(self.dofs), comm=comm)
         self._scatter = PETSc.Scatter().create(like, wanted, self.zeros(), None)
 
@@ -81,6 +82,16 @@ class Blocks:
         order = np.argsort(self._key(numbers, dofs))
         shares = self.comm.alltoall(_split_by_rank(values[order], self._holder, self.comm.size))
         return np.concatenate(shares)[self._order]
+
+    def positions(self, numbers: NDArray, dofs: NDArray) -> NDArray:
+        """Where in a stacked vector each pair of a block and an unknown is, or -1.
+
+        The blocks must be those of this rank's group.
+        """
+        positions = self._positions(numbers, dofs)
+        if shift := self.start - (self.group.exscan(len(self.dofs)) or 0):
+            positions[positions >= 0] += shift
+        return positions
 
     def zeros(self) -> PETSc.Vec:
         """A new stacked vector."""
@@ -118,7 +129,7 @@ class Blocks:
         inner, outer = self.cut(matrix)
         rows = local_rows(inner)
         inner.destroy(), outer.destroy()
-        start = (self.comm.exscan(len(self.dofs)) or 0) - (self.group.exscan(len(self.dofs)) or 0)
+        start = self.start - (self.group.exscan(len(self.dofs)) or 0)
         shifted = csr_array(
             (rows.data, rows.indices + start, rows.indptr), (len(self.dofs), self.sizes.sum())
         )

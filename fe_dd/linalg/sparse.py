@@ -1,12 +1,14 @@
 """Moves a rank's rows between PETSc matrices and SciPy's container, for index work at set-up."""
 
 import ctypes
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import connected_components
 
 from fe_dd.linalg.parallel import anywhere, reduced
@@ -135,19 +137,53 @@ def as_indices(numbers: ArrayLike) -> NDArray:
     return np.ascontiguousarray(numbers, dtype=PETSc.IntType)
 
 
+def transposed(rows: csr_array, comm: MPI.Intracomm, owned_columns: int) -> csr_array:
+    """This rank's rows of the transpose."""
+    if comm.size == 1:
+        return rows.T.tocsr()
+    return local_rows(from_rows(rows.copy(), comm, owned_columns).transpose())
+
+
+def distinct(numbers: NDArray) -> NDArray:
+    """As `np.unique`, which takes several times as long."""
+    numbers = np.sort(numbers, axis=None)
+    return numbers[np.append(True, numbers[1:] != numbers[:-1])[: len(numbers)]]
+
+
 def fetch(owned: NDArray, wanted: NDArray, comm: MPI.Intracomm) -> NDArray:
     """Entries of a distributed array, by their global positions. Collective."""
+    return fetch_from(partial(owned.take, axis=0), len(owned), wanted, comm)
+
+
+def fetch_from(
+    read: Callable[[NDArray], NDArray], count: int, wanted: NDArray, comm: MPI.Intracomm
+) -> NDArray:
+    """As `fetch`, with a function that gives some of this rank's `count` entries."""
     if comm.size == 1:
-        return owned[wanted]
-    ends = np.cumsum(comm.allgather(len(owned)))
-    start = ends[comm.rank] - len(owned)
-    is_remote = (wanted < start) | (wanted >= ends[comm.rank])
-    distinct, inverse = np.unique(wanted[is_remote], return_inverse=True)
-    requests = comm.alltoall(np.split(distinct, np.searchsorted(distinct, ends[:-1])))
-    answers = np.concatenate(comm.alltoall([owned[asked - start] for asked in requests]))
-    found = np.empty(wanted.shape + owned.shape[1:], answers.dtype)
-    found[is_remote], found[~is_remote] = answers[inverse], owned[wanted[~is_remote] - start]
+        return read(wanted)
+    start = comm.exscan(count) or 0
+    is_remote = (wanted < start) | (wanted >= start + count)
+    remote, inverse = np.unique(wanted[is_remote], return_inverse=True)
+    answers = np.concatenate(comm.alltoall(list(map(read, routed(remote, count, comm)))))
+    found = np.empty(wanted.shape + answers.shape[1:], answers.dtype)
+    found[is_remote], found[~is_remote] = answers[inverse], read(wanted[~is_remote] - start)
     return found
+
+
+def fetch_rows(rows: csr_array, wanted: NDArray, comm: MPI.Intracomm) -> csr_array:
+    """As `fetch`, for a sparse matrix."""
+    if comm.size == 1:
+        return rows[wanted]
+    numbers, inverse = np.unique(wanted, return_inverse=True)
+    answers = comm.alltoall([rows[asked] for asked in routed(numbers, rows.shape[0], comm)])
+    return vstack(answers, format="csr")[inverse]
+
+
+def routed(positions: NDArray, count: int, comm: MPI.Intracomm) -> list[NDArray]:
+    """Send sorted global positions to their owners. Returns each rank's, as local positions."""
+    ends = np.cumsum(comm.allgather(count))
+    requests = comm.alltoall(np.split(positions, np.searchsorted(positions, ends[:-1])))
+    return [asked - (ends[comm.rank] - count) for asked in requests]
 
 
 def components(rows: csr_array, member: NDArray, comm: MPI.Intracomm) -> NDArray:
@@ -157,16 +193,16 @@ def components(rows: csr_array, member: NDArray, comm: MPI.Intracomm) -> NDArray
     is_local = (target >= 0) & (target < len(member))
     inside = is_local & member[source] & member[np.where(is_local, target, 0)]
     label = connected_components(kept(rows, inside, target, len(member)), directed=False)[1]
-    distinct, numbers = np.unique(label[member], return_inverse=True)
+    labels, numbers = np.unique(label[member], return_inverse=True)
     component = np.full(len(member), -1)
-    component[member] = numbers + (comm.exscan(len(distinct)) or 0)
+    component[member] = numbers + (comm.exscan(len(labels)) or 0)
 
     # The components of all ranks make a graph small enough for every rank to finish the job.
     links = np.stack(
         [component[source[~is_local]], fetch(component, rows.indices[~is_local], comm)]
     )
     links = np.hstack(comm.allgather(np.unique(links[:, (links >= 0).all(axis=0)], axis=1)))
-    count = comm.allreduce(len(distinct))
+    count = comm.allreduce(len(labels))
     joined = csr_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
     component[member] = connected_components(joined, directed=False)[1][component[member]]
     return component

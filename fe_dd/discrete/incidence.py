@@ -1,0 +1,144 @@
+"""Finds the cells, facets or nodes around some unknowns, at a cost that follows their number."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.norm import Norm
+from fe_dd.linalg.sparse import (
+    as_indices,
+    distinct,
+    fetch,
+    fetch_from,
+    fetch_rows,
+    transposed,
+)
+
+Read = Callable[[NDArray], NDArray]  # gives a row for each of some of this rank's entities
+
+
+class Incidence:
+    """Which entities of the whole mesh have which unknowns.
+
+    Parameters
+    ----------
+    unknowns
+        Their global numbers, in a row for each entity of this rank.
+    """
+
+    def __init__(self, norm: Norm, unknowns: NDArray) -> None:
+        self.unknowns, self._comm = unknowns, norm.comm
+        self.total = self._comm.allreduce(len(unknowns))
+        starts, size = unknowns.shape[1] * np.arange(len(unknowns) + 1), norm.lengths.sum()
+        entries = np.ones(unknowns.size, np.int8), unknowns.ravel(), as_indices(starts)
+        rows = csr_array(entries, (len(unknowns), size))
+        self._entities = transposed(rows, self._comm, len(norm.fields))
+
+    def around(self, dofs: NDArray, blocks: NDArray) -> tuple[NDArray, NDArray]:
+        """The pairs of an entity and a block, from those of a global unknown and a block."""
+        rows = fetch_rows(self._entities, dofs, self._comm)
+        if not blocks.any():
+            entities = distinct(rows.indices)
+            return entities, np.zeros(len(entities), int)
+        keys = np.repeat(blocks.astype(np.int64), np.diff(rows.indptr)) * self.total + rows.indices
+        blocks, entities = np.divmod(distinct(keys), self.total)
+        return entities, blocks
+
+    def read(self, read: Read, entities: NDArray) -> NDArray:
+        """From the ranks that own them."""
+        return fetch_from(read, len(self.unknowns), entities, self._comm)
+
+    def unknowns_of(self, entities: NDArray) -> NDArray:
+        return self.read(lambda which: self.unknowns.take(which, axis=0), entities)
+
+
+class Cover:
+    """The entities that touch the solved unknowns of some blocks, once for each block.
+
+    A rank gets those that it needs for its own rows, wherever in the mesh they lie. A row that is
+    not solved gets only their part of its sum.
+    """
+
+    def __init__(self, incidence: Incidence, blocks: Blocks, solved: NDArray) -> None:
+        self._incidence, self._blocks = incidence, blocks
+        mine = solved | (blocks.group.size > 1)
+        self._entities, self._numbers = incidence.around(blocks.dofs[mine], blocks.numbers[mine])
+        self.rows = Places(blocks, incidence.unknowns_of(self._entities), self._numbers)
+        if blocks.comm.size > 1:
+            positions = self.rows.positions
+            is_solved = fetch(solved, np.maximum(positions, 0), blocks.comm) & (positions >= 0)
+            touches = is_solved.any(axis=1)
+            self._entities, self._numbers = self._entities[touches], self._numbers[touches]
+            self.rows = Places(blocks, self.rows.unknowns[touches], self._numbers)
+        self._places: dict[Hashable, Places] = {}
+
+    def __len__(self) -> int:
+        return len(self._entities)
+
+    def read(self, read: Read) -> NDArray:
+        """A row for each entity. Collective."""
+        return np.ascontiguousarray(self._incidence.read(read, self._entities))
+
+    def places(self, name: Hashable, unknowns: Read) -> "Places":
+        """Those of other unknowns than the rows. Collective."""
+        if name not in self._places:
+            self._places[name] = Places(self._blocks, self.read(unknowns), self._numbers)
+        return self._places[name]
+
+    def summed(self, vectors: NDArray) -> NDArray:
+        """This rank's part of the vector, from one for each entity."""
+        return np.bincount(self._own_rows, vectors.ravel(), len(self._blocks.dofs) + 1)[:-1]
+
+    def matrix(self, matrices: NDArray, columns: "Places") -> csr_array:
+        """This rank's rows, from a matrix for each entity."""
+        (count, height, width), positions = matrices.shape, columns.positions
+        if (positions < 0).any():
+            matrices = np.where(positions[:, None] < 0, 0, matrices)
+        indices = np.repeat(np.maximum(positions, 0), height, axis=0).ravel()
+        entries = matrices.ravel(), indices, as_indices(width * np.arange(count * height + 1))
+        return self._summation @ csr_array(entries, (count * height, self._blocks.sizes.sum()))
+
+    @cached_property
+    def _own_rows(self) -> NDArray:
+        """The rows of other ranks, and those outside the blocks, go to one after the last."""
+        size = len(self._blocks.dofs)
+        rows = self.rows.positions.ravel().astype(np.intp) - self._blocks.start
+        return np.where((rows >= 0) & (rows < size), rows, size)
+
+    @cached_property
+    def _summation(self) -> csr_array:
+        rows, size = as_indices(self._own_rows), len(self._blocks.dofs)
+        entries = np.ones(len(rows)), rows, as_indices(np.arange(len(rows) + 1))
+        return csr_array(entries, (len(rows), size + 1)).T.tocsr()[:size]
+
+
+class Places:
+    """Where in a stacked vector the unknowns of some entities are, or -1 if they are not."""
+
+    def __init__(self, blocks: Blocks, unknowns: NDArray, numbers: NDArray) -> None:
+        self._blocks, self.unknowns = blocks, unknowns
+        found = blocks.positions(np.repeat(numbers, unknowns.shape[1]), unknowns.ravel())
+        self.positions = found.reshape(unknowns.shape)
+
+    def gather(self, stacked: PETSc.Vec) -> NDArray:
+        """The values of the entities, until the next call. Collective."""
+        scatter, values = self._scatter
+        scatter.scatter(stacked, values)
+        return values.array_r.reshape(self.positions.shape)
+
+    @cached_property
+    def _scatter(self) -> tuple[PETSc.Scatter, PETSc.Vec]:
+        """No solved row depends on an unknown outside its block, so any value will do for that."""
+        positions = self.positions
+        if (positions < 0).any():
+            positions = np.where(
+                positions < 0, positions.max(axis=1, initial=0)[:, None], positions
+            )
+        wanted = PETSc.IS().createGeneral(as_indices(positions.ravel()), comm=PETSc.COMM_SELF)
+        values = PETSc.Vec().createSeq(positions.size)
+        return PETSc.Scatter().create(self._blocks.zeros(), wanted, values, None), values

@@ -1,0 +1,131 @@
+"""Assembles forms on the cells and facets around some unknowns, and nowhere else."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from ufl.classes import Form
+
+from fe_dd.discrete.assembly import Assembler
+from fe_dd.discrete.incidence import Cover, Incidence
+from fe_dd.discrete.unknowns import Numbering
+from fe_dd.firedrake_internals import ElementKernel, Entities, element_kernels
+from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.sparse import from_rows
+
+
+class Kernels:
+    """What the local assemblers of one problem share. All calls are collective."""
+
+    def __init__(self, whole: Assembler) -> None:
+        self.whole = whole
+        self._kernels: dict[int, tuple[Form, list[ElementKernel]]] = {}
+        self._entities: dict[Hashable, Entities] = {}
+        self._incidences: dict[Hashable, Incidence] = {}
+
+    def of(self, form: Form) -> list[ElementKernel]:
+        # Comparing two forms takes longer than a local assembly.
+        if id(form) not in self._kernels:
+            self._kernels[id(form)] = form, [] if form.empty() else element_kernels(form)
+        return self._kernels[id(form)][1]
+
+    def entities(self, kernel: ElementKernel) -> Entities:
+        if (name := _name(kernel)) not in self._entities:
+            self._entities[name] = Entities(*kernel.domain)
+        return self._entities[name]
+
+    def unknowns(self, kernel: ElementKernel, part: int, map_: Any, which: Any) -> NDArray:
+        return self._numbering(part, self.entities(kernel).nodes(map_, which))
+
+    def incidence(self, name: Hashable, unknowns: Callable[[], NDArray]) -> Incidence:
+        if name not in self._incidences:
+            self._incidences[name] = Incidence(self.whole.norm, unknowns())
+        return self._incidences[name]
+
+    def rows(self, kernel: ElementKernel) -> Incidence:
+        """That of the unknowns of a kernel's test function."""
+        part, map_ = kernel.spaces[0]
+        unknowns = partial(self.unknowns, kernel, part, map_, slice(None))
+        return self.incidence((_name(kernel), part), unknowns)
+
+    @cached_property
+    def _numbering(self) -> Numbering:
+        return Numbering(self.whole.space)
+
+
+class LocalAssembler(Assembler):
+    """For stacked vectors. Only the rows in the mask `solved` are complete.
+
+    It runs Firedrake's own kernels. Each rank holds the coefficients of the cells that it needs.
+    """
+
+    def __init__(self, kernels: Kernels, blocks: Blocks, solved: NDArray) -> None:
+        super().__init__(kernels.whole.inputs, blocks.norm, kernels.whole.phases)
+        self.kernels, self._blocks, self._solved = kernels, blocks, solved
+        self._covers: dict[Incidence, Cover] = {}
+        self._states: dict[int, tuple[PETSc.Vec, int]] = {}
+        self._values: dict[Hashable, tuple[int, NDArray]] = {}
+
+    def cover(self, incidence: Incidence) -> Cover:
+        if incidence not in self._covers:
+            self._covers[incidence] = Cover(incidence, self._blocks, self._solved)
+        return self._covers[incidence]
+
+    def vector_assembler(self, form: Form) -> Callable[[PETSc.Vec], PETSc.Vec]:
+        def assemble(out: PETSc.Vec) -> PETSc.Vec:
+            out.set(0)
+            for kernel in self.kernels.of(form):
+                cover = self.cover(self.kernels.rows(kernel))
+                out.array[:] += cover.summed(self._tensors(kernel, cover))
+            return out
+
+        return assemble
+
+    def matrix_assembler(self, form: Form) -> Callable[[], PETSc.Mat]:
+        def assemble() -> PETSc.Mat:
+            total = None
+            for kernel in self.kernels.of(form):
+                cover = self.cover(self.kernels.rows(kernel))
+                columns = self._places(kernel, cover, *kernel.spaces[1])
+                rows = cover.matrix(self._tensors(kernel, cover), columns)
+                total = rows if total is None else total + rows
+            return self.matrix_of(total)
+
+        return assemble
+
+    def matrix_of(self, rows: csr_array | None) -> PETSc.Mat:
+        size = len(self._blocks.dofs)
+        rows = csr_array((size, self._blocks.sizes.sum())) if rows is None else rows
+        return from_rows(rows, self.norm.comm, size)
+
+    def write(self, u: PETSc.Vec, function: fd.Function) -> None:
+        """The function stands for u in what is assembled next."""
+        for part, field in enumerate(function.subfunctions):
+            self._states[id(field.dat)] = u, part
+
+    def _tensors(self, kernel: ElementKernel, cover: Cover) -> NDArray:
+        return kernel(len(cover), [self._input(kernel, cover, *one) for one in kernel.inputs])
+
+    def _input(self, kernel: ElementKernel, cover: Cover, data: Any, map_: Any) -> NDArray:
+        if id(data) in self._states:
+            u, part = self._states[id(data)]
+            return self._places(kernel, cover, part, map_).gather(u)
+        name, edits = (cover, id(data)), self.inputs.edits
+        if name not in self._values or self._values[name][0] != edits:
+            values, nodes = data.data_ro_with_halos, self.kernels.entities(kernel).nodes
+            self._values[name] = edits, cover.read(lambda at: values.take(nodes(map_, at), axis=0))
+        return self._values[name][1]
+
+    def _places(self, kernel: ElementKernel, cover: Cover, part: int, map_: Any) -> Any:
+        if part == kernel.spaces[0][0]:
+            return cover.rows
+        return cover.places(part, partial(self.kernels.unknowns, kernel, part, map_))
+
+
+def _name(kernel: ElementKernel) -> Hashable:
+    entities, kind = kernel.domain
+    return id(entities), kind
