@@ -10,6 +10,7 @@ from fe_dd.methods.douglas import DouglasGunn, DouglasKim
 from fe_dd.methods.etd import ETD
 from fe_dd.methods.explicit_flux import ExplicitFlux
 from fe_dd.methods.interface_system import InterfaceSystem
+from fe_dd.methods.local_steps import LocalSteps
 from fe_dd.methods.protocol import Method, Scheme
 from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
@@ -36,6 +37,7 @@ __all__ = [
     "Implicit",
     "InterfaceSystem",
     "IterativeSplitting",
+    "LocalSteps",
     "Method",
     "Probes",
     "Problem",

@@ -117,8 +117,25 @@ class Source(ABC):
             out.axpy(coefficient, vector)
 
 
-class Load(Source):
-    """The vector of a linear form at any time."""
+class Sources(Source):
+    """The sum of some."""
+
+    def __init__(self, *parts: "Source | _Sum[PETSc.Vec]") -> None:
+        self._parts = parts
+
+    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
+        for part in self._parts:
+            yield from part.terms(rule)
+
+
+class Load(Sources):
+    """The vector of a linear form at any time.
+
+    Attributes
+    ----------
+    separable, moving
+        The sum of the products g(t) f(x), and the rest, which is assembled for each time.
+    """
 
     def __init__(self, assembler: Assembler, form: Form) -> None:
         parts = [
@@ -126,15 +143,19 @@ class Load(Source):
             for integral in form.integrals()
             for timed, g, f in _separated(integral.integrand(), assembler.inputs.clock)
         ]
-        self._sums = _sums(assembler, parts, assembler.vector)
+        products = merged((g, f) for timed, g, f in parts if not timed)
+        self.moving_form = sum((f for timed, _, f in parts if timed), Form([]))
+        self._sums = _Sum(assembler, products, assembler.vector), self.moving_on(assembler)
+        self.separable, self.moving = map(Sources, self._sums)
+        super().__init__(*self._sums)
 
     @property
     def products(self) -> list[tuple[Factor, Cached[PETSc.Vec]]]:
         return [pair for part in self._sums for pair in part.products]
 
-    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
-        for part in self._sums:
-            yield from part.terms(rule)
+    def moving_on(self, assembler: Assembler) -> _Sum[PETSc.Vec]:
+        products = {} if self.moving_form.empty() else {ONE: self.moving_form}
+        return _Sum(assembler, products, assembler.vector)
 
 
 class MappedLoad(Source):

@@ -29,6 +29,11 @@ class Incidence:
     ----------
     unknowns
         Their global numbers, in a row for each entity of this rank.
+
+    Attributes
+    ----------
+    entities
+        A row for each of this rank's unknowns, with a column for each entity of the mesh.
     """
 
     def __init__(self, norm: Norm, unknowns: NDArray) -> None:
@@ -37,11 +42,11 @@ class Incidence:
         starts, size = unknowns.shape[1] * np.arange(len(unknowns) + 1), norm.lengths.sum()
         entries = np.ones(unknowns.size, np.int8), unknowns.ravel(), as_indices(starts)
         rows = csr_array(entries, (len(unknowns), size))
-        self._entities = transposed(rows, self._comm, len(norm.fields))
+        self.entities = transposed(rows, self._comm, len(norm.fields))
 
     def around(self, dofs: NDArray, blocks: NDArray) -> tuple[NDArray, NDArray]:
         """The pairs of an entity and a block, from those of a global unknown and a block."""
-        rows = fetch_rows(self._entities, dofs, self._comm)
+        rows = fetch_rows(self.entities, dofs, self._comm)
         if not blocks.any():
             entities = distinct(rows.indices)
             return entities, np.zeros(len(entities), int)

@@ -17,6 +17,9 @@ from fe_dd.firedrake_internals import ElementKernel, Entities, element_kernels
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.sparse import from_rows
 
+Domain = tuple[Any, str]  # the arguments of `Entities`
+_ALL = "everywhere"
+
 
 class Kernels:
     """What the local assemblers of one problem share. All calls are collective."""
@@ -33,24 +36,36 @@ class Kernels:
             self._kernels[id(form)] = form, [] if form.empty() else element_kernels(form)
         return self._kernels[id(form)][1]
 
-    def entities(self, kernel: ElementKernel) -> Entities:
-        if (name := _name(kernel)) not in self._entities:
-            self._entities[name] = Entities(*kernel.domain)
+    @property
+    def cells(self) -> Entities:
+        return self.entities(self._domain("cell"))
+
+    def entities(self, domain: Domain) -> Entities:
+        if (name := _name(domain)) not in self._entities:
+            self._entities[name] = Entities(*domain)
         return self._entities[name]
 
-    def unknowns(self, kernel: ElementKernel, part: int, map_: Any, which: Any) -> NDArray:
-        return self._numbering(part, self.entities(kernel).nodes(map_, which))
+    def unknowns(self, domain: Domain, part: int, map_: Any, which: Any) -> NDArray:
+        return self._numbering(part, self.entities(domain).nodes(map_, which))
 
     def incidence(self, name: Hashable, unknowns: Callable[[], NDArray]) -> Incidence:
         if name not in self._incidences:
             self._incidences[name] = Incidence(self.whole.norm, unknowns())
         return self._incidences[name]
 
-    def rows(self, kernel: ElementKernel) -> Incidence:
-        """That of the unknowns of a kernel's test function."""
-        part, map_ = kernel.spaces[0]
-        unknowns = partial(self.unknowns, kernel, part, map_, slice(None))
-        return self.incidence((_name(kernel), part), unknowns)
+    def rows(self, domain: Domain, part: int, map_: Any) -> Incidence:
+        """That of the unknowns of one part of the space."""
+        unknowns = partial(self.unknowns, domain, part, map_, slice(None))
+        return self.incidence((_name(domain), part), unknowns)
+
+    def everywhere(self, kind: str) -> list[Incidence]:
+        """For each part of the space, that of all entities of a kind of integral."""
+        mesh = self.whole.problem.mesh.topology
+        maps = [one.topological.entity_node_map(mesh, kind, _ALL, None) for one in self.whole.space]
+        return [self.rows(self._domain(kind), part, map_) for part, map_ in enumerate(maps)]
+
+    def _domain(self, kind: str) -> Domain:
+        return self.whole.problem.mesh.measure_set(kind, _ALL), kind
 
     @cached_property
     def _numbering(self) -> Numbering:
@@ -79,7 +94,7 @@ class LocalAssembler(Assembler):
         def assemble(out: PETSc.Vec) -> PETSc.Vec:
             out.set(0)
             for kernel in self.kernels.of(form):
-                cover = self.cover(self.kernels.rows(kernel))
+                cover = self.cover(self.kernels.rows(kernel.domain, *kernel.spaces[0]))
                 out.array[:] += cover.summed(self._tensors(kernel, cover))
             return out
 
@@ -89,7 +104,7 @@ class LocalAssembler(Assembler):
         def assemble() -> PETSc.Mat:
             total = None
             for kernel in self.kernels.of(form):
-                cover = self.cover(self.kernels.rows(kernel))
+                cover = self.cover(self.kernels.rows(kernel.domain, *kernel.spaces[0]))
                 columns = self._places(kernel, cover, *kernel.spaces[1])
                 rows = cover.matrix(self._tensors(kernel, cover), columns)
                 total = rows if total is None else total + rows
@@ -116,16 +131,16 @@ class LocalAssembler(Assembler):
             return self._places(kernel, cover, part, map_).gather(u)
         name, edits = (cover, id(data)), self.inputs.edits
         if name not in self._values or self._values[name][0] != edits:
-            values, nodes = data.data_ro_with_halos, self.kernels.entities(kernel).nodes
+            values, nodes = data.data_ro_with_halos, self.kernels.entities(kernel.domain).nodes
             self._values[name] = edits, cover.read(lambda at: values.take(nodes(map_, at), axis=0))
         return self._values[name][1]
 
     def _places(self, kernel: ElementKernel, cover: Cover, part: int, map_: Any) -> Any:
         if part == kernel.spaces[0][0]:
             return cover.rows
-        return cover.places(part, partial(self.kernels.unknowns, kernel, part, map_))
+        return cover.places(part, partial(self.kernels.unknowns, kernel.domain, part, map_))
 
 
-def _name(kernel: ElementKernel) -> Hashable:
-    entities, kind = kernel.domain
+def _name(domain: Domain) -> Hashable:
+    entities, kind = domain
     return id(entities), kind

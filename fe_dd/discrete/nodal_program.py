@@ -56,14 +56,16 @@ class Program:
         if isinstance(part, node.Variable | node.Restricted):
             return self._slot(part.ufl_operands[0])
         if part not in self._slots:
-            operation = part.values if isinstance(part, Lookup) else _OPERATIONS.get(type(part))
-            if operation:
+            if operation := self._operation(part):
                 step = operation, [self._slot(one) for one in part.ufl_operands]
             else:
                 step = _reader(part), []
             self._slots[part] = self._leaves + len(self._steps)
             self._steps.append(step)
         return self._slots[part]
+
+    def _operation(self, part: Expr) -> Callable[..., Any] | None:
+        return part.values if isinstance(part, Lookup) else _OPERATIONS.get(type(part))
 
 
 def _reader(part: Expr) -> Callable[[], Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ufl.classes import Form
 
 from fe_dd.discrete.caching import Cached, Derived
-from fe_dd.discrete.data import MappedLoad, Rule, Source
+from fe_dd.discrete.data import Load, MappedLoad, Rule, Source, Sources
 from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.discrete.nonlinear import MeshTerm, Term
 from fe_dd.discrete.system import System
@@ -47,13 +47,13 @@ class Stack:
         self._block_of = np.where(solved & is_free, blocks.numbers, -1)
         self.receivers = np.flatnonzero(is_free & (~solved | robin))
         self.traces = Traces(len(self.receivers))
-        self._assembler = LocalAssembler(whole.kernels, blocks, self._block_of >= 0)
-        self._mass = self._stacked(whole.mass)
+        self.assembler = LocalAssembler(whole.kernels, blocks, self._block_of >= 0)
+        self._mass = self._matrix(whole.mass, whole.terms.mass)
         self._boundary = _Boundary(self, ~is_free, self._block_of < 0)
 
     def system(self, whole: System, transmission: Cached[PETSc.Mat] | None) -> "Subsystem":
         """The whole system or a summand of it. A transmission matrix C adds C (u - trace) to R."""
-        operator = self._stacked(whole.operator)
+        operator = self._matrix(whole.operator, whole.terms.operator)
         if transmission:
             operator = Derived([operator, transmission], lambda a, c: a - c)
         shared = whole.storage_pattern is whole.mass
@@ -88,7 +88,10 @@ class Stack:
 
     def _local(self, term: Term) -> Term:
         assert isinstance(term, MeshTerm)
-        return term.on(self._assembler)
+        return term.on(self.assembler)
+
+    def _matrix(self, matrix: Cached[PETSc.Mat], form: Form) -> Cached[PETSc.Mat]:
+        return self.assembler.matrix(form) if matrix.depends_on_time else self._stacked(matrix)
 
     def _stacked(self, matrix: Cached[PETSc.Mat]) -> Cached[PETSc.Mat]:
         return Derived([matrix], self.blocks.diagonal_of)
@@ -167,12 +170,16 @@ class _Boundary:
 class _Load(Source):
     def __init__(self, stack: Stack, whole: System, transmission: Cached[PETSc.Mat] | None) -> None:
         self._stack, self._transmission, self._traced = stack, transmission, stack.blocks.zeros()
-        self._load = MappedLoad(whole.load, stack.blocks.restrict, stack.blocks.zeros)
+        load = whole.load
+        assert isinstance(load, Load)
+        self.separable = MappedLoad(load.separable, stack.blocks.restrict, stack.blocks.zeros)
+        self.moving = Sources(load.moving_on(stack.assembler))
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
         stack = self._stack
         if stack.traces.has_data:
-            yield from self._load.terms(rule)
+            yield from self.separable.terms(rule)
+            yield from self.moving.terms(rule)
         for weight, t in rule:
             if weight and self._transmission:
                 self._traced.array[stack.receivers] = stack.traces.at(t)

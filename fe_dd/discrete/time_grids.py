@@ -1,5 +1,6 @@
 """Functions of time over one step, and the projection between two grids of them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,6 +61,12 @@ def projection(source: TimeGrid, target: TimeGrid) -> tuple[NDArray, NDArray]:
     return solution[:, :-1], solution[:, -1:]
 
 
+def lagrange(knots: NDArray, t: float) -> NDArray:
+    """The weight of the value at each knot in their polynomial."""
+    points = knots.tolist()
+    return np.array([math.prod((t - b) / (a - b) for b in points if b != a) for a in points])
+
+
 class Traces:
     """Data that an outer iteration gives to a system anew for each step, as a row for each time.
 
@@ -72,11 +79,17 @@ class Traces:
     def __init__(self, width: int) -> None:
         self.give(np.array([0.0, 1.0]), np.zeros((2, width)))
 
-    def give(self, times: NDArray, rows: NDArray, has_data: bool = True) -> None:
+    def give(
+        self, times: NDArray, rows: NDArray, has_data: bool = True, is_polynomial: bool = False
+    ) -> None:
+        """The rows are joined by straight lines, or by one polynomial."""
         self.times, self.rows, self.has_data = times, rows, has_data
+        self._is_polynomial = is_polynomial
 
     def at(self, t: float) -> NDArray:
         times = self.times
+        if self._is_polynomial:
+            return lagrange(times, t) @ self.rows
         after = min(max(int(times.searchsorted(t)), 1), len(times) - 1)
         share = (t - times[after - 1]) / (times[after] - times[after - 1])
         return self.rows[after - 1] + share * (self.rows[after] - self.rows[after - 1])

@@ -31,6 +31,8 @@ class SolverOptions:
     budget
         The share of the cost of exact factors that may be lost on trying incomplete ones first.
         It should be small if successive right-hand sides are unlike, and zero not to try them.
+    is_brief
+        Whether the matrix will serve for so few solves that exact factors seldom pay.
     direct
         Whether the default factors the matrix exactly, however large it is.
     keeps_matrix
@@ -48,6 +50,7 @@ class SolverOptions:
     block_size: int = 1
     tolerance: float = 1e-12
     budget: float = 1.0
+    is_brief: bool = False
     direct: bool = False
     keeps_matrix: bool = True
     accuracy: Tolerance | None = None

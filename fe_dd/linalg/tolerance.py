@@ -1,6 +1,7 @@
 """The error that a step may make in each field."""
 
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -52,6 +53,18 @@ class Tolerance:
         self._expected, self._excused = np.zeros((2, self._norm.count))
         self._stored = np.zeros(self._norm.count)
         self.observe(u, share)
+
+    def on(self, norm: Norm) -> Self:
+        """A copy for a part of the unknowns."""
+        other = copy(self)
+        other._norm, other._bounds, other._excused = norm, self._bounds.copy(), self._excused.copy()
+        return other
+
+    def include(self, other: Self) -> None:
+        """Learn of the values that such a copy has seen."""
+        if self._atol is None:
+            low, high = zip(self._bounds, other._bounds, strict=True)
+            self._bounds = np.array([np.minimum(*low), np.maximum(*high)])
 
     @property
     def is_coupled(self) -> bool:

@@ -62,6 +62,10 @@ class Outlook(NamedTuple):
     most: float = 10.0
     accumulated: float | None = None
 
+    @classmethod
+    def of_growth(cls, growth: float, order: int) -> "Outlook":
+        return cls(_AIM / growth ** (order + 1), order)
+
     @property
     def growth(self) -> float:
         return float((_AIM / max(self.ratio, 1e-30)) ** (1 / (self.order + 1)))
@@ -90,6 +94,8 @@ class Scheme(ABC):
         The longest part of a step in which it does not look at the data.
     follows_data
         Whether it is exact for any data, however long the step.
+    restarts_short
+        Whether its first step after a jump in the data should be as short as the first of all.
     """
 
     fields: Sequence[fd.Function] = ()
@@ -97,7 +103,7 @@ class Scheme(ABC):
     nodes: Any = (1.0,)
     is_trapezoidal = lacks_multipliers = follows_data = False
     order: int | None = None
-    widest_gap = 1.0
+    widest_gap, restarts_short = 1.0, True
 
     @abstractmethod
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:

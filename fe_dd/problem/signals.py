@@ -89,6 +89,18 @@ class TimeDependence:
             self._moving[ufl.replace(part, dict.fromkeys(coordinates, place))] = None
 
 
+def moves(item: Expr | Form, clock: Expr, state: Expr) -> bool:
+    """Whether a nonlinear function or a condition takes both the time and a field in space."""
+    for part in parts_of(item, _PAIRED | _NONLINEAR):
+        inside = terminals(part.ufl_operands[1] if isinstance(part, node.Division) else part)
+        fields = (
+            one for one in inside if isinstance(one, node.Coefficient | node.GeometricQuantity)
+        )
+        if clock in inside and any(one is not state and not is_uniform(one) for one in fields):
+            return True
+    return False
+
+
 def comparisons(signals: Iterable[Expr], clock: Expr) -> list[Expr]:
     """The conditions at whose change a signal may have a jump or a kink."""
     tests = []

@@ -75,7 +75,9 @@ class Choice:
     def incomplete(self) -> tuple[PETSc.KSP, OptionsManager] | None:
         """A Krylov solver with incomplete factors, if it may cost less than `robust`."""
         options = self._options
-        is_large = self._largest > _ITERATIVE_FROM.get(options.dimension, np.inf)
+        is_large = self._largest > _ITERATIVE_FROM.get(options.dimension, np.inf) / (
+            10 if options.is_brief else 1
+        )
         # The pairs of SBP have long steps, and incomplete factors that cost as much as 2D ones.
         is_large &= options.block_size == 1 or self._is_3d
         is_open = options.budget and not options.direct and not options.names_a_solver

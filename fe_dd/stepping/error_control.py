@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 from fe_dd.arguments import positive
 from fe_dd.discrete.signals import between
 from fe_dd.errors import NOT_FINITE, MethodError, SingularError, StepError
+from fe_dd.methods.accumulation import Accumulation
 from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
+from fe_dd.methods.step_length import StepLength, towards
 from fe_dd.solvers.constraints import Constraints
-from fe_dd.stepping.accumulation import Accumulation
 from fe_dd.stepping.advance import Advance
 from fe_dd.stepping.built import Built
 from fe_dd.stepping.collapse import Progress, collapse, time_scale
 from fe_dd.stepping.controller import Controller, Goal, failing_from
 from fe_dd.stepping.doubling import Doubling
 from fe_dd.stepping.forecast import Forecast, slack
-from fe_dd.stepping.step_length import StepLength, towards
 
 _FIRST = 1e-4  # of the time until the user sees u
 _EXACT_STEPS = 20, 200  # in a run of a scheme that is exact in time, without and with events
@@ -67,7 +67,7 @@ class ErrorControl(Controller):
 
     def start(self, u: PETSc.Vec, t: float) -> None:
         if t != self.t:
-            self._length, self._accumulation = StepLength(), Accumulation(self._system)
+            self._length, self._accumulation = StepLength(), Accumulation()
             self._origin, self._first_length = t, math.nan
             self._tolerance.couple(None)
         self.u, self.t, self._end = u.copy(self._last), t, t
@@ -196,7 +196,8 @@ class ErrorControl(Controller):
         if self._edits != system.edits or (has_jump and not self._scheme.follows_data):
             self._begin_afresh()
         if self._is_fresh and not self._scheme.follows_data:
-            length.dt = float(np.fmin(length.dt, 4 * self._first_length))
+            if self._scheme.restarts_short:
+                length.dt = float(np.fmin(length.dt, 4 * self._first_length))
             if goal.has_events:  # a first step may pass over all that decays within it
                 length.dt = min(length.dt, time_scale(system))
         return span, start
@@ -293,7 +294,7 @@ class ErrorControl(Controller):
         self._accumulation.measure(outlook.accumulated)
         self._advance.note_step(before, u, step.length)
         end = step.start + step.length
-        self._accumulation.add(before, u, end, step.length, ratio, tolerance.spreads)
+        self._accumulation.add(self._system, before, u, end, step.length, ratio, tolerance.spreads)
         self._accumulation.rescale(tolerance.growth(before, u))
         tolerance.observe(u, self._accumulation.share)
         if self._is_fresh and ratio > 1e-3:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from fe_dd.discrete.segments import cuts, fitted
 from fe_dd.discrete.signals import Window, between
 from fe_dd.discrete.system import System
-from fe_dd.stepping.step_length import EVEN_STEPS
+from fe_dd.methods.step_length import EVEN_STEPS
 
 _SAMPLES = 32  # in a step
 _UNSEEN = 1e-9  # of its range in the whole run, below which a signal has not begun

@@ -24,8 +24,7 @@ class Accumulation:
     Where the error is measured, a step may also have a part of what is left of a budget.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system = system
+    def __init__(self) -> None:
         self._steps = self._total = self._present = 0.0
         self._decays = [0.0, 0.0]
         self._measured = _BUDGET
@@ -41,12 +40,19 @@ class Accumulation:
         self._measured = _BUDGET if accumulated is None else max(accumulated, 0.9 * self._measured)
 
     def add(
-        self, before: PETSc.Vec, u: PETSc.Vec, t: float, dt: float, ratio: float, spreads: NDArray
+        self,
+        system: System,
+        before: PETSc.Vec,
+        u: PETSc.Vec,
+        t: float,
+        dt: float,
+        ratio: float,
+        spreads: NDArray,
     ) -> None:
         """Count a step that ends at t, and has used the given part of its share."""
         self._steps, weight = self._steps + 1, min(1.0, 4 * ratio)
         if self._steps % _PERIOD == 0 and self._total > 2:
-            self._decays = [self._decays[1], dt * self._decay_rate(before, u, t, spreads)]
+            self._decays = [self._decays[1], dt * _decay_rate(system, before, u, t, spreads)]
         # A little noise in a stiff mode would look like a fast decay, so the lesser one counts.
         kept = math.exp(-np.clip(min(self._decays), -0.5, 0.5))
         self._total += weight
@@ -63,16 +69,19 @@ class Accumulation:
     def restore(self, history: list[float]) -> None:
         self._steps, self._total, self._present, self._measured, *self._decays = history
 
-    def _decay_rate(self, before: PETSc.Vec, u: PETSc.Vec, t: float, spreads: NDArray) -> float:
-        """The Rayleigh quotient of the step's change, as a mean over the fields."""
-        system, norm, change = self._system, self._system.norm, u - before
-        earlier, later, stored = (system.zeros() for _ in range(3))
-        system.rate(before, t, earlier)
-        system.rate(u, t, later)
-        Stage(system, before, t, 0.0).add_storage(stored, 1.0, change)
-        products = (change.array_r * one.array_r for one in (earlier - later, stored))
-        losses, contents = map(norm.sums, products)
-        with np.errstate(all="ignore"):
-            rates, weights = losses / contents, (norm(change) / spreads) ** 2
-        known = np.isfinite(rates) & np.isfinite(weights) & (weights > 0)
-        return float(np.average(rates[known], weights=weights[known])) if known.any() else 0.0
+
+def _decay_rate(
+    system: System, before: PETSc.Vec, u: PETSc.Vec, t: float, spreads: NDArray
+) -> float:
+    """The Rayleigh quotient of the step's change, as a mean over the fields."""
+    norm, change = system.norm, u - before
+    earlier, later, stored = (system.zeros() for _ in range(3))
+    system.rate(before, t, earlier)
+    system.rate(u, t, later)
+    Stage(system, before, t, 0.0).add_storage(stored, 1.0, change)
+    products = (change.array_r * one.array_r for one in (earlier - later, stored))
+    losses, contents = map(norm.sums, products)
+    with np.errstate(all="ignore"):
+        rates, weights = losses / contents, (norm(change) / spreads) ** 2
+    known = np.isfinite(rates) & np.isfinite(weights) & (weights > 0)
+    return float(np.average(rates[known], weights=weights[known])) if known.any() else 0.0

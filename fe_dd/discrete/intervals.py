@@ -1,0 +1,121 @@
+"""Bounds scalar UFL expressions by interval arithmetic. An interval is a pair of arrays."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+from ufl import classes as node
+from ufl.classes import Expr
+
+from fe_dd.discrete.nodal_program import Program
+from fe_dd.problem.lookup import Lookup
+
+Interval = tuple[Any, Any]  # a condition lies between 0 and 1
+ANYTHING: Interval = -np.inf, np.inf
+
+
+class IntervalProgram(Program):
+    """Takes and gives intervals. All terminals must lie inside its leaves."""
+
+    def _operation(self, part: Expr) -> Callable[..., Any]:
+        if isinstance(part, Lookup):
+            return lambda a: _of_table(part, a)
+        return _OPERATIONS.get(type(part), lambda *_: ANYTHING)
+
+
+def is_bounded(part: Expr) -> bool:
+    """Whether there is a rule for its operation."""
+    return type(part) in _OPERATIONS or isinstance(part, Lookup | node.Variable | node.Restricted)
+
+
+def _hull(*values: NDArray) -> Interval:
+    return reduce(np.minimum, values), reduce(np.maximum, values)
+
+
+def _monotone(function: Callable[[NDArray], NDArray]) -> Callable[[Interval], Interval]:
+    return lambda a: _hull(function(a[0]), function(a[1]))
+
+
+def _rising(function: Callable[..., NDArray]) -> Callable[..., Interval]:
+    return lambda *intervals: tuple(function(*ends) for ends in zip(*intervals, strict=True))
+
+
+def _magnitude(a: Interval) -> Interval:
+    return np.maximum(np.maximum(a[0], -a[1]), 0), np.maximum(-a[0], a[1])
+
+
+def _positive(a: Interval) -> Interval:
+    return np.maximum(a[0], 0), np.maximum(a[1], 0)
+
+
+def _product(a: Interval, b: Interval) -> Interval:
+    if a is b:
+        return _rising(np.square)(_magnitude(a))
+    a, b = (b, a) if a[0] is a[1] else (a, b)
+    return _hull(*(x * y for x in a for y in (b[:1] if b[0] is b[1] else b)))
+
+
+def _inverse(a: Interval) -> Interval:
+    has_zero = (a[0] <= 0) & (a[1] >= 0)
+    low, high = np.divide(1, a[1]), np.divide(1, a[0])
+    return np.where(has_zero & (a[0] < 0), -np.inf, low), np.where(has_zero, np.inf, high)
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    if b[0] is b[1] and float(b[0]).is_integer():
+        count = abs(int(b[0]))
+        power = _rising(lambda x: x**count)(a if count % 2 else _magnitude(a))
+        return power if b[0] >= 0 else _inverse(power)
+    return _hull(*(x**y for x in _positive(a) for y in b))
+
+
+def _cosine(a: Interval) -> Interval:
+    low, high = _monotone(np.cos)(a)
+    has_crest, has_trough = (
+        np.floor((a[1] - phase) / (2 * np.pi)) * 2 * np.pi + phase >= a[0] for phase in (0, np.pi)
+    )
+    return np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high)
+
+
+def _less(a: Interval, b: Interval) -> Interval:
+    return 1.0 * (a[1] < b[0]), 1.0 * (a[0] <= b[1])
+
+
+def _conditional(test: Interval, yes: Interval, no: Interval) -> Interval:
+    low = np.minimum(np.where(test[1], yes[0], np.inf), np.where(test[0], np.inf, no[0]))
+    return low, np.maximum(np.where(test[1], yes[1], -np.inf), np.where(test[0], -np.inf, no[1]))
+
+
+def _of_table(table: Lookup, a: Interval) -> Interval:
+    """Its values are monotone between two rows."""
+    x, (start, end) = table.pieces.x, np.broadcast_arrays(*a)
+    first, last = np.searchsorted(x, start), np.searchsorted(x, end, "right")
+    values = np.append(table.values(x), 0)
+    ranges = np.stack([first, last], axis=-1).ravel()
+    ends = table.values(start), table.values(end)
+    rows = (one.reduceat(values, ranges)[::2].reshape(first.shape) for one in _EXTREMES)
+    return _hull(*ends, *(np.where(last > first, one, ends[0]) for one in rows))
+
+
+_EXTREMES = np.minimum, np.maximum
+_OPERATIONS: dict[type, Callable[..., Interval]] = {
+    node.Sum: _rising(np.add), node.Product: _product, node.Power: _power, node.Abs: _magnitude,
+    node.Division: lambda a, b: _product(a, _inverse(b)),
+    node.Sqrt: lambda a: _rising(np.sqrt)(_positive(a)),
+    node.Ln: lambda a: _rising(np.log)(_positive(a)),
+    node.Exp: _rising(np.exp), node.Tanh: _rising(np.tanh), node.Sinh: _rising(np.sinh),
+    node.Atan: _rising(np.arctan), node.Erf: _rising(special.erf),
+    node.Cosh: lambda a: _rising(np.cosh)(_magnitude(a)),
+    node.Cos: _cosine, node.Sin: lambda a: _cosine((a[0] - np.pi / 2, a[1] - np.pi / 2)),
+    node.Atan2: lambda *_: (-np.pi, np.pi),
+    node.MinValue: _rising(np.minimum), node.MaxValue: _rising(np.maximum),
+    node.LT: _less, node.LE: _less,
+    node.GT: lambda a, b: _less(b, a), node.GE: lambda a, b: _less(b, a),
+    node.EQ: lambda *_: (0.0, 1.0), node.NE: lambda *_: (0.0, 1.0),
+    node.AndCondition: _rising(np.minimum), node.OrCondition: _rising(np.maximum),
+    node.NotCondition: lambda a: (1 - a[1], 1 - a[0]), node.Conditional: _conditional,
+    node.Conj: lambda a: a, node.Real: lambda a: a,
+}  # fmt: skip

@@ -1,0 +1,81 @@
+"""Small groups of unknowns that lie close together, and the ranges of fields around them."""
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+from ufl.classes import Expr, Indexed, SpatialCoordinate
+
+from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.system import System
+from fe_dd.linalg.sparse import fetch
+
+_NODES = 32  # in a cluster, at most
+_NODAL = "Lagrange", "Discontinuous Lagrange", "Q", "DQ", "TensorProductElement"
+_OVERSHOOT = 0.25  # of a polynomial beyond the range of its nodal values
+
+
+class Clusters:
+    """The leaves of a k-d tree of each rank's unknowns.
+
+    Attributes
+    ----------
+    of_unknown
+        The global number of the cluster of each of this rank's unknowns.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, comm = system, system.comm
+        first, *others = (one.entities for one in system.kernels.everywhere("cell"))
+        cells = sum(others, first)
+        coordinates = system.problem.mesh.coordinates
+        corners = self._cell_values(coordinates, slice(None), slice(1))[0]
+        points = fetch(corners, cells.indices[cells.indptr[:-1]], comm)
+        order, starts = _leaves(points, _NODES * system.norm.count)
+        self.of_unknown = np.empty(len(order), int)
+        numbers = np.arange(len(starts)) + (comm.exscan(len(starts)) or 0)
+        self.of_unknown[order] = np.repeat(numbers, np.diff(starts, append=len(order)))
+        cells = cells[order]
+        self._cells, self._starts = cells.indices, cells.indptr[starts]
+
+    def ranges(self, part: Expr) -> Cached[NDArray] | None:
+        """A least and a greatest value on the cells around each cluster, if they can be found."""
+        source, index = part.ufl_operands if isinstance(part, Indexed) else (part, ())
+        if isinstance(source, SpatialCoordinate):
+            source = self._system.problem.mesh.coordinates
+        if not isinstance(source, fd.Function) or source.ufl_element().family() not in _NODAL:
+            return None
+        if source.function_space().block_size != np.prod(source.ufl_shape):
+            return None
+        column = np.ravel_multi_index([int(i) for i in index], source.ufl_shape) if index else 0
+        return self._system.assembler.cached([source], lambda: self._ranges(source, int(column)))
+
+    def _ranges(self, function: fd.Function, column: int) -> NDArray:
+        values, comm = self._cell_values(function, column, slice(None)), self._system.comm
+        low, high = values.min(axis=0), values.max(axis=0)
+        if np.max(function.ufl_element().degree()) > 1:
+            low, high = low - _OVERSHOOT * (high - low), high + _OVERSHOOT * (high - low)
+        low, high = (fetch(one, self._cells, comm) for one in (low, high))
+        ends = np.minimum.reduceat(low, self._starts), np.maximum.reduceat(high, self._starts)
+        return np.column_stack(ends)
+
+    def _cell_values(self, function: fd.Function, column: int | slice, nodes: slice) -> NDArray:
+        """As an array of a cell's nodes by cells."""
+        space, cells = function.function_space(), self._system.kernels.cells
+        values = function.dat.data_ro_with_halos.reshape(-1, space.block_size)[:, column]
+        rows = cells.nodes(space.cell_node_map(), slice(None)).T[nodes]
+        return np.ascontiguousarray(values).take(rows, axis=0)
+
+
+def _leaves(points: NDArray, size: int) -> tuple[NDArray, NDArray]:
+    """The points in the order of the leaves, and where each leaf starts."""
+    if not len(points):
+        return np.zeros(0, int), np.zeros(0, int)
+    tree, starts = cKDTree(points, size, compact_nodes=False), []
+    waiting = [tree.tree]
+    while waiting:
+        if (branch := waiting.pop()).lesser is None:
+            starts += [branch.start_idx] * (branch.end_idx > branch.start_idx)
+        else:
+            waiting += [branch.greater, branch.lesser]
+    return tree.indices, np.array(starts)

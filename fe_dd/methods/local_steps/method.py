@@ -1,0 +1,51 @@
+"""The method, and what it refuses."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NoReturn
+
+from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data import Load
+from fe_dd.discrete.system import System
+from fe_dd.errors import FeDDError
+from fe_dd.firedrake_internals import boundary_value
+from fe_dd.methods.local_steps.moving_load import can_be_bounded
+from fe_dd.methods.local_steps.scheme import LocalStepsScheme
+from fe_dd.methods.protocol import Scheme
+from fe_dd.problem.signals import moves
+
+
+@dataclass(frozen=True)
+class LocalSteps:
+    """The self-adjusting multirate scheme of Savcenco, Hundsdorfer and Verwer.
+
+    It takes a long step everywhere, and takes it again in shorter ones where its error is too
+    large, recursively. It finds those places itself, so it needs `rtol` and no decomposition.
+    """
+
+    is_conservative: ClassVar[bool] = True
+    is_adaptive: ClassVar[bool] = True
+
+    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
+        if not system.options.accuracy:
+            raise FeDDError(
+                "LocalSteps chooses its own steps: pass rtol=, with dt as the longest step if need "
+                "be. Schwarz(substeps=) takes fixed local steps."
+            )
+        problem, terms = system.problem, system.terms
+        if system.has_constraints or len(system.null_vectors):
+            _refuse("an equation has no time derivative")
+        others = [terms.total_mass, terms.operator, terms.nonlinear]
+        others += [problem.on_clock(boundary_value(bc)) for bc in problem.bcs]
+        if any(moves(one, problem.clock, problem.state) for one in others):
+            _refuse(
+                "a coefficient, a boundary value or a term in u moves through space, and a long "
+                "step might miss it"
+            )
+        assert isinstance(system.load, Load)
+        if not can_be_bounded(system.load.moving_form, system.norm.count):
+            _refuse("a load that moves through space is not of the form f * v")
+        return LocalStepsScheme(system)
+
+
+def _refuse(cause: str) -> NoReturn:
+    raise FeDDError(f"LocalSteps cannot solve this form, because {cause}. BDF can solve it.")

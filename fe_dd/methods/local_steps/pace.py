@@ -1,0 +1,132 @@
+"""What each level has learnt about its steps, and what the local steps have saved."""
+
+import math
+from typing import NamedTuple
+
+from fe_dd.discrete.system import System
+from fe_dd.methods.accumulation import Accumulation
+from fe_dd.methods.protocol import History, Outlook
+from fe_dd.methods.step_length import StepLength
+
+OVERHEAD = 1000  # of a step, in unknowns
+WIDEST = 0.5  # the share of a patch that may be refined
+_STRIKES, _PATIENCE, _MARGIN = 3, (8, 128), 2
+_PROBE = 4  # how much longer than it may be a step is, to see whether local steps would pay
+
+
+class Work(NamedTuple):
+    """Of a sequence of steps, in unknowns. Time is not measured, so that a run can be repeated."""
+
+    own: float = 0.0
+    total: float = 0.0
+    shortest_steps: float = 0.0
+
+
+class Pace:
+    """Of the patches at one depth.
+
+    Attributes
+    ----------
+    margin
+        The layers of unknowns that are refined around those whose error is too large.
+    """
+
+    def __init__(self) -> None:
+        self.length, self._margin = StepLength(), float(_MARGIN)
+        self._wait, self._strikes, self._patience = 0, 0, _PATIENCE[0]
+
+    @property
+    def refines(self) -> bool:
+        return not self._wait
+
+    @property
+    def margin(self) -> int:
+        return round(self._margin)
+
+    def widen(self) -> None:
+        self._margin = min(2 * self._margin, 64)
+
+    def strike(self) -> None:
+        """Local steps have not paid."""
+        self._strikes += 1
+        if self._strikes >= _STRIKES:
+            self.hold()
+
+    def hold(self) -> None:
+        """Do without local steps for a while, and for longer each time."""
+        self._wait, self._strikes = self._patience, _STRIKES - 1
+        self._patience = min(2 * self._patience, _PATIENCE[1])
+
+    def after_plain(self, ratio: float, may_refine: bool) -> Outlook:
+        self._wait = max(self._wait - 1, 0)
+        return Outlook(ratio / _PROBE**3 if may_refine and self.refines else ratio, 2)
+
+    def after_long(self, ratio: float, size: int, share: float, inner: Work) -> Outlook:
+        """The levels cost least together when they cost about the same."""
+        self._margin = max(0.95 * self._margin, _MARGIN)
+        if not inner.own:
+            return Outlook(ratio / _PROBE**3, 2)
+        cost = size + OVERHEAD
+        growth = min(max(math.sqrt(2 * cost / inner.own), 0.5), 6, 0.6 * WIDEST / share)
+        if 2 * cost + inner.total < inner.shortest_steps * cost:
+            self._strikes, self._patience = 0, _PATIENCE[0]
+        elif growth < 1.25:
+            self.strike()
+        return Outlook.of_growth(growth, 2)._replace(least=1.25)
+
+    def history(self) -> list[float]:
+        return [self._margin, self._wait, self._strikes, self._patience, *self.length.history()]
+
+    def restore(self, history: list[float]) -> None:
+        self._margin, (self._wait, self._strikes, self._patience) = (
+            history[0],
+            map(int, history[1:4]),
+        )
+        self.length.restore(history[4:])
+
+
+class Paces(dict[int, Pace]):
+    """By depth.
+
+    Attributes
+    ----------
+    accumulation, shortest
+        Of the steps that have none inside them, and the length of the last.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._stats, self._size = system.stats, int(system.norm.lengths.sum())
+        self.accumulation, self.shortest = Accumulation(), math.inf
+        self._unknowns = self._steps = 0
+
+    def __missing__(self, depth: int) -> Pace:
+        return self.setdefault(depth, Pace())
+
+    def share(self, dt: float) -> float:
+        """For a long step, which may make as much error as the short ones in its time."""
+        share = self.accumulation.share.whole
+        return min(0.5, share * max(1.0, dt / self.shortest))
+
+    def count(self, unknowns: int = 0, shortest_steps: int = 0) -> None:
+        self._unknowns, self._steps = self._unknowns + unknowns, self._steps + shortest_steps
+
+    def report(self) -> None:
+        saved = 1 - self._unknowns / (self._size * self._steps)
+        self._stats.details |= {"local steps": self._steps, "work saved": round(saved, 3)}
+
+    def history(self) -> History:
+        return {
+            "paces": {str(depth): pace.history() for depth, pace in self.items()},
+            "accumulation": self.accumulation.history(),
+            "counts": [self.shortest, self._unknowns, self._steps],
+        }
+
+    def restore(self, history: History) -> None:
+        self.clear()
+        for depth, saved in history["paces"].items():
+            self[int(depth)].restore(saved)
+        self.accumulation.restore(history["accumulation"])
+        self.shortest, (self._unknowns, self._steps) = (
+            history["counts"][0],
+            map(int, history["counts"][1:]),
+        )

@@ -1,0 +1,37 @@
+"""The solution during one step, with the local steps inside it."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.time_grids import lagrange
+from fe_dd.methods.local_steps.patch import Link
+from fe_dd.methods.local_steps.tr_bdf2 import NODES
+
+
+class Span(NamedTuple):
+    """`values` has a row for each node of the step. The calls are collective."""
+
+    t: float
+    dt: float
+    values: NDArray
+    link: Link | None = None
+    inner: Sequence["Span"] = ()
+
+    def interpolate(self, t: float, u: PETSc.Vec) -> None:
+        u.array[:] = self._finest(t, lambda one: lagrange(one.t + one.dt * NODES, t) @ one.values)
+
+    def lengths(self, t: float) -> NDArray:
+        """Of the step that each unknown takes at a time."""
+        return self._finest(t, lambda one: np.full(one.values.shape[1], one.dt))
+
+    def _finest(self, t: float, value: Callable[["Span"], NDArray]) -> NDArray:
+        values = value(self)
+        if self.link:
+            inner = self.inner[max(bisect_left(self.inner, t, key=lambda one: one.t) - 1, 0)]
+            self.link.put_back(inner._finest(t, value), values)
+        return values
