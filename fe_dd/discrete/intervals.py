@@ -18,12 +18,16 @@ ANYTHING: Interval = -np.inf, np.inf
 
 
 class IntervalProgram(Program):
-    """Takes and gives intervals. All terminals must lie inside its leaves."""
+    """Takes and gives intervals. Whatever has no rule and is no number must be a leaf."""
 
-    def _operation(self, part: Expr) -> Callable[..., Any]:
+    def _reader(self, part: Expr) -> Callable[[], Any]:
+        read = super()._reader(part)
+        return lambda: (read(),) * 2
+
+    def _operation(self, part: Expr) -> Callable[..., Any] | None:
         if isinstance(part, Lookup):
             return lambda a: _of_table(part, a)
-        return _OPERATIONS.get(type(part), lambda *_: ANYTHING)
+        return _OPERATIONS.get(type(part))
 
 
 def is_bounded(part: Expr) -> bool:

@@ -59,7 +59,7 @@ class Program:
             if operation := self._operation(part):
                 step = operation, [self._slot(one) for one in part.ufl_operands]
             else:
-                step = _reader(part), []
+                step = self._reader(part), []
             self._slots[part] = self._leaves + len(self._steps)
             self._steps.append(step)
         return self._slots[part]
@@ -67,12 +67,11 @@ class Program:
     def _operation(self, part: Expr) -> Callable[..., Any] | None:
         return part.values if isinstance(part, Lookup) else _OPERATIONS.get(type(part))
 
-
-def _reader(part: Expr) -> Callable[[], Any]:
-    """A number, or the present value of a `Constant` or one of its entries."""
-    source, index = part.ufl_operands if isinstance(part, node.Indexed) else (part, ())
-    if is_uniform(source):
-        entry = tuple(int(i) for i in index)
-        return lambda: source.dat.data_ro.reshape(source.ufl_shape)[entry]
-    number = np.float64(float(part))
-    return lambda: number
+    def _reader(self, part: Expr) -> Callable[[], Any]:
+        """A number, or the present value of a `Constant` or one of its entries."""
+        source, index = part.ufl_operands if isinstance(part, node.Indexed) else (part, ())
+        if is_uniform(source):
+            entry = tuple(int(i) for i in index)
+            return lambda: source.dat.data_ro.reshape(source.ufl_shape)[entry]
+        number = np.float64(float(part))
+        return lambda: number

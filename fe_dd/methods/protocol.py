@@ -94,16 +94,16 @@ class Scheme(ABC):
         The longest part of a step in which it does not look at the data.
     follows_data
         Whether it is exact for any data, however long the step.
-    restarts_short
-        Whether its first step after a jump in the data should be as short as the first of all.
+    has_local_steps
+        Whether it finds by itself what follows a jump in the data, and where a load moves.
     """
 
     fields: Sequence[fd.Function] = ()
     spaces: Sequence[fd.FunctionSpace] = ()
     nodes: Any = (1.0,)
-    is_trapezoidal = lacks_multipliers = follows_data = False
+    is_trapezoidal = lacks_multipliers = follows_data = has_local_steps = False
     order: int | None = None
-    widest_gap, restarts_short = 1.0, True
+    widest_gap = 1.0
 
     @abstractmethod
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:

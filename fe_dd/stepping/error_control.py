@@ -196,7 +196,7 @@ class ErrorControl(Controller):
         if self._edits != system.edits or (has_jump and not self._scheme.follows_data):
             self._begin_afresh()
         if self._is_fresh and not self._scheme.follows_data:
-            if self._scheme.restarts_short:
+            if not self._scheme.has_local_steps:
                 length.dt = float(np.fmin(length.dt, 4 * self._first_length))
             if goal.has_events:  # a first step may pass over all that decays within it
                 length.dt = min(length.dt, time_scale(system))
@@ -227,7 +227,7 @@ class ErrorControl(Controller):
         t, dt, forecast = self.t, max(dt, shortest), self._forecast
         stop = goal.end if self._interpolates else goal.horizon
         if forecast:
-            found = forecast.next_stop(t, dt, self._next_look(goal), self._scheme.follows_data)
+            found = forecast.next_stop(t, dt, self._next_look(goal), self._scheme)
             stop = found if found < stop - 4 * slack(found) else stop
         end = towards(t, dt, stop, may_stretch=1.05 * dt <= self._longest)
         if forecast and not self._scheme.follows_data:

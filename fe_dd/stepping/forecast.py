@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from fe_dd.discrete.segments import cuts, fitted
 from fe_dd.discrete.signals import Window, between
 from fe_dd.discrete.system import System
+from fe_dd.methods.protocol import Scheme
 from fe_dd.methods.step_length import EVEN_STEPS
 
 _SAMPLES = 32  # in a step
@@ -32,7 +33,7 @@ class Forecast:
         self._typical = np.maximum(deviations, 1e-4 * self._ranges[:, -1])
         self._responses = np.zeros((len(values), system.norm.count))
 
-    def next_stop(self, t: float, dt: float, horizon: float, follows_data: bool) -> float:
+    def next_stop(self, t: float, dt: float, horizon: float, scheme: Scheme) -> float:
         """The first time within some steps that a step should land on, or infinity.
 
         The rows of a table count only if they are as far apart as the steps, and have a kink.
@@ -40,8 +41,9 @@ class Forecast:
         start, end = t + slack(t), t + (EVEN_STEPS + 0.1) * dt
         window = self._signals.near(t, t + (end - t) / 4)
         stops = [between(window.switches, start, end)[:1]]
-        if not follows_data:
+        if not (scheme.follows_data or scheme.has_local_steps):
             stops.append(between(window.visits, t + 1e-6 * dt, end)[:1])
+        if not scheme.follows_data:
             rows = between(window.rows, start, end)
             if len(rows) and len(between(rows, start, rows[0] + 2.1 * dt)) <= 2:
                 rows = rows[:EVEN_STEPS]

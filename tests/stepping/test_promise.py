@@ -17,6 +17,7 @@ FAMILIES = [
     dd.SBP(4, 3),
     dd.SequentialSplitting("reaction", strang=True),
     dd.IterativeSplitting(scheme=dd.Theta()),
+    dd.LocalSteps(),
 ]
 VARIANTS = [
     dd.Theta(1.0),

@@ -9,6 +9,7 @@ from fe_dd.methods.protocol import History, Outlook
 from fe_dd.methods.step_length import StepLength
 
 OVERHEAD = 1000  # of a step, in unknowns
+_LONG = 4  # how much more an unknown costs in a long step than in a short one
 WIDEST = 0.5  # the share of a patch that may be refined
 _STRIKES, _PATIENCE, _MARGIN = 3, (8, 128), 2
 _PROBE = 4  # how much longer than it may be a step is, to see whether local steps would pay
@@ -67,7 +68,7 @@ class Pace:
         if not inner.own:
             return Outlook(ratio / _PROBE**3, 2)
         cost = size + OVERHEAD
-        growth = min(max(math.sqrt(2 * cost / inner.own), 0.5), 6, 0.6 * WIDEST / share)
+        growth = min(max(math.sqrt(_LONG * cost / inner.own), 0.5), 6, 0.6 * WIDEST / share)
         if 2 * cost + inner.total < inner.shortest_steps * cost:
             self._strikes, self._patience = 0, _PATIENCE[0]
         elif growth < 1.25:

@@ -18,7 +18,7 @@ _SLACK = 0.1  # the share of a step's allowed error that its solves may leave
 class LocalStepsScheme(AdaptiveScheme):
     """A step of the whole mesh, with all the local steps inside it."""
 
-    restarts_short = False
+    has_local_steps = True
 
     def __init__(self, system: System) -> None:
         self._system = system = replace(system, options=replace(system.options, slack=_SLACK))

@@ -1,0 +1,158 @@
+"""Local steps keep the promise of rtol, lose nothing between levels, and pass over no load."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from firedrake import *
+from mpi4py import MPI
+from support import EAST, WEST, distance, lumped, unstructured
+
+import fe_dd as dd
+from fe_dd import Dt
+from fe_dd.methods.local_steps import level, pace
+
+
+@pytest.fixture(autouse=True)
+def deep_levels(monkeypatch):
+    """So that a small mesh has patches inside patches, as a large one does."""
+    monkeypatch.setattr(level, "_SMALLEST", (100, 100))
+    for module in (level, pace):
+        monkeypatch.setattr(module, "OVERHEAD", 20)
+
+
+class Case:
+    def __init__(self, F, u, t, bcs=()):
+        self.problem, self.u, self.start = dd.Problem(F, u, t, bcs), u, u.copy(deepcopy=True)
+
+    def stepper(self, method, rtol):
+        self.u.assign(self.start), self.problem.t.assign(0.0)
+        self.last = dd.TimeStepper(self.problem, method, rtol=rtol)
+        return self.last
+
+    def values(self, method, rtol, times):
+        rows = []
+        self.stepper(method, rtol).run(
+            times[-1], times=times, callback=lambda _: rows.append(self.u.copy(deepcopy=True))
+        )
+        return rows
+
+    def error(self, exact, rtol, times):
+        """The largest of any field, over its spread."""
+        ours = self.values(dd.LocalSteps(), rtol, times)
+        a, b = (
+            np.array([one.dat.data_ro.reshape(-1, one.dat.cdim) for one in rows])
+            for rows in (ours, [self.start, *exact])
+        )
+        ends = np.array([abs(a - b[1:]), b[1:], -b[1:], b[:-1], -b[:-1]]).max(axis=(1, 2))
+        ends = np.max(COMM_WORLD.allgather(ends), axis=0)
+        return max(ends[0] / (ends[1::2].max(axis=0) + ends[2::2].max(axis=0)))
+
+
+@cache
+def torch():
+    """A torch on a steel plate of 1 m. After a pause it jumps to a second seam."""
+    V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
+    T, v, t = Function(V).assign(293), TestFunction(V), Constant(0.0)
+    speed, first = Constant(0.005), t < 50
+    spot = as_vector([0.15 + speed * conditional(first, t, t - 50), conditional(first, 0.3, 0.8)])
+    gap = SpatialCoordinate(mesh) - spot
+    heat = conditional(Or(t < 40, t > 50), 3e8, 0) * exp(-dot(gap, gap) / 0.03**2)
+    case = Case((3.6e6 * Dt(T) - heat) * v * lumped + 45 * inner(grad(T), grad(v)) * dx, T, t)
+    case.speed, case.times = speed, [17.0, 45.0, 90.0]
+    case.exact = case.values(dd.BDF(), 1e-7, case.times)
+    return case
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_a_torch_that_moves_stops_and_jumps_is_followed_to_the_tolerance():
+    case = torch()
+    for rtol in (1e-2, 1e-3, 1e-4)[: 4 - COMM_WORLD.size]:
+        assert case.error(case.exact, rtol, case.times) < 2 * rtol
+        assert case.last.stats.details["work saved"] > 0.5
+    assert case.last.stats.steps < case.last.stats.details["local steps"] / 2
+
+
+def test_the_field_of_step_lengths_is_short_at_the_torch_alone(tmp_path):
+    stepper = torch().stepper(dd.LocalSteps(), 1e-3)
+    stepper.run(30, output=tmp_path / "torch.pvd", times=1)
+    (lengths,) = stepper._controller.scheme.fields
+    near, far = PointEvaluator(torch().problem.mesh, [(0.3, 0.3), (0.9, 0.9)]).evaluate(lengths)
+    assert 0 < near < far / 4
+    assert b'Name="local step"' in next(tmp_path.rglob("*.vtu")).read_bytes()
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_event_is_found_between_local_steps_and_a_restart_goes_on_from_it(folder):
+    case = torch()
+    T, target = case.u, assemble(case.exact[0] ** 2 * dx)
+    stepper = case.stepper(dd.LocalSteps(), 1e-3)
+    stepper.run(90, until=lambda _: assemble(T**2 * dx) - target, checkpoint=folder / "torch.h5")
+    assert float(case.problem.t) == pytest.approx(case.times[0], rel=2e-3)
+    (stepper := case.stepper(dd.LocalSteps(), 1e-3)).restart(folder / "torch.h5")
+    stepper.run(90)
+    assert distance(T, case.exact[-1]) < 2
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_flash_between_the_nodes_of_a_long_step_is_not_missed():
+    V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
+    x, y = SpatialCoordinate(mesh)
+    T, v, t = Function(V).interpolate(x), TestFunction(V), Constant(0.0)
+    # A spot crosses one corner in a five-thousandth of the run.
+    flash = exp(-((x - 0.02 - (t - 617.3)) ** 2 + (y - 0.2 - (t - 617.3)) ** 2) / 0.03**2)
+    flash *= conditional(x < 0.15, 100, 0)
+    case = Case((Dt(T) - flash) * v * lumped + 1e-7 * inner(grad(T), grad(v)) * dx, T, t)
+    case.stepper(dd.LocalSteps(), 1e-3).run(1000)
+    in_time = 0.03 * sqrt(pi / 2) * exp(-((x - y + 0.18) ** 2) / (2 * 0.03**2))
+    given = assemble(conditional(x < 0.15, 100, 0) * in_time * lumped)
+    assert assemble((T - case.start) * lumped) == pytest.approx(given, rel=5e-3)
+
+
+def hot_spot(mesh):
+    x, y = SpatialCoordinate(mesh)
+    return 300 + 100 * x + 2500 * exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 0.04**2)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_hot_spot_that_cools_or_freezes_keeps_its_energy(is_linear):
+    V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
+    T, v, t = Function(V).interpolate(hot_spot(mesh)), TestFunction(V), Constant(0.0)
+    H, k = (4e6 * T, 20) if is_linear else (4e6 * T + 1e9 * tanh((T - 1700) / 100), 10 + T / 100)
+    case = Case(Dt(H) * v * lumped + k * inner(grad(T), grad(v)) * dx, T, t)
+    energy, times = assemble(H * lumped), [40.0, 300.0]
+    assert case.error(case.values(dd.BDF(), 1e-5, times), 1e-3, times) < 2e-3
+    assert assemble(H * lumped) == pytest.approx(energy, rel=1e-11)
+    assert case.last.stats.details["work saved"] > 0.3
+
+
+@pytest.mark.parallel([1, 2])
+def test_two_species_of_degree_two_with_radiation_and_a_boundary_that_moves():
+    V = VectorFunctionSpace(mesh := unstructured(2, 1 / 16), "CG", 2)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    u.interpolate(as_vector([hot_spot(mesh), 1e-9]))
+    burning, measure = 1e-14 * u[0] ** 4 * u[1], dx(degree=4)
+    F = (4e6 * Dt(u[0]) * v[0] + (Dt(u[1]) + burning) * v[1]) * measure
+    F += (20 + t / 10) * inner(grad(u[0]), grad(v[0])) * measure
+    F += 5.67e-8 * (u[0] ** 4 - 300**4) * v[0] * ds(EAST, degree=4)
+    case = Case(F, u, t, DirichletBC(V.sub(0), 300 + 50 * sin(t / 50), WEST))
+    times = [3.0, 100.0]
+    assert case.error(case.values(dd.BDF(), 1e-5, times), 1e-3, times) < 2e-3
+    assert COMM_WORLD.allreduce(case.last.stats.details["work saved"], MPI.MIN) > 0.2
+
+
+@pytest.mark.parametrize(
+    ("term", "options", "cause"),
+    [
+        (lambda u, v, x, t: 0 * u * v, {"dt": 0.1}, "chooses its own steps"),
+        (lambda u, v, x, t: exp(-((x - t) ** 2)) * u * v, {}, "a term in u moves.*BDF can"),
+        (lambda u, v, x, t: exp(-((x - t) ** 2)) * v.dx(0), {}, "not of the form f . v.*BDF can"),
+    ],
+)
+def test_what_a_long_step_might_miss_is_refused(term, options, cause):
+    V = FunctionSpace(mesh := UnitIntervalMesh(4), "CG", 1)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    F = (Dt(u) * v + term(u, v, SpatialCoordinate(mesh)[0], t)) * dx
+    with pytest.raises(dd.FeDDError, match=cause):
+        dd.TimeStepper(dd.Problem(F, u, t), dd.LocalSteps(), **options)
