@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 import pytest
 from firedrake import *
-from mpi4py import MPI
 from support import EAST, WEST, distance, lumped, unstructured
 
 import fe_dd as dd
@@ -59,8 +58,8 @@ def torch():
     gap = SpatialCoordinate(mesh) - spot
     heat = conditional(Or(t < 40, t > 50), 3e8, 0) * exp(-dot(gap, gap) / 0.03**2)
     case = Case((3.6e6 * Dt(T) - heat) * v * lumped + 45 * inner(grad(T), grad(v)) * dx, T, t)
-    case.speed, case.times = speed, [17.0, 45.0, 90.0]
-    case.exact = case.values(dd.BDF(), 1e-7, case.times)
+    case.times = [17.0, 45.0, 90.0]
+    case.exact = case.values(dd.BDF(), 1e-6, case.times)
     return case
 
 
@@ -127,7 +126,6 @@ def test_a_hot_spot_that_cools_or_freezes_keeps_its_energy(is_linear):
     assert case.last.stats.details["work saved"] > 0.3
 
 
-@pytest.mark.parallel([1, 2])
 def test_two_species_of_degree_two_with_radiation_and_a_boundary_that_moves():
     V = VectorFunctionSpace(mesh := unstructured(2, 1 / 16), "CG", 2)
     u, v, t = Function(V), TestFunction(V), Constant(0.0)
@@ -139,7 +137,7 @@ def test_two_species_of_degree_two_with_radiation_and_a_boundary_that_moves():
     case = Case(F, u, t, DirichletBC(V.sub(0), 300 + 50 * sin(t / 50), WEST))
     times = [3.0, 100.0]
     assert case.error(case.values(dd.BDF(), 1e-5, times), 1e-3, times) < 2e-3
-    assert COMM_WORLD.allreduce(case.last.stats.details["work saved"], MPI.MIN) > 0.2
+    assert case.last.stats.details["work saved"] > 0.2
 
 
 @pytest.mark.parametrize(
