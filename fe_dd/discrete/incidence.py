@@ -131,10 +131,10 @@ class Places:
         self.positions = found.reshape(unknowns.shape)
 
     def gather(self, stacked: PETSc.Vec) -> NDArray:
-        """The values of the entities, until the next call. Collective."""
+        """A new array with the values of the entities. Collective."""
         scatter, values = self._scatter
         scatter.scatter(stacked, values)
-        return values.array_r.reshape(self.positions.shape)
+        return values.array_r.reshape(self.positions.shape).copy()
 
     @cached_property
     def _scatter(self) -> tuple[PETSc.Scatter, PETSc.Vec]:
