@@ -174,9 +174,6 @@ class Entities:
             self._layers = heights - 1 if kind.endswith("top") else layers
             self._columns = np.repeat(self._columns, counts)
 
-    def __len__(self) -> int:
-        return len(self._columns)
-
     def nodes(self, map_: op2.Map | None, which: NDArray | slice) -> NDArray:
         """A row for each of some entities. Without a map, the data are those of the entities."""
         nodes = self._columns[which][:, None]

@@ -12,7 +12,6 @@ from time import perf_counter
 import numpy as np
 from firedrake import COMM_WORLD, ConvergenceError, PETSc
 from loops import LINEAR, LU, by_hand, by_ts, krylov
-from workloads import WORKLOADS
 
 import fe_dd as dd
 from fe_dd.linalg.garbage import collect_garbage
@@ -85,8 +84,8 @@ def converged(name, work):
 class Course:
     """A workload at one size, with its converged solution."""
 
-    def __init__(self, name, scale):
-        self.work = work = WORKLOADS[name](scale)
+    def __init__(self, name, work, converged=converged):
+        self.work = work
         # This compiles the kernels that only large problems use.
         dd.TimeStepper(dd.Problem(work.F, work.u, work.t, work.bcs), dd.Theta(), dt=1e-6)
         # It takes minutes, so it is kept for as long as the form and the times stay the same.

@@ -8,6 +8,7 @@ from firedrake import PETSc
 # isort: split
 from course import Course, Watch
 from loops import CHOLMOD, by_default, by_ts, tolerance
+from workloads import plate
 
 import fe_dd as dd
 
@@ -21,7 +22,7 @@ LOOPS = {
 
 if __name__ == "__main__":
     PETSc.Options()["options_left"] = False
-    course, efforts = Course("plate", 0.04), [10 ** (n / 3) for n in (3, 4, 5, 6)]
+    course, efforts = Course("plate", plate(0.04)), [10 ** (n / 3) for n in (3, 4, 5, 6)]
     print(f"{'tolerance':16}", *(f"{tolerance(effort):7.0e}" for effort in efforts))
     for name, loop in LOOPS.items():
         ratios = []

@@ -40,17 +40,19 @@ def by_hand(solver, work, steps, watch, guess=QUADRATIC):
     stiffness, masses = operators.stiffness, PETSc.Vec().createWithArray(operators.masses)
     rhs, *changes = (masses.duplicate() for _ in range(1 + len(guess)))
     ksp, options = _solver(matrix := stiffness.copy(), solver)
+    dt = np.nan
     for start, end in pairwise([0.0, *work.times]):
-        dt = (end - start) / steps
-        stiffness.copy(matrix, PETSc.Mat.Structure.SAME)
-        matrix.scale(dt / 2)
-        matrix.setDiagonal(masses, PETSc.InsertMode.ADD_VALUES)
-        matrix.setOption(PETSc.Mat.Option.SPD, work.is_symmetric)
+        if dt != (dt := (end - start) / steps):
+            stiffness.copy(matrix, PETSc.Mat.Structure.SAME)
+            matrix.scale(dt / 2)
+            matrix.setDiagonal(masses, PETSc.InsertMode.ADD_VALUES)
+            matrix.setOption(PETSc.Mat.Option.SPD, work.is_symmetric)
         with operators.unknown.dat.vec as u, options.inserted_options():
             for t in start + dt * np.arange(steps):
                 stiffness.mult(u, rhs)
                 rhs.scale(-dt)
-                operators.add_loads(rhs.array, dt / 2, t, t + dt)
+                # A load may be switched at either end.
+                operators.add_loads(rhs.array, dt / 2, t + 1e-9 * dt, t + dt - 1e-9 * dt)
                 if work.reaction:
                     rates = dt * operators.masses * operators.rates(u.array_r)
                     rhs.array[:] += 1.5 * rates - 0.5 * (rates if earlier is None else earlier)
@@ -65,16 +67,20 @@ def by_hand(solver, work, steps, watch, guess=QUADRATIC):
         watch.record()
 
 
-def by_newton(solver, work, steps, watch, accuracy=1e-2):
-    """BDF2 on steps that grow linearly, for stiff nonlinear terms.
+def by_newton(solver, work, steps, watch, accuracy=1e-2, lag=1):
+    """BDF2 for stiff nonlinear terms, on steps that grow linearly after a sudden start.
 
     Newton's method starts from a linear guess, and keeps its Jacobian while that converges fast.
+    The conduction is assembled only for one in `lag` Jacobians.
     """
     operators = Operators(work)
-    jacobian = Jacobian(work, operators)
+    jacobian = Jacobian(work, operators, lag=lag)
     ksp, options = _solver(jacobian.matrix, solver | {"ksp_initial_guess_nonzero": False})
     residual, correction = jacobian.matrix.createVecs()
-    times, factored_for = work.times[0] * np.linspace(0, 1, steps + 1) ** 2, np.inf
+    times, factored_for = (
+        work.times[0] * np.linspace(0, 1, steps + 1) ** (1 + work.is_stiff),
+        np.inf,
+    )
     with operators.unknown.dat.vec as u, options.inserted_options():
         change, gain, stored, last = 0.0, 0.0, operators.stored(u.array_r), np.inf
         for start, end in pairwise(times):
@@ -82,7 +88,7 @@ def by_newton(solver, work, steps, watch, accuracy=1e-2):
             ratio, size = dt / last, np.inf
             shift = (1 + 2 * ratio) / ((1 + ratio) * dt)
             known = shift * stored + ratio**2 / ((1 + ratio) * dt) * gain
-            u.array[:] += ratio * change
+            _move(work, u.array, ratio * change)
             for iteration in range(31):
                 operators.losses(end, u, residual)
                 residual.array[:] += shift * operators.stored(u.array_r) - known
@@ -96,11 +102,17 @@ def by_newton(solver, work, steps, watch, accuracy=1e-2):
                     jacobian.update(u.array_r, shift * operators.stored(u.array_r, 1))
                     factored_for = shift
                 ksp.solve(residual, correction)
-                u.axpy(-1.0, correction)
+                _move(work, u.array, -correction.array_r)
             change, now, last = u.array_r - before, operators.stored(u.array_r), dt
             gain, stored = now - stored, now
             watch.tick(1 / steps)
     watch.record()
+
+
+def _move(work, u, change):
+    if (point := work.melting_point) is not None:
+        change = np.where((u - point) * (u + change - point) < 0, point - u, change)
+    u += change
 
 
 def _solver(matrix, parameters):

@@ -12,11 +12,42 @@ from scipy.sparse import csr_array, eye_array, kron
 from fe_dd.linalg.sparse import local_rows
 
 
+class NearBeam:
+    """Assembles a moving load on the cells that it reaches in the next sixty-fourth of the run."""
+
+    def __init__(self, work):
+        self._beam, self._mesh, self._span = work.beam, work.mesh, work.beam.duration / 64
+        self._v, self._clock = TestFunction(V := work.u.function_space()), Constant(0.0)
+        self._load, self._part, self._t = Cofunction(V.dual()), None, -np.inf
+        self._cell_nodes, self._reach = V.cell_node_map().values, 3.5 * work.beam.radius
+        corners = work.mesh.coordinates.dat.data_ro[self._cell_nodes[:, 0]]
+        (self._shallow,) = np.nonzero(corners[:, 2] < self._reach)
+        self._corners = corners[self._shallow]
+
+    def add_to(self, out, scale, t):
+        if (part := int(t / self._span)) != self._part:
+            self._follow(part)
+        if abs(t - self._t) > 1e-6 * self._span:
+            self._clock.assign(t)
+            self._values = self._assembler.assemble(tensor=self._load).dat.data_ro[self._nodes]
+            self._t = t
+        out[self._nodes] += scale * self._values
+
+    def _follow(self, part):
+        path = [self._beam.centre(t) for t in self._span * (part + np.linspace(0, 1, 9))]
+        low, high = np.min(path, axis=0) - self._reach, np.max(path, axis=0) + self._reach
+        cells = self._shallow[((low < self._corners) & (self._corners < high)).all(axis=1)]
+        measure = dx(subdomain_data=op2.Subset(self._mesh.cell_set, cells))
+        self._assembler = get_assembler(self._beam.load(self._v, self._clock, measure))
+        self._part, self._t, self._nodes = part, -np.inf, np.unique(self._cell_nodes[cells])
+
+
 class Operators:
     """masses H(u)' + stiffness u + N(u) = b(t), on the memory of the workload's u."""
 
     def __init__(self, work):
         self._work, self.dofs = work, np.zeros(0, int)
+        self._beam = NearBeam(work) if getattr(work, "beam", None) else None
         if hasattr(work, "cube"):  # its flux is eliminated
             equations, self.unknown = explicit_flux.BlockCentered.of(work.cube), work.u.sub(1)
             self.masses, self.stiffness = equations.capacity.array, equations.stiffness
@@ -42,10 +73,15 @@ class Operators:
     def add_loads(self, out, scale, *times):
         for g, load in self._loads:
             out += scale * sum(map(g, times)) * load
+        for t in times if self._beam else ():
+            self._beam.add_to(out, scale, t)
 
     def rates(self, u):
         """Of the reaction."""
-        return np.column_stack(self._work.rates(u[0::2], u[1::2])).ravel()
+        return np.column_stack(self._work.rates(*self.species(u))).ravel()
+
+    def species(self, u):
+        return u.reshape(-1, self.unknown.dat.cdim).T
 
     def stored(self, u, order=0):
         """masses H(u), or a derivative."""
@@ -68,13 +104,13 @@ class Operators:
 class Jacobian:
     """rows (diagonal + stiffness + N'(u)), in one matrix whose entries are overwritten."""
 
-    def __init__(self, work, operators, rows=None, reacts=True):
-        self._work, self._operators = work, operators
+    def __init__(self, work, operators, rows=None, reacts=True, lag=1):
+        self._work, self._operators, self._lag, self._updates = work, operators, lag, 0
         self._reacts, size = bool(work.reaction and reacts), len(operators.masses)
         if work.enthalpy:
             self.matrix = operators.stiffness
             return
-        stiffness, width = local_rows(operators.stiffness), 2 if self._reacts else 1
+        stiffness, width = local_rows(operators.stiffness), work.u.dat.cdim if self._reacts else 1
         nodal = csr_array(kron(eye_array(size // width), np.ones((width, width))))
         nodal.eliminate_zeros()
         # The imaginary part marks where the nodal entries lie in the sum.
@@ -91,16 +127,20 @@ class Jacobian:
     def update(self, u, diagonal):
         operators = self._operators
         if self._work.enthalpy:
-            operators.state.dat.data_wo[:] = u
-            operators.slope_of.assemble(tensor=operators.slope)
-            vector = PETSc.Vec().createWithArray(diagonal)
-            self.matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+            if self._updates % self._lag == 0:
+                operators.state.dat.data_wo[:] = u
+                operators.slope_of.assemble(tensor=operators.slope)
+                self._own_diagonal = self.matrix.getDiagonal().array
+            self._updates += 1
+            self.matrix.setDiagonal(PETSc.Vec().createWithArray(self._own_diagonal + diagonal))
             return
         self._values[:] = self._constant
         self._values[self._diagonal] += diagonal
-        for i, row in enumerate(self._work.slopes(u[0::2], u[1::2]) if self._reacts else ()):
+        for i, row in enumerate(self._work.slopes(*operators.species(u)) if self._reacts else ()):
             for j, slope in enumerate(row):
-                self._values[self._places[:, i, j]] -= operators.masses[i::2] * slope
+                self._values[self._places[:, i, j]] -= (
+                    operators.species(operators.masses)[i] * slope
+                )
         if self._factors is not None:
             self._values *= self._factors
         self.matrix.stateIncrease()

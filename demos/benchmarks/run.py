@@ -49,7 +49,7 @@ def best_of(schemes, coarse, full):
 
 
 def search(name, scale, skipped):
-    coarse, full = Course(name, COARSE * scale), Course(name, scale)
+    coarse, full = (Course(name, WORKLOADS[name](one)) for one in (COARSE * scale, scale))
     for group, schemes in contenders(name, full.work).items():
         if not group.startswith(tuple(skipped)):
             print(f"{name}, {group}", flush=True)
@@ -60,7 +60,7 @@ def search(name, scale, skipped):
 
 
 def race(name, scale, skipped, repeats):
-    course, loops, runs = Course(name, scale), {}, {}
+    course, loops, runs = Course(name, WORKLOADS[name](scale)), {}, {}
     unknowns, target = course.reference.shape[1], course.work.target
     print(f"\n{name}: {unknowns:,} unknowns, to a relative error of {target:g}", flush=True)
     settings = json.loads(SETTINGS.read_text()).get(name, {})

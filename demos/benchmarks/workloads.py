@@ -33,6 +33,10 @@ class Workload:
         For a storage that is not u: its value and two derivatives, from u and a function tanh.
     conduction
         A nonlinear term that has to be assembled.
+    beam
+        A load that moves.
+    melting_point
+        Where a hand-written Newton iteration has to stop, so that it does not leap to and fro.
     """
 
     u: Function
@@ -51,6 +55,8 @@ class Workload:
     is_stiff: bool = False
     t: Constant = field(default_factory=lambda: Constant(0.0))
     tags: object = None
+    beam: object = None
+    melting_point: float | None = None
 
     def __post_init__(self):
         self.mesh, self.start = self.u.function_space().mesh(), self.u.copy(deepcopy=True)
@@ -62,6 +68,8 @@ class Workload:
             self.linear -= sum(
                 Form([i.reconstruct(g(self.t) * i.integrand())]) for i in load.integrals()
             )
+        if self.beam:
+            self.linear -= self.beam.load(self.mass.arguments()[0], self.t)
         self.F = self.linear + self.reaction if self.reaction else self.linear
         self.is_linear = not (self.reaction or self.enthalpy)
 

@@ -35,7 +35,7 @@ class Factor:
         reals = [f for f in terminals(g) if isinstance(f, fd.Function)]
         self._copies = {f: fd.Constant(np.zeros(f.ufl_shape)) for f in reals}
         self._g, self._clock = ufl.replace(g, self._copies), clock
-        self.has_clock = clock in terminals(g)
+        self.expression, self.has_clock = g, clock in terminals(g)
 
     def __call__(self, t: float) -> float:
         if self._g is ONE:
@@ -128,13 +128,21 @@ class Sources(Source):
             yield from part.terms(rule)
 
 
-class Load(Sources):
+class PartedLoad(Sources):
+    """A sum of products g(t) f(x), and the rest, which is assembled for each time."""
+
+    def __init__(self, separable: Source, moving: Source) -> None:
+        super().__init__(separable, moving)
+        self.separable, self.moving = separable, moving
+
+
+class Load(PartedLoad):
     """The vector of a linear form at any time.
 
     Attributes
     ----------
-    separable, moving
-        The sum of the products g(t) f(x), and the rest, which is assembled for each time.
+    separated
+        The g and f of `separable`, in its order.
     """
 
     def __init__(self, assembler: Assembler, form: Form) -> None:
@@ -146,8 +154,8 @@ class Load(Sources):
         products = merged((g, f) for timed, g, f in parts if not timed)
         self.moving_form = sum((f for timed, _, f in parts if timed), Form([]))
         self._sums = _Sum(assembler, products, assembler.vector), self.moving_on(assembler)
-        self.separable, self.moving = map(Sources, self._sums)
-        super().__init__(*self._sums)
+        self.separated = self._sums[0].products
+        super().__init__(*map(Sources, self._sums))
 
     @property
     def products(self) -> list[tuple[Factor, Cached[PETSc.Vec]]]:

@@ -84,6 +84,11 @@ def _cosine(a: Interval) -> Interval:
     return np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high)
 
 
+def _tangent(a: Interval) -> Interval:
+    has_pole = np.floor(a[0] / np.pi + 0.5) != np.floor(a[1] / np.pi + 0.5)
+    return np.where(has_pole, -np.inf, np.tan(a[0])), np.where(has_pole, np.inf, np.tan(a[1]))
+
+
 def _less(a: Interval, b: Interval) -> Interval:
     return 1.0 * (a[1] < b[0]), 1.0 * (a[0] <= b[1])
 
@@ -114,7 +119,9 @@ _OPERATIONS: dict[type, Callable[..., Interval]] = {
     node.Atan: _rising(np.arctan), node.Erf: _rising(special.erf),
     node.Cosh: lambda a: _rising(np.cosh)(_magnitude(a)),
     node.Cos: _cosine, node.Sin: lambda a: _cosine((a[0] - np.pi / 2, a[1] - np.pi / 2)),
-    node.Atan2: lambda *_: (-np.pi, np.pi),
+    node.Tan: _tangent, node.Atan2: lambda *_: (-np.pi, np.pi),
+    node.Asin: _rising(lambda x: np.arcsin(np.clip(x, -1, 1))),
+    node.Acos: _monotone(lambda x: np.arccos(np.clip(x, -1, 1))),
     node.MinValue: _rising(np.minimum), node.MaxValue: _rising(np.maximum),
     node.LT: _less, node.LE: _less,
     node.GT: lambda a, b: _less(b, a), node.GE: lambda a, b: _less(b, a),

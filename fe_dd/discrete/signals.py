@@ -14,7 +14,7 @@ from fe_dd.discrete.nodal_program import Program
 from fe_dd.discrete.places import places
 from fe_dd.firedrake_internals import boundary_value
 from fe_dd.linalg.roots import crossings, minima, uneven
-from fe_dd.problem.signals import TimeDependence, arguments, comparisons, lookups
+from fe_dd.problem.signals import TimeDependence, arguments, comparisons, lookups, resting
 from fe_dd.problem.symbolic import terminals
 
 _SAMPLES = uneven(1024)
@@ -53,10 +53,15 @@ class Signals:
     """The functions of the time alone in a form and its boundary values.
 
     Every rank finds the same times. A scan needs no communication.
+
+    Parameters
+    ----------
+    loads
+        What to take in place of the form's load and of all that moves, if anything.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._clock = inputs, inputs.clock
+    def __init__(self, inputs: Inputs, loads: list[Expr] | None = None) -> None:
+        self._inputs, self._clock, self._loads = inputs, inputs.clock, loads
         self._values: list[Expr] | None = None
         self._window: Window | None = None
         self._versions: list[int] | None = None
@@ -130,9 +135,12 @@ class Signals:
     def _find(self, values: list[Expr]) -> None:
         problem, clock = self._inputs.problem, self._clock
         terms = problem.terms
-        items = [terms.mass, terms.capacity, terms.stored, terms.operator, terms.nonlinear]
+        items = [terms.operator, terms.nonlinear, terms.load]
+        if self._loads is not None:
+            items = [*(resting(problem, one) for one in items[:2]), *self._loads]
+        items += [terms.mass, terms.capacity, terms.stored]
         items += [ufl.replace(one, {problem.t: clock}) for one in problem.storage.flags]
-        found = TimeDependence([*items, terms.load, *values], clock, lambda: self._places)
+        found = TimeDependence([*items, *values], clock, lambda: self._places)
         signals, self._moving = (
             [one for one in kind if self._can_evaluate(one)]
             for kind in (found.signals, found.moving)

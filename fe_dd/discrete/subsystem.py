@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from ufl.classes import Form
 
 from fe_dd.discrete.caching import Cached, Derived
-from fe_dd.discrete.data import Load, MappedLoad, Rule, Source, Sources
+from fe_dd.discrete.data import Load, MappedLoad, PartedLoad, Rule, Sources
 from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.discrete.nonlinear import MeshTerm, Term
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.linalg.blocks import Blocks
-from fe_dd.linalg.sparse import as_indices, fetch
+from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.sparse import as_indices, fetch, fetch_from
 
 
 class Stack:
@@ -149,9 +150,16 @@ class _Boundary:
         self._traced = np.flatnonzero(~is_dirichlet[self.dofs])
         self._columns = np.searchsorted(stack.receivers, self.dofs[self._traced])
         count = len(whole.boundary.dofs)
-        position = np.cumsum(~whole.free) - 1 + (whole.comm.exscan(count) or 0)
-        wanted = fetch(position, stack.blocks.dofs[is_dirichlet], whole.comm)
-        self._is_used = whole.comm.allreduce(len(wanted)) > 0
+        self._is_used = anywhere(whole.comm, is_dirichlet.any())
+        if not self._is_used:
+            return
+        first = whole.comm.exscan(count) or 0
+        wanted = fetch_from(
+            lambda dofs: first + np.searchsorted(whole.boundary.dofs, dofs),
+            len(whole.free),
+            stack.blocks.dofs[is_dirichlet],
+            whole.comm,
+        )
         self._all = PETSc.Vec().createMPI((count, None), comm=whole.comm)
         self._mine = PETSc.Vec().createMPI((len(wanted), None), comm=whole.comm)
         indices = PETSc.IS().createGeneral(as_indices(wanted), comm=whole.comm)
@@ -167,19 +175,18 @@ class _Boundary:
         return values
 
 
-class _Load(Source):
+class _Load(PartedLoad):
     def __init__(self, stack: Stack, whole: System, transmission: Cached[PETSc.Mat] | None) -> None:
         self._stack, self._transmission, self._traced = stack, transmission, stack.blocks.zeros()
         load = whole.load
         assert isinstance(load, Load)
-        self.separable = MappedLoad(load.separable, stack.blocks.restrict, stack.blocks.zeros)
-        self.moving = Sources(load.moving_on(stack.assembler))
+        separable = MappedLoad(load.separable, stack.blocks.restrict, stack.blocks.zeros)
+        super().__init__(separable, Sources(load.moving_on(stack.assembler)))
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
         stack = self._stack
         if stack.traces.has_data:
-            yield from self.separable.terms(rule)
-            yield from self.moving.terms(rule)
+            yield from super().terms(rule)
         for weight, t in rule:
             if weight and self._transmission:
                 self._traced.array[stack.receivers] = stack.traces.at(t)

@@ -32,6 +32,8 @@ from fe_dd.linalg.tolerance import Tolerance
 from fe_dd.problem import Problem, Terms
 from fe_dd.problem.symbolic import generic, terminals
 
+_SLACK = 0.1
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class System:
@@ -166,6 +168,10 @@ class System:
 
     def zeros(self) -> PETSc.Vec:
         return self.norm.zeros()
+
+    def inexact(self) -> Self:
+        """For a scheme whose solves may leave a part of the error that a step is allowed."""
+        return replace(self, options=replace(self.options, slack=_SLACK))
 
     def blocks(self, member: NDArray | bool = True) -> Blocks:
         """The free unknowns in a mask, for an unsplit solve."""

@@ -56,7 +56,17 @@ class Norm:
         return -low, high
 
     def zeros(self) -> PETSc.Vec:
+        return self._like.duplicate()
+
+    @cached_property
+    def _like(self) -> PETSc.Vec:
+        """A duplicate shares its layout, which would cost a collective call."""
         return PETSc.Vec().createMPI((len(self.fields), self.lengths.sum()), comm=self.comm)
+
+    def vector(self, values: NDArray) -> PETSc.Vec:
+        """A new one, with a copy of this rank's values."""
+        (vector := self.zeros()).array[:] = values
+        return vector
 
     def on(self, fields: NDArray, comm: MPI.Intracomm | None = None) -> Self:
         """The same fields in another layout."""

@@ -146,6 +146,10 @@ def transposed(rows: csr_array, comm: MPI.Intracomm, owned_columns: int) -> csr_
 
 def distinct(numbers: NDArray) -> NDArray:
     """As `np.unique`, which takes several times as long."""
+    if numbers.size > 1000 and (high := numbers.max()) - (low := numbers.min()) < 50 * numbers.size:
+        is_used = np.zeros(high - low + 1, bool)
+        is_used[np.subtract(numbers, low, dtype=np.intp)] = True
+        return (np.flatnonzero(is_used) + low).astype(numbers.dtype)
     numbers = np.sort(numbers, axis=None)
     return numbers[np.append(True, numbers[1:] != numbers[:-1])[: len(numbers)]]
 

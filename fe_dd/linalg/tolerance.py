@@ -129,13 +129,21 @@ class Tolerance:
 
     def at_nodes(self, error: NDArray, u: PETSc.Vec, share: float | None = None) -> NDArray:
         """The same for each of this rank's unknowns."""
-        fields = self._norm.fields
-        allowed = self._allowed(self._widened(u), share)[fields]
-        if self._atol is not None:
-            usual = self._atol[fields] + self.rtol * abs(u.array_r)
-            allowed = np.maximum(allowed, (share or self._share) * usual)
-        ratios = _quotient(abs(error), allowed)
+        ratios = _quotient(abs(error), self.nodal(u, share))
         return ratios if self.ignored is None else np.where(self.ignored, 0, ratios)
+
+    def nodal(self, u: PETSc.Vec, share: float | None = None) -> NDArray:
+        """What is allowed in each of this rank's unknowns, or one number for all. Collective."""
+        allowed, fields = self._allowed(self._widened(u), share), self._norm.fields
+        if self._atol is None:
+            return allowed[fields] if self._norm.count > 1 else allowed
+        usual = self._atol[fields] + self.rtol * abs(u.array_r)
+        return np.maximum(allowed[fields], (share or self._share) * usual)
+
+    def extremes(self, u: PETSc.Vec) -> tuple[NDArray, NDArray]:
+        """The least and the greatest value of each field, in u or before. Collective."""
+        low, high = self._widened(u)
+        return low, high
 
     @property
     def has_spread(self) -> NDArray:
@@ -181,4 +189,5 @@ class Tolerance:
 
 def _quotient(errors: NDArray, allowed: NDArray) -> NDArray:
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.where(errors == 0, 0, errors / allowed), nan=np.inf, posinf=np.inf)
+        ratios = np.where(errors == 0, 0, errors / allowed)
+    return np.where(np.isnan(ratios), np.inf, ratios)

@@ -1,19 +1,27 @@
 """The method for a user who names none."""
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data import Load
+from fe_dd.discrete.system import System
 from fe_dd.methods.bdf import BDF
 from fe_dd.methods.protocol import Method
 from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
+from fe_dd.problem.signals import moving_terms
+
+_LARGE, _TIGHT = 50_000, 1e-5  # unknowns, and rtol
 
 
-def default_methods(decomposition: Decomposition | None, has_horizon: bool) -> list[Method]:
-    """The fastest first. Each one that refuses the problem leaves it to the next.
+def default_methods(decomposition: Decomposition | None) -> list[Method]:
+    """The fastest first. Each one that refuses the problem leaves it to the next."""
+    return [Schwarz(SBP(order=4, points=3))] if decomposition else [RationalKrylov(), BDF()]
 
-    The steps of `RationalKrylov` do not follow the solution, so they need a time scale from the
-    user: an end that is not left to an event, or a longest step.
-    """
-    if decomposition:
-        return [Schwarz(SBP(order=4, points=3))]
-    return [RationalKrylov(), BDF()] if has_horizon else [BDF()]
+
+def suits_local_steps(system: System) -> bool:
+    """Whether they come first. The others would assemble a moving source on the whole mesh."""
+    accuracy, load = system.options.accuracy, system.load
+    assert accuracy and isinstance(load, Load)
+    if system.norm.lengths.sum() < _LARGE or accuracy.rtol < _TIGHT:
+        return False
+    return not (load.moving_form.empty() and moving_terms(system.problem, system.terms).empty())

@@ -14,6 +14,7 @@ from ufl.classes import Expr, Form
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.methods.forecast import Forecast
 
 History = dict[str, Any]
 
@@ -35,6 +36,8 @@ class StepResult(NamedTuple):
         Writes the solution at a time of the step into a vector, once the step is accepted.
     interpolation_error
         Its error, if `error` does not cover that.
+    ratio
+        The error over what is allowed, if the scheme is its own judge of that.
     """
 
     node_values: Sequence[PETSc.Vec] = ()
@@ -42,6 +45,7 @@ class StepResult(NamedTuple):
     order: int = 2
     interpolant: Any = None
     interpolation_error: NDArray | None = None
+    ratio: float | None = None
 
 
 class Outlook(NamedTuple):
@@ -142,7 +146,21 @@ class Scheme(ABC):
 
 
 class AdaptiveScheme(Scheme):
-    """A scheme that estimates its own error. Any other gets its estimate from step doubling."""
+    """A scheme that estimates its own error. Any other gets its estimate from step doubling.
+
+    Attributes
+    ----------
+    first_share
+        The length of its first step, over the time until the user sees u.
+    looks_further
+        Whether a long step that only shows how far the fields move is worth its cost.
+    """
+
+    first_share, looks_further = 1e-4, True
+
+    def followed(self, forecast: Forecast, horizon: float) -> Forecast | None:
+        """Of the functions of time in the data, those that its next step must not pass over."""
+        return forecast
 
     @abstractmethod
     def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:

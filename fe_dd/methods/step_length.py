@@ -2,9 +2,9 @@
 
 import math
 
+from fe_dd.methods.forecast import EVEN_STEPS
 from fe_dd.methods.protocol import Outlook
 
-EVEN_STEPS = 16  # before a stop
 _NEAR_FAILURE = 0.85  # an error ratio at which the next step may well be rejected
 _RECOVERY = 1.03  # of the ceiling, in each step
 

@@ -10,7 +10,9 @@ from ufl.classes import Expr, Form
 from ufl.corealg.traversal import unique_post_traversal
 
 from fe_dd.problem.lookup import Lookup
-from fe_dd.problem.symbolic import is_uniform, parts_of, terminals
+from fe_dd.problem.problem import Problem
+from fe_dd.problem.symbolic import is_uniform, map_form, parts_of, terminals
+from fe_dd.problem.terms import Terms
 
 _COMPARISON = node.LT | node.LE | node.GT | node.GE
 _PAIRED = _COMPARISON | node.MinValue | node.MaxValue
@@ -99,6 +101,36 @@ def moves(item: Expr | Form, clock: Expr, state: Expr) -> bool:
         if clock in inside and any(one is not state and not is_uniform(one) for one in fields):
             return True
     return False
+
+
+def moving_terms(problem: Problem, terms: Terms) -> Form:
+    """The summands of A u + N(u) that move."""
+    form = Form([])
+    for whole in (terms.operator, terms.nonlinear):
+        if moves(whole, problem.clock, problem.state):
+            whole = ufl.replace(whole, dict.fromkeys(whole.arguments()[1:], problem.state))
+            form += _summands(problem, whole, move=True)
+    return form
+
+
+def resting(problem: Problem, form: Form) -> Form:
+    """The summands that do not move."""
+    return _summands(problem, form, False) if moves(form, problem.clock, problem.state) else form
+
+
+def _summands(problem: Problem, form: Form, move: bool) -> Form:
+    def is_moving(part: Expr) -> bool:
+        return moves(part, problem.clock, problem.state)
+
+    def chosen(part: Expr) -> Expr:
+        if is_moving(part) and isinstance(part, node.Sum):
+            return node.Sum(*map(chosen, part.ufl_operands))
+        if isinstance(part, node.Product) and sum(map(is_moving, part.ufl_operands)) == 1:
+            fixed, other = sorted(part.ufl_operands, key=is_moving)
+            return node.Product(fixed, chosen(other))
+        return part if is_moving(part) == move else node.Zero()
+
+    return map_form(lambda one: chosen(expand_indices(one.integrand())), form)
 
 
 def comparisons(signals: Iterable[Expr], clock: Expr) -> list[Expr]:

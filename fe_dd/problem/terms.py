@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import ufl
@@ -54,7 +55,7 @@ class Terms:
     def linearised(self) -> Form:
         return Form([*self.operator.integrals(), *self.jacobian.integrals()])
 
-    @property
+    @cached_property
     def is_semilinear(self) -> bool:
         """Whether the nonlinear terms are free of derivatives."""
         return not has_derivatives(self.jacobian)

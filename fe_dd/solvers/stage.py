@@ -38,6 +38,11 @@ class Factored(NamedTuple):
     t: float
     solver: BlockSolver
 
+    def solved(self, rhs: PETSc.Vec, sizes: NDArray, slack: float) -> PETSc.Vec:
+        """A new vector, which is zero on the prescribed unknowns. See `BlockSolver.solve`."""
+        self.solver.solve(rhs, x := rhs.duplicate(), sizes, slack)
+        return x
+
 
 class Stage:
     """An equation for the change from u0 at time t0 to u1 at t1 = t0 + dt:

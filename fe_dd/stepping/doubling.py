@@ -23,6 +23,8 @@ class Doubling(AdaptiveScheme):
     The interpolant is the polynomial through the values of this step and the last.
     """
 
+    looks_further = False
+
     def __init__(self, whole: Built) -> None:
         self._whole, self._system = whole, whole.system
         self._halves = Built(whole.system, whole.method, whole.decomposition, whole.dt / 2)

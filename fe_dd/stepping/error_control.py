@@ -12,6 +12,7 @@ from fe_dd.arguments import positive
 from fe_dd.discrete.signals import between
 from fe_dd.errors import NOT_FINITE, MethodError, SingularError, StepError
 from fe_dd.methods.accumulation import Accumulation
+from fe_dd.methods.forecast import Forecast, slack
 from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
 from fe_dd.methods.step_length import StepLength, towards
 from fe_dd.solvers.constraints import Constraints
@@ -20,9 +21,8 @@ from fe_dd.stepping.built import Built
 from fe_dd.stepping.collapse import Progress, collapse, time_scale
 from fe_dd.stepping.controller import Controller, Goal, failing_from
 from fe_dd.stepping.doubling import Doubling
-from fe_dd.stepping.forecast import Forecast, slack
 
-_FIRST = 1e-4  # of the time until the user sees u
+_FIRST = AdaptiveScheme.first_share
 _EXACT_STEPS = 20, 200  # in a run of a scheme that is exact in time, without and with events
 _FURTHER = 15  # how much longer a step is that is taken only to learn the spreads
 _OPEN_ENDED = 64  # steps that are looked ahead if there is no end
@@ -40,6 +40,11 @@ class ErrorControl(Controller):
     """Accepts a step if its error is within its share of the tolerance, and chooses the next.
 
     A step may pass times that the user wants to see. The present then lags behind its end.
+
+    Attributes
+    ----------
+    error
+        The estimate for the last step.
     """
 
     def __init__(self, built: Built) -> None:
@@ -60,6 +65,11 @@ class ErrorControl(Controller):
     @property
     def dt(self) -> float:
         return min(self._taken if math.isnan(self._length.dt) else self._length.dt, self._longest)
+
+    @property
+    def taken(self) -> float:
+        """The length of the last step."""
+        return self._taken
 
     @property
     def is_between_steps(self) -> bool:
@@ -184,7 +194,7 @@ class ErrorControl(Controller):
             whole = whole if math.isfinite(whole) else max(t - self._origin, time_scale(system))
             length.propose(whole / _EXACT_STEPS[goal.has_events])
         elif math.isnan(length.dt):
-            first = time_scale(system) if is_open else _FIRST * (goal.horizon - t)
+            first = time_scale(system) if is_open else self._scheme.first_share * (goal.horizon - t)
             length.dt = min(first, self._longest)
         span = min(
             max(t - self._origin, self.dt / _FIRST) if is_open else math.inf, goal.horizon - t
@@ -213,7 +223,7 @@ class ErrorControl(Controller):
         reaches = old and (t + self.dt <= old.end if is_open else old.end == goal.end)
         if not (old and reaches and old.version == signals.version):
             end = t + _OPEN_ENDED * max(self.dt, t - self._origin) if is_open else goal.end
-            self._forecast = Forecast(system, t, end, tolerance.rtol)
+            self._forecast = Forecast(system, signals, t, end, tolerance.rtol)
             if not (self._scheme.follows_data or tolerance.has_spread.all()):
                 self._forecast.estimate_responses(self.u, t)
         assert self._forecast
@@ -226,12 +236,14 @@ class ErrorControl(Controller):
     def _plan(self, goal: Goal, start: float, shortest: float, dt: float) -> _Step:
         t, dt, forecast = self.t, max(dt, shortest), self._forecast
         stop = goal.end if self._interpolates else goal.horizon
-        if forecast:
-            found = forecast.next_stop(t, dt, self._next_look(goal), self._scheme)
+        scheme, look = self._scheme, self._next_look(goal)
+        if followed := forecast and scheme.followed(forecast, look):
+            visits = not (scheme.follows_data or scheme.has_local_steps)
+            found = followed.next_stop(t, dt, look, visits, rows=not scheme.follows_data)
             stop = found if found < stop - 4 * slack(found) else stop
         end = towards(t, dt, stop, may_stretch=1.05 * dt <= self._longest)
-        if forecast and not self._scheme.follows_data:
-            end = forecast.resolved(t, end, self._next_look(goal), shortest)
+        if followed and not scheme.follows_data:
+            end = followed.resolved(t, end, look, shortest)
         end = float(end)  # NumPy's numbers turn a PETSc vector into an array
         last = end - 2 * slack(end) if forecast and forecast.has_jump(end, end - t) else end
         # Round-off must not cost a factorisation.
@@ -249,6 +261,8 @@ class ErrorControl(Controller):
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
         ratios, missed = self._tolerance.ratios(result.error, u), result.interpolation_error
+        if result.ratio is not None:
+            ratios = np.where(ratios == ratios.max(), result.ratio, 0)
         of_interpolant = 0 * ratios if missed is None else self._tolerance.ratios(missed, u, 1.0)
         if is_dense and not self._is_fresh:
             ratios = np.maximum(ratios, of_interpolant)
@@ -261,7 +275,7 @@ class ErrorControl(Controller):
 
         Otherwise a field that starts flat would have to follow its fastest transient.
         """
-        if isinstance(self._scheme, Doubling) or goal.has_events or not self._is_fresh:
+        if not self._scheme.looks_further or goal.has_events or not self._is_fresh:
             return False
         longer = self._plan(goal, step.start, step.length, _FURTHER * step.length)
         is_early = _FURTHER * longer.length <= goal.horizon - self.t < math.inf
@@ -301,6 +315,7 @@ class ErrorControl(Controller):
             self._first_length = step.length
         self._last, self._trial, self._interpolant = u, before, result.interpolant
         self._end, self._taken, self._is_fresh = step.end, step.length, False
+        self.error = result.error
         self._system.stats.steps += 1
 
     def _collapse(self, step: _Step, result: StepResult) -> StepError:

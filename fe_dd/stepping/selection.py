@@ -1,20 +1,26 @@
 """From the arguments of a stepper to its system, its method and its controller."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import firedrake as fd
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import discretise
 from fe_dd.errors import FeDDError, StepError
-from fe_dd.methods.default import default_methods
+from fe_dd.methods.default import default_methods, suits_local_steps
+from fe_dd.methods.local_steps import LocalSteps
 from fe_dd.methods.protocol import Method, description, is_conservative
+from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.problem import Problem
 from fe_dd.solvers.nullspace import check_nullspace
 from fe_dd.stepping.built import Built
 from fe_dd.stepping.checks import check_storage, checked_tolerances
 from fe_dd.stepping.collapse import time_scale
-from fe_dd.stepping.controller import Controller
+from fe_dd.stepping.controller import Controller, Goal
 from fe_dd.stepping.error_control import ErrorControl
+from fe_dd.stepping.fallback import Fallback
 from fe_dd.stepping.fixed_steps import FixedSteps
 
 _MOST_SHORTENINGS = 10
@@ -22,6 +28,10 @@ _MOST_SHORTENINGS = 10
 
 class Selection:
     """Without a method from the user, it goes down the defaults whenever one does not serve.
+
+    They also stand in for `LocalSteps` while that does not pay. The steps of `RationalKrylov` do
+    not follow the solution, so it serves only with a horizon: an end that is not left to an event,
+    or a longest step.
 
     Attributes
     ----------
@@ -43,45 +53,75 @@ class Selection:
         self.is_open = method is None
         self.is_fixed = not (self.is_open or dt is None) and rtol is None and atol is None
         self._decomposition, self._dt = decomposition, dt
-        self._methods = [method] if method is not None else default_methods(decomposition, True)
-        check_storage(problem, self._methods[-1])
+        self._all = [method] if method is not None else default_methods(decomposition)
+        check_storage(problem, self._all[-1])
         tolerances = None if self.is_fixed else checked_tolerances(problem, rtol, atol)
-        conserves = is_conservative(self._methods[-1])
+        conserves = is_conservative(self._all[-1])
         self.system = discretise(problem, parameters, prefix, conserves, tolerances)
         check_nullspace(self.system, dt or 0.0)
+        if isinstance(method, LocalSteps):
+            self._all += default_methods(None)
+        elif self.is_open and not decomposition and suits_local_steps(self.system):
+            self._all.insert(0, LocalSteps())
+        self._named, self._methods = method, list(self._all)
+        self._fallback: Fallback | None = None
 
     def first(self) -> Controller:
-        while len(self._methods) > 1:
+        while len(self._methods) > 1 and self._methods[0] is not self._named:
             try:
                 return self._controller(self._methods[0])
             except FeDDError:
                 del self._methods[0]
         return self._controller(self._methods[0])
 
-    def successor(self, controller: Controller) -> Controller | None:
-        """The next method, at the user's u and t."""
+    def successor(self, controller: Controller, has_horizon: bool) -> Controller | None:
+        """The next method, at the present u and t."""
         if len(self._methods) == 1:
             return None
         del self._methods[0]
-        self.system.stats.details.clear()
+        while self._needs_horizon(self._methods[0]) and not has_horizon:
+            del self._methods[0]
+        if not self._fallback:
+            self.system.stats.details.clear()
         (successor := self.first()).start(controller.u, controller.t)
         return successor
 
     def suited(self, controller: Controller, has_horizon: bool) -> Controller:
         """For the run or the step that is about to begin."""
-        if self.is_open and controller.method not in default_methods(
-            self._decomposition, has_horizon
-        ):
-            return self.successor(controller) or controller
+        if self._needs_horizon(controller.method) and not has_horizon:
+            return self.successor(controller, has_horizon) or controller
         return controller
 
+    def resumed(self, controller: Controller, goal: Goal) -> Controller | None:
+        """That of the local steps, at the present u and t, if they are to take over again."""
+        if not (self._fallback and self._fallback.is_over(controller, goal)):
+            return None
+        local = self._fallback.controller
+        self._methods.insert(0, local.method)
+        self.system.stats.method = description(local.method)
+        local.t = math.nan  # it is not to go on from where it left off
+        local.start(controller.u, controller.t)
+        return local
+
+    def note(self, controller: Controller) -> None:
+        """After it has advanced."""
+        if self._fallback:
+            self._fallback.note(controller)
+
+    def fields(self, controller: Controller) -> Sequence[fd.Function]:
+        """Those of the method, for ParaView."""
+        return (self._fallback or controller).scheme.fields
+
     def named(self, name: str, controller: Controller) -> Controller:
-        """With the method of a checkpoint, if that is one of the defaults that are left."""
-        names = [description(method) for method in self._methods]
-        if name not in names[1:]:
+        """With the method of a checkpoint, if that is one of those that this run may use."""
+        names = [description(method) for method in self._all]
+        if name not in names or name == description(controller.method):
             return controller
-        del self._methods[: names.index(name)]
+        self._methods = self._all[names.index(name) :]
         return self.first()
+
+    def _needs_horizon(self, method: Method) -> bool:
+        return isinstance(method, RationalKrylov) and method is not self._named
 
     def _controller(self, method: Method) -> Controller:
         if self.is_fixed:
@@ -90,6 +130,8 @@ class Selection:
         else:
             controller = ErrorControl(self._built_short(method))
         self.system.stats.method = description(method)
+        if isinstance(method, LocalSteps):
+            self._fallback = Fallback(self.system, controller)
         return controller
 
     def _built(self, method: Method, dt: float) -> Built:

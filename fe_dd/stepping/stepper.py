@@ -264,19 +264,26 @@ class TimeStepper:
         return observers
 
     def _choose(self, has_horizon: bool) -> None:
+        self._has_horizon = has_horizon
         self._controller = self._selection.suited(self._controller, has_horizon)
         self._controller.take_up_changes(self._dt, is_new=False)
 
     def _advance(self, goal: Goal) -> None:
-        try:
-            self._controller.advance(goal)
-        except MethodError:
-            self._publish()
-            if not (successor := self._selection.successor(self._controller)):
-                raise
-            self._controller = successor
-            successor.take_up_changes(self._dt, is_new=True)
-            successor.advance(goal)
+        successor = self._selection.resumed(self._controller, goal)
+        while True:
+            if successor:
+                self._controller = successor
+                successor.take_up_changes(self._dt, is_new=True)
+            try:
+                self._controller.advance(goal)
+                break
+            except MethodError:
+                self._publish()
+                if not (
+                    successor := self._selection.successor(self._controller, self._has_horizon)
+                ):
+                    raise
+        self._selection.note(self._controller)
         self._is_published = False
         clear_queue(self._comm)
 
@@ -325,7 +332,7 @@ class TimeStepper:
 
     def _fields(self) -> list[fd.Function]:
         labels = [self._decomposition.labels] if self._decomposition else []
-        return [*self._problem.fields, *labels, *self._controller.scheme.fields]
+        return [*self._problem.fields, *labels, *self._selection.fields(self._controller)]
 
     def _open(self, path: Path, shows_start: bool) -> Series:
         t, is_known = self._controller.t, path in self._series

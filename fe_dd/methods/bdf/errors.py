@@ -40,13 +40,13 @@ class ErrorTransport:
         if system.stored:
             truncation.array[:] += corrections[1]
         truncation.scale(1 / (order + 1))
-        return self._solved(step, truncation).array
+        return step.solved(truncation, self._sizes, _ROUGH).array
 
     def accumulated(self, step: Factored, order: int) -> NDArray:
         """After the step whose local error was the last to be asked for."""
         guess, lead = self.past.predict(order)
         self._rhs.array[:] = guess - lead + self._truncation.array_r / HARMONIC[order]
-        error = self._solved(step, self._rhs)
+        error = step.solved(self._rhs, self._sizes, _ROUGH)
         stored = (step.slopes.storage @ error).array
         self.past.append(order, stored, stored - guess)
         return error.array
@@ -54,7 +54,3 @@ class ErrorTransport:
     def begin_afresh(self) -> None:
         """The error stays, but not its trend."""
         self.past.rows[1:] = 0
-
-    def _solved(self, step: Factored, rhs: PETSc.Vec) -> PETSc.Vec:
-        step.solver.solve(rhs, x := self._system.zeros(), self._sizes, _ROUGH)
-        return x

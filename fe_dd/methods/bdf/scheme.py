@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +16,6 @@ from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
 from fe_dd.solvers.implicit import Unsplit
 from fe_dd.solvers.stage import Factored, Stage, StageSolver
 
-_SLACK = 0.1  # the share of a step's allowed error that its solves may leave
 _WORTH_A_CHANGE = 1.25  # how much longer the steps of another order must be
 _MERITS = {2: 0.4, 3: 0.7}  # what steps of these orders are worth at a front
 _LOW_ORDER, _WORTH_TRANSPORT = 3, 32  # after so many steps of no more than that order
@@ -39,7 +37,7 @@ class BDFScheme(AdaptiveScheme):
     """
 
     def __init__(self, system: System, tolerance: Tolerance, highest: int) -> None:
-        self._system = system = replace(system, options=replace(system.options, slack=_SLACK))
+        self._system = system = system.inexact()
         self._tolerance, self._highest = tolerance, highest
         self._solver = StageSolver(system, unsplit := Unsplit(system))
         # Those of u, and of H if there is one.

@@ -1,29 +1,29 @@
 """The steps of one patch, each of which may be taken again in a smaller one."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data import Sources
-from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, SingularError, StepError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import used_rows
-from fe_dd.methods.local_steps.long_step import Masked, long_step, losses
+from fe_dd.methods.local_steps.correction import correct, merge
+from fe_dd.methods.local_steps.loads import LongStepLoads
+from fe_dd.methods.local_steps.long_step import long_step
 from fe_dd.methods.local_steps.pace import OVERHEAD, WIDEST, Paces, Work
-from fe_dd.methods.local_steps.patch import Link, Patch
+from fe_dd.methods.local_steps.patch import Patch
+from fe_dd.methods.local_steps.plan import Plan
 from fe_dd.methods.local_steps.span import Span
-from fe_dd.methods.local_steps.tr_bdf2 import NODES, Step, tr_bdf2
+from fe_dd.methods.local_steps.tr_bdf2 import GAINS, LOSSES, NODES, Step, at_nodes, tr_bdf2
 from fe_dd.methods.protocol import Outlook
-from fe_dd.methods.step_length import towards
-from fe_dd.solvers.stage import Factored, Stage, StageSolver
+from fe_dd.solvers.stage import Factored, StageSolver
 
-_ACTIVE, _CORRECTED = 0.5, 2.0  # of the allowed error: to be refined, and in a flux correction
-_NEGLIGIBLE = 0.01  # of the allowed error, in what a load that is left out would have brought
+# Of the allowed error: to be refined, and in a flux correction. They are small because what a long
+# step leaves is smooth, so that it lasts and covers much of the mesh.
+_ACTIVE, _CORRECTED = 0.03, 0.2
 _SMALLEST = 200, 4 * OVERHEAD  # unknowns for local steps, in the whole mesh and in a patch
 _TOO_LONG = 20.0  # the error ratio that stands for a step with too much to refine
 _ROUGH, _TRIES, _MOST_STEPS = 3, 3, 5000
@@ -60,15 +60,23 @@ class Level:
         self.tolerance, self._solver = system.options.accuracy, StageSolver(system)
         self._size = int(system.norm.lengths.sum())
 
-    def attempt(self, u: PETSc.Vec, t: float, dt: float) -> Trial:
+    @property
+    def is_large(self) -> bool:
+        return self._size > _SMALLEST[self._depth > 0]
+
+    @property
+    def refines(self) -> bool:
+        """Whether the next step is a long one."""
+        return self._may_refine and self._pace.refines
+
+    def attempt(self, u: PETSc.Vec, t: float, dt: float, plan: Plan) -> Trial:
         self._paces.count(self._size)
-        is_long = self._may_refine and self._pace.refines
-        return self._long(u, t, dt) if is_long else self._plain(u, t, dt)
+        return self._long(u, t, dt, plan) if self.refines else self._plain(u, t, dt)
 
     def accept(self, trial: Trial, ratio: float) -> Outlook:
         system, paces, span = self._system, self._paces, trial.span
         if not span.link:
-            before, after = (self._vector(span.values[row]) for row in (0, -1))
+            before, after = (system.norm.vector(span.values[row]) for row in (0, -1))
             spreads, end = self.tolerance.spreads, span.t + span.dt
             paces.accumulation.add(system, before, after, end, span.dt, ratio, spreads)
             paces.accumulation.rescale(self.tolerance.growth(before, after))
@@ -78,24 +86,25 @@ class Level:
             return self._pace.after_plain(ratio, self._may_refine)
         return self._pace.after_long(ratio, self._size, trial.share, trial.inner)
 
-    def cover(self, u: PETSc.Vec, t: float, end: float) -> tuple[list[Span], NDArray, Work]:
-        """Move u to a time, in steps of its own."""
+    def cover(self, u: PETSc.Vec, plan: Plan) -> tuple[list[Span], NDArray, Work]:
+        """Move u through a long step of the level around it, in steps of its own."""
         length, spans, totals = self._pace.length, list[Span](), np.zeros((3, u.local_size))
-        length.dt, work, dt = float(np.fmin(length.dt, (end - t) / 2)), np.zeros(3), math.nan
+        t, end, work, dt = plan.start, plan.end, np.zeros(3), math.nan
+        length.dt = float(np.fmin(length.dt, (end - t) / 2))
         for _ in range(_MOST_STEPS):
-            stop = towards(t, length.dt, end, may_stretch=True)
-            dt = dt if math.isclose(dt, stop - t, rel_tol=1e-9) else stop - t
+            start, last, stop = plan.next_step(t, length.dt, self.refines)
+            dt = dt if math.isclose(dt, last - start, rel_tol=1e-11) else last - start
             if dt < 1e-12 * abs(end):
                 break
             try:
-                trial = self.attempt(after := u.copy(), t, dt)
+                trial = self.attempt(after := u.copy(), min(start, last - dt), dt, plan)
             except (Stalled, SingularError):
                 raise
             except StepError:
                 length.fail(dt)
                 continue
             if not trial.ratio <= 1:
-                length.reject(dt, Outlook(trial.ratio, 2), not spans)
+                length.reject(dt, Outlook(trial.ratio, 2), not spans or start != t)
                 continue
             length.accept(dt, self.accept(trial, trial.ratio))
             self.tolerance.observe(after.copy(u), self._paces.accumulation.share)
@@ -109,65 +118,62 @@ class Level:
 
     @property
     def _may_refine(self) -> bool:
-        return self._size > _SMALLEST[self._depth > 0] and bool(self.tolerance.has_spread.any())
+        return self.is_large and bool(self.tolerance.has_spread.any())
 
     def _plain(self, u: PETSc.Vec, t: float, dt: float) -> Trial:
-        step = tr_bdf2(self._system, self._solver, u, t, dt)
+        step = tr_bdf2(self._solver, at_nodes(self._system, self._patch.load, t, dt), u, t, dt)
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
-        if watch := self._patch.watch:
-            step.truncation.array[:] += watch.look(t, dt).missed
-        error = self._solved(step.factored, step.truncation.array_r, u, _ROUGH)
+        watches = [one for one in self._patch.watches if one]
+        missed = sum(one.missed(t, dt, self.tolerance.extremes(u)) for one in watches)
+        error = self._solved(step.factored, step.truncation + missed, u)
         ratio = self.tolerance.ratios(error, u, self._paces.accumulation.share.whole).max()
         if self._system.stored and not self._depth and ratio <= 1:
-            self._correct(step, u, t + dt)
+            correct(self._solver, step, u, t + dt, is_last=True)
         return Trial(ratio, error, Span(t, dt, step.values), step.totals)
 
-    def _long(self, u: PETSc.Vec, t: float, dt: float) -> Trial:
-        start, share, pace = u.copy(), self._paces.share(dt), self._pace
-        system, omitted, active = self._without_fast_load(start, t, dt, share)
-        step = long_step(system, self._solver, u, t, dt)
-        rhs = step.truncation.array_r + step.totals[1] - step.totals[2] + omitted
-        active |= ~np.isfinite(rhs)
-        error = self._solved(step.factored, np.where(np.isfinite(rhs), rhs, 0), start, _ROUGH)
+    def _long(self, u: PETSc.Vec, t: float, dt: float, plan: Plan) -> Trial:
+        system, start, share, pace = self._system, u.copy(), self._paces.share(dt), self._pace
+        data = LongStepLoads(self._patch, start, t, dt, share, plan.window)
+        loads, missed, active = data.load()
+        if self._share_of(active) > WIDEST:
+            return self._too_long(active, t, dt)
+        step = long_step(self._solver, loads, u, t, dt)
+        also_missed, is_fast = data.of_terms(u)
+        rhs = step.truncation + step.totals[GAINS] - step.totals[LOSSES] + missed + also_missed
+        active |= is_fast | ~(is_finite := np.isfinite(rhs))
+        error = self._solved(step.factored, np.where(is_finite, rhs, 0), start)
         ratios = self.tolerance.at_nodes(error, start, share)
         active |= ratios > _ACTIVE
         for _ in range(_TRIES):
             grown = self._grown(active, step.factored)
-            if (part := self._system.comm.allreduce(grown.sum()) / self._size) > WIDEST:
+            if (part := self._share_of(grown)) > WIDEST:
                 break
+            if self._patch.has_subdomains:
+                grown = self._patch.whole_subdomains(grown)
             mended = step._replace(values=step.values.copy(), totals=step.totals.copy())
-            span, work = self._refine(mended, grown, t, dt) if part else (None, Work())
+            span, work = self._refine(mended, grown, plan.within(t, dt)) if part else (None, Work())
             u.array[:] = mended.values[-1]
             if part or not system.has_matrices:
-                misses = self.tolerance.at_nodes(self._correct(mended, u, t + dt), u, share)
+                change = correct(self._solver, mended, u, t + dt, is_last=not self._depth)
+                misses = self.tolerance.at_nodes(change, u, share)
                 if anywhere(system.comm, not (misses <= _CORRECTED).all()):
                     active |= misses > _ACTIVE
                     pace.widen()
                     continue
-            ratio = 0.0 if part else self._system.norm.largest(ratios).max()
+            ratio = 0.0 if part else system.norm.largest(ratios).max()
             span = span or Span(t, dt, mended.values)
             return Trial(ratio, error, span, mended.totals, work, part)
-        pace.strike()
         start.copy(u)
-        return Trial(_TOO_LONG, 1.0 * active, Span(t, dt, step.values), step.totals)
+        return self._too_long(active, t, dt)
 
-    def _without_fast_load(
-        self, u: PETSc.Vec, t: float, dt: float, share: float
-    ) -> tuple[System, NDArray | float, NDArray]:
-        """Also gives a bound on what is left out, and the mask of where that matters."""
-        system = self._system
-        if not (watch := self._patch.watch):
-            return system, 0.0, np.zeros(u.local_size, bool)
-        view, masses = watch.look(t, dt), abs(system.total_mass(u, t).getDiagonal().array_r)
-        gains = np.divide(view.total, masses, np.zeros_like(masses), where=system.free)
-        counts = ~(self.tolerance.at_nodes(gains, u, share) <= _NEGLIGIBLE)
-        kept = counts & ~view.is_fast
-        parts = [system.load.separable]  # type: ignore[attr-defined]
-        if anywhere(system.comm, kept.any()):
-            parts.append(Masked(system.load.moving, kept))  # type: ignore[attr-defined]
-        omitted = np.where(kept, 0, view.total)
-        return replace(system, load=Sources(*parts)), omitted, counts & view.is_fast
+    def _too_long(self, active: NDArray, t: float, dt: float) -> Trial:
+        self._pace.strike()
+        nothing = np.zeros((3, 0))
+        return Trial(_TOO_LONG, 1.0 * active, Span(t, dt, nothing), nothing)
+
+    def _share_of(self, mask: NDArray) -> float:
+        return self._system.comm.allreduce(np.count_nonzero(mask)) / self._size
 
     def _grown(self, active: NDArray, factored: Factored) -> NDArray:
         system = self._system
@@ -177,62 +183,20 @@ class Level:
                 active = active | used_rows(factored.slopes.rate.mult, system.norm, active)
         return active & system.free
 
-    def _refine(self, step: Step, active: NDArray, t: float, dt: float) -> tuple[Span, Work]:
+    def _refine(self, step: Step, active: NDArray, plan: Plan) -> tuple[Span, Work]:
         """Put the values and totals of shorter steps in place of the step's own."""
         with self._system.phases("set-up"):
             patch, link = self._patch.inner(active)
-            inner, level = patch.system, Level(patch, self._paces, self._depth + 1)
+            level = Level(patch, self._paces, self._depth + 1)
         assert patch.stack
-        values, integral = link.restricted(step.values), link.restricted(step.totals[0])
+        t, dt, values = plan.start, plan.end - plan.start, link.restricted(step.values)
         traces = values[:, patch.stack.receivers]
         patch.stack.traces.give(t + dt * NODES, traces, is_polynomial=True)
-        (u := inner.zeros()).array[:] = values[0]
-        spans, totals, work = level.cover(u, t, t + dt)
+        spans, totals, work = level.cover(u := patch.system.norm.vector(values[0]), plan)
         self.tolerance.include(level.tolerance)
-        # The rim gets the fluxes of the cells that have taken the short steps.
-        gains = np.where(inner.free, 0, totals[2] - losses(inner, values, integral, t, dt))
-        step.totals[2] += link.extended(gains)
-        step.totals[0] += (changes := link.extended(totals[0] - integral))
-        if not inner.operator.depends_on_time:
-            step.totals[2] += self._beyond_rim(inner, link, changes, t)
-        for fine, coarse in zip(
-            (u.array_r, *totals[1:]), (step.values[-1], *step.totals[1:]), strict=True
-        ):
-            link.put_back(fine, coarse)
+        merge(self._system, step, link, u.array_r, totals, t, dt)
         return Span(t, dt, step.values, link, spans), work
 
-    def _beyond_rim(self, inner: System, link: Link, changes: NDArray, t: float) -> NDArray:
-        """A constant matrix is cut and not assembled, so the rim's own rows are not a balance."""
-        (within := inner.zeros()).array[:] = link.restricted(changes)
-        known = link.extended((inner.operator.at(t) @ within).array_r)
-        return (self._system.operator.at(t) @ self._vector(changes)).array_r - known
-
-    def _correct(self, step: Step, u: PETSc.Vec, t: float) -> NDArray:
-        """Move u by what the step's totals leave, and return that change."""
-        system, factored, total = self._system, step.factored, np.zeros(u.local_size)
-        if system.stored:  # its slope may have changed a hundredfold
-            matrix = factored.slopes._replace(storage=system.total_mass(u, t)).shifted(
-                factored.shift
-            )
-            factored = factored._replace(
-                solver=self._solver.factorise(matrix, None, system.options)
-            )
-        for _ in range(1 + (system.stored is not None and not self._depth)):
-            change = self._vector(self._solved(factored, step.totals[1] - step.totals[2], u, 1.0))
-            gain = factored.shift * (factored.slopes.rate @ change)
-            Stage(system, u, t, 0.0).add_storage(gain, 1.0, change)
-            step.totals[0] += factored.shift * change.array_r
-            step.totals[2] += gain.array_r
-            u.axpy(1.0, change)
-            total += change.array_r
-        step.values[1:] += np.outer(NODES[1:], total)
-        return total
-
-    def _solved(self, factored: Factored, rhs: NDArray, u: PETSc.Vec, slack: float) -> NDArray:
-        x = self._system.zeros()
-        factored.solver.solve(self._vector(rhs), x, self._system.norm(u), slack)
-        return x.array
-
-    def _vector(self, values: NDArray) -> PETSc.Vec:
-        (vector := self._system.zeros()).array[:] = values
-        return vector
+    def _solved(self, factored: Factored, rhs: NDArray, u: PETSc.Vec) -> NDArray:
+        norm = self._system.norm
+        return factored.solved(norm.vector(rhs), norm(u), _ROUGH).array

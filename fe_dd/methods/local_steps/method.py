@@ -11,7 +11,7 @@ from fe_dd.firedrake_internals import boundary_value
 from fe_dd.methods.local_steps.moving_load import can_be_bounded
 from fe_dd.methods.local_steps.scheme import LocalStepsScheme
 from fe_dd.methods.protocol import Scheme
-from fe_dd.problem.signals import moves
+from fe_dd.problem.signals import moves, moving_terms
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class LocalSteps:
 
     It takes a long step everywhere, and takes it again in shorter ones where its error is too
     large, recursively. It finds those places itself, so it needs `rtol` and no decomposition.
+    With one, its subdomains take the shorter steps as a whole. While too much of the mesh is
+    active, the default method takes over.
     """
 
     is_conservative: ClassVar[bool] = True
@@ -31,20 +33,19 @@ class LocalSteps:
                 "LocalSteps chooses its own steps: pass rtol=, with dt as the longest step if need "
                 "be. Schwarz(substeps=) takes fixed local steps."
             )
-        problem, terms = system.problem, system.terms
+        problem = system.problem
         if system.has_constraints or len(system.null_vectors):
             _refuse("an equation has no time derivative")
-        others = [terms.total_mass, terms.operator, terms.nonlinear]
-        others += [problem.on_clock(boundary_value(bc)) for bc in problem.bcs]
-        if any(moves(one, problem.clock, problem.state) for one in others):
-            _refuse(
-                "a coefficient, a boundary value or a term in u moves through space, and a long "
-                "step might miss it"
-            )
+        others = [problem.on_clock(boundary_value(bc)) for bc in problem.bcs]
+        if any(
+            moves(one, problem.clock, problem.state) for one in (system.terms.total_mass, *others)
+        ):
+            _refuse("a boundary value or a factor on Dt moves, and a long step might miss it")
         assert isinstance(system.load, Load)
-        if not can_be_bounded(system.load.moving_form, system.norm.count):
-            _refuse("a load that moves through space is not of the form f * v")
-        return LocalStepsScheme(system)
+        for form in (system.load.moving_form, moving_terms(problem, system.terms)):
+            if not can_be_bounded(form, system.norm.count):
+                _refuse("a term that moves through space is not of the form f * v")
+        return LocalStepsScheme(system, decomposition)
 
 
 def _refuse(cause: str) -> NoReturn:

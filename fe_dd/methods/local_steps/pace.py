@@ -58,6 +58,9 @@ class Pace:
         self._wait, self._strikes = self._patience, _STRIKES - 1
         self._patience = min(2 * self._patience, _PATIENCE[1])
 
+    def resume(self) -> None:
+        self._wait, self._strikes = 0, 0
+
     def after_plain(self, ratio: float, may_refine: bool) -> Outlook:
         self._wait = max(self._wait - 1, 0)
         return Outlook(ratio / _PROBE**3 if may_refine and self.refines else ratio, 2)
@@ -68,7 +71,7 @@ class Pace:
         if not inner.own:
             return Outlook(ratio / _PROBE**3, 2)
         cost = size + OVERHEAD
-        growth = min(max(math.sqrt(_LONG * cost / inner.own), 0.5), 6, 0.6 * WIDEST / share)
+        growth = min(max(math.sqrt(_LONG * cost / inner.own), 0.5), 10, 0.6 * WIDEST / share)
         if 2 * cost + inner.total < inner.shortest_steps * cost:
             self._strikes, self._patience = 0, _PATIENCE[0]
         elif growth < 1.25:
@@ -99,6 +102,10 @@ class Paces(dict[int, Pace]):
         self._stats, self._size = system.stats, int(system.norm.lengths.sum())
         self.accumulation, self.shortest = Accumulation(), math.inf
         self._unknowns = self._steps = 0
+
+    @property
+    def is_new(self) -> bool:
+        return not self._unknowns
 
     def __missing__(self, depth: int) -> Pace:
         return self.setdefault(depth, Pace())

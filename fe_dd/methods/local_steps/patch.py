@@ -6,41 +6,40 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from fe_dd.discrete.data import Load
+from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data import Load, PartedLoad, Sources
 from fe_dd.discrete.subsystem import Stack
 from fe_dd.discrete.system import System
+from fe_dd.discrete.unknowns import Unknowns
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import as_indices, distinct, routed
+from fe_dd.methods.local_steps.clusters import Clusters
 from fe_dd.methods.local_steps.moving_load import MovingLoad, Watch
+from fe_dd.problem.signals import moving_terms
 
 
 class Link:
-    """Moves values between the layout of a patch and that of the one around it.
-
-    Attributes
-    ----------
-    solved
-        The mask of the inner unknowns that are solved for.
-    """
+    """Moves values between the layout of a patch and that of the one around it."""
 
     def __init__(self, outer: System, inner: System, positions: NDArray) -> None:
-        self._outer, self._inner, self.solved = outer.norm, inner.norm, inner.free
+        self._outer, self.inner = outer.norm, inner
         wanted = PETSc.IS().createGeneral(as_indices(positions), comm=outer.comm)
-        self._scatter = PETSc.Scatter().create(outer.zeros(), wanted, inner.zeros(), None)
+        self._scatter = PETSc.Scatter().create(outer.scratch, wanted, inner.scratch, None)
 
     def restricted(self, values: NDArray) -> NDArray:
         """For a row, or several."""
         if values.ndim > 1:
             return np.array([self.restricted(row) for row in values])
-        (outer := self._outer.zeros()).array[:] = values
-        self._scatter.scatter(outer, inner := self._inner.zeros())
+        self._scatter.scatter(self._outer.vector(values), inner := self.inner.zeros())
         return inner.array
 
     def extended(self, values: NDArray) -> NDArray:
         """By zeros."""
-        (inner := self._inner.zeros()).array[:] = values
-        self._scatter.scatter(inner, outer := self._outer.zeros(), mode=PETSc.ScatterMode.REVERSE)
+        inner, outer = self.inner.norm.vector(values), self._outer.zeros()
+        self._scatter.scatter(inner, outer, mode=PETSc.ScatterMode.REVERSE)
         return outer.array
 
     def put_back(self, inner: NDArray, outer: NDArray) -> None:
@@ -49,23 +48,43 @@ class Link:
 
     @cached_property
     def _covered(self) -> NDArray:
-        return self.extended(self.solved) > 0
+        return self.extended(self.inner.free) > 0
 
 
 class Patch:
     """The whole mesh, or some unknowns with the rim that gives them their boundary values.
 
     They are shared out evenly among the ranks, and need not be connected.
+
+    Attributes
+    ----------
+    system, load
+        The equations without their load, which each step takes in its own way.
+    factors
+        The g of each product g(t) f(x) in the load.
     """
 
     def __init__(self, patches: "Patches", system: System, stack: Stack | None) -> None:
-        self._patches, self.system, self.stack = patches, system, stack
+        assert isinstance(system.load, PartedLoad)
+        self.system, self.load = replace(system, load=Sources()), system.load
+        self._patches, self.stack, self.factors = patches, stack, patches.factors
         self._dofs = stack.blocks.dofs if stack else patches.dofs
 
     @cached_property
-    def watch(self) -> Watch | None:
-        load = self._patches.moving_load
-        return Watch(load, self._dofs, self.system.norm.fields) if load else None
+    def watches(self) -> list[Watch | None]:
+        """On the moving load, and on the terms in u that move."""
+        fields = self.system.norm.fields
+        return [Watch(one, self._dofs, fields) if one else None for one in self._patches.moving]
+
+    @property
+    def has_subdomains(self) -> bool:
+        return not self.stack and self._patches.decomposition is not None
+
+    def whole_subdomains(self, active: NDArray) -> NDArray:
+        """The mask of the free unknowns of those that have an active one."""
+        owners, count = self._patches.subdomains
+        is_active = reduced(self.system.comm, np.bincount(owners[active], minlength=count)) > 0
+        return is_active[owners] & self.system.free
 
     def inner(self, active: NDArray) -> tuple["Patch", Link]:
         """For a mask of its free unknowns."""
@@ -73,41 +92,57 @@ class Patch:
         dofs, tolerance = stack.blocks.dofs, self.system.options.accuracy
         assert tolerance
         options = replace(whole.options, accuracy=tolerance.on(stack.blocks.norm), is_brief=True)
-        system = replace(stack.system(whole, None), options=options)
+        patch = Patch(self._patches, replace(stack.system(whole, None), options=options), stack)
         positions = self.stack.blocks.positions(0 * dofs, dofs) if self.stack else dofs
-        return Patch(self._patches, system, stack), Link(self.system, system, positions)
+        return patch, Link(self.system, patch.system, positions)
 
 
 class Patches:
     """What all patches of a problem share."""
 
-    def __init__(self, system: System) -> None:
-        self.system, size = system, len(system.free)
+    def __init__(self, system: System, decomposition: Decomposition | None) -> None:
+        self.system, self.decomposition, size = system, decomposition, len(system.free)
         self.dofs = np.arange(size) + (system.comm.exscan(size) or 0)
         forms = system.terms.total_mass, system.terms.linearised, system.terms.nonlinear
         kinds = {one.integral_type() for form in forms for one in form.integrals()}
         self._kinds = ["cell", *sorted(kind for kind in kinds if "interior" in kind)]
+        assert isinstance(system.load, Load)
+        self._load, self.factors = system.load, [g for g, _ in system.load.separated]
 
     @property
     def whole(self) -> Patch:
         return Patch(self, self.system, None)
 
     @cached_property
-    def moving_load(self) -> MovingLoad | None:
-        load = self.system.load
-        assert isinstance(load, Load)
-        return None if load.moving_form.empty() else MovingLoad(self.system, load.moving_form)
+    def moving(self) -> list[MovingLoad | None]:
+        system = self.system
+        forms = self._load.moving_form, moving_terms(system.problem, system.terms)
+        clusters = None if all(form.empty() for form in forms) else Clusters(system)
+        return [
+            MovingLoad(system, form, clusters) if clusters and not form.empty() else None
+            for form in forms
+        ]
+
+    @cached_property
+    def subdomains(self) -> tuple[NDArray, int]:
+        """The one with most of the cells of each unknown, and their number."""
+        parts = self.decomposition
+        assert parts is not None
+        counts: csr_array = Unknowns(parts.cells, self.system.assembler.space).sum_over_cells(
+            parts.grown(0)
+        )
+        return counts.argmax(axis=1) if counts.shape[0] else np.zeros(0, int), len(parts)
 
     def stack(self, solved: NDArray) -> Stack:
         """From sorted global unknowns."""
         system, reached = self.system, [solved]
         for kind in self._kinds:
             parts = system.kernels.everywhere(kind)
-            entities = distinct(
-                np.concatenate([one.around(solved, 0 * solved)[0] for one in parts])
-            )
+            first, *others = (one.around(solved, 0 * solved)[0] for one in parts)
+            entities = distinct(np.concatenate([first, *others])) if others else first
             reached += [one.unknowns_of(entities).ravel() for one in parts]
-        dofs, solved = self._owned(distinct(np.concatenate(reached))), self._owned(solved)
+        dofs = distinct(np.concatenate(reached, dtype=PETSc.IntType))
+        dofs, solved = self._owned(dofs), self._owned(solved)
         blocks, is_solved = Blocks(system.norm, dofs, 0 * dofs), np.zeros(len(dofs), bool)
         is_solved[np.searchsorted(dofs, solved)] = True
         is_solved = blocks.deliver(dofs, 0 * dofs, is_solved)

@@ -1,50 +1,79 @@
 """The longest steps, which the stepper controls."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
 
 import firedrake as fd
 from firedrake.petsc import PETSc
 
+from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.signals import Signals
 from fe_dd.discrete.system import System
+from fe_dd.errors import MethodError
+from fe_dd.methods.forecast import Forecast
+from fe_dd.methods.local_steps.activity import is_spread_out, wide_factors
 from fe_dd.methods.local_steps.level import Level, Stalled, Trial
 from fe_dd.methods.local_steps.pace import Paces
 from fe_dd.methods.local_steps.patch import Patches
+from fe_dd.methods.local_steps.plan import Plan
 from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
-
-_SLACK = 0.1  # the share of a step's allowed error that its solves may leave
 
 
 class LocalStepsScheme(AdaptiveScheme):
-    """A step of the whole mesh, with all the local steps inside it."""
+    """A step of the whole mesh, with all the local steps inside it.
 
-    has_local_steps = True
+    It raises `MethodError` when they do not pay, so that a single-rate method takes over.
+    """
 
-    def __init__(self, system: System) -> None:
-        self._system = system = replace(system, options=replace(system.options, slack=_SLACK))
-        self._paces = Paces(system)
-        self._level = Level(Patches(system).whole, self._paces, 0)
+    has_local_steps, first_share, looks_further = True, 1e-2, False
+
+    def __init__(self, system: System, decomposition: Decomposition | None) -> None:
+        self._system, self._paces = system, Paces(system)
+        self._level = Level(Patches(system.inexact(), decomposition).whole, self._paces, 0)
         self._accepted: Trial | None = None
+        self._forecast: Forecast | None = None
+        self._followed: Forecast | None = None
+        self._horizon = math.inf
         space = system.problem.fields[0].function_space()
         space = space.sub(0).collapse() if space.block_size > 1 else space.collapse()
         self.fields = (fd.Function(space, name="local step"),)
 
+    def followed(self, forecast: Forecast, horizon: float) -> Forecast | None:
+        if forecast is not self._forecast:
+            self._followed = forecast.of(self._signals) if self._signals else None
+        self._forecast, self._horizon = forecast, horizon
+        return self._followed if self._level.refines else forecast
+
     def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
+        pays = self._level.is_large and self._paces[0].refines
+        if not pays or (self._paces.is_new and is_spread_out(self._system, u, t)):
+            self._accepted = None
+            raise MethodError("local steps do not pay.")
+        plan = Plan(
+            self._forecast if self._system.jumps.signals else None, self._horizon, t, t + dt
+        )
         try:
-            self._trial = trial = self._level.attempt(u, t, dt)
-        except Stalled:  # the stepper can tell whether the whole problem is at fault
+            self._trial = trial = self._level.attempt(u, t, dt, plan)
+        except Stalled:  # a single-rate method can tell whether the whole problem is at fault
             self._paces[0].hold()
             raise
-        # The stepper knows neither the local steps nor the share that they leave to this one.
-        ratio = self._level.tolerance.ratios(trial.error, u).max()
-        error = trial.error * (trial.ratio / ratio) if 0 < ratio < float("inf") else trial.error
-        return StepResult((), error, 2, trial.span.interpolate)
+        return StepResult((), trial.error, 2, trial.span.interpolate, ratio=trial.ratio)
 
     def accept(self, ratio: float) -> Outlook:
         self._accepted = self._trial
         outlook = self._level.accept(self._trial, ratio)
         self._paces.report()
         return outlook
+
+    def note_single_rate(self, dt: float) -> None:
+        """Count a step that another method has taken in its place."""
+        self._paces.count(int(self._system.norm.lengths.sum()), 1)
+        self._paces.report()
+        self.fields[0].dat.data_wo[:] = dt
+
+    def resume(self) -> None:
+        self._paces[0].resume()
 
     def complete(self, u: PETSc.Vec, t: float) -> None:
         if self._accepted:
@@ -56,3 +85,8 @@ class LocalStepsScheme(AdaptiveScheme):
 
     def restore(self, history: History) -> None:
         self._paces.restore(history)
+
+    @cached_property
+    def _signals(self) -> Signals:
+        """All but those of the loads that are left to the patches."""
+        return Signals(self._system.assembler.inputs, wide_factors(self._system))

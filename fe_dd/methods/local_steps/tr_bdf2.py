@@ -6,13 +6,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data import Rule
+from fe_dd.discrete.data import Source
 from fe_dd.discrete.system import System
 from fe_dd.solvers.stage import Factored, Stage, StageSolver
 
 _D, _W = 1 - np.sqrt(0.5), np.sqrt(2) / 4
 NODES, WEIGHTS = np.array([0, 2 * _D, 1]), np.array([_W, _W, _D])
 _ESTIMATE = np.array([4 * _W - 1, -1, 2 * _D]) / 3
+INTEGRAL, GAINS, LOSSES = range(3)
 
 
 class Step(NamedTuple):
@@ -23,32 +24,40 @@ class Step(NamedTuple):
     values
         u at the `NODES`.
     totals
-        The integrals over the step of u, of the load, and of all other terms.
+        Over the step: the `INTEGRAL` of u, the `GAINS` from the load, and the `LOSSES` to all
+        other terms.
     truncation
         The error is the answer of the factors to it.
     """
 
     values: NDArray
     totals: NDArray
-    truncation: PETSc.Vec
+    truncation: NDArray
     factored: Factored
 
 
-def rule(t: float, dt: float) -> Rule:
-    return list(zip((dt * WEIGHTS).tolist(), (t + dt * NODES).tolist(), strict=True))
+def at_nodes(system: System, load: Source, t: float, dt: float) -> NDArray:
+    """A row for each node of a step."""
+    rows = np.zeros((len(NODES), len(system.free)))
+    for row, time in zip(rows, (t + dt * NODES).tolist(), strict=True):
+        for coefficient, vector in load.terms([(1.0, time)]):
+            if coefficient:
+                row += coefficient * vector.array_r
+    return rows
 
 
-def tr_bdf2(system: System, solver: StageSolver, u: PETSc.Vec, t: float, dt: float) -> Step:
-    """Move u in place: by the trapezoidal rule to the inner node, and from there by BDF2."""
-    values, loads, rates = np.empty((3, 3, u.local_size))
+def tr_bdf2(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: float) -> Step:
+    """Move u in place: by the trapezoidal rule to the inner node, and from there by BDF2.
+
+    The solver's system has no load of its own.
+    """
+    system, (values, rates) = solver.system, np.empty((2, 3, u.local_size))
     times, work, stored = (t + dt * NODES).tolist(), system.zeros(), system.zeros()
+    shift = 0.5 * (times[1] - t)
 
     def note(node: int) -> None:
-        work.set(0)
-        system.load.add_to(work, [(1.0, times[node])])
-        values[node], loads[node] = u.array_r, work.array_r
         system.rate(u, times[node], work)
-        rates[node] = work.array_r
+        values[node], rates[node] = u.array_r, work.array_r
 
     def take(stage: Stage, share: float) -> None:
         solver.move(stage, u)
@@ -56,7 +65,8 @@ def tr_bdf2(system: System, solver: StageSolver, u: PETSc.Vec, t: float, dt: flo
 
     solver.linear.cache.expire()
     note(0)
-    take(Stage(system, start := u.copy(), t, times[1] - t, 0.5), _W / _D)
+    work.array[:] = shift * (loads[0] + loads[1])
+    take(Stage(system, start := u.copy(), t, times[1] - t, 0.5, rhs=work), _W / _D)
     note(1)
     change, known = u - start, None
     if system.stored:
@@ -64,13 +74,14 @@ def tr_bdf2(system: System, solver: StageSolver, u: PETSc.Vec, t: float, dt: flo
         system.stored.add_to(known, 1 - _W / _D, t, start)
     u.waxpy(1 / NODES[1], change, start)
     change.scale(1 / NODES[1] - _W / _D)
-    shift = 0.5 * (times[1] - t)
-    take(last := Stage(system, u.copy(), t, shift, end=times[2], lead=change, stored=known), 1.0)
+    work.array[:] = shift * loads[2]
+    last = Stage(system, u.copy(), t, shift, end=times[2], rhs=work, lead=change, stored=known)
+    take(last, 1.0)
     note(2)
-    losses = dt * WEIGHTS @ (loads - rates) + stored.array_r
-    work.array[:] = dt * _ESTIMATE @ rates
-    totals = np.array([dt * WEIGHTS @ values, dt * WEIGHTS @ loads, losses])
-    return Step(values, totals, work, solver.factored(last) or _factored(solver, last))
+    weights, estimate = dt * WEIGHTS, dt * _ESTIMATE
+    totals = np.array([weights @ values, weights @ loads, stored.array_r - weights @ rates])
+    truncation = estimate @ rates + estimate @ loads
+    return Step(values, totals, truncation, solver.factored(last) or _factored(solver, last))
 
 
 def _factored(solver: StageSolver, stage: Stage) -> Factored:

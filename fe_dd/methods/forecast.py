@@ -5,11 +5,10 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.segments import cuts, fitted
-from fe_dd.discrete.signals import Window, between
+from fe_dd.discrete.signals import Signals, Window, between
 from fe_dd.discrete.system import System
-from fe_dd.methods.protocol import Scheme
-from fe_dd.methods.step_length import EVEN_STEPS
 
+EVEN_STEPS = 16  # before a stop
 _SAMPLES = 32  # in a step
 _UNSEEN = 1e-9  # of its range in the whole run, below which a signal has not begun
 _MOST_PEAKS = 4
@@ -19,10 +18,10 @@ _CAUTION = 0.01  # on the estimated response to a load
 class Forecast:
     """The signals from a time to the end of a run."""
 
-    def __init__(self, system: System, t: float, end: float, rtol: float) -> None:
-        self._system, self._signals, self._rtol = system, system.jumps.signals, min(rtol, 1e-3)
-        self._window = window = self._signals.scan(t, end)
-        self.end, self.version = end, self._signals.version
+    def __init__(self, system: System, signals: Signals, t: float, end: float, rtol: float) -> None:
+        self._system, self.signals, self._rtol = system, signals, min(rtol, 1e-3)
+        self._window = window = self.signals.scan(t, end)
+        self.end, self.version = end, self.signals.version
         values = np.where(np.isfinite(window.values), window.values, 0)
         self._excursions = abs(values - values[:, :1])
         self._ranges = np.maximum.accumulate(self._excursions, axis=1)
@@ -33,41 +32,49 @@ class Forecast:
         self._typical = np.maximum(deviations, 1e-4 * self._ranges[:, -1])
         self._responses = np.zeros((len(values), system.norm.count))
 
-    def next_stop(self, t: float, dt: float, horizon: float, scheme: Scheme) -> float:
+    def of(self, signals: Signals) -> "Forecast":
+        """For other signals."""
+        return Forecast(self._system, signals, self._window.start, self.end, self._rtol)
+
+    def next_stop(
+        self, t: float, dt: float, horizon: float, visits: bool = True, rows: bool = True
+    ) -> float:
         """The first time within some steps that a step should land on, or infinity.
 
         The rows of a table count only if they are as far apart as the steps, and have a kink.
         """
         start, end = t + slack(t), t + (EVEN_STEPS + 0.1) * dt
-        window = self._signals.near(t, t + (end - t) / 4)
+        window = self.signals.near(t, t + (end - t) / 4)
         stops = [between(window.switches, start, end)[:1]]
-        if not (scheme.follows_data or scheme.has_local_steps):
+        if visits:
             stops.append(between(window.visits, t + 1e-6 * dt, end)[:1])
-        if not scheme.follows_data:
-            rows = between(window.rows, start, end)
-            if len(rows) and len(between(rows, start, rows[0] + 2.1 * dt)) <= 2:
-                rows = rows[:EVEN_STEPS]
-                stops.append(rows[self._are_rough(rows - dt / 2, dt, horizon, window)][:1])
+        if rows:
+            times = between(window.rows, start, end)
+            if len(times) and len(between(times, start, times[0] + 2.1 * dt)) <= 2:
+                times = times[:EVEN_STEPS]
+                stops.append(times[self._are_rough(times - dt / 2, dt, horizon, window)][:1])
         return float(np.concatenate(stops).min(initial=np.inf))
 
     def resolved(self, t: float, end: float, horizon: float, shortest: float) -> float:
         """The end of a step, or an earlier one up to which the signals are close to polynomials."""
         while end - t > 2 * shortest:
-            window, start = self._signals.near(t, end), np.array([t])
-            if not self._are_rough(start, end - t, horizon, window)[0]:
+            if not self.is_rough(t, end - t, horizon, window := self.signals.near(t, end)):
                 break
-            end = float(cuts(start, np.array([end - t]), window)[0])
+            end = float(cuts(np.array([t]), np.array([end - t]), window)[0])
         return end
+
+    def is_rough(self, t: float, dt: float, horizon: float, window: Window) -> bool:
+        return bool(self._are_rough(np.array([t]), dt, horizon, window)[0])
 
     def _are_rough(self, starts: NDArray, dt: float, horizon: float, window: Window) -> NDArray:
         """For each of some steps, whether a signal is far from any polynomial in it."""
         allowed = self._rtol * np.minimum(self._typical, self._ranges_until(horizon))
-        _, misses, sizes = fitted(self._signals, starts, np.full_like(starts, dt), window, _SAMPLES)
+        _, misses, sizes = fitted(self.signals, starts, np.full_like(starts, dt), window, _SAMPLES)
         return (misses > allowed[:, None] + 1e-13 * sizes * (1 + abs(starts) / dt)).any(axis=0)
 
     def has_jump(self, t: float, dt: float) -> bool:
-        window = self._signals.near(t, t + dt)
-        return bool(len(self._signals.jumps(t - slack(t), t + slack(t) + 1e-16 * dt, window)))
+        window = self.signals.near(t, t + dt)
+        return bool(len(self.signals.jumps(t - slack(t), t + slack(t) + 1e-16 * dt, window)))
 
     def estimate_responses(self, u: PETSc.Vec, t: float) -> None:
         """How far the peak of each signal will move each field at least.
@@ -101,8 +108,8 @@ class Forecast:
     def _duration(self, number: int, t: float, peak: float) -> float:
         """For how long a signal is near its peak."""
         gaps = (self.end - t) * 0.5 ** np.arange(45, 0, -1)
-        top = self._signals(np.array([peak]))[number, 0]
-        sides = self._signals(peak + np.outer([-1, 1], gaps))[number]
+        top = self.signals(np.array([peak]))[number, 0]
+        sides = self.signals(peak + np.outer([-1, 1], gaps))[number]
         is_near = np.logical_and.accumulate(abs(sides - top) <= self._ranges[number, -1] / 2, 1)
         return float(gaps[is_near.any(axis=0)].max(initial=gaps[0]))
 

@@ -1,0 +1,79 @@
+"""What a long step takes of the load, and where that is not enough."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.signals import Window
+from fe_dd.methods.local_steps.patch import Patch
+from fe_dd.methods.local_steps.switched_load import Averaged, Mean
+from fe_dd.methods.local_steps.tr_bdf2 import at_nodes
+
+_NEGLIGIBLE = 0.01  # of the allowed error, in what is missed of a load
+
+
+class LongLoad(NamedTuple):
+    """For each unknown.
+
+    Attributes
+    ----------
+    values
+        A row for each node of the step.
+    missed
+        A bound on the integral of what those leave out.
+    is_fast
+        Whether it needs shorter steps, whatever the error estimate says.
+    """
+
+    values: NDArray
+    missed: NDArray
+    is_fast: NDArray
+
+
+class LongStepLoads:
+    """A load that switches or pulses is averaged, and one that moves fast is left out."""
+
+    def __init__(
+        self, patch: Patch, u: PETSc.Vec, t: float, dt: float, share: float, window: Window | None
+    ) -> None:
+        assert patch.system.options.accuracy
+        self._patch, self._u, self._t, self._dt = patch, u, t, dt
+        self._tolerance, self._share, self._window = patch.system.options.accuracy, share, window
+
+    def load(self) -> LongLoad:
+        patch, system, t, dt = self._patch, self._patch.system, self._t, self._dt
+        means = [Mean.of(g, t, dt, self._window) for g in patch.factors]
+        averaged, missed = Averaged(patch.load.separable, means), np.zeros(len(system.free))
+        values, is_fast = at_nodes(system, averaged, t, dt), missed > 0
+        if any(mean.miss for mean in means):
+            is_fast = self._counts(missed := missed + averaged.misses(t))
+        if watch := patch.watches[0]:
+            view = watch.look(t, dt, self._tolerance.extremes(self._u), self._window)
+            counts = self._counts(view.total)
+            kept = counts & ~view.is_fast
+            # The slow fringe of a fast beam is not worth an assembly on the whole patch.
+            if system.comm.allreduce(2 * kept.sum() - counts.sum()) > 0:
+                values += np.where(kept, at_nodes(system, patch.load.moving, t, dt), 0)
+            else:
+                kept[:] = False
+            missed, is_fast = missed + np.where(kept, 0, view.total), is_fast | (counts & ~kept)
+        return LongLoad(values, missed, is_fast)
+
+    def of_terms(self, end: PETSc.Vec) -> tuple[NDArray | float, NDArray | bool]:
+        """The last two parts of a `LongLoad`, for moving terms in u. They cannot be left out."""
+        if not (watch := self._patch.watches[1]):
+            return 0.0, False
+        view = watch.look(self._t, self._dt, self._tolerance.extremes(end), self._window)
+        missed = np.where(view.is_fast, view.total, 0)
+        return missed, self._counts(missed)
+
+    def _counts(self, integral: NDArray) -> NDArray:
+        return ~(integral <= self._negligible) & self._patch.system.free
+
+    @cached_property
+    def _negligible(self) -> NDArray:
+        masses = abs(self._patch.system.total_mass(self._u, self._t).getDiagonal().array_r)
+        return _NEGLIGIBLE * self._tolerance.nodal(self._u, self._share) * masses

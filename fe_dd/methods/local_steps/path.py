@@ -1,0 +1,67 @@
+"""Bounds the functions of the time alone in a moving load, such as the position of a beam."""
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from ufl.classes import Condition, Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fe_dd.discrete.intervals import ANYTHING, Interval, IntervalProgram, is_bounded
+from fe_dd.discrete.nodal_program import Program
+from fe_dd.discrete.segments import fitted
+from fe_dd.discrete.signals import Window, between
+from fe_dd.discrete.system import System
+from fe_dd.methods.forecast import slack
+from fe_dd.methods.local_steps.tr_bdf2 import NODES
+from fe_dd.problem.symbolic import terminals
+
+PARTS = 8  # of a step
+_MOST_CUTS = 24  # at switches
+_EDGES = np.linspace(0, 1, PARTS + 1)
+_SAMPLES = np.append(np.linspace(0, 1, 2 * PARTS + 1), NODES)
+# The samples around each part of the step, and then those at its nodes.
+_TRIPLES = np.hstack([2 * np.arange(PARTS) + np.c_[:3], np.tile(np.arange(-3, 0), (3, 1))])
+
+
+class Path:
+    """Each call gives an interval for each function, with a column for each part of a step."""
+
+    def __init__(self, signals: list[Expr], system: System) -> None:
+        clock, accuracy = system.problem.clock, system.options.accuracy
+        assert accuracy
+        signals = [ufl.conditional(s, 1, 0) if isinstance(s, Condition) else s for s in signals]
+        self._program, self._rtol = Program(signals, [clock]), min(accuracy.rtol, 1e-3)
+        self._intervals = [
+            IntervalProgram([one], [clock]) if _has_rules(one, clock) else None for one in signals
+        ]
+
+    def is_rough(self, t: float, dt: float, window: Window) -> bool:
+        """Whether one is far from any polynomial."""
+
+        def rows(times: NDArray) -> NDArray:
+            return np.array([one + 0 * times for one in self._program(times)])
+
+        _, misses, sizes = fitted(rows, np.r_[t], np.r_[dt], window, 32)
+        ranges = np.ptp(rows(t + dt * _EDGES[1:-1]), axis=1, keepdims=True)
+        return not (misses <= self._rtol * ranges + 1e-13 * sizes * (1 + abs(t) / dt)).all()
+
+    def samples(self, t: float, dt: float) -> list[Interval]:
+        """For smooth functions. After the parts come the nodes of the step."""
+        return [
+            (one[_TRIPLES].min(axis=0), one[_TRIPLES].max(axis=0)) if np.ndim(one) else (one, one)
+            for one in self._program(t + dt * _SAMPLES)
+        ]
+
+    def bounds(self, t: float, dt: float, window: Window) -> tuple[NDArray, list[Interval]]:
+        """For any functions, by interval arithmetic. Also gives each part's share of the step."""
+        # Across a jump, the bounds would cover all that lies between its two ends.
+        cuts = between(np.union1d(window.switches, window.rows), t, t + dt)
+        edges = np.union1d(t + dt * _EDGES, cuts[:: 1 + len(cuts) // _MOST_CUTS])
+        gaps = np.minimum(4 * slack(abs(t) + dt), np.diff(edges) / 2)
+        times = edges[:-1] + gaps, edges[1:] - gaps
+        return np.diff(edges) / dt, [one(times)[0] if one else ANYTHING for one in self._intervals]
+
+
+def _has_rules(signal: Expr, clock: Expr) -> bool:
+    parts = (one for one in unique_pre_traversal(signal) if one.ufl_operands)
+    return all(is_bounded(one) for one in parts if clock in terminals(one))

@@ -1,0 +1,63 @@
+"""Loads in a fixed place that switch or pulse within a long step."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.discrete.data import Factor, Rule, Source
+from fe_dd.discrete.segments import fitted
+from fe_dd.discrete.signals import Window, between
+from fe_dd.linalg.roots import uneven
+
+_SAMPLES = uneven(256)
+_ROUGH = 1e-3  # of a factor's size, in what a polynomial misses of it
+
+
+class Mean(NamedTuple):
+    """What stands for a factor g(t) in a step.
+
+    Attributes
+    ----------
+    value
+        None if g is smooth, and stands for itself.
+    miss
+        How far the integral of g from the start of the step may stray from that of its stand-in.
+    """
+
+    value: float | None = None
+    miss: float = 0.0
+
+    @classmethod
+    def of(cls, g: Factor, t: float, dt: float, window: Window | None) -> "Mean":
+        if not (g.has_clock and window):
+            return cls()
+        _, misses, sizes = fitted(lambda at: g.on(at)[None], np.r_[t], np.r_[dt], window, 32)
+        if misses.item() <= _ROUGH * sizes.item():
+            return cls(None, dt * max(misses.item() - 1e-12 * sizes.item(), 0))
+        edges = t + dt * _SAMPLES
+        mean = float(g.on((edges[1:] + edges[:-1]) / 2) @ np.diff(_SAMPLES))
+        # The window has the top of each pulse, and each switch.
+        edges = np.union1d(edges, between(window.times, t, t + dt))
+        ends = (g.on(edges[:-1] + share * np.diff(edges)) for share in (1e-6, 1 - 1e-6))
+        strays = np.cumsum((sum(ends) / 2 - mean) * np.diff(edges))
+        return cls(mean, float(abs(strays).max()))
+
+
+class Averaged(Source):
+    """A sum of products g(t) f(x), with a `Mean` for each."""
+
+    def __init__(self, load: Source, means: list[Mean]) -> None:
+        self._load, self._means = load, means
+
+    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
+        weights = sum(weight for weight, _ in rule)
+        for (own, vector), mean in zip(self._load.terms(rule), self._means, strict=True):
+            yield own if mean.value is None else weights * mean.value, vector
+
+    def misses(self, t: float) -> NDArray | float:
+        """For each unknown."""
+        pairs = zip(self._load.terms([(1.0, t)]), self._means, strict=True)
+        return sum(mean.miss * abs(vector.array_r) for (_, vector), mean in pairs if mean.miss)
