@@ -45,7 +45,7 @@ class Blocks:
     """
 
     def __init__(self, norm: Norm, dofs: NDArray, numbers: NDArray) -> None:
-        comm, like = norm.comm, norm.zeros()
+        comm, like = norm.comm, norm.layout
         self.comm = comm
         (self._owned, self._total), self._first = like.getSizes(), like.getOwnershipRange()[0]
         count = comm.allreduce(int(numbers.max(initial=-1)) + 1, op=MPI.MAX)
@@ -59,7 +59,7 @@ class Blocks:
         self.norm = norm.on(norm.fields_at(self.dofs))
         self.start = comm.exscan(len(self.dofs)) or 0
         wanted = PETSc.IS().createGeneral(as_indices(self.dofs), comm=comm)
-        self._scatter = PETSc.Scatter().create(like, wanted, self.zeros(), None)
+        self._scatter = PETSc.Scatter().create(like, wanted, self.norm.layout, None)
 
     @classmethod
     def numbered(cls, norm: Norm, block_of: NDArray) -> Self:

@@ -56,11 +56,11 @@ class Norm:
         return -low, high
 
     def zeros(self) -> PETSc.Vec:
-        return self._like.duplicate()
+        return self.layout.duplicate()
 
     @cached_property
-    def _like(self) -> PETSc.Vec:
-        """A duplicate shares its layout, which would cost a collective call."""
+    def layout(self) -> PETSc.Vec:
+        """A vector whose values are never used."""
         return PETSc.Vec().createMPI((len(self.fields), self.lengths.sum()), comm=self.comm)
 
     def vector(self, values: NDArray) -> PETSc.Vec:

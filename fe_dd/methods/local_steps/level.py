@@ -23,7 +23,7 @@ from fe_dd.solvers.stage import Factored, StageSolver
 
 # Of the allowed error: to be refined, and in a flux correction. They are small because what a long
 # step leaves is smooth, so that it lasts and covers much of the mesh.
-_ACTIVE, _CORRECTED = 0.03, 0.2
+_ACTIVE, _CORRECTED = 0.01, 0.2
 _SMALLEST = 200, 4 * OVERHEAD  # unknowns for local steps, in the whole mesh and in a patch
 _TOO_LONG = 20.0  # the error ratio that stands for a step with too much to refine
 _ROUGH, _TRIES, _MOST_STEPS = 3, 3, 5000

@@ -12,6 +12,7 @@ from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.switched_load import Averaged, Mean
 from fe_dd.methods.local_steps.tr_bdf2 import at_nodes
 
+_KEPT = 0.9
 _NEGLIGIBLE = 0.01  # of the allowed error, in what is missed of a load
 
 
@@ -55,7 +56,7 @@ class LongStepLoads:
             counts = self._counts(view.total)
             kept = counts & ~view.is_fast
             # The slow fringe of a fast beam is not worth an assembly on the whole patch.
-            if system.comm.allreduce(2 * kept.sum() - counts.sum()) > 0:
+            if system.comm.allreduce(view.total[kept].sum() - _KEPT * view.total[counts].sum()) > 0:
                 values += np.where(kept, at_nodes(system, patch.load.moving, t, dt), 0)
             else:
                 kept[:] = False

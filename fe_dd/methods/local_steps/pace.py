@@ -8,7 +8,7 @@ from fe_dd.methods.accumulation import Accumulation
 from fe_dd.methods.protocol import History, Outlook
 from fe_dd.methods.step_length import StepLength
 
-OVERHEAD = 1000  # of a step, in unknowns
+OVERHEAD = 2000  # of a step, in unknowns
 _LONG = 4  # how much more an unknown costs in a long step than in a short one
 WIDEST = 0.5  # the share of a patch that may be refined
 _STRIKES, _PATIENCE, _MARGIN = 3, (8, 128), 2

@@ -27,7 +27,7 @@ class Link:
     def __init__(self, outer: System, inner: System, positions: NDArray) -> None:
         self._outer, self.inner = outer.norm, inner
         wanted = PETSc.IS().createGeneral(as_indices(positions), comm=outer.comm)
-        self._scatter = PETSc.Scatter().create(outer.scratch, wanted, inner.scratch, None)
+        self._scatter = PETSc.Scatter().create(outer.norm.layout, wanted, inner.norm.layout, None)
 
     def restricted(self, values: NDArray) -> NDArray:
         """For a row, or several."""
