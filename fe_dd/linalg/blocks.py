@@ -126,7 +126,7 @@ class Blocks:
 
     def diagonal_of(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """The block-diagonal part of `cut`, as one matrix on stacked vectors."""
-        if len(self.sizes) == 1 and self.comm.size == 1:
+        if len(self.sizes) == 1 and self.group.size == self.comm.size:
             inside = PETSc.IS().createGeneral(as_indices(self.dofs), comm=self.comm)
             return matrix.createSubMatrix(inside, inside)
         inner, outer = self.cut(matrix)

@@ -1,7 +1,6 @@
 """Finds properties of a matrix from its products with a few vectors."""
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,6 +11,7 @@ from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.parallel import anywhere
 
 Product = Callable[[PETSc.Vec, PETSc.Vec], object]  # writes into its second argument
+_NOISE: dict[int, NDArray] = {}  # the longest that each seed has given
 
 
 def noise(norm: Norm, factor: NDArray | float = 1.0) -> PETSc.Vec:
@@ -21,9 +21,10 @@ def noise(norm: Norm, factor: NDArray | float = 1.0) -> PETSc.Vec:
     return vector
 
 
-@lru_cache(maxsize=2)
 def _uniform(seed: int, count: int) -> NDArray:
-    return np.random.default_rng(seed).uniform(1, 2, count)
+    if len(_NOISE.get(seed, ())) < max(count, 1):
+        _NOISE[seed] = np.random.default_rng(seed).uniform(1, 2, count)
+    return _NOISE[seed][:count]
 
 
 def products(

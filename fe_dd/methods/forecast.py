@@ -83,11 +83,12 @@ class Forecast:
         """
         system, norm, ranges = self._system, self._system.norm, self._ranges[:, -1]
         first, later, gaps = (system.zeros() for _ in range(3))
+        if ranges.any():
+            system.rate(u, t, first)
         for number in np.flatnonzero(ranges)[:_MOST_PEAKS]:
             peak = self._window.times[self._excursions[number].argmax()]
             gaps.array[system.boundary.dofs] = -system.boundary.values(t)
             gaps.array[system.boundary.dofs] += system.boundary.values(peak)
-            system.rate(u, t, first)
             system.rate(u, peak, later)
             duration = self._duration(number, t, peak)
             gains = duration * norm((later - first).array_r * system.free)

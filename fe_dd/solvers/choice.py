@@ -21,6 +21,7 @@ Options = dict[str, Any]
 _SUPERNODAL_FROM = {2: 20_000, 3: 1500}  # up to here PETSc's own factors are faster
 _ITERATIVE_FROM = {2: 20_000, 3: 5000}
 _MULTIGRID_FROM = 30_000
+_HEAVY = 0.1  # the sum of a row over its diagonal
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _FOR_ANY_MATRIX = {"preonly", "gmres", "fgmres", "bcgs", "lu", "ilu", "bjacobi", "asm"}
 _NEED_A_FORM = ("firedrake.", "irksome.")
@@ -83,6 +84,8 @@ class Choice:
         is_open = options.budget and not options.direct and not options.names_a_solver
         if not (is_large and is_open and self._is_positive):
             return None
+        if options.is_brief and self.is_definite and self._has_heavy_diagonal():
+            return self._build(self._krylov() | {"pc_type": "jacobi"})
         return self._build(self._krylov() | self._incomplete_factors())
 
     def robust(self) -> tuple[PETSc.KSP, OptionsManager]:
@@ -133,6 +136,10 @@ class Choice:
             ksp.getPC().setReusePreconditioner(True)
             ksp.setOperators(PETSc.Mat().createConstantDiagonal(self.matrix.sizes, 1.0, ksp.comm))
             self.matrix.destroy()
+
+    def _has_heavy_diagonal(self) -> bool:
+        """As in a short step. Its few iterations then cost less than any factors."""
+        return (self.matrix.getRowSum() / self.matrix.getDiagonal()).min()[1] > _HEAVY
 
     def _krylov(self) -> Options:
         return {"ksp_type": "cg" if self.is_definite else "gmres", **self._tolerances()}

@@ -22,10 +22,13 @@ class Guess:
     ----------
     tolerance
         The relative error of the solutions. The fit is damped so as not to amplify it.
+    is_idle
+        Whether there will be too few solves to learn from.
     """
 
-    def __init__(self, like: PETSc.Vec, tolerance: float) -> None:
-        self._comm, self._tolerance, size = like.comm.tompi4py(), tolerance, like.local_size
+    def __init__(self, like: PETSc.Vec, tolerance: float, is_idle: bool = False) -> None:
+        self._comm, self._tolerance, self._is_idle = like.comm.tompi4py(), tolerance, is_idle
+        size = 0 if is_idle else like.local_size
         self._signs = np.random.default_rng(self._comm.rank).choice((-1.0, 1.0), size)
         self._room = room = int(np.clip(round(-np.log10(tolerance or 1e-16)), *_KEPT))
         self._solutions, self._sketches = np.empty((room, size)), np.empty((room, _SKETCH))
@@ -33,6 +36,9 @@ class Guess:
 
     def fill(self, rhs: PETSc.Vec, x: PETSc.Vec) -> float:
         """Overwrite x. Returns the share of `rhs` that is left, which is NaN if `rhs` holds any."""
+        if self._is_idle:
+            x.set(0)
+            return 1.0
         values, signs, kept = rhs.array_r, self._signs, min(self._count, self._room)
         end = len(values) - len(values) % _SKETCH
         with np.errstate(all="ignore"):

@@ -35,11 +35,11 @@ class Clusters:
         self.of_unknown = np.empty(len(order), int)
         numbers = np.arange(len(starts)) + (comm.exscan(len(starts)) or 0)
         self.of_unknown[order] = np.repeat(numbers, np.diff(starts, append=len(order)))
-        cells = cells[order]
-        self._cells, self._starts = cells.indices, cells.indptr[starts]
+        self._order, self._starts = order, starts
+        self._cells, self._firsts = cells.indices.astype(np.intp), cells.indptr[:-1]
 
-    def ranges(self, part: Expr) -> Cached[NDArray] | None:
-        """A least and a greatest value on the cells around each cluster, if they can be found."""
+    def ranges(self, part: Expr) -> Cached[list[NDArray]] | None:
+        """Its extremes on the cells around each unknown and each cluster, if they can be found."""
         source, index = part.ufl_operands if isinstance(part, Indexed) else (part, ())
         if isinstance(source, SpatialCoordinate):
             source = self._system.problem.mesh.coordinates
@@ -50,14 +50,16 @@ class Clusters:
         column = np.ravel_multi_index([int(i) for i in index], source.ufl_shape) if index else 0
         return self._system.assembler.cached([source], lambda: self._ranges(source, int(column)))
 
-    def _ranges(self, function: fd.Function, column: int) -> NDArray:
+    def _ranges(self, function: fd.Function, column: int) -> list[NDArray]:
         values, comm = self._cell_values(function, column, slice(None)), self._system.comm
         low, high = values.min(axis=0), values.max(axis=0)
         if np.max(function.ufl_element().degree()) > 1:
             low, high = low - _OVERSHOOT * (high - low), high + _OVERSHOOT * (high - low)
-        low, high = (fetch(one, self._cells, comm) for one in (low, high))
-        ends = np.minimum.reduceat(low, self._starts), np.maximum.reduceat(high, self._starts)
-        return np.column_stack(ends)
+        around = []
+        for extreme, ends in ((np.minimum, low), (np.maximum, high)):
+            nodal = extreme.reduceat(fetch(ends, self._cells, comm), self._firsts)
+            around.append((nodal, extreme.reduceat(nodal[self._order], self._starts)))
+        return [np.column_stack(pair) for pair in zip(*around, strict=True)]
 
     def _cell_values(self, function: fd.Function, column: int | slice, nodes: slice) -> NDArray:
         """As an array of a cell's nodes by cells."""

@@ -1,18 +1,21 @@
 """The steps of one patch, each of which may be taken again in a smaller one."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fe_dd.discrete.time_grids import lagrange
 from fe_dd.errors import NOT_FINITE, SingularError, StepError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import used_rows
 from fe_dd.methods.local_steps.correction import correct, merge
 from fe_dd.methods.local_steps.loads import LongStepLoads
-from fe_dd.methods.local_steps.long_step import long_step
+from fe_dd.methods.local_steps.long_step import LongStep
 from fe_dd.methods.local_steps.pace import OVERHEAD, WIDEST, Paces, Work
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.plan import Plan
@@ -23,7 +26,7 @@ from fe_dd.solvers.stage import Factored, StageSolver
 
 # Of the allowed error: to be refined, and in a flux correction. They are small because what a long
 # step leaves is smooth, so that it lasts and covers much of the mesh.
-_ACTIVE, _CORRECTED = 0.01, 0.2
+_ACTIVE, _CORRECTED, _ESCAPED = 0.01, 0.2, 4.0
 _SMALLEST = 200, 4 * OVERHEAD  # unknowns for local steps, in the whole mesh and in a patch
 _TOO_LONG = 20.0  # the error ratio that stands for a step with too much to refine
 _ROUGH, _TRIES, _MOST_STEPS = 3, 3, 5000
@@ -31,6 +34,13 @@ _ROUGH, _TRIES, _MOST_STEPS = 3, 3, 5000
 
 class Stalled(StepError):
     """The local steps get nowhere."""
+
+
+class _Escaped(Exception):
+    """What needs short steps has reached the edge of its patch."""
+
+    def __init__(self, t: float) -> None:
+        self.t = t
 
 
 class Trial(NamedTuple):
@@ -86,7 +96,9 @@ class Level:
             return self._pace.after_plain(ratio, self._may_refine)
         return self._pace.after_long(ratio, self._size, trial.share, trial.inner)
 
-    def cover(self, u: PETSc.Vec, plan: Plan) -> tuple[list[Span], NDArray, Work]:
+    def cover(
+        self, u: PETSc.Vec, plan: Plan, check: Callable[[float, PETSc.Vec], None]
+    ) -> tuple[list[Span], NDArray, Work]:
         """Move u through a long step of the level around it, in steps of its own."""
         length, spans, totals = self._pace.length, list[Span](), np.zeros((3, u.local_size))
         t, end, work, dt = plan.start, plan.end, np.zeros(3), math.nan
@@ -114,6 +126,7 @@ class Level:
             work += cost, cost + inner.total, inner.shortest_steps or 1
             if (t := stop) == end:
                 return spans, totals, Work(*work.tolist())
+            check(t, u)
         raise Stalled(f"the local steps do not get beyond t = {t:g}.")
 
     @property
@@ -136,9 +149,12 @@ class Level:
         system, start, share, pace = self._system, u.copy(), self._paces.share(dt), self._pace
         data = LongStepLoads(self._patch, start, t, dt, share, plan.window)
         loads, missed, active = data.load()
+        # What grows from a trace, as ahead of a Fisher front, does not show in the estimate.
+        linearised = LongStep(self._solver, u, t, dt)
+        active |= linearised.growth > math.sqrt(self.tolerance.rtol)
         if self._share_of(active) > WIDEST:
             return self._too_long(active, t, dt)
-        step = long_step(self._solver, loads, u, t, dt)
+        step = linearised.take(loads, u)
         also_missed, is_fast = data.of_terms(u)
         rhs = step.truncation + step.totals[GAINS] - step.totals[LOSSES] + missed + also_missed
         active |= is_fast | ~(is_finite := np.isfinite(rhs))
@@ -146,23 +162,40 @@ class Level:
         ratios = self.tolerance.at_nodes(error, start, share)
         active |= ratios > _ACTIVE
         for _ in range(_TRIES):
-            grown = self._grown(active, step.factored)
-            if (part := self._share_of(grown)) > WIDEST:
+            layers = self._layers(active, step.factored, margin := pace.margin(dt))
+            if (part := self._share_of(grown := layers <= margin)) > WIDEST:
                 break
+            mended = step._replace(values=step.values.copy(), totals=step.totals.copy())
+            span, work, allowed = (
+                Span(t, dt, mended.values),
+                Work(),
+                self.tolerance.nodal(start, share),
+            )
             if self._patch.has_subdomains:
                 grown = self._patch.whole_subdomains(grown)
-            mended = step._replace(values=step.values.copy(), totals=step.totals.copy())
-            span, work = self._refine(mended, grown, plan.within(t, dt)) if part else (None, Work())
+            try:
+                if part:
+                    edge = np.where(grown & self._touches(~grown, step.factored), allowed, np.inf)
+                    span, work = self._refine(mended, grown, plan.within(t, dt), _ESCAPED * edge)
+            except _Escaped as escape:
+                pace.reach(margin * min(max(dt / (escape.t - t), 1.5), 16), dt)
+                continue
             u.array[:] = mended.values[-1]
             if part or not system.has_matrices:
+                differs = abs(u.array_r - step.values[-1]) > _CORRECTED * self.tolerance.nodal(
+                    u, share
+                )
+                reached = system.comm.allreduce(
+                    int(layers[differs & grown].max(initial=0)), MPI.MAX
+                )
                 change = correct(self._solver, mended, u, t + dt, is_last=not self._depth)
                 misses = self.tolerance.at_nodes(change, u, share)
                 if anywhere(system.comm, not (misses <= _CORRECTED).all()):
                     active |= misses > _ACTIVE
-                    pace.widen()
+                    pace.reach(1.5 * margin, dt)
                     continue
+                pace.reach(min(reached, margin), dt)
             ratio = 0.0 if part else system.norm.largest(ratios).max()
-            span = span or Span(t, dt, mended.values)
             return Trial(ratio, error, span, mended.totals, work, part)
         start.copy(u)
         return self._too_long(active, t, dt)
@@ -175,16 +208,25 @@ class Level:
     def _share_of(self, mask: NDArray) -> float:
         return self._system.comm.allreduce(np.count_nonzero(mask)) / self._size
 
-    def _grown(self, active: NDArray, factored: Factored) -> NDArray:
+    def _touches(self, mask: NDArray, factored: Factored) -> NDArray:
+        """The mask of the free unknowns that are coupled to a free one in another mask."""
         system = self._system
-        active = active & system.free
-        if anywhere(system.comm, active.any()):
-            for _ in range(self._pace.margin):
-                active = active | used_rows(factored.slopes.rate.mult, system.norm, active)
-        return active & system.free
+        return used_rows(factored.slopes.rate.mult, system.norm, mask & system.free) & system.free
 
-    def _refine(self, step: Step, active: NDArray, plan: Plan) -> tuple[Span, Work]:
-        """Put the values and totals of shorter steps in place of the step's own."""
+    def _layers(self, active: NDArray, factored: Factored, margin: int) -> NDArray:
+        """How many couplings lie between each unknown and the active ones, up to a margin."""
+        reached = active & self._system.free
+        layers = np.add(~reached, 0, dtype=np.int16)
+        for _ in range(margin):
+            reached = reached | self._touches(reached, factored)
+            layers += ~reached
+        return layers
+
+    def _refine(self, step: Step, active: NDArray, plan: Plan, most: NDArray) -> tuple[Span, Work]:
+        """Put the values and totals of shorter steps in place of the step's own.
+
+        They end early if they stray from it by more than `most`, which is finite at the edge.
+        """
         with self._system.phases("set-up"):
             patch, link = self._patch.inner(active)
             level = Level(patch, self._paces, self._depth + 1)
@@ -192,7 +234,15 @@ class Level:
         t, dt, values = plan.start, plan.end - plan.start, link.restricted(step.values)
         traces = values[:, patch.stack.receivers]
         patch.stack.traces.give(t + dt * NODES, traces, is_polynomial=True)
-        spans, totals, work = level.cover(u := patch.system.norm.vector(values[0]), plan)
+        (edge,) = np.nonzero(np.isfinite(most := link.restricted(most)))
+        expected, most = values[:, edge], most[edge]
+
+        def check(now: float, u: PETSc.Vec) -> None:
+            gaps = abs(u.array_r[edge] - lagrange(NODES, (now - t) / dt) @ expected)
+            if anywhere(self._system.comm, (gaps > most).any()):
+                raise _Escaped(now)
+
+        spans, totals, work = level.cover(u := patch.system.norm.vector(values[0]), plan, check)
         self.tolerance.include(level.tolerance)
         merge(self._system, step, link, u.array_r, totals, t, dt)
         return Span(t, dt, step.values, link, spans), work

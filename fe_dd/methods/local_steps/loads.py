@@ -12,7 +12,7 @@ from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.switched_load import Averaged, Mean
 from fe_dd.methods.local_steps.tr_bdf2 import at_nodes
 
-_KEPT = 0.9
+_SLOW = 0.9  # of a moving load, for it to be assembled
 _NEGLIGIBLE = 0.01  # of the allowed error, in what is missed of a load
 
 
@@ -52,11 +52,11 @@ class LongStepLoads:
         if any(mean.miss for mean in means):
             is_fast = self._counts(missed := missed + averaged.misses(t))
         if watch := patch.watches[0]:
-            view = watch.look(t, dt, self._tolerance.extremes(self._u), self._window)
+            view = watch.look(t, dt, self._tolerance.extremes(self._u), self._window, self._counts)
             counts = self._counts(view.total)
             kept = counts & ~view.is_fast
             # The slow fringe of a fast beam is not worth an assembly on the whole patch.
-            if system.comm.allreduce(view.total[kept].sum() - _KEPT * view.total[counts].sum()) > 0:
+            if system.comm.allreduce(view.total[kept].sum() - _SLOW * view.total[counts].sum()) > 0:
                 values += np.where(kept, at_nodes(system, patch.load.moving, t, dt), 0)
             else:
                 kept[:] = False
@@ -67,7 +67,9 @@ class LongStepLoads:
         """The last two parts of a `LongLoad`, for moving terms in u. They cannot be left out."""
         if not (watch := self._patch.watches[1]):
             return 0.0, False
-        view = watch.look(self._t, self._dt, self._tolerance.extremes(end), self._window)
+        view = watch.look(
+            self._t, self._dt, self._tolerance.extremes(end), self._window, self._counts
+        )
         missed = np.where(view.is_fast, view.total, 0)
         return missed, self._counts(missed)
 

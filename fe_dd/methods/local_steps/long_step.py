@@ -8,30 +8,70 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.caching import Derived
 from fe_dd.discrete.system import System
-from fe_dd.linalg.sparse import combination
+from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.sparse import combination, diagonal_matrix
 from fe_dd.methods.local_steps.tr_bdf2 import GAINS, INTEGRAL, LOSSES, NODES, WEIGHTS, Step, tr_bdf2
 from fe_dd.solvers.stage import Stage, StageSolver
 
 
-def long_step(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: float) -> Step:
+class LongStep:
     """`tr_bdf2` on the equations linearised at u, since Newton's method need not converge.
 
-    Its totals are those of the true equations, so what they leave is what the linearisation misses.
+    Attributes
+    ----------
+    growth
+        For each unknown, the rate at which its own field makes it grow, times dt.
     """
-    system, added = solver.system, np.zeros_like(loads)
-    if not system.has_matrices:
-        slope = system.nonlinear.jacobian(t, u) if system.nonlinear else None
-        if system.nonlinear and slope:
-            product = slope @ u
-            for row, time in zip(added, (t + dt * NODES).tolist(), strict=True):
-                system.nonlinear.add_to(tangent := product.copy(), -1.0, time, u)
-                row[:] = tangent.array_r
-        solver = StageSolver(_linearised(system, slope, u, t), solver.factorise)
-    step = tr_bdf2(solver, loads + added if system.nonlinear else loads, u, t, dt)
-    if not system.has_matrices or system.operator.depends_on_time or system.mass.depends_on_time:
-        step.totals[GAINS] = dt * WEIGHTS @ loads
-        step.totals[LOSSES] = losses(system, step.values, step.totals[INTEGRAL], t, dt)
-    return step
+
+    def __init__(self, solver: StageSolver, u: PETSc.Vec, t: float, dt: float) -> None:
+        self._solver, self._t, self._dt, system = solver, t, dt, solver.system
+        self._mass = system.total_mass(u, t)
+        self._slope = system.nonlinear.jacobian(t, u) if system.nonlinear else None
+        masses, losses = _row_sums(system, self._mass), _row_sums(system, system.operator.at(t))
+        losses += _row_sums(system, self._slope) if self._slope else 0
+        # The corners of quadratic elements have no mass of their own.
+        has_mass = system.free & (masses / self._mass.getDiagonal().array_r > 0.3)
+        self.growth = np.divide(-dt * losses, masses, np.zeros_like(masses), where=has_mass)
+        if self._slope and anywhere(system.comm, (self.growth > 1).any()):
+            # A faster growth would make the matrix of the step indefinite.
+            damping = diagonal_matrix(np.maximum(self.growth - 1, 0) * masses / dt, system.comm)
+            self._slope = combination((1.0, self._slope), (1.0, damping))
+
+    def take(self, loads: NDArray, u: PETSc.Vec) -> Step:
+        """Its totals are those of the true equations, so they show what the linear ones miss."""
+        solver, system, t, dt = self._solver, self._solver.system, self._t, self._dt
+        if not system.has_matrices:
+            solver = StageSolver(self._linearised(), solver.factorise)
+        step = tr_bdf2(solver, loads + self._tangents(u) if self._slope else loads, u, t, dt)
+        if (
+            not system.has_matrices
+            or system.operator.depends_on_time
+            or system.mass.depends_on_time
+        ):
+            step.totals[GAINS] = dt * WEIGHTS @ loads
+            step.totals[LOSSES] = losses(system, step.values, step.totals[INTEGRAL], t, dt)
+        return step
+
+    def _tangents(self, u: PETSc.Vec) -> NDArray:
+        """N'(u) u - N(u, t) at each node."""
+        term, product = self._solver.system.nonlinear, self._slope @ u
+        assert term
+        rows = np.empty((len(NODES), u.local_size))
+        for row, time in zip(rows, (self._t + self._dt * NODES).tolist(), strict=True):
+            term.add_to(tangent := product.copy(), -1.0, time, u)
+            row[:] = tangent.array_r
+        return rows
+
+    def _linearised(self) -> System:
+        system, total, slope = self._solver.system, self._mass, self._slope
+        mass, operator = system.mass, system.operator
+        if system.stored or system.capacity:
+            mass = Derived([], lambda: total)
+        if slope:
+            operator = Derived([operator], lambda one: combination((1.0, one), (1.0, slope)))
+        return replace(
+            system, mass=mass, stored=None, capacity=None, operator=operator, nonlinear=None
+        )
 
 
 def losses(system: System, values: NDArray, integral: NDArray, t: float, dt: float) -> NDArray:
@@ -50,12 +90,9 @@ def losses(system: System, values: NDArray, integral: NDArray, t: float, dt: flo
     return total.array
 
 
-def _linearised(system: System, slope: PETSc.Mat | None, u: PETSc.Vec, t: float) -> System:
-    mass, operator = system.mass, system.operator
-    if system.stored or system.capacity:
-        total = system.total_mass(u, t)
-        mass = Derived([], lambda: total)
-    if slope:
-        operator = Derived([operator], lambda matrix: combination((1.0, matrix), (1.0, slope)))
-
-    return replace(system, mass=mass, stored=None, capacity=None, operator=operator, nonlinear=None)
+def _row_sums(system: System, matrix: PETSc.Mat) -> NDArray:
+    """Over the columns of each row's own field."""
+    norm, sums = system.norm, np.zeros(len(system.free))
+    for field, member in enumerate(norm.members):
+        sums[member] = (matrix @ norm.vector(norm.fields == field)).array_r[member]
+    return sums

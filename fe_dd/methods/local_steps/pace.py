@@ -11,7 +11,8 @@ from fe_dd.methods.step_length import StepLength
 OVERHEAD = 2000  # of a step, in unknowns
 _LONG = 4  # how much more an unknown costs in a long step than in a short one
 WIDEST = 0.5  # the share of a patch that may be refined
-_STRIKES, _PATIENCE, _MARGIN = 3, (8, 128), 2
+_STRIKES, _PATIENCE = 3, (8, 128)
+MOST_LAYERS, _RESERVE = 128, 1.3  # in a margin
 _PROBE = 4  # how much longer than it may be a step is, to see whether local steps would pay
 
 
@@ -24,28 +25,26 @@ class Work(NamedTuple):
 
 
 class Pace:
-    """Of the patches at one depth.
-
-    Attributes
-    ----------
-    margin
-        The layers of unknowns that are refined around those whose error is too large.
-    """
+    """Of the patches at one depth."""
 
     def __init__(self) -> None:
-        self.length, self._margin = StepLength(), float(_MARGIN)
+        self.length, self._speed = StepLength(), 0.0
         self._wait, self._strikes, self._patience = 0, 0, _PATIENCE[0]
 
     @property
     def refines(self) -> bool:
         return not self._wait
 
-    @property
-    def margin(self) -> int:
-        return round(self._margin)
+    def margin(self, dt: float) -> int:
+        """The layers of unknowns that are refined around those whose error is too large.
 
-    def widen(self) -> None:
-        self._margin = min(2 * self._margin, 64)
+        A long step cannot foresee how far a front will move.
+        """
+        return min(1 + round(_RESERVE * self._speed * dt), MOST_LAYERS)
+
+    def reach(self, layers: float, dt: float) -> None:
+        """Learn how far into the margin the local steps have made a difference."""
+        self._speed = max(layers / dt, self._speed / 2 if layers else 0)
 
     def strike(self) -> None:
         """Local steps have not paid."""
@@ -67,7 +66,6 @@ class Pace:
 
     def after_long(self, ratio: float, size: int, share: float, inner: Work) -> Outlook:
         """The levels cost least together when they cost about the same."""
-        self._margin = max(0.95 * self._margin, _MARGIN)
         if not inner.own:
             return Outlook(ratio / _PROBE**3, 2)
         cost = size + OVERHEAD
@@ -79,10 +77,10 @@ class Pace:
         return Outlook.of_growth(growth, 2)._replace(least=1.25)
 
     def history(self) -> list[float]:
-        return [self._margin, self._wait, self._strikes, self._patience, *self.length.history()]
+        return [self._speed, self._wait, self._strikes, self._patience, *self.length.history()]
 
     def restore(self, history: list[float]) -> None:
-        self._margin, (self._wait, self._strikes, self._patience) = (
+        self._speed, (self._wait, self._strikes, self._patience) = (
             history[0],
             map(int, history[1:4]),
         )

@@ -17,7 +17,8 @@ from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import as_indices, distinct, routed
 from fe_dd.methods.local_steps.clusters import Clusters
-from fe_dd.methods.local_steps.moving_load import MovingLoad, Watch
+from fe_dd.methods.local_steps.moving_load import MovingLoad
+from fe_dd.methods.local_steps.watch import Watch
 from fe_dd.problem.signals import moving_terms
 
 

@@ -20,11 +20,14 @@ _MOST_CUTS = 24  # at switches
 _EDGES = np.linspace(0, 1, PARTS + 1)
 _SAMPLES = np.append(np.linspace(0, 1, 2 * PARTS + 1), NODES)
 # The samples around each part of the step, and then those at its nodes.
-_TRIPLES = np.hstack([2 * np.arange(PARTS) + np.c_[:3], np.tile(np.arange(-3, 0), (3, 1))])
+_TRIPLES = np.hstack([2 * np.arange(PARTS) + np.c_[:3], np.tile(np.arange(-3, 0), (3, 1))])[
+    ..., None
+]
+_SHARES = np.append(np.diff(_EDGES), 0 * NODES)
 
 
 class Path:
-    """Each call gives an interval for each function, with a column for each part of a step."""
+    """Bounds come as each part's share of a step, and for each function a row for each part."""
 
     def __init__(self, signals: list[Expr], system: System) -> None:
         clock, accuracy = system.problem.clock, system.options.accuracy
@@ -45,20 +48,20 @@ class Path:
         ranges = np.ptp(rows(t + dt * _EDGES[1:-1]), axis=1, keepdims=True)
         return not (misses <= self._rtol * ranges + 1e-13 * sizes * (1 + abs(t) / dt)).all()
 
-    def samples(self, t: float, dt: float) -> list[Interval]:
-        """For smooth functions. After the parts come the nodes of the step."""
-        return [
+    def samples(self, t: float, dt: float) -> tuple[NDArray, list[Interval]]:
+        """For smooth functions. After the parts come the nodes of the step, with no share."""
+        return _SHARES, [
             (one[_TRIPLES].min(axis=0), one[_TRIPLES].max(axis=0)) if np.ndim(one) else (one, one)
             for one in self._program(t + dt * _SAMPLES)
         ]
 
     def bounds(self, t: float, dt: float, window: Window) -> tuple[NDArray, list[Interval]]:
-        """For any functions, by interval arithmetic. Also gives each part's share of the step."""
+        """For any functions, by interval arithmetic."""
         # Across a jump, the bounds would cover all that lies between its two ends.
         cuts = between(np.union1d(window.switches, window.rows), t, t + dt)
         edges = np.union1d(t + dt * _EDGES, cuts[:: 1 + len(cuts) // _MOST_CUTS])
         gaps = np.minimum(4 * slack(abs(t) + dt), np.diff(edges) / 2)
-        times = edges[:-1] + gaps, edges[1:] - gaps
+        times = (edges[:-1] + gaps)[:, None], (edges[1:] - gaps)[:, None]
         return np.diff(edges) / dt, [one(times)[0] if one else ANYTHING for one in self._intervals]
 
 

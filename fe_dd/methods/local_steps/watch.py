@@ -1,0 +1,146 @@
+"""What a moving load may do to each unknown of a patch during one step."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.discrete.intervals import ANYTHING, Interval
+from fe_dd.discrete.signals import Window
+from fe_dd.linalg.sparse import fetch
+from fe_dd.methods.local_steps.moving_load import Extremes, MovingLoad
+from fe_dd.methods.local_steps.path import PARTS
+
+_KINK, _UNSEEN = 0.25, 0.5  # of the peak
+
+
+class View(NamedTuple):
+    """Of a long step, for each unknown.
+
+    Attributes
+    ----------
+    total
+        A bound on the integral of the load.
+    is_fast
+        Whether the load is far from smooth in time.
+    """
+
+    total: NDArray
+    is_fast: NDArray
+
+
+class _Boxes(NamedTuple):
+    """Parts of the mesh on which a load is bounded, for some unknowns.
+
+    Attributes
+    ----------
+    places
+        Of each unknown among the pairs of a field and a box.
+    weights
+        For each integral of the load, that of each unknown's test function.
+    """
+
+    load: MovingLoad
+    ranges: list[Any]
+    size: int
+    places: NDArray
+    weights: NDArray
+
+    def bounds(self, signals: list[Interval], u: Extremes, parts: int) -> NDArray:
+        """Low and high: by part of the step, by integral and field, and by box."""
+        found = self.load.bounds(signals, u, self.ranges)
+        bounds = np.empty((2, parts, len(found), self.size))
+        for row, interval in enumerate(found):
+            bounds[0, :, row], bounds[1, :, row] = interval
+        return bounds
+
+    def summed(self, values: NDArray) -> NDArray:
+        """From the factors on the test functions to the rows. NaN counts as infinite."""
+        rows = np.where(np.isnan(values), np.inf, values).reshape(len(self.weights), self._width)
+        rows = rows.take(self.places, axis=1)
+        products = np.multiply(self.weights, rows, np.zeros(rows.shape), where=self.weights > 0)
+        return products.sum(axis=0)
+
+    @property
+    def _width(self) -> int:
+        return self.size * self.load.system.norm.count
+
+
+class Watch:
+    """A `MovingLoad` at some global unknowns. The calls are collective."""
+
+    def __init__(self, load: MovingLoad, dofs: NDArray, fields: NDArray) -> None:
+        self._load, self._dofs, self._fields = load, dofs, fields.astype(np.intp)
+        self._comm, self._edits = load.system.comm, -1
+
+    def look(
+        self,
+        t: float,
+        dt: float,
+        u: Extremes,
+        window: Window | None,
+        counts: Callable[[NDArray], NDArray],
+    ) -> View:
+        """By clusters, and then one by one for the unknowns at which that bound `counts`."""
+        path, boxes = self._load.path, self._boxes()
+        is_rough = window and path.is_rough(t, dt, window)
+        shares, signals = path.bounds(t, dt, window) if window and is_rough else path.samples(t, dt)
+
+        def total(boxes: _Boxes, bounds: NDArray) -> NDArray:
+            (used,) = np.nonzero(shares)
+            sizes = np.maximum(-bounds[0, used], bounds[1, used])
+            return dt * boxes.summed(np.tensordot(shares[used], sizes, 1))
+
+        totals = total(boxes, boxes.bounds(signals, u, len(shares)))
+        (near,), is_fast = np.nonzero(counts(totals)), np.ones(len(totals), bool)
+        ranges = self._ranges(0, self._dofs[near])
+        places = self._fields[near] * len(near) + np.arange(len(near))
+        boxes = _Boxes(self._load, ranges, len(near), places, boxes.weights[:, near])
+        totals[near] = total(boxes, bounds := boxes.bounds(signals, u, len(shares)))
+        if not is_rough:
+            sizes, is_unseen = _sizes(*bounds)
+            with np.errstate(invalid="ignore"):
+                is_smooth = abs(np.diff(sizes, 2, axis=0)).max(axis=0) <= _KINK * sizes.max(axis=0)
+            is_fast[near] = boxes.summed(is_unseen | ~is_smooth) > 0
+        return View(totals, is_fast)
+
+    def missed(self, t: float, dt: float, u: Extremes) -> NDArray | float:
+        """A bound on the integral of a peak between the nodes of a plain step."""
+        boxes, (shares, signals) = self._boxes(), self._load.path.samples(t, dt)
+        sizes, is_unseen = _sizes(*boxes.bounds(signals, u, len(shares)))
+        means = np.where(is_unseen, sizes.mean(axis=0), 0)
+        return dt * boxes.summed(np.where(np.isfinite(means), means, 0)) if means.any() else 0.0
+
+    def _boxes(self) -> _Boxes:
+        """Those of the clusters."""
+        if self._edits != self._load.system.edits:
+            self._edits, (clusters, places) = self._load.system.edits, self._clusters
+            weights = [
+                fetch(one.at(0.0).array_r, self._dofs, self._comm) for one in self._load.weights
+            ]
+            ranges = self._ranges(1, clusters)
+            self._kept = _Boxes(self._load, ranges, len(clusters), places, np.abs(weights))
+        return self._kept
+
+    def _ranges(self, kind: int, numbers: NDArray) -> list[Any]:
+        return [
+            tuple(fetch(one.at(0.0)[kind], numbers, self._comm).T.copy()) if one else ANYTHING
+            for one in self._load.ranges
+        ]
+
+    @cached_property
+    def _clusters(self) -> tuple[NDArray, NDArray]:
+        numbers = fetch(self._load.clusters.of_unknown, self._dofs, self._comm)
+        is_used = np.bincount(numbers) > 0
+        (clusters,), places = np.nonzero(is_used), np.cumsum(is_used)[numbers] - 1
+        return clusters, self._fields * len(clusters) + places
+
+
+def _sizes(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+    """In each part of a step, and whether its nodes miss the largest."""
+    with np.errstate(invalid="ignore"):
+        sizes = np.maximum(-low[:PARTS], high[:PARTS])
+        unseen = np.maximum(*(x[:PARTS].max(axis=0) - x[PARTS:].max(axis=0) for x in (high, -low)))
+        return sizes, unseen > _UNSEEN * sizes.max(axis=0)
