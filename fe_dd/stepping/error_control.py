@@ -239,7 +239,7 @@ class ErrorControl(Controller):
         scheme, look = self._scheme, self._next_look(goal)
         if followed := forecast and scheme.followed(forecast, look):
             visits = not (scheme.follows_data or scheme.has_local_steps)
-            found = followed.next_stop(t, dt, look, visits, rows=not scheme.follows_data)
+            found = followed.next_stop(start, dt, look, visits, rows=not scheme.follows_data)
             stop = found if found < stop - 4 * slack(found) else stop
         end = towards(t, dt, stop, may_stretch=1.05 * dt <= self._longest)
         if followed and not scheme.follows_data:

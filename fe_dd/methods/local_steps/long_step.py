@@ -30,7 +30,8 @@ class LongStep:
         masses, losses = _row_sums(system, self._mass), _row_sums(system, system.operator.at(t))
         losses += _row_sums(system, self._slope) if self._slope else 0
         # The corners of quadratic elements have no mass of their own.
-        has_mass = system.free & (masses / self._mass.getDiagonal().array_r > 0.3)
+        diagonal = self._mass.getDiagonal().array_r
+        has_mass = system.free & (masses * diagonal > 0.3 * diagonal**2)
         self.growth = np.divide(-dt * losses, masses, np.zeros_like(masses), where=has_mass)
         if self._slope and anywhere(system.comm, (self.growth > 1).any()):
             # A faster growth would make the matrix of the step indefinite.
