@@ -5,6 +5,7 @@ RANKS = $(RUN) mpiexec -n $(1) python -m pytest -q -p no:cacheprovider --color=n
 
 demo:
 	$(RUN) fe-dd run forms/heat_sink.py --output out/heat_sink.pvd
+	$(RUN) fe-dd run forms/laser.py --output out/laser.pvd
 
 test:
 	$(RUN) python -m pytest -q -n 2 -m "parallel[1]"

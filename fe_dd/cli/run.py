@@ -77,7 +77,7 @@ def execute(options: Namespace) -> None:
             probes.plot(probes.path.with_suffix(".probes.png"))
             row("their plot", probes.path.with_suffix(".probes.png"))
     if picture:
-        picture.draw([*form.problem.fields, *([parts.labels] if parts else [])])
+        picture.draw(stepper.fields)
         row("picture", options.picture)
 
 

@@ -49,6 +49,7 @@ class Picture:
 
 
 def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
+    from matplotlib.colors import LogNorm
     from matplotlib.ticker import MaxNLocator
 
     surfaces = [_surface(piece) for piece in pieces if len(piece.points)]
@@ -70,14 +71,14 @@ def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
             axes.plot(corners[order, :, 0].mean(axis=1), values[order])
             continue
         figure.colorbar(
-            _patches(axes, corners[:, :, :dimension], values, name),
+            scale := _patches(axes, corners[:, :, :dimension], values, name),
             shrink=0.7,
             pad=0.2 if dimension == 3 else 0.03,
-            ticks=MaxNLocator(6, integer=name == "subdomain"),
+            ticks=MaxNLocator(6, integer=name == "subdomain") if not isinstance(scale.norm, LogNorm) else None,
         )
         if dimension == 3:
             axes.set_box_aspect(np.maximum(extent, 1e-3 * extent.max()), zoom=1.25)
-            axes.view_init(elev=16, azim=-68)
+            axes.view_init(elev=16 if extent[2] > extent[0] / 4.5 else 40, azim=-68)
             axes.set_axis_off()
         elif extent[0] < 6 * extent[1]:
             axes.set_aspect("equal")
@@ -87,11 +88,12 @@ def _patches(axes: Any, corners: NDArray, values: NDArray, name: str) -> Any:
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import LineCollection, PolyCollection
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import LogNorm, Normalize
     from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-    palette = colormaps["turbo" if name == "subdomain" else "inferno"]
-    scale = ScalarMappable(Normalize(values.min(), values.max()), palette)
+    palette = colormaps[{"subdomain": "turbo", "local step": "viridis_r"}.get(name, "inferno")]
+    is_log = name == "local step" and 0 < 10 * values.min() < values.max()
+    scale = ScalarMappable((LogNorm if is_log else Normalize)(values.min(), values.max()), palette)
     scale.axes, colours = axes, scale.to_rgba(values)
     is_3d, is_line = corners.shape[2] == 3, corners.shape[1] == 2
     if is_3d and not is_line:

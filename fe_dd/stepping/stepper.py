@@ -108,6 +108,12 @@ class TimeStepper:
         """The method, steps, iterations, factorisations, block sizes and seconds per phase."""
         return self._system.stats
 
+    @property
+    def fields(self) -> list[fd.Function]:
+        """What ParaView gets: the fields of `u`, the subdomains, and any of the method's own."""
+        labels = [self._decomposition.labels] if self._decomposition else []
+        return [*self._problem.fields, *labels, *self._selection.fields(self._controller)]
+
     def step(self) -> None:
         """Move both `u` and `t` by one step."""
         self._take_up_changes()
@@ -330,14 +336,10 @@ class TimeStepper:
         self._publish()
         self._tables.check(self._controller.t)
 
-    def _fields(self) -> list[fd.Function]:
-        labels = [self._decomposition.labels] if self._decomposition else []
-        return [*self._problem.fields, *labels, *self._selection.fields(self._controller)]
-
     def _open(self, path: Path, shows_start: bool) -> Series:
         t, is_known = self._controller.t, path in self._series
         with self._system.phases("output"):
-            series = self._series[path] = self._series.get(path) or Series(path, self._fields())
+            series = self._series[path] = self._series.get(path) or Series(path, self.fields)
             has_frames = series.keep_until(t if is_known or self._is_resumed else -math.inf)
         if shows_start and (not has_frames or (is_known and series.last_time != t)):
             self._write(series)
@@ -346,7 +348,7 @@ class TimeStepper:
     def _write(self, series: Series) -> None:
         self._publish()
         with self._system.phases("output"):
-            series.show(self._fields())
+            series.show(self.fields)
             series.write(self._controller.t)
 
     def _save(self, path: File) -> None:
