@@ -7,7 +7,7 @@ import pytest
 from firedrake import *
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from scipy.special import erf, erfc
+from scipy.special import erf, erfc, exp1
 from support import CHECKOUT, distance
 
 import fe_dd as dd
@@ -191,3 +191,40 @@ def test_the_frost_reaches_the_pipe_when_finite_differences_say():
     stepper = dd.TimeStepper(case.problem, rtol=names["RTOL"])
     stepper.run(names["T_END"], until=names["until"](case.problem, case.tags))
     assert float(case.problem.t) == pytest.approx(run.t_events[0][0], rel=0.01)
+
+
+def test_the_wake_of_the_laser_follows_rosenthals_solution():
+    case = Bundled("laser")
+    k, c, P, r, speed, end = (
+        case.names[n] for n in ("CONDUCTIVITY", "CAPACITY", "POWER", "RADIUS", "SPEED", "T_END")
+    )
+    stepper = dd.TimeStepper(case.problem, case.names["METHOD"], rtol=case.names["RTOL"])
+    stepper.run(end)
+    offsets = 1e-3 * np.array([[-0.6, 0, 0], [-1, 0, 0], [-1, 0.15, 0], [-1.2, 0, -0.2]])
+    # His point source, summed over the Gaussian spot.
+    nodes, weights = np.polynomial.hermite.hermgauss(8)
+    x, y, z = offsets.T[..., None, None]
+    x, y = x - r * nodes[:, None], y - r * nodes
+    R = np.sqrt(x**2 + y**2 + z**2)
+    rises = P / (2 * np.pi * k * R) * np.exp(-speed * c * (R + x) / (2 * k))
+    points = np.add(offsets, [case.names["START"] + speed * end, 0, 0])
+    ours = PointEvaluator(case.mesh, points).evaluate(case.u) - case.names["ROOM"]
+    assert ours == pytest.approx(rises @ weights @ weights / np.pi, rel=0.03)
+    assert c * assemble((case.u - case.start) * dx) == pytest.approx(P * end, rel=1e-3)
+    assert stepper.stats.details["work saved"] > 0.5
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_drawdown_at_the_wells_follows_theiss_solution():
+    case = Bundled("wells")
+    T, S, end = (case.names[n] for n in ("TRANSMISSIVITY", "STORATIVITY", "T_END"))
+    stepper = dd.TimeStepper(case.problem, case.names["METHOD"], rtol=1e-2)
+    stepper.run(end)
+    centres = np.array([[3500, 4000], [6500, 4500], [5000, 6500]])
+    points = np.vstack([np.add(centres, [100, 0]), np.add(centres, [0, 400]), [[5000, 4500]]])
+    exact = sum(
+        rate / (4 * np.pi * T) * exp1(((points - at) ** 2).sum(1) * S / (4 * T * (end - start)))
+        for at, (rate, start) in zip(centres, case.names["WELLS"].values(), strict=True)
+    )
+    assert PointEvaluator(case.mesh, points).evaluate(case.u) == pytest.approx(exact, rel=0.01)
+    assert stepper.stats.details["work saved"] > 0.5

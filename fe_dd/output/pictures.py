@@ -74,7 +74,9 @@ def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
             scale := _patches(axes, corners[:, :, :dimension], values, name),
             shrink=0.7,
             pad=0.2 if dimension == 3 else 0.03,
-            ticks=MaxNLocator(6, integer=name == "subdomain") if not isinstance(scale.norm, LogNorm) else None,
+            ticks=MaxNLocator(6, integer=name == "subdomain")
+            if not isinstance(scale.norm, LogNorm)
+            else None,
         )
         if dimension == 3:
             axes.set_box_aspect(np.maximum(extent, 1e-3 * extent.max()), zoom=1.25)

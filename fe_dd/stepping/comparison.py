@@ -12,10 +12,12 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError, FeDDWarning
 from fe_dd.linalg.garbage import collect_garbage
 from fe_dd.linalg.parallel import warn
+from fe_dd.methods.bdf import BDF
 from fe_dd.methods.douglas import DouglasGunn, DouglasKim
 from fe_dd.methods.etd import ETD
 from fe_dd.methods.explicit_flux import ExplicitFlux
 from fe_dd.methods.interface_system import InterfaceSystem
+from fe_dd.methods.local_steps import LocalSteps
 from fe_dd.methods.protocol import Method, description
 from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
@@ -43,8 +45,10 @@ _CANDIDATES = (
     InterfaceSystem(),
     SequentialSplitting("reaction", strang=True),
     IterativeSplitting(),
+    LocalSteps(),
 )
 _TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-6
+_DEFAULT = "the default"
 _FURTHER = 8  # times the trial, for a method whose first steps cost most
 _SLACK = 1.5  # an error this near the target counts as equal
 
@@ -63,8 +67,8 @@ def compare(
     """Run each method for a short time, print how they did, and recommend one. Collective.
 
     Each runs with 2 `dt`, `dt` and `dt` / 2, against an unsplit fourth-order run with `dt` / 4.
-    The default runs with several tolerances. They are ranked by their time at equal error.
-    `u` and `t` are left as they were.
+    The default and `LocalSteps` run with several tolerances. They are ranked by their time at
+    equal error. `u` and `t` are left as they were.
 
     Parameters
     ----------
@@ -101,9 +105,13 @@ def compare(
             _SLACK * bench.trial(_BASELINE, dt).error if error is None else positive("error", error)
         )
         for rtol in _TOLERANCES if methods is None else ():
-            bench.measure_default(rtol, result)
+            bench.measure_adaptive(None, rtol, result)
         for method in candidates:
-            bench.measure(method, dt, result)
+            if isinstance(method, LocalSteps | BDF):
+                for rtol in _TOLERANCES:
+                    bench.measure_adaptive(method, rtol, result)
+            else:
+                bench.measure(method, dt, result)
     if not result.trials:
         raise FeDDError(f"No method solved the problem: {result.skipped}")
     if comm.rank == 0:
@@ -162,15 +170,26 @@ class _Bench:
             if trial.seconds > 20 * result.best.seconds and result.best.error <= result.target:
                 break
 
-    def measure_default(self, rtol: float, result: Comparison) -> None:
-        if any(one.error <= result.target for one in result.defaults[:-1]):
+    def measure_adaptive(self, method: Method | None, rtol: float, result: Comparison) -> None:
+        trials, name = (
+            (result.trials, description(method)) if method else (result.defaults, _DEFAULT)
+        )
+        earlier = [one for one in trials if one.method == method]
+        if name in result.skipped or any(one.error <= result.target for one in earlier[:-1]):
             return
         try:
-            if not result.defaults:  # this compiles its kernels
-                self._stepper(None, None, rtol).run(self._start + self._duration)
-            result.defaults.append(self.trial(None, None, rtol))
+            if not earlier:  # this compiles its kernels
+                stepper = self._stepper(method, None, rtol)
+                stepper.run(self._start + self._duration)
+                if method and stepper.stats.method != name:
+                    result.skipped[name] = (
+                        "Too much of the mesh is active, or the mesh is too small."
+                    )
+                    return
+            trials.append(self.trial(method, None, rtol))
         except FeDDError as failure:
-            result.skipped[f"the default at rtol = {rtol:g}"] = str(failure)
+            is_refused = method and not earlier
+            result.skipped[name if is_refused else f"{name} at rtol = {rtol:g}"] = str(failure)
 
     def trial(self, method: Method | None, dt: float | None, rtol: float | None = None) -> Trial:
         collect_garbage(self._problem.mesh.comm)  # or the last trial's would be charged to this one
@@ -198,4 +217,4 @@ class _Bench:
         self, method: Method | None, dt: float | None, rtol: float | None = None
     ) -> TimeStepper:
         self.__exit__()
-        return TimeStepper(self._problem, method, self._parts if method else None, dt=dt, rtol=rtol)
+        return TimeStepper(self._problem, method, None if rtol else self._parts, dt=dt, rtol=rtol)

@@ -14,7 +14,7 @@ from fe_dd.methods.protocol import Method, description
 class Trial:
     """One run, with its relative L2 error at the end, and the seconds for the real run.
 
-    One of the default has no `method`. Its `dt` is the mean of the steps that `rtol` has chosen.
+    One of the default has no `method`. With an `rtol`, `dt` is the mean of the steps.
     """
 
     method: Method | None
@@ -69,8 +69,9 @@ class Comparison:
     @property
     def line(self) -> str:
         method, dt = self.best.method, self.best.dt
-        if method is None:
-            return f"stepper = dd.TimeStepper(problem, rtol={self.best.rtol:g})"
+        if rtol := self.best.rtol:
+            named = f" {description(method, 'dd.')}," if method else ""
+            return f"stepper = dd.TimeStepper(problem,{named} rtol={rtol:g})"
         parts = "" if getattr(method, "is_unsplit", False) else ", parts"
         return f"stepper = dd.TimeStepper(problem, {description(method, 'dd.')}{parts}, dt={dt:g})"
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from fe_dd.discrete.system import System
 from fe_dd.methods.local_steps.long_step import losses
 from fe_dd.methods.local_steps.patch import Link
-from fe_dd.methods.local_steps.tr_bdf2 import GAINS, INTEGRAL, LOSSES, NODES, Step
+from fe_dd.methods.local_steps.tr_bdf2 import GAINS, INTEGRAL, LOSSES, Step
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _LAST_SLACK = 0.01  # no outer level makes up for what the last solve leaves
@@ -48,5 +48,5 @@ def correct(solver: StageSolver, step: Step, u: PETSc.Vec, t: float, is_last: bo
         step.totals[LOSSES] += gain.array_r
         u.axpy(1.0, change)
         total += change.array_r
-    step.values[1:] += np.outer(NODES[1:], total)
+    step.values[1:] += np.outer(step.knots[1:], total)
     return total

@@ -14,19 +14,20 @@ from fe_dd.errors import NOT_FINITE, SingularError, StepError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import used_rows
 from fe_dd.methods.local_steps.correction import correct, merge
+from fe_dd.methods.local_steps.esdirk import STAGES, esdirk
 from fe_dd.methods.local_steps.loads import LongStepLoads
 from fe_dd.methods.local_steps.long_step import LongStep
 from fe_dd.methods.local_steps.pace import OVERHEAD, WIDEST, Paces, Work
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.plan import Plan
 from fe_dd.methods.local_steps.span import Span
-from fe_dd.methods.local_steps.tr_bdf2 import GAINS, LOSSES, NODES, Step, at_nodes, tr_bdf2
+from fe_dd.methods.local_steps.tr_bdf2 import GAINS, LOSSES, NODES, Step, at_times, tr_bdf2
 from fe_dd.methods.protocol import Outlook
 from fe_dd.solvers.stage import Factored, StageSolver
 
 # Of the allowed error: to be refined, and in a flux correction. They are small because what a long
 # step leaves is smooth, so that it lasts and covers much of the mesh.
-_ACTIVE, _CORRECTED, _ESCAPED = 0.01, 0.2, 4.0
+_ACTIVE, _CORRECTED, _ESCAPED = 0.02, 0.4, 4.0
 _SMALLEST = 200, 4 * OVERHEAD  # unknowns for local steps, in the whole mesh and in a patch
 _TOO_LONG = 20.0  # the error ratio that stands for a step with too much to refine
 _ROUGH, _TRIES, _MOST_STEPS = 3, 3, 5000
@@ -52,6 +53,7 @@ class Trial(NamedTuple):
     totals: NDArray
     inner: Work | None = None
     share: float = 0.0
+    order: int = 2
 
 
 class Level:
@@ -69,6 +71,9 @@ class Level:
         assert system.options.accuracy
         self.tolerance, self._solver = system.options.accuracy, StageSolver(system)
         self._size = int(system.norm.lengths.sum())
+        # A high order is of no use where the storage has a kink, as at a melting point.
+        is_smooth = not (system.stored or system.capacity or system.mass.depends_on_time)
+        self._plain_method = (esdirk, STAGES, 3) if is_smooth else (tr_bdf2, NODES, 2)
 
     @property
     def is_large(self) -> bool:
@@ -93,7 +98,7 @@ class Level:
             paces.shortest = span.dt
             paces.count(shortest_steps=1)
         if trial.inner is None:
-            return self._pace.after_plain(ratio, self._may_refine)
+            return self._pace.after_plain(ratio, trial.order, self._may_refine)
         return self._pace.after_long(ratio, self._size, trial.share, trial.inner)
 
     def cover(
@@ -116,14 +121,15 @@ class Level:
                 length.fail(dt)
                 continue
             if not trial.ratio <= 1:
-                length.reject(dt, Outlook(trial.ratio, 2), not spans or start != t)
+                length.reject(dt, Outlook(trial.ratio, trial.order), not spans or start != t)
                 continue
             length.accept(dt, self.accept(trial, trial.ratio))
             self.tolerance.observe(after.copy(u), self._paces.accumulation.share)
             spans.append(trial.span)
             totals += trial.totals
-            cost, inner = self._size + OVERHEAD, trial.inner or Work()
-            work += cost, cost + inner.total, inner.shortest_steps or 1
+            effort, inner = trial.order - 1, trial.inner or Work()
+            cost = effort * (self._size + OVERHEAD)
+            work += cost, cost + inner.total, inner.shortest_steps or effort
             if (t := stop) == end:
                 return spans, totals, Work(*work.tolist())
             check(t, u)
@@ -134,7 +140,10 @@ class Level:
         return self.is_large and bool(self.tolerance.has_spread.any())
 
     def _plain(self, u: PETSc.Vec, t: float, dt: float) -> Trial:
-        step = tr_bdf2(self._solver, at_nodes(self._system, self._patch.load, t, dt), u, t, dt)
+        take, nodes, order = self._plain_method
+        step = take(
+            self._solver, at_times(self._system, self._patch.load, t + dt * nodes), u, t, dt
+        )
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
         watches = [one for one in self._patch.watches if one]
@@ -143,7 +152,7 @@ class Level:
         ratio = self.tolerance.ratios(error, u, self._paces.accumulation.share.whole).max()
         if self._system.stored and not self._depth and ratio <= 1:
             correct(self._solver, step, u, t + dt, is_last=True)
-        return Trial(ratio, error, Span(t, dt, step.values), step.totals)
+        return Trial(ratio, error, Span(t, dt, step.knots, step.values), step.totals, order=order)
 
     def _long(self, u: PETSc.Vec, t: float, dt: float, plan: Plan) -> Trial:
         system, start, share, pace = self._system, u.copy(), self._paces.share(dt), self._pace
@@ -167,7 +176,7 @@ class Level:
                 break
             mended = step._replace(values=step.values.copy(), totals=step.totals.copy())
             span, work, allowed = (
-                Span(t, dt, mended.values),
+                Span(t, dt, NODES, mended.values),
                 Work(),
                 self.tolerance.nodal(start, share),
             )
@@ -203,7 +212,7 @@ class Level:
     def _too_long(self, active: NDArray, t: float, dt: float) -> Trial:
         self._pace.strike()
         nothing = np.zeros((3, 0))
-        return Trial(_TOO_LONG, 1.0 * active, Span(t, dt, nothing), nothing)
+        return Trial(_TOO_LONG, 1.0 * active, Span(t, dt, NODES, nothing), nothing)
 
     def _share_of(self, mask: NDArray) -> float:
         return self._system.comm.allreduce(np.count_nonzero(mask)) / self._size
@@ -245,7 +254,7 @@ class Level:
         spans, totals, work = level.cover(u := patch.system.norm.vector(values[0]), plan, check)
         self.tolerance.include(level.tolerance)
         merge(self._system, step, link, u.array_r, totals, t, dt)
-        return Span(t, dt, step.values, link, spans), work
+        return Span(t, dt, NODES, step.values, link, spans), work
 
     def _solved(self, factored: Factored, rhs: NDArray, u: PETSc.Vec) -> NDArray:
         norm = self._system.norm

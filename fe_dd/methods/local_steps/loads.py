@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fe_dd.discrete.signals import Window
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.switched_load import Averaged, Mean
-from fe_dd.methods.local_steps.tr_bdf2 import at_nodes
+from fe_dd.methods.local_steps.tr_bdf2 import NODES, at_times
 
 _SLOW = 0.9  # of a moving load, for it to be assembled
 _NEGLIGIBLE = 0.01  # of the allowed error, in what is missed of a load
@@ -48,7 +48,7 @@ class LongStepLoads:
         patch, system, t, dt = self._patch, self._patch.system, self._t, self._dt
         means = [Mean.of(g, t, dt, self._window) for g in patch.factors]
         averaged, missed = Averaged(patch.load.separable, means), np.zeros(len(system.free))
-        values, is_fast = at_nodes(system, averaged, t, dt), missed > 0
+        values, is_fast = at_times(system, averaged, t + dt * NODES), missed > 0
         if any(mean.miss for mean in means):
             is_fast = self._counts(missed := missed + averaged.misses(t))
         if watch := patch.watches[0]:
@@ -57,7 +57,7 @@ class LongStepLoads:
             kept = counts & ~view.is_fast
             # The slow fringe of a fast beam is not worth an assembly on the whole patch.
             if system.comm.allreduce(view.total[kept].sum() - _SLOW * view.total[counts].sum()) > 0:
-                values += np.where(kept, at_nodes(system, patch.load.moving, t, dt), 0)
+                values += np.where(kept, at_times(system, patch.load.moving, t + dt * NODES), 0)
             else:
                 kept[:] = False
             missed, is_fast = missed + np.where(kept, 0, view.total), is_fast | (counts & ~kept)

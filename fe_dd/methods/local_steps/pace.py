@@ -60,9 +60,11 @@ class Pace:
     def resume(self) -> None:
         self._wait, self._strikes = 0, 0
 
-    def after_plain(self, ratio: float, may_refine: bool) -> Outlook:
+    def after_plain(self, ratio: float, order: int, may_refine: bool) -> Outlook:
         self._wait = max(self._wait - 1, 0)
-        return Outlook(ratio / _PROBE**3 if may_refine and self.refines else ratio, 2)
+        return Outlook(
+            ratio / _PROBE ** (order + 1) if may_refine and self.refines else ratio, order
+        )
 
     def after_long(self, ratio: float, size: int, share: float, inner: Work) -> Outlook:
         """The levels cost least together when they cost about the same."""

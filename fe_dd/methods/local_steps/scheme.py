@@ -58,7 +58,7 @@ class LocalStepsScheme(AdaptiveScheme):
         except Stalled:  # a single-rate method can tell whether the whole problem is at fault
             self._paces[0].hold()
             raise
-        return StepResult((), trial.error, 2, trial.span.interpolate, ratio=trial.ratio)
+        return StepResult((), trial.error, trial.order, trial.span.interpolate, ratio=trial.ratio)
 
     def accept(self, ratio: float) -> Outlook:
         self._accepted = self._trial

@@ -10,20 +10,22 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.time_grids import lagrange
 from fe_dd.methods.local_steps.patch import Link
-from fe_dd.methods.local_steps.tr_bdf2 import NODES
 
 
 class Span(NamedTuple):
-    """`values` has a row for each node of the step. The calls are collective."""
+    """`values` has a row for each of the `knots`. The calls are collective."""
 
     t: float
     dt: float
+    knots: NDArray
     values: NDArray
     link: Link | None = None
     inner: Sequence["Span"] = ()
 
     def interpolate(self, t: float, u: PETSc.Vec) -> None:
-        u.array[:] = self._finest(t, lambda one: lagrange(one.t + one.dt * NODES, t) @ one.values)
+        u.array[:] = self._finest(
+            t, lambda one: lagrange(one.knots, (t - one.t) / one.dt) @ one.values
+        )
 
     def lengths(self, t: float) -> NDArray:
         """Of the step that each unknown takes at a time."""

@@ -1,4 +1,4 @@
-"""The one-step method of all levels: TR-BDF2, with Hosea and Shampine's error estimate."""
+"""The method of the long steps: TR-BDF2, with Hosea and Shampine's error estimate."""
 
 from typing import NamedTuple
 
@@ -21,8 +21,8 @@ class Step(NamedTuple):
 
     Attributes
     ----------
-    values
-        u at the `NODES`.
+    knots, values
+        Shares of the step from 0 to 1, and a row of u for each.
     totals
         Over the step: the `INTEGRAL` of u, the `GAINS` from the load, and the `LOSSES` to all
         other terms.
@@ -30,16 +30,17 @@ class Step(NamedTuple):
         The error is the answer of the factors to it.
     """
 
+    knots: NDArray
     values: NDArray
     totals: NDArray
     truncation: NDArray
     factored: Factored
 
 
-def at_nodes(system: System, load: Source, t: float, dt: float) -> NDArray:
-    """A row for each node of a step."""
-    rows = np.zeros((len(NODES), len(system.free)))
-    for row, time in zip(rows, (t + dt * NODES).tolist(), strict=True):
+def at_times(system: System, load: Source, times: NDArray) -> NDArray:
+    """A row for each."""
+    rows = np.zeros((len(times), len(system.free)))
+    for row, time in zip(rows, times.tolist(), strict=True):
         for coefficient, vector in load.terms([(1.0, time)]):
             if coefficient:
                 row += coefficient * vector.array_r
@@ -81,11 +82,13 @@ def tr_bdf2(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: flo
     weights, estimate = dt * WEIGHTS, dt * _ESTIMATE
     totals = np.array([weights @ values, weights @ loads, stored.array_r - weights @ rates])
     truncation = estimate @ rates + estimate @ loads
-    return Step(values, totals, truncation, solver.factored(last) or _factored(solver, last))
+    return Step(NODES, values, totals, truncation, last_factors(solver, last))
 
 
-def _factored(solver: StageSolver, stage: Stage) -> Factored:
+def last_factors(solver: StageSolver, stage: Stage) -> Factored:
     """Newton's method has none if there was nothing to solve."""
+    if factored := solver.factored(stage):
+        return factored
     slopes = stage.slopes(stage.system.zeros())
     factors = solver.factorise(slopes.shifted(stage.shift), None, stage.system.options)
     return Factored(slopes, stage.shift, stage.end, factors)

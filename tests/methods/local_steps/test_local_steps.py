@@ -1,66 +1,12 @@
 """Local steps keep the promise of rtol, lose nothing between levels, and pass over no load."""
 
-from functools import cache
-
-import numpy as np
 import pytest
 from firedrake import *
+from local_cases import Case, torch
 from support import EAST, WEST, distance, lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.methods.local_steps import level, pace
-
-
-@pytest.fixture(autouse=True)
-def deep_levels(monkeypatch):
-    """So that a small mesh has patches inside patches, as a large one does."""
-    monkeypatch.setattr(level, "_SMALLEST", (100, 100))
-    for module in (level, pace):
-        monkeypatch.setattr(module, "OVERHEAD", 20)
-
-
-class Case:
-    def __init__(self, F, u, t, bcs=()):
-        self.problem, self.u, self.start = dd.Problem(F, u, t, bcs), u, u.copy(deepcopy=True)
-
-    def stepper(self, method, rtol):
-        self.u.assign(self.start), self.problem.t.assign(0.0)
-        self.last = dd.TimeStepper(self.problem, method, rtol=rtol)
-        return self.last
-
-    def values(self, method, rtol, times):
-        rows = []
-        self.stepper(method, rtol).run(
-            times[-1], times=times, callback=lambda _: rows.append(self.u.copy(deepcopy=True))
-        )
-        return rows
-
-    def error(self, exact, rtol, times):
-        """The largest of any field, over its spread."""
-        ours = self.values(dd.LocalSteps(), rtol, times)
-        a, b = (
-            np.array([one.dat.data_ro.reshape(-1, one.dat.cdim) for one in rows])
-            for rows in (ours, [self.start, *exact])
-        )
-        ends = np.array([abs(a - b[1:]), b[1:], -b[1:], b[:-1], -b[:-1]]).max(axis=(1, 2))
-        ends = np.max(COMM_WORLD.allgather(ends), axis=0)
-        return max(ends[0] / (ends[1::2].max(axis=0) + ends[2::2].max(axis=0)))
-
-
-@cache
-def torch():
-    """A torch on a steel plate of 1 m. After a pause it jumps to a second seam."""
-    V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
-    T, v, t = Function(V).assign(293), TestFunction(V), Constant(0.0)
-    speed, first = Constant(0.005), t < 50
-    spot = as_vector([0.15 + speed * conditional(first, t, t - 50), conditional(first, 0.3, 0.8)])
-    gap = SpatialCoordinate(mesh) - spot
-    heat = conditional(Or(t < 40, t > 50), 3e8, 0) * exp(-dot(gap, gap) / 0.03**2)
-    case = Case((3.6e6 * Dt(T) - heat) * v * lumped + 45 * inner(grad(T), grad(v)) * dx, T, t)
-    case.times = [17.0, 45.0, 90.0]
-    case.exact = case.values(dd.BDF(), 1e-6, case.times)
-    return case
 
 
 @pytest.mark.parallel([1, 2, 3])
@@ -75,7 +21,7 @@ def test_a_torch_that_moves_stops_and_jumps_is_followed_to_the_tolerance():
 def test_the_field_of_step_lengths_is_short_at_the_torch_alone(tmp_path):
     stepper = torch().stepper(dd.LocalSteps(), 1e-3)
     stepper.run(30, output=tmp_path / "torch.pvd", times=1)
-    (lengths,) = stepper._controller.scheme.fields
+    _, lengths = stepper.fields
     near, far = PointEvaluator(torch().problem.mesh, [(0.3, 0.3), (0.9, 0.9)]).evaluate(lengths)
     assert 0 < near < far / 4
     assert b'Name="local step"' in next(tmp_path.rglob("*.vtu")).read_bytes()
@@ -144,7 +90,8 @@ def test_two_species_of_degree_two_with_radiation_and_a_boundary_that_moves():
     ("term", "options", "cause"),
     [
         (lambda u, v, x, t: 0 * u * v, {"dt": 0.1}, "chooses its own steps"),
-        (lambda u, v, x, t: exp(-((x - t) ** 2)) * u * v, {}, "a term in u moves.*BDF can"),
+        (lambda u, v, x, t: exp(-((x - t) ** 2)) * Dt(u) * v, {}, "a factor on Dt moves.*BDF can"),
+        (lambda u, v, x, t: exp(-((x - t) ** 2)) * u.dx(0) * v.dx(0), {}, "not of the form f . v"),
         (lambda u, v, x, t: exp(-((x - t) ** 2)) * v.dx(0), {}, "not of the form f . v.*BDF can"),
     ],
 )
