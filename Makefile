@@ -15,6 +15,7 @@ test:
 bench:
 	$(RUN) python demos/benchmarks/run.py
 	$(RUN) python demos/benchmarks/scaling.py
+	$(RUN) python demos/benchmarks/local_steps.py --limit 20
 
 lint:
 	$(RUN) ruff check .

@@ -162,7 +162,7 @@ class Level:
         linearised = LongStep(self._solver, u, t, dt)
         active |= linearised.growth > math.sqrt(self.tolerance.rtol)
         if self._share_of(active) > WIDEST:
-            return self._too_long(active, t, dt)
+            return self._too_long(active, start, t, dt)
         step = linearised.take(loads, u)
         also_missed, is_fast = data.of_terms(u)
         rhs = step.truncation + step.totals[GAINS] - step.totals[LOSSES] + missed + also_missed
@@ -206,13 +206,12 @@ class Level:
                 pace.reach(min(reached, margin), dt)
             ratio = 0.0 if part else system.norm.largest(ratios).max()
             return Trial(ratio, error, span, mended.totals, work, part)
-        start.copy(u)
-        return self._too_long(active, t, dt)
+        return self._too_long(active, start.copy(u), t, dt)
 
-    def _too_long(self, active: NDArray, t: float, dt: float) -> Trial:
+    def _too_long(self, active: NDArray, u: PETSc.Vec, t: float, dt: float) -> Trial:
         self._pace.strike()
-        nothing = np.zeros((3, 0))
-        return Trial(_TOO_LONG, 1.0 * active, Span(t, dt, NODES, nothing), nothing)
+        span = Span(t, dt, np.zeros(1), u.array_r[None].copy())
+        return Trial(_TOO_LONG, 1.0 * active, span, np.zeros(0))
 
     def _share_of(self, mask: NDArray) -> float:
         return self._system.comm.allreduce(np.count_nonzero(mask)) / self._size

@@ -10,7 +10,7 @@ from fe_dd.methods.step_length import StepLength
 
 OVERHEAD = 2000  # of a step, in unknowns
 _LONG = 4  # how much more an unknown costs in a long step than in a short one
-WIDEST = 0.5  # the share of a patch that may be refined
+WIDEST, _USUAL = 0.5, 0.2  # the share of a patch that may be refined, and that is aimed at
 _STRIKES, _PATIENCE = 3, (8, 128)
 MOST_LAYERS, _RESERVE = 128, 1.3  # in a margin
 _PROBE = 4  # how much longer than it may be a step is, to see whether local steps would pay
@@ -71,8 +71,9 @@ class Pace:
         if not inner.own:
             return Outlook(ratio / _PROBE**3, 2)
         cost = size + OVERHEAD
-        growth = min(max(math.sqrt(_LONG * cost / inner.own), 0.5), 10, 0.6 * WIDEST / share)
-        if 2 * cost + inner.total < inner.shortest_steps * cost:
+        growth = min(max(math.sqrt(_LONG * cost / inner.own), 0.5), 10, _USUAL / share)
+        # The benefit of the doubt goes to the local steps, which may yet get longer.
+        if _LONG / 2 * cost + inner.total < inner.shortest_steps * cost:
             self._strikes, self._patience = 0, _PATIENCE[0]
         elif growth < 1.25:
             self.strike()

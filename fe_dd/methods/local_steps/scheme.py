@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import firedrake as fd
@@ -19,6 +20,8 @@ from fe_dd.methods.local_steps.patch import Patches
 from fe_dd.methods.local_steps.plan import Plan
 from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
 
+_LARGE = 20_000  # unknowns
+
 
 class LocalStepsScheme(AdaptiveScheme):
     """A step of the whole mesh, with all the local steps inside it.
@@ -26,11 +29,14 @@ class LocalStepsScheme(AdaptiveScheme):
     It raises `MethodError` when they do not pay, so that a single-rate method takes over.
     """
 
-    has_local_steps, first_share, looks_further = True, 1e-2, False
+    has_local_steps, first_share, looks_further = True, 0.03, False
 
     def __init__(self, system: System, decomposition: Decomposition | None) -> None:
         self._system, self._paces = system, Paces(system)
-        self._level = Level(Patches(system.inexact(), decomposition).whole, self._paces, 0)
+        # Each length serves for a few steps. Exact factors are cheap on a small mesh all the same.
+        options = replace(system.options, is_brief=system.norm.lengths.sum() > _LARGE)
+        patches = Patches(replace(system, options=options).inexact(), decomposition)
+        self._level = Level(patches.whole, self._paces, 0)
         self._accepted: Trial | None = None
         self._forecast: Forecast | None = None
         self._followed: Forecast | None = None
