@@ -65,6 +65,7 @@ class Selection:
             self._all.insert(0, LocalSteps())
         self._named, self._methods = method, list(self._all)
         self._fallback: Fallback | None = None
+        self._interrupted: Controller | None = None
 
     def first(self) -> Controller:
         while len(self._methods) > 1 and self._methods[0] is not self._named:
@@ -79,6 +80,11 @@ class Selection:
         if len(self._methods) == 1:
             return None
         del self._methods[0]
+        interrupted, self._interrupted = self._interrupted, None
+        if interrupted and interrupted.t == controller.t:
+            # It goes on as if the local steps had not been tried.
+            self.system.stats.method = description(interrupted.method)
+            return interrupted
         while self._needs_horizon(self._methods[0]) and not has_horizon:
             del self._methods[0]
         if not self._fallback:
@@ -96,7 +102,7 @@ class Selection:
         """That of the local steps, at the present u and t, if they are to take over again."""
         if not (self._fallback and self._fallback.is_over(controller, goal)):
             return None
-        local = self._fallback.controller
+        local, self._interrupted = self._fallback.controller, controller
         self._methods.insert(0, local.method)
         self.system.stats.method = description(local.method)
         local.t = math.nan  # it is not to go on from where it left off
@@ -105,6 +111,7 @@ class Selection:
 
     def note(self, controller: Controller) -> None:
         """After it has advanced."""
+        self._interrupted = None
         if self._fallback:
             self._fallback.note(controller)
 

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.discrete.time_grids import lagrange
 from fe_dd.errors import NOT_FINITE, SingularError, StepError
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.probing import used_rows
 from fe_dd.methods.local_steps.correction import correct, merge
 from fe_dd.methods.local_steps.esdirk import STAGES, esdirk
 from fe_dd.methods.local_steps.loads import LongStepLoads
 from fe_dd.methods.local_steps.long_step import LongStep
+from fe_dd.methods.local_steps.margin import Margin
 from fe_dd.methods.local_steps.pace import OVERHEAD, WIDEST, Paces, Work
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.plan import Plan
@@ -25,8 +24,8 @@ from fe_dd.methods.local_steps.tr_bdf2 import GAINS, LOSSES, NODES, Step, at_tim
 from fe_dd.methods.protocol import Outlook
 from fe_dd.solvers.stage import Factored, StageSolver
 
-# Of the allowed error: to be refined, and in a flux correction. They are small because what a long
-# step leaves is smooth, so that it lasts and covers much of the mesh.
+# Of the allowed error: to be refined, in a flux correction, and at the edge of a patch. The first
+# is small because what a long step leaves is smooth, so that it lasts and covers much of the mesh.
 _ACTIVE, _CORRECTED, _ESCAPED = 0.02, 0.4, 4.0
 _SMALLEST = 200, 4 * OVERHEAD  # unknowns for local steps, in the whole mesh and in a patch
 _TOO_LONG = 20.0  # the error ratio that stands for a step with too much to refine
@@ -171,39 +170,27 @@ class Level:
         ratios = self.tolerance.at_nodes(error, start, share)
         active |= ratios > _ACTIVE
         for _ in range(_TRIES):
-            layers = self._layers(active, step.factored, margin := pace.margin(dt))
-            if (part := self._share_of(grown := layers <= margin)) > WIDEST:
+            margin = Margin(system, step.factored.slopes.rate, active, pace.margin(dt))
+            if (part := self._share_of(margin.grown)) > WIDEST:
                 break
             mended = step._replace(values=step.values.copy(), totals=step.totals.copy())
-            span, work, allowed = (
-                Span(t, dt, NODES, mended.values),
-                Work(),
-                self.tolerance.nodal(start, share),
-            )
-            if self._patch.has_subdomains:
-                grown = self._patch.whole_subdomains(grown)
+            span, work = Span(t, dt, NODES, mended.values), Work()
             try:
                 if part:
-                    edge = np.where(grown & self._touches(~grown, step.factored), allowed, np.inf)
-                    span, work = self._refine(mended, grown, plan.within(t, dt), _ESCAPED * edge)
+                    span, work = self._refine(mended, margin, plan.within(t, dt), share)
             except _Escaped as escape:
-                pace.reach(margin * min(max(dt / (escape.t - t), 1.5), 16), dt)
+                pace.reach(margin.width * min(max(dt / (escape.t - t), 1.5), 16), dt)
                 continue
             u.array[:] = mended.values[-1]
             if part or not system.has_matrices:
-                differs = abs(u.array_r - step.values[-1]) > _CORRECTED * self.tolerance.nodal(
-                    u, share
-                )
-                reached = system.comm.allreduce(
-                    int(layers[differs & grown].max(initial=0)), MPI.MAX
-                )
-                change = correct(self._solver, mended, u, t + dt, is_last=not self._depth)
-                misses = self.tolerance.at_nodes(change, u, share)
-                if anywhere(system.comm, not (misses <= _CORRECTED).all()):
-                    active |= misses > _ACTIVE
-                    pace.reach(1.5 * margin, dt)
+                allowed = self.tolerance.nodal(u, share)
+                reach = margin.reach(abs(u.array_r - step.values[-1]) > _CORRECTED * allowed)
+                change = abs(correct(self._solver, mended, u, t + dt, is_last=not self._depth))
+                if anywhere(system.comm, not (change <= _CORRECTED * allowed).all()):
+                    active |= change > _ACTIVE * allowed
+                    pace.reach(1.5 * margin.width, dt)
                     continue
-                pace.reach(min(reached, margin), dt)
+                pace.reach(reach, dt)
             ratio = 0.0 if part else system.norm.largest(ratios).max()
             return Trial(ratio, error, span, mended.totals, work, part)
         return self._too_long(active, start.copy(u), t, dt)
@@ -216,38 +203,22 @@ class Level:
     def _share_of(self, mask: NDArray) -> float:
         return self._system.comm.allreduce(np.count_nonzero(mask)) / self._size
 
-    def _touches(self, mask: NDArray, factored: Factored) -> NDArray:
-        """The mask of the free unknowns that are coupled to a free one in another mask."""
-        system = self._system
-        return used_rows(factored.slopes.rate.mult, system.norm, mask & system.free) & system.free
-
-    def _layers(self, active: NDArray, factored: Factored, margin: int) -> NDArray:
-        """How many couplings lie between each unknown and the active ones, up to a margin."""
-        reached = active & self._system.free
-        layers = np.add(~reached, 0, dtype=np.int16)
-        for _ in range(margin):
-            reached = reached | self._touches(reached, factored)
-            layers += ~reached
-        return layers
-
-    def _refine(self, step: Step, active: NDArray, plan: Plan, most: NDArray) -> tuple[Span, Work]:
-        """Put the values and totals of shorter steps in place of the step's own.
-
-        They end early if they stray from it by more than `most`, which is finite at the edge.
-        """
+    def _refine(self, step: Step, margin: Margin, plan: Plan, share: float) -> tuple[Span, Work]:
+        """Put the values and totals of shorter steps in place of the step's own."""
         with self._system.phases("set-up"):
+            active = self._patch.whole_subdomains(margin.grown)
             patch, link = self._patch.inner(active)
             level = Level(patch, self._paces, self._depth + 1)
         assert patch.stack
         t, dt, values = plan.start, plan.end - plan.start, link.restricted(step.values)
         traces = values[:, patch.stack.receivers]
         patch.stack.traces.give(t + dt * NODES, traces, is_polynomial=True)
-        (edge,) = np.nonzero(np.isfinite(most := link.restricted(most)))
-        expected, most = values[:, edge], most[edge]
+        is_edge = link.restricted(margin.edge_of(active)) > 0
 
         def check(now: float, u: PETSc.Vec) -> None:
-            gaps = abs(u.array_r[edge] - lagrange(NODES, (now - t) / dt) @ expected)
-            if anywhere(self._system.comm, (gaps > most).any()):
+            gaps = abs(u.array_r - lagrange(NODES, (now - t) / dt) @ values)
+            is_far = gaps > _ESCAPED * level.tolerance.nodal(u, share)
+            if anywhere(self._system.comm, (is_far & is_edge).any()):
                 raise _Escaped(now)
 
         spans, totals, work = level.cover(u := patch.system.norm.vector(values[0]), plan, check)

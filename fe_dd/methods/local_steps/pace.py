@@ -12,7 +12,7 @@ OVERHEAD = 2000  # of a step, in unknowns
 _LONG = 4  # how much more an unknown costs in a long step than in a short one
 WIDEST, _USUAL = 0.5, 0.2  # the share of a patch that may be refined, and that is aimed at
 _STRIKES, _PATIENCE = 3, (8, 128)
-MOST_LAYERS, _RESERVE = 128, 1.3  # in a margin
+_MOST_LAYERS, _RESERVE = 128, 1.3  # in a margin
 _PROBE = 4  # how much longer than it may be a step is, to see whether local steps would pay
 
 
@@ -40,7 +40,7 @@ class Pace:
 
         A long step cannot foresee how far a front will move.
         """
-        return min(1 + round(_RESERVE * self._speed * dt), MOST_LAYERS)
+        return min(1 + round(_RESERVE * self._speed * dt), _MOST_LAYERS)
 
     def reach(self, layers: float, dt: float) -> None:
         """Learn how far into the margin the local steps have made a difference."""

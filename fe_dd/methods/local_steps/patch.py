@@ -77,12 +77,10 @@ class Patch:
         fields = self.system.norm.fields
         return [Watch(one, self._dofs, fields) if one else None for one in self._patches.moving]
 
-    @property
-    def has_subdomains(self) -> bool:
-        return not self.stack and self._patches.decomposition is not None
-
     def whole_subdomains(self, active: NDArray) -> NDArray:
-        """The mask of the free unknowns of those that have an active one."""
+        """Add the free unknowns of the user's subdomains that have an active one, at the top."""
+        if self.stack or self._patches.decomposition is None:
+            return active
         owners, count = self._patches.subdomains
         is_active = reduced(self.system.comm, np.bincount(owners[active], minlength=count)) > 0
         return is_active[owners] & self.system.free
