@@ -18,6 +18,7 @@ from fe_dd.problem.signals import TimeDependence, arguments, comparisons, lookup
 from fe_dd.problem.symbolic import terminals
 
 _SAMPLES = uneven(1024)
+_AROUND, _DEEP = np.array([0, -1e-3, 1e-3, -0.13, 0.13, -1, 1]), 1.01
 _AHEAD, _FINEST = 64, 512  # steps in a window when it is new, and at most
 
 
@@ -106,6 +107,14 @@ class Signals:
         rows = _merged([_crossings(argument, x, times) for argument, x in self._tables])
         times = _merged([times, rows, visits])
         return Window(start, end, switches, rows, peaks, visits, times, self(times))
+
+    def are_brief(self, visits: NDArray, dt: float) -> NDArray:
+        """Whether a step could miss each. A shallow minimum is no pulse, or is only round-off."""
+        if not len(visits):
+            return np.zeros(0, bool)
+        sizes = abs(_rows(self._moving_program, visits + dt * _AROUND[:, None]))
+        is_least = sizes[:, 0] <= sizes[:, 1:3].min(axis=1)
+        return (is_least & (sizes[:, 1:].max(axis=1) > _DEEP * sizes[:, 0])).any(axis=0)
 
     def jumps(self, start: float, end: float, window: Window) -> NDArray:
         """The times in (start, end] at which a signal has a jump, and not only a kink."""

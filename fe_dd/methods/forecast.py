@@ -11,6 +11,7 @@ from fe_dd.discrete.system import System
 EVEN_STEPS = 16  # before a stop
 _SAMPLES = 32  # in a step
 _UNSEEN = 1e-9  # of its range in the whole run, below which a signal has not begun
+_BRIEFEST = 1e-8  # of a run, for which a source that moves is taken to stay in one place
 _MOST_PEAKS = 4
 _CAUTION = 0.01  # on the estimated response to a load
 
@@ -31,6 +32,7 @@ class Forecast:
         deviations = abs(usual - np.median(usual, axis=1, keepdims=True)).mean(axis=1)
         self._typical = np.maximum(deviations, 1e-4 * self._ranges[:, -1])
         self._responses = np.zeros((len(values), system.norm.count))
+        self._least = np.zeros(system.norm.count)
 
     def of(self, signals: Signals) -> "Forecast":
         """For other signals."""
@@ -47,7 +49,8 @@ class Forecast:
         window = self.signals.near(t, t + (end - t) / 4)
         stops = [between(window.switches, start, end)[:1]]
         if visits:
-            stops.append(between(window.visits, t + 1e-6 * dt, end)[:1])
+            times = between(window.visits, t + 1e-6 * dt, end)
+            stops.append(times[self.signals.are_brief(times, dt)][:1])
         if rows:
             times = between(window.rows, start, end)
             if len(times) and len(between(times, start, times[0] + 2.1 * dt)) <= 2:
@@ -83,7 +86,7 @@ class Forecast:
         """
         system, norm, ranges = self._system, self._system.norm, self._ranges[:, -1]
         first, later, gaps = (system.zeros() for _ in range(3))
-        if ranges.any():
+        if ranges.any() or len(self._window.visits):
             system.rate(u, t, first)
         for number in np.flatnonzero(ranges)[:_MOST_PEAKS]:
             peak = self._window.times[self._excursions[number].argmax()]
@@ -95,12 +98,22 @@ class Forecast:
             loaded = system.scaling(peak, duration).scales(0.0, gains) if gains.any() else 0
             response = np.maximum(_CAUTION * loaded, 0.1 * norm.largest(gaps))
             self._responses[number] = np.nan_to_num(response, posinf=0)
+        if len(visits := self._window.visits):
+            # A source that moves may be outside the mesh at all those times.
+            middle, duration = visits[len(visits) // 2], _BRIEFEST * (self.end - t)
+            system.rate(u, middle, later)
+            gains = duration * norm((later - first).array_r * system.free)
+            # The Jacobian is assembled only if this may add to what is known.
+            masses = norm(system.total_mass(u, t).getDiagonal())
+            if (gains > masses * self._responses.max(axis=0, initial=0)).any():
+                loaded = system.scaling(middle, duration).scales(0.0, gains)
+                self._least = np.nan_to_num(loaded, posinf=0)
 
     def spreads(self, horizon: float) -> NDArray:
         """What those responses come to by a time."""
         whole = self._ranges[:, -1]
         shares = self._ranges_until(horizon) / np.where(whole > 0, whole, 1)
-        return (shares[:, None] * self._responses).max(axis=0, initial=0)
+        return (shares[:, None] * self._responses).max(axis=0, initial=0) + self._least
 
     def _ranges_until(self, horizon: float) -> NDArray:
         last = max(int(np.searchsorted(self._window.times, horizon, side="right")) - 1, 0)

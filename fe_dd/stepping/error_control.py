@@ -263,7 +263,9 @@ class ErrorControl(Controller):
         ratios, missed = self._tolerance.ratios(result.error, u), result.interpolation_error
         if result.ratio is not None:
             ratios = np.where(ratios == ratios.max(), result.ratio, 0)
-        of_interpolant = 0 * ratios if missed is None else self._tolerance.ratios(missed, u, 1.0)
+        of_interpolant = (
+            np.zeros_like(ratios) if missed is None else self._tolerance.ratios(missed, u, 1.0)
+        )
         if is_dense and not self._is_fresh:
             ratios = np.maximum(ratios, of_interpolant)
         if ratios.max() <= 1:

@@ -141,3 +141,33 @@ def test_a_constant_that_a_callback_changes_holds_from_that_time(method):
 def test_bad_arguments_are_refused_by_name(options, message):
     with pytest.raises(dd.FeDDError, match=message):
         Lump(lambda u, t: -u).stepper(**options)
+
+
+def test_a_load_that_is_switched_on_at_the_very_start_does_not_stop_the_first_step():
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    problem = dd.Problem((Dt(u) - conditional(t >= 0, 1, 0)) * v * dx, u, t)
+    (stepper := dd.TimeStepper(problem)).run(864_000, times=10)
+    assert u.dat.data_ro == pytest.approx(864_000, rel=1e-9)
+    assert stepper.stats.steps <= 20
+
+
+def test_a_source_on_a_circle_or_from_far_outside_does_not_stall_the_steps():
+    V = FunctionSpace(mesh := UnitSquareMesh(30, 30), "CG", 1)
+    (x, y), radius, speed = SpatialCoordinate(mesh), Constant(0.2), Constant(0.0)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    gaps = x - 0.5 - radius * cos(2 * t) - speed * (t - 0.5), y - 0.5 - radius * sin(2 * t)
+    heat = exp(-(gaps[0] ** 2 + gaps[1] ** 2) / 0.04**2) / (pi * 0.04**2)
+    problem = dd.Problem((Dt(u) - heat) * v * dx(degree=4), u, t)
+    for path, time_inside in (((0.2, 0), 1), ((0, 10), 0.1)):
+        radius.assign(path[0]), speed.assign(path[1]), u.assign(0), t.assign(0)
+        stepper = dd.TimeStepper(problem, dd.BDF(), rtol=1e-3)
+        stepper.run(1, callback=at_most(stepper, 400))
+        assert assemble(u * dx) == pytest.approx(time_inside, rel=3e-3)
+
+
+def at_most(stepper, steps):
+    def check(_):
+        assert stepper.stats.steps < steps
+
+    return check

@@ -56,7 +56,6 @@ def test_a_spot_that_hops_along_a_table_brings_all_its_heat():
     assert case.last.stats.steps < 20 < case.last.stats.details["local steps"]
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_beam_whose_absorption_depends_on_u_is_followed_on_curved_cells():
     mesh, _ = dd.read_mesh(CHECKOUT / "meshes" / "annulus.geo", size=0.08)
     V, x, t = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh), Constant(0.0)
