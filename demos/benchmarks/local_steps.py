@@ -24,7 +24,7 @@ import fe_dd as dd
 
 ICC, ILU = krylov("icc", 1e-3), krylov("ilu", 1e-2, "gmres")
 NEWTON = {"snes_linesearch_type": "basic", "snes_rtol": 1e-2, "snes_lag_jacobian": 2}
-RTOL = {"laser": 0.04, "melting": 0.1, "front": 0.04, "wells": 0.012}
+RTOL = {"laser": 0.04, "melting": 0.1, "front": 0.02, "wells": 0.009}
 
 
 def effort(rtol):

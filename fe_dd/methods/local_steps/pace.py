@@ -9,6 +9,7 @@ from fe_dd.methods.protocol import History, Outlook
 from fe_dd.methods.step_length import StepLength
 
 OVERHEAD = 2000  # of a step, in unknowns
+_EXPONENT = 0.7  # a patch grows in length and in width with the step
 _LONG = 4  # how much more an unknown costs in a long step than in a short one
 WIDEST, _USUAL = 0.5, 0.2  # the share of a patch that may be refined, and that is aimed at
 _STRIKES, _PATIENCE = 3, (8, 128)
@@ -71,7 +72,9 @@ class Pace:
         if not inner.own:
             return Outlook(ratio / _PROBE**3, 2)
         cost = size + OVERHEAD
-        growth = min(max(math.sqrt(_LONG * cost / inner.own), 0.5), 10, _USUAL / share)
+        growth = min(
+            max(math.sqrt(_LONG * cost / inner.own), 0.5), 10, (_USUAL / share) ** _EXPONENT
+        )
         # The benefit of the doubt goes to the local steps, which may yet get longer.
         if _LONG / 2 * cost + inner.total < inner.shortest_steps * cost:
             self._strikes, self._patience = 0, _PATIENCE[0]
