@@ -11,10 +11,11 @@ import warnings
 from functools import partial
 from time import perf_counter
 
-from firedrake import COMM_WORLD, PETSc  # before Irksome, so that PETSc gets the command line
+from firedrake import COMM_WORLD, ConvergenceError, PETSc  # first, for PETSc's command line
 
 # isort: split
 import numpy as np
+import workloads
 from course import Course, TooSlow, Watch, megabytes, reset_peak
 from irksome import GaussLegendre
 from local_workloads import WORKLOADS
@@ -23,7 +24,8 @@ from loops import CHOLMOD, LINEAR, by_default, by_hand, by_irksome, by_newton, b
 import fe_dd as dd
 
 ICC, ILU = krylov("icc", 1e-3), krylov("ilu", 1e-2, "gmres")
-NEWTON = {"snes_linesearch_type": "basic", "snes_rtol": 1e-2, "snes_lag_jacobian": 2}
+NEWTON = {"snes_linesearch_type": "bt", "snes_rtol": 1e-2}
+IMEX = {"ts_type": "arkimex", "ts_arkimex_type": "4", "ts_adapt_type": "none"}
 RTOL = {"laser": 0.04, "melting": 0.1, "front": 0.02, "wells": 0.009}
 
 
@@ -51,7 +53,7 @@ def contenders(name):
     return {
         "laser": {
             "by hand": (by_hand_in_time, 530),
-            "Theta": (partial(ours, solver={"ksp_rtol": 1e-3}), 445),
+            "Theta": (partial(ours, solver={"ksp_rtol": 1e-3}), 530),
             "BDF": (partial(by_steps, dd.BDF()), 0.045),
             "Irksome": (partial(midpoint, ICC), 355),
         },
@@ -64,10 +66,11 @@ def contenders(name):
         "front": {
             "by hand": (by_hand_in_time, 3800),
             "BDF": (partial(by_steps, dd.BDF()), 0.003),
-            "TS": (
+            "TS, BDF4": (
                 partial(by_ts, {"ts_type": "bdf", "ts_bdf_order": 4, "snes_rtol": 1e-2} | ILU),
-                effort(3.5e-5),
+                effort(1.25e-5),
             ),
+            "TS, ARKIMEX": (partial(by_ts, IMEX | krylov("ilu", 1e-3, "gmres"), is_imex=True), 335),
         },
         "wells": {
             "by hand": (by_hand_in_time, 16),
@@ -124,6 +127,8 @@ def race(name, scale, limit, skipped):
             outcome = f"error {(errors / np.linalg.norm(course.reference, axis=1)).max():.1e}"
         except TooSlow:
             seconds, outcome = watch.whole, "estimated"
+        except ConvergenceError:
+            seconds, outcome = math.nan, "Newton's method fails"
         memory, ours = megabytes("VmHWM") - before, ours or seconds
         print(
             f"  {label:15}{seconds:8.1f} s {seconds / ours:6.1f} x {memory:6.0f} MB  {outcome}",
@@ -150,9 +155,25 @@ def alone(name, scale):
     PETSc.Sys.Print(f"{name}: {size}: {marks[-1]:.1f} s, of which set-up is {marks[0]:.1f}")
 
 
+def everywhere(name):
+    """On one of the workloads of run.py, whose activity is not confined."""
+    work, methods = (
+        workloads.WORKLOADS[name](1),
+        {"the default": None, "LocalSteps": dd.LocalSteps()},
+    )
+    seconds = dict.fromkeys(methods, math.inf)
+    for label in 3 * list(methods):
+        by_default(work, effort(1e-3), watch := Watch(work), methods[label])
+        seconds[label] = min(seconds[label], watch.seconds)
+    usual, ours = seconds.values()
+    print(f"{name}: {ours:.2f} s, which is {ours / usual:.2f} times the default's", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}, or of run.py"
+    )
     parser.add_argument("--scale", type=float, default=1, help="of the quiet part of the mesh")
     parser.add_argument("--limit", type=float, default=math.inf, help="seconds for a contender")
     parser.add_argument("--skip", nargs="*", default=[], metavar="NAME", help="such as Irksome")
@@ -161,7 +182,9 @@ if __name__ == "__main__":
     PETSc.Options()["options_left"] = False
     warnings.simplefilter("ignore")
     for name in given.names or WORKLOADS:
-        if given.alone:
+        if name in workloads.WORKLOADS:
+            everywhere(name)
+        elif given.alone:
             alone(name, given.scale)
         else:
             race(name, given.scale, given.limit, given.skip)

@@ -36,7 +36,7 @@ class Clusters:
         numbers = np.arange(len(starts)) + (comm.exscan(len(starts)) or 0)
         self.of_unknown[order] = np.repeat(numbers, np.diff(starts, append=len(order)))
         self._order, self._starts = order, starts
-        self._cells, self._firsts = cells.indices.astype(np.intp), cells.indptr[:-1]
+        self._cells, self._firsts = cells.indices, cells.indptr[:-1]
 
     def ranges(self, part: Expr) -> Cached[list[NDArray]] | None:
         """Its extremes on the cells around each unknown and each cluster, if they can be found."""

@@ -14,10 +14,17 @@ _LAST_SLACK = 0.01  # no outer level makes up for what the last solve leaves
 
 
 def merge(
-    outer: System, step: Step, link: Link, u: NDArray, totals: NDArray, t: float, dt: float
+    outer: System,
+    inner: System,
+    link: Link,
+    step: Step,
+    u: NDArray,
+    totals: NDArray,
+    t: float,
+    dt: float,
 ) -> None:
     """Put the last values and the totals of a patch in place of the long step's own."""
-    inner, values = link.inner, link.restricted(step.values[[0, -1]])
+    values = link.restricted(step.values[[0, -1]])
     integral = link.restricted(step.totals[INTEGRAL])
     # The rim gets the fluxes of the cells that have taken the short steps.
     gains = np.where(inner.free, 0, totals[LOSSES] - losses(inner, values, integral, t, dt))

@@ -223,7 +223,7 @@ class Level:
 
         spans, totals, work = level.cover(u := patch.system.norm.vector(values[0]), plan, check)
         self.tolerance.include(level.tolerance)
-        merge(self._system, step, link, u.array_r, totals, t, dt)
+        merge(self._system, patch.system, link, step, u.array_r, totals, t, dt)
         return Span(t, dt, NODES, step.values, link, spans), work
 
     def _solved(self, factored: Factored, rhs: NDArray, u: PETSc.Vec) -> NDArray:

@@ -26,7 +26,8 @@ class Link:
     """Moves values between the layout of a patch and that of the one around it."""
 
     def __init__(self, outer: System, inner: System, positions: NDArray) -> None:
-        self._outer, self.inner = outer.norm, inner
+        # The span of a long step keeps all its links, which must not keep their systems.
+        self._outer, self._inner, self._solved = outer.norm, inner.norm, inner.free
         wanted = PETSc.IS().createGeneral(as_indices(positions), comm=outer.comm)
         self._scatter = PETSc.Scatter().create(outer.norm.layout, wanted, inner.norm.layout, None)
 
@@ -34,12 +35,12 @@ class Link:
         """For a row, or several."""
         if values.ndim > 1:
             return np.array([self.restricted(row) for row in values])
-        self._scatter.scatter(self._outer.vector(values), inner := self.inner.zeros())
+        self._scatter.scatter(self._outer.vector(values), inner := self._inner.zeros())
         return inner.array
 
     def extended(self, values: NDArray) -> NDArray:
         """By zeros."""
-        inner, outer = self.inner.norm.vector(values), self._outer.zeros()
+        inner, outer = self._inner.vector(values), self._outer.zeros()
         self._scatter.scatter(inner, outer, mode=PETSc.ScatterMode.REVERSE)
         return outer.array
 
@@ -49,7 +50,7 @@ class Link:
 
     @cached_property
     def _covered(self) -> NDArray:
-        return self.extended(self.inner.free) > 0
+        return self.extended(self._solved) > 0
 
 
 class Patch:
