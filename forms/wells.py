@@ -9,7 +9,7 @@ from fe_dd import Dt
 
 MESH = Path(__file__).parents[1] / "meshes" / "well_field.geo"
 DAY = 86_400.0
-T_END, RTOL, METHOD = 10 * DAY, 1e-3, dd.LocalSteps()
+T_END, RTOL, METHOD = 10 * DAY, 1e-2, dd.LocalSteps()
 
 TRANSMISSIVITY, STORATIVITY = 2e-3, 2e-3
 WELLS = {"west": (0.02, 0.0), "east": (0.03, 3 * DAY), "north": (0.01, 7.5 * DAY)}  # rate, start

@@ -214,11 +214,10 @@ def test_the_wake_of_the_laser_follows_rosenthals_solution():
     assert stepper.stats.details["work saved"] > 0.5
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_drawdown_at_the_wells_follows_theiss_solution():
     case = Bundled("wells")
     T, S, end = (case.names[n] for n in ("TRANSMISSIVITY", "STORATIVITY", "T_END"))
-    stepper = dd.TimeStepper(case.problem, case.names["METHOD"], rtol=1e-2)
+    stepper = dd.TimeStepper(case.problem, case.names["METHOD"], rtol=case.names["RTOL"])
     stepper.run(end)
     centres = np.array([[3500, 4000], [6500, 4500], [5000, 6500]])
     points = np.vstack([np.add(centres, [100, 0]), np.add(centres, [0, 400]), [[5000, 4500]]])

@@ -81,7 +81,9 @@ class Level:
     @property
     def refines(self) -> bool:
         """Whether the next step is a long one."""
-        return self._may_refine and self._pace.refines
+        # A long step is held to a smaller error, so it may be too long where a plain one is not.
+        is_short = self._depth and self._pace.length.dt <= self._paces.sufficient
+        return self._may_refine and self._pace.refines and not is_short
 
     def attempt(self, u: PETSc.Vec, t: float, dt: float, plan: Plan) -> Trial:
         self._paces.count(self._size)
@@ -97,8 +99,11 @@ class Level:
             paces.shortest = span.dt
             paces.count(shortest_steps=1)
         if trial.inner is None:
+            paces.sufficient = span.dt * min(Outlook(ratio, trial.order).growth, 4)
             return self._pace.after_plain(ratio, trial.order, self._may_refine)
-        return self._pace.after_long(ratio, self._size, trial.share, trial.inner)
+        # A patch would do without by plain steps, and the whole mesh by those of BDF.
+        solves = 1 + (self._depth > 0) + 2 * any(self._patch.watches)
+        return self._pace.after_long(ratio, self._size, trial.share, trial.inner, solves)
 
     def cover(
         self, u: PETSc.Vec, plan: Plan, check: Callable[[float, PETSc.Vec], None]
@@ -126,9 +131,7 @@ class Level:
             self.tolerance.observe(after.copy(u), self._paces.accumulation.share)
             spans.append(trial.span)
             totals += trial.totals
-            effort, inner = trial.order - 1, trial.inner or Work()
-            cost = effort * (self._size + OVERHEAD)
-            work += cost, cost + inner.total, inner.shortest_steps or effort
+            work += Work.of_step(self._size, trial.ratio, trial.order, trial.inner)
             if (t := stop) == end:
                 return spans, totals, Work(*work.tolist())
             check(t, u)

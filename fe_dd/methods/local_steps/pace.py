@@ -10,7 +10,8 @@ from fe_dd.methods.step_length import StepLength
 
 OVERHEAD = 2000  # of a step, in unknowns
 _EXPONENT = 0.7  # a patch grows in length and in width with the step
-_LONG = 4  # how much more an unknown costs in a long step than in a short one
+_LONG = 3  # the unknowns of the steps inside a long one over its own, in the best balance
+_SOLVES = 2  # half the cost of a step: the benefit of the doubt goes to the local steps
 WIDEST, _USUAL = 0.5, 0.2  # the share of a patch that may be refined, and that is aimed at
 _STRIKES, _PATIENCE = 3, (8, 128)
 _MOST_LAYERS, _RESERVE = 128, 1.3  # in a margin
@@ -18,11 +19,28 @@ _PROBE = 4  # how much longer than it may be a step is, to see whether local ste
 
 
 class Work(NamedTuple):
-    """Of a sequence of steps, in unknowns. Time is not measured, so that a run can be repeated."""
+    """Of a sequence of steps. Time is not measured, so that a run can be repeated.
+
+    Attributes
+    ----------
+    own, total
+        The unknowns of these steps, and with those of the steps inside them.
+    single_rate
+        How many steps `BDF` would have needed.
+    """
 
     own: float = 0.0
     total: float = 0.0
-    shortest_steps: float = 0.0
+    single_rate: float = 0.0
+
+    @classmethod
+    def of_step(cls, size: int, ratio: float, order: int, inner: "Work | None") -> "Work":
+        if inner and inner.own:
+            return cls(size + OVERHEAD, size + OVERHEAD + inner.total, inner.single_rate)
+        # A step may be shorter than its error demands, so as to fit into a long one.
+        return cls(
+            size + OVERHEAD, size + OVERHEAD, (order - 1) / max(Outlook(ratio, order).growth, 1)
+        )
 
 
 class Pace:
@@ -67,16 +85,19 @@ class Pace:
             ratio / _PROBE ** (order + 1) if may_refine and self.refines else ratio, order
         )
 
-    def after_long(self, ratio: float, size: int, share: float, inner: Work) -> Outlook:
-        """The levels cost least together when they cost about the same."""
+    def after_long(
+        self, ratio: float, size: int, share: float, inner: Work, solves: int
+    ) -> Outlook:
+        """The levels cost least together when they cost about the same.
+
+        `solves` is the cost of a single-rate step, in solves for all unknowns.
+        """
         if not inner.own:
             return Outlook(ratio / _PROBE**3, 2)
         cost = size + OVERHEAD
-        growth = min(
-            max(math.sqrt(_LONG * cost / inner.own), 0.5), 10, (_USUAL / share) ** _EXPONENT
-        )
-        # The benefit of the doubt goes to the local steps, which may yet get longer.
-        if _LONG / 2 * cost + inner.total < inner.shortest_steps * cost:
+        balance = max(math.sqrt(_LONG * cost / inner.own), 0.5)
+        growth = min(balance, 10, (_USUAL / share) ** _EXPONENT)
+        if _SOLVES * (cost + inner.total) < solves * inner.single_rate * cost:
             self._strikes, self._patience = 0, _PATIENCE[0]
         elif growth < 1.25:
             self.strike()
@@ -100,11 +121,14 @@ class Paces(dict[int, Pace]):
     ----------
     accumulation, shortest
         Of the steps that have none inside them, and the length of the last.
+    sufficient
+        How long that one might have been.
     """
 
     def __init__(self, system: System) -> None:
         self._stats, self._size = system.stats, int(system.norm.lengths.sum())
         self.accumulation, self.shortest = Accumulation(), math.inf
+        self.sufficient = 0.0
         self._unknowns = self._steps = 0
 
     @property
@@ -130,7 +154,7 @@ class Paces(dict[int, Pace]):
         return {
             "paces": {str(depth): pace.history() for depth, pace in self.items()},
             "accumulation": self.accumulation.history(),
-            "counts": [self.shortest, self._unknowns, self._steps],
+            "counts": [self.shortest, self.sufficient, self._unknowns, self._steps],
         }
 
     def restore(self, history: History) -> None:
@@ -138,7 +162,5 @@ class Paces(dict[int, Pace]):
         for depth, saved in history["paces"].items():
             self[int(depth)].restore(saved)
         self.accumulation.restore(history["accumulation"])
-        self.shortest, (self._unknowns, self._steps) = (
-            history["counts"][0],
-            map(int, history["counts"][1:]),
-        )
+        self.shortest, self.sufficient, *counts = history["counts"]
+        self._unknowns, self._steps = map(int, counts)

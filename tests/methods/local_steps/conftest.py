@@ -9,3 +9,4 @@ def deep_levels(monkeypatch):
     monkeypatch.setattr(level, "_SMALLEST", (100, 100))
     for module in (level, pace):
         monkeypatch.setattr(module, "OVERHEAD", 20)
+    monkeypatch.setattr(pace, "_SOLVES", 1)

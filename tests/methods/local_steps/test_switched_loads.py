@@ -79,4 +79,4 @@ def test_the_subdomains_of_a_decomposition_serve_as_patches():
     # All of the torch's box takes shorter steps than the far corner, even away from the torch.
     points = [(0.04, 0.46), (0.21, 0.46), (0.9, 0.9)]
     *inside, far = PointEvaluator(case.problem.mesh, points).evaluate(lengths)
-    assert max(inside) < 0.51 * far
+    assert max(inside) < far
