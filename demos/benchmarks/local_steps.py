@@ -22,6 +22,7 @@ from local_workloads import WORKLOADS
 from loops import CHOLMOD, LINEAR, by_default, by_hand, by_irksome, by_newton, by_ts, krylov
 
 import fe_dd as dd
+from fe_dd.output.pictures import Picture
 
 ICC, ILU = krylov("icc", 1e-3), krylov("ilu", 1e-2, "gmres")
 NEWTON = {"snes_linesearch_type": "bt", "snes_rtol": 1e-2}
@@ -169,6 +170,33 @@ def everywhere(name):
     print(f"{name}: {ours:.2f} s, which is {ours / usual:.2f} times the default's", flush=True)
 
 
+def picture(path):
+    """The top of the block, while the laser is on its third track."""
+    work = WORKLOADS["laser"](1)
+    problem = dd.Problem(work.F, work.u, work.t)
+    stepper, frames = dd.TimeStepper(problem, dd.LocalSteps(), rtol=RTOL["laser"]), []
+    points, (end,) = work.mesh.coordinates.dat.data_ro, work.times
+    top = points[:, 2] == 0
+    stepper.run(
+        end,
+        times=[0.68 * end],
+        callback=lambda _: frames.append([one.dat.data_ro[top] for one in stepper.fields]),
+    )
+    (rise, lengths), (x, y) = frames[0], 1e3 * points[top, :2].T
+
+    def paint(figure):
+        figure.set_size_inches(11, 2.8)
+        panels = (
+            ("rise in temperature, K", rise, {"cmap": "inferno"}),
+            ("local step, µs", 1e6 * lengths, {"cmap": "viridis_r", "norm": "log"}),
+        )
+        for axes, (title, values, colours) in zip(figure.subplots(1, 2), panels, strict=True):
+            axes.set(title=title, aspect="equal", xlabel="mm", xlim=(-2, 2), ylim=(-1, 1))
+            figure.colorbar(axes.tripcolor(x, y, values, shading="gouraud", **colours), shrink=0.8)
+
+    Picture(path, COMM_WORLD).save(paint)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
@@ -178,9 +206,13 @@ if __name__ == "__main__":
     parser.add_argument("--limit", type=float, default=math.inf, help="seconds for a contender")
     parser.add_argument("--skip", nargs="*", default=[], metavar="NAME", help="such as Irksome")
     parser.add_argument("--alone", action="store_true", help="time LocalSteps only, on any ranks")
+    parser.add_argument("--picture", metavar="FILE", help="draw the laser, and time nothing")
     given = parser.parse_args()
     PETSc.Options()["options_left"] = False
     warnings.simplefilter("ignore")
+    if given.picture:
+        picture(given.picture)
+        raise SystemExit
     for name in given.names or WORKLOADS:
         if name in workloads.WORKLOADS:
             everywhere(name)
