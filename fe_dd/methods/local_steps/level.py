@@ -114,11 +114,13 @@ class Level:
         length.dt = float(np.fmin(length.dt, (end - t) / 2))
         for _ in range(_MOST_STEPS):
             start, last, stop = plan.next_step(t, length.dt, self.refines)
-            dt = dt if math.isclose(dt, last - start, rel_tol=1e-11) else last - start
+            # Round-off must not cost a factorisation, nor carry a step across a jump.
+            if (start, last) != (t, stop) or not math.isclose(dt, last - start, rel_tol=1e-11):
+                dt = last - start
             if dt < 1e-12 * abs(end):
                 break
             try:
-                trial = self.attempt(after := u.copy(), min(start, last - dt), dt, plan)
+                trial = self.attempt(after := u.copy(), start, dt, plan)
             except (Stalled, SingularError):
                 raise
             except StepError:
