@@ -203,7 +203,7 @@ class Level:
     def _too_long(self, active: NDArray, u: PETSc.Vec, t: float, dt: float) -> Trial:
         self._pace.strike()
         span = Span(t, dt, np.zeros(1), u.array_r[None].copy())
-        return Trial(_TOO_LONG, 1.0 * active, span, np.zeros(0))
+        return Trial(_TOO_LONG, 1.0 * active, span, np.zeros(0), share=self._share_of(active))
 
     def _share_of(self, mask: NDArray) -> float:
         return self._system.comm.allreduce(np.count_nonzero(mask)) / self._size

@@ -9,13 +9,14 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data import Load
 from fe_dd.discrete.signals import Signals
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
 from fe_dd.methods.forecast import Forecast
 from fe_dd.methods.local_steps.activity import is_spread_out, wide_factors
 from fe_dd.methods.local_steps.level import Level, Stalled, Trial
-from fe_dd.methods.local_steps.pace import Paces
+from fe_dd.methods.local_steps.pace import WIDEST, Paces
 from fe_dd.methods.local_steps.patch import Patches
 from fe_dd.methods.local_steps.plan import Plan
 from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
@@ -52,8 +53,9 @@ class LocalStepsScheme(AdaptiveScheme):
         return self._followed if self._level.refines else forecast
 
     def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
+        is_first = self._paces.is_new
         pays = self._level.is_large and self._paces[0].refines
-        if not pays or (self._paces.is_new and is_spread_out(self._system, u, t)):
+        if not pays or (is_first and is_spread_out(self._system, u, t)):
             self._accepted = None
             raise MethodError("local steps do not pay.")
         plan = Plan(
@@ -64,6 +66,8 @@ class LocalStepsScheme(AdaptiveScheme):
         except Stalled:  # a single-rate method can tell whether the whole problem is at fault
             self._paces[0].hold()
             raise
+        if is_first and trial.ratio > 1 and trial.share > WIDEST and self._is_projectable:
+            self._paces[0].hold()
         return StepResult((), trial.error, trial.order, trial.span.interpolate, ratio=trial.ratio)
 
     def accept(self, ratio: float) -> Outlook:
@@ -91,6 +95,14 @@ class LocalStepsScheme(AdaptiveScheme):
 
     def restore(self, history: History) -> None:
         self._paces.restore(history)
+
+    @property
+    def _is_projectable(self) -> bool:
+        """Then the default needs so few solves that a second try would cost as much."""
+        system = self._system
+        assert isinstance(system.load, Load)
+        is_constant = not (system.mass.depends_on_time or system.operator.depends_on_time)
+        return system.has_matrices and is_constant and system.load.moving_form.empty()
 
     @cached_property
     def _signals(self) -> Signals:
