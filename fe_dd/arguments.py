@@ -53,3 +53,7 @@ def known_tag(tag: Any, groups: Mapping[str, int], kind: str) -> int:
 def tag_title(tag: int, groups: Mapping[str, int]) -> str:
     names = [repr(name) for name, number in groups.items() if number == tag and name != str(tag)]
     return f"{tag} ({', '.join(names)})" if names else str(tag)
+
+
+def kind_of(value: object) -> str:
+    return f"a value of type {type(value).__name__}"

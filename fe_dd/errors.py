@@ -1,5 +1,8 @@
 """The errors and warnings that fe_dd raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 NOT_FINITE = "it gave NaN or infinity. Check u, the coefficients, the load and boundary values."
 
 
@@ -25,3 +28,15 @@ class MethodError(StepError):
 
 class FeDDWarning(UserWarning):
     """The run goes on, but its result may be poorer than the user expects."""
+
+
+@contextmanager
+def explained(failure: str) -> Iterator[None]:
+    """Raise what a library raises for the user's input as a `FeDDError`, with its first line."""
+    try:
+        yield
+    except (FeDDError, Warning, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # UFL's ArityMismatch is no Exception
+        cause = (str(error).strip().splitlines() or [""])[0][:300]
+        raise FeDDError(f"{failure}. {type(error).__name__}: {cause}") from error

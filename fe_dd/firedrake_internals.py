@@ -31,6 +31,13 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     return update.__self__.source
 
 
+def viewed(function: fd.Function) -> tuple[Any, int | None]:
+    """The data behind a function, and which of their components it shows, if only one."""
+    if isinstance(function.dat, op2.DatView):
+        return function.dat._parent, function.function_space().component
+    return function.dat, None
+
+
 def unchecked(assembler: Any) -> Any:
     """Its check of a result builds the space again, which is a third of a small assembly."""
     assembler._check_tensor = lambda tensor: None

@@ -4,9 +4,12 @@ import os
 import tempfile
 from functools import cache
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from firedrake import *
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -147,3 +150,35 @@ class Split:
         self.stepper = dd.TimeStepper(self.problem, method, parts, dt=0.4 / steps)
         self.stepper.run(0.4)
         return self.u.copy(deepcopy=True)
+
+
+def backward_euler(residual, u, t, bcs, dt, steps):
+    """By Firedrake alone. `residual(rate)` is the form, with that in place of Dt(u)."""
+    start, first, old = float(t), u.copy(deepcopy=True), u.copy(deepcopy=True)
+    options = {"snes_rtol": 1e-12, "snes_stol": 1e-12, "snes_max_it": 30}
+    if any(part.ufl_element().family() == "Real" for part in u.subfunctions):
+        options |= {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "none"}
+        options |= {"ksp_rtol": 1e-13, "ksp_gmres_restart": 200}
+    problem = NonlinearVariationalProblem(residual((u - old) / Constant(dt)), u, bcs)
+    solver = NonlinearVariationalSolver(problem, solver_parameters=options)
+    try:
+        for step in range(1, steps + 1):
+            t.assign(start + step * dt)
+            solver.solve()
+            old.assign(u)
+        return old
+    finally:
+        u.assign(first), t.assign(start)
+
+
+def frames(path):
+    """The times and VTK grids of a series."""
+    for entry in ElementTree.parse(path).iter("DataSet"):
+        reader = vtkXMLGenericDataObjectReader()
+        reader.SetFileName(str(path.parent / entry.get("file")))
+        reader.Update()
+        yield float(entry.get("timestep")), reader.GetOutput()
+
+
+def point_data(grid, name, on_cells=False):
+    return vtk_to_numpy((grid.GetCellData() if on_cells else grid.GetPointData()).GetArray(name))

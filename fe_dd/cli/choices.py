@@ -1,7 +1,10 @@
 """Methods and decompositions from their names on the command line."""
 
 import ast
+import math
+import operator
 import re
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -13,32 +16,56 @@ from fe_dd.methods.protocol import Method
 
 _PUBLIC = {name: getattr(_interface, name) for name in _interface.__all__ if name != "Method"}
 _METHODS = {name.lower(): kind for name, kind in _PUBLIC.items() if hasattr(kind, "build")}
+_ARITHMETIC: dict[type, Callable[[float, float], float]] = {
+    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
+    ast.Div: operator.truediv, ast.Pow: math.pow,
+}  # fmt: skip
 
 
 def method_from(text: str) -> Method:
-    """`douglas-kim`, or a call as in Python with literals and other methods as arguments."""
+    """`douglas-kim`, or a call as in Python with numbers, text and other methods as arguments."""
     name, bracket, rest = text.strip().partition("(")
+    name = re.sub("[-_]", "", name)
     try:
-        tree = ast.parse(re.sub("[-_]", "", name) + (bracket + rest or "()"), mode="eval")
-        method = _value(tree.body)
-    except (SyntaxError, ValueError, TypeError) as error:
+        method = _value(ast.parse(name + (bracket + rest or "()"), mode="eval").body)
+    except SyntaxError as error:
+        raise FeDDError(f"Cannot make a method of {text!r}: {error.msg}.") from error
+    except (ValueError, TypeError, ArithmeticError) as error:
         raise FeDDError(f"Cannot make a method of {text!r}: {error}") from error
     if not isinstance(method, Method):
         raise FeDDError(f"{text!r} is not a method.")
     return method
 
 
-def _value(node: ast.expr) -> Any:
-    if isinstance(node, ast.Name) and node.id.lower() in _METHODS:
-        node = ast.Call(node, [], [])
-    if isinstance(node, ast.Name):
-        raise ValueError(f"{node.id} is no method. Put text in quotes.")
-    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
-        return ast.literal_eval(node)
-    if (kind := _METHODS.get(node.func.id.lower())) is None:
-        known = ", ".join(kind.__name__ for kind in _METHODS.values())
-        raise FeDDError(f"There is no method {node.func.id!r}. The methods are {known}.")
-    return kind(*map(_value, node.args), **{str(k.arg): _value(k.value) for k in node.keywords})
+def _value(node: ast.expr | None) -> Any:
+    match node:
+        case ast.Constant(value):
+            return value
+        case ast.Tuple(entries) | ast.List(entries):
+            return [_value(entry) for entry in entries]
+        case ast.Dict(keys, values):
+            return dict(zip(map(_value, keys), map(_value, values), strict=True))
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            return -_number(operand) if isinstance(sign, ast.USub) else _number(operand)
+        case ast.BinOp(left, operation, right) if type(operation) in _ARITHMETIC:
+            return _ARITHMETIC[type(operation)](_number(left), _number(right))
+        case ast.Name(name) | ast.Attribute(ast.Name(), name):
+            if name.lower() not in _METHODS:
+                raise ValueError(f"{ast.unparse(node)} is no method. Put text in quotes.")
+            return _METHODS[name.lower()]()
+        case ast.Call(ast.Name(name) | ast.Attribute(ast.Name(), name), arguments, keywords):
+            if (kind := _METHODS.get(name.lower())) is None:
+                known = ", ".join(kind.__name__ for kind in _METHODS.values())
+                raise FeDDError(f"There is no method {name!r}. The methods are {known}.")
+            return kind(*map(_value, arguments), **{str(k.arg): _value(k.value) for k in keywords})
+    shown = ast.unparse(node) if node else "**"
+    raise ValueError(f"{shown} is no number, text or method. Set METHOD in the form file.")
+
+
+def _number(node: ast.expr) -> float:
+    if not isinstance(value := _value(node), int | float):
+        raise ValueError(f"{ast.unparse(node)} is no number.")
+    return value
 
 
 def decomposition_from(text: str, mesh: fd.MeshGeometry) -> Decomposition:

@@ -1,18 +1,21 @@
 """A form file together with the options that override its defaults."""
 
-import runpy
 import sys
 from argparse import Namespace
+from importlib.util import decode_source
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from fe_dd.arguments import positive, real
 from fe_dd.cli.choices import decomposition_from
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
+from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
 from fe_dd.problem import Problem
 
 _PACKAGE = Path(__file__).parents[1]
+_MODULE = "fe_dd_form_file"
 
 
 def bundled_forms() -> dict[str, Path]:
@@ -31,11 +34,35 @@ def locate(name: str) -> Path:
     raise FeDDError(f"There is no form file {name}. The bundled ones are {', '.join(bundled)}.")
 
 
+def _run(path: Path) -> dict[str, Any]:
+    """As a script, but also if an editor has saved it as UTF-16 or in a code page of Windows."""
+    try:
+        code = compile(_source(path), str(path), "exec", dont_inherit=True)
+    except SyntaxError as error:
+        line = f", line {error.lineno}" if error.lineno else ""
+        raise FeDDError(f"{path}{line} is no valid Python: {error.msg}.") from None
+    except (OSError, ValueError) as error:
+        raise FeDDError(f"Cannot read {path} as Python: {error}") from None
+    module = sys.modules[_MODULE] = ModuleType(_MODULE)  # dataclasses look it up
+    module.__file__ = str(path)
+    exec(code, vars(module))
+    return vars(module)
+
+
+def _source(path: Path) -> str:
+    data = with_unix_line_ends(read_unmarked(path))
+    try:
+        is_marked = not path.read_bytes().startswith(data[:1])
+        return data.decode() if is_marked else decode_source(data)
+    except (SyntaxError, UnicodeError):
+        return data.decode("cp1252", errors="replace")
+
+
 class FormFile:
     def __init__(self, options: Namespace) -> None:
         self.path, self._options = locate(options.form), options
         sys.path.insert(0, str(self.path.resolve().parent))  # as for a script
-        self._names = runpy.run_path(str(self.path.resolve()))
+        self._names = _run(self.path.resolve())
         if not callable(self._names.get("problem")):
             raise FeDDError(f"{self.path} must define a function problem(mesh, tags).")
         self.dt = None if (dt := self.setting("dt")) is None else positive("dt", dt)

@@ -15,6 +15,7 @@ from fe_dd.decomposition.weights import layered_weights
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.sparse import local_rows
 from fe_dd.mesh import Tags, read_mesh
+from fe_dd.mesh.tags import facet_count
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.pictures import Picture
 
@@ -53,15 +54,15 @@ def _describe_mesh(cells: Cells, tags: Tags) -> None:
     row("bounds", " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(*cells.bounds, strict=True)))
     row("measure", f"{fd.assemble(1 * dx):.9g}")
 
-    def count(kind: str, tag: int) -> int:
-        return mesh.comm.allreduce(mesh.measure_set(kind, tag).size)
-
     table = [("group", "kind", "id", "count", "measure")]
     for name, tag in tags.cells.items():
         measure = fd.assemble(1 * dx(tag))
-        table.append((name, "cells", str(tag), f"{count('cell', tag):,}", f"{measure:.9g}"))
+        count = mesh.comm.allreduce(mesh.cell_subset(tag).size)
+        table.append((name, "cells", str(tag), f"{count:,}", f"{measure:.9g}"))
     for name, tag in tags.facets.items():
-        outside, inside = count("exterior_facet", tag), count("interior_facet", tag)
+        outside, inside = (
+            facet_count(mesh, kind, tag) for kind in ("exterior_facet", "interior_facet")
+        )
         kind = (
             "facets" if outside and inside else "interior facets" if inside else "boundary facets"
         )

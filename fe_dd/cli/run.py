@@ -16,6 +16,7 @@ from fe_dd.mesh import tags_of
 from fe_dd.methods.douglas import DouglasKim
 from fe_dd.output.pictures import Picture
 from fe_dd.output.probes import Probes
+from fe_dd.problem.layout import Layout
 from fe_dd.stepping.stepper import TimeStepper
 
 _FRAMES = 50
@@ -67,7 +68,7 @@ def execute(options: Namespace) -> None:
     if (t := float(form.problem.t)) < form.t_end and form.until:
         row("event", f"at t = {t:g}")
     for part in form.problem.fields:
-        with part.dat.vec_ro as values:
+        with Layout(part.function_space()).reading(part) as values:
             row(part.name(), f"{values.min()[1]:.6g} to {values.max()[1]:.6g} at t = {t:g}")
     if output != "none":
         row("open in ParaView", output)

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, vstack
 from fe_dd.arguments import whole
 from fe_dd.decomposition.cells import Cells
 from fe_dd.decomposition.geometric import require_enough_cells
-from fe_dd.linalg.parallel import shared_errors
+from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.sparse import kept, local_rows, row_numbers
 
 

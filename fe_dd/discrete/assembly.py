@@ -9,16 +9,21 @@ import firedrake as fd
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
-from ufl.classes import Expr, Form
+from ufl.classes import BaseForm, Expr, Form
 
 from fe_dd.discrete.caching import Cached, Inputs
+from fe_dd.discrete.real_space import bordered
+from fe_dd.errors import explained
 from fe_dd.firedrake_internals import unchecked
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.probing import only_diagonal
 from fe_dd.linalg.sparse import diagonal_matrix, without_zeros
 from fe_dd.linalg.stats import Phases
+from fe_dd.problem.layout import is_real
+from fe_dd.problem.symbolic import is_plain
 
 T = TypeVar("T")
+_FAILURE = "Firedrake cannot assemble a term of F"
 WORTH_A_KERNEL = 20_000  # unknowns
 
 
@@ -27,7 +32,7 @@ class Assembler:
 
     def __init__(self, inputs: Inputs, norm: Norm, phases: Phases) -> None:
         self.inputs, self.problem, self.norm, self.phases = inputs, inputs.problem, norm, phases
-        self.space = self.problem.u.function_space()
+        self.space = self.problem.space
 
     def counted(self) -> Phases:
         """The context for one assembly."""
@@ -41,7 +46,7 @@ class Assembler:
 
         return Cached(self.inputs, items, counted)
 
-    def vector(self, form: Form) -> Cached[PETSc.Vec]:
+    def vector(self, form: BaseForm) -> Cached[PETSc.Vec]:
         assemble, vector = self.vector_assembler(form), self.norm.zeros()
         return self.cached([form], lambda: assemble(vector))
 
@@ -65,28 +70,35 @@ class Assembler:
 
         return self.cached([form], assemble)
 
-    def vector_assembler(self, form: Form) -> Callable[[PETSc.Vec], PETSc.Vec]:
+    def vector_assembler(self, form: BaseForm) -> Callable[[PETSc.Vec], PETSc.Vec]:
         """A function that assembles the form into its argument."""
-        assembler, cofunction = unchecked(get_assembler(form)), fd.Cofunction(self.space.dual())
+        with explained(_FAILURE):
+            assembler = unchecked(get_assembler(form))
+        cofunction = fd.Cofunction(form.arguments()[0].function_space().dual())
 
         def assemble(out: PETSc.Vec) -> PETSc.Vec:
-            with assembler.assemble(tensor=cofunction).dat.vec_ro as values:
+            with explained(_FAILURE):
+                result = assembler.assemble(tensor=cofunction)
+            with self.problem.layout.reading(result) as values:
                 return values.copy(out)
 
         return assemble
 
-    def matrix_assembler(self, form: Form) -> Callable[[], PETSc.Mat]:
+    def matrix_assembler(self, form: BaseForm) -> Callable[[], PETSc.Mat]:
         """Stored zeros are dropped: they are half of the entries on a structured mesh."""
-        if form.empty():
+        if isinstance(form, Form) and form.empty():
             return lambda: diagonal_matrix(0.0 * self.norm.fields, self.norm.comm)
+        if any(map(is_real, self.space)):
+            return explained(_FAILURE)(bordered(form))
         assembler = cache(lambda: get_assembler(form, mat_type="aij"))
-        kept, calls = None, count()
+        kept, calls, may_keep = None, count(), is_plain(form)
 
         def assemble() -> PETSc.Mat:
             # Allocation is half of the work, so a matrix that is needed again keeps its memory.
             nonlocal kept
-            matrix = assembler().assemble(tensor=kept)
-            kept = matrix if next(calls) else None
+            with explained(_FAILURE):
+                matrix = assembler().assemble(tensor=kept)
+            kept = matrix if next(calls) and may_keep else None
             return without_zeros(matrix.petscmat)
 
         return assemble

@@ -25,20 +25,29 @@ class Input:
 
     def __init__(self, source: fd.Constant | fd.Function) -> None:
         self.source, self.version, self.total_change = source, 0, 0.0
-        self._seen = [array.copy() for array in self._arrays()]
+        self._remember()
+
+    def _remember(self) -> None:
+        # Asking for write access makes Firedrake renew the halo, which a kept array does not.
+        has_no_halo = isinstance(self.source, fd.Constant) or self.source.comm.size == 1
+        parts = self.source.subfunctions
+        self._seen = [(part.dat.data_ro if has_no_halo else part.dat.data).copy() for part in parts]
 
     def _arrays(self) -> list[NDArray]:
         return [part.dat.data_ro for part in self.source.subfunctions]
 
     def has_changed(self) -> bool:
-        return not all(map(np.array_equal, self._seen, self._arrays()))
+        pairs = zip(self._seen, self._arrays(), strict=True)
+        return not all(
+            np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True) for a, b in pairs
+        )
 
     def accept(self) -> None:
         pairs = zip(self._seen, self._arrays(), strict=True)
         self.total_change += max(
             np.nan_to_num(abs(a - b), posinf=0).max(initial=0) for a, b in pairs
         )
-        self._seen = [array.copy() for array in self._arrays()]
+        self._remember()
         self.version += 1
 
 

@@ -34,7 +34,7 @@ class CellCoefficients:
     def __init__(self, system: System, t: float, component: int = 0) -> None:
         problem, self._terms, self._t = system.problem, system.terms, t
         self._mesh, self._clock = problem.mesh, problem.clock
-        self._unit = np.eye(problem.u.function_space().value_size)[component]
+        self._unit = np.eye(problem.space.value_size)[component]
         self._unit = self._unit.reshape(problem.u.ufl_shape)
         self._axes = np.eye(self._mesh.geometric_dimension)
         self._test = fd.TestFunction(fd.FunctionSpace(self._mesh, "DG", 0))
@@ -95,7 +95,7 @@ class Reach:
     """How far diffusion and advection carry any component of u, from each cell."""
 
     def __init__(self, system: System, t: float) -> None:
-        size = system.problem.u.function_space().value_size
+        size = system.problem.space.value_size
         components = (CellCoefficients(system, t, component) for component in range(size))
         self._rates = [(one.diffusivity, one.speed) for one in components]
 

@@ -1,105 +1,28 @@
 """Loads and Dirichlet values, stored as a few vectors with factors that depend on time."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.classes import Expr, Form, Zero
-from ufl.utils.stacks import StackDict
+from ufl.algorithms import expand_derivatives
+from ufl.classes import BaseForm, Expr, Form, Integral, Zero
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.nodal_program import Program
-from fe_dd.discrete.separation import ONE, Products, merged, separate
-from fe_dd.errors import FeDDError
+from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.products import Piece, Products, Rule, separated
+from fe_dd.discrete.separation import ONE
+from fe_dd.errors import FeDDError, explained
 from fe_dd.firedrake_internals import boundary_value
-from fe_dd.problem.symbolic import terminals
-
-T = TypeVar("T")
-Rule = Sequence[tuple[float, float]]  # pairs of a weight and a time
-
-
-class Factor:
-    """A scalar g(t), evaluated without a kernel."""
-
-    def __init__(self, g: Expr, clock: fd.Constant) -> None:
-        # UFL would evaluate a Function of the space R by searching the mesh for a point.
-        reals = [f for f in terminals(g) if isinstance(f, fd.Function)]
-        self._copies = {f: fd.Constant(np.zeros(f.ufl_shape)) for f in reals}
-        self._g, self._clock = ufl.replace(g, self._copies), clock
-        self.expression, self.has_clock = g, clock in terminals(g)
-
-    def __call__(self, t: float) -> float:
-        if self._g is ONE:
-            return 1.0
-        self._clock.dat.data[0] = t
-        self._update_copies()
-        try:
-            with np.errstate(all="ignore"):
-                return float(self._g.evaluate((), {}, (), StackDict()))
-        except OverflowError:  # a steep switch, as in 1 / (1 + exp(100 t)), passes through infinity
-            return float(self.on(np.array(t)))
-        except (ArithmeticError, ValueError, TypeError):
-            return math.nan
-
-    def on(self, times: NDArray) -> NDArray:
-        """At many times at once."""
-        self._update_copies()
-        return np.broadcast_to(self._program(times)[0], times.shape)
-
-    def round_off(self, times: NDArray) -> NDArray:
-        """About the error of `on`, which is large beside g in 1 - cos(t) for small t."""
-        random = np.random.default_rng(0)
-        shaken = self._program(times, jitter=lambda: 1 + random.uniform(-1e-15, 1e-15, times.shape))
-        return np.nan_to_num(abs(shaken[0] - self.on(times)))
-
-    @cached_property
-    def _program(self) -> Program:
-        return Program([expand_indices(self._g)], [self._clock])
-
-    def _update_copies(self) -> None:
-        for function, copy in self._copies.items():
-            copy.assign(function.dat.data_ro.reshape(function.ufl_shape))
-
-
-class _Sum(Generic[T]):
-    def __init__(
-        self, assembler: Assembler, products: Products, store: Callable[[Any], Cached[T]]
-    ) -> None:
-        clock = assembler.inputs.clock
-        assembler.inputs.watch(products)
-        self.products = [(Factor(g, clock), store(f)) for g, f in products.items()]
-
-    def terms(self, rule: Rule) -> Iterator[tuple[float, T]]:
-        """Coefficients and vectors of the weighted sum. Use each vector before taking the next."""
-        rule = [(weight, t) for weight, t in rule if weight]
-        for factor, stored in self.products:
-            if stored.depends_on_time:
-                yield from ((weight * factor(t), stored.at(t)) for weight, t in rule)
-            else:
-                yield sum(weight * factor(t) for weight, t in rule), stored.at(0.0)
-
-
-def _separated(expression: Expr, clock: fd.Constant) -> Iterator[tuple[bool, Expr, Expr]]:
-    """What has to be evaluated at every step anyway is marked, and takes its factor along."""
-    for g, f in separate(expression, clock).items():
-        if not isinstance(f, Zero):
-            yield (True, ONE, g * f) if clock in terminals(f) else (False, g, f)
-
-
-def _sums(
-    assembler: Assembler, parts: list[tuple[bool, Expr, Any]], store: Callable[[Any], Cached[T]]
-) -> list[_Sum[T]]:
-    groups = [merged((g, f) for timed, g, f in parts if timed == kind) for kind in (False, True)]
-    return [_Sum(assembler, products, store) for products in groups if products]
+from fe_dd.problem import Terms
+from fe_dd.problem.duals import Dual, dual_of, spreads_integrals, with_dual
+from fe_dd.problem.residual import in_terms_of
+from fe_dd.problem.symbolic import is_plain, terminals
 
 
 class Source(ABC):
@@ -120,7 +43,7 @@ class Source(ABC):
 class Sources(Source):
     """The sum of some."""
 
-    def __init__(self, *parts: "Source | _Sum[PETSc.Vec]") -> None:
+    def __init__(self, *parts: Source | Products[PETSc.Vec]) -> None:
         self._parts = parts
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
@@ -142,28 +65,58 @@ class Load(PartedLoad):
     Attributes
     ----------
     separated
-        The g and f of `separable`, in its order.
+        The g and f of `separable`, in its order. An f depends on time only if it cannot be
+        assembled on a part of the mesh.
+    moving_form
+        The form of `moving`.
     """
 
-    def __init__(self, assembler: Assembler, form: Form) -> None:
-        parts = [
-            (timed, g, Form([integral.reconstruct(f)]))
-            for integral in form.integrals()
-            for timed, g, f in _separated(integral.integrand(), assembler.inputs.clock)
-        ]
-        products = merged((g, f) for timed, g, f in parts if not timed)
-        self.moving_form = sum((f for timed, _, f in parts if timed), Form([]))
-        self._sums = _Sum(assembler, products, assembler.vector), self.moving_on(assembler)
-        self.separated = self._sums[0].products
-        super().__init__(*map(Sources, self._sums))
+    def __init__(self, assembler: Assembler, terms: Terms) -> None:
+        inputs = assembler.inputs
+        self.separated, rest = separated(
+            _pieces(terms.load), assembler.vector, inputs, assembler.norm
+        )
+        self.moving_form = rest if rest is not None and is_plain(rest) else Form([])
+        if rest is not None and rest is not self.moving_form:
+            self.separated.append((Factor(ONE, inputs.clock), assembler.vector(rest)))
+        for dual in terms.dual_load:
+            self.separated += _of_dual(assembler, dual)
+        self._moving = self.moving_on(assembler)
+        super().__init__(Sources(Products(self.separated)), Sources(self._moving))
 
     @property
     def products(self) -> list[tuple[Factor, Cached[PETSc.Vec]]]:
-        return [pair for part in self._sums for pair in part.products]
+        return self.separated + self._moving.pairs
 
-    def moving_on(self, assembler: Assembler) -> _Sum[PETSc.Vec]:
-        products = {} if self.moving_form.empty() else {ONE: self.moving_form}
-        return _Sum(assembler, products, assembler.vector)
+    def moving_on(self, assembler: Assembler) -> Products[PETSc.Vec]:
+        if self.moving_form.empty():
+            return Products([])
+        return Products([(Factor(ONE, assembler.inputs.clock), assembler.vector(self.moving_form))])
+
+
+def _pieces(form: Form) -> list[Piece]:
+    def like(integral: Integral, integrand: Expr) -> Form:
+        return Form([integral.reconstruct(integrand)])
+
+    return [(integral.integrand(), partial(like, integral)) for integral in form.integrals()]
+
+
+def _of_dual(assembler: Assembler, dual: Dual) -> list[tuple[Factor, Cached[PETSc.Vec]]]:
+    inputs, (weight, form) = assembler.inputs, dual
+
+    def store(rates: BaseForm) -> Cached[PETSc.Vec]:
+        return assembler.vector(with_dual(form, rates))
+
+    if spreads_integrals(form):
+        rates = expand_derivatives(assembler.problem.on_clock(dual_of(form)))
+        pairs, rest = separated(_pieces(rates), store, inputs, assembler.norm)
+        products = [(g.expression, f) for g, f in pairs]
+        products += [] if rest is None else [(ONE, store(rest))]
+    else:
+        products = [(ONE, assembler.vector(form))]
+    inputs.watch([weight])
+    with explained("The factor on a Cofunction in F cannot be evaluated"):
+        return [(Factor(weight * g, inputs.clock), f) for g, f in products]
 
 
 class MappedLoad(Source):
@@ -211,11 +164,12 @@ class Boundary:
         self._scratch = fd.Function(problem.u.function_space())
         for number, bc in enumerate(problem.bcs):
             bc.set(self._scratch, number + 1)
-        with self._scratch.dat.vec_ro as marks:
+        with problem.layout.reading(self._scratch) as marks:
             self.dofs = np.flatnonzero(marks.array_r)
             self._condition = marks.array_r[self.dofs] - 1
+        self._norm = assembler.norm.on(assembler.norm.fields[self.dofs])
         self._sources: list[Expr] = []
-        self._sums: list[_Sum[NDArray]] = []
+        self.products: list[tuple[Factor, Cached[NDArray]]] = []
         self._refresh()
         assembler.inputs.also_refresh(self._refresh)
 
@@ -224,41 +178,46 @@ class Boundary:
         sources = [boundary_value(bc) for bc in self._problem.bcs]
         if list(map(id, sources)) == list(map(id, self._sources)):
             return False
-        self._sums = [part for number, g in enumerate(sources) for part in self._store(number, g)]
+        with explained("Firedrake cannot evaluate a boundary value"):
+            self.products = [
+                one for number, g in enumerate(sources) for one in self._store(number, g)
+            ]
         self._sources = sources
         return True
 
-    @property
-    def products(self) -> list[tuple[Factor, Cached[NDArray]]]:
-        return [pair for part in self._sums for pair in part.products]
-
     def values(self, t: float) -> NDArray:
         values = np.zeros(len(self.dofs))
-        for part in self._sums:
-            for coefficient, vector in part.terms([(1.0, t)]):
-                values += coefficient * vector
+        for coefficient, vector in Products(self.products).terms([(1.0, t)]):
+            # A conditional in time may guard a value that is not defined yet.
+            values += coefficient * vector if coefficient else 0
         return values
 
-    def _store(self, number: int, value: Expr) -> list[_Sum[NDArray]]:
+    def _store(self, number: int, value: Expr) -> list[tuple[Factor, Cached[NDArray]]]:
         problem, assembler = self._problem, self._assembler
-        if problem.u in terminals(value):
+        if problem.u in terminals(value) or in_terms_of(problem.u, value):
             raise FeDDError(
                 "The value of a DirichletBC depends on u. Write that condition as a term on ds, "
                 "or use a copy of u if its initial value is meant."
             )
         given, (mine,) = problem.bcs[number], np.nonzero(self._condition == number)
+        space = given.function_space()
 
         def store(f: Expr) -> Cached[NDArray]:
-            bc = fd.DirichletBC(given.function_space(), f, given.sub_domain)
+            # Firedrake interpolates an expression, but no bare Function of another space.
+            is_foreign = isinstance(f, fd.Function) and f.function_space() != space
+            bc = fd.DirichletBC(space, fd.variable(f) if is_foreign else f, given.sub_domain)
 
             def interpolate() -> NDArray:
                 bc.apply(self._scratch)
                 values = np.zeros(len(self.dofs))
-                with self._scratch.dat.vec_ro as everywhere:
+                with problem.layout.reading(self._scratch) as everywhere:
                     values[mine] = everywhere.array_r[self.dofs[mine]]
                 return values
 
             return assembler.cached([f], interpolate)
 
         value = expand_derivatives(problem.on_clock(value))
-        return _sums(assembler, list(_separated(value, problem.clock)), store)
+        if isinstance(value, Zero):
+            return []
+        pairs, rest = separated([(value, lambda f: f)], store, assembler.inputs, self._norm)
+        return pairs + ([] if rest is None else [(Factor(ONE, problem.clock), store(rest))])

@@ -17,6 +17,7 @@ from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import only_diagonal
 from fe_dd.linalg.sparse import diagonal_matrix, row_scaled
+from fe_dd.problem.layout import unit_values
 from fe_dd.problem.symbolic import generic, has_derivatives
 from fe_dd.problem.terms import is_linear, jacobian
 
@@ -122,11 +123,11 @@ def _lumps_well(mass: Form) -> bool:
 def _keeps_components_apart(mass: Form) -> bool:
     """Row sums would turn Dt(u[1]) in the equation of u[0] into Dt(u[0])."""
     trial = mass.arguments()[1]
-    size = trial.function_space().value_size
-    if size == 1:
+    units = unit_values(trial.function_space())
+    if len(units) == 1:
         return True
     count = 0
-    for unit in np.eye(size).reshape(size, *trial.ufl_shape):
+    for unit in units:
         with fd.assemble(ufl.replace(mass, {trial: fd.Constant(unit)})).dat.vec_ro as sums:
             count = count + (sums.array_r != 0)
     return not anywhere(trial.function_space().comm, np.any(count > 1))
@@ -134,6 +135,8 @@ def _keeps_components_apart(mass: Form) -> bool:
 
 def _nodes_make_a_rule(element: fd.FiniteElement) -> bool:
     """Whether the element's nodes are the points of a good enough quadrature rule."""
+    if element.sobolev_space in (ufl.HDiv, ufl.HCurl):
+        return False
     if element.sub_elements and element.family() != "TensorProductElement":
         return all(map(_nodes_make_a_rule, element.sub_elements))
     if element.family() == "TensorProductElement":

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Integral, Zero
 
 from fe_dd.discrete.assembly import Assembler
@@ -19,7 +19,8 @@ from fe_dd.discrete.nodal_program import Program
 from fe_dd.discrete.separation import ONE, merged, separate
 from fe_dd.firedrake_internals import with_operands
 from fe_dd.problem import Problem
-from fe_dd.problem.symbolic import is_uniform, terminals, with_fixed_quadrature
+from fe_dd.problem.layout import components_of, is_real, unit_values
+from fe_dd.problem.symbolic import by_components, is_uniform, terminals, with_fixed_quadrature
 
 Species = NDArray | list[NDArray]  # a row of nodal values for each
 
@@ -27,7 +28,9 @@ Species = NDArray | list[NDArray]  # a row of nodal values for each
 def shared_element(problem: Problem) -> fd.FiniteElement | None:
     """The scalar element of all components of u, if they have the same."""
     first, *others = {_scalar_element(part.ufl_element()) for part in problem.fields}
-    return None if others else first
+    return (
+        None if others or first.reference_value_shape or any(map(is_real, problem.space)) else first
+    )
 
 
 def _scalar_element(element: fd.FiniteElement) -> fd.FiniteElement:
@@ -54,14 +57,18 @@ class NodalForm:
         problem, self._assembler = assembler.problem, assembler
         u, space = problem.state, assembler.space
         scalars = fd.FunctionSpace(problem.mesh, shared_element(problem))
-        self._species = [ufl.Coefficient(scalars) for _ in range(space.value_size)]
+        self._species = [ufl.Coefficient(scalars) for _ in range(assembler.norm.count)]
         self._variables = {*self._species, problem.clock}
         self._ones = ufl.as_tensor(np.ones(u.ufl_shape).tolist()) if u.ufl_shape else 1.0
         self._test = form.arguments()[0]
-        self.index = np.argsort(assembler.norm.fields, kind="stable").reshape(space.value_size, -1)
+        self.index = np.argsort(assembler.norm.fields, kind="stable").reshape(
+            len(self._species), -1
+        )
         self._fields: dict[Expr, tuple[Cached[PETSc.Vec], Cached[PETSc.Vec]]] = {}
 
-        as_u = np.reshape(np.array(self._species, dtype=object), u.ufl_shape).tolist()
+        as_u = np.reshape(
+            np.array(self._species, dtype=object)[components_of(space)], u.ufl_shape
+        ).tolist()
         form = with_fixed_quadrature(expand_derivatives(form))
         products = merged(
             pair
@@ -83,20 +90,23 @@ class NodalForm:
     def _products(
         self, integral: Integral, as_species: dict[Expr, Expr]
     ) -> list[tuple[Expr, Form]]:
-        pairs, integrand = [], expand_indices(ufl.replace(integral.integrand(), as_species))
-        for g, f in separate(integrand, *self._variables).items():
+        pairs, integrand = [], by_components(ufl.replace(integral.integrand(), as_species))
+        for g, f in separate(integrand, *self._variables, multiplies_out=False).items():
             if isinstance(f, Zero):
                 continue
             if terminals(f).isdisjoint(self._species):
                 pairs.append((g, Form([integral.reconstruct(f)])))
                 continue
             # u and x are entangled, as in exp(-E(x) / u): E is averaged at the nodes.
-            for unit in np.eye(len(self._species)).reshape(-1, *self._test.ufl_shape):
-                unit = ufl.as_tensor(unit.tolist()) if unit.shape else 1.0
-                one = self._with_fields(
-                    expand_indices(ufl.replace(f, {self._test: unit})), integral
+            for unit in unit_values(self._assembler.space):
+                entries, unit = (
+                    float(unit.sum()),
+                    ufl.as_tensor(unit.tolist()) if unit.shape else 1.0,
                 )
-                pairs.append((g * one, Form([integral.reconstruct(ufl.inner(unit, self._test))])))
+                one = self._with_fields(by_components(ufl.replace(f, {self._test: unit})), integral)
+                pairs.append(
+                    (g * one / entries, Form([integral.reconstruct(ufl.inner(unit, self._test))]))
+                )
         return [(g, f) for g, f in pairs if not isinstance(g, Zero)]
 
     def _with_fields(self, part: Expr, integral: Integral) -> Expr:
@@ -119,9 +129,14 @@ class NodalForm:
         return field
 
     @property
+    def has_averages(self) -> bool:
+        """Whether a coefficient that is entangled with u is averaged at the nodes."""
+        return bool(self._fields)
+
+    @property
     def is_exact(self) -> bool:
         """Whether it is the form itself, if that has its quadrature points at the nodes."""
-        return not self._fields and not any(one.depends_on_time for one in self._weights)
+        return not self.has_averages and not any(one.depends_on_time for one in self._weights)
 
     def freeze(self, t: float) -> bool:
         """Take what varies in space at one time, and say whether it has changed."""

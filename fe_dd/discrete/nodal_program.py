@@ -19,7 +19,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     node.Cosh: np.cosh, node.Tanh: np.tanh, node.Asin: np.arcsin, node.Acos: np.arccos,
     node.Atan: np.arctan, node.Atan2: np.arctan2, node.Erf: special.erf,
     node.BesselJ: special.jv, node.BesselY: special.yv, node.BesselI: special.iv,
-    node.BesselK: special.kv, node.MinValue: np.minimum, node.MaxValue: np.maximum,
+    node.BesselK: special.kv, node.MinValue: np.fmin, node.MaxValue: np.fmax,
     node.Conditional: np.where, node.LT: np.less, node.LE: np.less_equal, node.GT: np.greater,
     node.GE: np.greater_equal, node.EQ: np.equal, node.NE: np.not_equal,
     node.AndCondition: np.logical_and, node.OrCondition: np.logical_or,
@@ -27,8 +27,14 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+class UnknownOperation(Exception):
+    """An expression has something that only Firedrake can evaluate."""
+
+
 class Program:
     """Several expressions, with what they have in common computed once.
+
+    As in Firedrake's kernels, 1 / 0 is infinite, and `max_value` passes over NaN.
 
     Parameters
     ----------
@@ -70,8 +76,12 @@ class Program:
     def _reader(self, part: Expr) -> Callable[[], Any]:
         """A number, or the present value of a `Constant` or one of its entries."""
         source, index = part.ufl_operands if isinstance(part, node.Indexed) else (part, ())
+        while isinstance(source, node.Restricted):
+            (source,) = source.ufl_operands
         if is_uniform(source):
             entry = tuple(int(i) for i in index)
             return lambda: source.dat.data_ro.reshape(source.ufl_shape)[entry]
+        if not isinstance(part, node.ScalarValue | node.Zero):
+            raise UnknownOperation(type(part).__name__)
         number = np.float64(float(part))
         return lambda: number

@@ -12,9 +12,11 @@ from ufl.classes import Form, Grad, Integral
 from fe_dd.discrete.assembly import WORTH_A_KERNEL, Assembler
 from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.discrete.nodal_form import NodalForm, shared_element
+from fe_dd.discrete.nodal_program import UnknownOperation
 from fe_dd.discrete.nonlinear import AssembledTerm, MeshTerm, Sum, Term
 from fe_dd.linalg.probing import noise
 from fe_dd.linalg.sparse import as_indices, from_rows
+from fe_dd.problem.symbolic import is_plain
 
 _AT_NODES = ("KMV", "lump", "vertex")  # rules that may have their points there
 _ALL = slice(None)
@@ -25,7 +27,12 @@ def term_of(assembler: Assembler, form: Form) -> Term | None:
     if form.empty():
         return None
     is_large = assembler.norm.lengths.sum() > WORTH_A_KERNEL
-    if is_large and len(form.arguments()) == 1 and shared_element(assembler.problem) is not None:
+    if (
+        is_large
+        and is_plain(form)
+        and len(form.arguments()) == 1
+        and shared_element(assembler.problem) is not None
+    ):
         lumped = [one for one in form.integrals() if _is_lumped(assembler, one)]
         if lumped and (nodal := _checked(assembler, Form(lumped))):
             rest = Form([one for one in form.integrals() if all(one is not i for i in lumped)])
@@ -96,8 +103,8 @@ class _LocalNodalTerm:
 
 def _is_lumped(assembler: Assembler, integral: Integral) -> bool:
     """Then, and only then, the cube of a function has the same integrals as its interpolant."""
-    is_plain = integral.integral_type() == "cell" and not extract_type(integral, Grad)
-    if not (is_plain and integral.metadata().get("quadrature_rule") in _AT_NODES):
+    is_pointwise = integral.integral_type() == "cell" and not extract_type(integral, Grad)
+    if not (is_pointwise and integral.metadata().get("quadrature_rule") in _AT_NODES):
         return False
     norm, test = assembler.norm, fd.TestFunction(assembler.space)
     values, pair = noise(norm), [fd.Function(assembler.space) for _ in range(2)]
@@ -114,12 +121,12 @@ def _checked(assembler: Assembler, form: Form) -> NodalTerm | None:
     """None unless it agrees with Firedrake's assembly near the user's u."""
     try:
         nodal = NodalForm(assembler, form)
-    except (TypeError, ValueError):  # NumPy lacks an operation of the form
+    except UnknownOperation:
         return None
     if not nodal.is_exact:
         return None
     norm, t, term = assembler.norm, float(assembler.problem.t), NodalTerm(assembler, nodal)
-    with assembler.problem.u.dat.vec_ro as u:
+    with assembler.problem.values() as u:
         sizes = norm.largest(u)
         state = u + noise(norm, 0.01 * np.where(sizes > 0, sizes, 1)[norm.fields])
     ours, theirs = norm.zeros(), norm.zeros()

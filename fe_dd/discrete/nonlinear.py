@@ -4,20 +4,20 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from ufl.classes import Form
+from ufl.classes import BaseForm
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import same_time
 from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import combination
-from fe_dd.problem.symbolic import terminals
+from fe_dd.problem.symbolic import is_plain, terminals
 from fe_dd.problem.terms import jacobian
 
 _KEPT = 3  # a step asks again for the term at its start, at its guess and at its end
@@ -60,7 +60,7 @@ class Held:
 class Sum:
     """Of several terms."""
 
-    def __init__(self, *terms: MeshTerm) -> None:
+    def __init__(self, *terms: Term) -> None:
         self._terms = terms
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
@@ -71,7 +71,7 @@ class Sum:
         return combination(*((1.0, term.jacobian(t, *states, of=of)) for term in self._terms))
 
     def on(self, assembler: LocalAssembler) -> MeshTerm:
-        return Sum(*(term.on(assembler) for term in self._terms))
+        return Sum(*(cast(MeshTerm, term).on(assembler) for term in self._terms))
 
 
 @dataclass
@@ -93,12 +93,12 @@ class AssembledTerm:
     If the form has a trial function, that stands for a second one.
     """
 
-    def __init__(self, assembler: Assembler, form: Form) -> None:
+    def __init__(self, assembler: Assembler, form: BaseForm) -> None:
         self._form, self._clock = form, assembler.inputs.clock
         trials = form.arguments()[1:]
         self._states = [fd.Function(assembler.space) for _ in range(1 + len(trials))]
         self._own = dict(zip([assembler.problem.state, *trials], self._states, strict=True))
-        self._vector, self._slopes = ufl.replace(form, self._own), dict[int, Form]()
+        self._vector, self._slopes = ufl.replace(form, self._own), dict[int, BaseForm]()
         self._has_clock = self._clock in terminals(form)
         assembler.inputs.watch([form])
         self._use(assembler)
@@ -131,9 +131,13 @@ class AssembledTerm:
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         if of not in self._slopes:
-            (state, first), *others = self._own.items()
-            form = self._form if of else jacobian(ufl.replace(self._form, dict(others)), state)
-            self._slopes[of] = ufl.replace(form, {state: first})
+            (state, first), *_ = self._own.items()
+            if of:
+                self._slopes[of] = ufl.replace(self._form, {state: first})
+            elif is_plain(self._form):
+                self._slopes[of] = jacobian(self._vector, first)
+            else:
+                self._slopes[of] = fd.derivative(self._vector, first)
         if of not in self._derivatives:
             self._derivatives[of] = self._assembler.matrix_assembler(self._slopes[of])
         with self._assembler.counted():

@@ -45,7 +45,7 @@ class Overlap:
         numbers = _with_buffers(parts, overlap, rates)
         self.rates = rates[reduced(system.comm, np.bincount(numbers, minlength=len(parts))) > 0]
         self.parts = parts = Decomposition(parts.cells, numbers)
-        self.unknowns = Unknowns(parts.cells, system.problem.u.function_space())
+        self.unknowns = Unknowns(parts.cells, system.problem.space)
         forms = system.terms.total_mass, system.terms.linearised
         on_facets = any("interior" in i.integral_type() for f in forms for i in f.integrals())
         self.cells = parts.grown(overlap)

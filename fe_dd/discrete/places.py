@@ -15,7 +15,7 @@ def places(problem: Problem) -> list[list[float]]:
     mesh, t = problem.mesh, problem.t
     coordinates, found = mesh.coordinates, {}
     test = fd.TestFunction(coordinates.function_space())[0]
-    for one in problem.F.integrals():
+    for one in problem.residual.integrals.integrals():
         if t in terminals(one.integrand()):
             weight = ufl.avg(test) if one.integral_type().startswith("interior") else test
             found[one.integral_type(), str(one.subdomain_id())] = Form([one.reconstruct(weight)])

@@ -7,12 +7,54 @@ from ufl.classes import Form
 
 from fe_dd.discrete.lumping import can_lump
 from fe_dd.discrete.nodal_form import NodalForm, shared_element
+from fe_dd.discrete.nodal_program import UnknownOperation
+from fe_dd.discrete.nonlinear import AssembledTerm
 from fe_dd.discrete.system import System
+from fe_dd.problem.symbolic import is_plain
+
+_AVERAGED = 0.1  # how far the total may be off where coefficients are averaged at the nodes
 
 
-def is_nodal(system: System) -> bool:
-    """Whether all components of u have the same nodes, and those make a quadrature rule."""
-    return shared_element(system.problem) is not None and can_lump(system.terms.total_mass)
+def nodal_reaction(system: System, form: Form) -> "Reaction | None":
+    """None unless the nodes serve as a quadrature rule, and Firedrake's assembly bears it out."""
+    problem = system.problem
+    if not is_plain(form) or shared_element(problem) is None:
+        return None
+    if not can_lump(system.terms.total_mass):
+        return None
+    form = ufl.replace(problem.on_clock(form), problem.own)
+    try:
+        nodal = NodalForm(system.assembler, form)
+    except UnknownOperation:
+        return None
+    return Reaction(system, nodal) if _agrees(system, nodal, form) else None
+
+
+def _agrees(system: System, nodal: NodalForm, form: Form) -> bool:
+    """For a u that is the same at all nodes, the two are equal whatever the quadrature rule."""
+    norm, term = system.norm, AssembledTerm(system.assembler, form)
+    with system.problem.values() as u:
+        low, high = norm.bounds(u)
+    sizes = np.maximum(abs(low), abs(high))
+    shifts = np.where(sizes > 0, 0.01 * sizes, 0.1) * (1 + np.arange(norm.count) / np.pi)
+    for values, t in ((low, system.start), (high + shifts, system.start + 0.618)):
+        state, theirs, ours = norm.vector(values[norm.fields]), norm.zeros(), norm.zeros()
+        term.add_to(theirs, 1.0, t, state)
+        if not np.isfinite(norm.largest(theirs)).all():
+            continue
+        nodal.freeze(t)
+        with np.errstate(all="ignore"):
+            ours.array[nodal.index] = nodal.values(state.array_r[nodal.index], t, slice(None))
+            # At a balance of terms both are round-off, which their slopes give the size of.
+            slopes = nodal.jacobian(state.array_r[nodal.index], t, slice(None))
+            (noise := norm.zeros()).array[nodal.index] = np.nan_to_num(
+                np.tensordot(abs(slopes), abs(values), (1, 0)), posinf=0
+            )
+        share = _AVERAGED if nodal.has_averages else 1e-8
+        gaps, scales = norm.sums(abs((ours - theirs).array_r)), norm.sums(abs(theirs.array_r))
+        if not (gaps <= share * scales + 1e-12 * norm.sums(noise)).all():
+            return False
+    return True
 
 
 class Reaction:
@@ -24,10 +66,8 @@ class Reaction:
         The position in this rank's part of a vector and the lumped mass, as species by nodes.
     """
 
-    def __init__(self, system: System, form: Form) -> None:
-        problem, mass = system.problem, system.terms.total_mass
-        form = ufl.replace(problem.on_clock(form), {problem.u: problem.state})
-        self._form = NodalForm(system.assembler, form)
+    def __init__(self, system: System, form: NodalForm) -> None:
+        self._form, mass = form, system.terms.total_mass
         self.index, self.has_clock, self._version = self._form.index, self._form.has_clock, -1
         trial = mass.arguments()[1]
         ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1.0

@@ -1,7 +1,6 @@
 """Finds the structure sum_i g_i(t) f_i(x) in a UFL expression."""
 
 from collections.abc import Callable, Iterable
-from functools import reduce
 
 import ufl
 from ufl import classes as node
@@ -13,18 +12,19 @@ from fe_dd.problem.symbolic import is_uniform
 Products = dict[Expr, Expr]  # g_i -> f_i
 
 ONE = node.IntValue(1)
-_MOST_PRODUCTS = 16  # beyond this, compiling and storing them costs more than it saves
+_MOST_EXPANDED = 16  # products from two sums. More would cost more than they save.
 _LINEAR_IN_FIRST_OPERAND = (
     node.Indexed, node.IndexSum, node.ComponentTensor, node.Conj, node.Real, node.Restricted,
 )  # fmt: skip
 
 
-def separate(expression: Expr, *variables: Expr) -> Products:
+def separate(expression: Expr, *variables: Expr, multiplies_out: bool = True) -> Products:
     """Factors g_i of the variables alone, and f_i with `expression` = sum g_i f_i.
 
     Derivatives must have been expanded. What cannot be separated keeps variables in its f_i.
+    Multiplying out a product of sums may cancel digits, so the caller has to check for that.
     """
-    return _Separation(expression, set(variables)).of(expression)
+    return _Separation(expression, set(variables), multiplies_out).of(expression)
 
 
 def merged(pairs: Iterable[tuple[Expr, Expr]]) -> Products:
@@ -35,7 +35,8 @@ def merged(pairs: Iterable[tuple[Expr, Expr]]) -> Products:
 
 
 class _Separation:
-    def __init__(self, expression: Expr, variables: set[Expr]) -> None:
+    def __init__(self, expression: Expr, variables: set[Expr], multiplies_out: bool) -> None:
+        self._variables, self._multiplies_out = variables, multiplies_out
         self._timed = set(variables)
         self._spatial: set[Expr] = set()
         self._known: dict[Expr, Products] = {}
@@ -51,15 +52,13 @@ class _Separation:
         if part not in self._timed:
             return {ONE: part}
         if part not in self._known:
-            products = self._split(part)
-            fits = products and len(products) <= _MOST_PRODUCTS
-            self._known[part] = products if products and fits else {ONE: part}
+            self._known[part] = self._split(part) or {ONE: part}
         return self._known[part]
 
     def _split(self, part: Expr) -> Products | None:
         operands = part.ufl_operands
         if isinstance(part, node.Product):
-            return _product(self.of(operands[0]), self.of(operands[1]))
+            return self._product(self.of(operands[0]), self.of(operands[1]))
         if isinstance(part, node.Conj | node.Real | node.Variable):
             return self.of(operands[0])
         if part not in self._spatial and not part.ufl_shape and not part.ufl_free_indices:
@@ -76,9 +75,14 @@ class _Separation:
             }
         if isinstance(part, node.Division) and len(self.of(operands[1])) == 1:
             ((g, f),) = self.of(operands[1]).items()
+            if self._is_entangled(f):
+                return None
             return merged((a / g, b / f) for a, b in self.of(operands[0]).items())
         if isinstance(part, node.Power) and _is_small_power(operands[1]):
-            return reduce(_product, [self.of(operands[0])] * int(operands[1]))
+            power: Products | None = self.of(operands[0])
+            for _ in range(1, int(operands[1])):
+                power = self._product(power, self.of(operands[0]))
+            return power
         if isinstance(part, node.Conditional):
             return self._conditional(*operands)
         if isinstance(part, node.Sin | node.Cos):
@@ -92,11 +96,29 @@ class _Separation:
         branches = [(test, self.of(yes)), (ufl.Not(test), self.of(no))]
         pairs = [(when, g, f) for when, branch in branches for g, f in branch.items()]
         pairs = [pair for pair in pairs if not isinstance(pair[2], node.Zero)]
-        if test not in self._timed:
+        if test in self._spatial:
+            if test in self._timed:
+                return None
             return merged((g, ufl.conditional(when, f, 0 * f)) for when, g, f in pairs)
-        if test not in self._spatial:
-            return merged((ufl.conditional(when, g, 0), f) for when, g, f in pairs)
-        return None
+        # The test has to stay around whatever may be undefined outside its branch.
+        if any(self._is_entangled(f) for _, _, f in pairs):
+            return None
+        return merged((ufl.conditional(when, g, 0), f) for when, g, f in pairs)
+
+    def _product(self, left: Products | None, right: Products | None) -> Products | None:
+        if not (left and right):
+            return None
+        for one, other in ((left, right), (right, left)):
+            if len(one) > 1 and any(map(self._is_entangled, other.values())):
+                return None
+        are_sums = min(len(left), len(right)) > 1
+        if are_sums and not self._multiplies_out:
+            return None
+        products = merged((a * b, node.Product(left[a], right[b])) for a in left for b in right)
+        return None if are_sums and len(products) > _MOST_EXPANDED else products
+
+    def _is_entangled(self, f: Expr) -> bool:
+        return not self._variables.isdisjoint(unique_post_traversal(f))
 
     def _wave(self, wave: Expr) -> Products | None:
         """sin(a(x) + b(t)) and cos(a(x) + b(t)), by the addition theorems."""
@@ -114,12 +136,8 @@ def _is_small_power(exponent: Expr) -> bool:
     return isinstance(exponent, node.ScalarValue) and float(exponent) in (2, 3, 4)
 
 
-def _product(left: Products, right: Products) -> Products:
-    return merged((a * b, node.Product(left[a], right[b])) for a in left for b in right)
-
-
 def _varies_in_space(part: Expr) -> bool:
-    fields = node.FormArgument | node.GeometricQuantity
+    fields = node.FormArgument | node.GeometricQuantity | node.BaseFormOperator
     return isinstance(part, fields) and not is_uniform(part)
 
 

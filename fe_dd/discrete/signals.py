@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ufl.classes import Expr
 
 from fe_dd.discrete.caching import Inputs
-from fe_dd.discrete.nodal_program import Program
+from fe_dd.discrete.nodal_program import Program, UnknownOperation
 from fe_dd.discrete.places import places
 from fe_dd.firedrake_internals import boundary_value
 from fe_dd.linalg.roots import crossings, minima, uneven
@@ -145,9 +145,11 @@ class Signals:
         problem, clock = self._inputs.problem, self._clock
         terms = problem.terms
         items = [terms.operator, terms.nonlinear, terms.load]
+        items += [item for dual in terms.dual_load for item in dual]
         if self._loads is not None:
             items = [*(resting(problem, one) for one in items[:2]), *self._loads]
         items += [terms.mass, terms.capacity, terms.stored]
+        items += [item for dual in terms.dual_nonlinear for item in dual]
         items += [ufl.replace(one, {problem.t: clock}) for one in problem.storage.flags]
         found = TimeDependence([*items, *values], clock, lambda: self._places)
         signals, self._moving = (
@@ -169,7 +171,7 @@ class Signals:
     def _can_evaluate(self, expression: Expr) -> bool:
         try:
             Program([expression], [self._clock])
-        except (TypeError, ValueError, NotImplementedError):
+        except UnknownOperation:
             return False
         return True
 

@@ -9,7 +9,7 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Condition, Expr
 
-from fe_dd.discrete.data import Factor
+from fe_dd.discrete.factor import Factor
 from fe_dd.discrete.system import System
 
 
@@ -76,7 +76,7 @@ class StorageChanges:
     def _difference(self) -> Callable[[PETSc.Vec], PETSc.Vec]:
         problem = self._system.problem
         form = self._storage.difference({one.source: copy for one, copy in self._copies.items()})
-        form = ufl.replace(form, {problem.u: self._state, problem.t: problem.clock})
+        form = ufl.replace(form, problem.own | {problem.u: self._state})
         return self._system.assembler.vector_assembler(form)
 
     def _set_flags(self, t: float) -> None:

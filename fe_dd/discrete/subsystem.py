@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from ufl.classes import Form
 
 from fe_dd.discrete.caching import Cached, Derived
-from fe_dd.discrete.data import Load, MappedLoad, PartedLoad, Rule, Sources
+from fe_dd.discrete.data import Load, MappedLoad, PartedLoad, Sources
 from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.discrete.nonlinear import MeshTerm, Term
+from fe_dd.discrete.products import Rule
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import as_indices, fetch, fetch_from
+from fe_dd.problem.residual import Residual
+from fe_dd.problem.symbolic import is_plain
 
 
 class Stack:
@@ -92,14 +95,15 @@ class Stack:
         return term.on(self.assembler)
 
     def _matrix(self, matrix: Cached[PETSc.Mat], form: Form) -> Cached[PETSc.Mat]:
-        return self.assembler.matrix(form) if matrix.depends_on_time else self._stacked(matrix)
+        is_local = matrix.depends_on_time and is_plain(form)
+        return self.assembler.matrix(form) if is_local else self._stacked(matrix)
 
     def _stacked(self, matrix: Cached[PETSc.Mat]) -> Cached[PETSc.Mat]:
         return Derived([matrix], self.blocks.diagonal_of)
 
     def background(self) -> PETSc.Vec:
         """A global vector with values at which the form is defined, for outside the blocks."""
-        with self.whole.problem.u.dat.vec_ro as u:
+        with self.whole.problem.values() as u:
             return u.copy(self.whole.zeros())
 
 
@@ -114,7 +118,7 @@ class Subsystem(System):
     def whole(self) -> System:
         return self.stack.whole
 
-    def summand(self, form: Form) -> "Subsystem":
+    def summand(self, form: Residual) -> "Subsystem":
         part = self.whole.summand(form)
         # Of the parts of an operator, the one with the derivatives is the one that transmits.
         return self.stack.system(part, None if part.terms.is_pointwise else self.transmission)

@@ -24,6 +24,8 @@ class Jumps:
     ----------
     signals
         The functions of time in which they are sought.
+    watched
+        The coefficients of the form, and the coordinates.
     boundary_rates
         How fast a script is moving the Dirichlet values, if it does so smoothly.
     """
@@ -31,15 +33,17 @@ class Jumps:
     def __init__(self, assembler: Assembler, boundary: Boundary) -> None:
         self._inputs, self._norm, self._boundary = assembler.inputs, assembler.norm, boundary
         problem = assembler.problem
-        sources = [one for one in coefficients([problem.F]) if one not in (problem.u, problem.t)]
-        self._watched = [self._inputs.of(one) for one in (*sources, problem.mesh.coordinates)]
+        sources = [
+            one for one in coefficients(problem.residual.items) if one not in (problem.u, problem.t)
+        ]
+        self.watched = [self._inputs.of(one) for one in (*sources, problem.mesh.coordinates)]
         self.signals = Signals(self._inputs)
         self.reset()
 
     def reset(self) -> None:
         self._edits, self._last = self._inputs.edits, np.nan
         self._totals = self._total_changes()
-        self._recent = np.zeros((2, len(self._watched) + self._norm.count))
+        self._recent = np.zeros((2, len(self.watched) + self._norm.count))
         self._saved = 0 * self._recent[0]
         self.boundary_rates: NDArray | float = 0.0
 
@@ -86,7 +90,7 @@ class Jumps:
             self._saved = np.where(last > 0, last, self._recent.min(axis=0))
 
     def _total_changes(self) -> NDArray:
-        return np.array([one.total_change for one in self._watched])
+        return np.array([one.total_change for one in self.watched])
 
     def _changes(self, u: PETSc.Vec, t: float) -> tuple[NDArray | float, NDArray]:
         """In the Dirichlet values, and the size of that in each coefficient and in each field."""

@@ -10,26 +10,27 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsctools import flatten_parameters
-from ufl.classes import Form
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import Cached, Derived, Inputs
 from fe_dd.discrete.data import Boundary, Load, Prescribed, Source
+from fe_dd.discrete.dual_term import DualTerm
 from fe_dd.discrete.local_assembly import Kernels
 from fe_dd.discrete.nodal_term import term_of
-from fe_dd.discrete.nonlinear import Term
+from fe_dd.discrete.nonlinear import Sum, Term
 from fe_dd.discrete.switches import Jumps
 from fe_dd.discrete.unknowns import norm_of
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.probing import used_rows
+from fe_dd.linalg.probing import noise, used_rows
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.linalg.stats import Phases, Stats
 from fe_dd.linalg.tolerance import Tolerance
 from fe_dd.problem import Problem, Terms
+from fe_dd.problem.residual import Residual
 from fe_dd.problem.symbolic import generic, terminals
 
 _SLACK = 0.1
@@ -164,7 +165,14 @@ class System:
         if not self.nonlinear and not self.operator.depends_on_time:
             return self.operator
         problem = self.problem
-        return self.assembler.matrix(generic(self.terms.linearised, problem.state, problem.clock))
+        pattern = self.assembler.matrix(
+            generic(self.terms.linearised, problem.state, problem.clock)
+        )
+        if not self.terms.dual_nonlinear:
+            return pattern
+        with problem.values() as u:
+            slopes = self.jacobian(u + noise(self.norm), self.start)
+        return Derived([pattern], lambda rest: combination((1.0, rest), (np.pi, slopes)))
 
     def zeros(self) -> PETSc.Vec:
         return self.norm.zeros()
@@ -209,7 +217,7 @@ class System:
 
     def scaling(self, t: float, dt: float) -> Scaling:
         """How the fields depend on each other over a step, near the user's u."""
-        with self.problem.u.dat.vec_ro as u:
+        with self.problem.values() as u:
             return Scaling.of(self.shifted_jacobian(u, t, dt), self.norm)
 
     def remainder(
@@ -224,7 +232,7 @@ class System:
         out.array[self.boundary.dofs] = 0
         return out
 
-    def summand(self, form: Form) -> Self:
+    def summand(self, form: Residual) -> Self:
         """The same storage and g, with the R of a summand of the user's form."""
         terms = self.problem.split(form, self.terms.is_conservative)
         terms = replace(terms, has_nonlinear_storage=self.terms.has_nonlinear_storage)
@@ -268,9 +276,9 @@ def discretise(
     """The whole problem, with PETSc's options for its solves, and `rtol` and `atol` if there are
     any. See `Terms.is_conservative`.
     """
-    norm, terms = norm_of(problem.u.function_space()), problem.terms
+    norm, terms = norm_of(problem.space), problem.terms
     if not (is_conservative or terms.stored.empty()):
-        terms = problem.split(problem.F, is_conservative)
+        terms = problem.split(problem.residual, is_conservative)
     assembler = Assembler(Inputs(problem), norm, Phases(Stats()))
     dimension, parameters = problem.mesh.topological_dimension, flatten_parameters(parameters or {})
     options, boundary = SolverOptions(dimension, parameters, prefix), Boundary(assembler)
@@ -278,7 +286,7 @@ def discretise(
         # A Krylov solve is for the change in a step, so its errors add up to a share of the spread.
         krylov = min(max(1e-3 * tolerances[0], options.tolerance), 1e-6)
         options = replace(options, accuracy=Tolerance(norm, *tolerances), tolerance=krylov)
-    with problem.u.dat.vec_ro as u:
+    with problem.values() as u:
         assembler.linearise(u)
     system = assembled(assembler, options, terms, boundary, Jumps(assembler, boundary))
     if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
@@ -321,4 +329,8 @@ def _right_side(
     assembler: Assembler, terms: Terms
 ) -> tuple[Cached[PETSc.Mat], Term | None, Source]:
     operator = assembler.matrix(terms.operator)
-    return operator, term_of(assembler, terms.nonlinear), Load(assembler, terms.load)
+    parts = [DualTerm(assembler, dual) for dual in terms.dual_nonlinear]
+    nonlinear = term_of(assembler, terms.nonlinear)
+    if parts:
+        nonlinear = Sum(*parts, *filter(None, [nonlinear]))
+    return operator, nonlinear, Load(assembler, terms)

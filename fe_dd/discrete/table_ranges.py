@@ -12,8 +12,9 @@ from fe_dd.linalg.parallel import warn
 from fe_dd.problem import Problem
 from fe_dd.problem.lookup import Lookup, Pieces
 from fe_dd.problem.signals import lookups
-from fe_dd.problem.symbolic import is_of_time, parts_of
+from fe_dd.problem.symbolic import is_of_time, parts_of, terminals
 
+_UNLIKE = np.nan, -1e100, 1e100
 _OVERSHOOT = 0.01  # of a table's range, as a solution on a coarse mesh may have
 
 
@@ -26,8 +27,9 @@ def last_time(signals: Signals, clock: fd.Constant, t: float, end: float) -> tup
             x, (arguments,) = lookup.pieces.x, Program([lookup.argument], [clock])(times)
             margin = 1e-12 * (x[-1] - x[0]) + 1e-14 * abs(x).max()
             # A conditional may keep the table out of use.
-            unknown = ufl.replace(signal, {lookup: lookup + fd.Constant(np.nan)})
-            is_used = np.isnan(Program([unknown], [clock])(times)[0])
+            others = [ufl.replace(signal, {lookup: fd.Constant(one)}) for one in _UNLIKE]
+            unknown, low, high = Program(others, [clock])(times)
+            is_used = np.isnan(unknown) | (low != high)
             is_outside = (arguments < x[0] - margin) | (arguments > x[-1] + margin)
             for index in np.flatnonzero(is_outside & is_used)[:1]:
                 edge = _edge(lookup.pieces, is_last=arguments[index] > x[0])
@@ -46,9 +48,13 @@ class TableRanges:
 
     def __init__(self, problem: Problem) -> None:
         self._checks: dict[tuple[Pieces, bool], Form] = {}
-        for integral in problem.F.integrals():
+        for integral in problem.residual.integrals.integrals():
             for lookup in parts_of(integral, Lookup):
-                for is_last in () if is_of_time(lookup) else (False, True):
+                for is_last in (
+                    ()
+                    if is_of_time(lookup) and problem.u not in terminals(lookup)
+                    else (False, True)
+                ):
                     outside = _is_outside(lookup, is_last)
                     if integral.integral_type().startswith("interior"):
                         outside = outside("+")

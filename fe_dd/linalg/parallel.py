@@ -2,38 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import FrameType
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from fe_dd.errors import FeDDError, FeDDWarning
-
-
-@contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank an error that any rank meets in the block.
-
-    The block must not communicate after the point where one rank alone can fail.
-    """
-    try:
-        yield
-    except Exception as error:
-        comm.allreduce(1)
-        comm.allgather(_portable(error, comm.rank))
-        raise
-    if comm.allreduce(0):
-        raise next(error for error in comm.allgather(None) if error is not None)
-
-
-def _portable(error: Exception, rank: int) -> FeDDError:
-    """Arbitrary exceptions may not survive pickling, so other ranks get their text."""
-    if isinstance(error, FeDDError):
-        return type(error)(str(error))
-    return FeDDError(f"Rank {rank} failed with {type(error).__name__}: {error}")
+from fe_dd.errors import FeDDWarning
 
 
 def warn(message: str) -> None:

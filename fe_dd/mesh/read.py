@@ -10,7 +10,8 @@ import firedrake as fd
 from mpi4py import MPI
 
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import shared_errors, warn
+from fe_dd.linalg.failures import shared_errors
+from fe_dd.linalg.parallel import warn
 from fe_dd.mesh.curved import curved_mesh
 from fe_dd.mesh.formats import read_contents
 from fe_dd.mesh.plex import plex_from

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 from firedrake import MeshGeometry
 
 from fe_dd.errors import FeDDError
@@ -92,3 +93,15 @@ def free_name(name: str, number: int, taken: Mapping[str, int]) -> str:
     while name in taken:
         name = f"{name} ({number})"
     return name
+
+
+def facet_count(mesh: MeshGeometry, kind: str, tag: int) -> int:
+    """Of the facets with a tag, for a kind of integral. Collective.
+
+    Firedrake's own subset would log a warning where there are none.
+    """
+    facets = mesh.exterior_facets if kind.startswith("exterior") else mesh.interior_facets
+    plex, owned = mesh.topology_dm, facets.facets[: facets.set.size]
+    has_any = plex.hasLabel(FACET_LABEL) and plex.getStratumSize(FACET_LABEL, tag)
+    tagged = plex.getStratumIS(FACET_LABEL, tag).indices if has_any else []
+    return int(mesh.comm.allreduce(int(np.isin(owned, tagged).sum())))

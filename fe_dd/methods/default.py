@@ -2,20 +2,24 @@
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Load
+from fe_dd.discrete.scope import beyond_patches
 from fe_dd.discrete.system import System
 from fe_dd.methods.bdf import BDF
 from fe_dd.methods.protocol import Method
 from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
+from fe_dd.problem import Problem
 from fe_dd.problem.signals import moving_terms
 
 _LARGE, _TIGHT = 50_000, 1e-5  # unknowns, and rtol
 
 
-def default_methods(decomposition: Decomposition | None) -> list[Method]:
+def default_methods(problem: Problem, decomposition: Decomposition | None) -> list[Method]:
     """The fastest first. Each one that refuses the problem leaves it to the next."""
-    return [Schwarz(SBP(order=4, points=3))] if decomposition else [RationalKrylov(), BDF()]
+    if decomposition and not beyond_patches(problem, problem.terms):
+        return [Schwarz(SBP(order=4, points=3))]
+    return [RationalKrylov(), BDF()]
 
 
 def suits_local_steps(system: System) -> bool:

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import firedrake as fd
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from ufl.classes import Expr, Form
+from ufl.classes import Expr
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.forecast import Forecast
+from fe_dd.problem.residual import is_form
 
 History = dict[str, Any]
 
@@ -231,4 +232,4 @@ def _described(value: Any, prefix: str) -> str:
         return f"[{', '.join(_described(entry, prefix) for entry in value)}]"
     if isinstance(value, Real) and not isinstance(value, bool):
         return repr(int(float(value)) if float(value).is_integer() else float(value))
-    return "..." if isinstance(value, Expr | Form) else repr(value)
+    return "..." if isinstance(value, Expr) or is_form(value) else repr(value)

@@ -9,7 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import shared_errors
+from fe_dd.linalg.failures import shared_errors
 
 File = str | os.PathLike[str]
 

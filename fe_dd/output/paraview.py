@@ -1,22 +1,23 @@
 """A time series for ParaView."""
 
-import math
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 import firedrake as fd
 
 from fe_dd.errors import FeDDError
+from fe_dd.mesh.formats.text import read_unmarked
+from fe_dd.output.continuation import Start, tell
 from fe_dd.output.files import File, replacing, require_writable, writing
 from fe_dd.output.sampling import Sampler
 from fe_dd.output.vtu import write_index, write_piece
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 _FOOT = b"</Collection>\n</VTKFile>\n"
-_ENTRY = re.compile(rb'<DataSet timestep="([^"]+)".*\n')
 
 
 def series_path(output: File) -> Path:
@@ -29,18 +30,14 @@ class Series:
     """`name.pvd` and its frames `name/name_0.vtu`, and so on.
 
     The `.pvd` is replaced in one move after a frame is whole, so it can be read at any moment.
-
-    Attributes
-    ----------
-    last_time
-        The time of the last frame.
     """
 
     def __init__(self, path: Path, functions: Sequence[fd.Function]) -> None:
         self._path, self._folder, self._comm = path, path.with_suffix(""), functions[0].comm
-        self._frames, self.last_time = 0, math.nan
+        self._frames: list[tuple[float, str]] = []
+        self._entries = b""
         self._shown: list[int] = []
-        self._prepare()
+        self.prepare()
         self.show(functions)
 
     def show(self, functions: Sequence[fd.Function]) -> None:
@@ -48,40 +45,75 @@ class Series:
         if self._shown != (shown := list(map(id, functions))):
             self._sampler, self._shown, self._functions = Sampler(functions), shown, functions
 
-    def keep_until(self, t: float) -> bool:
-        """Go on from the file's frames up to a time, and say whether there are any."""
-        self._prepare()
-        times = []
+    def begin(self, start: Start) -> bool:
+        """Go on from the file's earlier frames, and say whether the start needs one."""
+        with writing(self._path, self._comm):
+            frames = self._read() if self._comm.rank == 0 else None
+        frames = self._comm.bcast(frames)
+        kept = start.kept([t for t, _ in frames], self._path, self._comm)
+        self._frames = frames[:kept]
+        self._entries = b"".join(_entry(*frame) for frame in self._frames)
         with writing(self._path, self._comm):
             if self._comm.rank == 0:
-                text = self._path.read_bytes() if self._path.exists() else b""
-                entries = [entry for entry in _ENTRY.finditer(text) if float(entry[1]) <= t]
-                times = [float(entry[1]) for entry in entries]
-                self._list(b"".join(entry[0] for entry in entries))
-        self._frames, self.last_time = self._comm.bcast((len(times), max(times, default=math.nan)))
-        return self._frames > 0
+                self._list(self._entries)
+                self._delete({file for _, file in frames} - {file for _, file in self._frames})
+        # A restart comes at any step, which need not be one with a frame.
+        has_start = kept > 0 and (start.is_restored or start.is_at(frames[kept - 1][0]))
+        return start.is_shown and not has_start
 
     def write(self, t: float) -> None:
         comm, piece = self._comm, self._sampler.piece()
-        stem = f"{self._folder.name}_{self._frames}"
+        last = self._frames and self._number(self._frames[-1][1])
+        stem = f"{self._folder.name}_{max(len(self._frames), (last or -1) + 1)}"
         pieces = [f"{stem}_{rank}.vtu" for rank in range(comm.size)]
         whole = f"{stem}.pvtu" if comm.size > 1 else f"{stem}.vtu"
+        frame = t, f"{self._folder.name}/{whole}"
         with writing(self._path, comm):
             write_piece(self._folder / (pieces[comm.rank] if comm.size > 1 else whole), piece)
         with writing(self._path, comm):
             if comm.rank == 0:
                 if comm.size > 1:
                     write_index(self._folder / whole, piece, pieces)
-                earlier = self._path.read_bytes()[len(_HEAD) : -len(_FOOT)] if self._frames else b""
-                file = quoteattr(f"{self._folder.name}/{whole}")
-                entry = f'<DataSet timestep="{t!r}" file={file}/>\n'
-                self._list(earlier + entry.encode("ascii", "xmlcharrefreplace"))
-        self._frames, self.last_time = self._frames + 1, t
+                self._list(self._entries + _entry(*frame))
+        self._frames.append(frame)
+        self._entries += _entry(*frame)
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
+        """Find out now what would stop a frame from being written."""
         require_writable(self._path, self._comm)
         require_writable(self._folder / f"{self._folder.name}_0.vtu", self._comm)
+
+    def _read(self) -> list[tuple[float, str]]:
+        if not (self._path.exists() and self._path.stat().st_size):
+            return []
+        try:
+            entries = ElementTree.fromstring(read_unmarked(self._path).strip(b"\x1a \r\n")).iter(
+                "DataSet"
+            )
+            return [(float(one.attrib["timestep"]), one.attrib["file"]) for one in entries]
+        except (ElementTree.ParseError, KeyError, ValueError):
+            tell(f"{self._path} is no series of frames, and is replaced.", self._comm)
+            return []
+
+    def _number(self, file: str) -> int | None:
+        """That of a frame with one of our own names."""
+        name = re.escape(self._folder.name)
+        match = re.fullmatch(rf"{name}/{name}_(\d+)\.p?vtu", file)
+        return int(match[1]) if match else None
+
+    def _delete(self, files: set[str]) -> None:
+        """ParaView would still show them to a user who opens the folder."""
+        numbers = {str(self._number(file)) for file in files}
+        pattern = re.compile(rf"{re.escape(self._folder.name)}_(\d+)(_\d+)?\.p?vtu")
+        for path in self._folder.iterdir() if files else ():
+            if (match := pattern.fullmatch(path.name)) and match[1] in numbers:
+                path.unlink()
 
     def _list(self, entries: bytes) -> None:
         with replacing(self._path) as scratch:
             scratch.write_bytes(_HEAD + entries + _FOOT)
+
+
+def _entry(t: float, file: str) -> bytes:
+    entry = f'<DataSet timestep="{float(t)!r}" file={quoteattr(file)}/>\n'
+    return entry.encode("ascii", "xmlcharrefreplace")

@@ -7,16 +7,21 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.assemble import get_assembler
 from irksome.ufl.deriv import TimeDerivative
 from ufl.algorithms import extract_type
 from ufl.classes import Form
 
 from fe_dd.arguments import known_tag
-from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import anywhere
+from fe_dd.errors import FeDDError, explained
+from fe_dd.linalg.parallel import warn
 from fe_dd.mesh import tags_of
+from fe_dd.mesh.formats.text import decoded, read_unmarked, with_unix_line_ends
+from fe_dd.mesh.tags import facet_count
+from fe_dd.output.continuation import Start
 from fe_dd.output.files import File, replacing, require_writable, writing
 from fe_dd.output.pictures import Picture
+from fe_dd.output.points import Points
 from fe_dd.problem import Problem
 from fe_dd.problem.checks import check_tags
 
@@ -29,7 +34,7 @@ class Probes:
     Parameters
     ----------
     path
-        The CSV file. A later run of the same stepper, or a restart, continues it.
+        The CSV file. A run keeps the rows from before its start.
     points
         Name -> coordinates.
     integrals
@@ -48,9 +53,9 @@ class Probes:
         if not all(isinstance(given or {}, Mapping) for given in (points, integrals)):
             raise FeDDError('points and integrals must be dictionaries, such as {"tip": (1, 0)}.')
         self.path = require_writable(path, self._comm)
-        self._points = self._locate(points) if points else None
+        self._points = Points(points, problem.fields) if points else None
         self._names = ["t", *(f"{name}{part}" for name in points or {} for part in self._parts())]
-        self._forms: list[Form] = []
+        forms: list[Form] = []
         for name, where in (integrals or {}).items():
             is_form = isinstance(where, Form)
             if isinstance(where, Form):
@@ -59,32 +64,34 @@ class Probes:
                         f"The integral {name!r} must not have a test or trial function, or Dt."
                     )
                 check_tags(where, problem.mesh)
-            self._forms += [where] if is_form else self._over_tag(where)
+            forms += [where] if is_form else self._over_tag(where)
             self._names += [str(name)] if is_form else [f"{name}{part}" for part in self._parts()]
+        with explained("Firedrake cannot assemble an integral of the probes"):
+            self._assemblers = [get_assembler(form) for form in forms]
+            for assembler in self._assemblers:
+                assembler.assemble()
 
-    def begin(self, t: float, continues: bool, records: bool = True) -> None:
-        """Keep the earlier rows if the run continues, and record t if that is wanted."""
+    def begin(self, start: Start) -> None:
+        """Go on from the file's earlier rows, and record the start if it needs one."""
+        with writing(self.path, self._comm):
+            header, rows = self._read() if self._comm.rank == 0 else ([], [])
+        fits, times = self._comm.bcast((header == self._header(), [row[0] for row in rows]))
+        if not fits and times and times[0] < start.t and not start.is_at(times[0]):
+            if start.continues:
+                raise FeDDError(f"{self.path} has other columns than these probes: move it.")
+            warn(f"{self.path} has other columns than these probes, and is replaced.")
+            times = []
+        kept = start.kept(times, self.path, self._comm) * fits
         with writing(self.path, self._comm):
             if self._comm.rank == 0:
-                header, rows = self._read() if continues and self.path.exists() else ([], [])
-                if rows and header != self._header():
-                    raise FeDDError(f"{self.path} has other columns than these probes: move it.")
                 with replacing(self.path) as scratch:
-                    kept = (row for row in rows if row[0] < t or (row[0] == t and not records))
-                    _append(scratch, [self._header(), *kept], "w")
-        if records:
-            self.record(t)
+                    _append(scratch, [self._header(), *rows[:kept]], "w")
+        if start.is_shown and not (kept and start.is_at(times[kept - 1])):
+            self.record(start.t)
 
     def record(self, t: float) -> None:
-        row = [t]
-        if self._points:
-            values = [self._points.evaluate(part) for part in self._problem.fields]
-            row += (
-                np.hstack([one.reshape(len(self._points.points), -1) for one in values])
-                .ravel()
-                .tolist()
-            )
-        row += [float(fd.assemble(form)) for form in self._forms]
+        row = [t, *(self._points.values().ravel().tolist() if self._points else ())]
+        row += [float(assembler.assemble()) for assembler in self._assemblers]
         with writing(self.path, self._comm):
             if self._comm.rank == 0:
                 _append(self.path, [row], "a")
@@ -109,31 +116,20 @@ class Probes:
         return [f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name for name in self._names]
 
     def _read(self) -> tuple[list[str], list[list[float]]]:
-        text = self.path.read_text(encoding="utf-8-sig")
+        """What is no table of numbers comes back as a row from before all time, with no header."""
+        data = read_unmarked(self.path) if self.path.exists() else b""
+        text = decoded(with_unix_line_ends(data))
         # A kill can leave the last row unfinished.
         header, *rows = list(csv.reader(text[: text.rfind("\n") + 1].splitlines(True))) or [[]]
         try:
-            return header, [[float(entry) for entry in row] for row in rows if row]
-        except ValueError as error:
-            raise FeDDError(f"{self.path} is not a file of probes: {error}") from None
+            numbers = [[float(entry) for entry in row] for row in rows if "".join(row).strip()]
+        except ValueError:
+            return [], [[-math.inf]]
+        return header, numbers
 
     def _parts(self) -> list[str]:
-        size = self._problem.u.function_space().value_size
+        size = self._problem.space.value_size
         return [""] if size == 1 else [f"[{component}]" for component in range(size)]
-
-    def _locate(self, points: Mapping[str, Any]) -> fd.PointEvaluator:
-        mesh = self._problem.mesh
-        dimension = mesh.geometric_dimension
-        for name, point in points.items():
-            if np.size(point) != dimension or np.asarray(point).dtype.kind not in "iuf":
-                raise FeDDError(f"The point {name!r} needs {dimension} coordinates, not {point!r}.")
-        places = np.array([np.ravel(point) for point in points.values()], dtype=float)
-        evaluator = fd.PointEvaluator(mesh, places, missing_points_behaviour="ignore")
-        ones = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1.0)
-        for name, value in zip(points, np.ravel(evaluator.evaluate(ones)), strict=True):
-            if value != 1:
-                raise FeDDError(f"The point {name!r} at {points[name]!r} lies outside the mesh.")
-        return evaluator
 
     def _over_tag(self, tag: Any) -> list[Form]:
         mesh, u = self._problem.mesh, self._problem.u
@@ -145,11 +141,8 @@ class Probes:
         ):
             tag = known_tag(tag, tags.facets, "facet")
             outer, inner = (fd.ds_v, fd.dS_v) if mesh.extruded else (fd.ds, fd.dS)
-            sides = [
-                (mesh.exterior_facets, outer, lambda f: f),
-                (mesh.interior_facets, inner, fd.avg),
-            ]
-            used = [side[1:] for side in sides if anywhere(self._comm, side[0].subset(tag).size)]
+            sides = {"exterior_facet": (outer, lambda f: f), "interior_facet": (inner, fd.avg)}
+            used = [side for kind, side in sides.items() if facet_count(mesh, kind, tag)]
             return [sum(trace(one) * measure(tag) for measure, trace in used) for one in components]
         return [one * fd.dx(known_tag(tag, tags.cells, "cell")) for one in components]
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fe_dd.decomposition.cells import nodes_in_mesh_order
 from fe_dd.output.vtu import Arrays, Piece
+from fe_dd.problem.layout import is_real
 
 
 class Sampler:
@@ -42,7 +43,10 @@ class Sampler:
             while name in self._names:
                 name += "_"
             self._names.append(name)
-            if _is_cell_data(function):
+            if is_real(function):
+                everywhere = np.zeros(len(self._cells["types"]), int)
+                self._cell_data[name] = partial(_values, function, everywhere)
+            elif _is_cell_data(function):
                 order = nodes_in_mesh_order(function.function_space())[:, 0]
                 self._cell_data[name] = partial(_values, function, order)
             else:
@@ -68,12 +72,17 @@ class Sampler:
 
 
 def _is_cell_data(function: fd.Function) -> bool:
-    return function.function_space().finat_element.space_dimension() == function.dat.cdim
+    space = function.function_space()
+    return (
+        is_real(space)
+        or space.finat_element.space_dimension() == space.value_size == space.block_size
+    )
 
 
 def _has_same_nodes(space: fd.FunctionSpace, lagrange: fd.FunctionSpace) -> bool:
     mine, theirs = space.ufl_element(), lagrange.ufl_element()
     is_lagrange = mine.family() in ("Lagrange", "Q") and mine.variant() in (None, "equispaced")
+    is_lagrange &= mine.mapping() == "identity" and not space.boundary_set
     return (
         is_lagrange and mine.family() == theirs.family() and mine.degree() == theirs.degree() == 1
     )
@@ -81,7 +90,7 @@ def _has_same_nodes(space: fd.FunctionSpace, lagrange: fd.FunctionSpace) -> bool
 
 def _values(function: fd.Function, nodes: NDArray) -> NDArray:
     shape = function.ufl_shape
-    values = function.dat.data_ro_with_halos[nodes].reshape(len(nodes), *shape)
+    values = function.dat.data_ro_with_halos.reshape(-1, *shape)[nodes]
     if shape and max(shape) <= 3:
         # ParaView's vectors and tensors have three dimensions.
         values = np.pad(values, [(0, 0), *((0, 3 - length) for length in shape)])

@@ -8,36 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 from ufl.classes import Form
 
-from fe_dd.arguments import known_tag
+from fe_dd.arguments import kind_of, known_tag
 from fe_dd.errors import FeDDError
 from fe_dd.firedrake_internals import basis_vectors
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh import tags_of
+from fe_dd.mesh.tags import facet_count
+from fe_dd.problem.layout import is_real
 from fe_dd.problem.symbolic import is_uniform
 
 
-def check_kinds(F: Form, u: fd.Function, t: fd.Constant) -> None:
+def check_kinds(u: fd.Function, t: fd.Constant) -> None:
     if not isinstance(u, fd.Function):
-        raise FeDDError(f"u must be a Function that holds the initial value, not {_kind(u)}.")
+        raise FeDDError(f"u must be a Function that holds the initial value, not {kind_of(u)}.")
     if not is_uniform(t) or t.ufl_shape:
-        raise FeDDError(f"t must be a scalar Constant, such as Constant(0.0), not {_kind(t)}.")
-    if not isinstance(F, Form):
-        raise FeDDError(
-            f"F must be a UFL form, not {_kind(F)}. Write the residual as a sum of integrals, "
-            "without `== 0`."
-        )
-    if len(F.arguments()) != 1:
-        raise FeDDError(
-            "F must have one test function and no trial function: write it with the Function u."
-        )
-    if F.arguments()[0].function_space() != u.function_space():
-        raise FeDDError("The test function of F must come from the function space of u.")
-    if any(part.ufl_element().family() == "Real" for part in u.subfunctions):
-        raise FeDDError("Unknowns in the space R are not supported: they belong to no subdomain.")
-
-
-def _kind(value: object) -> str:
-    return f"a value of type {type(value).__name__}"
+        raise FeDDError(f"t must be a scalar Constant, such as Constant(0.0), not {kind_of(t)}.")
 
 
 def checked_conditions(
@@ -46,7 +31,9 @@ def checked_conditions(
     conditions = tuple(bcs) if isinstance(bcs, Iterable) else () if bcs is None else (bcs,)
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
-            raise FeDDError(f"bcs must hold DirichletBC objects, not {_kind(bc)}.")
+            raise FeDDError(f"bcs must hold DirichletBC objects, not {kind_of(bc)}.")
+        if is_real(bc.function_space()):
+            raise FeDDError("An unknown in the space R has no boundary, and so no DirichletBC.")
         if bc.function_space().finat_element.is_dg():
             raise FeDDError(
                 "A DirichletBC on a discontinuous space has no effect. Impose the value weakly, "
@@ -57,11 +44,22 @@ def checked_conditions(
     return conditions
 
 
+def held_boundaries(u: fd.Function, bcs: tuple[fd.DirichletBC, ...]) -> list[fd.DirichletBC]:
+    """Where a restricted space has no condition, u keeps its value, as it does in Firedrake."""
+    held = []
+    for number, part in enumerate(u.subfunctions):
+        space = u.function_space().sub(number) if len(u.subfunctions) > 1 else u.function_space()
+        given = {tag for bc in bcs if bc.function_space() == space for tag in bc.sub_domain}
+        for tag in sorted(space.boundary_set - given, key=str):
+            held.append(fd.DirichletBC(space, part.copy(deepcopy=True), tag))
+    return held
+
+
 def null_vectors(nullspace: object, space: fd.FunctionSpace) -> NDArray:
     """This rank's part of an orthonormal basis, as rows laid out like `u.dat.vec`."""
     if not isinstance(nullspace, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
         raise FeDDError(
-            f"nullspace must be a VectorSpaceBasis, or a mixed one, not {_kind(nullspace)}."
+            f"nullspace must be a VectorSpaceBasis, or a mixed one, not {kind_of(nullspace)}."
         )
     sizes = [part.dof_dset.size * part.block_size for part in space]
     is_mixed = isinstance(nullspace, fd.MixedVectorSpaceBasis)
@@ -91,7 +89,7 @@ def check_tags(F: Form, mesh: fd.MeshGeometry) -> None:
             known_tag(tag, tags.cells, "cell")
             continue
         known_tag(tag, tags.facets, "facet")
-        if not anywhere(mesh.comm, mesh.measure_set(kind, tag).size):
+        if not facet_count(mesh, kind, tag):
             wrong, right = ("ds", "dS") if kind.startswith("exterior") else ("dS", "ds")
             warn(f"{wrong}({tag}) covers no facet, so its term is zero. Use {right}({tag}).")
 

@@ -1,26 +1,29 @@
 """The equations, as the user states them."""
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
 import firedrake as fd
 import ufl
+from firedrake.petsc import PETSc
 from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
 from ufl.algorithms import extract_type
-from ufl.classes import Expr, Form
+from ufl.classes import BaseForm, Expr, Form
 
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.parallel import warn
 from fe_dd.problem.checks import (
     check_boundary,
     check_kinds,
     check_tags,
     checked_conditions,
+    held_boundaries,
     null_vectors,
 )
+from fe_dd.problem.layout import Layout
+from fe_dd.problem.residual import Residual, residual_of
 from fe_dd.problem.storage import Storage
-from fe_dd.problem.symbolic import (
-    terminals,
-)
+from fe_dd.problem.symbolic import Unknown, terminals
 from fe_dd.problem.terms import Terms, split
 
 
@@ -31,7 +34,8 @@ class Problem:
     ----------
     F
         The residual: a form with one test function, in which `Dt(u)` stands for the time
-        derivative. `Dt(H(u))` conserves H, and equations may have no `Dt` at all.
+        derivative. `Dt(H(u))` conserves H, and equations may have no `Dt` at all. It may have
+        `Cofunction` terms and Irksome's labels, and a trial function stands for `u`.
     u
         The solution. It holds the initial value.
     t
@@ -44,26 +48,35 @@ class Problem:
 
     def __init__(
         self,
-        F: Form,
+        F: BaseForm,
         u: fd.Function,
         t: fd.Constant | fd.Function,
         bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = (),
         *,
         nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
     ) -> None:
-        check_kinds(F, u, t)
+        check_kinds(u, t)
         self.F, self.u, self.t, self.nullspace = F, u, t, nullspace
-        self.null_vectors = null_vectors(nullspace, u.function_space())
+        self.mesh, self.layout = u.function_space().mesh().unique(), Layout(u.function_space())
+        self.space = self.layout.space
+        self.null_vectors = null_vectors(nullspace, self.space)
         self.bcs = checked_conditions(bcs, u.function_space())
-        self.mesh = u.function_space().mesh().unique()
-        check_tags(F, self.mesh)
+        self.bcs = (*held_boundaries(u, self.bcs), *self.bcs)
         for bc in self.bcs:
             check_boundary(bc.sub_domain, self.mesh)
         # Methods look at other times and states, and must leave the user's t and u alone.
         self.clock = fd.Constant(float(t))
-        self.state = fd.Function(u.function_space()).assign(u)
-        self.storage = Storage(F, u, t)
-        self.terms = self.split(F)
+        self.state = Unknown(self.space).assign(self.layout.unrestricted(u))
+        self.own = {u: self.state, t: self.clock}
+        if self.space != u.function_space():
+            self.own |= {
+                fd.Argument(u.function_space(), n): fd.Argument(self.space, n) for n in (0, 1)
+            }
+        with explained("UFL cannot process F"):
+            self.residual = residual_of(F, u, t)
+            check_tags(self.residual.integrals, self.mesh)
+            self.storage = Storage(self.residual.integrals, u, t)
+            self.terms = self.split(self.residual)
         if self.terms.total_mass.empty():
             raise FeDDError(
                 f"F has no Dt(u) term for u = {u.name()!r}. Add one such as inner(Dt(u), v) * dx, "
@@ -87,7 +100,7 @@ class Problem:
         ]
 
     def _warn_of_other_rates(self) -> None:
-        for rate in extract_type(self.F, TimeDerivative):
+        for rate in extract_type(self.residual.integrals, TimeDerivative):
             inside = terminals(rate.ufl_operands[0])
             has_field = any(isinstance(one, fd.Function) for one in inside)
             if has_field and inside.isdisjoint({self.u, self.t}):
@@ -98,7 +111,11 @@ class Problem:
         expanded = expand_time_derivatives(item, t=self.t, timedep_coeffs=(self.u,))
         return ufl.replace(expanded, {self.t: self.clock})
 
-    def split(self, form: Form, is_conservative: bool = True) -> Terms:
+    def split(self, residual: Residual, is_conservative: bool = True) -> Terms:
         """The terms of `F`, or of a summand of it."""
-        form = self.storage.with_flags(form)
-        return split(form, self.u, self.t, self.state, self.clock, is_conservative)
+        residual = residual._replace(integrals=self.storage.with_flags(residual.integrals))
+        return split(residual, self.u, self.t, self.own, is_conservative)
+
+    def values(self) -> AbstractContextManager[PETSc.Vec]:
+        """Those of `u`, to be read."""
+        return self.layout.reading(self.u)

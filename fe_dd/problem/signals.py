@@ -4,16 +4,22 @@ from collections.abc import Callable, Iterable
 
 import ufl
 from ufl import classes as node
-from ufl.algorithms import expand_indices
-from ufl.algorithms.traversal import iter_expressions
 from ufl.classes import Expr, Form
 from ufl.corealg.traversal import unique_post_traversal
 
 from fe_dd.problem.lookup import Lookup
 from fe_dd.problem.problem import Problem
-from fe_dd.problem.symbolic import is_uniform, map_form, parts_of, terminals
+from fe_dd.problem.symbolic import (
+    by_components,
+    expressions_in,
+    is_uniform,
+    map_form,
+    parts_of,
+    terminals,
+)
 from fe_dd.problem.terms import Terms
 
+_IN_SPACE = node.FormArgument | node.GeometricQuantity | node.Derivative | node.BaseFormOperator
 _COMPARISON = node.LT | node.LE | node.GT | node.GE
 _PAIRED = _COMPARISON | node.MinValue | node.MaxValue
 _NONLINEAR = node.MathFunction | node.Power | node.Division | node.Abs | node.Atan2 | Lookup
@@ -34,7 +40,7 @@ class TimeDependence:
     def __init__(
         self, items: Iterable[Expr | Form], clock: Expr, places: Callable[[], list[Expr]]
     ) -> None:
-        wholes = [whole for item in items for whole in iter_expressions(item)]
+        wholes = [whole for item in items for whole in expressions_in(item)]
         self._clock, self._places = clock, places
         self._timed, self._spatial, self._unknown = {clock}, set[Expr](), set[Expr]()
         for whole in wholes:
@@ -44,7 +50,7 @@ class TimeDependence:
         for whole in wholes:
             self._visit(whole, None, False)
         self.signals, self.moving = (
-            [one for one in map(expand_indices, found) if one is not clock]
+            [one for one in map(by_components, found) if one is not clock]
             for found in (self._signals, self._moving)
         )
 
@@ -53,7 +59,7 @@ class TimeDependence:
             for kind in (self._timed, self._spatial, self._unknown):
                 if kind.intersection(part.ufl_operands):
                     kind.add(part)
-            if isinstance(part, node.FormArgument | node.GeometricQuantity | node.Derivative):
+            if isinstance(part, _IN_SPACE):
                 if not is_uniform(part):
                     self._spatial.add(part)
                 if not (is_uniform(part) or isinstance(part, node.SpatialCoordinate)):
@@ -130,7 +136,7 @@ def _summands(problem: Problem, form: Form, move: bool) -> Form:
             return node.Product(fixed, chosen(other))
         return part if is_moving(part) == move else node.Zero()
 
-    return map_form(lambda one: chosen(expand_indices(one.integrand())), form)
+    return map_form(lambda one: chosen(by_components(one.integrand())), form)
 
 
 def comparisons(signals: Iterable[Expr], clock: Expr) -> list[Expr]:

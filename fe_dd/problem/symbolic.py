@@ -9,49 +9,102 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import NDArray
-from ufl.algorithms import estimate_total_polynomial_degree, extract_type
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_indices,
+    extract_type,
+    strip_variables,
+)
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.algorithms.traversal import iter_expressions
 from ufl.classes import (
     GE,
     GT,
     LE,
     LT,
+    Action,
+    Adjoint,
     Argument,
+    BaseForm,
+    BaseFormOperator,
     Condition,
     Conditional,
     Derivative,
     Expr,
     Form,
     FormArgument,
+    FormSum,
     GeometricQuantity,
     Grad,
     Integral,
     Product,
+    ScalarValue,
     Terminal,
     Zero,
 )
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fe_dd.firedrake_internals import with_operands
+from fe_dd.problem.layout import is_real
 from fe_dd.problem.lookup import Frozen, Lookup
 
 
-def terminals(item: Expr | Form) -> set[Terminal]:
-    return extract_type(item, Terminal)
+class Unknown(fd.Function):
+    """Stands for u. Even in the space R, it is no coefficient that the user sets."""
 
 
-def parts_of(item: Expr | Form | Integral, kind: Any) -> list[Any]:
+def terminals(item: Expr | BaseForm) -> set[Terminal]:
+    """With the `Cofunction`s, which UFL does not count among them."""
+    if isinstance(item, Expr | Form | Integral) and not isinstance(item, BaseFormOperator):
+        return extract_type(item, Terminal)
+    return set(parts_of(item, Terminal | fd.Cofunction))
+
+
+def parts_of(item: Expr | BaseForm | Integral, kind: Any) -> list[Any]:
     """The subexpressions of a kind. Unlike a set, they come in the same order on all ranks."""
-    parts = (part for whole in iter_expressions(item) for part in unique_pre_traversal(whole))
+    wholes = expressions_in(item)
+    parts = (part for whole in wholes for part in unique_pre_traversal(whole))
     return list(dict.fromkeys(part for part in parts if isinstance(part, kind)))
 
 
-def coefficients(items: Iterable[Expr | Form]) -> list[fd.Constant | fd.Function]:
+def expressions_in(item: Expr | BaseForm | Integral) -> list[Expr]:
+    """The integrands of a form, and whatever a term that is no integral is made of."""
+    if isinstance(item, Form):
+        return [integral.integrand() for integral in item.integrals()]
+    if isinstance(item, Integral):
+        return [item.integrand()]
+    if isinstance(item, BaseFormOperator):
+        inside = [*item.argument_slots(), *item.ufl_operands]
+    elif isinstance(item, FormSum):
+        inside = [*map(ufl.as_ufl, item.weights()), *item.components()]
+    elif isinstance(item, Expr | fd.Cofunction):
+        return [item]
+    else:
+        inside = list(item.ufl_operands) if isinstance(item, Action | Adjoint) else []
+    return [expression for one in inside for expression in expressions_in(one)]
+
+
+def is_plain(form: BaseForm) -> bool:
+    """Whether it is assembled cell by cell, as a form with an interpolation in it is not."""
+    return isinstance(form, Form) and not parts_of(form, BaseFormOperator)
+
+
+def interpolations_of(function: Expr, form: Form) -> list[Expr]:
+    return [one for one in parts_of(form, BaseFormOperator) if function in terminals(one)]
+
+
+def coefficients(items: Iterable[Expr | BaseForm]) -> list[fd.Constant | fd.Function]:
     """The `Constant`s and `Function`s that may change, in the order in which they were made."""
     found = {one for item in items for one in terminals(item) if not isinstance(one, Frozen)}
-    sources = [source for source in found if isinstance(source, fd.Constant | fd.Function)]
-    return sorted(sources, key=lambda source: (isinstance(source, fd.Constant), source.count()))
+    sources = [one for one in found if isinstance(one, fd.Constant | fd.Function | fd.Cofunction)]
+    return sorted(
+        sources,
+        key=lambda one: (isinstance(one, fd.Constant), isinstance(one, fd.Cofunction), one.count()),
+    )
+
+
+def by_components(expression: Expr) -> Expr:
+    """Without free indices. UFL alone would take one component of a `variable` for all."""
+    return expand_indices(strip_variables(expression))
 
 
 def is_of_time(expression: Expr) -> bool:
@@ -60,7 +113,7 @@ def is_of_time(expression: Expr) -> bool:
         expression.ufl_shape or expression.ufl_free_indices
     ):
         return False
-    parts = parts_of(expression, FormArgument | GeometricQuantity | Derivative)
+    parts = parts_of(expression, FormArgument | GeometricQuantity | Derivative | BaseFormOperator)
     return all(map(is_uniform, parts))
 
 
@@ -108,7 +161,7 @@ def constants(values: NDArray) -> Expr:
 def is_uniform(terminal: Terminal) -> bool:
     """Whether a coefficient is a `Constant` or its equivalent, a `Function` in the space R."""
     if isinstance(terminal, fd.Function):
-        return terminal.ufl_element().family() == "Real"
+        return is_real(terminal) and not isinstance(terminal, Unknown)
     return isinstance(terminal, fd.Constant)
 
 
@@ -130,7 +183,8 @@ def weighted(weight: Expr, form: Form) -> Form:
 
     def times_weight(integral: Integral) -> Expr:
         interior = integral.integral_type().startswith("interior_facet")
-        return (ufl.avg(weight) if interior else weight) * integral.integrand()
+        varies = interior and not isinstance(weight, ScalarValue)
+        return (ufl.avg(weight) if varies else weight) * integral.integrand()
 
     return map_form(times_weight, form)
 

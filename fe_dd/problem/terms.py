@@ -11,8 +11,11 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.classes import Condition, Expr, Form, Grad, Product, ScalarValue, Sum
 
 from fe_dd.errors import FeDDError
+from fe_dd.problem.duals import Dual
+from fe_dd.problem.residual import Residual
 from fe_dd.problem.symbolic import (
     has_derivatives,
+    interpolations_of,
     map_form,
     parts_of,
     steps_in,
@@ -36,8 +39,12 @@ class Terms:
         What stands inside a `Dt`, unless it is a fixed multiple of `u`.
     total_mass
         The whole factor on u', by the chain rule.
+    jacobian
+        That of `nonlinear`. An interpolation of u is taken for its operand here.
     is_conservative
         False if the chain rule has been applied to `stored`, which is then empty.
+    dual_load, dual_nonlinear
+        What `load` and `nonlinear` have beside their integrals.
     """
 
     mass: Form
@@ -50,6 +57,8 @@ class Terms:
     jacobian: Form
     has_nonlinear_storage: bool
     is_conservative: bool
+    dual_load: tuple[Dual, ...]
+    dual_nonlinear: tuple[Dual, ...]
 
     @property
     def linearised(self) -> Form:
@@ -67,12 +76,13 @@ class Terms:
 
 
 def split(
-    form: Form, u: fd.Function, t: Expr, state: fd.Function, clock: Expr, is_conservative: bool
+    residual: Residual, u: fd.Function, t: Expr, own: dict[Expr, Expr], is_conservative: bool
 ) -> Terms:
-    """The terms of a form in u and t, written in `state` and `clock`."""
+    """The terms of a residual in u and t, with the replacements in `own`."""
+    form, duals = residual
 
     def final(part: Form) -> Form:
-        return ufl.replace(with_fixed_quadrature(part), {u: state, t: clock})
+        return ufl.replace(with_fixed_quadrature(part), own)
 
     total_mass, rest = _by_chain_rule(form, u, t)
     mass, stored = total_mass, Form([])
@@ -99,6 +109,8 @@ def split(
         jacobian=final(jacobian(nonlinear, u)),
         has_nonlinear_storage=is_nonlinear,
         is_conservative=is_conservative,
+        dual_load=tuple(d.negated().replaced(own) for d in duals if u not in terminals(d.form)),
+        dual_nonlinear=tuple(d.replaced(own) for d in duals if u in terminals(d.form)),
     )
 
 
@@ -132,6 +144,8 @@ def summands(expression: Expr) -> Iterator[Expr]:
 def jacobian(form: Form, function: fd.Function) -> Form:
     if function not in terminals(form):
         return Form([])
+    while inside := interpolations_of(function, form):
+        form = ufl.replace(form, {one: one.ufl_operands[0] for one in inside})
     trial = fd.TrialFunction(function.function_space())
     return expand_derivatives(ufl.derivative(form, function, trial))
 
@@ -183,6 +197,8 @@ def _partition(form: Form, is_first: Callable[[Form], bool]) -> tuple[Form, Form
 
 
 def is_linear(form: Form, function: fd.Function) -> bool:
+    if interpolations_of(function, form):  # its matrix is no integral, so it counts as nonlinear
+        return False
     return function not in terminals(jacobian(form, function)) and not _switches_on(form, function)
 
 

@@ -15,7 +15,13 @@ if find_spec("firedrake") is None:
         "https://www.firedrakeproject.org/install.html"
     )
 
-import firedrake  # noqa: E402, F401  (Irksome adjusts what Firedrake has registered with UFL)
+import firedrake  # noqa: E402  (Irksome adjusts what Firedrake has registered with UFL)
+
+if firedrake.utils.complex_mode:
+    raise SetupError(
+        "fe_dd needs a Firedrake with real numbers, and this one is built with complex ones. "
+        "Activate a real build, and write a complex field as a vector of two components."
+    )
 
 try:
     from irksome import Dt

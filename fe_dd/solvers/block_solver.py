@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, StepError
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.options import SolverOptions
-from fe_dd.linalg.parallel import reduced, shared_errors
+from fe_dd.linalg.parallel import reduced
 from fe_dd.solvers.factors import Factors
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}

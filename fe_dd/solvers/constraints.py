@@ -80,7 +80,7 @@ class Constraints:
         ):
             return False
         try:
-            with self._system.problem.u.dat.vec_ro as u:
+            with self._system.problem.values() as u:
                 matrix, options = self._system.jacobian(u, t), self._system.options.defaults()
             self._solver.factorise(matrix, None, options)
         except SingularError:

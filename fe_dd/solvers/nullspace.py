@@ -124,7 +124,7 @@ def check_nullspace(system: System, dt: float) -> None:
     norm, given, t = system.norm, system.null_vectors, system.start
     if not len(given) and not system.has_constraints:
         return
-    with system.problem.u.dat.vec_ro as u:
+    with system.problem.values() as u:
         matrices = [system.storage_pattern.at(t), system.jacobian(u, t + dt)]
     for vector in given:
         is_free = not anywhere(norm.comm, vector[~system.free].any())

@@ -29,7 +29,7 @@ class Progress:
 
 def time_scale(system: System) -> float:
     """About the shortest of the equations at the user's u, as a first step without an end."""
-    with system.problem.u.dat.vec_ro as u:
+    with system.problem.values() as u:
         matrices = system.jacobian(u, system.start), system.total_mass(u, system.start)
     slopes, masses = (abs(one.getDiagonal().array_r) for one in matrices)
     rates = np.divide(slopes, masses, out=0 * slopes, where=(masses > 0) & system.free)
@@ -62,7 +62,7 @@ def _place(system: System, sizes: NDArray) -> str:
     """The field and the point of the largest entry."""
     problem, mine = system.problem, (-1.0, 0, list[float]())
     low, high = Cells(problem.mesh).bounds
-    centres = basis_moments(problem.u.function_space())[0][:, : len(low)] * max(high - low) + low
+    centres = basis_moments(problem.space)[:, : len(low)] * max(high - low) + low
     if len(sizes):
         index = sizes.argmax()
         mine = sizes[index], system.norm.fields[index], centres[index].tolist()

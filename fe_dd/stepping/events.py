@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from fe_dd.arguments import real
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import shared_errors
+from fe_dd.linalg.failures import shared_errors
 
 _PRECISION = 1e-10  # of a step
 

@@ -53,14 +53,14 @@ class Selection:
         self.is_open = method is None
         self.is_fixed = not (self.is_open or dt is None) and rtol is None and atol is None
         self._decomposition, self._dt = decomposition, dt
-        self._all = [method] if method is not None else default_methods(decomposition)
+        self._all = [method] if method is not None else default_methods(problem, decomposition)
         check_storage(problem, self._all[-1])
         tolerances = None if self.is_fixed else checked_tolerances(problem, rtol, atol)
         conserves = is_conservative(self._all[-1])
         self.system = discretise(problem, parameters, prefix, conserves, tolerances)
         check_nullspace(self.system, dt or 0.0)
         if isinstance(method, LocalSteps):
-            self._all += default_methods(None)
+            self._all += default_methods(problem, None)
         elif self.is_open and not decomposition and suits_local_steps(self.system):
             self._all.insert(0, LocalSteps())
         self._named, self._methods = method, list(self._all)

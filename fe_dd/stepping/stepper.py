@@ -13,11 +13,13 @@ from fe_dd.arguments import positive, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.table_ranges import TableRanges, last_time, require_data
 from fe_dd.errors import FeDDError, MethodError
+from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.garbage import clear_queue, collect_garbage, count_when_dropped
-from fe_dd.linalg.parallel import anywhere, shared_errors
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.stats import Stats
 from fe_dd.methods.protocol import Method
 from fe_dd.output.checkpoint import Checkpoints
+from fe_dd.output.continuation import Start
 from fe_dd.output.files import File, require_writable
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.probes import Probes
@@ -25,6 +27,7 @@ from fe_dd.problem import Problem
 from fe_dd.stepping.checks import check_parts, check_run
 from fe_dd.stepping.controller import Goal
 from fe_dd.stepping.events import Event
+from fe_dd.stepping.fingerprints import Fingerprints
 from fe_dd.stepping.interrupts import Interrupts
 from fe_dd.stepping.observers import AfterSteps, AtTimes, Moment, Observer, ProgressBar
 from fe_dd.stepping.schedule import Schedule
@@ -84,7 +87,8 @@ class TimeStepper:
         self._system = self._selection.system
         count_when_dropped(self, len(self._system.free))
         self._controller, self._tables = self._selection.first(), TableRanges(problem)
-        self._checkpoints = Checkpoints(problem, decomposition)
+        self._checkpoints, self._restored_at = Checkpoints(problem, decomposition), math.nan
+        self._coefficients = Fingerprints(self._system)
         self._is_published, self._is_resumed, self._span = True, False, [math.nan] * 2
 
     @property
@@ -145,7 +149,7 @@ class TimeStepper:
         Parameters
         ----------
         output
-            A `.pvd` file for ParaView. A later call, or a restart, continues the series.
+            A `.pvd` file for ParaView. Its frames from before the present time are kept.
         every
             Steps, or `times`, between frames. The first and the last are always written.
         callback
@@ -177,7 +181,8 @@ class TimeStepper:
             require_data(self._system.jumps.signals, self._problem.clock, t, t_end)
         if checkpoint is not None:
             require_writable(checkpoint, self._comm)
-        observers = self._observers(schedule, output, every, callback, probes, continues)
+        start = Start(t, schedule.shows_start, continues, t == self._restored_at)
+        observers = self._observers(schedule, output, every, callback, probes, start)
         if checkpoint is not None and checkpoint_every:
             observers.append(AfterSteps(partial(self._save, checkpoint), checkpoint_every, t_end))
         observers.append(bar := ProgressBar(t, t_end, self._comm))
@@ -209,7 +214,8 @@ class TimeStepper:
         controller.restore(saved)
         self.stats.steps, self._is_resumed = saved["steps"], True
         self._span = saved.get("span", self._span)
-        self._series.clear()
+        self._restored_at = controller.t
+        self._coefficients.compare(saved.get("coefficients"), controller.t)
         self._expose()
 
     def _loop(
@@ -251,17 +257,20 @@ class TimeStepper:
         every: int,
         callback: Callable[[float], object] | None,
         probes: Probes | None,
-        continues: bool,
+        start: Start,
     ) -> list[Observer]:
         """Each has seen the start, if that is one of its times."""
         observers: list[Observer] = []
+        # No file is cut short before all are known to be writable.
+        series = None if output is None else self._series_at(series_path(output))
         if probes:
-            probes.begin(self._controller.t, continues, schedule.shows_start)
+            probes.begin(start)
             observers.append(AtTimes(partial(self._record, probes)))
         if callback:
             observers.append(AtTimes(partial(self._call, callback)))
-        if output is not None:
-            series = self._open(series_path(output), schedule.shows_start)
+        if series:
+            if series.begin(start):
+                self._write(series)
             observers.append(AtTimes(partial(self._write, series), every))
         if self._tables:
             observers.append(AfterSteps(self._check_tables, _TABLE_CHECKS, math.nan))
@@ -307,18 +316,18 @@ class TimeStepper:
                 self._expose()
 
     def _expose(self) -> None:
-        with self._problem.u.dat.vec_wo as u:
-            self._controller.u.copy(u)
+        self._problem.layout.write(self._controller.u, self._problem.u)
         self._problem.t.assign(self._controller.t)
         self._is_published = True
 
     def _take_up_changes(self) -> None:
         self._system.assembler.inputs.refresh()
         controller, t = self._controller, real("t", self._problem.t)
-        with self._problem.u.dat.vec_ro as u:
+        with self._problem.values() as u:
             is_same = t == controller.t and np.array_equal(u.array_r, controller.u.array_r)
             if is_new := anywhere(self._comm, not is_same):
                 controller.start(u, t)
+                self._restored_at = math.nan
         controller.take_up_changes(self._dt, is_new)
 
     def _record(self, probes: Probes) -> None:
@@ -336,13 +345,10 @@ class TimeStepper:
         self._publish()
         self._tables.check(self._controller.t)
 
-    def _open(self, path: Path, shows_start: bool) -> Series:
-        t, is_known = self._controller.t, path in self._series
+    def _series_at(self, path: Path) -> Series:
         with self._system.phases("output"):
             series = self._series[path] = self._series.get(path) or Series(path, self.fields)
-            has_frames = series.keep_until(t if is_known or self._is_resumed else -math.inf)
-        if shows_start and (not has_frames or (is_known and series.last_time != t)):
-            self._write(series)
+            series.prepare()
         return series
 
     def _write(self, series: Series) -> None:
@@ -356,5 +362,5 @@ class TimeStepper:
         controller = self._controller
         state = {"u": controller.u, "steps": self.stats.steps, "span": self._span}
         with self._system.phases("checkpoint"):
-            state |= controller.history()
+            state |= controller.history() | {"coefficients": self._coefficients.at(controller.t)}
             self._checkpoints.save(path, controller.method, controller.scheme, state)

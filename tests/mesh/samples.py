@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from firedrake import COMM_WORLD, Constant, assemble, dS, ds, dx
 
-from fe_dd.linalg.parallel import shared_errors
+from fe_dd.linalg.failures import shared_errors
 
 # Two unit squares side by side: 3 4 5
 #                                0 1 2

@@ -1,31 +1,16 @@
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from firedrake import *
-from support import CHECKOUT, Heat, unstructured
+from support import CHECKOUT, Heat, frames, point_data, unstructured
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import fe_dd as dd
 from fe_dd.output.paraview import Series
 
 
-def frames(path):
-    """The times and VTK grids of a series."""
-    for entry in ElementTree.parse(path).iter("DataSet"):
-        reader = vtkXMLGenericDataObjectReader()
-        reader.SetFileName(str(path.parent / entry.get("file")))
-        reader.Update()
-        yield float(entry.get("timestep")), reader.GetOutput()
-
-
 def points(grid):
     return vtk_to_numpy(grid.GetPoints().GetData())
-
-
-def point_data(grid, name):
-    return vtk_to_numpy(grid.GetPointData().GetArray(name))
 
 
 @pytest.mark.parallel([1, 2, 3])

@@ -10,6 +10,7 @@ from ufl.classes import Expr
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.lumping import lumped, require_positive
+from fe_dd.discrete.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.douglas.directions import ByDirections
@@ -56,9 +57,10 @@ class _Douglas:
             raise FeDDError(f"With {given[0]} there is no use for {given[1]}: pass only one.")
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        with system.problem.u.dat.vec_ro as u:
+        refuse_for(name := type(self).__name__, beyond_cells(system.problem, system.terms))
+        with system.problem.values() as u:
             system.assembler.linearise(u)
-        require_no_constraints(system, name := type(self).__name__)
+        require_no_constraints(system, name)
         _require_finite_slopes(system, name)
         system = linear = lumped(system, name)
         storage = LinearisedStorage(system) if system.stored or system.capacity else None

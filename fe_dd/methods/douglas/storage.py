@@ -22,7 +22,7 @@ class LinearisedStorage(Cached[PETSc.Mat]):
         self._system, self.depends_on_time, self.version = system, False, 0
         options = system.options.defaults(ksp_type="gmres", pc_type="jacobi")
         self._solver = StageSolver(replace(system.summand(Form([])), options=options))
-        with system.problem.u.dat.vec_ro as u:
+        with system.problem.values() as u:
             self.linearise(u, system.start)
 
     def at(self, t: float) -> PETSc.Mat:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fe_dd.arguments import one_of, positive
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.explicit_flux.interfaces import Interfaces
@@ -55,6 +56,7 @@ class ExplicitFlux:
                 "ExplicitFlux needs a decomposition, such as Decomposition.from_tags(mesh) or "
                 "Decomposition.boxes(mesh, (4, 4)). Theta needs none."
             )
+        refuse_for("ExplicitFlux", beyond_cells(system.problem, system.terms))
         form = MixedForm(system)
         layout = Layout(form, decomposition)
         dimension, is_strict = system.options.dimension, system.options.accuracy is not None

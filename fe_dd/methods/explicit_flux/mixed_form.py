@@ -41,7 +41,7 @@ class MixedForm:
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.space = system, system.problem.u.function_space()
+        self.system, self.space = system, system.problem.space
         self._fluxes = [i for i, part in enumerate(self.space) if _is_flux(part)]
         self._scalars = [i for i, part in enumerate(self.space) if _is_scalar(part)]
         self._check_spaces()
@@ -50,7 +50,7 @@ class MixedForm:
         self.is_flux = np.isin(self.field, self._fluxes)
         self._split_off_reaction()
         self._check_terms()
-        with system.problem.u.dat.vec_ro as u:
+        with system.problem.values() as u:
             self.follow(u)
         self.species = self._pairs()
 

@@ -37,7 +37,7 @@ class ExplicitFluxScheme(Scheme):
     def change_dt(self, dt: float) -> bool:
         self._steps.transport.cache.expire()
         self._interfaces.change_dt(dt)
-        with self._system.problem.u.dat.vec_ro as u:
+        with self._system.problem.values() as u:
             self._interfaces.rule(u, self._system.start + dt)
         self._usual_dt, gap = dt, self._levels.gap
         self.reset()

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
+from fe_dd.linalg.routing import Route
 from fe_dd.linalg.sparse import selection
-from fe_dd.methods.interface_system.routing import Route
 
 
 class BrokenSpace:

@@ -9,11 +9,11 @@ from scipy.sparse import coo_array, csr_array, eye_array, vstack
 from fe_dd.arguments import tag_title
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import shared_errors
+from fe_dd.linalg.failures import shared_errors
+from fe_dd.linalg.routing import Route
 from fe_dd.linalg.sparse import from_rows, selection
 from fe_dd.mesh import tags_of
 from fe_dd.methods.interface_system.broken import BrokenSpace
-from fe_dd.methods.interface_system.routing import Route
 from fe_dd.methods.interface_system.structure import Block
 
 

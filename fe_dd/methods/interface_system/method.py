@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.interface_system.broken import BrokenSpace
@@ -73,7 +74,8 @@ class InterfaceSystem:
             )
         if len(system.null_vectors):
             raise FeDDError("InterfaceSystem takes no nullspace. SBP and Theta do.")
-        parts, space = decomposition, system.problem.u.function_space()
+        refuse_for("InterfaceSystem", beyond_cells(system.problem, system.terms))
+        parts, space = decomposition, system.problem.space
         if self.space_order:
             require_grid_points(space, parts.mesh)
         elif is_discontinuous(space, parts):  # the user's own facet terms are the penalties

@@ -8,6 +8,7 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
 from fe_dd.methods.interface_system.integrands import derivatives_of_arguments
 from fe_dd.problem import Problem
+from fe_dd.problem.symbolic import is_plain
 
 
 def is_discontinuous(space: fd.FunctionSpace, parts: Decomposition) -> bool:
@@ -17,7 +18,7 @@ def is_discontinuous(space: fd.FunctionSpace, parts: Decomposition) -> bool:
 
 
 def require_penalties_apply(problem: Problem) -> None:
-    terms, space = problem.terms, problem.u.function_space()
+    terms, space = problem.terms, problem.space
     derivatives = derivatives_of_arguments(terms.operator) + derivatives_of_arguments(terms.load)
     causes = {
         "a space that is neither all continuous (such as CG) nor all discontinuous": not all(
@@ -29,9 +30,13 @@ def require_penalties_apply(problem: Problem) -> None:
         "derivatives in the Dt(u) term": derivatives_of_arguments(terms.mass),
         "second derivatives": any(isinstance(d.ufl_operands[0], Grad) for d in derivatives),
         "dS terms on a continuous space": any(
-            i.integral_type().startswith("interior") for i in problem.F.integrals()
+            i.integral_type().startswith("interior") for i in problem.residual.integrals.integrals()
         ),
-        "subdomain_data": any(i.subdomain_data() is not None for i in problem.F.integrals()),
+        "a Cofunction or a point source": terms.dual_load,
+        "interpolate": not is_plain(problem.residual.integrals),
+        "subdomain_data": any(
+            i.subdomain_data() is not None for i in problem.residual.integrals.integrals()
+        ),
     }
     for cause, is_present in causes.items():
         if is_present:

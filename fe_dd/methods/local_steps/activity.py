@@ -43,6 +43,6 @@ def is_spread_out(system: System, u: PETSc.Vec, t: float) -> bool:
 
 
 def _rates(system: System, load: PETSc.Vec) -> NDArray:
-    with system.problem.u.dat.vec_ro as u:
+    with system.problem.values() as u:
         masses = system.total_mass(u, system.start).getDiagonal().array_r
     return np.divide(load.array_r, masses, np.zeros_like(masses), where=system.free & (masses != 0))

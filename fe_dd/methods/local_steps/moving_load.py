@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import ufl
 from numpy.typing import NDArray
-from ufl.algorithms import expand_indices
 from ufl.classes import Expr, Form, Grad, Indexed
 
 from fe_dd.discrete.intervals import Interval, IntervalProgram, is_bounded
 from fe_dd.discrete.system import System
 from fe_dd.methods.local_steps.clusters import Clusters
 from fe_dd.methods.local_steps.path import Path
-from fe_dd.problem.symbolic import is_uniform, parts_of, terminals
+from fe_dd.problem.symbolic import by_components, is_uniform, parts_of, terminals
 
 Extremes = tuple[NDArray, NDArray]  # the least and the greatest value of each field
 
@@ -45,7 +44,7 @@ class MovingLoad:
             )
             for unit in units:
                 unit = ufl.as_tensor(unit) if test.ufl_shape else unit
-                factors.append(expand_indices(ufl.replace(one.integrand(), {test: unit})))
+                factors.append(by_components(ufl.replace(one.integrand(), {test: unit})))
         timed, spatial = dict[Expr, None](), dict[Expr, None]()
         for factor in factors:
             _find_leaves(factor, timed, spatial)

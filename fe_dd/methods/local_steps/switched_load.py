@@ -7,7 +7,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data import Factor, Rule, Source
+from fe_dd.discrete.data import Source
+from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.products import Rule
 from fe_dd.discrete.segments import fitted
 from fe_dd.discrete.signals import Window, between
 from fe_dd.linalg.roots import uneven

@@ -13,7 +13,8 @@ from fe_dd.errors import FeDDError
 from fe_dd.linalg.probing import is_symmetric
 from fe_dd.methods.protocol import Scheme
 from fe_dd.methods.rational_krylov.scheme import AdaptiveKrylovScheme, RationalKrylovScheme
-from fe_dd.methods.rational_krylov.weights import weighted_rows
+from fe_dd.methods.rational_krylov.weights import inseparable, weighted_rows
+from fe_dd.problem.symbolic import interpolations_of
 from fe_dd.solvers.constraints import require_no_constraints
 
 
@@ -50,16 +51,21 @@ class RationalKrylov:
         if system.stored or system.capacity:
             _refuse("its storage term is no fixed multiple of u")
         if system.nonlinear:
-            _refuse("it is nonlinear in u")
+            is_interpolated = interpolations_of(system.problem.state, system.terms.nonlinear)
+            is_integral = not (is_interpolated or system.terms.dual_nonlinear)
+            _refuse(
+                "it is nonlinear in u"
+                if is_integral
+                else "u is in a term that is no integral, or in interpolate"
+            )
         if system.mass.depends_on_time or system.operator.depends_on_time:
             _refuse("a coefficient depends on time")
         require_no_constraints(system, "RationalKrylov")
         signed = weighted_rows(system, system.mass.at(system.start), np.ones(system.norm.count))
         if not is_symmetric(signed, system.norm):
             _refuse("its terms in Dt(u) are not symmetric")
-        for name, data in (("load", load), ("boundary value", boundary)):
-            if any(stored.depends_on_time for _, stored in data.products):
-                _refuse(f"a {name} is not a sum of products g(t) f(x)")
+        if cause := inseparable(system):
+            _refuse(cause)
         if accuracy := system.options.accuracy:
             return AdaptiveKrylovScheme(system, accuracy.rtol, dt)
         return RationalKrylovScheme(system, float(self.tol), dt)

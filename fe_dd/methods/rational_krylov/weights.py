@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.data import Boundary, Load
+from fe_dd.discrete.products import MOST_PRODUCTS
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
 from fe_dd.linalg.parallel import anywhere
@@ -25,6 +26,8 @@ class Weights:
     """
 
     def __init__(self, system: System, u: PETSc.Vec, t: float, dt: float) -> None:
+        if cause := inseparable(system):  # as after DirichletBC.set_value
+            raise MethodError(f"RationalKrylov cannot go on, because {cause}. Theta and BDF can.")
         self._system, norm = system, system.norm
         self.values, self._peaks = np.ones(norm.count), norm(u)
         if norm.count > 1:
@@ -75,6 +78,18 @@ def row_factors(system: System, weights: NDArray) -> NDArray:
 def weighted_rows(system: System, matrix: PETSc.Mat, weights: NDArray) -> PETSc.Mat:
     factors = row_factors(system, weights)
     return row_scaled(matrix, factors) if anywhere(system.comm, (factors != 1).any()) else matrix
+
+
+def inseparable(system: System) -> str | None:
+    """Which of the data do not fit the method, if any."""
+    assert isinstance(system.load, Load) and isinstance(system.boundary, Boundary)
+    for name, data in (("load", system.load), ("boundary value", system.boundary)):
+        if any(stored.depends_on_time for _, stored in data.products):
+            return (
+                f"a {name} is not a sum of products g(t) f(x), or has over {MOST_PRODUCTS} of "
+                "them, or would lose digits as one"
+            )
+    return None
 
 
 def _data(system: System, t: float) -> tuple[NDArray, NDArray]:

@@ -8,6 +8,7 @@ import numpy as np
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.scope import beyond_patches, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import Method, is_conservative, require_unsplit
@@ -126,6 +127,7 @@ class Schwarz:
         return SchwarzScheme(sweeps, rule, self.window, grown if has_coarse else None, dt)
 
     def _require_fit(self, system: System) -> None:
+        refuse_for("Schwarz", beyond_patches(system.problem, system.terms))
         if self.coarse and not system.is_linear:
             raise FeDDError("The coarse correction needs a linear problem. Leave coarse out.")
         elements = [part.ufl_element() for part in system.problem.fields]

@@ -48,7 +48,7 @@ class SchwarzScheme(Scheme):
 
     def reset(self) -> None:
         self._window: Window | None = None
-        self._is_fresh = True
+        self._is_fresh, self._is_replayed = True, False
         self._slopes = {group: np.zeros(len(group.receivers)) for group in self.sweeps.groups}
 
     def look_ahead(self, t_end: float) -> None:
@@ -60,6 +60,9 @@ class SchwarzScheme(Scheme):
         return all(group.scheme.change_dt(dt / group.grid.substeps) for group in self.sweeps.groups)
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        if self._is_replayed and not self._has_led_to(u, t):
+            self._window = None
+        self._is_replayed = False
         if self._window is None:
             self._take(u, t)
             for group in self.sweeps.groups if self._is_fresh else ():
@@ -76,6 +79,14 @@ class SchwarzScheme(Scheme):
         self._replay()
         for group in self.sweeps.groups:
             group.solution.write(group.state, u)
+
+    def _has_led_to(self, u: PETSc.Vec, t: float) -> bool:
+        """A window that was solved again does not, if the script has changed the data since."""
+        system, again = self._system, u.copy()
+        for group in self.sweeps.groups:
+            group.solution.write(group.state, again)
+        gaps = system.norm((again - u).array_r * ~system.without_rate(t))
+        return bool((gaps <= 1e-10 * system.norm(u)).all())
 
     def _take(self, u: PETSc.Vec, t: float) -> None:
         """Algebraic equations reach across the subdomains at once, so their start is unsplit."""
@@ -195,6 +206,7 @@ class SchwarzScheme(Scheme):
         self._open(Window(start, dt, int(steps)))
         for _ in range(int(done)):
             self._replay()
+        self._is_replayed = True
 
     def carry_on(self, history: History, growth: float) -> None:
         if "local" not in history:

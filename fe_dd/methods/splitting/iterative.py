@@ -10,6 +10,7 @@ from ufl.classes import Form
 
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import clear_queue
@@ -86,6 +87,8 @@ class IterativeSplitting:
                 "IterativeSplitting needs a part, a decomposition, or both. Theta needs none."
             )
         require_no_constraints(system, "IterativeSplitting")
+        if decomposition is not None:
+            refuse_for("IterativeSplitting", beyond_cells(system.problem, system.terms))
         rule = FixedPoint(
             system, self.tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
         )

@@ -12,7 +12,7 @@ from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Given
 from fe_dd.discrete.nonlinear import Held
-from fe_dd.discrete.reaction import Reaction, is_nodal
+from fe_dd.discrete.reaction import nodal_reaction
 from fe_dd.discrete.subsystem import Subsystem
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
@@ -87,10 +87,11 @@ class SequentialSplitting:
         # The rest moves H in time, and the part must not do that again.
         held = Held(system.stored) if system.stored else None
         of_part, is_linear = replace(of_part, stored=held), not system.terms.has_nonlinear_storage
-        if self.part_scheme is None and moves_boundary and is_linear and is_nodal(system):
+        may_be_nodal = self.part_scheme is None and moves_boundary and is_linear
+        if may_be_nodal and (reaction := nodal_reaction(system, part.integrals)):
             accuracy = system.options.accuracy
             tolerance = max(0.01 * accuracy.rtol, 1e-13) if accuracy else float(self.tol)
-            second: Scheme = Kinetics(of_part, Reaction(system, part), tolerance)
+            second: Scheme = Kinetics(of_part, reaction, tolerance)
         else:
             if moves_boundary := moves_boundary and not isinstance(system, Subsystem):
                 of_part = replace(of_part, boundary=_NO_BOUNDARY, block_of=0 * system.block_of)

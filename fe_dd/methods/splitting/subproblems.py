@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.caching import Derived
-from fe_dd.discrete.data import Given, Rule, Source
+from fe_dd.discrete.data import Given, Source
 from fe_dd.discrete.nonlinear import Term
 from fe_dd.discrete.overlap import INSIDE, Overlap
+from fe_dd.discrete.products import Rule
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import TimeGrid, Traces
 from fe_dd.linalg.sparse import row_scaled

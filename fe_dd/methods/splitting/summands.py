@@ -14,6 +14,7 @@ from ufl.classes import Expr, Form, Integral
 
 from fe_dd.errors import FeDDError
 from fe_dd.problem import Problem
+from fe_dd.problem.residual import Residual, is_form, residual_of
 from fe_dd.problem.symbolic import has_derivatives, terminals
 
 REACTION = "reaction"
@@ -32,22 +33,29 @@ class _Monomial:
 
 
 def check_part(part: object) -> None:
-    if not isinstance(part, Form) and not (isinstance(part, str) and part == REACTION):
+    if not is_form(part) and not (isinstance(part, str) and part == REACTION):
         raise FeDDError(f'part must be a summand of F, or "{REACTION}", not {part!r}.')
 
 
-def rest_and_part(problem: Problem, part: Form | str) -> tuple[Form, Form]:
+def rest_and_part(problem: Problem, part: Form | str) -> tuple[Residual, Residual]:
     """F - part, without terms that cancel, and the part."""
+    whole = problem.residual
     if isinstance(part, str):
         part = _reaction(problem)
-    if part.empty() or part.arguments() != problem.F.arguments():
+    try:
+        taken = residual_of(part, problem.u, problem.t)
+    except FeDDError:
+        taken = Residual(Form([]))
+    if taken.duals:
+        raise FeDDError("part must be a sum of integrals. Leave its other terms to the rest.")
+    if taken.integrals.empty():
         raise FeDDError("part must be a form with the test function of F.")
-    if not problem.split(part).total_mass.empty():
+    if not problem.split(taken).total_mass.empty():
         raise FeDDError("part must not hold Dt(u): both parts of the splitting share that term.")
-    if (rest := _without(problem.F, part)) is not None:
-        return rest, part
+    if (rest := _without(whole.integrals, taken.integrals)) is not None:
+        return whole._replace(integrals=rest), taken
     advice = "Build F as a sum of forms, F = rest + part, and pass that same part."
-    if _without(problem.F, -part) is not None:
+    if _without(whole.integrals, -taken.integrals) is not None:
         advice = "F has it with the opposite sign: pass -part."
     raise FeDDError(f"part is not a summand of F. {advice}")
 
@@ -61,12 +69,12 @@ def _reaction(problem: Problem) -> Form:
         return problem.u in terminals(part) and not any(extract_type(part, kind) for kind in others)
 
     found = []
-    for integral in problem.F.integrals():
+    for integral in problem.residual.integrals.integrals():
         is_on_cells = integral.integral_type() == "cell"
         for term in _monomials(integral.integrand(), is_rate) if is_on_cells else ():
             summand = integral.reconstruct(term.number * term.product)
             if problem.u in terminals(term.product) and not extract_type(summand, TimeDerivative):
-                terms = problem.split(Form([summand]))
+                terms = problem.split(Residual(Form([summand])))
                 found += [] if has_derivatives(terms.linearised) else [summand]
     if not found:
         raise FeDDError("F has no reaction term to split off. Theta solves it as it is.")

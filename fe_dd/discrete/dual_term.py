@@ -1,0 +1,73 @@
+"""Terms in u that are no integrals, such as a well whose rate depends on the head."""
+
+import firedrake as fd
+import ufl
+from firedrake.petsc import PETSc
+from ufl.classes import Action, BaseForm, BaseFormOperator
+
+from fe_dd.discrete.assembly import Assembler
+from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.nonlinear import AssembledTerm
+from fe_dd.errors import FeDDError, explained
+from fe_dd.linalg.sparse import combination, without_zeros
+from fe_dd.problem.duals import Dual, dual_of, spreads_integrals
+from fe_dd.problem.layout import is_real
+from fe_dd.problem.symbolic import interpolations_of, terminals
+
+
+class DualTerm:
+    """Their `Term`. UFL takes the derivative of such a term for zero, so it is made here."""
+
+    def __init__(self, assembler: Assembler, dual: Dual) -> None:
+        self._assembler, self._term = assembler, AssembledTerm(assembler, dual.form)
+        self._factor = Factor(dual.weight, assembler.inputs.clock)
+        assembler.inputs.watch([dual.weight])
+        self._state = fd.Function(assembler.space)
+        self._values: dict[BaseFormOperator, fd.Function] = {}
+        if any(map(is_real, assembler.space)):
+            raise FeDDError(
+                "With an unknown in the space R, a point source cannot depend on u. Write it as an "
+                "integral over a small region."
+            )
+        self._chains = self._by_chain_rule(
+            ufl.replace(dual.form, {assembler.problem.state: self._state})
+        )
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        self._term.add_to(out, scale * self._factor(t), t, *states)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        terms = []
+        with self._assembler.counted(), explained("Firedrake cannot differentiate a term of F"):
+            self._assembler.write(states[0], self._state)
+            self._assembler.inputs.clock.assign(t)
+            for interpolation, values in self._values.items():
+                fd.assemble(interpolation, tensor=values)
+            for chain in self._chains:
+                product, *others = (fd.assemble(one, mat_type="aij").petscmat for one in chain)
+                for matrix in others:
+                    product = product.matMult(matrix)
+                terms.append((self._factor(t), without_zeros(product)))
+        return combination(*terms)
+
+    def _by_chain_rule(self, form: BaseForm) -> list[list[BaseForm]]:
+        """The Jacobian as a sum of products of matrices."""
+        u = self._state
+        if isinstance(form, Action) and form.right() is u and u not in terminals(form.left()):
+            return [[form.left()]]
+        if not spreads_integrals(form) or u in terminals(form.ufl_operands[0]):
+            raise FeDDError(
+                "F has a term in u that is no integral, and that cannot be differentiated. At "
+                "points P, write interpolate(v, f(interpolate(u, P)) * TestFunction(P) * "
+                "dx(P.mesh()))."
+            )
+        rates = dual_of(form)
+        spread = fd.interpolate(form.ufl_operands[0], rates.arguments()[0].function_space())
+        self._values = {one: fd.Function(one.target_space) for one in interpolations_of(u, rates)}
+        rates = ufl.replace(rates, self._values)
+        chains = [[spread, fd.derivative(rates, u)]] if u in terminals(rates) else []
+        return chains + [
+            [spread, fd.derivative(rates, values), fd.derivative(one, u)]
+            for one, values in self._values.items()
+            if values in terminals(rates)
+        ]

@@ -1,0 +1,31 @@
+"""Functions of the time alone."""
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from ufl.classes import Expr
+
+from fe_dd.discrete.nodal_program import Program
+from fe_dd.problem.symbolic import by_components, terminals
+
+
+class Factor:
+    """A scalar g(t), evaluated without a kernel. It raises `UnknownOperation` if it cannot be."""
+
+    def __init__(self, g: Expr, clock: fd.Constant) -> None:
+        self.expression, self.has_clock = g, clock in terminals(g)
+        self._program = Program([by_components(g)], [clock])
+
+    def __call__(self, t: float) -> float:
+        return float(self._program(np.float64(t))[0])
+
+    def on(self, times: NDArray) -> NDArray:
+        """At many times at once."""
+        return np.broadcast_to(self._program(times)[0], times.shape)
+
+    def round_off(self, times: NDArray) -> NDArray:
+        """About the error of `on`, which is large beside g in 1 - cos(t) for small t."""
+        random = np.random.default_rng(0)
+        shaken = self._program(times, jitter=lambda: 1 + random.uniform(-1e-15, 1e-15, times.shape))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(abs(shaken[0] - self.on(times)))

@@ -1,0 +1,124 @@
+"""Stores data as a sum of products g(t) f(x), if Firedrake's own evaluation bears that out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from ufl.classes import Expr, Zero
+
+from fe_dd.discrete.caching import Cached, Inputs
+from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.nodal_program import UnknownOperation
+from fe_dd.discrete.separation import ONE, merged, separate
+from fe_dd.linalg.norm import Norm
+from fe_dd.problem.symbolic import terminals
+
+T = TypeVar("T")
+Rule = Sequence[tuple[float, float]]  # pairs of a weight and a time
+Piece = tuple[Expr, Callable[[Expr], Any]]  # an expression, and what makes a summand of it
+
+MOST_PRODUCTS = 100  # each needs a kernel and a vector
+_DELAYS = np.append(0, 0.618 * 10.0 ** np.array(sorted(range(-9, 10), key=abs)))
+_AGREE, _ROUND_OFF = 1e-8, 1e-13
+_NEARLY_DEPENDENT = 1e-6
+
+
+class Products(Generic[T]):
+    """A sum of stored vectors, each with its factor. A vector may itself depend on time."""
+
+    def __init__(self, pairs: list[tuple[Factor, Cached[T]]]) -> None:
+        self.pairs = pairs
+
+    def terms(self, rule: Rule) -> Iterator[tuple[float, T]]:
+        """Coefficients and vectors of the weighted sum. Use each vector before taking the next."""
+        rule = [(weight, t) for weight, t in rule if weight]
+        for factor, stored in self.pairs:
+            if stored.depends_on_time:
+                yield from ((weight * factor(t), stored.at(t)) for weight, t in rule)
+            else:
+                yield sum(weight * factor(t) for weight, t in rule), stored.at(0.0)
+
+
+def separated(
+    pieces: list[Piece], store: Callable[[Any], Cached[T]], inputs: Inputs, norm: Norm
+) -> tuple[list[tuple[Factor, Cached[T]]], Any]:
+    """The products in the sum of some pieces, and the rest, or None. Collective.
+
+    The rest has to be evaluated for each time. It is the whole sum if the products are in doubt.
+    """
+    clock, whole = inputs.clock, _total([wrap(expression) for expression, wrap in pieces])
+    if whole is None:
+        return [], None
+    if clock not in terminals(whole):
+        return [(Factor(ONE, clock), store(whole))], None
+    found = [(separate(expression, clock), wrap) for expression, wrap in pieces]
+    parts = [(g, f, wrap) for of, wrap in found for g, f in of.items() if not isinstance(f, Zero)]
+    fixed = merged((g, wrap(f)) for g, f, wrap in parts if clock not in terminals(f))
+    rest = _total([wrap(g * f) for g, f, wrap in parts if clock in terminals(f)])
+    if not 0 < len(fixed) <= MOST_PRODUCTS:
+        return [], whole
+    try:
+        pairs = [(Factor(g, clock), store(f)) for g, f in fixed.items()]
+    except UnknownOperation:
+        return [], whole
+    inputs.watch(fixed)
+    vectors = np.array([_array(stored.at(0.0)) for _, stored in pairs])
+    if not np.isfinite(norm.largest(abs(vectors).sum(axis=0))).all():
+        return [], whole
+    is_multiplied_out = any(
+        of.keys() != separate(expression, clock, multiplies_out=False).keys()
+        for (of, _), (expression, _) in zip(found, pieces, strict=True)
+    )
+    if is_multiplied_out and _may_cancel(vectors, norm):
+        return [], whole
+    others = [] if rest is None else [(Factor(ONE, clock), store(rest))]
+    agrees = _agrees(pairs + others, store(whole), float(inputs.problem.t), norm)
+    return (pairs, rest) if agrees else ([], whole)
+
+
+def _total(summands: list[Any]) -> Any:
+    return sum(summands[1:], summands[0]) if summands else None
+
+
+def _array(vector: Any) -> NDArray:
+    return vector if isinstance(vector, np.ndarray) else vector.array_r
+
+
+def _may_cancel(vectors: NDArray, norm: Norm) -> bool:
+    """Whether some factors would make their sum lose digits, as for powers of map coordinates."""
+    triangles = norm.comm.allgather(np.linalg.qr(vectors.T, "r"))
+    columns = np.vstack(triangles)
+    lengths = np.linalg.norm(columns, axis=0)
+    values = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
+    return bool(((values > _ROUND_OFF) & (values < _NEARLY_DEPENDENT)).any())
+
+
+def _agrees(pairs: list[tuple[Factor, Cached]], whole: Cached, start: float, norm: Norm) -> bool:
+    for t in _telling_times([factor for factor, _ in pairs], start + _DELAYS):
+        theirs = _array(whole.at(t))
+        if not np.isfinite(norm.largest(theirs)).all():
+            continue
+        ours, allowed = np.zeros((2, len(theirs)))
+        with np.errstate(all="ignore"):
+            for factor, stored in pairs:
+                g, f = factor(t), _array(stored.at(t))
+                ours += g * f
+                allowed += (_AGREE * abs(g) + 100 * factor.round_off(np.array([t]))[0]) * abs(f)
+            gaps, scales = norm.largest(ours - theirs), norm.largest(allowed)
+        # A field whose load is zero but for round-off has no scale of its own.
+        if not (np.isfinite(gaps) & (gaps <= scales + 1e-7 * scales.max())).all():
+            return False
+    return True
+
+
+def _telling_times(factors: list[Factor], times: NDArray) -> list[float]:
+    """A few at which each factor is in use, and one at which any is not finite."""
+    values = np.array([factor.on(times) for factor in factors])
+    is_finite = np.isfinite(values).all(axis=0)
+    chosen, unseen = times[~is_finite][:1].tolist(), (values != 0) & is_finite
+    while unseen.any():
+        best = unseen.sum(axis=0).argmax()
+        chosen.append(float(times[best]))
+        unseen[unseen[:, best]] = False
+    return chosen or [float(times[0])]

@@ -1,0 +1,95 @@
+"""The values of functions at some points."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.decomposition.cells import Cells
+from fe_dd.discrete.caching import Input
+from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere, reduced, warn
+from fe_dd.problem.layout import is_real
+
+# Distances from the mesh, in cells. The last two allow for a curved wall with straight facets.
+_ROUND_OFF, _UNNOTICED, _FARTHEST = 1e-8, 0.01, 0.1
+
+
+class Points:
+    """They stay where they are if the mesh moves, and give NaN while it does not cover them."""
+
+    def __init__(self, points: Mapping[str, Any], fields: Sequence[fd.Function]) -> None:
+        self._fields, self._mesh = fields, (mesh := fields[0].function_space().mesh())
+        dimension = mesh.geometric_dimension
+        for name, point in points.items():
+            is_numeric = np.asarray(point).dtype.kind in "iuf" and np.isfinite(point).all()
+            if np.size(point) != dimension or not is_numeric:
+                raise FeDDError(f"The point {name!r} needs {dimension} coordinates, not {point!r}.")
+        self._places = np.array([np.ravel(point) for point in points.values()], dtype=float)
+        self._geometry = Input(mesh.coordinates)
+        for (name, point), distance in zip(points.items(), self._locate(), strict=True):
+            if distance > _FARTHEST:
+                raise FeDDError(f"The point {name!r} at {point!r} lies outside the mesh.")
+            if distance > _UNNOTICED:
+                warn(
+                    f"The point {name!r} at {point!r} lies outside the mesh, by {distance:.0%} of "
+                    "a cell. It records a point on the boundary nearby."
+                )
+
+    def values(self) -> NDArray:
+        """A row for each point. Collective."""
+        comm = self._mesh.comm
+        if anywhere(comm, self._geometry.has_changed()):
+            self._geometry.accept()
+            self._locate()
+        columns = []
+        for field, reader in zip(self._fields, self._readers, strict=True):
+            values = np.zeros((len(self._places), field.function_space().value_size))
+            if reader:
+                interpolator, target = reader
+                found = interpolator.assemble(tensor=target).dat.data_ro
+                values[self._owned] = found.reshape(len(found), values.shape[1])
+            columns.append(reduced(comm, values) if reader else values + field.dat.data_ro)
+        return np.where(self._is_covered[:, None], np.hstack(columns), np.nan)
+
+    def _locate(self) -> NDArray:
+        """Returns how far each point lies outside the mesh, in cells."""
+        distances = self._distances(self._places)
+        self._is_covered = distances <= _FARTHEST
+        places = self._inside(self._places, self._is_covered & (distances > _ROUND_OFF))
+        cloud = fd.VertexOnlyMesh(self._mesh, places, missing_points_behaviour="ignore")
+        numbers = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+        numbers.dat.data_wo[:] = np.arange(len(numbers.dat.data_ro))
+        numbers = fd.assemble(fd.interpolate(numbers, fd.FunctionSpace(cloud, "DG", 0)))
+        self._owned = numbers.dat.data_ro.astype(int)
+        self._readers = [None if is_real(one) else _reader(one, cloud) for one in self._fields]
+        return distances
+
+    def _distances(self, places: NDArray) -> NDArray:
+        cells, _, distances = self._mesh.locate_cells_ref_coords_and_dists(places)
+        return reduced(self._mesh.comm, np.where(cells < 0, np.inf, distances), MPI.MIN)
+
+    def _inside(self, places: NDArray, is_outside: NDArray) -> NDArray:
+        """Points just outside are moved towards the nearest cell centre, up to the boundary."""
+        if not is_outside.any():
+            return places
+        centres, inner, outer = Cells(self._mesh).centres, places.copy(), places.copy()
+        for index in np.flatnonzero(is_outside):
+            gaps = np.linalg.norm(centres - places[index], axis=1)
+            mine = [(gaps[k], centres[k].tolist()) for k in np.argsort(gaps)[:1]]
+            inner[index] = min(self._mesh.comm.allreduce(mine))[1]
+        for _ in range(30):
+            is_in = (self._distances(middle := (inner + outer) / 2) <= _ROUND_OFF)[:, None]
+            inner, outer = np.where(is_in, middle, inner), np.where(is_in, outer, middle)
+        return inner
+
+
+def _reader(field: fd.Function, cloud: fd.MeshGeometry) -> tuple[Any, fd.Function]:
+    """It is made once, since each new `Function` and interpolation leaves something behind."""
+    shape = field.ufl_shape
+    space = fd.FunctionSpace(cloud, "DG", 0)
+    space = fd.TensorFunctionSpace(cloud, "DG", 0, shape=shape) if shape else space
+    return fd.get_interpolator(fd.interpolate(field, space)), fd.Function(space)

@@ -1,0 +1,80 @@
+"""From the user's `Function`s to the vectors that fe_dd works on."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.decomposition.cells import nodes_in_mesh_order
+
+
+class Layout:
+    """A vector has every unknown, while that of a restricted space lacks the boundary.
+
+    Attributes
+    ----------
+    space
+        The user's space without restrictions. Vectors are laid out like its `dat.vec`.
+    """
+
+    def __init__(self, given: fd.FunctionSpace) -> None:
+        self.space, self._is_restricted = given, any(part.boundary_set for part in given)
+        if self._is_restricted:
+            self.space = fd.FunctionSpace(given.mesh(), given.ufl_element())
+            self._copy = fd.Function(self.space)
+            self._nodes = [_same_nodes(*pair) for pair in zip(given, self.space, strict=True)]
+
+    def unrestricted(self, function: fd.Function) -> fd.Function:
+        """The result may be overwritten by the next call."""
+        if not self._is_restricted or function.function_space() == self.space.dual():
+            return function
+        for theirs, ours, nodes in zip(function.dat, self._copy.dat, self._nodes, strict=True):
+            ours.data_wo[:] = theirs.data_ro[nodes]
+        return self._copy
+
+    @contextmanager
+    def reading(self, function: fd.Function) -> Iterator[PETSc.Vec]:
+        with self.unrestricted(function).dat.vec_ro as values:
+            yield values
+
+    def write(self, values: PETSc.Vec, function: fd.Function) -> None:
+        with (self._copy if self._is_restricted else function).dat.vec_wo as target:
+            values.copy(target)
+        if self._is_restricted:
+            for theirs, ours, nodes in zip(function.dat, self._copy.dat, self._nodes, strict=True):
+                theirs.data_wo[nodes] = ours.data_ro
+
+
+def _same_nodes(restricted: fd.FunctionSpace, whole: fd.FunctionSpace) -> NDArray | slice:
+    """For each owned node of the whole space, its number in the restricted one."""
+    if not restricted.boundary_set:
+        return slice(None)
+    nodes = np.zeros(whole.dof_dset.total_size, int)
+    nodes[nodes_in_mesh_order(whole)] = nodes_in_mesh_order(restricted)
+    return nodes[: whole.dof_dset.size]
+
+
+def components_of(space: fd.FunctionSpace) -> NDArray:
+    """For each entry of the flattened value, its component. Symmetric entries share one."""
+    numbers: list[int] = []
+    for part in space:
+        element, first = part.ufl_element(), max(numbers, default=-1) + 1
+        is_symmetric = element.mapping() == "symmetries"
+        own = element.flattened_sub_element_mapping() if is_symmetric else range(part.value_size)
+        numbers += [first + number for number in own]
+    return np.array(numbers)
+
+
+def unit_values(space: fd.FunctionSpace) -> NDArray:
+    """For each component, the value of a function in which it is one and the others are zero."""
+    components = components_of(space)
+    units = components == np.arange(components.max() + 1)[:, None]
+    return units.reshape(-1, *space.value_shape).astype(float)
+
+
+def is_real(space: fd.FunctionSpace) -> bool:
+    """Whether it is the space R, which has one value for the whole mesh."""
+    return bool(space.ufl_element().family() == "Real")

@@ -1,0 +1,121 @@
+"""Brings the many ways to write a residual to one: integrals and dual terms in u itself."""
+
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.fml import LabelledForm, Term
+from irksome.ufl.deriv import TimeDerivative
+from ufl.algorithms import expand_derivatives
+from ufl.classes import BaseForm, BaseFormOperator, CoefficientDerivative, Expr, Form, Integral
+from ufl.corealg.map_dag import map_expr_dag
+
+from fe_dd.arguments import kind_of
+from fe_dd.errors import FeDDError
+from fe_dd.firedrake_internals import viewed, with_operands
+from fe_dd.problem.duals import Dual, flattened
+from fe_dd.problem.layout import components_of
+from fe_dd.problem.symbolic import map_form, parts_of, terminals, weighted
+
+
+class Residual(NamedTuple):
+    """The sum of some integrals and some other terms, all with one test function."""
+
+    integrals: Form
+    duals: tuple[Dual, ...] = ()
+
+    @property
+    def items(self) -> list[Expr | BaseForm]:
+        """All the UFL that it is made of."""
+        return [self.integrals, *(item for dual in self.duals for item in dual)]
+
+
+def is_form(value: object) -> bool:
+    return isinstance(value, BaseForm | LabelledForm | Term)
+
+
+def residual_of(F: Any, u: fd.Function, t: Expr) -> Residual:
+    """Drops labels, expands `derivative`, and puts u for a trial function or a part of u."""
+    if not is_form(F):
+        raise FeDDError(
+            f"F must be a UFL form, not {kind_of(F)}. Write the residual as a sum of integrals, "
+            "without `== 0`."
+        )
+    forms = [term.form for term in F] if isinstance(F, LabelledForm) else [getattr(F, "form", F)]
+    integrals, duals = list[Integral](), list[Dual]()
+    for weight, form in (one for whole in forms for one in flattened(whole)):
+        if isinstance(form, Form):
+            form = map_form(lambda integral: _differentiated(integral.integrand()), form)
+            if form.empty():
+                continue
+        mapping = in_terms_of(u, form) | _trial_as(u, form)
+        if isinstance(form, Form):
+            integrals += weighted(
+                weight, ufl.replace(form, mapping) if mapping else form
+            ).integrals()
+        else:
+            duals += [Dual(weight, form).replaced(mapping) if mapping else Dual(weight, form)]
+    residual = Residual(Form(integrals), tuple(duals))
+    _check_rates(residual, u, t)
+    return residual
+
+
+def in_terms_of(u: fd.Function, item: Expr | BaseForm) -> dict[Expr, Expr]:
+    """The replacement for the `Function`s that share their values with u, as `u.sub(0)` does."""
+    parts = zip(u.subfunctions, ufl.split(u) if len(u.subfunctions) > 1 else [u], strict=True)
+    shared = {id(one.dat): (one.function_space(), value) for one, value in [*parts, (u, u)]}
+    mapping = {}
+    for one in terminals(item) - {u}:
+        data, component = viewed(one) if isinstance(one, fd.Function) else (None, None)
+        if id(data) in shared:
+            space, mapping[one] = shared[id(data)]
+            if component is not None:
+                entry = list(components_of(space)).index(component)
+                mapping[one] = mapping[one][list(np.ndindex(space.value_shape))[entry]]
+    return mapping
+
+
+def _trial_as(u: fd.Function, form: BaseForm) -> dict[Expr, Expr]:
+    arguments = form.arguments()
+    if not arguments or arguments[0].number() != 0 or len(arguments) > 2:
+        raise FeDDError("Each term of F must have one test function.")
+    for argument, name in zip(arguments, ("test", "trial"), strict=False):
+        if argument.function_space() != u.function_space():
+            raise FeDDError(f"The {name} function of F must come from the function space of u.")
+    if len(arguments) == 2 and isinstance(form, ufl.Matrix):
+        raise FeDDError("F has an assembled matrix. Write action(matrix, u) in its place.")
+    return dict.fromkeys(arguments[1:], u)
+
+
+def _differentiated(integrand: Expr) -> Expr:
+    """UFL cannot differentiate around a `Dt`, so a coefficient stands in for each."""
+    if not parts_of(integrand, CoefficientDerivative):
+        return integrand
+    mesh = ufl.domain.extract_domains(integrand)[0]
+    element = fd.FiniteElement("DG", mesh.ufl_cell(), 1)
+    stand_ins = {}
+    for rate in parts_of(integrand, TimeDerivative):
+        shaped = fd.TensorElement(element, shape=rate.ufl_shape) if rate.ufl_shape else element
+        stand_ins[rate] = ufl.Coefficient(ufl.FunctionSpace(mesh, shaped))
+
+    def hidden(part: Expr, *operands: Expr) -> Expr:
+        is_same = all(a is b for a, b in zip(operands, part.ufl_operands, strict=True))
+        return stand_ins.get(part, part if is_same else with_operands(part, list(operands)))
+
+    expanded = expand_derivatives(map_expr_dag(hidden, integrand))
+    return ufl.replace(expanded, {stand_in: rate for rate, stand_in in stand_ins.items()})
+
+
+def _check_rates(residual: Residual, u: fd.Function, t: Expr) -> None:
+    operators = parts_of(residual.integrals, BaseFormOperator)
+    if any(
+        parts_of(one, TimeDerivative) for one in (*operators, *(d.form for d in residual.duals))
+    ):
+        raise FeDDError("Dt must stand in an integral of F, and not inside interpolate.")
+    for rate in parts_of(residual.integrals, TimeDerivative):
+        if any(terminals(one) & {u, t} for one in parts_of(rate, BaseFormOperator)):
+            raise FeDDError(
+                "F takes Dt of an interpolation that changes in time. Leave interpolate out, and "
+                'take that term over dx(scheme="KMV", degree=p) if nodal values are meant.'
+            )
