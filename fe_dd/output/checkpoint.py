@@ -31,6 +31,8 @@ from fe_dd.problem.layout import is_real
 
 VERSION = 3
 _GROUP, _MOMENTS = "fe_dd", "landmarks"  # as format 1 names them
+# A file that has failed cannot be closed: that would wait for ranks that are stuck, or fail again.
+_UNCLOSED: list[fd.CheckpointFile] = []
 _MOVED = " If the run moved its mesh, move this one to the same place before restart()."
 _SAME_RANKS = " For this element, restart on the same number of ranks."
 
@@ -58,9 +60,11 @@ class Checkpoints:
                     with scratch.open("rb") as written:
                         os.fsync(written.fileno())
                     scratch.replace(path)
-        finally:
-            if self._comm.rank == 0:
-                scratch.unlink(missing_ok=True)
+        except BaseException:
+            with suppress(OSError):
+                os.truncate(scratch, 0)  # an open file would keep its room
+                scratch.unlink()
+            raise
 
     def method_of(self, file: File) -> str:
         return str(self._header(Path(file).expanduser())["method"])
@@ -193,18 +197,14 @@ class Checkpoints:
         arrays = {"header": text[: len(text) * (comm.rank == 0)]} | arrays
         with _hdf5(path, comm):
             file = fd.CheckpointFile(str(scratch), "w", comm=comm)
-        try:
-            with _hdf5(path, comm):
-                file.save_function(u, name="u")
-                for name, array in arrays.items():
-                    self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
-        except FeDDError:
-            if comm.size == 1:  # other ranks may be stuck in a write, and closing waits for them
-                with suppress(PETSc.Error, RuntimeError, OSError):
-                    file.close()
-            raise
+        _UNCLOSED.append(file)
+        with _hdf5(path, comm):
+            file.save_function(u, name="u")
+            for name, array in arrays.items():
+                self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
         with _hdf5(path, comm):
             file.close()
+        _UNCLOSED.pop()
         # MPI does not always report a write that has failed.
         for name, array in arrays.items():
             start = comm.exscan(len(array)) or 0

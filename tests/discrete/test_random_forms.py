@@ -8,7 +8,6 @@ import os
 from functools import cache
 
 import pytest
-import ufl
 from firedrake import *
 from hypothesis import HealthCheck, Phase, assume, given, note, seed, settings
 from hypothesis import strategies as st
@@ -27,7 +26,8 @@ UNARY = {
     **{f.__name__: lambda a, f=f: f(sin(a)) for f in (exp, tan, sinh, cosh)},
     **{f.__name__: lambda a, f=f: f(0.9 * sin(a)) for f in (asin, acos)},
     **{f"power {n}": lambda a, n=n: a**n for n in (2, 3, 4)},
-    **{f"guarded {f.__name__}": lambda a, f=f: conditional(a > 0.13, f(a - 0.11), 0.3) for f in (sqrt, ln)},
+    "guarded sqrt": lambda a: conditional(a > 0.13, sqrt(a - 0.11), 0.3),
+    "guarded ln": lambda a: conditional(a > 0.13, ln(a - 0.11), 0.3),
     "guarded power": lambda a: conditional(a <= 0.13, 0, (a - 0.11) ** 1.5),
     "bessel_J": lambda a: bessel_J(1, a),
     "bessel_Y": lambda a: bessel_Y(0, 1 + a * a),
@@ -49,7 +49,7 @@ BINARY = {
     "outer": lambda a, b: tr(dev(outer(w := as_vector([a, b]), w)) * diag(w)),
     "inv": lambda a, b: inv(sym(A := as_matrix([[3, sin(a)], [sin(b), 3]])))[0, 1] * det(A),
     "cofac": lambda a, b: inner(cofac(A := as_matrix([[a, 1], [2, b]])), skew(A) + transpose(A)),
-    "elem": lambda a, b: elem_mult(w := as_vector([a, b]), elem_div(w, as_vector([2, 3])))[ufl.i] * w[ufl.i],
+    "elem": lambda a, b: elem_mult(w := as_vector([a, b]), w)[i] * elem_div(w, Constant([2, 3]))[i],
     "branches": lambda a, b: conditional(a > 0.41, as_vector([a, b]), as_vector([b, 2]))[1],
     "gradient": lambda a, b: diff((w := variable(as_vector([a, b])))[0] * sin(w[1]), w)[1],
 }  # fmt: skip
@@ -151,6 +151,21 @@ def test_a_form_means_what_it_means_to_firedrake(role, data, origin, is_vector):
         assert u.dat.data_ro == pytest.approx(theirs.dat.data_ro, rel=0, abs=1e-7 * (1 + size))
     if role == "reaction":
         check_node_by_node(problem, reaction)
+    if role in ("load", "boundary value"):
+        check_default(c, problem)
+
+
+def check_default(c, problem):
+    """It looks ahead in the data, and may rely on their products alone."""
+    c.reset()
+    try:
+        dd.TimeStepper(problem, dd.BDF(), dt=0.01).run(0.5)
+    except dd.StepError:  # the data are singular between the steps of backward Euler
+        return
+    theirs = c.u.dat.data_ro.copy()
+    c.reset()
+    dd.TimeStepper(problem).run(0.5)
+    assert c.u.dat.data_ro == pytest.approx(theirs, rel=0, abs=5e-3 * (1 + abs(theirs).max()))
 
 
 def check_node_by_node(problem, form):

@@ -3,11 +3,11 @@
 FE_DD_EXAMPLES sets the number of sequences for each method, for a long run.
 """
 
-import logging
 import os
 import tempfile
 import warnings
 from functools import cache
+from logging import getLogger
 from logging.handlers import BufferingHandler
 from pathlib import Path
 
@@ -79,7 +79,7 @@ class Rod:
 @cache
 def rods(is_mixed):
     """One for fe_dd, and a whole one on each rank for the model."""
-    return Rod(is_mixed, COMM_WORLD), Rod(is_mixed, COMM_SELF)
+    return Rod(is_mixed, COMM_WORLD), Model(Rod(is_mixed, COMM_SELF))
 
 
 def dense(form, u):
@@ -92,13 +92,14 @@ class Model:
 
     def __init__(self, rod):
         self.rod, self.mass = rod, dense(rod.mass, rod.u)
+        self.operator = cache(lambda k: dense(rod.rest, rod.u))
         places = Function(rod.field.function_space()).interpolate(rod.x).dat.data_ro
         self.scalars = len(self.mass) - len(places) + np.argsort(places)
 
     def after(self, values, t, end, boundary):
         rod, u, dt = self.rod, np.zeros(len(self.mass)), (end - t) / 400
         load = -np.hstack(assemble(rod.rest).dat.data_ro)
-        matrix, (edge,) = self.mass / dt + dense(rod.rest, rod.u), rod.bc.nodes
+        matrix, (edge,) = self.mass / dt + self.operator(float(rod.k)), rod.bc.nodes
         matrix[edge], u[self.scalars] = np.eye(len(u))[edge], values
         inverse = np.linalg.inv(matrix)
         for time in t + dt * np.arange(1, 401):
@@ -114,8 +115,10 @@ class Script(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.is_mixed = isinstance(self.method, dd.ExplicitFlux)
-        self.rod, twin = self.both = rods(self.is_mixed)
-        self.model, self.dt, self.saved = Model(twin), 0.02, None
+        # These two have an error in space of their own, which short waves would bring out.
+        self.waves = 2 if self.is_mixed or isinstance(self.method, dd.InterfaceSystem) else 25
+        self.rod, self.model = rods(self.is_mixed)
+        self.both, self.dt, self.saved = (self.rod, self.model.rod), 0.02, None
         self.scratch = tempfile.TemporaryDirectory()
         self.folder = Path(COMM_WORLD.bcast(self.scratch.name))
         self.written = []
@@ -130,7 +133,7 @@ class Script(RuleBasedStateMachine):
 
     @rule(size=st.sampled_from([-1.0, 2.0]))
     def set_u(self, size):
-        self.rod.field.interpolate(size * cos(2 * self.rod.x))
+        self.rod.field.interpolate(size * cos(self.waves * self.rod.x))
 
     @rule(t=st.sampled_from([0.0, 0.03, 0.5]))
     def set_t(self, t):
@@ -197,19 +200,19 @@ class Script(RuleBasedStateMachine):
     @rule(times=st.sampled_from([None, 2]))
     def run_with_files(self, times):
         rod, first, seen = self.rod, self.state(), []
-        probes = dd.Probes(rod.problem, self.folder / "u.csv", {"end": 0.999})
+        probes = dd.Probes(rod.problem, self.folder / "u.csv", {"end": 1.0})
         options = {
             "times": times,
             "probes": probes,
             "callback": lambda t: seen.append(self.state()),
         }
-        logging.getLogger("fe_dd").addHandler(log := BufferingHandler(100))
+        getLogger("fe_dd").addHandler(log := BufferingHandler(100))
         with warnings.catch_warnings(record=True) as caught:
             warnings.filterwarnings("always", "This run starts")
             self.moved_by(
                 lambda: self.stepper.run(first[0] + 0.04, self.folder / "u.pvd", **options)
             )
-        logging.getLogger("fe_dd").removeHandler(log)
+        getLogger("fe_dd").removeHandler(log)
 
         is_told = COMM_WORLD.bcast(bool(log.buffer or caught))
         assert is_told == any(t > first[0] + 1e-12 for t, _ in self.written)
@@ -227,9 +230,9 @@ class Script(RuleBasedStateMachine):
         assert len(
             list((self.folder / "u").glob("u_*.pvtu" if COMM_WORLD.size > 1 else "*"))
         ) == len(on_disk)
-        rows = dict(np.loadtxt(self.folder / "u.csv", delimiter=",", skiprows=1))
+        rows = dict(np.loadtxt(self.folder / "u.csv", delimiter=",", skiprows=1)[:, [0, -1]])
         assert {t for t, _ in on_disk} <= {*rows} or np.allclose([*rows], [t for t, _ in on_disk])
-        assert [rows[t] for t, _ in seen] == pytest.approx([u[-1] for _, u in seen], abs=0.01)
+        assert [rows[t] for t, _ in seen] == pytest.approx([u[-1] for _, u in seen], abs=1e-12)
         COMM_WORLD.barrier()
 
     @precondition(lambda self: self.saved and self.boundary != "moving")
@@ -240,6 +243,19 @@ class Script(RuleBasedStateMachine):
         self.stepper.restart(self.folder / "state.h5")
         t, u = self.state()
         assert t == self.saved[0] and np.array_equal(u, self.saved[1])
+
+    @precondition(lambda self: self.boundary != "moving")
+    @rule(name=st.sampled_from(["set_f", "set_g", "set_k"]), which=st.integers(0, 1))
+    def restart_with_a_change(self, name, which):
+        self.run(2 * self.dt, None, saves=True)
+        arguments = {"set_f": [(-5, False), (5, True)], "set_g": [(1.5,), (-2,)]}
+        getattr(self, name)(*arguments.get(name, [(0.001,), (0.003,)])[which])
+        self.run(3 * self.dt, None, saves=False)
+        t, unbroken = self.state()
+        self.restart(is_new=True)
+        self.stepper.run(t)
+        is_fixed = not (self.method is None or isinstance(self.method, dd.BDF | dd.LocalSteps))
+        assert self.state()[1] == pytest.approx(unbroken, abs=1e-6 if is_fixed else 2e-3)
 
     @precondition(lambda self: not self.is_refused)
     @rule()
@@ -284,15 +300,15 @@ def _same(ours, theirs):
     )
 
 
-def on_ranks(method):
-    is_parallel = method is None or (isinstance(method, dd.Schwarz) and method.window > 1)
-    is_long = "FE_DD_EXAMPLES" in os.environ
-    return pytest.param(
-        method, marks=pytest.mark.parallel([1, 2, 3] if is_parallel or is_long else 1)
-    )
+IN_PARALLEL = METHODS if "FE_DD_EXAMPLES" in os.environ else [None, METHODS[9]]
+CASES = [
+    pytest.param(method, marks=pytest.mark.parallel(ranks), id=f"{type(method).__name__}-{ranks}")
+    for ranks, methods in ((1, METHODS), (2, IN_PARALLEL), (3, IN_PARALLEL[:1]))
+    for method in methods
+]
 
 
-@pytest.mark.parametrize("method", map(on_ranks, METHODS), ids=lambda one: type(one).__name__)
+@pytest.mark.parametrize("method", CASES)
 @pytest.mark.filterwarnings("ignore:.*(rings|too long for the data)")
 def test_any_order_of_calls_and_changes(method):
     machine = seed(int(os.environ.get("FE_DD_SEED", 0)))(

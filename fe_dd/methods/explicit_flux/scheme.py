@@ -46,6 +46,8 @@ class ExplicitFluxScheme(Scheme):
         return True
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        if self._system.jumps.within(t, dt) is not None:
+            self._levels.gap = 0.0  # the old level would carry half a step of the old data along
         known, ahead, shift = self._levels.advance(u, dt)
         rule, memory, end = self._interfaces.rule(ahead, t + dt), self._memory, t + dt
 
