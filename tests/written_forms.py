@@ -82,7 +82,7 @@ def energy(c):
 
 
 def cofunction(c):
-    source = assemble(c.k * c.x[0] * c.v * dx)
+    c.source = source = assemble(c.k * c.x[0] * c.v * dx)
     return -10 * sin(9 * c.t) * source, -10 * sin(9 * c.t) * c.k * c.x[0] * c.v * dx
 
 
@@ -98,7 +98,10 @@ def weighted_well(c):
 
 def leaky_well(c):
     P = c.points()
-    return interpolate(c.v, 0.1 * interpolate(c.u, P) * TestFunction(P) * dx(P.mesh()))
+    return (
+        interpolate(c.v, 0.1 * interpolate(c.u, P) * TestFunction(P) * dx(P.mesh()))
+        + c.u * c.v * lumped
+    )
 
 
 def interpolated_coefficient(c):

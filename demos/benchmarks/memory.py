@@ -1,4 +1,4 @@
-"""Resident memory over a long run with output, and over many steppers built and dropped."""
+"""Resident memory over a long run with frames and probes, and over many dropped steppers."""
 
 import gc
 import sys
@@ -47,10 +47,14 @@ def heat(cells, method):
 
 def over_steps(method, folder):
     problem, parts = heat(16, method)
-    stepper, output = dd.TimeStepper(problem, method, parts, dt=1e-3), Path(folder, "u.pvd")
-    stepper.run(1.5, output, every=10)
+    stepper, output = (
+        dd.TimeStepper(problem, method, parts, dt=1e-3),
+        Path(folder, f"{type(method).__name__}.pvd"),
+    )
+    probes = dd.Probes(problem, output.with_suffix(".csv"), {"middle": (0.5, 0.5)}, {"side": 2})
+    stepper.run(1.5, output, every=10, probes=probes)
     before = resident()
-    stepper.run(11.5, output, every=10)
+    stepper.run(11.5, output, every=10, probes=probes)
     return resident() - before
 
 

@@ -25,13 +25,14 @@ class Input:
 
     def __init__(self, source: fd.Constant | fd.Function) -> None:
         self.source, self.version, self.total_change = source, 0, 0.0
-        self._remember()
+        self._remember(may_be_stale=not isinstance(source, fd.Constant) and source.comm.size > 1)
 
-    def _remember(self) -> None:
-        # Asking for write access makes Firedrake renew the halo, which a kept array does not.
-        has_no_halo = isinstance(self.source, fd.Constant) or self.source.comm.size == 1
+    def _remember(self, may_be_stale: bool) -> None:
+        # Write access makes Firedrake renew halos and search trees, which a kept array does not.
         parts = self.source.subfunctions
-        self._seen = [(part.dat.data_ro if has_no_halo else part.dat.data).copy() for part in parts]
+        self._seen = [
+            (part.dat.data if may_be_stale else part.dat.data_ro).copy() for part in parts
+        ]
 
     def _arrays(self) -> list[NDArray]:
         return [part.dat.data_ro for part in self.source.subfunctions]
@@ -47,7 +48,7 @@ class Input:
         self.total_change += max(
             np.nan_to_num(abs(a - b), posinf=0).max(initial=0) for a, b in pairs
         )
-        self._remember()
+        self._remember(may_be_stale=True)
         self.version += 1
 
 

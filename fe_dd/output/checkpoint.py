@@ -1,5 +1,6 @@
 """Checkpoints: a Firedrake `CheckpointFile` with the mesh and u, and a group of our own."""
 
+import ctypes
 import json
 import math
 import os
@@ -31,8 +32,6 @@ from fe_dd.problem.layout import is_real
 
 VERSION = 3
 _GROUP, _MOMENTS = "fe_dd", "landmarks"  # as format 1 names them
-# A file that has failed cannot be closed: that would wait for ranks that are stuck, or fail again.
-_UNCLOSED: list[fd.CheckpointFile] = []
 _MOVED = " If the run moved its mesh, move this one to the same place before restart()."
 _SAME_RANKS = " For this element, restart on the same number of ranks."
 
@@ -197,14 +196,17 @@ class Checkpoints:
         arrays = {"header": text[: len(text) * (comm.rank == 0)]} | arrays
         with _hdf5(path, comm):
             file = fd.CheckpointFile(str(scratch), "w", comm=comm)
-        _UNCLOSED.append(file)
-        with _hdf5(path, comm):
-            file.save_function(u, name="u")
-            for name, array in arrays.items():
-                self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
-        with _hdf5(path, comm):
-            file.close()
-        _UNCLOSED.pop()
+        try:
+            with _hdf5(path, comm):
+                file.save_function(u, name="u")
+                for name, array in arrays.items():
+                    self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
+            with _hdf5(path, comm):
+                file.close()
+        except BaseException:
+            # Python must never close it: that would wait for ranks that are stuck, or fail again.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
+            raise
         # MPI does not always report a write that has failed.
         for name, array in arrays.items():
             start = comm.exscan(len(array)) or 0

@@ -131,3 +131,19 @@ def test_a_form_may_end_on_an_event(fe_dd, folder):
 def test_new_copies_the_data_of_a_form(fe_dd, folder):
     fe_dd("new", "frost_depth")
     assert "event" not in fe_dd("run", "forms/frost_depth.py", "--t-end", 600, "--times", 1)
+
+
+def test_methods_may_have_a_prefix_and_arithmetic():
+    assert method_from("dd.Theta(1/2 + 2**-2)") == dd.Theta(0.75)
+    assert method_from("fe_dd.Schwarz(dd.ETD, window=2*3)") == dd.Schwarz(dd.ETD(), window=6)
+    with pytest.raises(dd.FeDDError, match=r": x\[0\] is no number, text or method"):
+        method_from("Theta(x[0])")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
+def test_a_form_file_runs_however_it_was_saved(fe_dd, folder, encoding):
+    text = (CHECKOUT / "forms/annulus.py").read_text(encoding="utf-8") + "# at 20 °C\n"
+    (folder / "mine.py").write_text(text, encoding=encoding, newline="\r\n")
+    assert "steps" in fe_dd("run", "mine.py", "--mesh", ANNULUS, "--t-end", 0, "--output", "none")
+    (folder / "mine.py").write_text("def problem(:", encoding=encoding)
+    assert "line 1 is no valid Python" in fe_dd("run", "mine.py", status=1)

@@ -1,4 +1,5 @@
 import json
+import os
 from xml.etree import ElementTree
 
 import h5py
@@ -9,6 +10,7 @@ from support import CHECKOUT, Heat, Split, by_position, distance, lumped, unstru
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.output import checkpoint
 
 METHODS = [
     dd.Theta(damping=8),
@@ -226,6 +228,105 @@ def test_what_does_not_fit_is_refused_by_name(folder):
     if COMM_WORLD.rank == 0:
         (folder / "cut.h5").write_bytes(path.read_bytes()[:3000])
         with h5py.File(folder / "future.h5", "w", driver=None) as file:
-            file["fe_dd/header"] = np.frombuffer(json.dumps({"version": 3}).encode(), np.uint8)
+            file["fe_dd/header"] = np.frombuffer(json.dumps({"version": 4}).encode(), np.uint8)
     refused("damaged", path=folder / "cut.h5")
-    refused("format 3", path=folder / "future.h5")
+    refused("format 4", path=folder / "future.h5")
+
+
+def fluxes(family, degree, comm):
+    mesh = UnitSquareMesh(5, 4, comm=comm)
+    mesh.coordinates.dat.data[:] += 0.04 * np.sin(37 * mesh.coordinates.dat.data_ro[:, ::-1])
+    V, (x, y) = FunctionSpace(mesh, family, degree), SpatialCoordinate(mesh)
+    u, exact = Function(V), as_vector([1 + 3 * x - y, 2 * y - 5 * x])
+    problem = dd.Problem(inner(Dt(u), TestFunction(V)) * dx, u, Constant(0.0))
+    return u, exact, dd.TimeStepper(problem, dd.Theta(), dt=0.1)
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize(("family", "degree"), [("BDM", 1), ("N2curl", 1), ("RT", 2)])
+def test_fluxes_keep_their_signs_on_other_ranks_or_are_refused(folder, family, degree):
+    for writer, reader in ((COMM_WORLD, COMM_SELF), (COMM_SELF, COMM_WORLD)):
+        if writer is COMM_WORLD or COMM_WORLD.rank == 0:
+            u, exact, stepper = fluxes(family, degree, writer)
+            u.interpolate(exact), stepper.run(0.1, checkpoint=folder / "state.h5")
+        COMM_WORLD.barrier()
+        u, exact, stepper = fluxes(family, degree, reader)
+        if degree == 1:
+            stepper.restart(folder / "state.h5")
+            assert errornorm(exact, u) < 1e-12
+        else:
+            with pytest.raises(dd.FeDDError, match="same number of ranks"):
+                stepper.restart(folder / "state.h5")
+        COMM_WORLD.barrier()
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_format_3_still_opens():
+    u, exact, stepper = fluxes("BDM", 1, COMM_WORLD)
+    stepper.restart(CHECKOUT / "tests/output/format_3.h5")
+    assert errornorm(exact, u) < 1e-12
+
+
+@pytest.mark.parallel(3)
+def test_no_rank_reads_more_than_its_share(folder, monkeypatch):
+    stepper_for(primal(False), dd.Theta()).run(0.01, checkpoint=folder / "state.h5")
+    lengths, read = [], checkpoint._dataset
+
+    def counted(path, name, *rows):
+        values = read(path, name, *rows)
+        lengths.append(len(values) * (name != "header"))
+        return values
+
+    monkeypatch.setattr(checkpoint, "_dataset", counted)
+    stepper_for(problem := primal(False), dd.Theta()).restart(folder / "state.h5")
+    assert max(lengths) == len(problem.u.dat.data_ro)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_checkpoint_has_the_mesh_where_it_is_now(folder):
+    heat = Heat(UnitSquareMesh(4, 4))
+    first, points = heat.mesh.coordinates.dat.data_ro.copy(), heat.mesh.coordinates.dat.data
+
+    def move(t):
+        points[:] = first * (1 + t * first * (1 - first))
+
+    options = {"callback": move, "checkpoint": folder / "state.h5", "checkpoint_every": 2}
+    heat.stepper(dd.Theta(), dt=0.1).run(0.4, **options)
+    expected, stepper = heat.u.copy(deepcopy=True), heat.stepper(dd.Theta(), dt=0.1)
+    move(0.2)
+    with pytest.raises(dd.FeDDError, match="moved its mesh"):
+        stepper.restart(folder / "state.h5")
+    move(0.4)
+    stepper.restart(folder / "state.h5")
+    assert distance(heat.u, expected) == 0
+
+
+def test_a_restart_warns_of_another_capacity(folder):
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, capacity = Function(V).assign(1.0), Constant(4.2e6)
+    problem = dd.Problem(Dt(capacity * u) * TestFunction(V) * dx, u, Constant(0.0))
+    dd.TimeStepper(problem, dd.Theta(), dt=1).run(1, checkpoint=folder / "state.h5")
+    capacity.assign(2e6)
+    with pytest.warns(dd.FeDDWarning, match="inside Dt differs"):
+        dd.TimeStepper(problem, dd.Theta(), dt=1).restart(folder / "state.h5")
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        lambda flat: FunctionSpace(
+            Mesh(Function(VectorFunctionSpace(flat, "CG", 4)).interpolate(flat.coordinates)),
+            "CG",
+            1,
+        ),
+        lambda flat: FunctionSpace(flat, "RT", 2),
+        lambda flat: FunctionSpace(ExtrudedMesh(flat, 8), "CG", 1),
+    ],
+    ids=["curved", "embedded", "extruded"],
+)
+def test_the_room_that_is_claimed_holds_the_file(folder, monkeypatch, space):
+    V, claims = space(UnitSquareMesh(40, 40)), []
+    monkeypatch.setattr(os, "posix_fallocate", lambda file, start, size: claims.append(size))
+    problem = dd.Problem(inner(Dt(u := Function(V)), TestFunction(V)) * dx, u, Constant(0.0))
+    dd.TimeStepper(problem, dd.Theta(), dt=1).run(0, checkpoint=folder / "state.h5")
+    assert claims[0] / 3 < (folder / "state.h5").stat().st_size < claims[0]

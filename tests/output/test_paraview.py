@@ -98,3 +98,35 @@ def test_an_unwritable_path_is_refused_before_the_first_step(folder, name):
     with pytest.raises(dd.FeDDError, match=name):
         stepper.run(1, output=folder / name)
     assert stepper.stats.steps == 0
+
+
+def run_on(cells, start, end, folder):
+    heat = Heat(UnitSquareMesh(cells, cells))
+    stepper = heat.stepper(dd.Theta(1.0), dt=0.125)
+    heat.t.assign(start)
+    probes = dd.Probes(heat.problem, folder / "u.csv", {"a": (0.5, 0.5)})
+    stepper.run(end, folder / "u.pvd", probes=probes)
+    read = [(t, grid.GetNumberOfCells()) for t, grid in frames(folder / "u.pvd")]
+    assert [t for t, _ in read] == list(
+        np.loadtxt(folder / "u.csv", delimiter=",", skiprows=1)[:, 0]
+    )
+    COMM_WORLD.barrier()
+    return read
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:.*too long for the data")
+def test_a_run_on_a_new_mesh_goes_on_with_the_files(folder):
+    run_on(2, 0, 0.25, folder)
+    assert run_on(4, 0.25, 0.5, folder) == [(0, 8), (0.125, 8), (0.25, 8), (0.375, 32), (0.5, 32)]
+    with pytest.warns(dd.FeDDWarning, match="keeps the 1 earlier.* up to t = 0.5"):
+        assert run_on(3, 0.125, 0.25, folder) == [(0, 8), (0.125, 18), (0.25, 18)]
+
+
+@pytest.mark.filterwarnings("ignore:.*too long for the data")
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_that_an_editor_has_saved_go_on_too(folder, encoding):
+    run_on(2, 0, 0.25, folder)
+    for path in (folder / "u.pvd", folder / "u.csv"):
+        path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+    assert len(run_on(2, 0.25, 0.5, folder)) == 5

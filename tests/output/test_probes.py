@@ -1,4 +1,5 @@
 import csv
+from logging import getLogger
 
 import numpy as np
 import pytest
@@ -65,3 +66,37 @@ def test_a_name_is_drawn_as_text(folder, problem):
     dd.TimeStepper(problem, dd.Theta(), dt=0.5).run(1, probes=probes)
     probes.plot(folder / "u.svg")
     assert "$a_b_c$" in (folder / "u.svg").read_text()
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_point_just_outside_is_moved_to_the_boundary_and_never_extrapolated(folder, problem):
+    with pytest.raises(dd.FeDDError, match="outside the mesh"):
+        dd.Probes(problem, folder / "u.csv", {"a": (1.03, 0.5)})
+    with pytest.warns(dd.FeDDWarning, match="'a'.* outside the mesh, by"):
+        probes = dd.Probes(problem, folder / "u.csv", {"a": (1.003, 1), "b": (1.0002, 1)})
+    dd.TimeStepper(problem, dd.Theta(), dt=1).run(1, probes=probes)
+    _, near, nearer = np.loadtxt(folder / "u.csv", delimiter=",", skiprows=1)[-1]
+    assert 2.98 < near < nearer <= 3
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_point_stays_where_it_is_while_the_mesh_moves(folder):
+    V = FunctionSpace(mesh := UnitIntervalMesh(8), "CG", 1)
+    u, points = Function(V).interpolate(SpatialCoordinate(mesh)[0]), mesh.coordinates.dat.data
+    problem = dd.Problem(Dt(u) * TestFunction(V) * dx, u, Constant(0.0))
+    probes, stepper = (
+        dd.Probes(problem, folder / "u.csv", {"a": 0.5}),
+        dd.TimeStepper(problem, dt=1),
+    )
+    stepper.run(3, times=3, probes=probes, callback=lambda t: np.add(points, 0.3, out=points))
+    values = np.loadtxt(folder / "u.csv", delimiter=",", skiprows=1)[:, 1]
+    assert values == pytest.approx([0.5, 0.5, 0.2, np.nan], nan_ok=True)
+
+
+def test_a_facet_tag_logs_nothing(folder, caplog):
+    V = FunctionSpace(UnitSquareMesh(2, 2), "CG", 1)
+    problem = dd.Problem(Dt(u := Function(V)) * TestFunction(V) * dx, u, Constant(0.0))
+    getLogger("firedrake").addHandler(caplog.handler)
+    dd.Probes(problem, folder / "u.csv", integrals={"side": 1})
+    getLogger("firedrake").removeHandler(caplog.handler)
+    assert not caplog.records

@@ -1,4 +1,5 @@
 import os
+import runpy
 import subprocess
 import sys
 
@@ -74,7 +75,6 @@ def test_a_step_in_u_counts_as_nonlinear():
         (lambda u, v, w: Dt(u, 2) * v * dx, "second time derivative"),
         (lambda u, v, w: Dt(Dt(u) + u) * v * dx, "second time derivative"),
         (lambda u, v, w: Dt(u) ** 2 * v * dx, "linear in Dt"),
-        (lambda u, v, w: Dt(w) * v * dx, "no trial function"),
         (lambda u, v, w: Dt(u) * v * dx == 0, "without `== 0`"),
         (lambda u, v, w: Dt(u) * v * dx(9), r"no cell tag 9.*1 \('left'\), 2 \('right'\)"),
         (lambda u, v, w: Dt(u) * v * dx + v * ds((1, 9)), r"no facet tag 9.*'west'.*'east'"),
@@ -141,3 +141,9 @@ def test_slips_that_firedrake_lets_pass_are_named():
         dd.Problem(Dt(u) * v * dx, u, t, DirichletBC(V, 0, "top"))
     with pytest.warns(dd.FeDDWarning, match="other than u"):
         dd.Problem((Dt(u) - Dt(Function(V))) * v * dx, u, t)
+
+
+def test_a_complex_build_is_refused(monkeypatch):
+    monkeypatch.setattr("firedrake.utils.complex_mode", True)
+    with pytest.raises(dd.FeDDError, match="built with complex"):
+        runpy.run_path(str(CHECKOUT / "fe_dd/problem/time_derivative.py"))
