@@ -51,6 +51,8 @@ def _run(path: Path) -> dict[str, Any]:
 
 def _source(path: Path) -> str:
     data = with_unix_line_ends(read_unmarked(path))
+    if b"\0" in data:
+        raise ValueError("it may be UTF-16 without a byte-order mark. Save it as UTF-8.")
     try:
         is_marked = not path.read_bytes().startswith(data[:1])
         return data.decode() if is_marked else decode_source(data)

@@ -7,11 +7,13 @@ from typing import Any, Generic, TypeVar
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
-from ufl.classes import Expr, Form
+from ufl.classes import Expr, Form, Interpolate
+from ufl.domain import extract_domains
 
+from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import reduced
 from fe_dd.problem import Problem
-from fe_dd.problem.symbolic import coefficients, terminals
+from fe_dd.problem.symbolic import coefficients, parts_of, terminals
 
 T = TypeVar("T")
 
@@ -60,6 +62,7 @@ class Inputs:
         self._watched: dict[int, Input] = {}
         self._refreshers: list[Callable[[], bool]] = []
         self.edits = 0
+        self._bridged = [self.of(mesh.coordinates) for mesh in _bridged_meshes(problem)]
 
     def watch(self, items: Iterable[Expr | Form]) -> list[Input]:
         # All ranks must list their inputs in one order.
@@ -81,7 +84,20 @@ class Inputs:
         changed = reduced(self.problem.mesh.comm, [int(one.has_changed()) for one in inputs])
         for index in np.flatnonzero(changed):
             inputs[index].accept()
+        if any(one.version for one in self._bridged):
+            raise FeDDError(
+                "F interpolates between two meshes, and one has moved, which Firedrake does not "
+                "follow. Interpolate into a Function of your own between the steps."
+            )
         self.edits += bool(changed.any()) + sum(refresh() for refresh in self._refreshers)
+
+
+def _bridged_meshes(problem: Problem) -> list[fd.MeshGeometry]:
+    meshes = []
+    for one in parts_of(problem.residual.integrals, Interpolate):
+        ends = [*extract_domains(one.ufl_operands[0]), one.target_space.mesh()]
+        meshes += ends if len({mesh.submesh_ancestors[-1] for mesh in ends}) > 1 else []
+    return meshes
 
 
 class Cached(Generic[T]):

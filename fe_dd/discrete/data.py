@@ -24,6 +24,8 @@ from fe_dd.problem.duals import Dual, dual_of, spreads_integrals, with_dual
 from fe_dd.problem.residual import in_terms_of
 from fe_dd.problem.symbolic import is_plain, terminals
 
+_FAILURE = "Firedrake cannot evaluate a boundary value"
+
 
 class Source(ABC):
     """A vector that depends on time, as a sum of a few stored ones."""
@@ -178,7 +180,7 @@ class Boundary:
         sources = [boundary_value(bc) for bc in self._problem.bcs]
         if list(map(id, sources)) == list(map(id, self._sources)):
             return False
-        with explained("Firedrake cannot evaluate a boundary value"):
+        with explained(_FAILURE):
             self.products = [
                 one for number, g in enumerate(sources) for one in self._store(number, g)
             ]
@@ -208,7 +210,8 @@ class Boundary:
             bc = fd.DirichletBC(space, fd.variable(f) if is_foreign else f, given.sub_domain)
 
             def interpolate() -> NDArray:
-                bc.apply(self._scratch)
+                with explained(_FAILURE):
+                    bc.apply(self._scratch)
                 values = np.zeros(len(self.dofs))
                 with problem.layout.reading(self._scratch) as everywhere:
                     values[mine] = everywhere.array_r[self.dofs[mine]]

@@ -26,14 +26,13 @@ from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.protocol import Method, Scheme, description
 from fe_dd.output.files import File, scratch_for, writing
-from fe_dd.output.moments import basis_moments, basis_signs, positions_in
+from fe_dd.output.moments import landmarks, positions_in
 from fe_dd.problem import Problem
 from fe_dd.problem.layout import is_real
 
 VERSION = 3
 _GROUP, _MOMENTS = "fe_dd", "landmarks"  # as format 1 names them
 _MOVED = " If the run moved its mesh, move this one to the same place before restart()."
-_SAME_RANKS = " For this element, restart on the same number of ranks."
 
 
 class Checkpoints:
@@ -41,7 +40,7 @@ class Checkpoints:
 
     def __init__(self, problem: Problem, parts: Decomposition | None) -> None:
         self._problem, self._parts, self._comm = problem, parts, problem.mesh.comm
-        self._moments: dict[fd.FunctionSpace, tuple[NDArray, NDArray]] = {}
+        self._moments: dict[fd.FunctionSpace, tuple[NDArray, NDArray, bool]] = {}
         self._geometry: Input | None = None
 
     def save(self, file: File, method: Method, scheme: Scheme, state: dict[str, Any]) -> None:
@@ -103,19 +102,19 @@ class Checkpoints:
         self, path: Path, version: int, number: int, space: fd.FunctionSpace
     ) -> tuple[NDArray, NDArray]:
         """Where this rank's unknowns are in a stored array, and their signs there."""
-        (rows, signs), comm = self._moments_of(space), self._comm
+        comm, is_current = self._comm, version == VERSION
+        rows, signs, is_doubtful = (
+            self._moments_of(space) if is_current else landmarks(space, version)
+        )
         found = positions_in(self._read(path, f"{_MOMENTS} {number}", len(rows)), rows, comm)
-        if found is None:
-            is_nodal = all(part.ufl_element().mapping() == "identity" for part in space)
-            advice = _MOVED if is_nodal else _SAME_RANKS
-            raise FeDDError(f"{path} is a checkpoint of another mesh: the nodes differ.{advice}")
-        if version < 3:
-            signs, is_doubtful = basis_signs(space, version)
-            has_moved = found != (comm.exscan(len(found)) or 0) + np.arange(len(found))
-            if is_doubtful and anywhere(comm, has_moved.any()):
-                raise FeDDError(
-                    f"{path} has format {version}, which lacks some signs.{_SAME_RANKS}"
-                )
+        if found is None and all(part.ufl_element().mapping() == "identity" for part in space):
+            raise FeDDError(f"{path} is a checkpoint of another mesh: the nodes differ.{_MOVED}")
+        own = (comm.exscan(len(rows)) or 0) + np.arange(len(rows))
+        if found is None or (is_doubtful and anywhere(comm, (found != own).any())):
+            raise FeDDError(
+                f"The unknowns in {path} cannot be matched. This element needs a restart on the "
+                "same number of ranks, or else the file is a checkpoint of another mesh."
+            )
         return found, signs
 
     def _follow_mesh(self) -> None:
@@ -166,13 +165,13 @@ class Checkpoints:
             number, values = 0, value.array_r
         else:
             return np.asarray(value).tolist()
-        arrays[f"{_MOMENTS} {number}"], signs = self._moments_of(spaces[number])
+        arrays[f"{_MOMENTS} {number}"], signs, _ = self._moments_of(spaces[number])
         arrays[key := f"array {len(arrays)}"] = signs * values
         return {"array": key, "space": number}
 
-    def _moments_of(self, space: fd.FunctionSpace) -> tuple[NDArray, NDArray]:
+    def _moments_of(self, space: fd.FunctionSpace) -> tuple[NDArray, NDArray, bool]:
         if space not in self._moments:
-            self._moments[space] = basis_moments(space), basis_signs(space, VERSION)[0]
+            self._moments[space] = landmarks(space, VERSION)
         return self._moments[space]
 
     def _require_room(self, path: Path, scratch: Path, arrays: dict[str, NDArray]) -> None:

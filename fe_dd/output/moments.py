@@ -42,25 +42,28 @@ def basis_moments(space: fd.FunctionSpace) -> NDArray:
     return np.column_stack([np.vstack(rows), norm_of(space).fields])
 
 
-def basis_signs(space: fd.FunctionSpace, version: int) -> tuple[NDArray, bool]:
-    """The sign of each owned basis function, and whether any is left to round-off.
+def landmarks(space: fd.FunctionSpace, version: int) -> tuple[NDArray, NDArray, bool]:
+    """As a checkpoint format has them: the rows, the signs, and whether round-off decides any.
 
-    It matters for fluxes, whose direction through a facet follows the numbering. It is the sign of
-    the integral against a polynomial, which up to checkpoint format 2 is a constant.
+    Signs matter for fluxes, whose direction through a facet follows the numbering. Each is that of
+    the integral against a polynomial, which up to format 2 is a constant. From format 3 on, the
+    size of that integral tells apart two unknowns on one facet.
     """
-    signs, is_doubtful = [], False
+    rows, integrals, is_doubtful, has_fluxes = basis_moments(space), [], False, False
     for part in space:
         element = part.ufl_element()
-        signs.append(np.ones(_owned(part)))
         if element.mapping() == "identity" or (element.mapping() == "symmetries" and version > 2):
+            integrals.append(np.ones(_owned(part)))
             continue
-        v = fd.TestFunction(fd.FunctionSpace(space.mesh().unique(), element))
+        v, has_fluxes = fd.TestFunction(fd.FunctionSpace(space.mesh().unique(), element)), True
         slanted = np.exp(np.arange(part.value_size) / np.pi).reshape(v.ufl_shape)
         probe = _lopsided(v, slanted) if version > 2 else fd.Constant(slanted)
-        along = fd.assemble(fd.inner(probe, v) * fd.dx).dat.data_ro.ravel()
-        signs[-1][along < 0] = -1
+        integrals.append(along := fd.assemble(fd.inner(probe, v) * fd.dx).dat.data_ro.ravel())
         is_doubtful |= abs(along).min(initial=np.inf) < 1e-12 * abs(along).max(initial=0)
-    return np.concatenate(signs), anywhere(space.comm, is_doubtful and version <= 2)
+    along = np.concatenate(integrals)
+    if has_fluxes and version > 2:
+        rows = np.column_stack([rows, 1e-3 * np.log(np.maximum(abs(along), 1e-300))])
+    return rows, np.where(along < 0, -1.0, 1.0), anywhere(space.comm, is_doubtful and version <= 2)
 
 
 def _lopsided(v: fd.Argument, slanted: NDArray) -> Expr:

@@ -12,6 +12,7 @@ from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.caching import Input
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced, warn
+from fe_dd.mesh.cells import point_text
 from fe_dd.problem.layout import is_real
 
 # Distances from the mesh, in cells. The last two allow for a curved wall with straight facets.
@@ -31,11 +32,12 @@ class Points:
         self._places = np.array([np.ravel(point) for point in points.values()], dtype=float)
         self._geometry = Input(mesh.coordinates)
         for (name, point), distance in zip(points.items(), self._locate(), strict=True):
+            point = point_text(np.ravel(point))
             if distance > _FARTHEST:
-                raise FeDDError(f"The point {name!r} at {point!r} lies outside the mesh.")
+                raise FeDDError(f"The point {name!r} at {point} lies outside the mesh.")
             if distance > _UNNOTICED:
                 warn(
-                    f"The point {name!r} at {point!r} lies outside the mesh, by {distance:.0%} of "
+                    f"The point {name!r} at {point} lies outside the mesh, by {distance:.0%} of "
                     "a cell. It records a point on the boundary nearby."
                 )
 

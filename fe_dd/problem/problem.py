@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
-from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
+from irksome.ufl.deriv import TimeDerivative
 from ufl.algorithms import extract_type
 from ufl.classes import BaseForm, Expr, Form
 
@@ -24,7 +24,7 @@ from fe_dd.problem.layout import Layout
 from fe_dd.problem.residual import Residual, residual_of
 from fe_dd.problem.storage import Storage
 from fe_dd.problem.symbolic import Unknown, terminals
-from fe_dd.problem.terms import Terms, split
+from fe_dd.problem.terms import Terms, split, with_rates_expanded
 
 
 class Problem:
@@ -108,8 +108,7 @@ class Problem:
 
     def on_clock(self, item: Expr | Form) -> Expr | Form:
         """An expression or form of the user's with `Dt` expanded and `clock` in place of `t`."""
-        expanded = expand_time_derivatives(item, t=self.t, timedep_coeffs=(self.u,))
-        return ufl.replace(expanded, {self.t: self.clock})
+        return ufl.replace(with_rates_expanded(item, self.u, self.t), {self.t: self.clock})
 
     def split(self, residual: Residual, is_conservative: bool = True) -> Terms:
         """The terms of `F`, or of a summand of it."""

@@ -8,7 +8,16 @@ import ufl
 from firedrake.fml import LabelledForm, Term
 from irksome.ufl.deriv import TimeDerivative
 from ufl.algorithms import expand_derivatives
-from ufl.classes import BaseForm, BaseFormOperator, CoefficientDerivative, Expr, Form, Integral
+from ufl.classes import (
+    Argument,
+    BaseForm,
+    BaseFormDerivative,
+    BaseFormOperator,
+    CoefficientDerivative,
+    Expr,
+    Form,
+    Integral,
+)
 from ufl.corealg.map_dag import map_expr_dag
 
 from fe_dd.arguments import kind_of
@@ -45,6 +54,7 @@ def residual_of(F: Any, u: fd.Function, t: Expr) -> Residual:
     forms = [term.form for term in F] if isinstance(F, LabelledForm) else [getattr(F, "form", F)]
     integrals, duals = list[Integral](), list[Dual]()
     for weight, form in (one for whole in forms for one in flattened(whole)):
+        _check_test_function(form, u)
         if isinstance(form, Form):
             form = map_form(lambda integral: _differentiated(integral.integrand()), form)
             if form.empty():
@@ -105,6 +115,19 @@ def _differentiated(integrand: Expr) -> Expr:
 
     expanded = expand_derivatives(map_expr_dag(hidden, integrand))
     return ufl.replace(expanded, {stand_in: rate for rate, stand_in in stand_ins.items()})
+
+
+def _check_test_function(form: BaseForm, u: fd.Function) -> None:
+    if not isinstance(form, Form | BaseFormDerivative):
+        return
+    for operator in parts_of(form, BaseFormOperator):
+        has_test = any(one.number() == 0 for one in parts_of(operator.ufl_operands[0], Argument))
+        if has_test or (u in terminals(operator) and parts_of(form, CoefficientDerivative)):
+            raise FeDDError(
+                "F interpolates its test function inside an integral, as the derivative of an "
+                "energy with interpolate(u, P) does. Write such a term as "
+                "interpolate(v, f * TestFunction(P) * dx(P.mesh()))."
+            )
 
 
 def _check_rates(residual: Residual, u: fd.Function, t: Expr) -> None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import ufl
 from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
 from ufl.algorithms import expand_derivatives, extract_type
-from ufl.classes import Condition, Expr, Form, Grad, Product, ScalarValue, Sum
+from ufl.classes import Condition, Expr, Form, Grad, Interpolate, Product, ScalarValue, Sum
 
 from fe_dd.errors import FeDDError
 from fe_dd.problem.duals import Dual
@@ -125,8 +125,34 @@ def undifferentiated(form: Form, rate: TimeDerivative, quantity: Expr) -> Form:
     marker, one = ufl.Coefficient(space), ufl.Coefficient(space)
     others = {other: 0 * other for other in extract_type(form, TimeDerivative)}
     marked = expand_derivatives(ufl.replace(form, others | {rate: marker * quantity}))
-    linear = expand_derivatives(ufl.derivative(marked, marker, one))
+    linear = _derivative(marked, marker, one)
     return map_form(lambda i: ufl.replace(i.integrand(), {one: 1}), linear)
+
+
+def with_rates_expanded(item: Expr | Form, u: fd.Function, t: Expr) -> Expr | Form:
+    """By the chain rule."""
+    return _past_interpolations(
+        partial(expand_time_derivatives, t=t, timedep_coeffs=(u,)), item, u, t
+    )
+
+
+def _derivative(item: Expr | Form, function: Expr, direction: Expr) -> Expr | Form:
+    def taken(item: Expr | Form) -> Expr | Form:
+        return expand_derivatives(ufl.derivative(item, function, direction))
+
+    return _past_interpolations(taken, item, function)
+
+
+def _past_interpolations(
+    differentiate: Callable[[Expr | Form], Expr | Form], item: Expr | Form, *variables: Expr
+) -> Expr | Form:
+    """UFL and Irksome trip over those that do not have the variables, so coefficients stand in."""
+    others = (one for one in parts_of(item, Interpolate) if terminals(one).isdisjoint(variables))
+    stand_ins = {one: ufl.Coefficient(one.target_space) for one in others}
+    if not stand_ins:
+        return differentiate(item)
+    result = differentiate(ufl.replace(item, stand_ins))
+    return ufl.replace(result, {stand_in: one for one, stand_in in stand_ins.items()})
 
 
 def summands(expression: Expr) -> Iterator[Expr]:
@@ -147,14 +173,14 @@ def jacobian(form: Form, function: fd.Function) -> Form:
     while inside := interpolations_of(function, form):
         form = ufl.replace(form, {one: one.ufl_operands[0] for one in inside})
     trial = fd.TrialFunction(function.function_space())
-    return expand_derivatives(ufl.derivative(form, function, trial))
+    return _derivative(form, function, trial)
 
 
 def _by_chain_rule(form: Form, u: fd.Function, t: Expr) -> tuple[Form, Form]:
     """The factor on u', and the terms without it."""
     if form.empty():
         return form, form
-    form = expand_time_derivatives(form, t=t, timedep_coeffs=(u,))
+    form = with_rates_expanded(form, u, t)
     if any(rate.ufl_operands[0] != u for rate in extract_type(form, TimeDerivative)):
         raise FeDDError(
             "F has a second time derivative, and fe_dd solves problems of first order in "
@@ -172,7 +198,7 @@ def _is_conserved(rate: TimeDerivative, form: Form, u: fd.Function, t: Expr) -> 
     (quantity,) = rate.ufl_operands
     if u not in terminals(quantity) or isinstance(quantity, fd.Function):
         return False
-    slope = expand_derivatives(ufl.derivative(quantity, u, fd.Function(u.function_space())))
+    slope = _derivative(quantity, u, fd.Function(u.function_space()))
     if terminals(slope).isdisjoint({u, t}) and not _switches_on(quantity, u):
         return False
     neutral = ufl.replace(quantity, {u: fd.Function(u.function_space()), t: fd.Constant(0.0)})

@@ -159,7 +159,7 @@ def check_default(c, problem):
     """It looks ahead in the data, and may rely on their products alone."""
     c.reset()
     try:
-        dd.TimeStepper(problem, dd.BDF(), dt=0.01).run(0.5)
+        dd.TimeStepper(problem, dd.BDF(), dt=0.01, rtol=1e-4).run(0.5)
     except dd.StepError:  # the data are singular between the steps of backward Euler
         return
     theirs = c.u.dat.data_ro.copy()

@@ -235,7 +235,7 @@ def test_what_does_not_fit_is_refused_by_name(folder):
 
 def fluxes(family, degree, comm):
     mesh = UnitSquareMesh(5, 4, comm=comm)
-    mesh.coordinates.dat.data[:] += 0.04 * np.sin(37 * mesh.coordinates.dat.data_ro[:, ::-1])
+    mesh.coordinates.dat.data[:, 0] *= np.maximum(1, 2 * mesh.coordinates.dat.data_ro[:, 1])
     V, (x, y) = FunctionSpace(mesh, family, degree), SpatialCoordinate(mesh)
     u, exact = Function(V), as_vector([1 + 3 * x - y, 2 * y - 5 * x])
     problem = dd.Problem(inner(Dt(u), TestFunction(V)) * dx, u, Constant(0.0))

@@ -141,6 +141,8 @@ def test_frames_probes_and_checkpoints_take_any_space(folder, name):
         (lambda u, v, V: Dt(interpolate(u**2, V)) * v * dx, "Dt of an interpolation"),
         (lambda u, v, V: interpolate(Dt(u), V) * v * dx, "not inside interpolate"),
         (lambda u, v, V: interpolate(u * v, Cofunction(V.dual())), "cannot be differentiated"),
+        (lambda u, v, V: interpolate(v, V) * dx, "interpolates its test function"),
+        (lambda u, v, V: derivative(interpolate(u, V) ** 2 * dx, u, v), "as the derivative of"),
         (lambda u, v, V: sin(v) * dx, "cannot assemble a term of F. ArityMismatch"),
         (lambda u, v, V: v * dS, "cannot assemble a term of F.*restricted"),
         (lambda u, v, V: u * dx, "one test function|cannot"),
@@ -163,3 +165,26 @@ def test_a_lumping_method_refuses_extruded_fluxes():
     problem = dd.Problem(inner(Dt(u := Function(V)), TestFunction(V)) * dx, u, Constant(0.0))
     with pytest.raises(dd.FeDDError, match="diagonal mass matrix"):
         dd.TimeStepper(problem, dd.DouglasKim(), dd.Decomposition.layers(mesh, 2), dt=1)
+
+
+def test_an_interpolated_porosity_conserves_what_is_stored():
+    V = FunctionSpace(mesh := UnitIntervalMesh(4), "CG", 1)
+    u, v, phi = Function(V).assign(1.0), TestFunction(V), Constant(0.4)
+    porosity = interpolate(phi * (1 + SpatialCoordinate(mesh)[0]), FunctionSpace(mesh, "DG", 0))
+    stepper = dd.TimeStepper(
+        dd.Problem(Dt(porosity * u) * v * dx, u, Constant(0.0)), dd.Theta(), dt=1
+    )
+    stepper.step(), phi.assign(0.1), stepper.step()
+    assert u.dat.data_ro == pytest.approx(4)
+
+
+def test_an_interpolation_from_a_mesh_that_moves_is_not_left_stale():
+    V, other = FunctionSpace(UnitIntervalMesh(4), "CG", 1), IntervalMesh(3, 2)
+    f = Function(FunctionSpace(other, "CG", 1)).interpolate(SpatialCoordinate(other)[0])
+    F = (Dt(u := Function(V)) - interpolate(f, V)) * TestFunction(V) * dx(V.mesh())
+    stepper = dd.TimeStepper(dd.Problem(F, u, Constant(0.0)))
+    stepper.run(1)
+    assert assemble(u * dx) == pytest.approx(0.5)
+    other.coordinates.dat.data[:] -= 1
+    with pytest.raises(dd.FeDDError, match="one has moved"):
+        stepper.run(2)
