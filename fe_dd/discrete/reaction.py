@@ -27,7 +27,7 @@ def nodal_reaction(system: System, form: Form) -> "Reaction | None":
         nodal = NodalForm(system.assembler, form)
     except UnknownOperation:
         return None
-    return Reaction(system, nodal) if _agrees(system, nodal, form) else None
+    return Reaction(system, nodal) if _agrees(system.whole, nodal, form) else None
 
 
 def _agrees(system: System, nodal: NodalForm, form: Form) -> bool:

@@ -9,6 +9,7 @@ from fe_dd.discrete.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.errors import NewtonError
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.problem.residual import Residual
 from fe_dd.solvers.stage import Stage, StageSolver
 
 
@@ -21,7 +22,7 @@ class LinearisedStorage(Cached[PETSc.Mat]):
     def __init__(self, system: System) -> None:
         self._system, self.depends_on_time, self.version = system, False, 0
         options = system.options.defaults(ksp_type="gmres", pc_type="jacobi")
-        self._solver = StageSolver(replace(system.summand(Form([])), options=options))
+        self._solver = StageSolver(replace(system.summand(Residual(Form([]))), options=options))
         with system.problem.values() as u:
             self.linearise(u, system.start)
 
