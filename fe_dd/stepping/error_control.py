@@ -170,11 +170,16 @@ class ErrorControl(Controller):
                 if ratio > 1 and math.isnan(before) and self._looks_further(goal, step, result):
                     before = ratio
                     continue
-                if ratio > 1 and self._is_excused(step, ratios, before, span, is_shortest):
+                has_jumped = ratio > 1 and is_shortest and self._has_boundary_jump(step)
+                if has_jumped or (
+                    ratio > 1 and self._is_excused(step, ratios, before, span, is_shortest)
+                ):
                     self._tolerance.excuse(result.error, ratios > 1)
                     ratio, self._interpolates = 0.25, False
                 if ratio <= 1 and (self._interpolates or not len(inside)):
                     self._accept(step, result, ratio, span)
+                    if has_jumped:
+                        self._begin_afresh()
                     return
                 if is_shortest:
                     raise self._collapse(step, result)
@@ -301,6 +306,12 @@ class ErrorControl(Controller):
         is_level = not self._is_fresh or 0.8 < ratios.max() / before < 1.25
         is_new = not self._tolerance.has_spread[ratios > 1].any()
         return (is_tiny and is_level and is_new) or (is_shortest and self._is_fresh)
+
+    def _has_boundary_jump(self, step: _Step) -> bool:
+        """One whose time depends on a `Function` cannot be foreseen."""
+        boundary, gaps = self._system.boundary, np.zeros(len(self._system.free))
+        gaps[boundary.dofs] = boundary.values(step.end) - self._last.array_r[boundary.dofs]
+        return bool(self._tolerance.ratios(gaps, self._trial).max() > 1)
 
     def _accept(self, step: _Step, result: StepResult, ratio: float, span: float) -> None:
         tolerance, before, u = self._tolerance, self._last, self._trial

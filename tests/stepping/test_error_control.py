@@ -171,3 +171,18 @@ def at_most(stepper, steps):
         assert stepper.stats.steps < steps
 
     return check
+
+
+def test_a_boundary_value_may_jump_when_a_function_says():
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, v, t, opening = (
+        Function(V).assign(1),
+        TestFunction(V),
+        Constant(0.0),
+        Function(V).assign(0.21),
+    )
+    (x,) = SpatialCoordinate(V.mesh())
+    u.interpolate(1 + x * (1 - x))
+    bc = DirichletBC(V, conditional(t > opening, 3, 1 + t), "on_boundary")
+    dd.TimeStepper(dd.Problem((Dt(u) * v + u.dx(0) * v.dx(0)) * dx, u, t, bc)).run(3)
+    assert u.dat.data_ro == pytest.approx(3, abs=2e-3)
