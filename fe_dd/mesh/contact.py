@@ -11,6 +11,7 @@ from fe_dd.mesh.facets import Facets
 from fe_dd.mesh.groups import Stratum
 from fe_dd.mesh.indexing import components
 from fe_dd.mesh.shapes import HEXAHEDRON, QUADRILATERAL
+from fe_dd.mesh.splitting import Apart
 
 _SIMPLICES = {
     QUADRILATERAL: [[0, 1, 2], [0, 2, 3]],
@@ -20,10 +21,13 @@ _NEAREST_CELLS = 6
 _TOLERANCE = 1e-8
 
 
-def contact_notices(cells: Cells, facets: Facets, groups: list[Stratum]) -> Iterator[str]:
+def contact_notices(
+    cells: Cells, facets: Facets, groups: list[Stratum], apart: Apart
+) -> Iterator[str]:
     """Report it if the middle of a boundary facet lies in or on a cell of another piece.
 
-    A piece is a connected part of one region. A slit within a piece is taken to be meant.
+    A piece is a connected part of one region. A slit within a piece is taken to be meant, and so is
+    a pair that the user wants apart.
     """
     region = np.full(len(cells), -1)
     for index in np.argsort([-len(group.members) for group in groups]):
@@ -42,20 +46,25 @@ def contact_notices(cells: Cells, facets: Facets, groups: list[Stratum]) -> Iter
     for bit, value in np.ndindex(int(count - 1).bit_length(), 2):
         is_near_side = (piece >> bit) & 1 == value
         asking = np.flatnonzero(is_near_side[owners])
-        hit = _first_hit(cells, probes[asking], targets[~is_near_side[targets]])
+        hit = _first_hit(
+            cells, probes[asking], owners[asking], targets[~is_near_side[targets]], apart
+        )
         if hit is not None:
             probe = asking[hit[0]]
             names = {groups[i].name for i in region[[owners[probe], hit[1]]] if i >= 0}
             which = " and ".join(map(repr, sorted(names))) if len(names) == 2 else "two regions"
             yield (
                 f"{which} touch near {point_text(probes[probe])} but share no nodes there, so "
-                "nothing will flow between them. To join them, use BooleanFragments or Coherence "
-                "in Gmsh, or merge the nodes in your mesher."
+                "nothing will flow between them. Join them by a Contact, and list the pair in "
+                "split= to say that this is meant. Or use BooleanFragments or Coherence in Gmsh, "
+                "or merge the nodes in your mesher."
             )
             return
 
 
-def _first_hit(cells: Cells, probes: NDArray, targets: NDArray) -> tuple[int, int] | None:
+def _first_hit(
+    cells: Cells, probes: NDArray, owners: NDArray, targets: NDArray, apart: Apart
+) -> tuple[int, int] | None:
     """The index of a probe that one of the target cells contains, and that cell."""
     if not len(probes) or not len(targets):
         return None
@@ -68,6 +77,7 @@ def _first_hit(cells: Cells, probes: NDArray, targets: NDArray) -> tuple[int, in
     probe, rank = np.nonzero(np.isfinite(distance))
     target = nearest[probe, rank]
     in_box = ((low[target] <= probes[probe]) & (probes[probe] <= high[target])).all(axis=1)
+    in_box &= ~apart(owners[probe], targets[target])
     probe, target = probe[in_box], target[in_box]
     for simplex in _SIMPLICES.get(cells.shape, [list(range(cells.shape.dim + 1))]):
         inside = _contains(corners[target][:, simplex], probes[probe])

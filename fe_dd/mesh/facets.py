@@ -21,10 +21,15 @@ class Facets:
     per_cell: int
     exterior: NDArray
     """The sides that no other cell shares."""
-    neighbours: NDArray
-    """The two cells at each interior facet."""
+    twins: NDArray
+    """The two sides of each interior facet."""
     side_of_element: NDArray
     """For each element of the file one side that it coincides with, or -1."""
+
+    @property
+    def neighbours(self) -> NDArray:
+        """The two cells at each interior facet."""
+        return self.twins // self.per_cell
 
 
 def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
@@ -52,7 +57,7 @@ def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
     found = Numbering(keys).positions(element_keys)
     side_of_element = np.full(contents.element_count, -1)
     side_of_element[elements] = np.where(found >= 0, order[found], -1)
-    return Facets(sides, per_cell, np.flatnonzero(~is_shared), pairs // per_cell, side_of_element)
+    return Facets(sides, per_cell, np.flatnonzero(~is_shared), pairs, side_of_element)
 
 
 def _facet_elements(contents: Contents, cells: Cells, width: int) -> tuple[NDArray, NDArray]:

@@ -40,7 +40,7 @@ def _facet_points(plex: PETSc.DMPlex, corners: NDArray) -> NDArray:
     if vertices.shape[1] == 1:
         return vertices[:, 0]
     # petsc4py has no bulk look-up, but only the tagged facets come here.
-    return np.array([plex.getFullJoin(row)[0] for row in vertices])
+    return np.unique([plex.getFullJoin(row)[0] for row in vertices])
 
 
 def _mark(plex: PETSc.DMPlex, label: str, value: int, points: NDArray) -> None:

@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from fe_dd.mesh.curved import curved_mesh
 from fe_dd.mesh.formats import read_contents
 from fe_dd.mesh.plex import plex_from
 from fe_dd.mesh.serial_mesh import SerialMesh, serial_mesh
+from fe_dd.mesh.splitting import Pairs
 from fe_dd.mesh.tags import Tags, remember_names, tags_of
 
 
@@ -25,6 +27,7 @@ def read_mesh(
     regions: str | Sequence[str] | None = None,
     size: float | None = None,
     cell_dim: int | None = None,
+    split: Pairs = (),
     name: str = fd.DEFAULT_MESH_NAME,
     comm: MPI.Comm = fd.COMM_WORLD,
 ) -> tuple[fd.MeshGeometry, Tags]:
@@ -44,6 +47,9 @@ def read_mesh(
     cell_dim
         The dimension of the cells, by default the highest in the file. Give it to read a curve
         or surface that would be taken for the boundary of a mesh whose cells were not saved.
+    split
+        Pairs of cell groups, by name or id, that are to share no nodes, so that a `Contact` can
+        join them. A pair that is apart in the file gets no warning.
     name
         The name of the Firedrake mesh.
     comm
@@ -69,9 +75,10 @@ def read_mesh(
     serial, summary = None, None
     with shared_errors(comm):
         _check_arguments(path, regions, size, cell_dim)
+        split = _checked_pairs(split)
         if comm.rank == 0:
             fields = [regions] if isinstance(regions, str) else regions
-            serial = _read_serial(Path(path).expanduser(), fields, size, cell_dim)
+            serial = _read_serial(Path(path).expanduser(), fields, size, cell_dim, split)
             summary = (
                 serial.notices,
                 serial.cells.type.degree,
@@ -102,10 +109,23 @@ def _check_arguments(path: object, regions: object, size: object, cell_dim: obje
         raise FeDDError(f"cell_dim must be 1, 2 or 3, not {cell_dim!r}.")
 
 
+def _checked_pairs(split: Any) -> Pairs:
+    pairs: list[Any] = (
+        list(split) if isinstance(split, Iterable) else [] if split is None else [split]
+    )
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise FeDDError(f'split must be a list of pairs, such as [("chip", "lid")], not {split!r}.')
+    return [tuple(pair) for pair in pairs]
+
+
 def _read_serial(
-    path: Path, regions: Sequence[str] | None, size: float | None, cell_dim: int | None
+    path: Path,
+    regions: Sequence[str] | None,
+    size: float | None,
+    cell_dim: int | None,
+    split: Pairs,
 ) -> SerialMesh:
     try:
-        return serial_mesh(read_contents(path, size, cell_dim), regions, cell_dim)
+        return serial_mesh(read_contents(path, size, cell_dim), regions, cell_dim, split)
     except FeDDError as error:
         raise FeDDError(f"Cannot read the mesh {path}: {error}") from error.__cause__

@@ -14,6 +14,7 @@ from fe_dd.mesh.facets import facets_from
 from fe_dd.mesh.groups import Stratum, note_stray_facets, strata_from
 from fe_dd.mesh.jacobians import mirrored_cells
 from fe_dd.mesh.region_fields import groups_from_fields
+from fe_dd.mesh.splitting import Apart, Pairs, parted
 
 
 @dataclass
@@ -30,7 +31,7 @@ class SerialMesh:
 
 
 def serial_mesh(
-    contents: Contents, regions: Sequence[str] | None, cell_dim: int | None
+    contents: Contents, regions: Sequence[str] | None, cell_dim: int | None, split: Pairs = ()
 ) -> SerialMesh:
     """Select, check and group the cells."""
     dim = cell_dim or max((block.type.shape.dim for block in contents.blocks), default=0)
@@ -50,12 +51,22 @@ def serial_mesh(
         _question_possible_boundary(contents, dim, is_closed=not len(facets.exterior))
 
     cell_groups = strata_from(contents, cells.cells_of_element)
-    facet_groups = [
-        replace(group, members=facets.corners[group.members])
-        for group in strata_from(contents, facets.side_of_element)
-    ]
+    facet_groups = strata_from(contents, facets.side_of_element)
     note_stray_facets(contents, dim, facets.side_of_element)
-    contents.notices += contact_notices(cells, facets, cell_groups)
+    apart = Apart(split, cell_groups, len(cells))
+    contents.notices += contact_notices(cells, facets, cell_groups, apart)
+    sides = facets.corners
+    if (is_cut := apart(*facets.neighbours.T)).any():
+        cells, oriented = parted(cells, oriented, facets, is_cut)
+        sides, twin = (
+            oriented[:, np.array(cells.shape.facets)].reshape(sides.shape),
+            np.arange(len(sides)),
+        )
+        twin[facets.twins[is_cut]] = facets.twins[is_cut, ::-1]
+        facet_groups = [
+            replace(one, members=np.union1d(one.members, twin[one.members])) for one in facet_groups
+        ]
+    facet_groups = [replace(group, members=sides[group.members]) for group in facet_groups]
     return SerialMesh(cells, oriented, cell_groups, facet_groups, contents.notices)
 
 

@@ -1,0 +1,74 @@
+"""Parts the nodes between groups of cells, so that a field may jump there."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.arguments import known_tag
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.groups import Stratum
+from fe_dd.mesh.indexing import components
+
+Pairs = Sequence[tuple[int | str, int | str]]
+
+
+class Apart:
+    """The pairs of groups that the user wants apart."""
+
+    def __init__(self, pairs: Pairs, groups: list[Stratum], count: int) -> None:
+        ids, members = {g.name: g.id for g in groups}, {g.id: g.members for g in groups}
+        self._masks = []
+        for pair in pairs:
+            masks = np.zeros((2, count), bool)
+            for mask, tag in zip(masks, pair, strict=True):
+                mask[members[known_tag(tag, ids, "cell")]] = True
+            if masks.all(axis=0).any():
+                raise FeDDError(f"{pair[0]!r} and {pair[1]!r} share cells, and cannot be split.")
+            self._masks.append(masks)
+
+    def __call__(self, first: NDArray, second: NDArray) -> NDArray:
+        """For each pair of cells, whether they are to be apart."""
+        found = np.zeros(len(first), bool)
+        for a, b in self._masks:
+            found |= (a[first] & b[second]) | (b[first] & a[second])
+        return found
+
+
+def parted(
+    cells: Cells, oriented: NDArray, facets: Facets, is_cut: NDArray
+) -> tuple[Cells, NDArray]:
+    """The cells, and their oriented corners, with copies of the vertices of some interior facets.
+
+    Cells go on sharing a vertex if facets that are not cut lead around it from one to the other.
+    """
+    is_split = np.zeros(len(cells.vertices), bool)
+    is_split[facets.corners[facets.twins[is_cut, 0]]] = True
+    cell, place = np.nonzero(is_split[oriented])
+    size = np.int64(len(cells.vertices))
+    keys = cell * size + oriented[cell, place]
+    order = np.argsort(keys)
+
+    def corner_of(cell: NDArray, vertex: NDArray) -> NDArray:
+        return order[np.searchsorted(keys, cell * size + vertex, sorter=order)]
+
+    vertices, neighbours = facets.corners[facets.twins[~is_cut, 0]], facets.neighbours[~is_cut]
+    facet, which = np.nonzero(is_split[vertices])
+    links = [corner_of(side[facet], vertices[facet, which]) for side in neighbours.T]
+    count, copy = components(len(keys), np.transpose(links))
+    original = np.zeros(count, int)
+    original[copy] = oriented[cell, place]
+    is_extra = np.ones(count, bool)
+    is_extra[np.unique(original, return_index=True)[1]] = False
+    numbers = np.where(is_extra, size - 1 + is_extra.cumsum(), original)
+
+    def renumbered(corners: NDArray) -> NDArray:
+        corners, (cell, place) = corners.copy(), np.nonzero(is_split[corners])
+        corners[cell, place] = numbers[copy[corner_of(cell, corners[cell, place])]]
+        return corners
+
+    points = np.vstack([cells.vertices, cells.vertices[original[is_extra]]])
+    return replace(cells, vertices=points, corners=renumbered(cells.corners)), renumbered(oriented)
