@@ -18,7 +18,7 @@ from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
 from fe_dd.methods.theta import Theta
 from fe_dd.output.probes import Probes
-from fe_dd.problem import Problem, Table
+from fe_dd.problem import Contact, Problem, Table
 from fe_dd.solvers.implicit import Implicit
 from fe_dd.stepping.comparison import compare
 from fe_dd.stepping.stepper import TimeStepper
@@ -27,6 +27,7 @@ __all__ = [
     "BDF",
     "ETD",
     "SBP",
+    "Contact",
     "Decomposition",
     "DouglasGunn",
     "DouglasKim",

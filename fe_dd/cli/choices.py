@@ -79,3 +79,13 @@ def decomposition_from(text: str, mesh: fd.MeshGeometry) -> Decomposition:
     if match := re.fullmatch(r"(?:boxes:)?(\d+(?:[x,]\d+)*)", text):
         return Decomposition.boxes(mesh, [int(count) for count in re.split("[x,]", match[1])])
     raise FeDDError(f"Subdomains must be tags, layers:N, boxes:NxM or partition:N, not {text!r}.")
+
+
+def pairs_from(texts: list[str] | None) -> list[tuple[int | str, int | str]]:
+    pairs = []
+    for text in texts or ():
+        if len(names := [name.strip() for name in text.split(",")]) != 2:
+            raise FeDDError(f"--split takes two cell groups, such as chip,lid, not {text!r}.")
+        a, b = (int(name) if name.isdecimal() else name for name in names)
+        pairs.append((a, b))
+    return pairs

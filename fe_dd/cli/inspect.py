@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from fe_dd.arguments import whole
-from fe_dd.cli.choices import decomposition_from
+from fe_dd.cli.choices import decomposition_from, pairs_from
 from fe_dd.cli.report import row, say
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
@@ -23,7 +23,9 @@ from fe_dd.output.pictures import Picture
 def execute(options: Namespace) -> None:
     if options.output and Path(options.output).suffix.lower() not in (".png", ".pvd"):
         raise FeDDError(f"The output must end in .png or .pvd, not {options.output!r}.")
-    mesh, tags = read_mesh(options.mesh, size=options.size, regions=options.regions)
+    mesh, tags = read_mesh(
+        options.mesh, size=options.size, regions=options.regions, split=pairs_from(options.split)
+    )
     _describe_mesh(Cells(mesh), tags)
     if not (options.subdomains or options.output):
         return

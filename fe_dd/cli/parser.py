@@ -80,6 +80,8 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_mesh_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--size", type=float, help="the cell size, for a .geo mesh")
+    text = "part the nodes between two cell groups, for a Contact; may be repeated"
+    parser.add_argument("--split", metavar="A,B", action="append", help=text)
     parser.add_argument("--regions", metavar="FIELD", help="the cell field of a VTK or XDMF mesh")
     parser.add_argument("--subdomains", metavar="SPLIT", help=_SUBDOMAINS)
 

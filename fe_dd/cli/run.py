@@ -11,6 +11,7 @@ import numpy as np
 from fe_dd.cli.choices import method_from
 from fe_dd.cli.form_file import FormFile
 from fe_dd.cli.report import cells_of, row, say
+from fe_dd.discrete.scope import beyond_cells
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import tags_of
 from fe_dd.methods.douglas import DouglasKim
@@ -26,7 +27,8 @@ def execute(options: Namespace) -> None:
     _check_checkpoint(options)
     form = FormFile(options)
     u, parts, comm = form.problem.u, form.decomposition, form.mesh.comm
-    method = form.setting("method") or (DouglasKim() if parts else None)
+    is_local = not beyond_cells(form.problem, form.problem.terms)
+    method = form.setting("method") or (DouglasKim() if parts and is_local else None)
     method = method_from(method) if isinstance(method, str) else method
     usual = f"out/{form.path.stem}.pvd"
     output = options.output or usual
@@ -102,7 +104,7 @@ def _check_checkpoint(options: Namespace) -> None:
 
 
 def _probes(options: Namespace, form: FormFile, path: Path) -> Probes | None:
-    if not (options.probe or options.integral):
+    if not (options.probe or options.integral or form.problem.contacts):
         return None
     try:
         points = {f"at {text}": [float(x) for x in text.split(",")] for text in options.probe}
@@ -115,4 +117,5 @@ def _probes(options: Namespace, form: FormFile, path: Path) -> Probes | None:
         else tag
         for tag in options.integral
     }
-    return Probes(form.problem, path, points, integrals)
+    flows = {f"from {one.a} to {one.b}": one for one in form.problem.contacts}
+    return Probes(form.problem, path, points, {**integrals, **flows})

@@ -66,7 +66,7 @@ class Inputs:
 
     def watch(self, items: Iterable[Expr | Form]) -> list[Input]:
         # All ranks must list their inputs in one order.
-        sources = coefficients([*items, self.problem.mesh.coordinates])
+        sources = coefficients([*items, *(mesh.coordinates for mesh in self.problem.meshes)])
         return [self.of(source) for source in sources if source is not self.clock]
 
     def of(self, source: fd.Constant | fd.Function) -> Input:

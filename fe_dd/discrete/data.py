@@ -73,7 +73,7 @@ class Load(PartedLoad):
         The form of `moving`.
     """
 
-    def __init__(self, assembler: Assembler, terms: Terms) -> None:
+    def __init__(self, assembler: Assembler, terms: Terms, *others: Cached[PETSc.Vec]) -> None:
         inputs = assembler.inputs
         self.separated, rest = separated(
             _pieces(terms.load), assembler.vector, inputs, assembler.norm
@@ -83,6 +83,7 @@ class Load(PartedLoad):
             self.separated.append((Factor(ONE, inputs.clock), assembler.vector(rest)))
         for dual in terms.dual_load:
             self.separated += _of_dual(assembler, dual)
+        self.separated += [(Factor(ONE, inputs.clock), vector) for vector in others]
         self._moving = self.moving_on(assembler)
         super().__init__(Sources(Products(self.separated)), Sources(self._moving))
 

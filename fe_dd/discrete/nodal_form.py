@@ -27,6 +27,8 @@ Species = NDArray | list[NDArray]  # a row of nodal values for each
 
 def shared_element(problem: Problem) -> fd.FiniteElement | None:
     """The scalar element of all components of u, if they have the same."""
+    if len(problem.meshes) > 1:
+        return None
     first, *others = {_scalar_element(part.ufl_element()) for part in problem.fields}
     return (
         None if others or first.reference_value_shape or any(map(is_real, problem.space)) else first

@@ -61,17 +61,17 @@ class Sum:
     """Of several terms."""
 
     def __init__(self, *terms: Term) -> None:
-        self._terms = terms
+        self.terms = terms
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
-        for term in self._terms:
+        for term in self.terms:
             term.add_to(out, scale, t, *states)
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
-        return combination(*((1.0, term.jacobian(t, *states, of=of)) for term in self._terms))
+        return combination(*((1.0, term.jacobian(t, *states, of=of)) for term in self.terms))
 
     def on(self, assembler: LocalAssembler) -> MeshTerm:
-        return Sum(*(cast(MeshTerm, term).on(assembler) for term in self._terms))
+        return Sum(*(cast(MeshTerm, term).on(assembler) for term in self.terms))
 
 
 @dataclass

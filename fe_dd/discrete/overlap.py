@@ -1,6 +1,8 @@
 """Which unknowns each overlapping subdomain solves for, reads, and answers for."""
 
 import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
@@ -9,13 +11,13 @@ from fe_dd.decomposition.colouring import greedy_colours
 from fe_dd.discrete.system import System
 from fe_dd.discrete.unknowns import Unknowns
 from fe_dd.linalg.parallel import reduced
-from fe_dd.linalg.sparse import kept, local_rows, row_numbers
+from fe_dd.linalg.sparse import from_rows, kept, local_rows, row_numbers
 
 INSIDE, BOUNDARY, OUTSIDE = 0, 1, 2
 
 
 class Overlap:
-    """The subdomains, each grown by some layers of cells.
+    """The subdomains, each grown by some layers of cells. They do not grow across a contact.
 
     Parameters
     ----------
@@ -52,16 +54,22 @@ class Overlap:
         reached = (
             parts.grown(overlap + extra) if (extra := solves_boundary + on_facets) else self.cells
         )
-        self.colours = greedy_colours(parts.touching(reached), len(parts))
+        touching = parts.touching(reached)
 
         in_cores = self.unknowns.sum_over_cells(parts.grown(0))
         in_cores.sort_indices()
         self.owner = in_cores.indices[in_cores.indptr[:-1]]
         needed = self.unknowns.sum_over_cells(reached)
-        self.members = row_numbers(needed), needed.indices
         counts = self.unknowns.sum_over_cells(self.cells)
         is_inside = counts.data == in_cores.sum(axis=1)[row_numbers(counts)]
         self._inside, self._touched = kept(counts, is_inside), counts
+        if system.couplings:
+            needed = with_neighbours(
+                needed, self._inside, [one.pattern() for one in system.couplings]
+            )
+            touching = touching + _sharing(needed, system.comm)
+        self.members = row_numbers(needed), needed.indices
+        self.colours = greedy_colours(touching, len(parts))
 
     def roles(self, dofs: NDArray, numbers: NDArray) -> NDArray:
         """INSIDE, BOUNDARY or OUTSIDE for pairs of a local unknown and a subdomain."""
@@ -69,6 +77,27 @@ class Overlap:
             return np.zeros(0, dtype=int)
         depth = [_entries(matrix, dofs, numbers) > 0 for matrix in (self._inside, self._touched)]
         return OUTSIDE - np.sum(depth, axis=0)
+
+
+def with_neighbours(needed: csr_array, solved: csr_array, patterns: list[PETSc.Mat]) -> csr_array:
+    """Add to the unknowns that each subdomain needs those in the rows that it solves."""
+    comm = patterns[0].comm.tompi4py()
+    for pattern in patterns:
+        (rows := local_rows(pattern)).data[:] = 1
+        reach = from_rows(rows, comm, rows.shape[0]).transposeMatMult(
+            from_rows(solved.copy(), comm)
+        )
+        needed = needed + local_rows(reach)
+    return needed
+
+
+def colours_of(needed: csr_array, comm: MPI.Intracomm) -> NDArray:
+    """Subdomains of one colour share no unknown."""
+    return greedy_colours(_sharing(needed, comm), needed.shape[1])
+
+
+def _sharing(needed: csr_array, comm: MPI.Intracomm) -> csr_array:
+    return csr_array(comm.allreduce(needed.T @ needed))
 
 
 def _entries(matrix: csr_array, rows: NDArray, columns: NDArray) -> NDArray:

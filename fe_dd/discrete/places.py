@@ -12,15 +12,19 @@ from fe_dd.problem.symbolic import terminals
 
 def places(problem: Problem) -> list[list[float]]:
     """A node in the middle of each region and boundary that has data in time. Collective."""
-    mesh, t = problem.mesh, problem.t
+    return [place for mesh in problem.meshes for place in _on(mesh, problem)]
+
+
+def _on(mesh: fd.MeshGeometry, problem: Problem) -> list[list[float]]:
+    t = problem.t
     coordinates, found = mesh.coordinates, {}
     test = fd.TestFunction(coordinates.function_space())[0]
     for one in problem.residual.integrals.integrals():
-        if t in terminals(one.integrand()):
+        if one.ufl_domain() is mesh and t in terminals(one.integrand()):
             weight = ufl.avg(test) if one.integral_type().startswith("interior") else test
             found[one.integral_type(), str(one.subdomain_id())] = Form([one.reconstruct(weight)])
     for bc in problem.bcs:
-        if t in terminals(boundary_value(bc)):
+        if bc.function_space().mesh() is mesh and t in terminals(boundary_value(bc)):
             for tag in [bc.sub_domain] if isinstance(bc.sub_domain, str) else bc.sub_domain:
                 found["boundary", str(tag)] = test * _measure(mesh, tag)
     points = coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)

@@ -7,22 +7,30 @@ from fe_dd.problem.symbolic import interpolations_of, is_plain
 
 
 def beyond_cells(problem: Problem, terms: Terms) -> str | None:
-    """Why the Jacobian of the form is no sum over cells and facets, if it is not."""
+    """Why the Jacobian of the form is no sum over the cells and facets of a mesh, if it is not."""
+    if problem.contacts:
+        return "it has a Contact"
+    return (
+        "its fields are on several meshes" if len(problem.meshes) > 1 else _global(problem, terms)
+    )
+
+
+def beyond_patches(problem: Problem, terms: Terms) -> str | None:
+    """Why its nonlinear terms cannot be assembled on a part of the mesh, if they cannot."""
+    if cause := _global(problem, terms):
+        return cause
+    if all(map(is_plain, (terms.nonlinear, terms.stored, terms.capacity))):
+        return None
+    return "a nonlinear term has interpolate in it, for which you could give a Function"
+
+
+def _global(problem: Problem, terms: Terms) -> str | None:
     if any(map(is_real, problem.space)):
         return "an unknown in the space R belongs to no subdomain or node"
     forms = terms.nonlinear, terms.total_mass
     if any(interpolations_of(problem.state, form) for form in forms):
         return "it has an interpolation of u"
     return "it has a term in u that is no integral" if terms.dual_nonlinear else None
-
-
-def beyond_patches(problem: Problem, terms: Terms) -> str | None:
-    """Why its nonlinear terms cannot be assembled on a part of the mesh, if they cannot."""
-    if cause := beyond_cells(problem, terms):
-        return cause
-    if all(map(is_plain, (terms.nonlinear, terms.stored, terms.capacity))):
-        return None
-    return "a nonlinear term has interpolate in it, for which you could give a Function"
 
 
 def refuse_for(method: str, cause: str | None) -> None:

@@ -149,7 +149,7 @@ class Signals:
         if self._loads is not None:
             items = [*(resting(problem, one) for one in items[:2]), *self._loads]
         items += [terms.mass, terms.capacity, terms.stored]
-        items += [item for dual in terms.dual_nonlinear for item in dual]
+        items += [item for dual in terms.dual_nonlinear for item in dual] + problem.contact_items
         items += [ufl.replace(one, {problem.t: clock}) for one in problem.storage.flags]
         found = TimeDependence([*items, *values], clock, lambda: self._places)
         signals, self._moving = (

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,15 +11,24 @@ from numpy.typing import NDArray
 from ufl.classes import Form
 
 from fe_dd.discrete.caching import Cached, Derived
-from fe_dd.discrete.data import Load, MappedLoad, PartedLoad, Sources
+from fe_dd.discrete.data import Load, MappedLoad, PartedLoad, Source, Sources
 from fe_dd.discrete.local_assembly import LocalAssembler
-from fe_dd.discrete.nonlinear import MeshTerm, Term
+from fe_dd.discrete.nonlinear import MeshTerm, Sum, Term
 from fe_dd.discrete.products import Rule
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import Traces
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.sparse import as_indices, fetch, fetch_from
+from fe_dd.linalg.sparse import (
+    as_indices,
+    combination,
+    fetch,
+    fetch_from,
+    from_rows,
+    kept,
+    local_rows,
+    row_numbers,
+)
 from fe_dd.problem.residual import Residual
 from fe_dd.problem.symbolic import is_plain
 
@@ -50,6 +60,7 @@ class Stack:
         is_free = fetch(whole.free, blocks.dofs, whole.comm)
         self._block_of = np.where(solved & is_free, blocks.numbers, -1)
         self.receivers = np.flatnonzero(is_free & (~solved | robin))
+        self.is_on_one_mesh = len(whole.problem.meshes) == 1
         self.traces = Traces(len(self.receivers))
         self.assembler = LocalAssembler(whole.kernels, blocks, self._block_of >= 0)
         self._mass = self._matrix(whole.mass, whole.terms.mass)
@@ -91,11 +102,14 @@ class Stack:
         return [Selection(self, self._colours[self.blocks.numbers] == colour) for colour in used]
 
     def _local(self, term: Term) -> Term:
-        assert isinstance(term, MeshTerm)
-        return term.on(self.assembler)
+        if isinstance(term, Sum):
+            return Sum(*map(self._local, term.terms))
+        is_local = isinstance(term, MeshTerm) and self.is_on_one_mesh
+        return cast(MeshTerm, term).on(self.assembler) if is_local else _ByColours(self, term)
 
     def _matrix(self, matrix: Cached[PETSc.Mat], form: Form) -> Cached[PETSc.Mat]:
-        is_local = matrix.depends_on_time and is_plain(form)
+        is_local = matrix.depends_on_time and is_plain(form) and self.is_on_one_mesh
+        is_local &= not self.whole.couplings
         return self.assembler.matrix(form) if is_local else self._stacked(matrix)
 
     def _stacked(self, matrix: Cached[PETSc.Mat]) -> Cached[PETSc.Mat]:
@@ -185,7 +199,10 @@ class _Load(PartedLoad):
         load = whole.load
         assert isinstance(load, Load)
         separable = MappedLoad(load.separable, stack.blocks.restrict, stack.blocks.zeros)
-        super().__init__(separable, Sources(load.moving_on(stack.assembler)))
+        moving: Source = MappedLoad(load.moving, stack.blocks.restrict, stack.blocks.zeros)
+        if stack.is_on_one_mesh:
+            moving = Sources(load.moving_on(stack.assembler))
+        super().__init__(separable, moving)
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
         stack = self._stack
@@ -195,6 +212,35 @@ class _Load(PartedLoad):
             if weight and self._transmission:
                 self._traced.array[stack.receivers] = stack.traces.at(t)
                 yield -weight, self._transmission.at(t) @ self._traced
+
+
+class _ByColours:
+    """A term that is evaluated on the whole mesh, once for each colour of blocks."""
+
+    def __init__(self, stack: Stack, term: Term) -> None:
+        self._stack, self._term, self._values = stack, term, stack.whole.zeros()
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        for colour in self._stack.colours:
+            self._values.set(0)
+            self._term.add_to(self._values, scale, t, *self._on_mesh(colour, states))
+            colour.read(self._values, out, add=True)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        terms = []
+        for colour in self._stack.colours:
+            whole = self._term.jacobian(t, *self._on_mesh(colour, states), of=of)
+            stacked = self._stack.blocks.diagonal_of(whole)
+            rows = local_rows(stacked)
+            rows = kept(rows, colour.mask[row_numbers(rows)])
+            terms.append((1.0, from_rows(rows, self._stack.blocks.comm, rows.shape[0])))
+        return combination(*terms)
+
+    def _on_mesh(self, colour: Selection, states: tuple[PETSc.Vec, ...]) -> list[PETSc.Vec]:
+        wholes = [self._stack.background() for _ in states]
+        for state, whole in zip(states, wholes, strict=True):
+            colour.write(state, whole)
+        return wholes
 
 
 class _Affine:

@@ -33,10 +33,13 @@ class Jumps:
     def __init__(self, assembler: Assembler, boundary: Boundary) -> None:
         self._inputs, self._norm, self._boundary = assembler.inputs, assembler.norm, boundary
         problem = assembler.problem
+        items = [*problem.residual.items, *problem.contact_items]
         sources = [
-            one for one in coefficients(problem.residual.items) if one not in (problem.u, problem.t)
+            one for one in coefficients(items) if one not in (problem.u, problem.t, problem.clock)
         ]
-        self.watched = [self._inputs.of(one) for one in (*sources, problem.mesh.coordinates)]
+        self.watched = [
+            self._inputs.of(one) for one in (*sources, *(m.coordinates for m in problem.meshes))
+        ]
         self.signals = Signals(self._inputs)
         self.reset()
 

@@ -1,6 +1,6 @@
 """A problem after discretisation in space."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +13,7 @@ from petsctools import flatten_parameters
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import Cached, Derived, Inputs
+from fe_dd.discrete.contact.coupling import Coupling
 from fe_dd.discrete.data import Boundary, Load, Prescribed, Source
 from fe_dd.discrete.dual_term import DualTerm
 from fe_dd.discrete.local_assembly import Kernels
@@ -65,6 +66,8 @@ class System:
         An orthonormal row for each direction in which the equations leave u open.
     has_summands
         Whether R is all of the user's form, so that `summand` can take it apart.
+    couplings
+        The terms of the contacts, which are a part of A, N and b.
     """
 
     assembler: Assembler
@@ -83,6 +86,7 @@ class System:
     block_of: NDArray
     null_vectors: NDArray
     has_summands: bool
+    couplings: tuple[Coupling, ...] = ()
 
     @property
     def problem(self) -> Problem:
@@ -168,11 +172,15 @@ class System:
         pattern = self.assembler.matrix(
             generic(self.terms.linearised, problem.state, problem.clock)
         )
-        if not self.terms.dual_nonlinear:
-            return pattern
-        with problem.values() as u:
-            slopes = self.jacobian(u + noise(self.norm), self.start)
-        return Derived([pattern], lambda rest: combination((1.0, rest), (np.pi, slopes)))
+        others = [(1.0, one.pattern()) for one in self.couplings]
+        if self.terms.dual_nonlinear:
+            with problem.values() as u:
+                others.append((np.pi, self.jacobian(u + noise(self.norm), self.start)))
+        return (
+            Derived([pattern], lambda rest: combination((1.0, rest), *others))
+            if others
+            else pattern
+        )
 
     def zeros(self) -> PETSc.Vec:
         return self.norm.zeros()
@@ -235,9 +243,10 @@ class System:
     def summand(self, form: Residual) -> Self:
         """The same storage and g, with the R of a summand of the user's form."""
         terms = self.problem.split(form, self.terms.is_conservative)
+        couplings = self.couplings if form.has_contacts else ()
         terms = replace(terms, has_nonlinear_storage=self.terms.has_nonlinear_storage)
-        operator, nonlinear, load = _right_side(self.assembler, terms)
-        part = replace(self, operator=operator, nonlinear=nonlinear, load=load)
+        operator, nonlinear, load = _right_side(self.assembler, terms, couplings)
+        part = replace(self, couplings=couplings, operator=operator, nonlinear=nonlinear, load=load)
         return replace(part, terms=terms, has_summands=False)
 
     def on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
@@ -304,7 +313,8 @@ def assembled(
     mass = pattern = assembler.mass_matrix(terms.mass)
     if not (terms.stored.empty() and terms.capacity.empty()):
         pattern = assembler.matrix(generic(terms.total_mass, problem.state, problem.clock))
-    operator, nonlinear, load = _right_side(assembler, terms)
+    couplings = tuple(Coupling(assembler, law) for law in problem.laws)
+    operator, nonlinear, load = _right_side(assembler, terms, couplings)
     return System(
         assembler=assembler,
         options=options,
@@ -322,15 +332,20 @@ def assembled(
         block_of=block_of,
         null_vectors=np.zeros((0, len(block_of))),
         has_summands=True,
+        couplings=couplings,
     )
 
 
 def _right_side(
-    assembler: Assembler, terms: Terms
+    assembler: Assembler, terms: Terms, couplings: Sequence[Coupling]
 ) -> tuple[Cached[PETSc.Mat], Term | None, Source]:
-    operator = assembler.matrix(terms.operator)
-    parts = [DualTerm(assembler, dual) for dual in terms.dual_nonlinear]
+    operator, linear = assembler.matrix(terms.operator), [c for c in couplings if c.is_linear]
+    if linear:
+        parts = [operator, *(one.matrix() for one in linear)]
+        operator = Derived(parts, lambda *matrices: combination(*((1.0, m) for m in matrices)))
+    others: list[Term] = [DualTerm(assembler, dual) for dual in terms.dual_nonlinear]
+    others += [one for one in couplings if not one.is_linear]
     nonlinear = term_of(assembler, terms.nonlinear)
-    if parts:
-        nonlinear = Sum(*parts, *filter(None, [nonlinear]))
-    return operator, nonlinear, Load(assembler, terms)
+    if others:
+        nonlinear = Sum(*others, *filter(None, [nonlinear]))
+    return operator, nonlinear, Load(assembler, terms, *filter(None, (c.load() for c in linear)))

@@ -41,7 +41,7 @@ class Checkpoints:
     def __init__(self, problem: Problem, parts: Decomposition | None) -> None:
         self._problem, self._parts, self._comm = problem, parts, problem.mesh.comm
         self._moments: dict[fd.FunctionSpace, tuple[NDArray, NDArray, bool]] = {}
-        self._geometry: Input | None = None
+        self._geometry: list[Input] = []
 
     def save(self, file: File, method: Method, scheme: Scheme, state: dict[str, Any]) -> None:
         """The old file stays whole until the new one is on the disk."""
@@ -119,8 +119,10 @@ class Checkpoints:
 
     def _follow_mesh(self) -> None:
         """What is known of the mesh is forgotten if it has moved."""
-        if not self._geometry or anywhere(self._comm, self._geometry.has_changed()):
-            self._geometry = Input(self._problem.mesh.coordinates)
+        if not self._geometry or anywhere(
+            self._comm, any(one.has_changed() for one in self._geometry)
+        ):
+            self._geometry = [Input(mesh.coordinates) for mesh in self._problem.meshes]
             self._moments.clear()
             vars(self).pop("_discretisation", None)
 
@@ -147,10 +149,8 @@ class Checkpoints:
 
     @cached_property
     def _discretisation(self) -> dict[str, str]:
-        cells = Cells(mesh := self._problem.mesh)
-        box = " to ".join(f"({', '.join(f'{x:.6g}' for x in corner)})" for corner in cells.bounds)
         return {
-            "mesh": f"{cells.count} {mesh.ufl_cell().cellname} cells from {box}",
+            "mesh": " and ".join(map(_mesh_name, self._problem.meshes)),
             "space": " x ".join(_space_name(one.function_space()) for one in self._problem.fields),
         }
 
@@ -176,11 +176,11 @@ class Checkpoints:
 
     def _require_room(self, path: Path, scratch: Path, arrays: dict[str, NDArray]) -> None:
         """HDF5 recovers badly from a full disk, above all in parallel, so claim the room first."""
-        mesh = self._problem.mesh
-        # Firedrake stores some functions cell by cell, in a space of the full degree.
-        in_cells = sum(map(_embedded_size, (mesh.coordinates, *self._problem.fields)))
-        mine = sum(a.nbytes for a in arrays.values()) + 8 * in_cells * len(Cells(mesh))
-        mine += 120 * mesh.topology_dm.getChart()[1]
+        mesh, mine = self._problem.mesh, sum(a.nbytes for a in arrays.values())
+        if len(self._problem.meshes) == 1:
+            # Firedrake stores some functions cell by cell, in a space of the full degree.
+            in_cells = sum(map(_embedded_size, (mesh.coordinates, *self._problem.fields)))
+            mine += 8 * in_cells * len(Cells(mesh)) + 120 * mesh.topology_dm.getChart()[1]
         size = self._comm.allreduce(mine) + 2**18
         with writing(path, self._comm):
             if self._comm.rank == 0 and hasattr(os, "posix_fallocate"):
@@ -197,7 +197,8 @@ class Checkpoints:
             file = fd.CheckpointFile(str(scratch), "w", comm=comm)
         try:
             with _hdf5(path, comm):
-                file.save_function(u, name="u")
+                if len(self._problem.meshes) == 1:
+                    file.save_function(u, name="u")
                 for name, array in arrays.items():
                     self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
             with _hdf5(path, comm):
@@ -267,6 +268,12 @@ def _embedded_size(function: fd.Function) -> int:
         math.comb(degree + dimension, dimension) if cell.is_simplex else (degree + 1) ** dimension
     )
     return int(nodes * space.value_size)
+
+
+def _mesh_name(mesh: fd.MeshGeometry) -> str:
+    cells = Cells(mesh)
+    box = " to ".join(f"({', '.join(f'{x:.6g}' for x in corner)})" for corner in cells.bounds)
+    return f"{cells.count} {mesh.ufl_cell().cellname} cells from {box}"
 
 
 def _space_name(space: fd.FunctionSpace) -> str:

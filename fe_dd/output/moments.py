@@ -11,10 +11,16 @@ from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.unknowns import norm_of
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.routing import Route
-from fe_dd.problem.layout import is_real
+from fe_dd.problem.layout import is_real, meshes_of
 
 _SAME_PLACE = 1e-8
 _SAMPLES = 16  # from each rank, to cut the unknowns into even shares
+
+
+def bounds(space: fd.FunctionSpace) -> tuple[NDArray, NDArray]:
+    """The box around all its meshes."""
+    lows, highs = zip(*(Cells(mesh).bounds for mesh in meshes_of(space)), strict=True)
+    return np.min(lows, axis=0), np.max(highs, axis=0)
 
 
 def basis_moments(space: fd.FunctionSpace) -> NDArray:
@@ -22,13 +28,13 @@ def basis_moments(space: fd.FunctionSpace) -> NDArray:
 
     It holds the first and second moments of the basis function's square, and the field.
     """
-    mesh = space.mesh().unique()
-    low, high = Cells(mesh).bounds
-    x = (fd.SpatialCoordinate(mesh) - fd.Constant(low)) / fd.Constant(max(high - low))
-    monomials = fd.as_vector([1, *x, fd.dot(x, x)])
-    choice = fd.Constant(np.zeros(len(monomials)))
+    low, high = bounds(space)
     rows = []
     for part in space:
+        mesh = part.mesh()
+        x = (fd.SpatialCoordinate(mesh) - fd.Constant(low)) / fd.Constant(max(high - low))
+        monomials = fd.as_vector([1, *x, fd.dot(x, x)])
+        choice = fd.Constant(np.zeros(len(monomials)))
         if is_real(part):
             rows.append(np.full((_owned(part), len(monomials) - 1), 0.5))
             continue
@@ -55,7 +61,7 @@ def landmarks(space: fd.FunctionSpace, version: int) -> tuple[NDArray, NDArray, 
         if element.mapping() == "identity" or (element.mapping() == "symmetries" and version > 2):
             integrals.append(np.ones(_owned(part)))
             continue
-        v, has_fluxes = fd.TestFunction(fd.FunctionSpace(space.mesh().unique(), element)), True
+        v, has_fluxes = fd.TestFunction(fd.FunctionSpace(part.mesh(), element)), True
         slanted = np.exp(np.arange(part.value_size) / np.pi).reshape(v.ufl_shape)
         probe = _lopsided(v, slanted) if version > 2 else fd.Constant(slanted)
         integrals.append(along := fd.assemble(fd.inner(probe, v) * fd.dx).dat.data_ro.ravel())

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
@@ -13,8 +14,10 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.formats.text import read_unmarked
 from fe_dd.output.continuation import Start, tell
 from fe_dd.output.files import File, replacing, require_writable, writing
-from fe_dd.output.sampling import Sampler
+from fe_dd.output.sampling import Sampler, by_mesh
 from fe_dd.output.vtu import write_index, write_piece
+
+Frame = tuple[float, list[str]]  # its time, and a file for each part
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 _FOOT = b"</Collection>\n</VTKFile>\n"
@@ -29,12 +32,14 @@ def series_path(output: File) -> Path:
 class Series:
     """`name.pvd` and its frames `name/name_0.vtu`, and so on.
 
+    Each further mesh is a part of its own, such as `name/name_0_part1.vtu`.
+
     The `.pvd` is replaced in one move after a frame is whole, so it can be read at any moment.
     """
 
     def __init__(self, path: Path, functions: Sequence[fd.Function]) -> None:
         self._path, self._folder, self._comm = path, path.with_suffix(""), functions[0].comm
-        self._frames: list[tuple[float, str]] = []
+        self._frames: list[Frame] = []
         self._entries = b""
         self._shown: list[int] = []
         self.prepare()
@@ -43,7 +48,8 @@ class Series:
     def show(self, functions: Sequence[fd.Function]) -> None:
         """Choose what the next frames hold."""
         if self._shown != (shown := list(map(id, functions))):
-            self._sampler, self._shown, self._functions = Sampler(functions), shown, functions
+            self._shown, self._functions = shown, functions
+            self._samplers = [Sampler(some) for some in by_mesh(functions)]
 
     def begin(self, start: Start) -> bool:
         """Go on from the file's earlier frames, and say whether the start needs one."""
@@ -56,41 +62,50 @@ class Series:
         with writing(self._path, self._comm):
             if self._comm.rank == 0:
                 self._list(self._entries)
-                self._delete({file for _, file in frames} - {file for _, file in self._frames})
+                self._delete(
+                    {files[0] for _, files in frames} - {files[0] for _, files in self._frames}
+                )
         # A restart comes at any step, which need not be one with a frame.
         has_start = kept > 0 and (start.is_restored or start.is_at(frames[kept - 1][0]))
         return start.is_shown and not has_start
 
     def write(self, t: float) -> None:
-        comm, piece = self._comm, self._sampler.piece()
-        last = self._frames and self._number(self._frames[-1][1])
+        last = self._frames and self._number(self._frames[-1][1][0])
         stem = f"{self._folder.name}_{max(len(self._frames), (last or -1) + 1)}"
+        files = [
+            self._write_part(f"{stem}_part{part}" if part else stem, sampler)
+            for part, sampler in enumerate(self._samplers)
+        ]
+        with writing(self._path, self._comm):
+            if self._comm.rank == 0:
+                self._list(self._entries + _entry(t, files))
+        self._frames.append((t, files))
+        self._entries += _entry(t, files)
+
+    def _write_part(self, stem: str, sampler: Sampler) -> str:
+        comm, piece = self._comm, sampler.piece()
         pieces = [f"{stem}_{rank}.vtu" for rank in range(comm.size)]
         whole = f"{stem}.pvtu" if comm.size > 1 else f"{stem}.vtu"
-        frame = t, f"{self._folder.name}/{whole}"
         with writing(self._path, comm):
             write_piece(self._folder / (pieces[comm.rank] if comm.size > 1 else whole), piece)
-        with writing(self._path, comm):
-            if comm.rank == 0:
-                if comm.size > 1:
-                    write_index(self._folder / whole, piece, pieces)
-                self._list(self._entries + _entry(*frame))
-        self._frames.append(frame)
-        self._entries += _entry(*frame)
+            if comm.size > 1 and comm.rank == 0:
+                write_index(self._folder / whole, piece, pieces)
+        return f"{self._folder.name}/{whole}"
 
     def prepare(self) -> None:
         """Find out now what would stop a frame from being written."""
         require_writable(self._path, self._comm)
         require_writable(self._folder / f"{self._folder.name}_0.vtu", self._comm)
 
-    def _read(self) -> list[tuple[float, str]]:
+    def _read(self) -> list[Frame]:
         if not (self._path.exists() and self._path.stat().st_size):
             return []
         try:
             entries = ElementTree.fromstring(read_unmarked(self._path).strip(b"\x1a \r\n")).iter(
                 "DataSet"
             )
-            return [(float(one.attrib["timestep"]), one.attrib["file"]) for one in entries]
+            parts = groupby(entries, lambda one: float(one.attrib["timestep"]))
+            return [(t, [one.attrib["file"] for one in same]) for t, same in parts]
         except (ElementTree.ParseError, KeyError, ValueError):
             tell(f"{self._path} is no series of frames, and is replaced.", self._comm)
             return []
@@ -104,7 +119,7 @@ class Series:
     def _delete(self, files: set[str]) -> None:
         """ParaView would still show them to a user who opens the folder."""
         numbers = {str(self._number(file)) for file in files}
-        pattern = re.compile(rf"{re.escape(self._folder.name)}_(\d+)(_\d+)?\.p?vtu")
+        pattern = re.compile(rf"{re.escape(self._folder.name)}_(\d+)(_part\d+)?(_\d+)?\.p?vtu")
         for path in self._folder.iterdir() if files else ():
             if (match := pattern.fullmatch(path.name)) and match[1] in numbers:
                 path.unlink()
@@ -114,6 +129,10 @@ class Series:
             scratch.write_bytes(_HEAD + entries + _FOOT)
 
 
-def _entry(t: float, file: str) -> bytes:
-    entry = f'<DataSet timestep="{float(t)!r}" file={quoteattr(file)}/>\n'
-    return entry.encode("ascii", "xmlcharrefreplace")
+def _entry(t: float, files: list[str]) -> bytes:
+    parts = [f' part="{part}"' * (len(files) > 1) for part in range(len(files))]
+    lines = (
+        f'<DataSet timestep="{float(t)!r}"{part} file={quoteattr(file)}/>\n'
+        for part, file in zip(parts, files, strict=True)
+    )
+    return "".join(lines).encode("ascii", "xmlcharrefreplace")

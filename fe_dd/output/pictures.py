@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.output.files import File, require_writable, writing
-from fe_dd.output.sampling import Sampler
+from fe_dd.output.sampling import Sampler, by_mesh
 from fe_dd.output.vtu import Piece, write_piece
 
 
@@ -43,9 +43,10 @@ class Picture:
 
     def draw(self, functions: Sequence[fd.Function]) -> None:
         """One panel for each function: a curve, a flat field or a coloured surface."""
-        pieces = self._comm.gather(Sampler(functions).piece())
+        samplers = map(Sampler, by_mesh(functions))
+        pieces = [piece for one in samplers for piece in self._comm.gather(one.piece()) or []]
         mesh = functions[0].function_space().mesh()
-        self.save(lambda figure: _paint(figure, pieces or [], mesh.geometric_dimension))
+        self.save(lambda figure: _paint(figure, pieces, mesh.geometric_dimension))
 
 
 def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
@@ -53,9 +54,8 @@ def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
     from matplotlib.ticker import MaxNLocator
 
     surfaces = [_surface(piece) for piece in pieces if len(piece.points)]
-    corners = np.concatenate([corners for corners, _ in surfaces])
-    names = list(surfaces[0][1])
-    extent = np.ptp(corners, axis=(0, 1))
+    names = list(dict.fromkeys(name for _, fields in surfaces for name in fields))
+    extent = np.ptp(np.concatenate([corners.reshape(-1, 3) for corners, _ in surfaces]), axis=0)
     is_strip = dimension == 2 and extent[0] > 2.5 * extent[1]
     columns = 1 if is_strip else min(len(names), 3 if len(names) != 4 else 2)
     rows = -(-len(names) // columns)
@@ -63,7 +63,8 @@ def _paint(figure: Any, pieces: list[Piece], dimension: int) -> None:
         (9, 2.2 * rows) if is_strip else (5 * columns, (3 if dimension == 3 else 3.8) * rows)
     )
     for index, name in enumerate(names, start=1):
-        values = np.concatenate([fields[name] for _, fields in surfaces])
+        shown = [(corners, fields[name]) for corners, fields in surfaces if name in fields]
+        corners, values = map(np.concatenate, zip(*shown, strict=True))
         axes = figure.add_subplot(rows, columns, index, projection="3d" if dimension == 3 else None)
         axes.set_title(name)
         if dimension == 1:

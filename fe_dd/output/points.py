@@ -1,6 +1,6 @@
 """The values of functions at some points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -13,25 +13,27 @@ from fe_dd.discrete.caching import Input
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh.cells import point_text
+from fe_dd.output.sampling import by_mesh
 from fe_dd.problem.layout import is_real
 
 # Distances from the mesh, in cells. The last two allow for a curved wall with straight facets.
 _ROUND_OFF, _UNNOTICED, _FARTHEST = 1e-8, 0.01, 0.1
+_ASIDE = 0.1  # the weight of a height above a surface, whose flat cells miss the true one
 
 
 class Points:
-    """They stay where they are if the mesh moves, and give NaN while it does not cover them."""
+    """They stay where they are if the mesh moves. A field is NaN where its mesh is not."""
 
     def __init__(self, points: Mapping[str, Any], fields: Sequence[fd.Function]) -> None:
-        self._fields, self._mesh = fields, (mesh := fields[0].function_space().mesh())
-        dimension = mesh.geometric_dimension
+        dimension = fields[0].function_space().mesh().geometric_dimension
         for name, point in points.items():
             is_numeric = np.asarray(point).dtype.kind in "iuf" and np.isfinite(point).all()
             if np.size(point) != dimension or not is_numeric:
                 raise FeDDError(f"The point {name!r} needs {dimension} coordinates, not {point!r}.")
-        self._places = np.array([np.ravel(point) for point in points.values()], dtype=float)
-        self._geometry = Input(mesh.coordinates)
-        for (name, point), distance in zip(points.items(), self._locate(), strict=True):
+        places = np.array([np.ravel(point) for point in points.values()], dtype=float)
+        self._fields, self._clouds = fields, [_Cloud(places, some) for some in by_mesh(fields)]
+        distances = np.min([cloud.distances for cloud in self._clouds], axis=0)
+        for (name, point), distance in zip(points.items(), distances, strict=True):
             point = point_text(np.ravel(point))
             if distance > _FARTHEST:
                 raise FeDDError(f"The point {name!r} at {point} lies outside the mesh.")
@@ -43,32 +45,59 @@ class Points:
 
     def values(self) -> NDArray:
         """A row for each point. Collective."""
+        found = {field: values for cloud in self._clouds for field, values in cloud.values()}
+        nearest = np.min([cloud.distances for cloud in self._clouds], axis=0)
+        reach = np.minimum(nearest + _UNNOTICED, _FARTHEST)
+        for cloud in self._clouds:
+            for field in cloud.fields:
+                found[field][cloud.distances > reach] = np.nan
+        return np.hstack([found[field] for field in self._fields])
+
+
+class _Cloud:
+    """The points in one mesh. `distances` says how far each lies outside it, in cells."""
+
+    def __init__(self, places: NDArray, fields: list[fd.Function]) -> None:
+        self._places, self.fields, self._mesh = places, fields, fields[0].function_space().mesh()
+        self._geometry = Input(self._mesh.coordinates)
+        self._locate()
+
+    def values(self) -> Iterator[tuple[fd.Function, NDArray]]:
         comm = self._mesh.comm
         if anywhere(comm, self._geometry.has_changed()):
             self._geometry.accept()
             self._locate()
-        columns = []
-        for field, reader in zip(self._fields, self._readers, strict=True):
+        for field, reader in zip(self.fields, self._readers, strict=True):
             values = np.zeros((len(self._places), field.function_space().value_size))
             if reader:
                 interpolator, target = reader
                 found = interpolator.assemble(tensor=target).dat.data_ro
                 values[self._owned] = found.reshape(len(found), values.shape[1])
-            columns.append(reduced(comm, values) if reader else values + field.dat.data_ro)
-        return np.where(self._is_covered[:, None], np.hstack(columns), np.nan)
+            yield field, reduced(comm, values) if reader else values + field.dat.data_ro
 
-    def _locate(self) -> NDArray:
-        """Returns how far each point lies outside the mesh, in cells."""
+    def _locate(self) -> None:
         distances = self._distances(self._places)
-        self._is_covered = distances <= _FARTHEST
-        places = self._inside(self._places, self._is_covered & (distances > _ROUND_OFF))
+        places = self._inside(self._places, (distances <= _FARTHEST) & (distances > _ROUND_OFF))
         cloud = fd.VertexOnlyMesh(self._mesh, places, missing_points_behaviour="ignore")
         numbers = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
         numbers.dat.data_wo[:] = np.arange(len(numbers.dat.data_ro))
         numbers = fd.assemble(fd.interpolate(numbers, fd.FunctionSpace(cloud, "DG", 0)))
         self._owned = numbers.dat.data_ro.astype(int)
-        self._readers = [None if is_real(one) else _reader(one, cloud) for one in self._fields]
-        return distances
+        self.distances = distances + _ASIDE * self._heights(cloud, places)
+        self._readers = [None if is_real(one) else _reader(one, cloud) for one in self.fields]
+
+    def _heights(self, cloud: fd.MeshGeometry, places: NDArray) -> NDArray | float:
+        """Of the points above a surface or a curve, in cells. Firedrake projects them onto it."""
+        mesh, found = self._mesh, np.zeros(len(places))
+        if mesh.geometric_dimension == mesh.topological_dimension:
+            return 0.0
+        cells = Cells(mesh)
+        feet, sizes = (
+            _reader(one, cloud)[0].assemble().dat.data_ro
+            for one in (mesh.coordinates, cells.cell_function(cells.diameters))
+        )
+        found[self._owned] = np.linalg.norm(feet - places[self._owned], axis=1) / sizes
+        return reduced(mesh.comm, found)
 
     def _distances(self, places: NDArray) -> NDArray:
         cells, _, distances = self._mesh.locate_cells_ref_coords_and_dists(places)

@@ -5,25 +5,18 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
-from irksome.ufl.deriv import TimeDerivative
-from ufl.algorithms import extract_type
 from ufl.classes import Form
 
-from fe_dd.arguments import known_tag
-from fe_dd.errors import FeDDError, explained
+from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import warn
-from fe_dd.mesh import tags_of
 from fe_dd.mesh.formats.text import decoded, read_unmarked, with_unix_line_ends
-from fe_dd.mesh.tags import facet_count
 from fe_dd.output.continuation import Start
 from fe_dd.output.files import File, replacing, require_writable, writing
+from fe_dd.output.integrals import integral
 from fe_dd.output.pictures import Picture
 from fe_dd.output.points import Points
-from fe_dd.problem import Problem
-from fe_dd.problem.checks import check_tags
+from fe_dd.problem import Contact, Problem
 
 
 class Probes:
@@ -39,7 +32,8 @@ class Probes:
         Name -> coordinates.
     integrals
         Name -> a tag of cells or else of facets to integrate `u` over, or any functional, such as
-        `dot(grad(u), n) * ds(1)`.
+        `dot(grad(u), n) * ds(1)`. A `Contact` of the problem gives the flow from its `a` into
+        its `b`.
     """
 
     def __init__(
@@ -47,7 +41,7 @@ class Probes:
         problem: Problem,
         path: File,
         points: Mapping[str, Sequence[float] | float] | None = None,
-        integrals: Mapping[str, int | str | Form] | None = None,
+        integrals: Mapping[str, int | str | Form | Contact] | None = None,
     ) -> None:
         self._problem, self._comm = problem, problem.mesh.comm
         if not all(isinstance(given or {}, Mapping) for given in (points, integrals)):
@@ -55,21 +49,9 @@ class Probes:
         self.path = require_writable(path, self._comm)
         self._points = Points(points, problem.fields) if points else None
         self._names = ["t", *(f"{name}{part}" for name in points or {} for part in self._parts())]
-        forms: list[Form] = []
-        for name, where in (integrals or {}).items():
-            is_form = isinstance(where, Form)
-            if isinstance(where, Form):
-                if where.arguments() or extract_type(where, TimeDerivative):
-                    raise FeDDError(
-                        f"The integral {name!r} must not have a test or trial function, or Dt."
-                    )
-                check_tags(where, problem.mesh)
-            forms += [where] if is_form else self._over_tag(where)
-            self._names += [str(name)] if is_form else [f"{name}{part}" for part in self._parts()]
-        with explained("Firedrake cannot assemble an integral of the probes"):
-            self._assemblers = [get_assembler(form) for form in forms]
-            for assembler in self._assemblers:
-                assembler.assemble()
+        self._integrals = [integral(problem, name, one) for name, one in (integrals or {}).items()]
+        for name, (is_single, _) in zip(integrals or {}, self._integrals, strict=True):
+            self._names += [str(name)] if is_single else [f"{name}{part}" for part in self._parts()]
 
     def begin(self, start: Start) -> None:
         """Go on from the file's earlier rows, and record the start if it needs one."""
@@ -91,7 +73,7 @@ class Probes:
 
     def record(self, t: float) -> None:
         row = [t, *(self._points.values().ravel().tolist() if self._points else ())]
-        row += [float(assembler.assemble()) for assembler in self._assemblers]
+        row += [float(value) for _, values in self._integrals for value in values(t)]
         with writing(self.path, self._comm):
             if self._comm.rank == 0:
                 _append(self.path, [row], "a")
@@ -130,21 +112,6 @@ class Probes:
     def _parts(self) -> list[str]:
         size = self._problem.space.value_size
         return [""] if size == 1 else [f"[{component}]" for component in range(size)]
-
-    def _over_tag(self, tag: Any) -> list[Form]:
-        mesh, u = self._problem.mesh, self._problem.u
-        tags = tags_of(mesh)
-        components = [u[index] if index else u for index in np.ndindex(u.ufl_shape)]
-        if tag in (*tags.facets, *tags.facets.values()) and tag not in (
-            *tags.cells,
-            *tags.cells.values(),
-        ):
-            tag = known_tag(tag, tags.facets, "facet")
-            outer, inner = (fd.ds_v, fd.dS_v) if mesh.extruded else (fd.ds, fd.dS)
-            sides = {"exterior_facet": (outer, lambda f: f), "interior_facet": (inner, fd.avg)}
-            used = [side for kind, side in sides.items() if facet_count(mesh, kind, tag)]
-            return [sum(trace(one) * measure(tag) for measure, trace in used) for one in components]
-        return [one * fd.dx(known_tag(tag, tags.cells, "cell")) for one in components]
 
 
 def _append(path: Any, rows: Iterable[Sequence[Any]], mode: str) -> None:

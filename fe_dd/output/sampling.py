@@ -71,6 +71,13 @@ class Sampler:
         return lambda: _values(interpolator.assemble(tensor=target), self._used)
 
 
+def by_mesh(functions: Sequence[fd.Function]) -> list[list[fd.Function]]:
+    groups: dict[fd.MeshGeometry, list[fd.Function]] = {}
+    for function in functions:
+        groups.setdefault(function.function_space().mesh(), []).append(function)
+    return list(groups.values())
+
+
 def _is_cell_data(function: fd.Function) -> bool:
     space = function.function_space()
     return (

@@ -2,8 +2,9 @@
 
 from fe_dd.problem.time_derivative import Dt  # isort: skip
 
+from fe_dd.problem.contact import Contact
 from fe_dd.problem.problem import Problem
 from fe_dd.problem.table import Table
 from fe_dd.problem.terms import Terms
 
-__all__ = ["Dt", "Problem", "Table", "Terms"]
+__all__ = ["Contact", "Dt", "Problem", "Table", "Terms"]

@@ -1,6 +1,7 @@
 """Checks on what is passed to `Problem`."""
 
 from collections.abc import Iterable
+from functools import cache
 from numbers import Integral
 
 import firedrake as fd
@@ -14,8 +15,11 @@ from fe_dd.firedrake_internals import basis_vectors
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh import tags_of
 from fe_dd.mesh.tags import facet_count
-from fe_dd.problem.layout import is_real
+from fe_dd.problem.contact import Contact
+from fe_dd.problem.layout import is_real, meshes_of
 from fe_dd.problem.symbolic import is_uniform
+
+_NODAL = "Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Kong-Mulder-Veldhuizen"
 
 
 def check_kinds(u: fd.Function, t: fd.Constant) -> None:
@@ -55,6 +59,32 @@ def held_boundaries(u: fd.Function, bcs: tuple[fd.DirichletBC, ...]) -> list[fd.
     return held
 
 
+def checked_contacts(given: object, space: fd.FunctionSpace) -> tuple[Contact, ...]:
+    contacts = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
+    for contact in contacts:
+        if not isinstance(contact, Contact):
+            raise FeDDError(f"contacts must hold Contact objects, not {kind_of(contact)}.")
+    if not contacts:
+        return ()
+    mesh, *others = meshes_of(space)
+    if others or mesh.extruded or mesh.geometric_dimension > mesh.topological_dimension:
+        raise FeDDError(
+            "A Contact needs u on one mesh that is neither extruded nor a surface or curve. "
+            "Between submeshes, write the flux as an integral with intersect_measures."
+        )
+    for element in (part.ufl_element() for part in space):
+        if element.family() not in _NODAL or element.mapping() != "identity":
+            raise FeDDError(f"A Contact needs Lagrange elements, and u has {element.shortstr()}.")
+    return contacts
+
+
+def check_pairs(tags: list[list[int]], contacts: tuple[Contact, ...]) -> None:
+    pairs = list(map(set, tags))
+    for number, pair in enumerate(pairs):
+        if pair in pairs[:number]:
+            raise FeDDError(f"contacts has {contacts[number]} twice. Put the whole law into one.")
+
+
 def null_vectors(nullspace: object, space: fd.FunctionSpace) -> NDArray:
     """This rank's part of an orthonormal basis, as rows laid out like `u.dat.vec`."""
     if not isinstance(nullspace, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
@@ -80,11 +110,16 @@ def null_vectors(nullspace: object, space: fd.FunctionSpace) -> NDArray:
     return axes / np.sqrt(squares) @ axes.T @ vectors
 
 
-def check_tags(F: Form, mesh: fd.MeshGeometry) -> None:
+def check_tags(F: Form) -> None:
     """Firedrake integrates over an unknown cell tag without a word, and gets zero."""
-    tags = tags_of(mesh)
-    used = {(i.integral_type(), tag) for i in F.integrals() for tag in _numbers(i.subdomain_id())}
-    for kind, tag in sorted(used):
+    used = dict.fromkeys(
+        (one.ufl_domain(), one.integral_type(), tag)
+        for one in F.integrals()
+        for tag in _numbers(one.subdomain_id())
+    )
+    known = cache(tags_of)
+    for mesh, kind, tag in used:
+        tags = known(mesh)
         if kind == "cell":
             known_tag(tag, tags.cells, "cell")
             continue

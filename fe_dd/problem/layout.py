@@ -78,3 +78,8 @@ def unit_values(space: fd.FunctionSpace) -> NDArray:
 def is_real(space: fd.FunctionSpace) -> bool:
     """Whether it is the space R, which has one value for the whole mesh."""
     return bool(space.ufl_element().family() == "Real")
+
+
+def meshes_of(space: fd.FunctionSpace) -> list[fd.MeshGeometry]:
+    """Those of its parts, each once."""
+    return list(dict.fromkeys(part.mesh() for part in space))

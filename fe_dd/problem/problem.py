@@ -15,12 +15,16 @@ from fe_dd.linalg.parallel import warn
 from fe_dd.problem.checks import (
     check_boundary,
     check_kinds,
+    check_pairs,
     check_tags,
     checked_conditions,
+    checked_contacts,
     held_boundaries,
     null_vectors,
 )
-from fe_dd.problem.layout import Layout
+from fe_dd.problem.contact import Contact
+from fe_dd.problem.contact_law import ContactLaw
+from fe_dd.problem.layout import Layout, meshes_of
 from fe_dd.problem.residual import Residual, residual_of
 from fe_dd.problem.storage import Storage
 from fe_dd.problem.symbolic import Unknown, terminals
@@ -44,6 +48,8 @@ class Problem:
         One `DirichletBC` or several. Their values may depend on `t`.
     nullspace
         Firedrake's basis of what the equations leave open, such as a constant in the pressure.
+    contacts
+        A `Contact` for each pair of cell groups that touch without sharing nodes.
     """
 
     def __init__(
@@ -54,16 +60,19 @@ class Problem:
         bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = (),
         *,
         nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
+        contacts: Contact | Iterable[Contact] | None = (),
     ) -> None:
         check_kinds(u, t)
         self.F, self.u, self.t, self.nullspace = F, u, t, nullspace
-        self.mesh, self.layout = u.function_space().mesh().unique(), Layout(u.function_space())
-        self.space = self.layout.space
+        self.layout = Layout(u.function_space())
+        self.space, self.meshes = self.layout.space, meshes_of(self.layout.space)
+        self.mesh = max(self.meshes, key=lambda mesh: mesh.topological_dimension)
         self.null_vectors = null_vectors(nullspace, self.space)
         self.bcs = checked_conditions(bcs, u.function_space())
         self.bcs = (*held_boundaries(u, self.bcs), *self.bcs)
         for bc in self.bcs:
-            check_boundary(bc.sub_domain, self.mesh)
+            check_boundary(bc.sub_domain, bc.function_space().mesh())
+        self.contacts = checked_contacts(contacts, self.space)
         # Methods look at other times and states, and must leave the user's t and u alone.
         self.clock = fd.Constant(float(t))
         self.state = Unknown(self.space).assign(self.layout.unrestricted(u))
@@ -73,10 +82,12 @@ class Problem:
                 fd.Argument(u.function_space(), n): fd.Argument(self.space, n) for n in (0, 1)
             }
         with explained("UFL cannot process F"):
-            self.residual = residual_of(F, u, t)
-            check_tags(self.residual.integrals, self.mesh)
+            self.residual = residual_of(F, u, t)._replace(has_contacts=bool(self.contacts))
+            check_tags(self.residual.integrals)
             self.storage = Storage(self.residual.integrals, u, t)
             self.terms = self.split(self.residual)
+            self.laws = [ContactLaw(one, self.terms, u, t, self.own) for one in self.contacts]
+        check_pairs([law.tags for law in self.laws], self.contacts)
         if self.terms.total_mass.empty():
             raise FeDDError(
                 f"F has no Dt(u) term for u = {u.name()!r}. Add one such as inner(Dt(u), v) * dx, "
@@ -88,6 +99,11 @@ class Problem:
     def fields(self) -> tuple[fd.Function, ...]:
         """`u`, or its parts if its space is mixed."""
         return self.u.subfunctions if len(self.u.subfunctions) > 1 else (self.u,)
+
+    @property
+    def contact_items(self) -> list[Expr]:
+        """All the UFL that the contacts are made of."""
+        return [item for law in self.laws for item in law.items]
 
     @property
     def field_names(self) -> list[str]:

@@ -29,10 +29,14 @@ from fe_dd.problem.symbolic import map_form, parts_of, terminals, weighted
 
 
 class Residual(NamedTuple):
-    """The sum of some integrals and some other terms, all with one test function."""
+    """The sum of some integrals and some other terms, all with one test function.
+
+    The terms of the contacts belong to the whole residual, and to the rest in a splitting.
+    """
 
     integrals: Form
     duals: tuple[Dual, ...] = ()
+    has_contacts: bool = False
 
     @property
     def items(self) -> list[Expr | BaseForm]:

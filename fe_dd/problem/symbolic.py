@@ -208,7 +208,8 @@ def with_fixed_quadrature(form: Form) -> Form:
 
 
 def _rule_group(integral: Integral) -> tuple[Any, ...]:
-    return integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+    where = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+    return *where, repr(integral.metadata())
 
 
 def _estimated_degree(integral: Integral) -> int:

@@ -79,7 +79,7 @@ def split(
     residual: Residual, u: fd.Function, t: Expr, own: dict[Expr, Expr], is_conservative: bool
 ) -> Terms:
     """The terms of a residual in u and t, with the replacements in `own`."""
-    form, duals = residual
+    form, duals, _ = residual
 
     def final(part: Form) -> Form:
         return ufl.replace(with_fixed_quadrature(part), own)
@@ -121,7 +121,7 @@ def rates_of(item: Form | ufl.Integral, u: fd.Function) -> list[TimeDerivative]:
 
 def undifferentiated(form: Form, rate: TimeDerivative, quantity: Expr) -> Form:
     """The terms of a form that have one of its time derivatives, with a quantity in its place."""
-    space = fd.FunctionSpace(form.arguments()[0].function_space().mesh().unique(), "DG", 0)
+    space = fd.FunctionSpace(form.integrals()[0].ufl_domain(), "DG", 0)
     marker, one = ufl.Coefficient(space), ufl.Coefficient(space)
     others = {other: 0 * other for other in extract_type(form, TimeDerivative)}
     marked = expand_derivatives(ufl.replace(form, others | {rate: marker * quantity}))

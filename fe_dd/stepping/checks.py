@@ -85,5 +85,8 @@ def check_parts(
             f"The third argument must be a Decomposition, not {decomposition!r}. "
             "The step length is passed by name: dt=0.01."
         )
-    if decomposition.mesh is not problem.mesh:
+    is_parent = len(problem.meshes) > 1 and any(
+        decomposition.mesh.topology in m.submesh_ancestors for m in problem.meshes
+    )
+    if decomposition.mesh is not problem.mesh and not is_parent:
         raise FeDDError("The decomposition belongs to another mesh than u. Build it on u's mesh.")

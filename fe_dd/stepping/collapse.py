@@ -4,10 +4,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
-from fe_dd.output.moments import basis_moments
+from fe_dd.output.moments import basis_moments, bounds
 
 _PATIENCE = 1000  # steps
 _HOPELESS = 1e-6  # of the way that is left
@@ -61,7 +60,7 @@ def _fastest_change(system: System, u: PETSc.Vec, t: float) -> str:
 def _place(system: System, sizes: NDArray) -> str:
     """The field and the point of the largest entry."""
     problem, mine = system.problem, (-1.0, 0, list[float]())
-    low, high = Cells(problem.mesh).bounds
+    low, high = bounds(problem.space)
     centres = basis_moments(problem.space)[:, : len(low)] * max(high - low) + low
     if len(sizes):
         index = sizes.argmax()

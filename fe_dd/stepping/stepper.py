@@ -115,7 +115,8 @@ class TimeStepper:
     @property
     def fields(self) -> list[fd.Function]:
         """What ParaView gets: the fields of `u`, the subdomains, and any of the method's own."""
-        labels = [self._decomposition.labels] if self._decomposition else []
+        has_labels = self._decomposition and len(self._problem.meshes) == 1
+        labels = [self._decomposition.labels] if self._decomposition and has_labels else []
         return [*self._problem.fields, *labels, *self._selection.fields(self._controller)]
 
     def step(self) -> None:

@@ -60,7 +60,8 @@ class ETD:
 def _needs_jacobian(system: System) -> bool:
     """A nonlinear term is stiff if it has a derivative, or stands in an equation without Dt."""
     whole, problem = system.whole, system.problem
-    if system.terms.dual_nonlinear:  # a point has no mass to hold it back
+    if system.terms.dual_nonlinear or not all(one.is_linear for one in system.couplings):
+        # A point or a facet has no mass to hold it back.
         return True
     if not (system.nonlinear and system.terms.is_semilinear and whole.has_constraints):
         return not system.terms.is_semilinear

@@ -5,7 +5,7 @@ from typing import ClassVar, NoReturn
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Load
-from fe_dd.discrete.scope import beyond_patches
+from fe_dd.discrete.scope import beyond_cells, beyond_patches
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.firedrake_internals import boundary_value
@@ -36,7 +36,7 @@ class LocalSteps:
                 "be. Schwarz(substeps=) takes fixed local steps."
             )
         problem = system.problem
-        if cause := beyond_patches(problem, system.terms):
+        if cause := beyond_cells(problem, system.terms) or beyond_patches(problem, system.terms):
             _refuse(cause)
         if system.has_constraints or len(system.null_vectors):
             _refuse("an equation has no time derivative")

@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.overlap import BOUNDARY, INSIDE, OUTSIDE, Overlap
+from fe_dd.discrete.regions import Regions
 from fe_dd.discrete.subsystem import Selection, Stack
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import TimeGrid
@@ -29,7 +30,7 @@ class Group:
     def __init__(
         self,
         whole: System,
-        grown: Overlap,
+        grown: Overlap | Regions,
         member: NDArray,
         local: Method,
         robin: Robin | None,

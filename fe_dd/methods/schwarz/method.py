@@ -8,6 +8,7 @@ import numpy as np
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.regions import Regions
 from fe_dd.discrete.scope import beyond_patches, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
@@ -95,7 +96,8 @@ class Schwarz:
     def build(
         self, system: System, decomposition: Decomposition | None, dt: float
     ) -> SchwarzScheme:
-        if decomposition is None:
+        has_regions = len(system.problem.meshes) > 1
+        if decomposition is None and not has_regions:
             raise FeDDError(
                 "Schwarz needs a decomposition, such as Decomposition.partition(mesh, 8). "
                 f"{type(self.local).__name__} alone needs none."
@@ -104,30 +106,43 @@ class Schwarz:
         rule = FixedPoint(
             system, self.tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
         )
-        overlap = self.overlap or default_overlap(system, decomposition, dt)
-        rates = local_rates(self.substeps or {}, decomposition)
         is_robin, alternates = self.transmission == "robin", self.sweep == "alternating"
-        grown = Overlap(system, decomposition, overlap, rates, is_robin)
-        robin = Robin(system, grown, overlap, self.window * dt / 2) if is_robin else None
+        if decomposition is None or has_regions:
+            grown: Overlap | Regions = Regions(system, self.substeps or {})
+            overlap, robin = 0, None
+        else:
+            overlap = self.overlap or default_overlap(system, decomposition, dt)
+            rates = local_rates(self.substeps or {}, decomposition)
+            grown = Overlap(system, decomposition, overlap, rates, is_robin)
+            robin = Robin(system, grown, overlap, self.window * dt / 2) if is_robin else None
 
         kinds = np.unique([grown.colours * alternates, grown.rates], axis=1, return_inverse=True)[1]
         members = [kinds.ravel() == kind for kind in range(kinds.max() + 1)]
         groups = [Group(system, grown, member, self.local, robin, dt) for member in members]
-        has_coarse = self.coarse
-        if has_coarse is None:
+        coarse_on = grown if isinstance(grown, Overlap) and self.coarse is not False else None
+        if coarse_on and self.coarse is None:
             is_possible = rule.acceleration == "gmres" and not alternates
-            has_coarse = is_possible and crosses_subdomains(system, grown, self.window * dt)
+            if not (is_possible and crosses_subdomains(system, coarse_on, self.window * dt)):
+                coarse_on = None
 
-        sizes = np.zeros(len(grown.parts), dtype=int)
+        sizes = np.zeros(len(grown.rates), dtype=int)
         for group in groups:
             np.add.at(sizes, group.system.block_of[group.system.free], 1)
         system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
-        system.stats.details |= {"overlap": overlap, "coarse correction": has_coarse}
+        system.stats.details |= {"overlap": overlap, "coarse correction": bool(coarse_on)}
         sweeps = Sweeps(system, groups, alternates)
-        return SchwarzScheme(sweeps, rule, self.window, grown if has_coarse else None, dt)
+        return SchwarzScheme(sweeps, rule, self.window, coarse_on, dt)
 
     def _require_fit(self, system: System) -> None:
         refuse_for("Schwarz", beyond_patches(system.problem, system.terms))
+        has_regions = len(system.problem.meshes) > 1
+        if self.transmission == "robin" and (has_regions or system.couplings):
+            raise FeDDError(
+                "Regions without overlap exchange their own flux law, which is a Robin condition "
+                "already. Leave transmission out."
+            )
+        if self.coarse and has_regions:
+            raise FeDDError("There is no coarse correction for submeshes. Leave coarse out.")
         if self.coarse and not system.is_linear:
             raise FeDDError("The coarse correction needs a linear problem. Leave coarse out.")
         elements = [part.ufl_element() for part in system.problem.fields]

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.overlap import Overlap
+from fe_dd.errors import MethodError
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.group import Group
@@ -41,6 +42,7 @@ class SchwarzScheme(Scheme):
         self.is_trapezoidal, self.lacks_multipliers = local.is_trapezoidal, local.lacks_multipliers
         system, substeps = self._system, max(group.grid.substeps for group in sweeps.groups)
         self.order, self.widest_gap = local.order, local.widest_gap / substeps
+        self._interfaces = [one.interface.at(0.0) for one in system.couplings]
         self._is_controlled = system.options.accuracy is not None
         needs_start = local.is_trapezoidal and system.has_constraints
         self._constraints = Constraints(system, system.start) if needs_start else None
@@ -60,6 +62,11 @@ class SchwarzScheme(Scheme):
         return all(group.scheme.change_dt(dt / group.grid.substeps) for group in self.sweeps.groups)
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+        if self._interfaces != [one.interface.at(t) for one in self._system.couplings]:
+            raise MethodError(
+                "Schwarz cannot follow a Contact whose mesh moves. Build the stepper again, or "
+                "use Theta or BDF."
+            )
         if self._is_replayed and not self._has_led_to(u, t):
             self._window = None
         self._is_replayed = False

@@ -28,7 +28,12 @@ class _Monomial:
     factors: tuple[Expr, ...]
 
     def key(self, integral: Integral) -> Any:
-        measure = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+        measure = (
+            integral.ufl_domain(),
+            integral.integral_type(),
+            integral.subdomain_id(),
+            repr(integral.metadata()),
+        )
         return measure, frozenset(Counter(self.factors).items())
 
 

@@ -1,0 +1,1 @@
+"""Contacts: where two regions touch, and their terms in the equations."""

@@ -1,0 +1,157 @@
+"""The terms of a contact: T^T (w r(T u)), with T the traces and w the quadrature weights."""
+
+from collections.abc import Iterable
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from pyop2 import op2
+from scipy.sparse import csr_array, vstack
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.classes import Condition
+
+from fe_dd.discrete.assembly import Assembler
+from fe_dd.discrete.caching import Cached, Derived
+from fe_dd.discrete.contact.interface import Interface
+from fe_dd.discrete.nodal_program import Program, UnknownOperation
+from fe_dd.errors import FeDDError, explained
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.sparse import from_rows, without_zeros
+from fe_dd.problem.contact_law import ContactLaw, Trace
+from fe_dd.problem.symbolic import parts_of, steps_in, terminals
+
+
+class Coupling:
+    """It is a `Term`. If it is linear, it is also a matrix and a load.
+
+    Attributes
+    ----------
+    interface
+        It is found again when the mesh has moved.
+    """
+
+    def __init__(self, assembler: Assembler, law: ContactLaw) -> None:
+        self._assembler, self._law, self._norm = assembler, law, assembler.norm
+        clock, slopes = assembler.inputs.clock, law.slopes()
+        self._degree = int(max(np.max(part.ufl_element().degree()) for part in assembler.space))
+        inside = set().union(*map(terminals, [*law.residuals.values(), *law.fluxes]))
+        self._trials = [trace for trace, unknown in law.unknowns.items() if unknown in inside]
+        self._pairs, unknowns = list(slopes), [law.unknowns[trace] for trace in self._trials]
+        leaves = [clock, *unknowns, *law.normal, *law.heights, *law.data.values()]
+        try:
+            self._residuals = Program(list(law.residuals.values()), leaves)
+            self._slopes, self._fluxes = (
+                Program(list(slopes.values()), leaves),
+                Program(law.fluxes, leaves),
+            )
+        except UnknownOperation as error:
+            raise FeDDError(f"The law of {law.contact} cannot have {error} in it.") from None
+        switches = [
+            one for r in law.residuals.values() for one in (*parts_of(r, Condition), *steps_in(r))
+        ]
+        self.is_linear = all(
+            terminals(one).isdisjoint(unknowns) for one in (*slopes.values(), *switches)
+        )
+        self._slope_items = [*slopes.values(), *(expression for expression, _ in law.data)]
+
+        self.interface = assembler.cached([], lambda: Interface(law, max(self._degree, 1)))
+        self._traces = Derived([self.interface], self._stacked)
+        self._data = assembler.cached([expression for expression, _ in law.data], self._sampled)
+        assembler.inputs.watch(law.items)
+        self.interface.at(0.0)
+
+    def matrix(self) -> Cached[PETSc.Mat]:
+        """For a linear law."""
+        clock, zeros = self._assembler.inputs.clock, self._norm.zeros()
+        return Cached(
+            self._assembler.inputs, self._slope_items, lambda: self.jacobian(float(clock), zeros)
+        )
+
+    def load(self) -> Cached[PETSc.Vec] | None:
+        """What a linear law gives for u = 0, if anything."""
+        zero = dict.fromkeys(self._law.unknowns.values(), 0)
+        rests = [ufl.replace(one, zero) for one in self._law.residuals.values()]
+        if all(isinstance(one, ufl.classes.Zero) for one in rests):
+            return None
+        clock, zeros, out = self._assembler.inputs.clock, self._norm.zeros(), self._norm.zeros()
+
+        def compute() -> PETSc.Vec:
+            out.set(0)
+            self.add_to(out, -1.0, float(clock), zeros)
+            return out
+
+        return self._assembler.cached([*rests, *(one for one, _ in self._law.data)], compute)
+
+    def pattern(self) -> PETSc.Mat:
+        """A matrix that has entries wherever the Jacobian has any for some u."""
+        count = len(self.interface.at(0.0).weights)
+        return self._product(np.random.default_rng(0).uniform(1, 2, (len(self._pairs), count)))
+
+    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
+        with self._assembler.phases("assembly"):
+            tests = self._traces.at(0.0)[0]
+            (values := tests.createVecLeft()).array[:] = (
+                scale * self._weighted(self._residuals, t, states[0])
+            ).ravel()
+            tests.multTransposeAdd(values, out, out)
+
+    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
+        with self._assembler.counted():
+            return self._product(self._weighted(self._slopes, t, states[0]))
+
+    def flows(self, t: float, u: PETSc.Vec) -> NDArray:
+        """For each component, what crosses from a into b in unit time."""
+        return reduced(self._norm.comm, self._weighted(self._fluxes, t, u).sum(axis=1))
+
+    def _weighted(self, program: Program, t: float, u: PETSc.Vec) -> NDArray:
+        interface, trials = self.interface.at(0.0), self._traces.at(0.0)[1]
+        count = len(interface.weights)
+        values = (trials @ u).array_r.reshape(len(self._trials), count)
+        heights = [side.heights for side in interface.sides]
+        found = program(np.float64(t), *values, *interface.normals.T, *heights, *self._data.at(0.0))
+        return np.reshape([one * interface.weights for one in found], (len(found), count))
+
+    def _product(self, slopes: NDArray) -> PETSc.Mat:
+        (tests, trials), comm, count = self._traces.at(0.0), self._norm.comm, slopes.shape[1]
+        numbers = [
+            (list(self._law.residuals).index(a), self._trials.index(b)) for a, b in self._pairs
+        ]
+        rows, columns = count * np.reshape(numbers, (-1, 2)).T[..., None].astype(int) + np.arange(
+            count
+        )
+        first, shape = trials.getOwnershipRange()[0], (tests.sizes[0][0], trials.size[0])
+        middle = csr_array((slopes.ravel(), (rows.ravel(), first + columns.ravel())), shape)
+        return without_zeros(
+            tests.transposeMatMult(from_rows(middle, comm, trials.sizes[0][0]).matMult(trials))
+        )
+
+    def _stacked(self, interface: Interface) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The traces of the test function and those of u, each as one matrix."""
+        of_side = cache(lambda side: interface.traces(self._assembler.space, side))
+
+        def stacked(traces: Iterable[Trace]) -> PETSc.Mat:
+            rows = [
+                of_side(side)[component][0 if axis is None else 1 + axis]
+                for side, component, axis in traces
+            ]
+            empty = csr_array((0, int(self._norm.lengths.sum())))
+            return from_rows(vstack([empty, *rows], "csr"), self._norm.comm, len(self._norm.fields))
+
+        return stacked(self._law.residuals), stacked(self._trials)
+
+    def _sampled(self) -> list[NDArray]:
+        """Firedrake interpolates each inside the cells, so that it may jump at the contact."""
+        interface, mesh, found = self.interface.at(0.0), self._law.mesh, []
+        for expression, side in self._law.data:
+            degree = min(
+                int(np.max(estimate_total_polynomial_degree(expression))), self._degree + 1
+            )
+            space = fd.FunctionSpace(mesh, "DG", degree, variant="spectral")
+            cells = op2.Subset(mesh.cell_set, np.unique(interface.sides[side].cells))
+            with explained(f"Firedrake cannot evaluate {expression} at {self._law.contact}"):
+                function = fd.Function(space).interpolate(expression, subset=cells)
+            found.append(interface.values(function, side))
+        return found

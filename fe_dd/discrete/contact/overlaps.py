@@ -1,0 +1,136 @@
+"""Which facets of two groups face each other, and a quadrature rule on what they have in common."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from FIAT import create_quadrature, ufc_simplex
+from mpi4py import MPI
+from numpy.typing import NDArray
+from rtree.index import Index, Property
+
+from fe_dd.discrete.contact.faces import Faces, dot, unit
+from fe_dd.linalg.parallel import anywhere
+
+_FACING = 0.45  # the cosine of the largest angle between two facets of one smooth surface
+# The gap that counts as touching: of a facet, of the coordinates, and of curvature * facet ** 2.
+_ROUND_OFF, _DIGITS, _SAGITTA = 1e-4, 3e-7, 0.3
+_SLIVER = 1e-12  # of a facet
+
+
+class Pieces(NamedTuple):
+    """Simplices in the planes of the facets of a, each inside one of a and one of b.
+
+    Attributes
+    ----------
+    a, b
+        The numbers of those facets.
+    corners
+        In the coordinates of `planes`.
+    """
+
+    a: NDArray
+    b: NDArray
+    corners: NDArray
+
+    @property
+    def measures(self) -> NDArray:
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        return abs(np.linalg.det(edges)) / max(edges.shape[1], 1)
+
+    def rule(self, degree: int) -> tuple[NDArray, NDArray, NDArray]:
+        """The piece, the place and the weight of each quadrature point."""
+        count, _, dimension = self.corners.shape
+        if not dimension:
+            return np.arange(count), np.zeros((count, 0)), np.ones(count)
+        rule = create_quadrature(ufc_simplex(dimension), degree)
+        points, weights = np.array(rule.get_points()), np.array(rule.get_weights())
+        places = np.column_stack([1 - points.sum(axis=1), points]) @ self.corners
+        weights = np.outer(self.measures, weights / weights.sum())
+        return (
+            np.repeat(np.arange(count), len(points)),
+            places.reshape(-1, dimension),
+            weights.ravel(),
+        )
+
+
+def planes(faces: Faces) -> NDArray:
+    """For each facet, orthonormal rows along it. Its first corner is their origin."""
+    if (dimension := faces.normals.shape[1]) == 1:
+        return np.zeros((len(faces), 0, 1))
+    edge = faces.corners[:, 1] - faces.corners[:, 0]
+    first = unit(edge - dot(edge, faces.normals)[:, None] * faces.normals)
+    return np.stack([first] if dimension == 2 else [first, np.cross(faces.normals, first)], axis=1)
+
+
+def boxes(faces: Faces) -> tuple[NDArray, NDArray]:
+    """Around each facet, with room for the gap to a curved partner."""
+    margins = 0.3 * faces.sizes[:, None] * (abs(faces.normals) + 1e-3)
+    return faces.corners.min(axis=1) - margins, faces.corners.max(axis=1) + margins
+
+
+def pieces(a: Faces, b: Faces, comm: MPI.Comm) -> Pieces:
+    """`a` are this rank's, and `b` are the same on all. Collective.
+
+    On a curved wall, straight facets leave a gap, but only if both sides are curved.
+    """
+    i, j = _candidates(a, b)
+    is_facing = dot(a.normals[i], b.normals[j]) < -_FACING
+    i, j, axes = i[is_facing], j[is_facing], planes(a)
+    own, other = ((one - a.corners[i, :1]) @ axes[i].mT for one in (a.corners[i], b.corners[j]))
+    pair, corners = _intersections(own, other)
+    found = Pieces(i[pair], j[pair], corners)
+    sizes = a.sizes[found.a], b.sizes[found.b]
+    is_real = found.measures > _SLIVER * np.minimum(*sizes) ** corners.shape[2]
+    (i, j, corners), size = (one[is_real] for one in found), np.maximum(*sizes)[is_real]
+
+    middles = a.corners[i, 0] + np.einsum("pk,pkx->px", corners.mean(axis=1), axes[i])
+    gaps = abs(dot(middles - b.corners[j].mean(axis=1), b.normals[j]))
+    # Files with seven digits leave a gap, but map coordinates have more.
+    allowed = np.clip(_DIGITS * abs(middles).max(axis=1), _ROUND_OFF * size, 0.01 * size)
+    if anywhere(comm, (gaps > allowed).any()):
+        curvatures = np.minimum(_curvatures(a, a.gathered(comm))[i], _curvatures(b, b)[j])
+        allowed += _SAGITTA * curvatures * size**2
+    touches = gaps <= allowed
+    return Pieces(i[touches], j[touches], corners[touches])
+
+
+def _curvatures(some: Faces, everywhere: Faces) -> NDArray:
+    """From the normals of the facets around each. A sharp edge does not count."""
+    i, j = _candidates(some, everywhere)
+    ours, theirs, found = some.normals[i], everywhere.normals[j], np.zeros(len(some))
+    spans = np.linalg.norm(
+        some.corners.mean(axis=1)[i] - everywhere.corners.mean(axis=1)[j], axis=1
+    )
+    angles = np.linalg.norm(ours - theirs, axis=1) * (dot(ours, theirs) > _FACING)
+    np.maximum.at(found, i, angles / np.where(spans > 0, spans, 1))
+    return found
+
+
+def _candidates(a: Faces, b: Faces) -> tuple[NDArray, NDArray]:
+    """The pairs whose boxes meet, from an R-tree."""
+    if not (len(a) and len(b)):
+        return np.zeros(0, int), np.zeros(0, int)
+    ours, theirs = (
+        [np.pad(end, [(0, 0), (0, 3 - end.shape[1])]) for end in boxes(one)] for one in (a, b)
+    )
+    entries = ((number, box, None) for number, box in enumerate(np.hstack(theirs).tolist()))
+    found, counts = Index(entries, properties=Property(dimension=3)).intersection_v(*ours)
+    return np.repeat(np.arange(len(a)), counts.astype(int)), found.astype(int)
+
+
+def _intersections(own: NDArray, other: NDArray) -> tuple[NDArray, NDArray]:
+    """Of pairs of points, intervals or convex polygons, as simplices and the pair of each."""
+    if not own.shape[2]:
+        return np.arange(len(own)), own
+    low = np.maximum(own.min(axis=1), other.min(axis=1))
+    high = np.minimum(own.max(axis=1), other.max(axis=1))
+    (pairs,) = np.nonzero((low < high).all(axis=1))
+    if own.shape[2] == 1:
+        return pairs, np.stack([low[pairs], high[pairs]], axis=1)
+    common = shapely.intersection(*(shapely.polygons(one[pairs]) for one in (own, other)))
+    points, owner = shapely.get_coordinates(shapely.convex_hull(common), return_index=True)
+    # A fan from the first corner. A ring repeats that at its end, which gives no area.
+    first = np.searchsorted(owner, owner)
+    (second,) = np.nonzero((owner[1:] == owner[:-1]) & (np.arange(len(owner)) > first)[:-1])
+    return pairs[owner[second]], points[np.column_stack([first[second], second, second + 1])]

@@ -1,0 +1,59 @@
+"""The submeshes of a mixed space, as subdomains without overlap."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.discrete.overlap import INSIDE, OUTSIDE, colours_of, with_neighbours
+from fe_dd.discrete.system import System
+from fe_dd.errors import FeDDError
+from fe_dd.linalg.sparse import local_rows, row_numbers, selection
+from fe_dd.mesh import tags_of
+
+
+class Regions:
+    """As an `Overlap`. Each solves for its own fields, and reads what they are coupled to."""
+
+    def __init__(self, system: System, substeps: Mapping[Any, int]) -> None:
+        meshes, space, terms = system.problem.meshes, system.problem.space, system.terms
+        sizes = [part.dof_dset.size * part.block_size for part in space]
+        self.owner = np.repeat([meshes.index(part.mesh()) for part in space], sizes)
+        inside = local_rows(selection(self.owner, len(meshes), system.comm))
+        # Firedrake's own pattern, since a coupling that is zero now may be switched on later.
+        pattern = fd.assemble(terms.linearised + terms.total_mass, mat_type="aij").petscmat
+        needed = with_neighbours(inside, inside, [pattern])
+        self.members, self.colours = (
+            (row_numbers(needed), needed.indices),
+            colours_of(needed, system.comm),
+        )
+        self.rates = _rates(substeps, meshes)
+
+    def roles(self, dofs: NDArray, numbers: NDArray) -> NDArray:
+        return np.where(self.owner[dofs] == numbers, INSIDE, OUTSIDE)
+
+
+def _rates(substeps: Mapping[Any, int], meshes: list[fd.MeshGeometry]) -> NDArray:
+    """A key is a submesh, a tag that its cells have, or else its number."""
+    rates, tags = np.ones(len(meshes), int), [tags_of(mesh).cells for mesh in meshes]
+    names = {
+        name: tag
+        for mesh in meshes
+        for name, tag in tags_of(mesh.submesh_ancestors[-1]).cells.items()
+    }
+    for key, count in substeps.items():
+        chosen = [
+            n
+            for n, mesh in enumerate(meshes)
+            if key is mesh or names.get(key, key) in tags[n].values()
+        ]
+        chosen = chosen or [n for n in range(len(meshes)) if key == n]
+        if not chosen:
+            raise FeDDError(
+                f"The key {key!r} of substeps is no submesh of u, no tag of its cells, and no "
+                f"number from 0 to {len(meshes) - 1}."
+            )
+        rates[chosen] = np.maximum(rates[chosen], count)
+    return rates
