@@ -17,7 +17,7 @@ from fe_dd.cli.choices import decomposition_from
 class Bundled:
     def __init__(self, name):
         self.names = runpy.run_path(str(CHECKOUT / "forms" / f"{name}.py"))
-        self.mesh, self.tags = dd.read_mesh(self.names["MESH"])
+        self.mesh, self.tags = dd.read_mesh(self.names["MESH"], split=self.names.get("SPLIT", ()))
         self.problem = self.names["problem"](self.mesh, self.tags)
         self.u, self.start = self.problem.u, self.problem.u.copy(deepcopy=True)
 
@@ -227,3 +227,23 @@ def test_the_drawdown_at_the_wells_follows_theiss_solution():
     )
     assert PointEvaluator(case.mesh, points).evaluate(case.u) == pytest.approx(exact, rel=0.01)
     assert stepper.stats.details["work saved"] > 0.5
+
+
+def test_the_chip_package_passes_all_its_power_through_the_grease(folder):
+    case = Bundled("chip_package")
+    grease, underfill = case.problem.contacts
+    probes = dd.Probes(case.problem, folder / "q.csv", None, {"lid": grease, "below": underfill})
+    dd.TimeStepper(case.problem).run(400, times=1, probes=probes)
+    flows = np.loadtxt(folder / "q.csv", delimiter=",", skiprows=1)[-1, 1:]
+    assert flows == pytest.approx([case.names["POWER"], 0], abs=0.01)
+    cooler = assemble(case.u * ds(case.tags.facets["cooler"])) / (18e-3 * 9e-3)
+    assert cooler == pytest.approx(25 + 25 / (8e3 * 18e-3 * 9e-3), rel=1e-4)
+
+
+def test_the_permeation_settles_at_the_flux_of_two_walls_in_series():
+    case = Bundled("permeation")
+    dd.TimeStepper(case.problem).run(case.names["T_END"])
+    (d1, s1), (d2, s2) = case.names["MATERIALS"].values()
+    flux = case.names["PRESSURE"] ** 0.5 / (1e-3 / (d1 * s1) + 2e-3 / (d2 * s2))
+    outflow = assemble(-d2 * case.u.dx(0) * ds(case.tags.facets["vacuum"])) / 4e-3
+    assert outflow == pytest.approx(flux, rel=1e-3)

@@ -147,3 +147,14 @@ def test_a_form_file_runs_however_it_was_saved(fe_dd, folder, encoding):
     assert "steps" in fe_dd("run", "mine.py", "--mesh", ANNULUS, "--t-end", 0, "--output", "none")
     (folder / "mine.py").write_text("def problem(:", encoding=encoding)
     assert "line 1 is no valid Python" in fe_dd("run", "mine.py", status=1)
+
+
+def test_a_split_comes_from_the_form_file_or_the_command_line(fe_dd, folder):
+    fe_dd("run", "permeation", "--size", 1e-3, "--times", 1)
+    assert (folder / "out/permeation.csv").read_text().startswith("t,from tungsten to steel\n")
+    wall = CHECKOUT / "meshes/lined_wall.geo", "--size", 1e-3
+    counts = [
+        re.search(r"vertices +(\d+)", fe_dd("inspect", *wall, *more))[1]
+        for more in ((), ("--split", "1,steel"))
+    ]
+    assert int(counts[1]) - int(counts[0]) == 5

@@ -1,0 +1,28 @@
+"""A die that heats up between a substrate and a lid, all meshed apart. SI units and Celsius."""
+
+from pathlib import Path
+
+from firedrake import *
+
+import fe_dd as dd
+from fe_dd import Dt
+
+MESH = Path(__file__).parents[1] / "meshes/chip_package.geo"
+SPLIT = [("die", "lid"), ("die", "substrate")]
+T_END, TIMES = 2.0, 20
+
+# The conductivity and the heat capacity per volume.
+MATERIALS = {"substrate": (20, 3.0e6), "die": (130, 1.63e6), "lid": (390, 3.45e6)}
+POWER, ROOM, GREASE, COOLER = 25, 25, 2e4, 8e3
+
+
+def problem(mesh, tags):
+    V = FunctionSpace(mesh, "CG", 1)
+    T, v, t = Function(V, name="temperature").assign(ROOM), TestFunction(V), Constant(0.0)
+    F = COOLER * (T - ROOM) * v * ds(tags.facets["cooler"])
+    for name, (k, c) in MATERIALS.items():
+        F += (c * Dt(T) * v + k * inner(grad(T), grad(v))) * dx(tags.cells[name])
+    die = dx(tags.cells["die"], domain=mesh)
+    F -= POWER / assemble(1 * die) * v * die
+    contacts = [dd.Contact("die", "lid", conductance=GREASE), dd.Contact("die", "substrate")]
+    return dd.Problem(F, T, t, contacts=contacts)

@@ -1,0 +1,36 @@
+"""Hydrogen goes through tungsten and then steel, which dissolves far more of it. SI units."""
+
+from pathlib import Path
+
+from firedrake import *
+
+import fe_dd as dd
+from fe_dd import Dt
+
+MESH = Path(__file__).parents[1] / "meshes/lined_wall.geo"
+SPLIT = [("tungsten", "steel")]
+T_END, TIMES = 2e4, 40
+
+# The diffusivity, and the solubility in mol / (m^3 Pa^0.5). They are of the size found near 900 K.
+MATERIALS = {"tungsten": (2.7e-9, 2.2e-6), "steel": (4e-9, 2e-2)}
+PRESSURE = 1e5
+EXCHANGE = 1e-6  # mol / (m^2 s Pa^0.5): so fast that the two sides are in equilibrium
+
+
+def problem(mesh, tags):
+    V = FunctionSpace(mesh, "CG", 1)
+    c, v, t = Function(V, name="concentration"), TestFunction(V), Constant(0.0)
+    F = Dt(c) * v * dx
+    for name, (diffusivity, _) in MATERIALS.items():
+        F += diffusivity * inner(grad(c), grad(v)) * dx(tags.cells[name])
+    (_, first), (_, second) = MATERIALS.values()
+
+    def flux(c_a, c_b):
+        """By Sieverts' law, c over the solubility is continuous, and so c itself jumps."""
+        return EXCHANGE * (c_a / first - c_b / second)
+
+    bcs = [
+        DirichletBC(V, first * PRESSURE**0.5, tags.facets["gas"]),
+        DirichletBC(V, 0, tags.facets["vacuum"]),
+    ]
+    return dd.Problem(F, c, t, bcs, contacts=[dd.Contact("tungsten", "steel", flux=flux)])
