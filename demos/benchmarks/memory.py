@@ -1,4 +1,4 @@
-"""Resident memory over a long run with frames and probes, and over many dropped steppers."""
+"""Resident memory over a long run with output, and over many steppers built and dropped."""
 
 import gc
 import sys
@@ -45,13 +45,14 @@ def heat(cells, method):
     return dd.Problem(F, u, t, DirichletBC(V, cos(t), 1)), parts
 
 
-def over_steps(method, folder):
+def over_steps(method, folder, has_probes=False):
     problem, parts = heat(16, method)
     stepper, output = (
         dd.TimeStepper(problem, method, parts, dt=1e-3),
-        Path(folder, f"{type(method).__name__}.pvd"),
+        Path(folder, f"{type(method).__name__}{has_probes}.pvd"),
     )
-    probes = dd.Probes(problem, output.with_suffix(".csv"), {"middle": (0.5, 0.5)}, {"side": 2})
+    recorded = output.with_suffix(".csv"), {"middle": (0.5, 0.5)}, {"side": 2}
+    probes = dd.Probes(problem, *recorded) if has_probes else None
     stepper.run(1.5, output, every=10, probes=probes)
     before = resident()
     stepper.run(11.5, output, every=10, probes=probes)
@@ -74,4 +75,6 @@ if __name__ == "__main__":
             growth = over_steps(method, COMM_WORLD.bcast(folder)), over_steppers(method)
             PETSc.Sys.Print(f"{type(method).__name__:22}{growth[0]:14.1f}{growth[1]:14.1f}")
             sys.stdout.flush()
+        growth = over_steps(dd.Theta(), COMM_WORLD.bcast(folder), has_probes=True)
+        PETSc.Sys.Print(f"{'Theta with probes':22}{growth:14.1f}")
         COMM_WORLD.barrier()

@@ -18,14 +18,13 @@ from ufl.classes import (
     Form,
     Integral,
 )
-from ufl.corealg.map_dag import map_expr_dag
 
 from fe_dd.arguments import kind_of
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import viewed, with_operands
+from fe_dd.firedrake_internals import viewed
 from fe_dd.problem.duals import Dual, flattened
 from fe_dd.problem.layout import components_of
-from fe_dd.problem.symbolic import map_form, parts_of, terminals, weighted
+from fe_dd.problem.symbolic import map_form, parts_of, substituted, terminals, weighted
 
 
 class Residual(NamedTuple):
@@ -112,12 +111,7 @@ def _differentiated(integrand: Expr) -> Expr:
     for rate in parts_of(integrand, TimeDerivative):
         shaped = fd.TensorElement(element, shape=rate.ufl_shape) if rate.ufl_shape else element
         stand_ins[rate] = ufl.Coefficient(ufl.FunctionSpace(mesh, shaped))
-
-    def hidden(part: Expr, *operands: Expr) -> Expr:
-        is_same = all(a is b for a, b in zip(operands, part.ufl_operands, strict=True))
-        return stand_ins.get(part, part if is_same else with_operands(part, list(operands)))
-
-    expanded = expand_derivatives(map_expr_dag(hidden, integrand))
+    expanded = expand_derivatives(substituted(integrand, stand_ins))
     return ufl.replace(expanded, {stand_in: rate for rate, stand_in in stand_ins.items()})
 
 

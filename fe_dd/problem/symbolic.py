@@ -107,6 +107,20 @@ def by_components(expression: Expr) -> Expr:
     return expand_indices(strip_variables(expression))
 
 
+def substituted(expression: Expr, mapping: dict[Expr, Expr]) -> Expr:
+    """As `ufl.replace`, but from the outside in, and without expanding any derivative."""
+    known = dict(mapping)
+
+    def changed(part: Expr) -> Expr:
+        if part not in known:
+            operands = list(map(changed, part.ufl_operands))
+            is_same = all(a is b for a, b in zip(operands, part.ufl_operands, strict=True))
+            known[part] = part if is_same else with_operands(part, operands)
+        return known[part]
+
+    return changed(expression)
+
+
 def is_of_time(expression: Expr) -> bool:
     """Whether it is a scalar function of `Constant`s alone."""
     if not isinstance(expression, Condition) and (

@@ -20,8 +20,9 @@ from fe_dd.discrete.nodal_program import Program, UnknownOperation
 from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import from_rows, without_zeros
-from fe_dd.problem.contact_law import ContactLaw, Trace
+from fe_dd.problem.contact_law import ContactLaw
 from fe_dd.problem.symbolic import parts_of, steps_in, terminals
+from fe_dd.problem.traces import Trace
 
 
 class Coupling:
@@ -38,9 +39,20 @@ class Coupling:
         clock, slopes = assembler.inputs.clock, law.slopes()
         self._degree = int(max(np.max(part.ufl_element().degree()) for part in assembler.space))
         inside = set().union(*map(terminals, [*law.residuals.values(), *law.fluxes]))
-        self._trials = [trace for trace, unknown in law.unknowns.items() if unknown in inside]
-        self._pairs, unknowns = list(slopes), [law.unknowns[trace] for trace in self._trials]
-        leaves = [clock, *unknowns, *law.normal, *law.heights, *law.data.values()]
+        self._trials = [
+            trace for trace, unknown in law.stand_ins.unknowns.items() if unknown in inside
+        ]
+        self._pairs, unknowns = (
+            list(slopes),
+            [law.stand_ins.unknowns[trace] for trace in self._trials],
+        )
+        leaves = [
+            clock,
+            *unknowns,
+            *law.stand_ins.normal,
+            *law.stand_ins.heights,
+            *law.stand_ins.data.values(),
+        ]
         try:
             self._residuals = Program(list(law.residuals.values()), leaves)
             self._slopes, self._fluxes = (
@@ -55,11 +67,16 @@ class Coupling:
         self.is_linear = all(
             terminals(one).isdisjoint(unknowns) for one in (*slopes.values(), *switches)
         )
-        self._slope_items = [*slopes.values(), *(expression for expression, _ in law.data)]
+        self._slope_items = [
+            *slopes.values(),
+            *(expression for expression, _ in law.stand_ins.data),
+        ]
 
         self.interface = assembler.cached([], lambda: Interface(law, max(self._degree, 1)))
         self._traces = Derived([self.interface], self._stacked)
-        self._data = assembler.cached([expression for expression, _ in law.data], self._sampled)
+        self._data = assembler.cached(
+            [expression for expression, _ in law.stand_ins.data], self._sampled
+        )
         assembler.inputs.watch(law.items)
         self.interface.at(0.0)
 
@@ -72,7 +89,7 @@ class Coupling:
 
     def load(self) -> Cached[PETSc.Vec] | None:
         """What a linear law gives for u = 0, if anything."""
-        zero = dict.fromkeys(self._law.unknowns.values(), 0)
+        zero = dict.fromkeys(self._law.stand_ins.unknowns.values(), 0)
         rests = [ufl.replace(one, zero) for one in self._law.residuals.values()]
         if all(isinstance(one, ufl.classes.Zero) for one in rests):
             return None
@@ -83,7 +100,9 @@ class Coupling:
             self.add_to(out, -1.0, float(clock), zeros)
             return out
 
-        return self._assembler.cached([*rests, *(one for one, _ in self._law.data)], compute)
+        return self._assembler.cached(
+            [*rests, *(one for one, _ in self._law.stand_ins.data)], compute
+        )
 
     def pattern(self) -> PETSc.Mat:
         """A matrix that has entries wherever the Jacobian has any for some u."""
@@ -145,7 +164,7 @@ class Coupling:
     def _sampled(self) -> list[NDArray]:
         """Firedrake interpolates each inside the cells, so that it may jump at the contact."""
         interface, mesh, found = self.interface.at(0.0), self._law.mesh, []
-        for expression, side in self._law.data:
+        for expression, side in self._law.stand_ins.data:
             degree = min(
                 int(np.max(estimate_total_polynomial_degree(expression))), self._degree + 1
             )

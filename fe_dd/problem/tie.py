@@ -1,0 +1,115 @@
+"""Nitsche's terms for a contact, with the flux that the user's form has."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Argument, Expr, Form, Grad, Indexed, Zero
+
+from fe_dd.decomposition.cells import Cells
+from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import anywhere
+from fe_dd.problem.contact import Contact
+from fe_dd.problem.symbolic import by_components, parts_of, substituted, terminals
+from fe_dd.problem.terms import Terms
+from fe_dd.problem.traces import StandIns, Trace, shaped
+
+_PENALTY = 4  # times (degree + 1)^2, which is above the constant of the trace inequality
+
+
+class Tie:
+    """With s the factor on grad(v), and k the slope of s . n along n over the cell's height:
+
+        -{s . n} [v] - {ds / d grad(u) grad(v) . n} [u] + C k_a k_b / (k_a + k_b) [u] [v]
+
+    The mean { } weighs each side with the other's k, as Ern, Stephansen and Zunino do, so that no
+    ratio of conductivities spoils it.
+    """
+
+    def __init__(
+        self, contact: Contact, tags: list[int], terms: Terms, u: fd.Function, stand_ins: StandIns
+    ) -> None:
+        self._contact, self._tags, self._u, self._stand_ins = contact, tags, u, stand_ins
+        operator = ufl.replace(terms.operator, dict.fromkeys(terms.operator.arguments()[1:], u))
+        integrals = (
+            *operator.integrals(),
+            *terms.nonlinear.integrals(),
+            *(-terms.load).integrals(),
+        )
+        self._form = expand_derivatives(
+            Form([one for one in integrals if one.integral_type() == "cell"])
+        )
+        degree = max(int(np.max(part.ufl_element().degree())) for part in u.function_space())
+        self._penalty = _PENALTY * (degree + 1) ** 2
+
+    def terms(self, component: int) -> tuple[Expr, dict[Trace, Expr]]:
+        """The factor on [v], which is the flux from a into b, and those on derivatives of v."""
+        at, sides = self._stand_ins, (0, 1)
+        fluxes = [self._normal_flux(component, side) for side in sides]
+        k_a, k_b = (
+            sum(
+                n * at.slope(fluxes[side], Trace(side, component, axis))
+                for axis, n in enumerate(at.normal)
+            )
+            / at.heights[side]
+            for side in sides
+        )
+        if isinstance(k_a, Zero) and isinstance(k_b, Zero):
+            self._require_at_rest(component)
+            return Zero(), {}
+        total = ufl.conditional(ufl.eq(k_a + k_b, 0), 1, k_a + k_b)
+        weights = k_b / total, k_a / total
+        jump = at.unknowns[Trace(0, component)] - at.unknowns[Trace(1, component)]
+        mean = weights[0] * fluxes[0] + weights[1] * fluxes[1]
+        symmetric = {
+            trace: -weights[trace.side] * at.slope(fluxes[trace.side], trace) * jump
+            for trace in at.unknowns
+            if trace.axis is not None
+        }
+        return self._penalty * k_a * weights[0] * jump - mean, symmetric
+
+    def _normal_flux(self, component: int, side: int) -> Expr:
+        """s . n on one side, with n out of a."""
+        u, at, total = self._u, self._stand_ins, Zero()
+        components = range(u.function_space().value_size)
+        entries = [n * int(one == component) for one in components for n in at.normal]
+        along = shaped(entries, (*u.ufl_shape, len(at.normal)))
+        for integral in self._form.integrals():
+            (v,), gradients = parts_of(integral, Argument), parts_of(integral, Grad)
+            if any(terminals(one) & {u, v} and one not in (Grad(u), Grad(v)) for one in gradients):
+                raise FeDDError(
+                    f"F has second derivatives or an interpolation of u, so {self._contact} cannot "
+                    "be tied. Give it a conductance."
+                )
+            values = {Grad(u): at.gradient(side), u: at.value(side), Grad(v): along, v: 0 * v}
+            flux = by_components(substituted(integral.integrand(), values))
+            if not isinstance(flux, Zero):
+                total += self._within(integral.subdomain_id(), flux, side)
+        return total
+
+    def _within(self, tags: Any, flux: Expr, side: int) -> Expr:
+        """The flux in the cells of an integral, and zero in others."""
+        if not isinstance(tags, str):
+            cells = Cells(self._u.function_space().mesh().unique())
+            inside = np.any([cells.tagged(tag) for tag in np.ravel(tags).tolist()], axis=0)
+            own = inside[cells.tagged(self._tags[side])]
+            if not anywhere(cells.comm, own.any()):
+                return Zero()
+            if anywhere(cells.comm, not own.all()):
+                flux = ufl.conditional(cells.cell_function(inside) > 0.5, flux, 0)
+        return self._stand_ins.on_side(flux, side)
+
+    def _require_at_rest(self, component: int) -> None:
+        """A field that does not move needs no tie. One that is only carried along has no k."""
+        index = list(np.ndindex(self._u.ufl_shape))[component]
+        gradients = [Grad(one) for one in (self._u, *self._form.arguments())]
+        for integral in self._form.integrals():
+            for entry in parts_of(by_components(integral.integrand()), Indexed):
+                source, indices = entry.ufl_operands
+                if source in gradients and tuple(map(int, indices))[:-1] == index:
+                    raise FeDDError(
+                        f"Component {component} of u does not diffuse, so {self._contact} cannot "
+                        "tie it. Give its flux, such as an upwind one, or 0."
+                    )

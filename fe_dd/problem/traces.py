@@ -1,0 +1,89 @@
+"""Stand-ins for what is known at a point of a contact."""
+
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Coefficient, Condition, Expr, GeometricQuantity, Zero
+
+from fe_dd.firedrake_internals import with_operands
+from fe_dd.problem.symbolic import by_components, is_uniform, terminals
+
+
+class Trace(NamedTuple):
+    """A component of a function on one side, 0 or 1, or its derivative along an axis."""
+
+    side: int
+    component: int
+    axis: int | None = None
+
+
+class StandIns:
+    """Scalar coefficients, for which the values at the points are put in later.
+
+    Attributes
+    ----------
+    unknowns
+        One for each trace of u.
+    data
+        One for each expression in space alone, and the side that it is taken on.
+    normal, heights
+        Those for the normal out of side 0, and for the height of the cell on each side.
+    """
+
+    def __init__(self, u: fd.Function, clock: Expr) -> None:
+        self._shape, self._clock, mesh = u.ufl_shape, clock, u.function_space().mesh().unique()
+        # UFL would take any derivative of a constant element for zero.
+        self._space = ufl.FunctionSpace(mesh, fd.FiniteElement("CG", mesh.ufl_cell(), 2))
+        axes = range(mesh.geometric_dimension)
+        self.unknowns = {
+            Trace(side, component, axis): Coefficient(self._space)
+            for side in (0, 1)
+            for component in range(u.function_space().value_size)
+            for axis in (None, *axes)
+        }
+        self.normal = [Coefficient(self._space) for _ in axes]
+        self.heights = [Coefficient(self._space) for _ in range(2)]
+        self.data: dict[tuple[Expr, int], Expr] = {}
+
+    def value(self, side: int) -> Expr:
+        """Of u."""
+        pairs = self.unknowns.items()
+        return shaped([one for k, one in pairs if k.side == side and k.axis is None], self._shape)
+
+    def gradient(self, side: int) -> Expr:
+        entries = [one for k, one in self.unknowns.items() if k.side == side and k.axis is not None]
+        return shaped(entries, (*self._shape, len(self.normal)))
+
+    def on_side(self, expression: Expr, side: int) -> Expr:
+        """With a stand-in for each largest part that depends on the place alone."""
+        varying = {self._clock, *self.unknowns.values(), *self.normal}
+
+        def taken(part: Expr) -> Expr:
+            inside = terminals(part)
+            fields = (
+                one for one in inside - varying if isinstance(one, Coefficient | GeometricQuantity)
+            )
+            if all(map(is_uniform, fields)):
+                return part
+            if inside & varying or isinstance(part, Condition):
+                return with_operands(part, list(map(taken, part.ufl_operands)))
+            return self.data.setdefault((part, side), Coefficient(self._space))
+
+        return taken(by_components(expression))
+
+    def slope(self, expression: Expr, trace: Trace) -> Expr:
+        """Its derivative by a trace of u."""
+        if (unknown := self.unknowns[trace]) not in terminals(expression):
+            return Zero()
+        return by_components(expand_derivatives(ufl.diff(expression, unknown)))
+
+
+def shaped(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """A tensor from its entries, row by row."""
+    if not shape:
+        return entries[0]
+    size = int(np.prod(shape[1:]))
+    return ufl.as_tensor([shaped(entries[k * size :][:size], shape[1:]) for k in range(shape[0])])
