@@ -1,5 +1,6 @@
 """Every use of a private Firedrake, TSFC or Irksome name. Check this file after an upgrade."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -36,6 +37,18 @@ def viewed(function: fd.Function) -> tuple[Any, int | None]:
     if isinstance(function.dat, op2.DatView):
         return function.dat._parent, function.function_space().component
     return function.dat, None
+
+
+def interpolation(source: fd.Function, space: fd.FunctionSpace) -> Callable[[], fd.Function]:
+    """Each call of Firedrake's own `assemble` builds its loops again, and leaves memory behind."""
+    target = fd.Function(space)
+    run = fd.get_interpolator(fd.interpolate(source, space))._get_callable(tensor=target)
+
+    def interpolated() -> fd.Function:
+        run()
+        return target
+
+    return interpolated
 
 
 def unchecked(assembler: Any) -> Any:

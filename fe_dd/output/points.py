@@ -1,6 +1,6 @@
 """The values of functions at some points."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.caching import Input
 from fe_dd.errors import FeDDError
+from fe_dd.firedrake_internals import interpolation
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh.cells import point_text
 from fe_dd.output.sampling import by_mesh
@@ -70,8 +71,7 @@ class _Cloud:
         for field, reader in zip(self.fields, self._readers, strict=True):
             values = np.zeros((len(self._places), field.function_space().value_size))
             if reader:
-                interpolator, target = reader
-                found = interpolator.assemble(tensor=target).dat.data_ro
+                found = reader().dat.data_ro
                 values[self._owned] = found.reshape(len(found), values.shape[1])
             yield field, reduced(comm, values) if reader else values + field.dat.data_ro
 
@@ -93,7 +93,7 @@ class _Cloud:
             return 0.0
         cells = Cells(mesh)
         feet, sizes = (
-            _reader(one, cloud)[0].assemble().dat.data_ro
+            _reader(one, cloud)().dat.data_ro
             for one in (mesh.coordinates, cells.cell_function(cells.diameters))
         )
         found[self._owned] = np.linalg.norm(feet - places[self._owned], axis=1) / sizes
@@ -118,9 +118,8 @@ class _Cloud:
         return inner
 
 
-def _reader(field: fd.Function, cloud: fd.MeshGeometry) -> tuple[Any, fd.Function]:
-    """It is made once, since each new `Function` and interpolation leaves something behind."""
+def _reader(field: fd.Function, cloud: fd.MeshGeometry) -> Callable[[], fd.Function]:
     shape = field.ufl_shape
     space = fd.FunctionSpace(cloud, "DG", 0)
     space = fd.TensorFunctionSpace(cloud, "DG", 0, shape=shape) if shape else space
-    return fd.get_interpolator(fd.interpolate(field, space)), fd.Function(space)
+    return interpolation(field, space)

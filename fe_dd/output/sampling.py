@@ -9,6 +9,7 @@ from firedrake.output.vtk_output import get_topology
 from numpy.typing import NDArray
 
 from fe_dd.decomposition.cells import nodes_in_mesh_order
+from fe_dd.firedrake_internals import interpolation
 from fe_dd.output.vtu import Arrays, Piece
 from fe_dd.problem.layout import is_real
 
@@ -64,11 +65,8 @@ class Sampler:
         space = self._space(shape=shape) if shape else self._scalars
         if _has_same_nodes(function.function_space(), space):
             return partial(_values, function, self._used)
-        target, interpolator = (
-            fd.Function(space),
-            fd.get_interpolator(fd.interpolate(function, space)),
-        )
-        return lambda: _values(interpolator.assemble(tensor=target), self._used)
+        interpolated = interpolation(function, space)
+        return lambda: _values(interpolated(), self._used)
 
 
 def by_mesh(functions: Sequence[fd.Function]) -> list[list[fd.Function]]:
