@@ -228,6 +228,11 @@ def description(method: object, prefix: str = "") -> str:
 def _described(value: Any, prefix: str) -> str:
     if isinstance(value, Method):
         return description(value, prefix)
+    if isinstance(value, dict):  # the text of a mesh has a number that changes from run to run
+        keys = ("..." if isinstance(key, fd.MeshGeometry) else repr(key) for key in value)
+        return (
+            "{" + ", ".join(f"{k}: {v!r}" for k, v in zip(keys, value.values(), strict=True)) + "}"
+        )
     if isinstance(value, tuple | list):
         return f"[{', '.join(_described(entry, prefix) for entry in value)}]"
     if isinstance(value, Real) and not isinstance(value, bool):

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Argument, Expr, Form, Grad, Indexed, Zero
+from ufl.classes import Argument, Expr, Form, Grad, Zero
 
 from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
@@ -38,9 +38,8 @@ class Tie:
             *terms.nonlinear.integrals(),
             *(-terms.load).integrals(),
         )
-        self._form = expand_derivatives(
-            Form([one for one in integrals if one.integral_type() == "cell"])
-        )
+        inside = (one for one in integrals if not one.integral_type().startswith("exterior"))
+        self._whole = expand_derivatives(Form(list(inside)))
         degree = max(int(np.max(part.ufl_element().degree())) for part in u.function_space())
         self._penalty = _PENALTY * (degree + 1) ** 2
 
@@ -76,7 +75,7 @@ class Tie:
         components = range(u.function_space().value_size)
         entries = [n * int(one == component) for one in components for n in at.normal]
         along = shaped(entries, (*u.ufl_shape, len(at.normal)))
-        for integral in self._form.integrals():
+        for integral in self._whole.integrals_by_type("cell"):
             (v,), gradients = parts_of(integral, Argument), parts_of(integral, Grad)
             if any(terminals(one) & {u, v} and one not in (Grad(u), Grad(v)) for one in gradients):
                 raise FeDDError(
@@ -102,14 +101,16 @@ class Tie:
         return self._stand_ins.on_side(flux, side)
 
     def _require_at_rest(self, component: int) -> None:
-        """A field that does not move needs no tie. One that is only carried along has no k."""
+        """A field that does not move needs no tie. One that moves in another way has no k."""
         index = list(np.ndindex(self._u.ufl_shape))[component]
-        gradients = [Grad(one) for one in (self._u, *self._form.arguments())]
-        for integral in self._form.integrals():
-            for entry in parts_of(by_components(integral.integrand()), Indexed):
-                source, indices = entry.ufl_operands
-                if source in gradients and tuple(map(int, indices))[:-1] == index:
-                    raise FeDDError(
-                        f"Component {component} of u does not diffuse, so {self._contact} cannot "
-                        "tie it. Give its flux, such as an upwind one, or 0."
-                    )
+        for integral in self._whole.integrals():
+            (v,) = parts_of(integral, Argument)
+            entries = [v[at] * int(at == index) if at else v for at in np.ndindex(v.ufl_shape)]
+            own = ufl.replace(integral.integrand(), {v: shaped(entries, v.ufl_shape)})
+            own = by_components(expand_derivatives(own))
+            has_gradient = any(terminals(one) & {v, self._u} for one in parts_of(own, Grad))
+            if has_gradient or (integral.integral_type() != "cell" and not isinstance(own, Zero)):
+                raise FeDDError(
+                    f"Component {component} of u moves, but does not diffuse by its own gradient, "
+                    f"so {self._contact} cannot tie it. Give it a conductance or a flux."
+                )

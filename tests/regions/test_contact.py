@@ -1,3 +1,4 @@
+import meshio
 import numpy as np
 import pytest
 from assemblies import EAST, OUTSIDE, WEST, assembly, on_parts, pairs
@@ -277,6 +278,10 @@ def test_a_mistake_says_what_to_do(name, options, law, message):
 
 def test_a_field_that_is_only_carried_along_cannot_be_tied():
     _, u, v, t, _ = unknowns(assembly("2D", 0.3))
+    cells = FunctionSpace(u.function_space().mesh(), "DG", 0)
+    c, w = Function(cells), TestFunction(cells)
+    with pytest.raises(dd.FeDDError, match="does not diffuse"):
+        dd.Problem(Dt(c) * w * dx + jump(c) * jump(w) * dS, c, t, contacts=dd.Contact("a", "b"))
     with pytest.raises(dd.FeDDError, match="does not diffuse"):
         dd.Problem((Dt(u) + u.dx(0)) * v * dx, u, t, contacts=dd.Contact("a", "b"))
 
@@ -295,3 +300,35 @@ def test_a_split_parts_the_nodes_and_keeps_the_groups(order):
 def test_parts_that_touch_get_a_warning_that_names_contact():
     with pytest.warns(dd.FeDDWarning, match="share no nodes.*Contact"):
         assembly("2D", 0.31, split=False)
+
+
+def rings(folder, counts, thickness):
+    """Two of one cell across, which meet at the radius 2."""
+    points, cells = [], []
+    for count, radii in zip(counts, ([2 - thickness, 2], [2, 2 + thickness]), strict=True):
+        around, start = np.exp(2j * np.pi * np.arange(count) / count), len(points)
+        points += [(z.real, z.imag, 0) for z in np.outer(radii, around).ravel()]
+        cells += [
+            start + np.array([n, (n + 1) % count])[[0, 1, 1, 0]] + [0, 0, count, count]
+            for n in range(count)
+        ]
+    if COMM_WORLD.rank == 0:
+        data = {"region": [np.repeat([1, 2], counts)]}
+        meshio.write(folder / "rings.vtu", meshio.Mesh(points, [("quad", cells)], cell_data=data))
+    return dd.read_mesh(folder / "rings.vtu", split=[(1, 2)])[0]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("counts", "thickness"), [((64, 64), 1e-3), ((64, 80), 5e-3), ((24, 31), 1e-2)]
+)
+def test_the_far_faces_of_two_thin_parts_are_not_in_contact(folder, counts, thickness):
+    V, u, v, t, _ = unknowns(rings(folder, counts, thickness))
+    u.assign(on_parts(V, 1.0, 0.0))
+    problem = dd.Problem(Dt(u) * v * dx, u, t, contacts=dd.Contact(1, 2, conductance=1e-9))
+    if counts[0] == 24:
+        with pytest.raises(dd.FeDDError, match="thinner than the gaps"):
+            dd.TimeStepper(problem)
+        return
+    dd.TimeStepper(problem, dd.Theta(), dt=1).step()
+    assert 1e9 * assemble(u * dx(2)) == pytest.approx(4 * np.pi, rel=1e-3)

@@ -7,6 +7,7 @@ from support import distance, frames, point_data
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.methods.protocol import description
 
 LEFT, RIGHT, MIDDLE = 21, 22, 23
 METHODS = [None, dd.Theta(), dd.SBP(), dd.Schwarz(dd.Theta(), substeps={RIGHT: 2})]
@@ -102,6 +103,11 @@ def test_frames_probes_and_checkpoints_have_every_region(folder, kind):
     saved = [field.copy(deepcopy=True) for field in problem.fields]
     dd.TimeStepper(started(kind)[0], dd.Theta(), dt=0.01).restart(folder / "w.h5")
     assert max(map(distance, saved, problem.fields)) == 0
+
+
+def test_the_name_of_a_method_does_not_depend_on_the_number_of_a_mesh():
+    one, other = (dd.Schwarz(dd.Theta(), substeps={UnitIntervalMesh(1): 2}) for _ in range(2))
+    assert description(one) == description(other) == "Schwarz(Theta(), substeps={...: 2})"
 
 
 def test_a_method_that_needs_one_mesh_refuses_them():

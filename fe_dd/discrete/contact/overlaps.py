@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rtree.index import Index, Property
 
 from fe_dd.discrete.contact.faces import Faces, dot, unit
+from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 
 _FACING = 0.45  # the cosine of the largest angle between two facets of one smooth surface
@@ -85,26 +86,40 @@ def pieces(a: Faces, b: Faces, comm: MPI.Comm) -> Pieces:
     (i, j, corners), size = (one[is_real] for one in found), np.maximum(*sizes)[is_real]
 
     middles = a.corners[i, 0] + np.einsum("pk,pkx->px", corners.mean(axis=1), axes[i])
-    gaps = abs(dot(middles - b.corners[j].mean(axis=1), b.normals[j]))
+    gaps = dot(middles - b.corners[j].mean(axis=1), b.normals[j])
     # Files with seven digits leave a gap, but map coordinates have more.
     allowed = np.clip(_DIGITS * abs(middles).max(axis=1), _ROUND_OFF * size, 0.01 * size)
-    if anywhere(comm, (gaps > allowed).any()):
-        curvatures = np.minimum(_curvatures(a, a.gathered(comm))[i], _curvatures(b, b)[j])
-        allowed += _SAGITTA * curvatures * size**2
-    touches = gaps <= allowed
+    if not anywhere(comm, (abs(gaps) > 1e-6 * allowed).any()):
+        return Pieces(i, j, corners)
+    (curved_a, thick_a), (curved_b, thick_b) = (
+        _surroundings(a, a.gathered(comm)),
+        _surroundings(b, b),
+    )
+    touches = abs(gaps) <= allowed + _SAGITTA * np.minimum(curved_a[i], curved_b[j]) * size**2
+    # The far faces of two thin parts look as if they touched, a little inside each other.
+    depths = np.where(touches, -gaps / (thick_a[i] + thick_b[j]), 0)
+    if anywhere(comm, ((depths < -0.4) | (abs(depths - 0.5) < 0.1)).any()):
+        raise FeDDError(
+            "Two parts in contact are thinner than the gaps between their straight facets. Refine "
+            "them along the contact, or give both sides the same nodes."
+        )
+    touches &= depths < 0.5
     return Pieces(i[touches], j[touches], corners[touches])
 
 
-def _curvatures(some: Faces, everywhere: Faces) -> NDArray:
-    """From the normals of the facets around each. A sharp edge does not count."""
+def _surroundings(some: Faces, everywhere: Faces) -> tuple[NDArray, NDArray]:
+    """At each facet, the curvature without sharp edges, and the part's thickness if it is thin."""
     i, j = _candidates(some, everywhere)
-    ours, theirs, found = some.normals[i], everywhere.normals[j], np.zeros(len(some))
-    spans = np.linalg.norm(
-        some.corners.mean(axis=1)[i] - everywhere.corners.mean(axis=1)[j], axis=1
-    )
-    angles = np.linalg.norm(ours - theirs, axis=1) * (dot(ours, theirs) > _FACING)
-    np.maximum.at(found, i, angles / np.where(spans > 0, spans, 1))
-    return found
+    offsets = some.corners.mean(axis=1)[i] - everywhere.corners.mean(axis=1)[j]
+    spans, cosines = np.linalg.norm(offsets, axis=1), dot(some.normals[i], everywhere.normals[j])
+    angles = np.linalg.norm(some.normals[i] - everywhere.normals[j], axis=1) * (cosines > _FACING)
+    curvatures, thicknesses = np.zeros(len(some)), np.full(len(some), np.inf)
+    np.maximum.at(curvatures, i, angles / np.where(spans > 0, spans, 1))
+    depths = -dot(offsets, everywhere.normals[j])
+    (behind,) = np.nonzero((cosines < -_FACING) & (depths > 0))
+    behind = behind[np.argsort(-spans[behind])]  # so that the nearest is written last
+    thicknesses[i[behind]] = depths[behind]
+    return curvatures, thicknesses
 
 
 def _candidates(a: Faces, b: Faces) -> tuple[NDArray, NDArray]:
