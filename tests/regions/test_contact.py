@@ -320,7 +320,7 @@ def rings(folder, counts, thickness):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    ("counts", "thickness"), [((64, 64), 1e-3), ((64, 80), 5e-3), ((24, 31), 1e-2)]
+    ("counts", "thickness"), [((64, 64), 1e-3), ((64, 80), 5e-3), ((24, 31), 3e-3)]
 )
 def test_the_far_faces_of_two_thin_parts_are_not_in_contact(folder, counts, thickness):
     V, u, v, t, _ = unknowns(rings(folder, counts, thickness))
