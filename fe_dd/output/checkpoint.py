@@ -1,37 +1,28 @@
-"""Checkpoints: a Firedrake `CheckpointFile` with the mesh and u, and a group of our own."""
+"""Checkpoints: the state of a run, in a form that does not depend on the ranks."""
 
-import ctypes
-import json
-import math
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-import h5py
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.caching import Input
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.protocol import Method, Scheme, description
-from fe_dd.output.files import File, scratch_for, writing
+from fe_dd.output.checkpoint_file import Archive
+from fe_dd.output.files import File
 from fe_dd.output.moments import landmarks, positions_in
 from fe_dd.problem import Problem
-from fe_dd.problem.layout import is_real
 
 VERSION = 3
-_GROUP, _MOMENTS = "fe_dd", "landmarks"  # as format 1 names them
+_MOMENTS = "landmarks"  # as format 1 names them
 _MOVED = " If the run moved its mesh, move this one to the same place before restart()."
 
 
@@ -44,25 +35,11 @@ class Checkpoints:
         self._geometry: list[Input] = []
 
     def save(self, file: File, method: Method, scheme: Scheme, state: dict[str, Any]) -> None:
-        """The old file stays whole until the new one is on the disk."""
         path, arrays = Path(file).expanduser(), dict[str, NDArray]()
         self._follow_mesh()
         packed = self._packed(state, self._spaces(scheme), arrays)
         header = {"version": VERSION, **self._identity(method), "state": packed}
-        scratch = scratch_for(path)
-        try:
-            self._require_room(path, scratch, arrays)
-            self._write(path, scratch, header, arrays)
-            with writing(path, self._comm):
-                if self._comm.rank == 0:
-                    with scratch.open("rb") as written:
-                        os.fsync(written.fileno())
-                    scratch.replace(path)
-        except BaseException:
-            with suppress(OSError):
-                os.truncate(scratch, 0)  # an open file would keep its room
-                scratch.unlink()
-            raise
+        Archive(path, self._problem).write(header, arrays)
 
     def method_of(self, file: File) -> str:
         return str(self._header(Path(file).expanduser())["method"])
@@ -91,7 +68,9 @@ class Checkpoints:
             if number not in places:
                 places[number] = self._places(path, header["version"], number, spaces[number])
             found, signs = places[number]
-            values = signs * fetch(self._read(path, entry["array"], len(found)), found, comm)
+            values = signs * fetch(
+                Archive(path, self._problem).read(entry["array"], len(found)), found, comm
+            )
             with (function := fd.Function(spaces[number])).dat.vec_wo as vector:
                 vector.array[:] = values
                 return function if number else vector.copy()
@@ -106,7 +85,9 @@ class Checkpoints:
         rows, signs, is_doubtful = (
             self._moments_of(space) if is_current else landmarks(space, version)
         )
-        found = positions_in(self._read(path, f"{_MOMENTS} {number}", len(rows)), rows, comm)
+        found = positions_in(
+            Archive(path, self._problem).read(f"{_MOMENTS} {number}", len(rows)), rows, comm
+        )
         if found is None and all(part.ufl_element().mapping() == "identity" for part in space):
             raise FeDDError(f"{path} is a checkpoint of another mesh: the nodes differ.{_MOVED}")
         own = (comm.exscan(len(rows)) or 0) + np.arange(len(rows))
@@ -127,9 +108,7 @@ class Checkpoints:
             vars(self).pop("_discretisation", None)
 
     def _header(self, path: Path) -> dict[str, Any]:
-        with self._reading(path):
-            text = None if self._comm.rank else json.loads(_dataset(path, "header").tobytes())
-        header: dict[str, Any] = self._comm.bcast(text)
+        header = Archive(path, self._problem).header()
         if header["version"] > VERSION:
             raise FeDDError(
                 f"{path} has checkpoint format {header['version']}, and this fe_dd reads up to "
@@ -173,101 +152,6 @@ class Checkpoints:
         if space not in self._moments:
             self._moments[space] = landmarks(space, VERSION)
         return self._moments[space]
-
-    def _require_room(self, path: Path, scratch: Path, arrays: dict[str, NDArray]) -> None:
-        """HDF5 recovers badly from a full disk, above all in parallel, so claim the room first."""
-        mesh, mine = self._problem.mesh, sum(a.nbytes for a in arrays.values())
-        if len(self._problem.meshes) == 1:
-            # Firedrake stores some functions cell by cell, in a space of the full degree.
-            in_cells = sum(map(_embedded_size, (mesh.coordinates, *self._problem.fields)))
-            mine += 8 * in_cells * len(Cells(mesh)) + 120 * mesh.topology_dm.getChart()[1]
-        size = self._comm.allreduce(mine) + 2**18
-        with writing(path, self._comm):
-            if self._comm.rank == 0 and hasattr(os, "posix_fallocate"):
-                with scratch.open("wb") as claim:
-                    os.posix_fallocate(claim.fileno(), 0, size)
-
-    def _write(
-        self, path: Path, scratch: Path, header: dict[str, Any], arrays: dict[str, NDArray]
-    ) -> None:
-        comm, u = self._comm, self._problem.layout.unrestricted(self._problem.u)
-        text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-        arrays = {"header": text[: len(text) * (comm.rank == 0)]} | arrays
-        with _hdf5(path, comm):
-            file = fd.CheckpointFile(str(scratch), "w", comm=comm)
-        try:
-            with _hdf5(path, comm):
-                if len(self._problem.meshes) == 1:
-                    file.save_function(u, name="u")
-                for name, array in arrays.items():
-                    self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
-            with _hdf5(path, comm):
-                file.close()
-        except BaseException:
-            # Python must never close it: that would wait for ranks that are stuck, or fail again.
-            ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
-            raise
-        # MPI does not always report a write that has failed.
-        for name, array in arrays.items():
-            start = comm.exscan(len(array)) or 0
-            with _hdf5(path, comm):
-                stored = _dataset(scratch, name, slice(start, start + len(array)))
-                if stored.tobytes() != array.tobytes():
-                    raise OSError
-
-    def _append_in_rank_order(self, file: h5py.File, name: str, array: NDArray) -> None:
-        """A function of its own, because PETSc cannot close a file with a dataset still open."""
-        start, total = self._comm.exscan(len(array)) or 0, self._comm.allreduce(len(array))
-        stored = file.create_dataset(name, (total, *array.shape[1:]), array.dtype)
-        if len(array):
-            stored[start : start + len(array)] = array
-
-    def _read(self, path: Path, name: str, count: int) -> NDArray:
-        """Some rows for each rank, in their order."""
-        start = self._comm.exscan(count) or 0
-        with self._reading(path):
-            rows = _dataset(path, name, slice(start, start + count))
-            if len(rows) < count:
-                raise KeyError(name)
-        return rows
-
-    @contextmanager
-    def _reading(self, path: Path) -> Iterator[None]:
-        with shared_errors(self._comm):
-            try:
-                yield
-            except (OSError, KeyError, ValueError) as error:
-                problem = "is damaged, or no checkpoint" if path.exists() else "does not exist"
-                raise FeDDError(f"Cannot restart: {path} {problem}.") from error
-
-
-@contextmanager
-def _hdf5(path: Path, comm: MPI.Comm) -> Iterator[None]:
-    with writing(path, comm):
-        try:
-            yield
-        except (PETSc.Error, RuntimeError, OSError, KeyError) as error:
-            raise OSError("HDF5 failed; the disk may be full") from error
-
-
-def _dataset(path: Path, name: str, rows: slice = slice(None)) -> NDArray:
-    with h5py.File(path, "r") as file:
-        return file[_GROUP][name][rows]
-
-
-def _embedded_size(function: fd.Function) -> int:
-    """A bound on the numbers that are stored for each cell."""
-    space = function.function_space()
-    if is_real(space):
-        return 0
-    element, cell = space.ufl_element(), space.mesh().ufl_cell()
-    if element.family() in ("Lagrange", "Q"):
-        return -(-space.dim() // Cells(space.mesh()).count) + space.block_size
-    degree, dimension = int(np.max(element.embedded_superdegree)), cell.topological_dimension
-    nodes = (
-        math.comb(degree + dimension, dimension) if cell.is_simplex else (degree + 1) ** dimension
-    )
-    return int(nodes * space.value_size)
 
 
 def _mesh_name(mesh: fd.MeshGeometry) -> str:

@@ -10,7 +10,7 @@ from support import CHECKOUT, Heat, Split, by_position, distance, lumped, unstru
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.output import checkpoint
+from fe_dd.output import checkpoint_file
 
 METHODS = [
     dd.Theta(damping=8),
@@ -270,14 +270,14 @@ def test_format_3_still_opens():
 @pytest.mark.parallel(3)
 def test_no_rank_reads_more_than_its_share(folder, monkeypatch):
     stepper_for(primal(False), dd.Theta()).run(0.01, checkpoint=folder / "state.h5")
-    lengths, read = [], checkpoint._dataset
+    lengths, read = [], checkpoint_file._dataset
 
     def counted(path, name, *rows):
         values = read(path, name, *rows)
         lengths.append(len(values) * (name != "header"))
         return values
 
-    monkeypatch.setattr(checkpoint, "_dataset", counted)
+    monkeypatch.setattr(checkpoint_file, "_dataset", counted)
     stepper_for(problem := primal(False), dd.Theta()).restart(folder / "state.h5")
     assert max(lengths) == len(problem.u.dat.data_ro)
 

@@ -36,56 +36,38 @@ class Coupling:
 
     def __init__(self, assembler: Assembler, law: ContactLaw) -> None:
         self._assembler, self._law, self._norm = assembler, law, assembler.norm
-        clock, slopes = assembler.inputs.clock, law.slopes()
-        self._degree = int(max(np.max(part.ufl_element().degree()) for part in assembler.space))
+        at, slopes = law.stand_ins, law.slopes()
+        self._degree = max(int(np.max(part.ufl_element().degree())) for part in assembler.space)
         inside = set().union(*map(terminals, [*law.residuals.values(), *law.fluxes]))
-        self._trials = [
-            trace for trace, unknown in law.stand_ins.unknowns.items() if unknown in inside
-        ]
-        self._pairs, unknowns = (
-            list(slopes),
-            [law.stand_ins.unknowns[trace] for trace in self._trials],
-        )
-        leaves = [
-            clock,
-            *unknowns,
-            *law.stand_ins.normal,
-            *law.stand_ins.heights,
-            *law.stand_ins.data.values(),
-        ]
+        self._trials = [trace for trace, unknown in at.unknowns.items() if unknown in inside]
+        tests = list(law.residuals)
+        self._blocks = [(tests.index(test), self._trials.index(trial)) for test, trial in slopes]
+        unknowns = [at.unknowns[trace] for trace in self._trials]
+        leaves = [assembler.inputs.clock, *unknowns, *at.normal, *at.heights, *at.data.values()]
         try:
             self._residuals = Program(list(law.residuals.values()), leaves)
-            self._slopes, self._fluxes = (
-                Program(list(slopes.values()), leaves),
-                Program(law.fluxes, leaves),
-            )
+            self._slopes = Program(list(slopes.values()), leaves)
+            self._fluxes = Program(law.fluxes, leaves)
         except UnknownOperation as error:
             raise FeDDError(f"The law of {law.contact} cannot have {error} in it.") from None
-        switches = [
-            one for r in law.residuals.values() for one in (*parts_of(r, Condition), *steps_in(r))
-        ]
+        self._fields, self._slope_items = [one for one, _ in at.data], list(slopes.values())
+        # A step in u is nonlinear although its derivative is zero.
+        switches = [s for r in law.residuals.values() for s in parts_of(r, Condition) + steps_in(r)]
         self.is_linear = all(
-            terminals(one).isdisjoint(unknowns) for one in (*slopes.values(), *switches)
+            terminals(one).isdisjoint(unknowns) for one in self._slope_items + switches
         )
-        self._slope_items = [
-            *slopes.values(),
-            *(expression for expression, _ in law.stand_ins.data),
-        ]
 
         self.interface = assembler.cached([], lambda: Interface(law, max(self._degree, 1)))
         self._traces = Derived([self.interface], self._stacked)
-        self._data = assembler.cached(
-            [expression for expression, _ in law.stand_ins.data], self._sampled
-        )
+        self._data = assembler.cached(self._fields, self._sampled)
         assembler.inputs.watch(law.items)
         self.interface.at(0.0)
 
     def matrix(self) -> Cached[PETSc.Mat]:
         """For a linear law."""
         clock, zeros = self._assembler.inputs.clock, self._norm.zeros()
-        return Cached(
-            self._assembler.inputs, self._slope_items, lambda: self.jacobian(float(clock), zeros)
-        )
+        items = self._slope_items + self._fields
+        return Cached(self._assembler.inputs, items, lambda: self.jacobian(float(clock), zeros))
 
     def load(self) -> Cached[PETSc.Vec] | None:
         """What a linear law gives for u = 0, if anything."""
@@ -100,21 +82,18 @@ class Coupling:
             self.add_to(out, -1.0, float(clock), zeros)
             return out
 
-        return self._assembler.cached(
-            [*rests, *(one for one, _ in self._law.stand_ins.data)], compute
-        )
+        return self._assembler.cached(rests + self._fields, compute)
 
     def pattern(self) -> PETSc.Mat:
         """A matrix that has entries wherever the Jacobian has any for some u."""
         count = len(self.interface.at(0.0).weights)
-        return self._product(np.random.default_rng(0).uniform(1, 2, (len(self._pairs), count)))
+        return self._product(np.random.default_rng(0).uniform(1, 2, (len(self._blocks), count)))
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
         with self._assembler.phases("assembly"):
             tests = self._traces.at(0.0)[0]
-            (values := tests.createVecLeft()).array[:] = (
-                scale * self._weighted(self._residuals, t, states[0])
-            ).ravel()
+            values = tests.createVecLeft()
+            values.array[:] = scale * self._weighted(self._residuals, t, states[0]).ravel()
             tests.multTransposeAdd(values, out, out)
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
@@ -135,12 +114,8 @@ class Coupling:
 
     def _product(self, slopes: NDArray) -> PETSc.Mat:
         (tests, trials), comm, count = self._traces.at(0.0), self._norm.comm, slopes.shape[1]
-        numbers = [
-            (list(self._law.residuals).index(a), self._trials.index(b)) for a, b in self._pairs
-        ]
-        rows, columns = count * np.reshape(numbers, (-1, 2)).T[..., None].astype(int) + np.arange(
-            count
-        )
+        starts = count * np.array(self._blocks, int).reshape(-1, 2, 1)
+        rows, columns = (starts[:, k] + np.arange(count) for k in (0, 1))
         first, shape = trials.getOwnershipRange()[0], (tests.sizes[0][0], trials.size[0])
         middle = csr_array((slopes.ravel(), (rows.ravel(), first + columns.ravel())), shape)
         return without_zeros(

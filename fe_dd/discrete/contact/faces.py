@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-_NEWTON_STEPS = 12
+NEWTON_STEPS = 12
 
 
 def tabulated(space: fd.FunctionSpace, points: NDArray) -> tuple[NDArray, NDArray]:
@@ -72,7 +72,7 @@ class Reference:
     def located(self, nodes: NDArray, targets: NDArray, start: NDArray) -> NDArray:
         """The inverse of `mapped`, also a little outside a cell."""
         points, origin = start, nodes[:, 0]
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             places, jacobians = self.mapped(nodes - origin[:, None], points)
             step = np.linalg.solve(jacobians, (targets - origin - places)[..., None])[..., 0]
             points = points + step

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from fe_dd.discrete.contact.faces import Faces, Reference, dot, tabulated, unit
+from fe_dd.discrete.contact.faces import NEWTON_STEPS, Faces, Reference, dot, tabulated, unit
 from fe_dd.discrete.contact.overlaps import boxes, pieces, planes
 from fe_dd.discrete.unknowns import Numbering
 from fe_dd.errors import FeDDError
@@ -127,7 +127,7 @@ def _on_facets(
     nodes = (vertices @ faces.nodes - faces.corners[:, :1])[which]
     axes, normals = planes(faces)[which], reference.normals[faces.sides[which]]
     points = reference.corners.mean(axis=1)[faces.sides[which]]
-    for _ in range(12):
+    for _ in range(NEWTON_STEPS):
         found, jacobians = reference.mapped(nodes, points, reference.linear)
         matrices = np.concatenate([axes @ jacobians, normals[:, None]], axis=1)
         misses = np.pad(places - np.einsum("pkx,px->pk", axes, found), [(0, 0), (0, 1)])
