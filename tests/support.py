@@ -7,6 +7,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 from firedrake import *
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
@@ -182,3 +183,9 @@ def frames(path):
 
 def point_data(grid, name, on_cells=False):
     return vtk_to_numpy((grid.GetCellData() if on_cells else grid.GetPointData()).GetArray(name))
+
+
+def on_ranks(ranks, *values, name=None):
+    """Parameters of a test, once for each number of ranks."""
+    name = name or getattr(values[0], "__name__", type(values[0]).__name__)
+    return [pytest.param(*values, marks=pytest.mark.parallel(n), id=f"{name}-{n}") for n in ranks]

@@ -5,10 +5,11 @@ from assemblies import EAST, OUTSIDE, WEST, assembly, on_parts, pairs
 from firedrake import *
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from support import distance, orders
+from support import distance, on_ranks, orders
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.discrete.contact.overlaps import Pieces, _intersections
 
 CONTRAST = 1e6
 
@@ -25,20 +26,16 @@ def settle(F, u, t, exact, contacts):
     dd.TimeStepper(problem, dd.Theta(1.0), dt=1e14).step()
 
 
-def on(ranks, *values, name):
-    return [pytest.param(*values, marks=pytest.mark.parallel(n), id=f"{name}-{n}") for n in ranks]
-
-
 @pytest.mark.parametrize("conductance", [None, 2.0])
 @pytest.mark.parametrize(
     ("name", "size", "degree", "options"),
     [
-        *on([1], "1D", 0.2, 1, {}, name="1D"),
-        *on([1, 2, 3], "three", 0.2, 2, {}, name="three parts"),
-        *on([1, 2], "3D", 0.4, 2, {}, name="tetrahedra"),
-        *on([1], "2D", 0.3, 2, {"boxes": True}, name="quadrilaterals"),
-        *on([1], "3D", 0.9, 1, {"boxes": True}, name="hexahedra"),
-        *on([1, 3], "three", 0.2, 2, {"conforming": True}, name="split"),
+        *on_ranks([1], "1D", 0.2, 1, {}, name="1D"),
+        *on_ranks([1, 2, 3], "three", 0.2, 2, {}, name="three parts"),
+        *on_ranks([1, 2], "3D", 0.4, 2, {}, name="tetrahedra"),
+        *on_ranks([1], "2D", 0.3, 2, {"boxes": True}, name="quadrilaterals"),
+        *on_ranks([1], "3D", 0.9, 1, {"boxes": True}, name="hexahedra"),
+        *on_ranks([1, 3], "three", 0.2, 2, {"conforming": True}, name="split"),
     ],
 )
 def test_a_linear_solution_passes_through_exactly(name, size, degree, options, conductance):
@@ -159,11 +156,11 @@ class Slabs:
 @pytest.mark.parametrize(
     "method",
     [
-        *on([1, 2], None, name="default"),
-        *on([1], dd.Theta(damping=2), name="Theta"),
-        *on([1], dd.SBP(), name="SBP"),
-        *on([1], dd.ETD(), name="ETD"),
-        *on([1, 2, 3], dd.Schwarz(dd.SBP(), substeps={"a": 3}), name="Schwarz"),
+        *on_ranks([1, 2], None, name="default"),
+        *on_ranks([1], dd.Theta(damping=2), name="Theta"),
+        *on_ranks([1], dd.SBP(), name="SBP"),
+        *on_ranks([1], dd.ETD(), name="ETD"),
+        *on_ranks([1, 2, 3], dd.Schwarz(dd.SBP(), substeps={"a": 3}), name="Schwarz"),
     ],
 )
 def test_two_slabs_with_a_contact_resistance_follow_their_series(method):
@@ -189,9 +186,9 @@ def test_a_conductance_may_change_and_a_run_restarts(folder):
 @pytest.mark.parametrize(
     "method",
     [
-        *on([1], None, name="default"),
-        *on([1], dd.SequentialSplitting("reaction", strang=True), name="splitting"),
-        *on([1, 2], dd.Schwarz(dd.Theta()), name="Schwarz"),
+        *on_ranks([1], None, name="default"),
+        *on_ranks([1], dd.SequentialSplitting("reaction", strang=True), name="splitting"),
+        *on_ranks([1, 2], dd.Schwarz(dd.Theta()), name="Schwarz"),
     ],
 )
 def test_each_field_of_a_system_has_its_own_law(method):
@@ -300,6 +297,18 @@ def test_a_split_parts_the_nodes_and_keeps_the_groups(order):
 def test_parts_that_touch_get_a_warning_that_names_contact():
     with pytest.warns(dd.FeDDWarning, match="share no nodes.*Contact"):
         assembly("2D", 0.31, split=False)
+
+
+def test_triangles_whose_edges_nearly_coincide_keep_their_intersection():
+    random = np.random.default_rng(0)
+    outer = np.array([[0, 0], [1, 0], [0.4, 1]]) + random.uniform(-0.2, 0.2, (20_000, 3, 2))
+    shares = random.uniform(0.2, 1, (20_000, 3, 1))
+    inner = outer[:, 2:] + shares * (outer - outer[:, 2:])
+    outer += 3e-16 * random.normal(size=outer.shape) * [[1], [1], [0]]
+    inner = inner[:, [0, 2, 1]]
+    pair, corners = _intersections(outer, inner)
+    areas = np.bincount(pair, Pieces(pair, pair, corners).measures, len(outer))
+    assert areas == pytest.approx(Pieces(pair, pair, inner).measures, rel=0, abs=1e-12)
 
 
 def rings(folder, counts, thickness):

@@ -16,7 +16,7 @@ from fe_dd.linalg.parallel import anywhere
 _FACING = 0.45  # the cosine of the largest angle between two facets of one smooth surface
 # The gap that counts as touching: of a facet, of the coordinates, and of curvature * facet ** 2.
 _ROUND_OFF, _DIGITS, _SAGITTA = 1e-4, 3e-7, 0.3
-_SLIVER = 1e-12  # of a facet
+_SLIVER, _GRID = 1e-12, 2.0**-43  # of a facet
 
 
 class Pieces(NamedTuple):
@@ -143,8 +143,12 @@ def _intersections(own: NDArray, other: NDArray) -> tuple[NDArray, NDArray]:
     (pairs,) = np.nonzero((low < high).all(axis=1))
     if own.shape[2] == 1:
         return pairs, np.stack([low[pairs], high[pairs]], axis=1)
-    common = shapely.intersection(*(shapely.polygons(one[pairs]) for one in (own, other)))
-    points, owner = shapely.get_coordinates(shapely.convex_hull(common), return_index=True)
+    # Without a grid, GEOS may lose a whole intersection where two edges nearly coincide.
+    sizes = abs(own[pairs]).max(axis=(1, 2), keepdims=True)
+    polygons = (shapely.polygons(one[pairs] / sizes) for one in (own, other))
+    common = shapely.convex_hull(shapely.intersection(*polygons, grid_size=_GRID))
+    points, owner = shapely.get_coordinates(common, return_index=True)
+    points *= sizes[owner, 0]
     # A fan from the first corner. A ring repeats that at its end, which gives no area.
     first = np.searchsorted(owner, owner)
     (second,) = np.nonzero((owner[1:] == owner[:-1]) & (np.arange(len(owner)) > first)[:-1])
