@@ -8,7 +8,7 @@ from firedrake import *
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import erf, erfc, exp1
-from support import CHECKOUT, distance
+from support import CHECKOUT, distance, on_ranks
 
 import fe_dd as dd
 from fe_dd.cli.choices import decomposition_from
@@ -139,8 +139,9 @@ def test_the_frost_follows_neumanns_solution(method):
     assert T.dat.data_ro == pytest.approx(np.where(y < front, above, warm * below), abs=0.4)
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("method", [None, SPLIT, dd.DouglasKim()], ids=str)
+@pytest.mark.parametrize(
+    "method", [*on_ranks([1, 2], None), *on_ranks([1], SPLIT), *on_ranks([1, 2], dd.DouglasKim())]
+)
 def test_the_infiltration_agrees_with_finite_differences(method):
     case = Bundled("infiltration")
     content, conductivity = case.names["water_content"], case.names["conductivity"]

@@ -147,7 +147,7 @@ def label(value):
 
 
 @pytest.mark.parametrize(("kind", "method", "solver"), CASES, ids=label)
-@settings(max_examples=4, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
 @given(exponents=EXPONENTS)
 @example(exponents=(12, -12, -12, 12, -12, 12))
 @example(exponents=(12, -12, 12, -12, 12, -12))

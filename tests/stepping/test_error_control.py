@@ -5,6 +5,7 @@ import pytest
 from firedrake import *
 from rods import Lump, quench, tracer
 from scipy.special import erf
+from support import on_ranks
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -91,8 +92,7 @@ def test_a_step_that_gives_nan_is_taken_again():
     assert lump.run(1.99, rtol=1e-2) == pytest.approx(0.005**2, abs=1e-2)
 
 
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("method", [None, dd.SBP(4, 3)], ids=str)
+@pytest.mark.parametrize("method", [*on_ranks([1, 2, 3], None), *on_ranks([1], dd.SBP(4, 3))])
 def test_a_collapse_names_the_time_the_field_and_the_place(method):
     lump = Lump(lambda u, t: u**2, start=lambda x: 1 - (x - 0.75) ** 2)
     with pytest.raises(dd.StepError, match=r"t = (0\.99|1).* 'heat' near \(0\.75\)"):

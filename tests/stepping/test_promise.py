@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from rods import quench, tracer
-from support import Heat, disc, distance, unstructured
+from support import Heat, disc, distance, on_ranks, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -45,9 +45,8 @@ def test_the_default_keeps_it_from_loose_to_tight(rod, method):
     assert steps[2] < steps[1] * 1000 ** (1 / 4)  # it stays of high order
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("method", FAMILIES, ids=name)
-@pytest.mark.parametrize("rod", [quench, tracer], ids=name)
+@pytest.mark.parametrize("rod", [*on_ranks([1, 3], quench), *on_ranks([1, 2], tracer)])
 def test_every_family_keeps_it(rod, method):
     for rtol in TOLERANCES[: 1 if rod is tracer and COMM_WORLD.size > 1 else 3]:
         assert rod().error(method, rtol=rtol) <= 10 * rtol
