@@ -74,7 +74,13 @@ class FormFile:
         self.mesh_path = Path(mesh_path)
         pairs = pairs_from(options.split) or self._names.get("SPLIT", ())
         self.mesh, tags = read_mesh(
-            self.mesh_path, size=options.size, regions=options.regions, split=pairs
+            self.mesh_path,
+            size=options.size,
+            regions=options.regions,
+            split=pairs,
+            periodic=self.setting("periodic"),
+            part=self.setting("part"),
+            straight=self.setting("straight") or False,
         )
         self.problem = self._names["problem"](self.mesh, tags)
         if not isinstance(self.problem, Problem):

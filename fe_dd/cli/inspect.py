@@ -14,7 +14,10 @@ from fe_dd.decomposition.cells import Cells
 from fe_dd.decomposition.weights import layered_weights
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.sparse import local_rows
-from fe_dd.mesh import Tags, read_mesh
+from fe_dd.mesh import Tags, tags_of
+from fe_dd.mesh.options import Options
+from fe_dd.mesh.read import reported_mesh
+from fe_dd.mesh.serial_mesh import Report
 from fe_dd.mesh.tags import facet_count
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.pictures import Picture
@@ -23,10 +26,16 @@ from fe_dd.output.pictures import Picture
 def execute(options: Namespace) -> None:
     if options.output and Path(options.output).suffix.lower() not in (".png", ".pvd"):
         raise FeDDError(f"The output must end in .png or .pvd, not {options.output!r}.")
-    mesh, tags = read_mesh(
-        options.mesh, size=options.size, regions=options.regions, split=pairs_from(options.split)
+    wanted = Options(
+        regions=options.regions,
+        size=options.size,
+        split=pairs_from(options.split),
+        periodic=options.periodic,
+        part=options.part,
+        straight=bool(options.straight),
     )
-    _describe_mesh(Cells(mesh), tags)
+    mesh, report = reported_mesh(options.mesh, wanted)
+    _describe_mesh(Cells(mesh), tags_of(mesh), report)
     if not (options.subdomains or options.output):
         return
     parts = decomposition_from(options.subdomains or "tags", mesh)
@@ -44,7 +53,7 @@ def execute(options: Namespace) -> None:
     row("written", output)
 
 
-def _describe_mesh(cells: Cells, tags: Tags) -> None:
+def _describe_mesh(cells: Cells, tags: Tags, report: Report) -> None:
     mesh = cells.mesh
     order = mesh.coordinates.ufl_element().embedded_subdegree
     # The measure of a curved cell is no polynomial, and Firedrake's estimate of its degree is high.
@@ -55,6 +64,12 @@ def _describe_mesh(cells: Cells, tags: Tags) -> None:
     row("vertices", f"{cells.vertex_space.dim():,}")
     row("bounds", " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(*cells.bounds, strict=True)))
     row("measure", f"{fd.assemble(1 * dx):.9g}")
+    if report.split:
+        row("split", report.split)
+    if report.periodic_facets is not None:
+        row("periodic", f"yes, {report.periodic_facets:,} pairs of facets are joined")
+    elif report.has_periodicity:
+        row("periodic", "in the file, but read apart; --periodic joins the boundaries")
 
     table = [("group", "kind", "id", "count", "measure")]
     for name, tag in tags.cells.items():
@@ -68,6 +83,7 @@ def _describe_mesh(cells: Cells, tags: Tags) -> None:
         kind = (
             "facets" if outside and inside else "interior facets" if inside else "boundary facets"
         )
+        kind += " from a node set" if name in report.node_sets else ""
         measure = sum(fd.assemble(1 * m(tag)) for m, used in ((ds, outside), (dS, inside)) if used)
         table.append((name, kind, str(tag), f"{outside + inside:,}", f"{measure:.9g}"))
     say()

@@ -83,6 +83,11 @@ def _add_mesh_options(parser: argparse.ArgumentParser) -> None:
     text = "part the nodes between two cell groups, for a Contact; may be repeated"
     parser.add_argument("--split", metavar="A,B", action="append", help=text)
     parser.add_argument("--regions", metavar="FIELD", help="the cell field of a VTK or XDMF mesh")
+    text = "join the boundaries that the file pairs, or leave them apart without a warning"
+    parser.add_argument("--periodic", action=argparse.BooleanOptionalAction, help=text)
+    parser.add_argument("--part", metavar="NAME", help="one of the meshes in the file")
+    text = "drop the curvature of the cells"
+    parser.add_argument("--straight", action=argparse.BooleanOptionalAction, help=text)
     parser.add_argument("--subdomains", metavar="SPLIT", help=_SUBDOMAINS)
 
 

@@ -1,7 +1,5 @@
 """Finds regions that touch or overlap without sharing nodes, so that nothing flows between them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -21,9 +19,7 @@ _NEAREST_CELLS = 6
 _TOLERANCE = 1e-8
 
 
-def contact_notices(
-    cells: Cells, facets: Facets, groups: list[Stratum], apart: Apart
-) -> Iterator[str]:
+def contact_notice(cells: Cells, facets: Facets, groups: list[Stratum], apart: Apart) -> str | None:
     """Report it if the middle of a boundary facet lies in or on a cell of another piece.
 
     A piece is a connected part of one region. A slit within a piece is taken to be meant, and so is
@@ -35,7 +31,7 @@ def contact_notices(
     links = facets.neighbours
     count, piece = components(len(cells), links[region[links[:, 0]] == region[links[:, 1]]])
     if count == 1:
-        return
+        return None
     owners = facets.exterior // facets.per_cell
     probes = cells.vertices[facets.corners[facets.exterior]].mean(axis=1)
     # Only a separate body can lie deep inside another.
@@ -53,13 +49,13 @@ def contact_notices(
             probe = asking[hit[0]]
             names = {groups[i].name for i in region[[owners[probe], hit[1]]] if i >= 0}
             which = " and ".join(map(repr, sorted(names))) if len(names) == 2 else "two regions"
-            yield (
+            return (
                 f"{which} touch near {point_text(probes[probe])} but share no nodes there, so "
                 "nothing will flow between them. Join them by a Contact, and list the pair in "
                 "split= to say that this is meant. Or use BooleanFragments or Coherence in Gmsh, "
                 "or merge the nodes in your mesher."
             )
-            return
+    return None
 
 
 def _first_hit(

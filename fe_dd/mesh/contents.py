@@ -10,7 +10,7 @@ from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.shapes import POINT
 
 
-@dataclass
+@dataclass(eq=False)
 class Block:
     """Consecutive elements of one type."""
 
@@ -35,6 +35,19 @@ class Group:
     name: str | None
     number: int | None
     elements: NDArray
+    is_secondary: bool = False
+    """Such a group gets its id and name after all others, so that it changes none of theirs."""
+    is_node_set: bool = False
+    """Such a group keeps only its facets on the boundary."""
+
+
+@dataclass
+class NodeSet:
+    """A set of nodes, with a name, a number or both."""
+
+    name: str | None
+    number: int | None
+    nodes: NDArray
 
 
 @dataclass
@@ -44,6 +57,8 @@ class Field:
     name: str
     elements: NDArray
     values: NDArray
+    holds_tags: bool = False
+    """Whether the file presents the values as tags, even if they are stored as real numbers."""
 
 
 @dataclass
@@ -53,17 +68,18 @@ class Contents:
     points: NDArray
     blocks: list[Block] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
+    node_sets: list[NodeSet] = field(default_factory=list)
     fields: list[Field] = field(default_factory=list)
+    periodic_links: list[NDArray] = field(default_factory=list)
+    """For each periodic map, rows of two nodes that are images of each other."""
     notices: list[str] = field(default_factory=list)
     """Warnings for the user, to be given on every rank."""
     geometry_dim: int | None = None
     """The dimension of the geometry that was meshed, where the file records it."""
     only_groups_saved: bool = False
     """Whether the mesher may have left out the elements that are in no group."""
-
-    @property
-    def element_count(self) -> int:
-        return self.blocks[-1].start + len(self.blocks[-1].nodes) if self.blocks else 0
+    element_count: int = 0
+    """Elements that were split or left out keep their numbers, and still count."""
 
     def add(self, element_type: ElementType, nodes: NDArray) -> NDArray:
         """Append elements, and return their indices."""
@@ -73,11 +89,23 @@ class Contents:
             raise damaged("an element refers to a node that the file does not define")
         rows = np.asarray(nodes, dtype=np.int64).reshape(len(nodes), len(element_type))
         self.blocks.append(Block(element_type, rows, self.element_count))
+        self.element_count += len(rows)
         return self.blocks[-1].elements
 
-    def add_node_set(self, name: str | None, number: int | None, nodes: NDArray) -> None:
-        """Nodes are the facets of a 1D mesh. In any other mesh the group has no effect."""
-        self.groups.append(Group(name, number, self.add(lagrange(POINT, 1), nodes)))
+    def add_node_set(
+        self, name: str | None, number: int | None, nodes: NDArray, is_secondary: bool = False
+    ) -> None:
+        """In 1D the nodes themselves are facets, so a set that is not secondary is a group too."""
+        if ((nodes < 0) | (nodes >= len(self.points))).any():
+            raise damaged("a node set refers to a node that the file does not define")
+        self.node_sets.append(NodeSet(name, number, np.asarray(nodes, dtype=np.int64)))
+        if not is_secondary:
+            self.groups.append(Group(name, number, self.add(lagrange(POINT, 1), nodes)))
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension of any element."""
+        return max((block.type.shape.dim for block in self.blocks), default=0)
 
     def blocks_of(self, dim: int) -> list[Block]:
         return [block for block in self.blocks if block.type.shape.dim == dim]
@@ -91,6 +119,27 @@ def damaged(cause: str) -> FeDDError:
 def unsupported_cells(kind: str) -> FeDDError:
     """The error for cells that Firedrake has no mesh of."""
     return FeDDError(
-        f"it holds {kind}, which Firedrake cannot use. Mesh it again with only tetrahedra or "
-        "only hexahedra, or in 2D with triangles or quadrilaterals."
+        f"it holds {kind}, which Firedrake cannot use. Mesh it again with tetrahedra, hexahedra, "
+        "wedges or pyramids, or in 2D with triangles or quadrilaterals."
     )
+
+
+def degenerate_cells(dim: int, where: str) -> FeDDError:
+    """The error for cells without extent."""
+    measure = ("length", "area", "volume")[dim - 1]
+    return FeDDError(
+        f"it has degenerate cells, with zero {measure} or a repeated corner: {where}. "
+        "Remove them or mesh it again."
+    )
+
+
+def chosen_part(names: list[str], part: str | None) -> str:
+    """The name of the mesh that `part=` asks for, in any case, or else of the only one."""
+    if part is None and len(names) == 1:
+        return names[0]
+    alike = [name for name in names if part and name.strip().casefold() == part.casefold()]
+    if part in names or len(alike) == 1:
+        return part if part in names else alike[0]
+    finding = f"it holds {len(names)} meshes" if part is None else f"it has no part {part!r}"
+    remedy = f"Pass part= one of {', '.join(map(repr, names))}" if names else "Leave out part="
+    raise FeDDError(f"{finding}. {remedy}.")

@@ -17,7 +17,10 @@ def curved_mesh(straight: fd.MeshGeometry, degree: int, cells: Cells | None) -> 
     """A mesh with the same topology and labels. Collective; only rank 0 has `cells`."""
     cell_type = lagrange(SHAPES[straight.ufl_cell().cellname], degree)
     nodes, corner_order = _local_cells(straight, cells)
-    space = fd.VectorFunctionSpace(straight, "Lagrange", degree)
+    # A periodic mesh has discontinuous coordinates, since a node lies on both sides of a period.
+    is_periodic = straight.coordinates.ufl_element().sobolev_space.name != "H1"
+    family, variant = ("DG", "equispaced") if is_periodic else ("Lagrange", None)
+    space = fd.VectorFunctionSpace(straight, family, degree, variant=variant)
     coordinates = fd.Function(space, name=f"{straight.name}_coordinates")
     dof_positions = _dof_positions(space.finat_element)
     firedrake_corners = np.array(space.finat_element.cell.get_vertices())
@@ -53,11 +56,11 @@ def _local_cells(straight: fd.MeshGeometry, cells: Cells | None) -> tuple[NDArra
     corners = origin[closure[:, : straight.ufl_cell().num_vertices]]
     requests = straight.comm.gather((origin[closure[:, -1]], corners))
     replies = None
-    if cells is not None and cells.curved_nodes is not None:
+    if cells is not None and cells.cell_nodes is not None:
         replies = []
         for chosen, points in requests:
             matches = (points - len(cells))[:, :, None] == cells.corners[chosen][:, None, :]
-            replies.append((cells.curved_nodes[chosen], matches.argmax(axis=2)))
+            replies.append((cells.cell_nodes[chosen], matches.argmax(axis=2)))
     return straight.comm.scatter(replies)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
-from fe_dd.mesh.shapes import Shape
+from fe_dd.mesh.shapes import PYRAMID, WEDGE, Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,11 @@ class ElementType:
         """Which nodes are the corners of the shape."""
         distance = np.abs(self.positions - np.array(self.shape.corners)[:, None]).sum(axis=2)
         return distance.argmin(axis=1).tolist()
+
+    def nodes_on(self, corners: tuple[int, ...]) -> NDArray:
+        """Which nodes lie on the facet that has these corners."""
+        weights = lagrange(self.shape, 1).basis(self.positions)
+        return np.flatnonzero(weights[:, corners].sum(axis=1) > 1 - 1e-9)
 
     def basis(self, points: NDArray) -> NDArray:
         """The matrix that takes node coordinates to the images of reference points."""
@@ -62,9 +67,16 @@ class ElementType:
     def _polynomials(self, points: NDArray) -> NDArray:
         if self.shape.is_simplex and not self._is_complete:
             return _simplex_edge_polynomials(points, self.degree)
+        if self.shape is WEDGE and not self._is_complete:
+            return _wedge_edge_polynomials(points, self.degree)
         degrees = self.shape.lattice(self.degree)
         if not self._is_complete:
-            degrees = degrees[(degrees > 1).sum(axis=1) <= 1]
+            is_high = degrees > 1
+            if self.shape is PYRAMID:
+                is_high[:, 2] = degrees[:, 2] > 0
+            degrees = degrees[is_high.sum(axis=1) <= 1]
+        if self.shape is PYRAMID:
+            return _pyramid_functions(points, degrees)
         legendre = legvander(2 * points - 1, self.degree)
         return legendre[:, np.arange(self.shape.dim), degrees].prod(axis=2)
 
@@ -78,6 +90,19 @@ def _simplex_edge_polynomials(points: NDArray, degree: int) -> NDArray:
         for power in range(degree - 1)
     ]
     return np.column_stack(barycentric + bubbles)
+
+
+def _wedge_edge_polynomials(points: NDArray, degree: int) -> NDArray:
+    base, z = _simplex_edge_polynomials(points[:, :2], degree), points[:, 2:]
+    return np.hstack([base, base * z, *(base[:, :3] * z**k for k in range(2, degree + 1))])
+
+
+def _pyramid_functions(points: NDArray, degrees: NDArray) -> NDArray:
+    """They are rational, since no polynomials fit both a square and four triangles."""
+    width = 1 - points[:, 2:]
+    in_cube = np.hstack([points[:, :2] / np.where(width > 1e-12, width, 1), points[:, 2:]])
+    legendre = legvander(2 * in_cube - 1, degrees.max())
+    return legendre[:, np.arange(3), degrees].prod(axis=2) * width ** degrees[:, :2].max(axis=1)
 
 
 @cache

@@ -34,30 +34,57 @@ class Facets:
 
 def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
     """Match up the sides of the cells, whose corners `oriented` lists in positive order."""
-    per_cell, width = np.shape(cells.shape.facets)
-    sides = oriented[:, np.array(cells.shape.facets)].reshape(-1, width)
-    elements, element_corners = _facet_elements(contents, cells, width)
+    sides = _sides(cells, oriented)
+    elements, element_corners = _facet_elements(contents, cells, sides.shape[1])
     keys = set_keys(np.concatenate([sides, element_corners]))
-    keys, element_keys = keys[: len(sides)], keys[len(sides) :]
-
-    order = np.argsort(keys)
-    keys = keys[order]
-    same = keys[1:] == keys[:-1]
-    crowded = order[2:][same[1:] & same[:-1]]
+    order, exterior, twins, crowded = _paired(keys[: len(sides)])
     if len(crowded):
         _report_branches(contents, cells, cells.vertices[sides[crowded[0]]].mean(axis=0))
-    pairs = np.column_stack([order[:-1][same], order[1:][same]])
     if cells.fills_space:
-        _refuse_folds(cells, sides, pairs)
+        _refuse_folds(cells, sides, twins)
     elif cells.shape is QUADRILATERAL:
-        _refuse_one_sided(len(cells), sides, pairs)
+        _refuse_one_sided(len(cells), sides, twins)
 
-    is_shared = np.zeros(len(sides), dtype=bool)
-    is_shared[pairs] = True
-    found = Numbering(keys).positions(element_keys)
+    found = Numbering(keys[order]).positions(keys[len(sides) :])
     side_of_element = np.full(contents.element_count, -1)
     side_of_element[elements] = np.where(found >= 0, order[found], -1)
-    return Facets(sides, per_cell, np.flatnonzero(~is_shared), pairs, side_of_element)
+    return Facets(sides, len(cells.shape.facets), exterior, twins, side_of_element)
+
+
+def periodic_facets(cells: Cells, oriented: NDArray, unjoined: Facets) -> Facets:
+    """The facets once periodic images share their vertices. The sides keep their numbers."""
+    per_cell, sides = unjoined.per_cell, _sides(cells, oriented)
+    keys = set_keys(sides)
+    if cells.edge_copies is not None:
+        edges = oriented[:, np.array(cells.shape.edges)].reshape(-1, 2)
+        numbers = np.unique(set_keys(edges), return_inverse=True)[1].reshape(len(cells), -1)
+        numbers = numbers * (cells.edge_copies.max() + 1) + cells.edge_copies
+        own = [[set(e) <= set(f) for e in cells.shape.edges] for f in cells.shape.facets]
+        keys = set_keys(numbers[:, np.array(own).nonzero()[1]].reshape(len(sides), -1))
+    _, exterior, twins, crowded = _paired(keys)
+    if len(crowded) and (cells.fills_space or cells.shape is QUADRILATERAL):
+        place = point_text(cells.nodes(slice(None))[crowded[0] // per_cell].mean(axis=0))
+        raise FeDDError(
+            f"periodic=True would join more than two cells at a facet near {place}. Give "
+            "each boundary only one image, and mesh it with more cells across each period."
+        )
+    if cells.shape is QUADRILATERAL:
+        _refuse_one_sided(len(cells), sides, twins)
+    return Facets(sides, per_cell, exterior, twins, unjoined.side_of_element)
+
+
+def _sides(cells: Cells, oriented: NDArray) -> NDArray:
+    return oriented[:, np.array(cells.shape.facets)].reshape(-1, len(cells.shape.facets[0]))
+
+
+def _paired(keys: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """The sides in the order of their keys, those alone, the pairs, and any third at a facet."""
+    order = np.argsort(keys)
+    same = np.diff(keys[order]) == 0
+    pairs = np.column_stack([order[:-1][same], order[1:][same]])
+    is_shared = np.zeros(len(keys), dtype=bool)
+    is_shared[pairs] = True
+    return order, np.flatnonzero(~is_shared), pairs, order[2:][same[1:] & same[:-1]]
 
 
 def _facet_elements(contents: Contents, cells: Cells, width: int) -> tuple[NDArray, NDArray]:

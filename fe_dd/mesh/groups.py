@@ -20,22 +20,50 @@ class Stratum:
     name: str
     id: int
     members: NDArray
+    is_node_set: bool = False
 
 
-def strata_from(contents: Contents, members_of_element: NDArray) -> list[Stratum]:
-    """The groups that have members, given the members (or -1) that each element stands for."""
-    found = [(g, distinct_indices(members_of_element[g.elements])) for g in contents.groups]
-    found = [(group, members) for group, members in found if len(members)]
-    ids = _ids([group for group, _ in found])
+def strata_from(
+    contents: Contents, member_of_element: NDArray, is_exterior: NDArray | None = None
+) -> list[Stratum]:
+    """The groups that have members, given the member (or -1) that each element stands for.
 
+    Node sets keep the members that `is_exterior` marks.
+    """
+    found = []
+    for group in contents.groups:
+        members = distinct_indices(member_of_element[group.elements])
+        if group.is_node_set and is_exterior is not None:
+            members = members[is_exterior[members]]
+        if len(members):
+            found.append((group, members))
+    primary = [(group, members) for group, members in found if not group.is_secondary]
+    # Many programs write a boundary twice under one name, as facets and as nodes.
+    known = {(group.name or group.number, members.tobytes()) for group, members in primary}
+    secondary = [
+        (group, members)
+        for group, members in found
+        if group.is_secondary and (group.name or group.number, members.tobytes()) not in known
+    ]
+    strata = _named(contents, primary, [])
+    return strata + _named(contents, secondary, strata)
+
+
+def _named(
+    contents: Contents, found: list[tuple[Group, NDArray]], earlier: list[Stratum]
+) -> list[Stratum]:
+    ids = _ids([group for group, _ in found], {stratum.id for stratum in earlier})
     # A name from the file goes before the same text made from a number.
-    taken: dict[str, int] = {}
+    taken = {stratum.name: stratum.id for stratum in earlier}
     for index in sorted(range(len(found)), key=lambda i: not found[i][0].name):
         group = found[index][0]
         name = _readable(group.name, contents) if group.name else str(group.number)
         taken[free_name(name, ids[index], taken)] = ids[index]
     names = {number: name for name, number in taken.items()}
-    return [Stratum(names[i], i, members) for i, (_, members) in zip(ids, found, strict=True)]
+    return [
+        Stratum(names[number], number, members, group.is_node_set)
+        for number, (group, members) in zip(ids, found, strict=True)
+    ]
 
 
 def note_stray_facets(contents: Contents, dim: int, side_of_element: NDArray) -> None:
@@ -43,7 +71,8 @@ def note_stray_facets(contents: Contents, dim: int, side_of_element: NDArray) ->
     is_stray = np.zeros(contents.element_count, dtype=bool)
     for block in contents.blocks_of(dim - 1):
         is_stray[block.elements] = side_of_element[block.elements] < 0
-    names = [g.name or str(g.number) for g in contents.groups if is_stray[g.elements].any()]
+    groups = [group for group in contents.groups if not group.is_node_set]
+    names = [g.name or str(g.number) for g in groups if is_stray[g.elements].any()]
     if names:
         contents.notices.append(
             f"some elements of {', '.join(map(repr, names))} are not facets of any cell and were "
@@ -51,17 +80,18 @@ def note_stray_facets(contents: Contents, dim: int, side_of_element: NDArray) ->
         )
 
 
-def _ids(groups: list[Group]) -> list[int]:
+def _ids(groups: list[Group], taken: set[int]) -> list[int]:
     """The file's own numbers where they are usable, else the lowest free positive ones."""
-    own = {group.number for group in groups}
-    spare = (number for number in count(1) if number not in own)
-    ids: dict[int, None] = {}
+    reserved = {*taken, *(group.number for group in groups)}
+    spare = (number for number in count(1) if number not in reserved)
+    ids, used = [], {*taken, _UNMARKED}
     for group in groups:
         number = group.number
-        if number is None or number == _UNMARKED or abs(number) >= 2**31 or number in ids:
+        if number is None or abs(number) >= 2**31 or number in used:
             number = next(spare)
-        ids[number] = None
-    return list(ids)
+        ids.append(number)
+        used.add(number)
+    return ids
 
 
 def _readable(name: str, contents: Contents) -> str:

@@ -43,6 +43,27 @@ def set_keys(rows: NDArray) -> NDArray:
     return keys
 
 
+def first_occurrences(rows: NDArray) -> tuple[NDArray, NDArray]:
+    """The rows to keep, and for every row the place of its twin among them.
+
+    MSH 2.2 and XDMF repeat an element for each group that it is in.
+    """
+    _, first, inverse = np.unique(set_keys(rows), return_index=True, return_inverse=True)
+    is_first = np.zeros(len(rows), dtype=bool)
+    is_first[first] = True
+    return np.flatnonzero(is_first), (is_first.cumsum() - 1)[first[inverse]]
+
+
+def has_repeats(rows: NDArray) -> NDArray:
+    """Whether each row holds a number twice."""
+    return (np.diff(np.sort(rows), axis=-1) == 0).any(axis=-1)
+
+
+def ranges(starts: NDArray, counts: NDArray) -> NDArray:
+    """The runs of consecutive integers with these starts and lengths, one after another."""
+    return np.repeat(starts - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+
+
 def split_by(values: NDArray, items: NDArray) -> Iterator[tuple[int, NDArray]]:
     """Each distinct value in rising order, with the items that have it."""
     order = np.argsort(values, kind="stable")

@@ -5,6 +5,8 @@ from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.contents import degenerate_cells
+from fe_dd.mesh.indexing import has_repeats
 
 # A cell is flat if its height is lost in the round-off of its coordinates. Comparing the height
 # with the width instead would refuse the thin cells of boundary layers and geological strata.
@@ -23,21 +25,20 @@ def mirrored_cells(cells: Cells) -> NDArray:
         for start in range(0, len(cells), step)
     ]
     flat, tangled, mirrored = np.concatenate(verdicts, axis=1)
-    flat |= (np.diff(np.sort(cells.corners, axis=1), axis=1) == 0).any(axis=1)
+    flat |= has_repeats(cells.corners)
     tangled &= ~flat
     if tangled.any():
         remedy = "Mesh it again"
         if cells.type.degree > 1:
-            remedy += " with smaller cells where it curves, or with Gmsh's Mesh.HighOrderOptimize"
+            remedy = (
+                "Pass straight=True to drop the curvature, or mesh it again with smaller cells "
+                "where it curves, or with Gmsh's Mesh.HighOrderOptimize"
+            )
         raise FeDDError(
             f"it has tangled cells, whose Jacobian changes sign: {_some(cells, tangled)}. {remedy}."
         )
     if flat.any():
-        measure = ("length", "area", "volume")[cells.shape.dim - 1]
-        raise FeDDError(
-            f"it has degenerate cells, with zero {measure} or a repeated corner: "
-            f"{_some(cells, flat)}. Remove them or mesh it again."
-        )
+        raise degenerate_cells(cells.shape.dim, _some(cells, flat))
     return mirrored if cells.fills_space else np.zeros_like(mirrored)
 
 

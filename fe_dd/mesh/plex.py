@@ -5,8 +5,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.indexing import joined
+from fe_dd.mesh.plex_edges import with_copied_edges
 from fe_dd.mesh.serial_mesh import SerialMesh
-from fe_dd.mesh.shapes import HEXAHEDRON, TETRAHEDRON
+from fe_dd.mesh.shapes import HEXAHEDRON, SHAPES, TETRAHEDRON
 from fe_dd.mesh.tags import CELL_LABEL, FACET_LABEL
 
 # PETSc lists the base of a solid the other way round, so that it faces outwards.
@@ -15,24 +18,62 @@ _PETSC_ORDER = {TETRAHEDRON: [1, 0, 2, 3], HEXAHEDRON: [0, 3, 2, 1, 4, 5, 6, 7]}
 
 def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
     """An undistributed DMPlex, whose points are the cells and then the vertices in their order."""
-    if serial is None:
-        dim, corner_count, space_dim = comm.bcast(None)
-        corners, vertices = np.empty((0, corner_count)), np.empty((0, space_dim))
-    else:
-        shape = serial.cells.shape
-        dim, corners, vertices = shape.dim, serial.oriented_corners, serial.cells.vertices
-        corners = corners[:, _PETSC_ORDER.get(shape, slice(None))]
-        comm.bcast((dim, corners.shape[1], vertices.shape[1]))
-    corners = np.ascontiguousarray(corners, dtype=PETSc.IntType)
-    plex = PETSc.DMPlex().createFromCellList(dim, corners, vertices, comm=comm)
+    cells = serial.cells if serial else None
+    shape_name, space_dim, is_periodic, has_copies = comm.bcast(
+        cells
+        and (
+            cells.shape.name,
+            cells.vertices.shape[1],
+            cells.is_periodic,
+            cells.edge_copies is not None,
+        )
+    )
+    shape = SHAPES[shape_name]
+    oriented = serial.oriented_corners if serial else np.empty((0, len(shape.corners)), int)
+    corners = np.ascontiguousarray(oriented[:, _PETSC_ORDER.get(shape, slice(None))], PETSc.IntType)
+    vertices = cells.vertices if cells else np.empty((0, space_dim))
+    plex = plain = PETSc.DMPlex().createFromCellList(shape.dim, corners, vertices, comm=comm)
+    if has_copies:
+        copies = cells.edge_copies if cells else np.empty((0, len(shape.edges)))
+        plex = with_copied_edges(plain, shape, oriented, np.asarray(copies))
+    if is_periodic:
+        _localize(plex, cells, corners)
     plex.createLabel(CELL_LABEL)
     plex.createLabel(FACET_LABEL)
     if serial is not None:
         for group in serial.cell_groups:
             _mark(plex, CELL_LABEL, group.id, group.members)
         for group in serial.facet_groups:
-            _mark(plex, FACET_LABEL, group.id, _facet_points(plex, group.members))
+            owners, local = np.divmod(group.members, len(shape.facets))
+            points = _facet_points(plain, oriented[owners[:, None], np.array(shape.facets)[local]])
+            if has_copies:
+                pairs = zip(owners, points, strict=True)
+                points = joined(plex.getCone(c)[plain.getCone(c) == point] for c, point in pairs)
+            _mark(plex, FACET_LABEL, group.id, np.unique(points))
     return plex
+
+
+def _localize(plex: PETSc.DMPlex, cells: Cells | None, corners: NDArray) -> None:
+    """Give each cell coordinates of its own, which is how PETSc holds a periodic mesh."""
+    dim, points = plex.getCoordinateDim(), np.empty(0)
+    if cells is not None:
+        order = (corners[:, :, None] == cells.corners[:, None, :]).argmax(axis=2)
+        own = cells.nodes(slice(None))[:, cells.type.corners]
+        points = np.take_along_axis(own, order[:, :, None], axis=1)
+    section = PETSc.Section().create(comm=plex.comm)
+    section.setNumFields(1)
+    section.setFieldComponents(0, dim)
+    section.setChart(0, len(corners))
+    size = corners.shape[1] * dim
+    for cell in range(len(corners)):
+        section.setDof(cell, size)
+        section.setFieldDof(cell, 0, size)
+    section.setUp()
+    values = PETSc.Vec().createSeq(points.size, bsize=dim, comm=PETSc.COMM_SELF)
+    values.array[:] = points.ravel()
+    plex.setCellCoordinateDM(plex.getCoordinateDM().clone())
+    plex.setCellCoordinateSection(dim, section)
+    plex.setCellCoordinatesLocal(values)
 
 
 def _facet_points(plex: PETSc.DMPlex, corners: NDArray) -> NDArray:
@@ -40,7 +81,7 @@ def _facet_points(plex: PETSc.DMPlex, corners: NDArray) -> NDArray:
     if vertices.shape[1] == 1:
         return vertices[:, 0]
     # petsc4py has no bulk look-up, but only the tagged facets come here.
-    return np.unique([plex.getFullJoin(row)[0] for row in vertices])
+    return np.array([plex.getFullJoin(row)[0] for row in vertices])
 
 
 def _mark(plex: PETSc.DMPlex, label: str, value: int, points: NDArray) -> None:

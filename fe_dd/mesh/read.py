@@ -1,11 +1,8 @@
 """`read_mesh`: rank 0 reads and checks a file, and Firedrake distributes the mesh."""
 
-import math
 import os
-from collections.abc import Iterable, Sequence
-from numbers import Real
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
@@ -15,9 +12,9 @@ from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.parallel import warn
 from fe_dd.mesh.curved import curved_mesh
 from fe_dd.mesh.formats import read_contents
+from fe_dd.mesh.options import Options, Pairs
 from fe_dd.mesh.plex import plex_from
-from fe_dd.mesh.serial_mesh import SerialMesh, serial_mesh
-from fe_dd.mesh.splitting import Pairs
+from fe_dd.mesh.serial_mesh import Report, SerialMesh, serial_mesh
 from fe_dd.mesh.tags import Tags, remember_names, tags_of
 
 
@@ -28,6 +25,9 @@ def read_mesh(
     size: float | None = None,
     cell_dim: int | None = None,
     split: Pairs = (),
+    periodic: bool | None = None,
+    part: str | None = None,
+    straight: bool = False,
     name: str = fd.DEFAULT_MESH_NAME,
     comm: MPI.Comm = fd.COMM_WORLD,
 ) -> tuple[fd.MeshGeometry, Tags]:
@@ -36,12 +36,12 @@ def read_mesh(
     Parameters
     ----------
     path
-        A Gmsh (``.msh``, ``.geo``), VTK (``.vtu``, ``.vtk``), XDMF, Abaqus (``.inp``), MED or
-        Exodus file. Only rank 0 opens it.
+        A Gmsh, VTK, XDMF, Abaqus, CalculiX, MED, Exodus or UNV file, or any other that meshio
+        reads. Its content tells the format where the extension misleads. Only rank 0 opens it.
     regions
-        For VTK and XDMF, the integer cell field that holds the region numbers. It is needed only
-        if there are several candidates. Give two names if the facets have a field of their own,
-        or ``()`` for no groups.
+        For VTK, XDMF and the like, the integer cell field that holds the region numbers. It is
+        needed only if there are several candidates. Give two names if the facets have a field of
+        their own, or ``()`` for no groups.
     size
         For ``.geo``, the largest cell size. The script also receives it as the variable ``size``.
     cell_dim
@@ -50,6 +50,14 @@ def read_mesh(
     split
         Pairs of cell groups, by name or id, that are to share no nodes, so that a `Contact` can
         join them. A pair that is apart in the file gets no warning.
+    periodic
+        True joins the boundaries that the file pairs, and False leaves them apart. By default
+        they stay apart, with a warning.
+    part
+        The name of one of the file's meshes: a MED mesh, an XDMF grid, an SU2 zone, or an Abaqus
+        instance or part.
+    straight
+        Whether to drop the curvature of the cells, as when some of them are tangled.
     name
         The name of the Firedrake mesh.
     comm
@@ -72,21 +80,33 @@ def read_mesh(
     >>> mesh, tags = read_mesh("meshes/annulus.msh")
     >>> area = assemble(1 * dx(tags.cells["inner_ring"], domain=mesh))
     """
+    with shared_errors(comm):
+        options = Options(regions, size, cell_dim, split, periodic, part, straight)
+    mesh, _ = reported_mesh(path, options, name, comm)
+    return mesh, tags_of(mesh)
+
+
+def reported_mesh(
+    path: str | os.PathLike[str],
+    options: Options,
+    name: str = fd.DEFAULT_MESH_NAME,
+    comm: MPI.Comm = fd.COMM_WORLD,
+) -> tuple[fd.MeshGeometry, Report]:
+    """The mesh, and what reading has made of the file. Collective."""
     serial, summary = None, None
     with shared_errors(comm):
-        _check_arguments(path, regions, size, cell_dim)
-        split = _checked_pairs(split)
+        if not isinstance(path, str | os.PathLike):
+            raise FeDDError(f"read_mesh takes the path of a mesh file, not {path!r}.")
         if comm.rank == 0:
-            fields = [regions] if isinstance(regions, str) else regions
-            serial = _read_serial(Path(path).expanduser(), fields, size, cell_dim, split)
+            serial = read_serial(Path(path).expanduser(), options)
             summary = (
-                serial.notices,
+                serial.report,
                 serial.cells.type.degree,
                 {group.name: group.id for group in serial.cell_groups},
                 {group.name: group.id for group in serial.facet_groups},
             )
-    notices, degree, cell_ids, facet_ids = comm.bcast(summary)
-    for notice in notices:
+    report, degree, cell_ids, facet_ids = comm.bcast(summary)
+    for notice in dict.fromkeys(report.notices):
         warn(f"Mesh {os.fspath(path)}: {notice}")
 
     plex = plex_from(serial, comm)
@@ -95,37 +115,11 @@ def read_mesh(
     if degree > 1:
         mesh = curved_mesh(mesh, degree, serial.cells if serial else None)
     remember_names(mesh, cell_ids, facet_ids)
-    return mesh, tags_of(mesh)
+    return mesh, report
 
 
-def _check_arguments(path: object, regions: object, size: object, cell_dim: object) -> None:
-    if not isinstance(path, str | os.PathLike):
-        raise FeDDError(f"read_mesh takes the path of a mesh file, not {path!r}.")
-    if regions is not None and not isinstance(regions, Sequence):
-        raise FeDDError(f"regions must be the name of a cell field, not {regions!r}.")
-    if size is not None and not (isinstance(size, Real) and 0 < float(size) < math.inf):
-        raise FeDDError(f"size must be a positive number, not {size!r}.")
-    if cell_dim not in (None, 1, 2, 3):
-        raise FeDDError(f"cell_dim must be 1, 2 or 3, not {cell_dim!r}.")
-
-
-def _checked_pairs(split: Any) -> Pairs:
-    pairs: list[Any] = (
-        list(split) if isinstance(split, Iterable) else [] if split is None else [split]
-    )
-    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
-        raise FeDDError(f'split must be a list of pairs, such as [("chip", "lid")], not {split!r}.')
-    return [tuple(pair) for pair in pairs]
-
-
-def _read_serial(
-    path: Path,
-    regions: Sequence[str] | None,
-    size: float | None,
-    cell_dim: int | None,
-    split: Pairs,
-) -> SerialMesh:
+def read_serial(path: Path, options: Options) -> SerialMesh:
     try:
-        return serial_mesh(read_contents(path, size, cell_dim), regions, cell_dim, split)
+        return serial_mesh(read_contents(path, options), options)
     except FeDDError as error:
         raise FeDDError(f"Cannot read the mesh {path}: {error}") from error.__cause__

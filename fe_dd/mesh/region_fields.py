@@ -56,7 +56,7 @@ def _restricted(fields: list[Field], is_kept: NDArray) -> list[Field]:
         values = np.concatenate([part.values for part in parts])
         kept = is_kept[elements]
         if kept.any():
-            result.append(Field(name, elements[kept], values[kept]))
+            result.append(Field(name, elements[kept], values[kept], parts[0].holds_tags))
     return result
 
 
@@ -65,6 +65,7 @@ def _choose(fields: list[Field], wanted: Sequence[str], kind: str) -> Field | No
         [field for field in fields if field.name in wanted]
         or [field for field in fields if field.name in _CONVENTIONAL]
         or [field for field in fields if _is_plain_candidate(field)]
+        or [field for field in fields if field.holds_tags]
     )
     if len(candidates) > 1:
         example = candidates[0].name if kind == "cells" else ("<cell field>", candidates[0].name)

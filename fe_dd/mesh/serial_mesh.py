@@ -1,20 +1,39 @@
 """The work of rank 0: a file's contents become checked cells, facets and groups."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.cells import Cells, cells_from
-from fe_dd.mesh.contact import contact_notices
+from fe_dd.mesh.cells import Cells, cells_from, spanned_coordinates, straighten
+from fe_dd.mesh.contact import contact_notice
 from fe_dd.mesh.contents import Contents
-from fe_dd.mesh.facets import facets_from
+from fe_dd.mesh.facets import facets_from, periodic_facets
 from fe_dd.mesh.groups import Stratum, note_stray_facets, strata_from
+from fe_dd.mesh.hanging import hanging_notice
 from fe_dd.mesh.jacobians import mirrored_cells
+from fe_dd.mesh.node_sets import groups_from_node_sets
+from fe_dd.mesh.options import Options
+from fe_dd.mesh.periodic import is_periodic, wrapped
 from fe_dd.mesh.region_fields import groups_from_fields
-from fe_dd.mesh.splitting import Apart, Pairs, parted
+from fe_dd.mesh.simplices import split_into_simplices
+from fe_dd.mesh.splitting import Apart, parted
+
+
+@dataclass
+class Report:
+    """What reading has made of a file."""
+
+    notices: list[str] = field(default_factory=list)
+    """Warnings for the user."""
+    split: str | None = None
+    """Which cells were split into simplices."""
+    has_periodicity: bool = False
+    periodic_facets: int | None = None
+    """The number of pairs of facets that were joined, if the periodicity was kept."""
+    node_sets: list[str] = field(default_factory=list)
+    """The facet groups that were made from node sets."""
 
 
 @dataclass
@@ -26,48 +45,77 @@ class SerialMesh:
     cell_groups: list[Stratum]
     """Members are cell indices."""
     facet_groups: list[Stratum]
-    """Members are rows of vertex indices."""
-    notices: list[str]
+    """Members are sides, numbered as in `Facets`."""
+    report: Report
 
 
-def serial_mesh(
-    contents: Contents, regions: Sequence[str] | None, cell_dim: int | None, split: Pairs = ()
-) -> SerialMesh:
+def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
     """Select, check and group the cells."""
-    dim = cell_dim or max((block.type.shape.dim for block in contents.blocks), default=0)
+    dim, report = _cell_dim(contents, options), Report(contents.notices)
+    contents.groups += groups_from_fields(contents, dim, options.region_fields)
+    contents.groups += groups_from_node_sets(contents, dim)
+    if options.straight:
+        straighten(contents)
+    contents.points = spanned_coordinates(contents.points, contents.blocks_of(dim), dim)
+    report.split = split_into_simplices(contents, dim, bool(options.periodic))
+
+    cells = cells_from(contents, dim)
+    mirrored = mirrored_cells(cells)
+    oriented = np.where(mirrored[:, None], cells.corners[:, cells.shape.mirror], cells.corners)
+    facets = facets_from(contents, cells, oriented)
+    if options.cell_dim is None and not cells.fills_space:
+        _question_possible_boundary(contents, dim, is_closed=not len(facets.exterior))
+
+    is_exterior = np.zeros(len(facets.corners), dtype=bool)
+    is_exterior[facets.exterior] = True
+    cell_groups = strata_from(contents, cells.cell_of_element)
+    facet_groups = strata_from(contents, facets.side_of_element, is_exterior)
+    report.node_sets = [group.name for group in facet_groups if group.is_node_set]
+    note_stray_facets(contents, dim, facets.side_of_element)
+    apart = Apart(options.split, cell_groups, len(cells))
+    hanging, is_attached = hanging_notice(cells, facets, apart)
+    slit = hanging if is_attached else contact_notice(cells, facets, cell_groups, apart) or hanging
+    report.notices += [slit] if slit else []
+
+    report.has_periodicity = is_periodic(contents, cells)
+    report.notices += _periodic_notices(report.has_periodicity, options.periodic)
+    if report.has_periodicity and options.periodic:
+        cells, oriented = wrapped(contents, cells, oriented, facets)
+        before, facets = len(facets.twins), periodic_facets(cells, oriented, facets)
+        report.periodic_facets = len(facets.twins) - before
+    if (is_cut := apart(*facets.neighbours.T)).any():
+        cells, oriented = parted(cells, oriented, facets, is_cut)
+        twin = np.arange(len(facets.corners))
+        twin[facets.twins[is_cut]] = facets.twins[is_cut, ::-1]
+        for group in facet_groups:
+            group.members = np.union1d(group.members, twin[group.members])
+    return SerialMesh(cells, oriented, cell_groups, facet_groups, report)
+
+
+def _cell_dim(contents: Contents, options: Options) -> int:
+    dim = options.cell_dim or contents.dim
     if not dim or not contents.blocks_of(dim):
         raise FeDDError(
             f"it holds no {f'{dim}D ' if dim else ''}cells. Generate the mesh before saving it "
             "and, in Gmsh, put its cells in a physical group."
         )
-    if cell_dim is None:
+    if options.cell_dim is None:
         _refuse_bare_boundary(contents, dim)
-    contents.groups += groups_from_fields(contents, dim, regions)
-    cells = cells_from(contents, dim)
-    mirrored = mirrored_cells(cells)
-    oriented = np.where(mirrored[:, None], cells.corners[:, cells.shape.mirror], cells.corners)
-    facets = facets_from(contents, cells, oriented)
-    if cell_dim is None and not cells.fills_space:
-        _question_possible_boundary(contents, dim, is_closed=not len(facets.exterior))
+    return dim
 
-    cell_groups = strata_from(contents, cells.cells_of_element)
-    facet_groups = strata_from(contents, facets.side_of_element)
-    note_stray_facets(contents, dim, facets.side_of_element)
-    apart = Apart(split, cell_groups, len(cells))
-    contents.notices += contact_notices(cells, facets, cell_groups, apart)
-    sides = facets.corners
-    if (is_cut := apart(*facets.neighbours.T)).any():
-        cells, oriented = parted(cells, oriented, facets, is_cut)
-        sides, twin = (
-            oriented[:, np.array(cells.shape.facets)].reshape(sides.shape),
-            np.arange(len(sides)),
-        )
-        twin[facets.twins[is_cut]] = facets.twins[is_cut, ::-1]
-        facet_groups = [
-            replace(one, members=np.union1d(one.members, twin[one.members])) for one in facet_groups
+
+def _periodic_notices(is_in_file: bool, is_wanted: bool | None) -> list[str]:
+    if is_in_file and is_wanted is None:
+        return [
+            "it is periodic, but is read with its boundaries apart. Pass periodic=True to join "
+            "them, or periodic=False to say that this is meant."
         ]
-    facet_groups = [replace(group, members=sides[group.members]) for group in facet_groups]
-    return SerialMesh(cells, oriented, cell_groups, facet_groups, contents.notices)
+    if is_wanted and not is_in_file:
+        return [
+            "periodic=True has no effect, since the file pairs no nodes. In Gmsh, add a Periodic "
+            "Curve or a Periodic Surface, and save it as MSH 4.1."
+        ]
+    return []
 
 
 def _refuse_bare_boundary(contents: Contents, dim: int) -> None:

@@ -1,6 +1,7 @@
 """The reference cells. Corners are numbered as Gmsh, VTK, Abaqus and Exodus all number them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -28,9 +29,26 @@ class Shape:
     def is_simplex(self) -> bool:
         return len(self.corners) == self.dim + 1
 
+    @property
+    def plural(self) -> str:
+        return self.name[:-2] + "a" if self.name.endswith("on") else f"{self.name}s"
+
+    def counted(self, count: int) -> str:
+        return f"{count:,} {self.name if count == 1 else self.plural}"
+
+    @cached_property
+    def edges(self) -> list[tuple[int, int]]:
+        rings = self.facets if self.dim == 3 else [tuple(range(len(self.corners)))]
+        pairs = (pair for ring in rings for pair in zip(ring, ring[1:] + ring[:1], strict=True))
+        return sorted({(min(pair), max(pair)) for pair in pairs})
+
     def lattice(self, degree: int) -> NDArray:
         """The integer points of the cell after scaling it by `degree`."""
         points = np.array(list(product(range(degree + 1), repeat=self.dim)), dtype=int)
+        if self is WEDGE:
+            return points[points[:, :2].sum(axis=1) <= degree]
+        if self is PYRAMID:
+            return points[points[:, :2].max(axis=1) + points[:, 2] <= degree]
         return points[points.sum(axis=1) <= degree] if self.is_simplex else points
 
 
@@ -55,7 +73,27 @@ HEXAHEDRON = Shape(
     ((0, 3, 2, 1), (0, 1, 5, 4), (0, 4, 7, 3), (1, 2, 6, 5), (2, 3, 7, 6), (4, 5, 6, 7)),
     (0, 3, 2, 1, 4, 7, 6, 5),
 )
-SHAPES = {s.name: s for s in (POINT, INTERVAL, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON)}
+WEDGE = Shape(
+    "wedge",
+    tuple((*corner, z) for z in (0, 1) for corner in TRIANGLE.corners),
+    ((0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (0, 3, 5, 2), (1, 2, 5, 4)),
+    (0, 2, 1, 3, 5, 4),
+)
+PYRAMID = Shape(
+    "pyramid",
+    (*HEXAHEDRON.corners[:4], (0, 0, 1)),
+    ((0, 1, 4), (3, 0, 4), (1, 2, 4), (2, 3, 4), (0, 3, 2, 1)),
+    (0, 3, 2, 1, 4),
+)
+SHAPES = {
+    shape.name: shape
+    for shape in (POINT, INTERVAL, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON, WEDGE, PYRAMID)
+}
+
+
+def facet_shape(corners: int) -> Shape:
+    """The shape of a facet with that many corners."""
+    return (POINT, INTERVAL, TRIANGLE, QUADRILATERAL)[corners - 1]
 
 
 def shape_with(dim: int, corners: int) -> Shape | None:

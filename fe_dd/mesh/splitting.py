@@ -1,6 +1,5 @@
 """Parts the nodes between groups of cells, so that a field may jump there."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +11,7 @@ from fe_dd.mesh.cells import Cells
 from fe_dd.mesh.facets import Facets
 from fe_dd.mesh.groups import Stratum
 from fe_dd.mesh.indexing import components
-
-Pairs = Sequence[tuple[int | str, int | str]]
+from fe_dd.mesh.options import Pairs
 
 
 class Apart:

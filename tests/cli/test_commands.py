@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from xml.etree import ElementTree
 
 import numpy as np
@@ -75,6 +76,22 @@ def test_inspect_lists_groups_and_describes_a_decomposition(fe_dd, folder, outpu
     assert [float(area), float(length)] == pytest.approx([1.25 * np.pi, 4 * np.pi], rel=1e-4)
     assert re.search("subdomains +4.*\nbalance.*\ncolours +2\noverlap share +\\d\\d", text)
     assert (folder / output).stat().st_size > 100
+
+
+def test_inspect_says_what_reading_has_made_of_a_file(fe_dd, folder):
+    text = "*Part, name=p\n*Node\n1,0,0\n2,1,0\n3,0,1\n*Element, type=CPS4\n1,1,2,3,3\n"
+    (folder / "a.inp").write_text(text + "*Nset, nset=hot\n1,2\n*End Part\n")
+    with warnings.catch_warnings(action="ignore"):
+        text = fe_dd("inspect", "a.inp", "--part", "p")
+    assert re.search("split +1 quadrilateral was split into triangles", text)
+    assert re.search("hot +boundary facets from a node set +1 +1 +1\n", text)
+    script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Mesh.ElementOrder = 2;'
+    (folder / "a.geo").write_text(script + "Transfinite Curve{:} = 5; Periodic Curve{2} = {-4};\n")
+    text = fe_dd("inspect", "a.geo", "--periodic", "--straight")
+    assert re.search("order +1\n(?s:.*)periodic +yes, 4 pairs of facets", text)
+    assert re.search(
+        "periodic +in the file, but read apart", fe_dd("inspect", "a.geo", "--no-periodic")
+    )
 
 
 def test_new_copies_a_problem_that_runs_and_never_overwrites_a_change(fe_dd, folder):

@@ -14,6 +14,7 @@ from fe_dd.linalg.failures import shared_errors
 #                                0 1 2
 POINTS = np.array([[x, y, 0.0] for y in (0, 1) for x in (0, 1, 2)])
 TRIANGLES = np.array([[0, 1, 4], [0, 4, 3], [1, 2, 5], [1, 5, 4]])
+CUBE = [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]
 
 
 def on_rank_zero(write, path, *args, **kwargs):
@@ -74,6 +75,10 @@ def msh2(points, elements, names=()):
 
 def volume(mesh, number="everywhere"):
     return assemble(Constant(1) * dx(number, domain=mesh))
+
+
+def boundary(mesh):
+    return assemble(Constant(1) * ds(domain=mesh))
 
 
 def assert_measures(read, total, cells=None, facets=None, interior=None, rel=1e-10):

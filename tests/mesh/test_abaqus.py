@@ -80,7 +80,7 @@ def test_a_flat_file(folder, encoding, line_end):
     (folder / "parts").mkdir(exist_ok=True)
     write_text(folder / "parts/nodes.inp", NODES.replace("\n", line_end), encoding)
     read = read_mesh(write_text(folder / "a.inp", FLAT.replace("\n", line_end), encoding))
-    assert_measures(read, 2, {"Left": 1, "Right, side": 1, "both": 2}, {"ends": 2})
+    assert_measures(read, 2, {"Left": 1, "Right, side": 1, "both": 2}, {"ends": 2, "all": 6})
 
 
 def test_instances_are_placed_and_named(folder):
@@ -128,10 +128,114 @@ def test_a_surface_without_faces_is_reported(folder):
         ("*Node\n1,0,0\n*Ngen\n1,9", "Ngen"),
         ("*Node\n1,0,0\n2,1,0\n*Element,type=CPS3\n1,1,2", "truncated"),
         (ASSEMBLY[: ASSEMBLY.index("*Elset, elset=wall")], "truncated"),
-        (ASSEMBLY.replace("C3D8RH", "C3D6"), "wedges"),
+        (ASSEMBLY.replace("C3D8RH", "CIN3D8"), "Abaqus type CIN3D8"),
     ],
-    ids=["cycle", "missing", "generator", "cut element", "cut assembly", "wedge"],
+    ids=["cycle", "missing", "generator", "cut element", "cut assembly", "infinite"],
 )
 def test_refusals(folder, text, cause):
     with pytest.raises(FeDDError, match=cause):
         read_mesh(write_text(folder / "a.inp", text))
+
+
+# A 2 x 1 rectangle, and beside it a trapezium of width 3 that rises from 1 to 4.
+STRIP = """*Node
+1, 0, 0\n2, 2, 0\n3, 5, 0\n4, 0, 1\n5, 2, 1\n6, 5, 4
+*Element, type=CPS4, elset=body
+1, 1, 2, 5, 4\n2, 2, 3, 6, 5
+"""
+
+
+def test_what_a_step_uses_counts_even_if_it_is_internal(folder):
+    text = f"""*Part, name=P\n{STRIP}*Nset, nset=_own, internal\n1, 2\n*End Part
+*Assembly, name=A\n*Instance, name=P-1, part=P\n*End Instance
+*Nset, nset=_fixed, internal, instance=P-1\n1, 4
+*Elset, elset=_fixed, internal, instance=P-1\n1
+*Nset, nset=_idle, internal, instance=P-1\n2, 3
+*Elset, elset=_heated, internal, instance=P-1\n2
+*Elset, elset=_cooled, internal, instance=P-1\n2
+*Surface, name=_film, internal\n_heated, S2
+*Surface, name=_unused, internal\n_heated, S3
+*Surface, name=floor\nP-1.body, S1
+*End Assembly\n*Step
+*Boundary\n_FIXED, 11, 11, 300.\n*Cflux\nP-1._own, 11, 1.
+*Sfilm\n_film, F, 20., 10.\n*Dflux\n_heated, BF, 1.\n*Film\n_cooled, F1, 20., 10.\n*End Step
+"""
+    read = read_mesh(write_text(folder / "a.inp", text))
+    facets = {"floor": 5, "_own": 2, "_fixed": 1, "_film": 4, "_cooled": 3}
+    assert_measures(read, 9.5, {"body": 9.5, "_heated": 7.5}, facets)
+    assert (read[1].cells["body"], read[1].facets["floor"]) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "label", "cells", "facets"),
+    [
+        ("S4", "S1", {"s": 7.5}, {}),
+        ("S4R", "S2", {"s": 7.5}, {}),
+        ("S4", "S3", {}, {"s": 3}),
+        ("M3D4", "S4", {}, {"s": 4}),
+        ("S4", "S5", {}, {"s": 18**0.5}),
+        ("S4R", "E2", {}, {"s": 4}),
+        ("CPS4", "S2", {}, {"s": 4}),
+    ],
+)
+def test_calculix_numbers_the_faces_of_a_shell_before_its_edges(folder, kind, label, cells, facets):
+    text = STRIP.replace("CPS4", kind) + f"*Surface, name=s\n2, {label}\n"
+    read = read_mesh(write_text(folder / "a.inp", text))
+    assert_measures(read, 9.5, {"body": 9.5} | cells, facets)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("*Element, type=CPS4, elset=body", "* ELE MENT , TY PE = cps4 , EL SET=body"),
+        ("*Element, type=CPS4, elset=body", "*Elem, ty=CPS4,\n el=body"),
+        ("1, 1, 2, 5, 4\n2, 2, 3, 6, 5", "1, 1, 2, 5, 4, 9, 9,\n2, 2, 3, 6, 5, 9, 9,"),
+        ("generate\n2, 2, 1", "GEN\n2, 4"),
+        (", generate\n2, 2, 1", ",\n generate\n2, 2, 1,"),
+        ("*End Part", "*ENDPART"),
+        ("*End Instance", "*End  instance"),
+        ("*Nset, nset=edge\n3, 6", "*Surface, name=edge, type=NODE\n3, 1.\n6, 1."),
+        ("*Nset, nset=edge\n3, 6", "*Surf, name=edge, type=elem\nRI GHT, s2"),
+        ("*Node\n", "*Node\n6, 9, 9\n"),
+        ("\n2, 2, 0\n", "\n*Node, system=C\n2, 2, 360\n*Node\n"),
+        ("\n6, 5, 4\n", "\n*System\n5, 0, 0\n*Node\n6, 0, 4\n*System\n"),
+        ("\n6, 5, 4\n", "\n*System\n5, 0, 0, 5, 3, 7\n*Node\n6, 4, 0\n"),
+        ("\n6, 5, 4\n", "\n*System\n5, 1, 0, 5, 1, 2\n9, 1, 0\n*Node\n6, 0, 0, 3\n"),
+    ],
+)
+def test_spellings(folder, old, new):
+    text = f"""*Part, name=P\n{STRIP}*Elset, elset=right, generate\n2, 2, 1\n*Nset, nset=edge\n3, 6
+*End Part\n*Assembly\n*Instance, name=I, part=P\n*End Instance\n*End Assembly\n"""
+    assert old in text
+    read = read_mesh(write_text(folder / "a.inp", text.replace(old, new)))
+    assert_measures(read, 9.5, {"body": 9.5, "right": 7.5}, {"edge": 4})
+
+
+def test_the_nodes_of_an_element_set(folder):
+    text = STRIP + "*Elset, elset=left\n1\n*Nset, nset=around, elset=left\n"
+    read = read_mesh(write_text(folder / "a.inp", text))
+    assert_measures(read, 9.5, {"body": 9.5, "left": 2}, {"around": 5})
+
+
+@pytest.mark.parametrize(
+    ("kind", "nodes", "areas"),
+    [
+        ("DC3D6", "1,2,4,5,6,8", [1, 1, 3, 3 * 5**0.5, 6]),
+        ("C3D5", "1,2,3,4,5", [2, 1.5, 10**0.5, 13**0.5 / 2, 3]),
+    ],
+)
+def test_the_faces_of_wedges_and_pyramids(folder, kind, nodes, areas):
+    text = ASSEMBLY[ASSEMBLY.index("*Node") : ASSEMBLY.index("*Element")]
+    text += f"*Element,type={kind}\n1,{nodes}\n"
+    text += "".join(f"*Surface,name={side}\n1,S{side}\n" for side in range(1, 6))
+    with pytest.warns(FeDDWarning, match="split into tetrahedra"):
+        read = read_mesh(write_text(folder / "a.inp", text))
+    assert_measures(read, 3 if kind == "DC3D6" else 2, {}, dict(zip("12345", areas, strict=True)))
+
+
+def test_one_instance_is_a_part(folder):
+    path = write_text(folder / "a.inp", ASSEMBLY)
+    assert_measures(read_mesh(path, part="b"), 6, {"_Picked": 6, "wall": 6}, {"top": 2})
+    assert_measures(read_mesh(path, part="A"), 6, {"_Picked": 6, "wall": 6})
+    with pytest.raises(FeDDError, match=r"no part 'C'.*'A', 'B', 'Brick'"):
+        read_mesh(path, part="C")

@@ -2,21 +2,32 @@
 
 import numpy as np
 import pytest
-from mesh.samples import PLATE, POINTS, TRIANGLES, assert_measures, msh2, write_gmsh, write_text
+from mesh.samples import (
+    CUBE,
+    PLATE,
+    POINTS,
+    TRIANGLES,
+    assert_measures,
+    msh2,
+    write_gmsh,
+    write_text,
+)
 
 from fe_dd.errors import FeDDError, FeDDWarning
 from fe_dd.mesh import read_mesh
 
 OCC = 'SetFactory("OpenCASCADE");'
-CUBE = [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]
 BULGING = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0.5, 0.7, 0), (0.5, 0.5, 0), (0, 0.5, 0)]
 BAD_CELLS = {
     "collinear": (POINTS, [(2, [0, 1, 2]), (2, [0, 1, 4])], r"degenerate.*near \(1, 0\)"),
-    "repeated corner": (POINTS, [(3, [0, 1, 4, 4])], "degenerate"),
+    "repeated corner": (POINTS, [(2, [0, 1, 1])], "degenerate"),
+    "collapsed to a line": (POINTS, [(3, [0, 1, 1, 0])], "degenerate"),
+    "collapsed across": (POINTS, [(3, [0, 1, 0, 4])], "degenerate"),
+    "flattened wedge": (CUBE, [(6, [0, 1, 2, 0, 1, 2])], "degenerate"),
     "flat tetrahedron": (CUBE, [(4, [0, 1, 2, 3])], "degenerate"),
     "bow tie": (POINTS, [(3, [0, 1, 3, 4])], "tangled"),
     "twisted hexahedron": (CUBE, [(5, [0, 1, 2, 3, 4, 5, 7, 6])], "tangled"),
-    "edge bent through the cell": (BULGING, [(9, range(6))], "tangled.*HighOrderOptimize"),
+    "edge bent through the cell": (BULGING, [(9, range(6))], "tangled.*straight=True"),
     "folded triangles": (POINTS, [(2, [0, 1, 4]), (2, [1, 0, 3])], "fold over"),
     "folded tetrahedra": (CUBE, [(4, [0, 1, 2, 4]), (4, [0, 1, 2, 6])], "fold over"),
     "folded intervals": (POINTS, [(1, [0, 2]), (1, [2, 1])], "fold over"),
@@ -26,9 +37,8 @@ BAD_CELLS = {
         [(3, [0, 1, 2, 3]), (3, [0, 1, 5, 4]), (3, [0, 1, 6, 7])],
         "more than two.*triangles",
     ),
-    "wedge": (CUBE, [(6, [0, 1, 2, 4, 5, 6])], "wedges.*tetrahedra"),
-    "pyramid": (CUBE, [(7, range(5))], "pyramids"),
-    "mixed solids": (CUBE, [(5, range(8)), (4, [0, 1, 2, 4])], "mixed with hexahedra"),
+    "twisted wedge": (CUBE, [(6, [0, 1, 2, 5, 4, 6])], "tangled|degenerate"),
+    "polygon": (CUBE, [(34, range(5))], "Gmsh type 34.*tetrahedra"),
     "unknown node": (POINTS, [(2, [0, 1, 9])], "does not define"),
     "not a number": ([(0, 0, 0), (1, 0, 0), (np.nan, 1, 0)], [(2, [0, 1, 2])], "NaN"),
     "only points": (POINTS, [(15, [0])], "no cells"),
@@ -70,7 +80,7 @@ def test_missing_empty_and_misnamed_files(folder):
         (folder / "absent.msh", "no such file"),
         (folder, "directory"),
         (write_text(folder / "empty.vtu", "\n"), "empty"),
-        (write_text(folder / "a.stl", "solid"), r"no known format.*\.msh"),
+        (write_text(folder / "a.cad", "solid"), r"known format.*\.msh"),
         (write_text(folder / "fluent.msh", "(2 3)"), "not a Gmsh"),
     ]:
         with pytest.raises(FeDDError, match=f"{path.name}: .*{cause}"):
@@ -79,10 +89,14 @@ def test_missing_empty_and_misnamed_files(folder):
 
 @pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(
-    "options", [{"size": -1}, {"size": 0.1}, {"cell_dim": 4}, {"cell_dim": 3}, {"regions": "x"}]
+    "options",
+    [
+        *({"size": -1}, {"size": 0.1}, {"cell_dim": 4}, {"cell_dim": 3}, {"regions": "x"}),
+        *({"periodic": "x"}, {"straight": None}, {"part": 1}, {"part": "plate"}),
+    ],
 )
 def test_bad_arguments(folder, options):
-    with pytest.raises(FeDDError, match=r"size|cell_dim|no 3D cells|regions"):
+    with pytest.raises(FeDDError, match=f"{next(iter(options))}|no 3D cells"):
         read_mesh(write_gmsh(folder / "a.msh", PLATE), **options)
 
 
@@ -166,3 +180,11 @@ def test_a_band_of_quadrilaterals_must_have_two_sides(folder):
     assert_measures(read_mesh(band(0)), 0.4 * 16 * np.sin(np.pi / 8))
     with pytest.raises(FeDDError, match="one-sided"):
         read_mesh(band(0.5))
+
+
+@pytest.mark.parallel([1, 2, 3])
+def test_tangled_curved_cells_can_be_straightened(folder):
+    path = write_text(folder / "a.msh", msh2(BULGING, [(9, 1, range(6)), (8, 2, [0, 1, 3])]))
+    mesh, tags = read_mesh(path, straight=True)
+    assert mesh.coordinates.ufl_element().degree() == 1
+    assert_measures((mesh, tags), 0.5, {"1": 0.5}, {"2": 1})

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from firedrake import DirichletBC
 from mesh.samples import (
+    CUBE,
     POINTS,
     TRIANGLES,
     assert_measures,
@@ -17,16 +18,21 @@ from vtkmodules.vtkIOExodus import vtkExodusIIWriter
 from vtkmodules.vtkIOIOSS import vtkIOSSWriter
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, FeDDWarning
 from fe_dd.mesh import read_mesh
 
 
-def write_exodus(path, points, blocks, side_sets, hdf5=False):
-    """Blocks are (id, name, type, cells), side sets (id, name, elements, sides), counted from 1."""
+def write_exodus(path, points, blocks, side_sets, hdf5=False, node_sets=()):
+    """Blocks are (id, name, type, cells), side sets (id, name, elements, sides), counted from 1.
+
+    Node sets are (id, name, nodes).
+    """
     variables = {
         f"coord{axis}": x for axis, x in zip("xyz", np.array(points, float).T, strict=False)
     }
-    for kind, sets in (("eb", blocks), ("ss", side_sets)):
+    for kind, sets in (("eb", blocks), ("ss", side_sets), ("ns", node_sets)):
+        if not sets:
+            continue
         variables[f"{kind}_prop1"] = np.array([row[0] for row in sets], "i4")
         names = np.array([row[1].encode() for row in sets], "S33")
         variables[f"{kind}_names"] = names.view("S1").reshape(-1, 33)
@@ -34,6 +40,8 @@ def write_exodus(path, points, blocks, side_sets, hdf5=False):
         variables[f"elem_ss{index}"], variables[f"side_ss{index}"] = np.array(
             [elements, sides], "i4"
         )
+    for index, (_, _, nodes) in enumerate(node_sets, 1):
+        variables[f"node_ns{index}"] = np.array(nodes, "i4")
     labels = {f"connect{index}": block[2] for index, block in enumerate(blocks, 1)}
     variables |= {key: np.array(b[3], "i4") + 1 for key, b in zip(labels, blocks, strict=True)}
     if hdf5:
@@ -72,9 +80,8 @@ def test_the_sides_of_a_tetrahedron(folder):
 
 
 def test_the_sides_of_a_hexahedron(folder):
-    points = [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]
     sides = [(side, "", [1], [side]) for side in range(1, 7)]
-    write_exodus(folder / "a.g", points, [(1, "", "HEX8", [range(8)])], sides)
+    write_exodus(folder / "a.g", CUBE, [(1, "", "HEX8", [range(8)])], sides)
     mesh, _ = read_mesh(folder / "a.g")
     for side, (axis, value) in enumerate([(1, 0), (0, 1), (1, 1), (0, 0), (2, 0), (2, 1)], 1):
         nodes = DirichletBC(mesh.coordinates.function_space(), 0, side).nodes
@@ -109,3 +116,39 @@ def test_truncated(folder, hdf5):
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(FeDDError, match="truncated"):
         read_mesh(path)
+
+
+@pytest.mark.parametrize("hdf5", [False, True])
+def test_node_sets_leave_the_ids_of_side_sets_alone(folder, hdf5):
+    blocks, sides = [(1, "", "TRI3", TRIANGLES)], [(1, "", [2], [3]), (2, "right", [3], [2])]
+    nodes = [(1, "", [1, 2, 3]), (2, "right", [3, 6]), (3, "top", [4, 5]), (4, "", [1])]
+    write_exodus(folder / "a.e", POINTS[:, :2], blocks, sides, hdf5, nodes)
+    read = read_mesh(folder / "a.e")
+    assert_measures(read, 2, {"1": 2}, {"1": 1, "right": 1, "1 (4)": 2, "top": 1})
+    assert read[1].facets == {"1": 1, "right": 2, "1 (4)": 4, "top": 3}
+
+
+def test_side_1_of_a_triangle_in_3d_is_its_face(folder):
+    blocks = [(1, "sheet", "TRI3", TRIANGLES)]
+    sides = [(5, "lit", [2, 4], [1, 1]), (6, "left", [2], [5])]
+    for used, facets in ((1, {}), (2, {"left": 1})):
+        write_exodus(folder / "a.e", POINTS, blocks, sides[:used])
+        assert_measures(read_mesh(folder / "a.e"), 2, {"sheet": 2, "lit": 1}, facets)
+    write_exodus(folder / "a.e", POINTS, blocks, [(5, "floor", [1, 3], [1, 1])])
+    with pytest.warns(FeDDWarning, match="read as edges"):
+        assert_measures(read_mesh(folder / "a.e"), 2, {"sheet": 2}, {"floor": 2})
+
+
+@pytest.mark.parametrize(
+    ("kind", "nodes", "total", "areas"),
+    [
+        ("WEDGE6", [0, 1, 3, 4, 5, 7], 3, [3, 3 * 5**0.5, 6, 1, 1]),
+        ("PYRAMID", range(5), 2, [1.5, 10**0.5, 13**0.5 / 2, 3, 2]),
+    ],
+)
+def test_the_sides_of_wedges_and_pyramids(folder, kind, nodes, total, areas):
+    sides = [(side, "", [1], [side]) for side in range(1, 6)]
+    write_exodus(folder / "a.e", np.multiply(CUBE, [1, 2, 3]), [(1, "", kind, [nodes])], sides)
+    with pytest.warns(FeDDWarning, match="split"):
+        read = read_mesh(folder / "a.e")
+    assert_measures(read, total, {"1": total}, dict(zip("12345", areas, strict=True)))

@@ -59,7 +59,7 @@ def test_periodic_data_and_comment_sections_are_passed_over(folder):
     data = '$NodeData\n1\n"T"\n1\n0.0\n3\n0\n1\n1\n1 20.0\n$EndNodeData\n'
     assert "$Periodic" in path.read_text()
     write_text(path, "$Comments\n$Nodes\n$EndComments\n" + path.read_text() + data)
-    assert_measures(read_mesh(path), *PLATE_MEASURES)
+    assert_measures(read_mesh(path, periodic=False), *PLATE_MEASURES)
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
@@ -112,13 +112,24 @@ def test_a_code_page_is_guessed_aloud(folder):
         assert read_mesh(write_text(folder / "a.msh", text, "cp1252"))[1].cells == {"béton": 1}
 
 
+def test_version_1(folder):
+    path = write_gmsh(folder / "a.msh", PLATE + PLATE_GROUPS, MshFileVersion=1)
+    assert path.read_text().startswith("$NOD")
+    assert_measures(read_mesh(path), 3, {"1": 1, "2": 3}, {"1": 1, "2": 2}, {"3": 1})
+
+
 def test_node_positions_of_every_type_are_gmshs():
     with gmsh_session():
         for shape, numbers in [*COMPLETE.items(), *EDGES_ONLY.items()]:
-            for number in numbers:
+            # Gmsh cannot list the nodes of higher wedges, which test_simplices.py reads instead.
+            for number in numbers[: 2 if shape.name == "wedge" else None]:
                 _, dim, degree, _, positions, _ = gmsh.model.mesh.getElementProperties(number)
                 positions = positions.reshape(-1, dim)
-                if dim == 1 or not shape.is_simplex:
+                if shape.name == "wedge":
+                    positions[:, 2] = (positions[:, 2] + 1) / 2
+                elif shape.name == "pyramid":
+                    positions[:, :2] = (positions[:, :2] + 1 - positions[:, 2:]) / 2
+                elif dim == 1 or not shape.is_simplex:
                     positions = (positions + 1) / 2
                 assert msh_type(number).degree == degree
                 np.testing.assert_allclose(msh_type(number).positions, positions, atol=1e-12)

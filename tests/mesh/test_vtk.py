@@ -5,6 +5,7 @@ from mesh.samples import (
     POINTS,
     TRIANGLES,
     assert_measures,
+    boundary,
     on_rank_zero,
     volume,
     write_gmsh,
@@ -16,7 +17,7 @@ from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, FeDDWarning
 from fe_dd.mesh import read_mesh
 
 
@@ -77,9 +78,34 @@ def test_pieces_are_joined(folder):
     assert (mesh.num_cells(), mesh.num_vertices()) == (4, 6)
 
 
-def test_wedges_are_refused(folder):
-    with pytest.raises(FeDDError, match="wedges"):
-        read_mesh(on_rank_zero(write_with_vtk, folder / "a.vtu", 13))
+@pytest.mark.parametrize(("cell_type", "order"), [(13, 1), (14, 1), (26, 2), (27, 2), (73, 3)])
+def test_wedges_and_pyramids(folder, cell_type, order):
+    with pytest.warns(FeDDWarning, match="split into tetrahedra"):
+        read = read_mesh(on_rank_zero(write_with_vtk, folder / "a.vtu", cell_type, order))
+    assert_measures(read, 2, {"0": 1, "5": 1}, rel=1e-6)
+
+
+def test_polyhedra_are_refused(folder):
+    with pytest.raises(FeDDError, match="polyhedra"):
+        read_mesh(on_rank_zero(write_with_vtk, folder / "a.vtu", 15))
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_pieces_of_a_parallel_run(folder):
+    for index, cells in enumerate([[0, 1, 2], [1, 2, 3]]):  # each has a ghost of the other's
+        zones = {"zone": [np.array(cells, "i4") // 2]}
+        write_meshio(
+            folder / f"{index}.vtu", POINTS, [("triangle", TRIANGLES[cells])], cell_data=zones
+        )
+    text = """<VTKFile type="PUnstructuredGrid"><PUnstructuredGrid GhostLevel="1">
+    <PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>
+    <PCellData><PDataArray type="Int32" Name="zone"/></PCellData>
+    <Piece Source="0.vtu"/><Piece Source="C:\\run\\1.vtu"/></PUnstructuredGrid></VTKFile>"""
+    mesh, tags = read_mesh(write_text(folder / "a.pvtu", text, "utf-16"))
+    assert_measures((mesh, tags), 2, {"0": 1, "1": 1})
+    assert boundary(mesh) == pytest.approx(6)
+    with pytest.raises(FeDDError, match=r"2\.vtu is missing"):
+        read_mesh(write_text(folder / "b.pvtu", text.replace("0.vtu", "2.vtu")))
 
 
 def test_gmsh_writes_cell_and_facet_groups_into_one_field(folder):

@@ -2,7 +2,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from mesh.samples import POINTS, TRIANGLES, assert_measures, on_rank_zero, write_meshio
+from mesh.samples import POINTS, TRIANGLES, assert_measures, on_rank_zero, write_meshio, write_text
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
@@ -85,3 +85,87 @@ def test_missing_or_hollow_data(folder):
     (folder / "a.h5").unlink()
     with pytest.raises(FeDDError, match=r"a\.h5 is missing"):
         read_mesh(path)
+
+
+def item(values, kind="Int"):
+    shape, text = " ".join(map(str, np.shape(values))), " ".join(map(str, np.ravel(values)))
+    return f'<DataItem Dimensions="{shape}" NumberType="{kind}">{text}</DataItem>'
+
+
+def xdmf(*grids):
+    start = '<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>'
+    return start + "".join(f'<Grid Name="g{i}">{g}</Grid>' for i, g in enumerate(grids)) + END
+
+
+END = "</Domain></Xdmf>"
+TOPOLOGY = f'<Topology TopologyType="Triangle">{item(TRIANGLES)}</Topology>'
+GEOMETRY = f"<Geometry>{item(POINTS, 'Float')}</Geometry>"
+EDGE_TAGS = f"""<Topology TopologyType="PolyLine">{item([[0, 3], [0, 1]])}</Topology>
+<Attribute Name="tags" Center="Cell">{item([7, 7], "Float")}</Attribute>"""
+
+
+@pytest.mark.parametrize(
+    "pointer",
+    [
+        '<xi:include xpointer="element(/1/1/1/2)"/>',
+        '<xi:include xpointer="xpointer(//Grid[@Name=&quot;g0&quot;]/Geometry)"/>',
+        '<xi:include href="b.xdmf" xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>',
+        '<Geometry Reference="XML">/Xdmf/Domain/Grid/Geometry</Geometry>',
+    ],
+)
+def test_real_numbers_as_tags_behind_a_pointer(folder, pointer):
+    write_text(folder / "b.xdmf", xdmf(GEOMETRY))
+    path = write_text(folder / "a.xdmf", xdmf(TOPOLOGY + GEOMETRY, pointer + EDGE_TAGS))
+    assert_measures(read_mesh(path), 2, {}, {"7": 2})
+
+
+@pytest.mark.parametrize(
+    ("pointer", "cause"), [("element(/1/1/1/9)", "nowhere"), ("element(/1/1/1/2)", "circle")]
+)
+def test_bad_pointers(folder, pointer, cause):
+    with pytest.raises(FeDDError, match=cause):
+        read_mesh(
+            write_text(folder / "a.xdmf", xdmf(f'{TOPOLOGY}<xi:include xpointer="{pointer}"/>'))
+        )
+
+
+def test_sets_come_after_the_regions(folder):
+    sets = f"""<Attribute Name="zone" Center="Cell">{item([-1, -1, 2, 2])}</Attribute>
+    <Set Name="steel" SetType="Cell">{item([3])}</Set>
+    <Set Name="floor" SetType="Node">{item([0, 1, 2])}</Set>
+    <Set Name="right" SetType="Face">{item([2])}{item([1])}</Set>"""
+    read = read_mesh(write_text(folder / "a.xdmf", xdmf(TOPOLOGY + GEOMETRY + sets)))
+    assert_measures(read, 2, {"-1": 1, "2": 1, "steel": 0.5}, {"floor": 2, "right": 1})
+    assert read[1].cells == {"-1": 1, "2": 2, "steel": 3}
+
+
+@pytest.mark.parametrize("style", ["OpenGeoSys", "HDF", "XML"])
+def test_hyperslabs(folder, style):
+    arrays = {"points": np.array([0 * POINTS, POINTS]), "zones": np.array([[9] * 4, [1, 1, 1, 2]])}
+    with h5py.File(folder / "a.h5", "w") as file:
+        file.update(arrays)
+
+    def second_step(name):
+        shape = arrays[name].shape
+        rows = [[1] + [0] * (len(shape) - 1), [1] * len(shape), [1, *shape[1:]]]
+        if style == "OpenGeoSys":
+            slab = ":".join(" ".join(map(str, row)) for row in [*rows, shape])
+            return f'<DataItem Format="HDF">a.h5:/{name}|{slab}</DataItem>'
+        data = (
+            item(arrays[name], "Float")
+            if style == "XML"
+            else f'<DataItem Format="HDF">a.h5:/{name}</DataItem>'
+        )
+        return f'<DataItem ItemType="HyperSlab">{item(rows)}{data}</DataItem>'
+
+    grid = f"""{TOPOLOGY}<Geometry>{second_step("points")}</Geometry>
+    <Attribute Name="MaterialIDs" Center="Cell">{second_step("zones")}</Attribute>"""
+    assert_measures(read_mesh(write_text(folder / "a.xdmf", xdmf(grid))), 2, {"1": 1.5, "2": 0.5})
+
+
+def test_one_of_several_meshes(folder):
+    large = f"{TOPOLOGY}<Geometry>{item(3 * POINTS, 'Float')}</Geometry>"
+    tags = '<xi:include xpointer="element(/1/1/1/2)"/>' + EDGE_TAGS
+    path = write_text(folder / "a.xdmf", xdmf(TOPOLOGY + GEOMETRY, large, tags))
+    assert_measures(read_mesh(path, part="g0"), 2, {}, {"7": 2})
+    assert_measures(read_mesh(path, part="g1"), 18)

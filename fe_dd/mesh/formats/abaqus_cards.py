@@ -1,8 +1,9 @@
 """The syntax of an Abaqus input file: keyword lines with options, each followed by data lines."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +15,38 @@ from fe_dd.mesh.formats.text import decoded, numbers_in, read_unmarked, with_uni
 
 _COMMENT = re.compile(r"\n[ \t]*\*\*.*")
 # A keyword line that ends in a comma goes on, if an option follows.
-_KEYWORD = re.compile(r"\n[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*.*)")
-_INCLUDE = re.compile(r"\n[ \t]*\*(include\b(?:.*,[ \t]*\n)*.*)", re.IGNORECASE)
+_KEYWORD = re.compile(
+    r"\n[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*(?:[A-Za-z][\w ]*=|(?i:generate|internal|unsorted)\b)))*.*)"
+)
+_INCLUDE = re.compile(r"\n[ \t]*\*[ \t]*(inc(?:l|lu|lud|lude)?\b(?:.*,[ \t]*\n)*.*)", re.IGNORECASE)
 _ITEM = re.compile(r'(?:"[^"]*"|[^,"])+')
 _EMPTY_FIELD = re.compile(r",[ \t]*(?=,)")
 _LINE_MARK = -1e308  # no coordinate has this value
+_MOST_INCLUDES = 10_000
+# Abaqus ignores blanks in these words, and takes any start of one that is not ambiguous.
+_OPTIONS = {
+    "assembly": "name",
+    "boundary": "",
+    "element": "elset input type",
+    "elset": "elset generate instance internal unsorted",
+    "endassembly": "",
+    "endinstance": "",
+    "endpart": "",
+    "include": "input",
+    "instance": "instance library name part",
+    "node": "input nset system",
+    "nset": "elset generate instance internal nset unsorted",
+    "part": "name",
+    "shellsection": "elset",
+    "solidsection": "elset",
+    "surface": "combine internal name type",
+    "system": "",
+}
 
 
 @dataclass
 class Card:
-    """A keyword and its options, in lower case, with their values and data as written."""
+    """A keyword and its options, spelled out in lower case without blanks, and what follows."""
 
     keyword: str
     options: dict[str, str]
@@ -32,13 +55,16 @@ class Card:
     def numbers(self, dtype: DTypeLike) -> NDArray:
         return self._parsed(self.data, dtype)
 
-    def numbers_by_line(self) -> tuple[NDArray, NDArray]:
-        """All the numbers, and where each line starts among them. An empty field is zero."""
+    def table(self, width: int) -> tuple[NDArray, NDArray]:
+        """The first numbers of each line, and how many it has. An empty or missing one is zero."""
         text = _EMPTY_FIELD.sub(",0", self.data)
         values = self._parsed(text.replace("\n", f" {_LINE_MARK} "), float)
         is_number = values != _LINE_MARK
         is_start = is_number & np.append(True, ~is_number[:-1])
-        return values[is_number], np.flatnonzero(is_start[is_number])
+        values, starts = values[is_number], np.flatnonzero(is_start[is_number])
+        counts, columns = np.diff(starts, append=len(values)), np.arange(width)
+        rows = values.take(starts[:, None] + columns, mode="clip")
+        return np.where(columns < counts[:, None], rows, 0), counts
 
     def _parsed(self, text: str, dtype: DTypeLike) -> NDArray:
         # Fortran programs write exponents with a D.
@@ -59,35 +85,49 @@ class Card:
 
 def read_cards(path: Path) -> Iterator[Card]:
     """The cards of a file and of the files that it includes."""
-    pieces = _KEYWORD.split(_expanded_text(path, path.parent, ()))
+    includes = count()
+    pieces = _KEYWORD.split(_expanded_text(path, path.parent, (), includes))
     for line, data in zip(pieces[1::2], pieces[2::2], strict=True):
         card = _card(line, data)
         if card.keyword in ("node", "element") and "input" in card.options:
-            card.data += _expanded_text(_included(card, [path.parent]), path.parent, ())
+            card.data += _expanded_text(_included(card, [path.parent]), path.parent, (), includes)
         yield card
 
 
+def key_of(name: str) -> str:
+    """What Abaqus sees of a name, in which case and blanks do not count."""
+    return "".join(name.casefold().split())
+
+
 def _card(line: str, data: str) -> Card:
-    keyword, *options = _items(line) or [""]
+    word, *options = _items(line) or [""]
+    keyword = _spelled_out(word, _OPTIONS, shortest=3)
+    known = _OPTIONS.get(keyword, "").split()
     pairs = (option.partition("=") for option in options)
-    return Card(
-        " ".join(keyword.lower().split()),
-        {name.strip().lower(): value.strip() for name, _, value in pairs},
-        data,
-    )
+    return Card(keyword, {_spelled_out(n, known): value.strip() for n, _, value in pairs}, data)
+
+
+def _spelled_out(word: str, known: Iterable[str], shortest: int = 1) -> str:
+    word = key_of(word)
+    full = [one for one in known if one.startswith(word)]
+    return full[0] if len(full) == 1 and len(word) >= shortest else word
 
 
 def _items(line: str) -> list[str]:
     return [item.strip().replace('"', "") for item in _ITEM.findall(line) if item.strip()]
 
 
-def _expanded_text(path: Path, top_folder: Path, parents: tuple[Path, ...]) -> str:
+def _expanded_text(
+    path: Path, top_folder: Path, parents: tuple[Path, ...], includes: Iterator[int]
+) -> str:
     if path.resolve() in parents:
         raise FeDDError(f"{path.name} includes itself. Remove that *Include.")
+    if next(includes) > _MOST_INCLUDES:
+        raise FeDDError(f"it includes more than {_MOST_INCLUDES:,} files. Write it as one file.")
 
     def expand(match: re.Match[str]) -> str:
         included = _included(_card(match[1], ""), [top_folder, path.parent])
-        return _expanded_text(included, top_folder, (*parents, path.resolve()))
+        return _expanded_text(included, top_folder, (*parents, path.resolve()), includes)
 
     text = "\n" + decoded(with_unix_line_ends(read_unmarked(path)))
     return _INCLUDE.sub(expand, _COMMENT.sub("", text))

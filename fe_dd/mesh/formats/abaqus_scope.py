@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.mesh.contents import Contents, damaged
-from fe_dd.mesh.formats.abaqus_cards import Card
-from fe_dd.mesh.formats.abaqus_types import SIDES
-from fe_dd.mesh.formats.sides import add_sides
-from fe_dd.mesh.indexing import Numbering, joined, split_by
+from fe_dd.mesh.contents import Block, Contents, damaged
+from fe_dd.mesh.formats.abaqus_cards import Card, key_of
+from fe_dd.mesh.formats.abaqus_types import SIDES, side_number
+from fe_dd.mesh.formats.sides import add_sides, by_block
+from fe_dd.mesh.indexing import Numbering, distinct_indices, joined
 
 _NUMBERS_ONLY = re.compile(r"[\d,\s]*")
-_SIDE = re.compile(r"(?:S|E|END)(\d)", re.IGNORECASE)
 
 
 @dataclass
@@ -24,13 +23,20 @@ class NamedSet:
     name: str
     is_internal: bool
     parts: list[NDArray] = field(default_factory=list)
+    is_used: bool = False
+    """Whether a boundary condition or a load acts on it."""
+    is_secondary: bool = False
 
 
 class Scope:
-    """Numbers and sets, by kind: "nset" for nodes, "elset" for elements, "surface" for sides."""
+    """Numbers and sets by kind: "nset", "elset", "surface", "node surface" and "loaded faces"."""
 
     def __init__(self, contents: Contents, instances: dict[str, "Scope"]) -> None:
         self.sets: dict[str, dict[str, NamedSet]] = defaultdict(dict)
+        self.nodes = np.empty(0, dtype=int)
+        self.type_names: dict[Block, str] = {
+            block: name for scope in instances.values() for block, name in scope.type_names.items()
+        }
         self._contents = contents
         self._instances = instances
         self._numbered: dict[str, tuple[Numbering, NDArray]] = {}
@@ -44,19 +50,24 @@ class Scope:
         numbering, indices = self._numbered[kind]
         return indices[numbering.positions(numbers)]
 
-    def extend(self, kind: str, name: str, members: NDArray, is_internal: bool = False) -> None:
+    def extend(self, kind: str, name: str, members: NDArray, is_internal: bool = False) -> NamedSet:
         """Add to a set. Abaqus ignores the case of names, so the first spelling is kept."""
         named = self.sets[kind].setdefault(name.casefold(), NamedSet(name, is_internal))
-        named.parts.append(members[members >= 0])
+        named.parts.append(distinct_indices(members))
+        return named
 
     def read_set(self, card: Card) -> None:
         """Take in an *Elset or *Nset."""
         kind, instance = card.keyword, card.options.get("instance")
-        if instance and instance.casefold() not in self._instances:
+        if instance and key_of(instance) not in self._instances:
             raise damaged(f"a set refers to the instance {instance!r}, which is not defined")
-        source = self._instances[instance.casefold()] if instance else self
-        if "generate" in card.options:
-            members = joined(source._generated(kind, *map(int, row)) for row in card.rows())
+        source = self._instances[key_of(instance)] if instance else self
+        if kind == "nset" and "elset" in card.options:
+            elements = source._members("elset", [card.option("elset")])
+            parts = by_block(list(self.type_names), elements)
+            members = joined(b.nodes[elements[rows] - b.start].ravel() for b, rows in parts)
+        elif "generate" in card.options:
+            members = joined(source._generated(kind, *map(int, row[:3])) for row in card.rows())
         elif _NUMBERS_ONLY.fullmatch(card.data):
             members = source.indices(kind, card.numbers(np.int64))
         else:
@@ -64,57 +75,71 @@ class Scope:
         self.extend(kind, card.option(kind), members, "internal" in card.options)
 
     def read_surface(self, card: Card) -> None:
-        """Take in a *Surface made of element sides."""
-        if card.options.get("type", "element").lower() != "element":
+        """Take in a *Surface made of element sides or of nodes."""
+        kind, is_internal = (
+            key_of(card.options.get("type") or "element"),
+            "internal" in card.options,
+        )
+        if "node".startswith(kind):
+            members = self._members("nset", [row[0] for row in card.rows()])
+            self.extend("node surface", card.option("name"), members, is_internal)
+        if not "element".startswith(kind):
             return
         name = card.option("name")
         items_of_side = defaultdict(list)
         for row in card.rows():
-            items_of_side[row[1].upper() if len(row) > 1 else ""].append(row[0])
+            items_of_side[key_of(row[1]).upper() if len(row) > 1 else ""].append(row[0])
         if "combine" in card.options or "" in items_of_side:
             self._contents.notices.append(
                 f"the surface {name!r} does not list its element faces and was left out. "
                 "Give each line a face (S1, S2, ...) to use it."
             )
             return
-        for side, items in items_of_side.items():
-            members = self._members("elset", items)
-            # SPOS and SNEG are the faces of a shell: the elements themselves.
-            if numbered := _SIDE.fullmatch(side):
-                members = self._sides(members[members >= 0], int(numbered[1]) - 1)
-            self.extend("surface", name, members, "internal" in card.options)
+        for label, items in items_of_side.items():
+            elements = self._members("elset", items)
+            sides = self.sides(elements, label)
+            named = self.extend("surface", name, sides, is_internal)
+            # CalculiX's numbered faces of shells are cells, whose own groups keep their ids.
+            named.is_secondary |= label[1:].isdigit() and bool(np.isin(sides, elements).any())
 
-    def _generated(self, kind: str, first: int, last: int, step: int = 1) -> NDArray:
+    def sides(self, elements: NDArray, label: str, is_load: bool = False) -> NDArray:
+        """One side of each element. The faces of a shell, such as SPOS, are the shell itself."""
+        found = []
+        for block, rows in by_block(list(self.type_names), elements):
+            side, table = side_number(self.type_names[block], label), SIDES[block.type.shape]
+            if side is None:
+                found.append(elements[rows])
+            elif not is_load or 0 <= side < len(table.split()):
+                sides = np.full(len(rows), side)
+                found.append(add_sides(self._contents, block, elements[rows], sides, table))
+        return joined(found)
+
+    def located(self, kind: str, item: str) -> tuple["Scope", str]:
+        """The scope and the key of a number or a name, perhaps after an instance and a dot."""
+        scope, key = self, item.casefold()
+        instance, _, rest = key.partition(".")
+        if key not in self.sets[kind] and rest and key_of(instance) in self._instances:
+            scope, key = self._instances[key_of(instance)], rest
+        if key in scope.sets[kind] or key.isdigit():
+            return scope, key
+        # Blanks do not count either, unless they tell two quoted names apart.
+        return scope, next((one for one in scope.sets[kind] if key_of(one) == key_of(key)), key)
+
+    def _generated(self, kind: str, first: int, last: int | None = None, step: int = 1) -> NDArray:
         # Filtering the known numbers never allocates a range that the file merely claims.
-        numbers = self._numbered[kind][0].between(first, last)
+        numbers = self._numbered[kind][0].between(first, first if last is None else last)
         return self.indices(kind, numbers[(numbers - first) % max(step, 1) == 0])
 
     def _members(self, kind: str, items: list[str]) -> NDArray:
-        """The union of numbers and set names, each perhaps after an instance name and a dot."""
+        """The union of numbers and set names."""
         numbers, parts = defaultdict(list), []
-        for item in items:
-            scope, key = self, item.casefold()
-            instance, _, rest = key.partition(".")
-            if key not in self.sets[kind] and rest and instance in self._instances:
-                scope, key = self._instances[instance], rest
+        for item in dict.fromkeys(items):
+            scope, key = self.located(kind, item)
             if key.isdigit():
                 numbers[scope].append(int(key))
             elif key in scope.sets[kind]:
                 parts += scope.sets[kind][key].parts
             elif kind == "elset":
                 raise damaged(f"it refers to the element set {item!r} before defining it")
-        return joined([*parts, *(s.indices(kind, np.array(n)) for s, n in numbers.items())])
-
-    def _sides(self, elements: NDArray, side: int) -> NDArray:
-        blocks = list(self._contents.blocks)
-        owners = np.searchsorted([block.start for block in blocks], elements, "right") - 1
-        return joined(
-            add_sides(
-                self._contents,
-                blocks[owner],
-                chosen,
-                np.full(len(chosen), side),
-                SIDES[blocks[owner].type.shape],
-            )
-            for owner, chosen in split_by(owners, elements)
-        )
+        own = (scope.indices(kind, np.array(some)) for scope, some in numbers.items())
+        return distinct_indices(joined([*parts, *own]))

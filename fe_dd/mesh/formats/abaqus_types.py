@@ -4,8 +4,16 @@ import re
 
 from fe_dd.mesh.contents import unsupported_cells
 from fe_dd.mesh.element_type import ElementType
-from fe_dd.mesh.formats.quadratic import element_type
-from fe_dd.mesh.shapes import HEXAHEDRON, INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+from fe_dd.mesh.formats.quadratic import element_type, solid_with
+from fe_dd.mesh.shapes import (
+    HEXAHEDRON,
+    INTERVAL,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    WEDGE,
+)
 
 SIDES = {
     INTERVAL: "0 1",
@@ -13,8 +21,12 @@ SIDES = {
     QUADRILATERAL: "01 12 23 30",
     TETRAHEDRON: "012 031 132 230",
     HEXAHEDRON: "0123 4765 0451 1562 2673 3740",
+    WEDGE: "012 354 0341 1452 2530",
+    PYRAMID: "0123 041 142 243 340",
 }
-_WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|JOINT|GAP|DGAP|DCOUP")
+_SIDE = re.compile(r"(S|E|END)(\d)")
+_SHELL = re.compile(r"(?:STRI|D?S|M3D)\d")
+_WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|JOINT|GAP|DGAP|DCOUP|D$")
 _BEAM = re.compile(r"(?:B|PIPE|ELBOW)[23]([123])|D?SAX([12])")
 # The first number after each family's name counts the nodes.
 _FAMILIES = {
@@ -22,14 +34,12 @@ _FAMILIES = {
     2: re.compile(
         r"(?:CPS|CPEG?|CG?AX|DCC?2D|DCC?AX|AC2D|ACAX|COH2D|COHAX|EMC2D|STRI|D?S|(?:M|R|SFM)3D)(\d)"
     ),
-    3: re.compile(r"(?:(?:D?C?C|AC|EC|FC|QC|EMC|COH|GK)3D|Q3D|SC|CSS)(\d+)"),
+    3: re.compile(r"(?:(?:D?C?C|AC|EC|FC|QC|EMC|COH|GK|F)3D|Q3D|SC|CSS)(\d+)"),
 }
-_SOLIDS = {4: TETRAHEDRON, 10: TETRAHEDRON, 8: HEXAHEDRON, 20: HEXAHEDRON, 27: HEXAHEDRON}
 
 
 def abaqus_type(name: str, nodes_on_first_line: int) -> ElementType | None:
     """The element type of a name, or None for springs, masses and the like."""
-    name = name.upper()
     if _WITHOUT_EXTENT.match(name):
         return None
     if beam := _BEAM.match(name):
@@ -39,11 +49,22 @@ def abaqus_type(name: str, nodes_on_first_line: int) -> ElementType | None:
     for dim, family in _FAMILIES.items():
         if match := family.match(name):
             count = int(match[1])
-            if dim == 3 and count not in _SOLIDS:
-                kind = "pyramids" if count in (5, 13) else "wedges (prisms)"
-                raise unsupported_cells(f"{kind} of type {name}")
             planar = TRIANGLE if count in (3, 6) else QUADRILATERAL
-            return element_type(
-                "abaqus", _SOLIDS[count] if dim == 3 else (INTERVAL, planar)[dim - 1], count
-            )
+            # Gaskets and cohesive elements with 12 or 18 nodes are linear across their thickness.
+            if shape := (INTERVAL, planar, None if count == 18 else solid_with(count))[dim - 1]:
+                return element_type("abaqus", shape, count)
     raise unsupported_cells(f"elements of Abaqus type {name}")
+
+
+def side_number(name: str, label: str) -> int | None:
+    """The side of an element type that a label means, from 0, or None for the element itself.
+
+    Abaqus calls the edges of a shell E1 to E4. CalculiX numbers the faces of the solid into which
+    it expands a shell or a beam, so a shell has the faces S1 and S2 and the edges S3 to S6.
+    """
+    if not (match := _SIDE.fullmatch(label)):
+        return None
+    side = int(match[2]) - 1
+    if match[1] == "S" and _SHELL.match(name):
+        return side - 2 if side >= 2 else None
+    return None if match[1] == "S" and re.match(r"B[23]", name) else side

@@ -11,27 +11,33 @@ from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.formats.child import failure_of
 from fe_dd.mesh.formats.msh import read_msh
 from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
+from fe_dd.mesh.options import Options
 
 _RELATIVE_PATH = re.compile(rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)')
 
 
-def read_geo(path: Path, size: float | None, cell_dim: int | None) -> Contents:
+def read_geo(path: Path, options: Options) -> Contents:
     """Mesh a .geo file."""
-    if find_spec("gmsh") is None:
-        raise FeDDError(
-            "a .geo file needs the gmsh package. Install it with `pip install 'fe_dd[gmsh]'`, "
-            "or mesh the file in Gmsh and read the .msh."
-        )
+    require_gmsh(".geo")
     with TemporaryDirectory() as scratch:
         source = _plain_script(path.absolute(), Path(scratch, "script.geo"))
         target = Path(scratch, "mesh.msh")
-        failure = failure_of("geo_child.py", source, target, float(size or 0), cell_dim or 0)
+        size, dim = float(options.size or 0), options.cell_dim or 0
+        failure = failure_of("gmsh_child.py", source, target, size, dim)
         if failure:
             failure = failure.replace(str(source), str(path))
             raise FeDDError(f"Gmsh could not mesh it: {failure}. Open it in Gmsh to mend it.")
         if not target.exists():
             raise FeDDError("the script ended Gmsh before the mesh was saved. Remove its `Exit`.")
-        return read_msh(target)
+        return read_msh(target, options)
+
+
+def require_gmsh(extension: str) -> None:
+    if find_spec("gmsh") is None:
+        raise FeDDError(
+            f"a {extension} file needs the gmsh package. Install it with "
+            "`pip install 'fe_dd[gmsh]'`, or save the mesh in Gmsh and read the .msh."
+        )
 
 
 def _plain_script(path: Path, copy: Path) -> Path:

@@ -22,10 +22,13 @@ class Node(dict[str, "Node"]):
 
 
 def read_hdf5(path: Path, wanted: Iterable[str]) -> Node:
-    """The parts of a file that have the wanted paths, or top-level names such as "connect*"."""
+    """The parts of a file that have the wanted paths, or top-level names such as "connect*".
+
+    A path may end in a hyperslab, as in "/points|0 0:1 1:9 3" for starts, strides and counts.
+    """
     with TemporaryDirectory() as scratch:
         target = Path(scratch, "parts.pickle")
-        failure = failure_of("hdf5_child.py", path, target, *wanted)
+        failure = failure_of("hdf5_child.py", path, target, *wanted, input_size=path.stat().st_size)
         if failure:
             raise damaged(f"HDF5 could not read {path.name} ({failure})")
         with target.open("rb") as stream:

@@ -1,6 +1,7 @@
 """A script: pickles parts of an HDF5 file. Arguments: source, target, then paths or patterns."""
 
 import fnmatch
+import math
 import pickle
 import sys
 from typing import Any
@@ -11,7 +12,7 @@ mpi4py.rc.initialize = False  # a parallel h5py would try to join the parent's M
 
 import h5py  # noqa: E402
 
-_ATTRIBUTES = ("ESP", "NUM", "elem_type")
+_ATTRIBUTES = ("DIM", "ESP", "NBR", "NUM", "TYP", "elem_type")
 _BEST_COMPRESSION = 1000
 _HARMLESS_BYTES = 2**26
 
@@ -20,16 +21,33 @@ def copied(item: h5py.Group | h5py.Dataset) -> dict[str, Any]:
     attributes = {name: item.attrs[name] for name in _ATTRIBUTES if name in item.attrs}
     if isinstance(item, h5py.Group):
         return {"attributes": attributes, "children": {name: copied(item[name]) for name in item}}
+    return {"attributes": attributes, "values": values_of(item, "")}
+
+
+def values_of(dataset: h5py.Dataset, hyperslab: str) -> Any:
+    rows = [[int(word) for word in row.split()] for row in hyperslab.split(":")[:3] if row]
+    slices = tuple(slice(a, a + (n - 1) * step + 1, step) for a, step, n in zip(*rows, strict=True))
+    count = math.prod(rows[2]) if rows else dataset.size
     # HDF5 would fill in a dataset that was declared and never written, at any size.
-    if item.nbytes > _HARMLESS_BYTES + _BEST_COMPRESSION * item.file.id.get_filesize():
-        sys.exit(f"{item.name} claims {item.size} values, more than the file can hold")
-    return {"attributes": attributes, "values": item[()]}
+    room = _HARMLESS_BYTES + _BEST_COMPRESSION * dataset.file.id.get_filesize()
+    if count * dataset.dtype.itemsize > room:
+        sys.exit(f"{dataset.name} claims {count} values, more than the file can hold")
+    values = dataset[slices]
+    if rows and values.size != count:
+        sys.exit(f"{dataset.name} does not hold the hyperslab {hyperslab}")
+    return values
 
 
 def copy_parts(source: str, target: str, *patterns: str) -> None:
+    children = {}
     with h5py.File(source, "r") as file:
-        names = [n for p in patterns for n in ([p] if p in file else fnmatch.filter(file, p))]
-        children = {name: copied(file[name]) for name in names}
+        for pattern in patterns:
+            name, _, hyperslab = pattern.partition("|")
+            if hyperslab:
+                children[pattern] = {"values": values_of(file[name], hyperslab)}
+            else:
+                names = [name] if name in file else fnmatch.filter(file, name)
+                children |= {name: copied(file[name]) for name in names}
     with open(target, "wb") as stream:
         pickle.dump({"children": children}, stream, pickle.HIGHEST_PROTOCOL)
 

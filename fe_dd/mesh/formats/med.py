@@ -1,4 +1,4 @@
-"""MED 3 and 4, as Salome writes it. An element has one family, and a family lists its groups."""
+"""MED 2, 3 and 4, as Salome writes it. An element has one family, and a family lists its groups."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -7,13 +7,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Group, unsupported_cells
+from fe_dd.mesh.contents import Contents, Group, NodeSet, chosen_part, damaged, unsupported_cells
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.formats.hdf5 import Node, read_hdf5
 from fe_dd.mesh.formats.quadratic import element_type
 from fe_dd.mesh.formats.text import padded_name
 from fe_dd.mesh.indexing import joined, split_by
-from fe_dd.mesh.shapes import HEXAHEDRON, INTERVAL, POINT, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+from fe_dd.mesh.options import Options
+from fe_dd.mesh.shapes import (
+    HEXAHEDRON,
+    INTERVAL,
+    POINT,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    WEDGE,
+)
 
 _TYPES = {
     POINT: {"PO1": 1},
@@ -22,40 +32,60 @@ _TYPES = {
     QUADRILATERAL: {"QU4": 4, "QU8": 8, "QU9": 9},
     TETRAHEDRON: {"TE4": 4, "T10": 10},
     HEXAHEDRON: {"HE8": 8, "H20": 20, "H27": 27},
+    WEDGE: {"PE6": 6, "P15": 15, "P18": 18},
+    PYRAMID: {"PY5": 5, "P13": 13},
 }
-_REFUSED = {
-    "wedges (prisms)": ("PE6", "P15", "P18"),
-    "pyramids": ("PY5", "P13"),
-    "polygons or polyhedra": ("POG", "PO2", "POE"),
-}
+_POLYTOPES = ("POG", "PO2", "POE")
 _NAME_LENGTH = 80
 
 
-def read_med(path: Path) -> Contents:
-    """Read the one mesh of a MED file. Its fields are never opened."""
+def read_med(path: Path, options: Options) -> Contents:
+    """Read one mesh of a MED file. Its fields are never opened."""
     file = read_hdf5(path, ["ENS_MAA", "FAS"])
-    meshes = file["ENS_MAA"]
-    if len(meshes) != 1:
-        raise FeDDError(f"it holds {len(meshes)} meshes, {list(meshes)}. Export exactly one.")
-    ((name, mesh),) = meshes.items()
+    if not file.get("ENS_MAA"):
+        raise FeDDError("it holds no mesh, and perhaps only fields. Export it with its mesh.")
+    name = chosen_part(list(file["ENS_MAA"]), options.part)
+    mesh = file["ENS_MAA"][name]
+    if mesh.attributes.get("TYP"):
+        raise FeDDError("it is a structured grid. Save it as an unstructured one.")
     step = mesh if "NOE" in mesh else mesh[min(mesh)]
     nodes = step["NOE"]
-    contents = Contents(_columns(nodes["COO"], int(mesh.attributes["ESP"])).astype(float))
+    contents = Contents(_columns(nodes["COO"], _space_dim(mesh, nodes["COO"])).astype(float))
 
     members = defaultdict(list)
     for code, block in step.get("MAI", Node({})).items():
         kind = _element_type(code)
+        if "NOD" not in block:
+            raise FeDDError("its cells list their faces. Export it with nodal connectivity.")
         elements = contents.add(kind, _columns(block["NOD"], len(kind)) - 1)
-        if "FAM" in block:
-            for family, chosen in split_by(block["FAM"].array, elements):
-                members[family].append(chosen)
-    if "FAM" in nodes:
-        for family, chosen in split_by(nodes["FAM"].array, np.arange(len(contents.points))):
-            members[family].append(contents.add(lagrange(POINT, 1), chosen))
-    members.pop(0, None)  # family 0 is for whatever is in no group
-    catalogue = mesh["FAS"] if "FAS" in mesh else file["FAS"][name]
-    contents.groups = _groups(members, _group_names(catalogue))
+        for family, chosen in _families(block, elements):
+            members[family].append(chosen)
+    node_members = {}
+    for family, chosen in _families(nodes, np.arange(len(contents.points))):
+        members[family].append(contents.add(lagrange(POINT, 1), chosen))
+        node_members[family] = [chosen]
+    names = _group_names(mesh.get("FAS") or file.get("FAS", Node({})).get(name) or Node({}))
+    contents.groups = _groups(members, names)
+    contents.node_sets = [
+        NodeSet(group.name, group.number, group.elements) for group in _groups(node_members, names)
+    ]
     return contents
+
+
+def _space_dim(mesh: Node, coordinates: Node) -> int:
+    """Before MED 2.3, a file gives only the number of its nodes."""
+    if "ESP" in mesh.attributes or not coordinates.attributes.get("NBR"):
+        return int(mesh.attributes.get("ESP") or mesh.attributes["DIM"])
+    return coordinates.array.size // int(coordinates.attributes["NBR"])
+
+
+def _families(block: Node, items: NDArray) -> list[tuple[int, NDArray]]:
+    """Family 0 is for whatever is in no group."""
+    if "FAM" not in block:
+        return []
+    if block["FAM"].array.shape != items.shape:
+        raise damaged(f"it has {block['FAM'].array.size} family numbers for {len(items)} entries")
+    return [(family, chosen) for family, chosen in split_by(block["FAM"].array, items) if family]
 
 
 def _columns(dataset: Node, width: int) -> NDArray:
@@ -67,20 +97,27 @@ def _element_type(code: str) -> ElementType:
     for shape, node_counts in _TYPES.items():
         if code in node_counts:
             return element_type("med", shape, node_counts[code])
-    names = (name for name, codes in _REFUSED.items() if code in codes)
-    raise unsupported_cells(next(names, f"cells of MED type {code}"))
+    raise unsupported_cells(
+        "polygons or polyhedra" if code in _POLYTOPES else f"cells of MED type {code}"
+    )
 
 
 def _group_names(catalogue: Node) -> dict[int, list[str]]:
-    """The groups of each family."""
+    """The groups of each family. The oldest files do not sort families by what they hold."""
+    folders = [catalogue, *(catalogue[kind] for kind in ("ELEME", "NOEUD") if kind in catalogue)]
     return {
-        int(family.attributes["NUM"]): [
-            padded_name(row) for row in family["GRO"]["NOM"].array.reshape(-1, _NAME_LENGTH)
-        ]
-        for kind in ("ELEME", "NOEUD")
-        for family in catalogue.get(kind, Node({})).values()
+        int(family.attributes["NUM"]): _names(family["GRO"]["NOM"].array)
+        for folder in folders
+        for family in folder.values()
         if "NOM" in family.get("GRO", ())
     }
+
+
+def _names(characters: NDArray) -> list[str]:
+    """MED 2 puts one more character after the last name."""
+    text = np.frombuffer(characters.tobytes(), np.uint8)
+    starts = range(0, max(len(text) - 1, 1), _NAME_LENGTH)
+    return [padded_name(text[start : start + _NAME_LENGTH]) for start in starts]
 
 
 def _groups(members: dict[int, list[NDArray]], names: dict[int, list[str]]) -> list[Group]:

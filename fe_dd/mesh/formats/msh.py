@@ -9,19 +9,27 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, Group, damaged
 from fe_dd.mesh.formats import msh2, msh4
 from fe_dd.mesh.formats.msh_file import MshFile
+from fe_dd.mesh.formats.msh_periodic import periodic_links
+from fe_dd.mesh.formats.text import whole_numbers
 from fe_dd.mesh.indexing import Numbering, joined
+from fe_dd.mesh.options import Options
 
 
-def read_msh(path: Path) -> Contents:
-    """Read MSH 2.x, 4.0 or 4.1, as text or binary."""
+def read_msh(path: Path, options: Options) -> Contents:
+    """Read MSH 1, 2.x, 4.0 or 4.1, as text or binary."""
+    return numbered_contents(path, options)[0]
+
+
+def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering]:
+    """The contents, and the positions of the file's node numbers."""
     file = MshFile(path)
-    if int(file.version) not in (2, 4):
+    if int(file.version) not in (1, 2, 4):
         raise FeDDError(f"MSH version {file.version:g} is not supported. Save it as MSH 4.1.")
     version = msh2 if file.version < 3 else msh4
     nodes = list(version.nodes(file))
     if not nodes:
         raise damaged("it has no nodes, unless it was saved before it was meshed")
-    numbering = Numbering(joined(numbers.astype(np.int64).ravel() for numbers, _ in nodes))
+    numbering = Numbering(joined(whole_numbers(numbers, "$Nodes").ravel() for numbers, _ in nodes))
     contents = Contents(np.concatenate([points for _, points in nodes]).astype(float))
     contents.geometry_dim = msh4.geometry_dim(file) if version is msh4 else None
 
@@ -42,4 +50,23 @@ def read_msh(path: Path) -> Contents:
             "it names physical groups, but no element is in one. Mesh.SaveAll does that to "
             "MSH 2.2 files: turn it off, or save as MSH 4.1."
         )
-    return contents
+    if options.periodic is not False:
+        _add_periodicity(file, numbering, contents, is_needed=bool(options.periodic))
+    return contents, numbering
+
+
+def _add_periodicity(
+    file: MshFile, numbering: Numbering, contents: Contents, is_needed: bool
+) -> None:
+    try:
+        links = [numbering.positions(link) for link in periodic_links(file)]
+    except (FeDDError, ValueError):
+        if is_needed:
+            raise
+        contents.notices.append(
+            "its periodicity cannot be read, and was passed over. Pass periodic=True to see why, "
+            "or periodic=False to say that it is not needed."
+        )
+    else:
+        # Gmsh also lists the nodes of entities that it has not saved.
+        contents.periodic_links = [link[(link >= 0).all(axis=1)] for link in links]

@@ -1,4 +1,4 @@
-"""The nodes and elements of MSH 2, where each element carries its physical number."""
+"""The nodes and elements of MSH 1 and 2, where each element carries its physical number."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -34,9 +34,10 @@ def nodes(file: MshFile) -> Iterator[tuple[NDArray, NDArray]]:
 def elements(file: MshFile) -> Iterator[tuple[ElementType, NDArray, list[int]]]:
     """Elements of one type with their node numbers and the physical groups that they are in."""
     runs = defaultdict(list)
+    next_run = _old_run if file.version < 2 else _binary_run if file.is_binary else _text_run
     for count, records in file.counted_sections("Elements", only_integers=True):
         while count > 0:
-            number, tags, rows = (_binary_run if file.is_binary else _text_run)(records, count)
+            number, tags, rows = next_run(records, count)
             runs[number].append((tags[:, 0] if tags.size else np.zeros(len(rows), dtype=int), rows))
             count -= len(rows)
         records.expect_end()
@@ -47,6 +48,15 @@ def elements(file: MshFile) -> Iterator[tuple[ElementType, NDArray, list[int]]]:
         zero_is_a_group = (element_type.shape.dim, 0) in names
         for value, chosen in split_by(physical, rows):
             yield element_type, chosen, [value] if value or zero_is_a_group else []
+
+
+def _old_run(records: Records, limit: int) -> tuple[int, NDArray, NDArray]:
+    start = [("number", "int", 1), ("kind", "int", 1), ("tags", "int", 2), ("size", "int", 1)]
+    (number,) = records.peek(start)["kind"].tolist()
+    table = records.run([*start, ("nodes", "int", len(msh_type(number)))], "kind", limit)
+    if (table["size"] != len(msh_type(number))).any():
+        raise damaged(f"an element of type {number} has the wrong number of nodes")
+    return number, table["tags"], table["nodes"]
 
 
 def _text_run(records: Records, limit: int) -> tuple[int, NDArray, NDArray]:

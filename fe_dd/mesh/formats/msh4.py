@@ -13,16 +13,22 @@ from fe_dd.mesh.formats.records import Records
 
 def nodes(file: MshFile) -> Iterator[tuple[NDArray, NDArray]]:
     """Node numbers with their coordinates."""
+    return (own for _, own in entity_nodes(file))
+
+
+def entity_nodes(file: MshFile) -> Iterator[tuple[tuple[int, int], tuple[NDArray, NDArray]]]:
+    """The dimension and number of each entity, with the nodes inside it."""
     for records in file.sections("Nodes"):
-        for dim, _, is_parametric, count in _blocks(file, records, "nodes"):
+        for dim, entity, is_parametric, count in _blocks(file, records, "nodes"):
             width = 3 + (dim if is_parametric else 0)
             if file.version < 4.1:
                 width = 3 if dim == 3 else width
                 table = records.table([("number", "int", 1), ("point", "real", width)], count)
-                yield table["number"], table["point"][:, :3]
+                numbers, points = table["number"], table["point"]
             else:
                 numbers = records.array("size", count)
-                yield numbers, records.array("real", count * width).reshape(-1, width)[:, :3]
+                points = records.array("real", count * width).reshape(-1, width)
+            yield (dim, entity), (numbers, points[:, :3])
 
 
 def elements(file: MshFile) -> Iterator[tuple[ElementType, NDArray, list[int]]]:

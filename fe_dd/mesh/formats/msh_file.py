@@ -12,6 +12,13 @@ from fe_dd.mesh.formats.records import Records
 from fe_dd.mesh.formats.text import decoded, numbers_in, read_unmarked, with_unix_line_ends
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t]*\r?\n?")
+_RENAMED = {
+    b"$NOD": b"$Nodes",
+    b"$ENDNOD": b"$EndNodes",
+    b"$ELM": b"$Elements",
+    b"$ENDELM": b"$EndElements",
+}
+_VERSION_1 = re.compile(rb"\$(?:END)?(?:NOD|ELM)\b")
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?$\n?", re.MULTILINE)
 _NAME = re.compile(rb'^\s*(?:(\d)\s+)?(-?\d+)\s+"(.*)"', re.MULTILINE)
 
@@ -22,10 +29,14 @@ class MshFile:
     def __init__(self, path: Path) -> None:
         data = read_unmarked(path)
         header = _HEADER.search(data)
+        if header is None and _VERSION_1.search(data):
+            # MSH 1 differs from MSH 2 in the names of its sections and in its element lines.
+            data = b"$MeshFormat 1 0 8\n" + _VERSION_1.sub(lambda name: _RENAMED[name[0]], data)
+            header = _HEADER.search(data)
         if header is None:
             raise FeDDError(
-                "it has no complete $MeshFormat header, so it is damaged or not a Gmsh 2 or 4 file "
-                "(Fluent uses .msh too). Export it from Gmsh as MSH 4.1."
+                "it has no complete $MeshFormat header, so it is damaged or not a Gmsh file. "
+                "Export it from Gmsh as MSH 4.1."
             )
         self.version = float(header[1])
         self.is_binary = header[2] == b"1"
@@ -47,6 +58,10 @@ class MshFile:
                 raise damaged(f"${name} does not start with a count")
             result.append((int(line[1]), self._records(body[line.end() :], name, only_integers)))
         return result
+
+    def texts(self, name: str) -> list[bytes]:
+        """The sections of that name, unparsed."""
+        return [body.tobytes() for body in self._sections[name]]
 
     def names(self) -> dict[tuple[int | None, int], str]:
         """The names of physical groups by dimension and number. MSH 2.0 gives no dimension."""

@@ -11,9 +11,11 @@ from fe_dd.mesh.shapes import (
     HEXAHEDRON,
     INTERVAL,
     POINT,
+    PYRAMID,
     QUADRILATERAL,
     TETRAHEDRON,
     TRIANGLE,
+    WEDGE,
     Shape,
 )
 
@@ -24,16 +26,18 @@ COMPLETE = {
     QUADRILATERAL: (3, 10, 36, 37, 38, 47, 48, 49, 50, 51),
     TETRAHEDRON: (4, 11, 29, 30, 31, 71, 72, 73, 74, 75),
     HEXAHEDRON: (5, 12, 92, 93, 94, 95, 96, 97, 98),
+    WEDGE: (6, 13, 90, 91, 106, 107, 108, 109, 110),
+    PYRAMID: (7, 14, 118, 119, 120, 121, 122, 123, 124),
 }
 EDGES_ONLY = {
     TRIANGLE: (2, 9, 20, 22, 24, 52, 53, 54, 55, 56),
     QUADRILATERAL: (3, 16, 39, 40, 41, 57, 58, 59, 60, 61),
     TETRAHEDRON: (4, 11, 137, 32, 33, 79, 80, 81, 82, 83),
     HEXAHEDRON: (5, 17, 99, 100, 101, 102, 103, 104, 105),
+    WEDGE: (6, 18, 111, 112, 113, 114, 115, 116, 117),
+    PYRAMID: (7, 19, 125, 126, 127, 128, 129, 130, 131),
 }
 _POINT = 15
-_WEDGES = (6, 13, 18, 90, 91, *range(106, 118))
-_PYRAMIDS = (7, 14, 19, *range(118, 132))
 
 _EDGES = {
     INTERVAL: "01",
@@ -41,6 +45,8 @@ _EDGES = {
     QUADRILATERAL: "01 12 23 30",
     TETRAHEDRON: "01 12 20 30 32 31",
     HEXAHEDRON: "01 03 04 12 15 23 26 37 45 47 56 67",
+    WEDGE: "01 02 03 12 14 25 34 35 45",
+    PYRAMID: "01 03 04 12 14 23 24 34",
 }
 
 
@@ -54,10 +60,6 @@ def msh_type(number: int) -> ElementType:
             if number in numbers:
                 degree = numbers.index(number) + 1
                 return ElementType(shape, nodes(shape, degree) / degree)
-    if number in _WEDGES:
-        raise unsupported_cells("wedges (prisms)")
-    if number in _PYRAMIDS:
-        raise unsupported_cells("pyramids")
     raise unsupported_cells(f"elements of Gmsh type {number}")
 
 
@@ -74,8 +76,9 @@ def _all_nodes(shape: Shape, degree: int) -> NDArray:
         return np.zeros((int(degree == 0), shape.dim), dtype=int)
     parts = [_edge_nodes(shape, degree)]
     if shape.dim == 3:
-        on_face = _interior_nodes(TRIANGLE if shape.is_simplex else QUADRILATERAL, degree)
-        for face in np.array(shape.corners)[np.array(shape.facets)]:
+        for facet in shape.facets:
+            face = np.array(shape.corners)[list(facet)]
+            on_face = _interior_nodes(TRIANGLE if len(face) == 3 else QUADRILATERAL, degree)
             parts.append(degree * face[0] + on_face @ (face[[1, -1]] - face[0]))
     if shape.dim > 1:
         parts.append(_interior_nodes(shape, degree))
@@ -83,4 +86,8 @@ def _all_nodes(shape: Shape, degree: int) -> NDArray:
 
 
 def _interior_nodes(shape: Shape, degree: int) -> NDArray:
-    return 1 + _all_nodes(shape, degree - (shape.dim + 1 if shape.is_simplex else 2))
+    if shape is WEDGE:
+        base, upright = _interior_nodes(TRIANGLE, degree), _interior_nodes(INTERVAL, degree)
+        return np.hstack([base.repeat(len(upright), axis=0), np.tile(upright, (len(base), 1))])
+    drop = shape.dim + 1 if shape.is_simplex else 3 if shape is PYRAMID else 2
+    return 1 + _all_nodes(shape, degree - drop)

@@ -7,22 +7,34 @@ from numpy.typing import NDArray
 
 from fe_dd.mesh.contents import unsupported_cells
 from fe_dd.mesh.element_type import ElementType, lagrange
-from fe_dd.mesh.shapes import HEXAHEDRON, INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape
+from fe_dd.mesh.shapes import (
+    HEXAHEDRON,
+    INTERVAL,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    WEDGE,
+    Shape,
+)
 
 # After the corners, each node is written as the corners that it lies midway between.
-# The formats agree on all shapes but the hexahedron and Abaqus's line.
+# The formats agree on all shapes but the hexahedron, Exodus's wedge and Abaqus's line.
 _MIDPOINTS = {
     INTERVAL: "01",
     TRIANGLE: "01 12 20 012",
     QUADRILATERAL: "01 12 23 30 0123",
     TETRAHEDRON: "01 12 20 03 13 23",
+    WEDGE: "01 12 20 34 45 53 03 14 25 0143 1254 2035",
+    PYRAMID: "01 12 23 30 04 14 24 34 0123",
 }
 _BASE, _TOP, _UPRIGHT = "01 12 23 30", "45 56 67 74", "04 15 26 37"
-_HEXAHEDRON_MIDPOINTS = {
-    "abaqus": f"{_BASE} {_TOP} {_UPRIGHT} 01234567 0123 4567 0154 1265 2376 3047",
-    "exodus": f"{_BASE} {_UPRIGHT} {_TOP} 01234567 0123 4567 3047 1265 0154 2376",
-    "med": f"{_BASE} {_TOP} {_UPRIGHT} 0123 0154 1265 2376 3047 4567 01234567",
-    "vtk": f"{_BASE} {_TOP} {_UPRIGHT} 3047 1265 0154 2376 0123 4567 01234567",
+_OWN_MIDPOINTS = {
+    ("abaqus", HEXAHEDRON): f"{_BASE} {_TOP} {_UPRIGHT} 01234567 0123 4567 0154 1265 2376 3047",
+    ("exodus", HEXAHEDRON): f"{_BASE} {_UPRIGHT} {_TOP} 01234567 0123 4567 3047 1265 0154 2376",
+    ("med", HEXAHEDRON): f"{_BASE} {_TOP} {_UPRIGHT} 0123 0154 1265 2376 3047 4567 01234567",
+    ("vtk", HEXAHEDRON): f"{_BASE} {_TOP} {_UPRIGHT} 3047 1265 0154 2376 0123 4567 01234567",
+    ("exodus", WEDGE): "01 12 20 03 14 25 34 45 53 0143 1254 2035",
 }
 _NODE_COUNTS = {
     INTERVAL: (2, 3),
@@ -30,6 +42,8 @@ _NODE_COUNTS = {
     QUADRILATERAL: (4, 8, 9),
     TETRAHEDRON: (4, 10),
     HEXAHEDRON: (8, 20, 27),
+    WEDGE: (6, 15, 18),
+    PYRAMID: (5, 13, 14),
 }
 
 
@@ -41,9 +55,15 @@ def element_type(file_format: str, shape: Shape, node_count: int) -> ElementType
     if (file_format, shape, node_count) == ("abaqus", INTERVAL, 3):
         return ElementType(shape, np.array([[0], [0.5], [1]]))
     corners = np.array(shape.corners, dtype=float)
-    order = _HEXAHEDRON_MIDPOINTS[file_format] if shape is HEXAHEDRON else _MIDPOINTS.get(shape, "")
+    order = _OWN_MIDPOINTS.get((file_format, shape)) or _MIDPOINTS.get(shape, "")
     midpoints = [corners[[int(corner) for corner in node]].mean(axis=0) for node in order.split()]
     return ElementType(shape, np.vstack([corners, *midpoints])[:node_count])
+
+
+def solid_with(node_count: int) -> Shape | None:
+    """The solid that may have that many nodes."""
+    solids = (shape for shape in _NODE_COUNTS if shape.dim == 3)
+    return next((shape for shape in solids if node_count in _NODE_COUNTS[shape]), None)
 
 
 def as_written(official: ElementType, nodes: NDArray, points: NDArray) -> ElementType:

@@ -34,7 +34,10 @@ class Records:
         return self._take(np.dtype(self._dtypes[kind]), count)
 
     def integers(self, kind: str, count: int) -> list[int]:
-        return [int(value) for value in self.array(kind, count)]
+        values = self.array(kind, count)
+        if not np.isfinite(values).all():
+            raise damaged(f"{self._place} holds NaN or infinity where a count should be")
+        return [int(value) for value in values]
 
     def counted_integers(self) -> list[int]:
         """A count, followed by that many integers."""

@@ -1,4 +1,6 @@
-"""Facets given as an element and the number of one of its sides, as in Exodus and Abaqus."""
+"""Facets given as an element and the number of one of its sides, as Exodus and Abaqus do."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,9 +8,13 @@ from numpy.typing import NDArray
 from fe_dd.mesh.contents import Block, Contents, damaged
 from fe_dd.mesh.element_type import lagrange
 from fe_dd.mesh.indexing import split_by
-from fe_dd.mesh.shapes import INTERVAL, POINT, QUADRILATERAL, TRIANGLE
+from fe_dd.mesh.shapes import facet_shape
 
-_SHAPE_BY_CORNERS = {1: POINT, 2: INTERVAL, 3: TRIANGLE, 4: QUADRILATERAL}
+
+def by_block(blocks: list[Block], elements: NDArray) -> Iterator[tuple[Block, NDArray]]:
+    """Each block that has some of the elements, with their places in `elements`."""
+    owners = np.searchsorted([block.start for block in blocks], elements, "right") - 1
+    return ((blocks[owner], rows) for owner, rows in split_by(owners, np.arange(len(elements))))
 
 
 def add_sides(
@@ -25,5 +31,5 @@ def add_sides(
             raise damaged(f"it refers to side {side + 1} of a {block.type.shape.name}")
         columns = [block.type.corners[int(corner)] for corner in corners_of_side[side]]
         nodes = block.nodes[elements[rows] - block.start][:, columns]
-        added[rows] = contents.add(lagrange(_SHAPE_BY_CORNERS[len(columns)], 1), nodes)
+        added[rows] = contents.add(lagrange(facet_shape(len(columns)), 1), nodes)
     return added

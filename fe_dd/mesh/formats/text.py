@@ -22,10 +22,13 @@ _XML_ENCODING = re.compile(r"""\A(<\?xml[^>]*)encoding=["'][\w-]+["']""")
 
 def read_unmarked(path: Path) -> bytes:
     """The bytes of a file. If a byte-order mark names their encoding, they become plain UTF-8."""
-    data = path.read_bytes()
+    return unmarked(path.read_bytes())
+
+
+def unmarked(data: bytes, errors: str = "strict") -> bytes:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
-            return _XML_ENCODING.sub(r"\1", data.decode(encoding)).encode()
+            return _XML_ENCODING.sub(r"\1", data.decode(encoding, errors)).encode()
     return data.removeprefix(codecs.BOM_UTF8)
 
 
@@ -36,6 +39,11 @@ def with_unix_line_ends(text: bytes) -> bytes:
     return text.removesuffix(b"\x1a")
 
 
+def read_text(path: Path) -> bytes:
+    """A text file as UTF-8 with plain line feeds, the last line included."""
+    return with_unix_line_ends(read_unmarked(path)).removesuffix(b"\n") + b"\n"
+
+
 def decoded(name: bytes) -> str:
     """A name as text. Bytes that are not UTF-8 survive as surrogates."""
     return name.decode(errors="surrogateescape")
@@ -44,6 +52,13 @@ def decoded(name: bytes) -> str:
 def padded_name(characters: NDArray) -> str:
     """A name from a fixed-width row of characters, ended by a zero or filled with blanks."""
     return decoded(characters.tobytes().partition(b"\0")[0].strip())
+
+
+def whole_numbers(values: NDArray, place: str) -> NDArray:
+    """Numbers that were read as real ones, because they stand among coordinates."""
+    if values.dtype.kind == "f" and not (np.abs(values) < 2**53).all():
+        raise damaged(f"{place} holds a node number that is out of range")
+    return values.astype(np.int64)
 
 
 def numbers_in(text: bytes | str, dtype: DTypeLike, place: str) -> NDArray:

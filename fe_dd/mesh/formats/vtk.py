@@ -1,9 +1,10 @@
-"""VTU and legacy VTK files, read by VTK itself."""
+"""VTU files, whole or in pieces, and legacy VTK files, read by VTK itself."""
 
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,15 +12,20 @@ from numpy.typing import NDArray
 from fe_dd.mesh.contents import Contents, Field, damaged, unsupported_cells
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.formats.child import failure_of
+from fe_dd.mesh.formats.companions import companion
+from fe_dd.mesh.formats.quadratic import element_type
 from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
 from fe_dd.mesh.indexing import split_by
+from fe_dd.mesh.options import Options
 from fe_dd.mesh.shapes import (
     HEXAHEDRON,
     INTERVAL,
     POINT,
+    PYRAMID,
     QUADRILATERAL,
     TETRAHEDRON,
     TRIANGLE,
+    WEDGE,
     shape_with,
 )
 
@@ -29,27 +35,40 @@ _TYPES = {
     QUADRILATERAL: (8, 9, 23, 28, 70),
     TETRAHEDRON: (10, 24, 71),
     HEXAHEDRON: (11, 12, 25, 29, 33, 72),
+    WEDGE: (13, 26, 32, 73),
 }
 _EMPTY, _VERTEX, _POLY_VERTEX, _POLY_LINE, _POLYGON, _CUBIC_LINE = 0, 1, 2, 4, 7, 35
-_REFUSED = {
-    "wedges (prisms)": (13, 26, 31, 32, 73),
-    "pyramids": (14, 27, 37, 74),
-    "polygons or polyhedra": (7, 15, 16, 41, 42),
-}
+_PYRAMIDS = (14, 27)
+_POLYTOPES = (7, 15, 16, 41, 42)
 _CLAIM = re.compile(rb"""(?:\nPOINTS|\nCELLS|NumberOf(?:Points|Cells)=["']) *(\d+)""")
 _BEST_COMPRESSION = 1000
 
 
-def read_vtk(path: Path) -> Contents:
+def read_vtk(path: Path, options: Options) -> Contents:
     """Read an unstructured grid, or any legacy data set. Cell fields may hold the regions."""
     with TemporaryDirectory() as scratch:
-        source, target = Path(scratch, f"mesh{path.suffix}"), Path(scratch, "mesh.npz")
-        source.write_bytes(_checked_bytes(path))
-        failure = failure_of("vtk_child.py", source, target)
+        source, target = _checked_copy(path, Path(scratch)), Path(scratch, "mesh.npz")
+        size = sum(file.stat().st_size for file in Path(scratch).iterdir())
+        failure = failure_of("vtk_child.py", source, target, input_size=size)
         if failure:
             raise damaged(f"VTK could not read it ({failure.replace(str(source), path.name)})")
         with np.load(target) as archive:
             return _contents(dict(archive))
+
+
+def _checked_copy(path: Path, folder: Path) -> Path:
+    """A copy of the file and its pieces, with the extension that suits its content."""
+    data = _checked_bytes(path)
+    extension = "vtu" if data[:1024].lstrip().startswith(b"<") else "vtk"
+    if b"<PUnstructuredGrid" in data[:4096]:
+        root, extension = ElementTree.fromstring(data.lstrip()), "pvtu"
+        for index, piece in enumerate(root.iter("Piece")):
+            source = companion(path.parent, piece.attrib["Source"])
+            Path(folder, f"piece_{index}.vtu").write_bytes(_checked_bytes(source))
+            piece.set("Source", f"piece_{index}.vtu")
+        data = ElementTree.tostring(root)
+    Path(folder, f"mesh.{extension}").write_bytes(data)
+    return Path(folder, f"mesh.{extension}")
 
 
 def _checked_bytes(path: Path) -> bytes:
@@ -73,9 +92,9 @@ def _contents(arrays: Mapping[str, NDArray]) -> Contents:
             nodes = arrays["connectivity"][offsets[cells, None] + np.arange(size)]
             if code == _POLY_LINE:
                 nodes = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2)
-            element_type = _element_type(code, size, arrays[f"positions:{code}:{size}"])
-            nodes = nodes.reshape(-1, len(element_type))
-            contents.add(element_type, nodes)
+            kind = _element_type(code, size, arrays[f"positions:{code}:{size}"])
+            nodes = nodes.reshape(-1, len(kind))
+            contents.add(kind, nodes)
             sources.append(cells.repeat(len(nodes) // len(cells)))
     source = np.concatenate(sources)
     for key, values in arrays.items():
@@ -92,9 +111,12 @@ def _element_type(code: int, size: int, positions: NDArray) -> ElementType:
         return lagrange(INTERVAL, 1)
     if code == _POLYGON and (polygon := shape_with(2, size)):
         return lagrange(polygon, 1)
+    if code in _PYRAMIDS:  # VTK's reference pyramid is a cube
+        return element_type("vtk", PYRAMID, size)
     for shape, codes in _TYPES.items():
         if code in codes:
             positions = positions.reshape(size, 3)[:, : shape.dim]
             return ElementType(shape, (positions + 1) / 2 if code == _CUBIC_LINE else positions)
-    names = (name for name, codes in _REFUSED.items() if code in codes)
-    raise unsupported_cells(next(names, f"cells of VTK type {code}"))
+    raise unsupported_cells(
+        "polygons or polyhedra" if code in _POLYTOPES else f"cells of VTK type {code}"
+    )

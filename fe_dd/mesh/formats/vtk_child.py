@@ -9,7 +9,13 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkStaticCleanUnstructuredGrid
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
-from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
+
+_READERS = {
+    "vtk": vtkDataSetReader,
+    "vtu": vtkXMLUnstructuredGridReader,
+    "pvtu": vtkXMLPUnstructuredGridReader,
+}
 
 
 def read_grid(source: str) -> Any:
@@ -17,8 +23,8 @@ def read_grid(source: str) -> Any:
     log = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(log)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    is_legacy = source.lower().endswith(".vtk")
-    reader = vtkDataSetReader() if is_legacy else vtkXMLUnstructuredGridReader()
+    extension = source.rpartition(".")[2]
+    reader, is_legacy = _READERS[extension](), extension == "vtk"
     if is_legacy:
         reader.ReadAllScalarsOn()
         reader.ReadAllFieldsOn()

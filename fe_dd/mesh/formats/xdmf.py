@@ -1,7 +1,5 @@
 """XDMF, also with several grids: FEniCS writes the mesh and each set of tags as one apiece."""
 
-import re
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -10,70 +8,116 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Field, damaged, unsupported_cells
-from fe_dd.mesh.element_type import ElementType
-from fe_dd.mesh.formats.quadratic import element_type
-from fe_dd.mesh.formats.records import Records
-from fe_dd.mesh.formats.xdmf_data import XdmfDocument
+from fe_dd.mesh.contents import Contents, Field, Group, chosen_part, damaged
+from fe_dd.mesh.formats.sides import add_sides, by_block
+from fe_dd.mesh.formats.xdmf_data import UnsupportedItemError, XdmfDocument
+from fe_dd.mesh.formats.xdmf_topology import add_topology
 from fe_dd.mesh.indexing import joined
-from fe_dd.mesh.shapes import (
-    HEXAHEDRON,
-    INTERVAL,
-    POINT,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    shape_with,
-)
+from fe_dd.mesh.options import Options
+from fe_dd.mesh.shapes import HEXAHEDRON, PYRAMID, QUADRILATERAL, TETRAHEDRON, TRIANGLE, WEDGE
 
-_SHAPES = {
-    "polyvertex": POINT,
-    "polyline": INTERVAL,
-    "edge": INTERVAL,
-    "tri": TRIANGLE,
-    "quad": QUADRILATERAL,
-    "tet": TETRAHEDRON,
-    "hex": HEXAHEDRON,
+# Sets number the faces of a cell as VTK does.
+_SIDES = {
+    TRIANGLE: "01 12 20",
+    QUADRILATERAL: "01 12 23 30",
+    TETRAHEDRON: "013 123 203 021",
+    HEXAHEDRON: "0473 1265 0154 3762 0321 4567",
+    WEDGE: "012 354 0341 1452 2530",
+    PYRAMID: "0321 014 124 234 304",
 }
-# In a mixed topology a code precedes each cell. After the first three comes a count of nodes.
-_COUNTED = {1: "polyvertex", 2: "polyline", 3: "polygon"}
-_CODES = _COUNTED | {
-    4: "tri", 5: "quad", 6: "tet", 7: "pyramid", 8: "wedge", 9: "hex", 34: "edge_3", 35: "quad_9",
-    36: "tri_6", 37: "quad_8", 38: "tet_10", 39: "pyramid", 40: "wedge", 41: "wedge",
-    48: "hex_20", 50: "hex_27",
-}  # fmt: skip
 
 
-def read_xdmf(path: Path) -> Contents:
+def read_xdmf(path: Path, options: Options) -> Contents:
     """Read every grid, and of a time series the first step. Cell attributes may hold regions."""
     document = XdmfDocument(path)
+    grids = dict(_uniform_grids(document, document.children(document.root, "Domain")[0], [], set()))
     contents = Contents(np.empty((0, 3)))
     offset = 0
     point_sets: list[tuple[NDArray, int]] = []
     topologies: dict[Element, NDArray] = {}
     elements = np.empty(0, dtype=int)
-    for grid in _uniform_grids(document, document.children(document.root, "Domain")[0]):
+    for grid in _of_part(document, grids, options.part):
+        known = len(point_sets), len(topologies)
         for geometry in document.children(grid, "Geometry")[:1]:
             offset = _offset_of(_points(document, geometry), point_sets, contents)
         for topology in document.children(grid, "Topology")[:1]:
             if topology not in topologies:
-                topologies[topology] = _add_topology(document, topology, offset, contents)
+                topologies[topology] = add_topology(document, topology, offset, contents)
             elements = topologies[topology]
-        for attribute in document.children(grid, "Attribute"):
-            if attribute.get("Center", "Node").lower() == "cell":
-                values = document.arrays(attribute)[0].ravel()
-                if len(values) == len(elements):
-                    contents.fields.append(Field(attribute.get("Name", ""), elements, values))
+        # Only tags come with cells of their own on the nodes of an earlier grid.
+        holds_tags = len(point_sets) == known[0] and len(topologies) > known[1]
+        contents.fields += _fields(document, grid, elements, holds_tags)
+        for one in document.children(grid, "Set"):
+            _add_set(document, one, elements, offset, contents)
     return contents
 
 
-def _uniform_grids(document: XdmfDocument, parent: Element) -> Iterator[Element]:
+def _uniform_grids(
+    document: XdmfDocument, parent: Element, names: list[str], seen: set[Element]
+) -> Iterator[tuple[Element, list[str]]]:
+    """Each grid once, with its own name and those of the collections that hold it."""
     grids = document.children(parent, "Grid")
     for grid in grids[:1] if parent.get("CollectionType", "").lower() == "temporal" else grids:
-        if grid.get("GridType", "Uniform").lower() == "uniform":
-            yield grid
-        else:
-            yield from _uniform_grids(document, grid)
+        if grid not in seen:
+            seen.add(grid)
+            own = [*names, grid.get("Name", "")]
+            if grid.get("GridType", "Uniform").lower() == "uniform":
+                yield grid, own
+            else:
+                yield from _uniform_grids(document, grid, own, seen)
+
+
+def _of_part(
+    document: XdmfDocument, grids: dict[Element, list[str]], part: str | None
+) -> list[Element]:
+    """The grids of that name, and those that borrow their nodes."""
+    if part is None:
+        return list(grids)
+    geometries: dict[Element, list[Element]] = {}
+    owners: dict[tuple[Element, ...], list[str]] = {}
+    last: list[Element] = []
+    for grid, names in grids.items():
+        last = geometries[grid] = document.children(grid, "Geometry")[:1] or last
+        owners.setdefault(tuple(last), names)
+    known = dict.fromkeys(name for names in owners.values() for name in names if name)
+    name = chosen_part(list(known), part)
+    return [grid for grid in grids if name in owners[tuple(geometries[grid])]]
+
+
+def _fields(
+    document: XdmfDocument, grid: Element, elements: NDArray, holds_tags: bool
+) -> Iterator[Field]:
+    for attribute in document.children(grid, "Attribute"):
+        if attribute.get("Center", "Node").lower() == "cell":
+            try:
+                values = document.arrays(attribute)[0].ravel()
+            except UnsupportedItemError:  # a formula gives results, and no region numbers
+                continue
+            if len(values) == len(elements):
+                yield Field(attribute.get("Name", ""), elements, values, holds_tags)
+
+
+def _add_set(
+    document: XdmfDocument, one: Element, elements: NDArray, offset: int, contents: Contents
+) -> None:
+    name, kind = one.get("Name") or "set", (one.get("SetType") or one.get("Type") or "").lower()
+    arrays = [array.ravel().astype(np.int64) for array in document.arrays(one)]
+    if kind == "node":
+        contents.add_node_set(name, None, joined(arrays[:1]) + offset, is_secondary=True)
+    elif (kind, len(arrays)) in (("cell", 1), ("face", 2), ("edge", 2)):
+        if ((arrays[0] < 0) | (arrays[0] >= len(elements))).any():
+            raise damaged(f"the set {name!r} refers to a cell that the file does not define")
+        members = elements[arrays[0]]
+        if kind != "cell":
+            members = joined(
+                add_sides(contents, block, members[rows], arrays[1][rows], _SIDES[block.type.shape])
+                for block, rows in by_block(list(contents.blocks), members)
+            )
+        contents.groups.append(Group(name, None, members, is_secondary=True))
+    elif arrays:
+        contents.notices.append(
+            f"the set {name!r} was left out. It must list nodes, cells, or cells and their faces."
+        )
 
 
 def _points(document: XdmfDocument, geometry: Element) -> NDArray:
@@ -96,51 +140,3 @@ def _offset_of(points: NDArray, known: list[tuple[NDArray, int]], contents: Cont
     known.append((points, len(contents.points)))
     contents.points = np.concatenate([contents.points, points])
     return known[-1][1]
-
-
-def _add_topology(
-    document: XdmfDocument, topology: Element, offset: int, contents: Contents
-) -> NDArray:
-    """Add the elements, and return their indices in the order of the file."""
-    name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    if name.endswith("mesh"):
-        raise FeDDError(f"it is a structured grid ({name}). Save it as an unstructured one.")
-    values = document.arrays(topology)[0].astype(np.int64)
-    offset -= int(topology.get("BaseOffset", "0"))
-    if name != "mixed":
-        size = int(topology.get("NodesPerElement") or (values.shape[1] if values.ndim == 2 else 0))
-        kind = _element_type(name, size)
-        return contents.add(kind, values.reshape(-1, len(kind)) + offset)
-    runs = defaultdict(list)
-    count = 0
-    for kind, nodes in _mixed_runs(Records.from_array(values.ravel(), "the mixed topology")):
-        runs[kind].append((np.arange(count, count + len(nodes)), nodes))
-        count += len(nodes)
-    elements = np.empty(count, dtype=int)
-    for kind, parts in runs.items():
-        nodes = np.concatenate([rows for _, rows in parts]) + offset
-        elements[joined(places for places, _ in parts)] = contents.add(kind, nodes)
-    return elements
-
-
-def _mixed_runs(records: Records) -> Iterator[tuple[ElementType, NDArray]]:
-    while not records.exhausted:
-        code, size = records.peek([("start", "int", 2)])["start"].tolist()
-        is_counted = code in _COUNTED
-        if code == 1 and size != 1:
-            raise damaged("a point in its mixed topology does not have exactly one node")
-        kind = _element_type(_CODES.get(code, f"XDMF type {code}"), size if is_counted else 0)
-        layout = [("start", "int", 1 + is_counted), ("nodes", "int", len(kind))]
-        yield kind, records.run(layout, "start")["nodes"]
-
-
-def _element_type(name: str, size: int) -> ElementType:
-    shape = next((shape for start, shape in _SHAPES.items() if name.startswith(start)), None)
-    if name == "polygon":
-        shape = shape_with(2, size)
-    if shape is None:
-        raise unsupported_cells(f"{name} cells")
-    suffix = re.search(r"_(\d+)$", name)
-    if name == "polyline" and size > 2:
-        raise unsupported_cells(f"polylines of {size} nodes")
-    return element_type("vtk", shape, int(suffix[1]) if suffix else len(shape.corners))

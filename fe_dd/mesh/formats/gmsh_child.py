@@ -1,13 +1,26 @@
-"""A script: meshes a Gmsh geometry. Arguments: source, target, size and dimension (0 for any)."""
+"""A script: saves a .geo or .unv file as MSH. Arguments: source, target, size and dimension."""
 
 import sys
 
 import gmsh
 
 
-def mesh_geometry(source: str, target: str, size: float, dim: int) -> None:
+def convert(source: str, target: str, size: float, dim: int) -> None:
+    """A size or a dimension of 0 leaves the choice to the file."""
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    if source.endswith(".unv"):
+        gmsh.option.setNumber("Mesh.ReadGroupsOfElements", 1)
+        gmsh.merge(source)
+        gmsh.option.setNumber("Mesh.SaveAll", 1)
+    else:
+        mesh_geometry(source, size, dim)
+    gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
+    gmsh.option.setNumber("Mesh.Binary", 1)
+    gmsh.write(target)
+
+
+def mesh_geometry(source: str, size: float, dim: int) -> None:
     if size:
         gmsh.parser.setNumber("size", [size])
     gmsh.merge(source)
@@ -21,13 +34,10 @@ def mesh_geometry(source: str, target: str, size: float, dim: int) -> None:
             gmsh.model.mesh.clear()
     if not len(gmsh.model.mesh.getElementTypes(dim)):
         gmsh.model.mesh.generate(dim)
-    gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
-    gmsh.option.setNumber("Mesh.Binary", 1)
-    gmsh.write(target)
 
 
 if __name__ == "__main__":
     try:
-        mesh_geometry(sys.argv[1], sys.argv[2], float(sys.argv[3]), int(sys.argv[4]))
+        convert(sys.argv[1], sys.argv[2], float(sys.argv[3]), int(sys.argv[4]))
     except Exception as error:  # Gmsh raises nothing more specific
         sys.exit(" ".join(str(error).split()))

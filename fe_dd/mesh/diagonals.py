@@ -1,0 +1,82 @@
+"""Chooses the diagonal that cuts a quadrilateral: 0 for corners 0 and 2, 1 for corners 1 and 3."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.contents import Contents
+from fe_dd.mesh.indexing import Numbering, components, joined
+from fe_dd.mesh.periodic import node_images
+from fe_dd.mesh.shapes import HEXAHEDRON
+
+HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]])
+"""The two triangles of a quadrilateral, for each of its diagonals."""
+
+_PARALLEL_EDGES = np.array(
+    [
+        [[0, 1], [3, 2], [4, 5], [7, 6]],
+        [[0, 3], [1, 2], [4, 7], [5, 6]],
+        [[0, 4], [1, 5], [2, 6], [3, 7]],
+    ]
+)
+_THIN = 0.5
+
+
+def better_diagonal(quadrilaterals: NDArray) -> NDArray:
+    """The cut whose halves have the more even areas: it stays inside a non-convex cell."""
+    in_3d = np.pad(quadrilaterals, ((0, 0), (0, 0), (0, 3 - quadrilaterals.shape[2])))
+    a, b, c = np.moveaxis(in_3d[:, HALVES], 3, 0)
+    normals = np.cross(b - a, c - a)
+    return (normals[:, :, 0] * normals[:, :, 1]).sum(axis=2).argmax(axis=1)
+
+
+class FaceDiagonals:
+    """The diagonals of the faces of solids, on which the cells on both sides agree.
+
+    A diagonal that is an edge of another cell is taken, as where a hexahedron meets two
+    tetrahedra. Any other face is cut from its corner of lowest rank. Then all the diagonals at a
+    cell's lowest corner meet there, and the cell can be split without a new node.
+    """
+
+    def __init__(self, contents: Contents, is_periodic: bool) -> None:
+        size = len(contents.points)
+        self._image = node_images(contents) if is_periodic else np.arange(size)
+        self._rank = _columns(contents, self._image)[self._image] * np.int64(size) + self._image
+        blocks = contents.blocks_of(3)
+        is_needed = np.zeros(size, dtype=bool)
+        for block in blocks:
+            is_needed[self._image[block.corners]] |= not block.type.shape.is_simplex
+        keys = []
+        for block in blocks:
+            corners = self._image[block.corners]
+            for ends in block.type.shape.edges:
+                edges = corners[:, ends]
+                keys.append(self._keys(edges[is_needed[edges].all(axis=1)]))
+        self._edges = Numbering(np.unique(joined(keys)))
+
+    def __call__(self, faces: NDArray) -> NDArray:
+        """For rows of four nodes, in their order round each face."""
+        first, second = (
+            self._edges.positions(self._keys(self._image[faces[:, start::2]])) >= 0
+            for start in (0, 1)
+        )
+        return np.where(first != second, second, self._rank[faces].argmin(axis=1) % 2)
+
+    def _keys(self, edges: NDArray) -> NDArray:
+        return edges.min(axis=1) * np.int64(len(self._image)) + edges.max(axis=1)
+
+
+def _columns(contents: Contents, image: NDArray) -> NDArray:
+    """A number that nodes share if the short edges of thin hexahedra join them.
+
+    Ranking by it cuts the top and the bottom of a layer alike. Crossed diagonals would make the
+    two surfaces pass through each other where the layer is warped by more than its thickness.
+    """
+    links = [np.empty((0, 2), dtype=int)]
+    for block in contents.blocks_of(3):
+        if block.type.shape is HEXAHEDRON:
+            edges = block.corners[:, _PARALLEL_EDGES]
+            vectors = contents.points[edges[..., 1]] - contents.points[edges[..., 0]]
+            lengths = np.linalg.norm(vectors, axis=3).mean(axis=2)
+            is_thin = lengths < _THIN * np.median(lengths, axis=1, keepdims=True)
+            links.append(image[edges[is_thin]].reshape(-1, 2))
+    return components(len(image), np.concatenate(links))[1]

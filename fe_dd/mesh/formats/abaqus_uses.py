@@ -1,0 +1,32 @@
+"""Finds the sets and surfaces that boundary conditions, loads and films act on."""
+
+import re
+
+from fe_dd.mesh.formats.abaqus_cards import Card
+from fe_dd.mesh.formats.abaqus_scope import Scope
+from fe_dd.mesh.indexing import joined
+
+_TARGETS = {
+    "nset": "boundary cload cflux cfilm cradiate cflow cecurrent cecharge temperature",
+    "elset": "dload dflux film radiate flow dflow decurrent decharge",
+    "surface": "dsload dsflux sfilm sradiate sflow dsflow dsecurrent dsecharge",
+}
+_KINDS = {keyword: kind for kind, keywords in _TARGETS.items() for keyword in keywords.split()}
+# A load type such as F3, S2 or P1NU names a face. The others act on the whole element.
+_FACE = re.compile(r"(?:P|HP|S|F|R|Q|CS|ES|TRVEC|TRSHR)(\d)[A-Z]*")
+
+
+def mark_used_sets(cards: list[Card], assembly: Scope) -> None:
+    """Mark them, and make a surface of the faces that a load names on an element set."""
+    for card in cards:
+        if (kind := _KINDS.get(card.keyword)) is None:
+            continue
+        rows = (row for row in card.rows() if not row[0].isdigit())
+        for item, label in dict.fromkeys((row[0], "".join(row[1:2]).upper()) for row in rows):
+            scope, key = assembly.located(kind, item)
+            face = _FACE.fullmatch(label) if kind == "elset" else None
+            if (named := scope.sets[kind].get(key)) and face:
+                sides = assembly.sides(joined(named.parts), f"S{face[1]}", is_load=True)
+                scope.extend("loaded faces", named.name, sides)
+            elif named := named or scope.sets["node surface" if kind == "nset" else kind].get(key):
+                named.is_used = True

@@ -1,0 +1,111 @@
+"""The formats, and how to tell them apart. Many programs share `.msh`, `.inp` and `.mesh`."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import Contents
+from fe_dd.mesh.formats.abaqus import read_abaqus
+from fe_dd.mesh.formats.exodus import read_exodus
+from fe_dd.mesh.formats.geo import read_geo
+from fe_dd.mesh.formats.med import read_med
+from fe_dd.mesh.formats.msh import read_msh
+from fe_dd.mesh.formats.text import unmarked, with_unix_line_ends
+from fe_dd.mesh.formats.unv import read_unv
+from fe_dd.mesh.formats.via_meshio import read_with_meshio
+from fe_dd.mesh.formats.vtk import read_vtk
+from fe_dd.mesh.formats.xdmf import read_xdmf
+from fe_dd.mesh.options import Options
+
+_LINE = rb"(?m)^[ \t]*"
+_COMMENTS = rb"\A(?:[ \t]*(?:#.*)?\n)*+[ \t]*"
+_HDF5 = rb"(?s)\A\x89HDF.*?"
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file format, with a pattern that the start of its files has if there is one."""
+
+    name: str
+    extensions: str
+    signature: bytes | None
+    read: Callable[[Path, Options], Contents]
+    has_parts: bool = False
+
+
+def _meshio(name: str, key: str, extensions: str, signature: bytes | None = None) -> Format:
+    return Format(name, extensions, signature, partial(read_with_meshio, key), key == "su2")
+
+
+# A script can run commands, so a file is never taken for one by its content.
+GEO = Format("Gmsh geometry", ".geo", None, read_geo)
+FORMATS = [
+    Format("Gmsh", ".msh .msh1 .msh2 .msh4", _LINE + rb"\$(?:MeshFormat|NOD)\s", read_msh),
+    GEO,
+    Format(
+        "VTK",
+        ".vtu .pvtu .vtk",
+        rb"(?i)\A\s*# vtk DataFile|<VTKFile[^>]{,200}UnstructuredGrid",
+        read_vtk,
+    ),
+    Format("XDMF", ".xdmf .xmf", rb"<Xdmf[\s>]", read_xdmf, has_parts=True),
+    Format("MED", ".med .rmed", _HDF5 + b"ENS_MAA", read_med, has_parts=True),
+    Format(
+        "Exodus",
+        ".exo .e .ex2 .exii .g .gen",
+        rb"\ACDF[\x01\x02\x05]|\A\x89HDF(?s:.*?)num_el_blk",
+        read_exodus,
+    ),
+    Format(
+        "Abaqus",
+        ".inp",
+        rb"(?i)" + _LINE + rb"\*[ \t]*(?:heading|node|element|part|include)[ \t]*[,\n]",
+        read_abaqus,
+        has_parts=True,
+    ),
+    Format("UNV", ".unv", rb"\A\s*-1[ \t]*\n[ \t]*\d{2,4}[ \t]*\n", read_unv),
+    _meshio("Medit", "medit", ".mesh .meshb", _LINE + b"MeshVersionFormatted"),
+    _meshio("Nastran", "nastran", ".bdf .fem .nas", _LINE + rb"(?:BEGIN +BULK|GRID\*?[ ,] *\d)"),
+    _meshio("Netgen", "netgen", ".vol .vol.gz", _COMMENTS + rb"mesh3d\s"),
+    _meshio("SU2", "su2", ".su2", _LINE + rb"NDIME *="),
+    _meshio("TetGen", "tetgen", ".ele .node"),
+    _meshio("AVS-UCD", "avsucd", ".avs", _COMMENTS + rb"\d+(?:[ \t]+\d+){4}[ \t]*\n"),
+    _meshio("Fluent", "ansys", ".msh", _LINE + rb"\( *10 *\( *0 "),
+    _meshio("DOLFIN XML", "dolfin-xml", ".xml .xml.gz", rb"<dolfin[\s>]"),
+    _meshio("FLAC3D", "flac3d", ".f3grid"),
+    _meshio("Tecplot", "tecplot", ".dat .tec", rb"(?i)" + _LINE + rb"VARIABLES *="),
+    _meshio("Kratos", "mdpa", ".mdpa", _LINE + rb"Begin Nodes"),
+    _meshio("PERMAS", "permas", ".post .post.gz .dato .dato.gz", _LINE + rb"\$COOR\b"),
+    _meshio("UGRID", "ugrid", ".ugrid"),
+    _meshio("CGNS", "cgns", ".cgns"),
+    _meshio("MOAB", "h5m", ".h5m"),
+    _meshio("HMF", "hmf", ".hmf"),
+    _meshio("STL", "stl", ".stl"),
+    _meshio("OBJ", "obj", ".obj"),
+    _meshio("OFF", "off", ".off", rb"\AOFF\s"),
+    _meshio("PLY", "ply", ".ply", rb"\Aply\s"),
+    _meshio("WKT", "wkt", ".wkt", rb"\ATIN\s*\("),
+]
+
+
+def format_of(name: str, start: bytes) -> Format:
+    """The format of a file with this name, which starts with these bytes."""
+    named = [one for one in FORMATS if name.lower().endswith(tuple(one.extensions.split()))]
+    if named and named[0].signature is None:
+        return named[0]
+    text = (
+        start if start.startswith(b"\x89HDF") else with_unix_line_ends(unmarked(start, "replace"))
+    )
+    for one in [*named, *FORMATS]:
+        if one.signature and re.search(one.signature, text):
+            return one
+    if not named:
+        extensions = dict.fromkeys(e for one in FORMATS for e in one.extensions.split())
+        raise FeDDError(
+            f"neither its content nor the extension {Path(name).suffix!r} names a known format. "
+            f"Save the mesh as one of {', '.join(extensions)}."
+        )
+    return named[0]

@@ -1,0 +1,93 @@
+"""Exodus side sets, whose numbering depends on whether an element is a shell."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.contents import Block, Contents, damaged
+from fe_dd.mesh.formats.sides import add_sides, by_block
+from fe_dd.mesh.indexing import joined, set_keys
+from fe_dd.mesh.shapes import (
+    HEXAHEDRON,
+    INTERVAL,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    WEDGE,
+)
+
+_SIDES = {
+    INTERVAL: "0 1",
+    TRIANGLE: "01 12 20",
+    QUADRILATERAL: "01 12 23 30",
+    TETRAHEDRON: "013 123 032 021",
+    HEXAHEDRON: "0154 1265 2376 0473 0321 4567",
+    WEDGE: "0143 1254 0352 021 345",
+    PYRAMID: "014 124 234 043 0321",
+}
+# A shell's first two sides are its faces.
+_SHELL_FACES = {TRIANGLE: "012 021 ", QUADRILATERAL: "0123 0321 "}
+
+
+def add_side_sets(
+    contents: Contents, labels: dict[Block, str], sets: list[tuple[NDArray, NDArray]]
+) -> list[NDArray]:
+    """Add the sides of each set, given as elements and side numbers, and return their indices."""
+    if any(elements.shape != sides.shape for elements, sides in sets):
+        raise damaged("a side set does not have one side for each of its elements")
+    elements, sides = (joined(one[column] for one in sets) - 1 for column in (0, 1))
+    if ((elements < 0) | (elements >= contents.element_count)).any():
+        raise damaged("a side set refers to an element that the file does not define")
+    sizes = np.array([len(one) for one, _ in sets], dtype=int)
+    owners = np.arange(len(sets)).repeat(sizes)
+    parts = list(by_block(list(labels), elements))
+    undecided = [
+        (block, rows)
+        for block, rows in parts
+        if block.type.shape is TRIANGLE and "shell" not in labels[block]
+    ]
+    shells = {block for block in labels if "shell" in labels[block]}
+    shells |= _shell_triangles(contents, undecided, elements, sides, owners)
+    added = np.empty(len(sides), dtype=int)
+    for block, rows in parts:
+        shape = block.type.shape
+        table = (_SHELL_FACES.get(shape, "") if block in shells else "") + _SIDES.get(shape, "")
+        added[rows] = add_sides(contents, block, elements[rows], sides[rows], table)
+    return np.split(added, sizes.cumsum())[:-1]
+
+
+def _shell_triangles(
+    contents: Contents,
+    parts: list[tuple[Block, NDArray]],
+    elements: NDArray,
+    sides: NDArray,
+    owners: NDArray,
+) -> set[Block]:
+    """Exodus takes any triangle in 3D for a shell, but some writers of planar meshes do not.
+
+    They give themselves away by sets that would mix faces with edges, or by sides that all lie on
+    the rim of a block when they are taken for edges.
+    """
+    if contents.points.shape[1] < 3 or not parts:
+        return set()
+    rows = joined(rows for _, rows in parts)
+    blocks, is_edge = {block for block, _ in parts}, sides[rows] >= 2
+    if (sides[rows] > 2).any() or contents.dim == 3 or is_edge.all():
+        return blocks
+    if len(np.intersect1d(owners[rows][is_edge], owners[rows][~is_edge])):
+        return set()
+    is_whole = all(len(np.unique(elements[own])) == len(block.nodes) for block, own in parts)
+    if is_whole or not all(_lie_on_rim(block, elements[own], sides[own]) for block, own in parts):
+        return blocks
+    if not is_edge.any():
+        contents.notices.append(
+            "sides 1 and 2 of its triangles were read as edges, since they all lie on a boundary. "
+            "If they are the faces of a shell, export the triangles as TRISHELL."
+        )
+    return set()
+
+
+def _lie_on_rim(block: Block, elements: NDArray, sides: NDArray) -> bool:
+    edges = block.corners[:, np.array(TRIANGLE.facets)].reshape(-1, 2)
+    _, inverse, counts = np.unique(set_keys(edges), return_inverse=True, return_counts=True)
+    return bool((counts[inverse[3 * (elements - block.start) + sides.clip(0)]] == 1).all())

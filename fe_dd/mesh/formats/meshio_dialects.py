@@ -1,0 +1,215 @@
+"""Makes a copy of a file that meshio reads correctly, and keeps what meshio would lose.
+
+meshio knows each format as it writes it. The programs that own them write more.
+"""
+
+import glob
+import gzip
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import chosen_part, damaged
+from fe_dd.mesh.formats.companions import companion
+from fe_dd.mesh.formats.nastran import plain_nastran
+from fe_dd.mesh.formats.netgen import plain_netgen
+from fe_dd.mesh.formats.text import decoded, numbers_in, read_text, unmarked, with_unix_line_ends
+from fe_dd.mesh.options import Options
+
+_COMMENT = re.compile(rb"#.*")
+_MEDIT_KEYWORD = re.compile(rb"(?:^|(?<=\s))([A-Z][A-Za-z]{2,}\d?)(?=\s|\Z)")
+_MEDIT_CELLS = re.compile(rb"Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexah?edra")
+_SU2_LIST = re.compile(rb"^(NELEM|MARKER_ELEMS)=\s*(\d+).*\n((?:[ \t]*\d.*\n)*+)", re.MULTILINE)
+_FLUENT_FACES = re.compile(rb"\((?:[23]0)?13 *\( *[1-9a-f]")
+_FLUENT_CELLS = re.compile(rb"\((?:[23]0)?12 *\((?: *\w++){4} +[1-6] *\)\s*\(\s*[^)\s]")
+# Groups that these formats have and meshio passes over.
+_LOST_GROUPS = {
+    "ansys": rb"\((?:39|45) *\(",
+    "dolfin-xml": rb"<mesh_value_collection",
+    "mdpa": rb"Begin SubModelPart",
+    "permas": rb"\$[EN]SET",
+    "h5m": rb"(?:MATERIAL|NEUMANN|DIRICHLET)_SET",
+}
+
+
+@dataclass
+class Copy:
+    """A file for meshio, and what was taken from the original on the way."""
+
+    path: Path
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    """The names of regions, by their dimension and number."""
+    facets: list[tuple[str, NDArray, NDArray]] = field(default_factory=list)
+    """Further elements, with meshio's name for their type, their nodes and their regions."""
+    notices: list[str] = field(default_factory=list)
+
+
+def prepared_copy(key: str, path: Path, folder: Path, options: Options) -> Copy:
+    """Write the copy into the folder, under the same name in lower case."""
+    copy, data = Copy(folder / path.name.lower().removesuffix(".gz")), _unpacked(path)
+    if not _is_binary(key, copy.path.name, data):
+        data = with_unix_line_ends(data).rstrip() + b"\n"
+        if key == "medit":
+            copy.path = folder / "mesh.mesh"
+        if key in _DIALECTS:
+            data = _DIALECTS[key](data, copy, path, options)
+    if key == "ansys" and _FLUENT_FACES.search(data) and not _FLUENT_CELLS.search(data):
+        raise FeDDError(
+            "it is a Fluent file that gives its cells only by their faces, which meshio cannot "
+            "put together. Export it as Abaqus or Nastran, or convert it to VTU in ParaView."
+        )
+    if key in _LOST_GROUPS and re.search(_LOST_GROUPS[key], data):
+        copy.notices.append(
+            "it has groups that meshio does not read from this format. To keep them, export it "
+            "as Gmsh, MED, Abaqus or Exodus."
+        )
+    copy.path.write_bytes(data)
+    return copy
+
+
+def _unpacked(path: Path) -> bytes:
+    data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except zlib.error as error:
+            raise damaged(f"it cannot be unpacked ({error})") from None
+    return unmarked(data)
+
+
+def _is_binary(key: str, name: str, data: bytes) -> bool:
+    if key == "ply":
+        return b"format binary" in data[:1024]
+    if key == "ansys":
+        return bool(re.search(rb"\([23]01[023] *\(", data))
+    return name.endswith(".meshb") or b"\0" in data[:4096]
+
+
+def _medit(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    """Keep the nodes and cells, with each count on a line of its own, in double precision."""
+    if text.startswith(b"MFEM"):
+        raise FeDDError("it is an MFEM mesh, which meshio does not read. Save it as VTK.")
+    pieces, kept = _MEDIT_KEYWORD.split(_COMMENT.sub(b"", text)), [b"MeshVersionFormatted 2"]
+    for keyword, body in zip(pieces[1::2], pieces[2::2], strict=True):
+        if keyword in (b"Dimension", b"Vertices") or _MEDIT_CELLS.fullmatch(keyword):
+            kept += [keyword, *body.split(None, 1)]
+        elif re.fullmatch(rb"\w+[PQ]\d", keyword):
+            raise FeDDError(f"meshio does not read its {decoded(keyword)}. Save it as Gmsh.")
+    return b"\n".join([*kept, b"End\n"])
+
+
+def _su2(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    """Pick a zone, and number the markers, since meshio drops their names."""
+    text = re.sub(rb"(?m)^[ \t]*([A-Z_]+)[ \t]*=", rb"\1=", re.sub(rb"%.*", b"", text))
+    pieces = re.split(rb"(?m)^IZONE=[ \t]*(\S+)", re.sub(rb"\n\s*\n", b"\n", text))
+    zones = dict(zip(map(decoded, pieces[1::2]), pieces[2::2], strict=True)) or {"1": pieces[0]}
+    text = zones[chosen_part(list(zones), options.part)]
+    for keyword, count, lines in _SU2_LIST.findall(text):
+        if lines.count(b"\n") != int(count):
+            raise damaged(f"{decoded(keyword)} announces {int(count)} elements that do not follow")
+    start, *markers = re.split(rb"(?m)^MARKER_TAG=(.*)", text)
+    names, expected = (
+        [decoded(name.strip()) for name in markers[::2]],
+        re.search(rb"NMARK=(.*)", start),
+    )
+    if expected and int(expected[1]) != len(names):
+        raise damaged(f"NMARK announces {int(expected[1])} markers, and {len(names)} follow")
+    dim = int(re.findall(rb"NDIME=(.*)", start)[0])
+    are_numbers = all(name.isdecimal() for name in names)
+    for index, (name, body) in enumerate(zip(names, markers[1::2], strict=True), 1):
+        if b"MARKER_ELEMS=" not in body:
+            raise damaged(f"the marker {name!r} has no elements")
+        number = int(name) if are_numbers else index
+        copy.names[dim - 1, number] = name
+        if not re.search(rb"MARKER_ELEMS=\s*0\s", body):
+            start += b"MARKER_TAG= %d" % number + body
+    return start
+
+
+def _tetgen(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    """Copy the nodes and the cells, and read the boundary markers from the .face file."""
+
+    def sibling(extension: str) -> Path:
+        return path.with_suffix(extension.upper() if path.suffix.isupper() else extension)
+
+    def plain(source: Path) -> bytes:
+        return _COMMENT.sub(b"", read_text(source)).replace(b"\t", b" ").lstrip()
+
+    texts = {e: plain(companion(path.parent, sibling(e).name)) for e in (".node", ".ele")}
+    for extension, own in texts.items():
+        copy.path.with_suffix(extension).write_bytes(own)
+    if sibling(".face").is_file():
+        header, _, body = plain(sibling(".face")).partition(b"\n")
+        count, has_markers = map(int, header.split()[:2])
+        if count and has_markers:
+            table = numbers_in(body, np.int64, sibling(".face").name).reshape(count, -1)
+            first = int(texts[".node"].split(None, 5)[4])
+            copy.facets.append(("triangle", table[:, 1:4] - first, table[:, 4]))
+    return texts[copy.path.suffix]
+
+
+def _dolfin(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    """Copy the cell functions beside the mesh. meshio would take those of facets for the same."""
+    copy.path = copy.path.with_name("mesh.xml")
+    stem, dim = path.name.rpartition(".xml")[0], b"3" if b"tetrahedron" in text[:1024] else b"2"
+    for other in sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*")):
+        data = _unpacked(other)
+        if match := re.search(rb"""<mesh_function[^>]*dim=["'](\d)""", data[:1024]):
+            name = other.name.removeprefix(stem).partition(".")[0]
+            if match[1] == dim and b"<mesh_value_collection" not in data[:1024]:
+                copy.path.with_name(f"mesh{name}.xml").write_bytes(data)
+            else:
+                copy.notices.append(
+                    f"{other.name} was passed over, since only DOLFIN knows its numbering of "
+                    "facets. Read the file that it was converted from."
+                )
+    return text
+
+
+def _kratos(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    """meshio takes the nodes to be numbered from 1, whatever the file says."""
+    text = re.sub(rb"\n\s*\n", b"\n", re.sub(rb"//.*", b"", text))
+    lists = re.findall(rb"(?s)Begin Nodes(.*?)End Nodes", text)
+    numbers = numbers_in(b" ".join(lists), float, "Nodes")[::4]
+    if len(lists) > 1 or (numbers != 1 + np.arange(len(numbers))).any():
+        raise FeDDError("meshio needs its nodes in one list, numbered from 1. Renumber them.")
+    return text
+
+
+def _off(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    """The counts may stand on the first line."""
+    return re.sub(rb"\AOFF[ \t]+(?=\d)", b"OFF\n", text)
+
+
+def _tecplot(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    if len(re.findall(rb"(?im)^[ \t]*ZONE\b", text)) > 1:
+        raise FeDDError("it has several zones, and meshio reads only one. Save one zone.")
+    return text
+
+
+def _nastran(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    return plain_nastran(text, path)
+
+
+def _netgen(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    text, copy.names = plain_netgen(text)
+    return text
+
+
+_DIALECTS: dict[str, Callable[[bytes, Copy, Path, Options], bytes]] = {
+    "dolfin-xml": _dolfin,
+    "mdpa": _kratos,
+    "medit": _medit,
+    "nastran": _nastran,
+    "netgen": _netgen,
+    "off": _off,
+    "su2": _su2,
+    "tecplot": _tecplot,
+    "tetgen": _tetgen,
+}

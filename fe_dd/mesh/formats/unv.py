@@ -1,0 +1,65 @@
+"""I-deas universal files, as Salome and NX write them, read by the optional gmsh package."""
+
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from fe_dd.mesh.contents import Contents, NodeSet, damaged
+from fe_dd.mesh.formats.child import failure_of
+from fe_dd.mesh.formats.geo import require_gmsh
+from fe_dd.mesh.formats.msh import numbered_contents
+from fe_dd.mesh.formats.text import decoded, numbers_in, read_text
+from fe_dd.mesh.options import Options
+
+_DELIMITER = re.compile(rb"^ {0,4}-1[ \t]*$", re.MULTILINE)
+_GROUPS = (b"2435", b"2452", b"2467", b"2477")
+_FIRST_GROUP = 10**6
+_NODE = 7  # the code of a node among the members of a group
+
+
+def read_unv(path: Path, options: Options) -> Contents:
+    """Read the nodes, the elements and the groups of either."""
+    require_gmsh(".unv")
+    pieces = _DELIMITER.split(read_text(path))
+    if len(pieces) % 2 == 0 or pieces[-1].strip():
+        raise damaged("its last data set has no end")
+    groups: list[NodeSet] = []
+    pieces[1::2] = [_renumbered(dataset, groups) for dataset in pieces[1::2]]
+    with TemporaryDirectory() as scratch:
+        source, target = Path(scratch, "mesh.unv"), Path(scratch, "mesh.msh")
+        size = source.write_bytes(b"    -1".join(pieces))
+        failure = failure_of("gmsh_child.py", source, target, 0, 0, input_size=size)
+        if failure:
+            raise damaged(f"Gmsh could not read it ({failure.replace(str(source), path.name)})")
+        contents, numbering = numbered_contents(target, options)
+    contents.only_groups_saved = False
+    contents.groups = [group for group in contents.groups if group.number]
+    for group in contents.groups:
+        if 0 <= (index := (group.number or 0) - _FIRST_GROUP) < len(groups):
+            group.name, group.number = groups[index].name, groups[index].number
+    for one in groups:
+        nodes = numbering.positions(one.nodes)
+        contents.add_node_set(one.name, one.number, nodes, is_secondary=True)
+    return contents
+
+
+def _renumbered(dataset: bytes, groups: list[NodeSet]) -> bytes:
+    """Give each group a number of its own, and add it with its nodes to the list.
+
+    Gmsh confuses groups that share a number, although it writes them, and passes over nodes.
+    A group is a header, a name, and its members with two to a line.
+    """
+    if dataset.lstrip()[:4] not in _GROUPS:
+        return dataset
+    lines, start = dataset.strip(b"\n").split(b"\n"), 1
+    while start + 1 < len(lines):
+        number, *rest = map(int, lines[start].split())
+        end = start + 2 + (abs(rest[-1]) + 1) // 2
+        members = numbers_in(b" ".join(lines[start + 2 : end]), np.int64, "a group").reshape(-1, 4)
+        lines[start] = b"".join(b"%10d" % value for value in (_FIRST_GROUP + len(groups), *rest))
+        name = decoded(lines[start + 1].strip())
+        groups.append(NodeSet(name, number, members[members[:, 0] == _NODE, 1]))
+        start = end
+    return b"\n".join([b"", *lines, b""])

@@ -1,0 +1,126 @@
+"""Every format that has no reader of its own here, read by meshio."""
+
+import pickle
+import re
+from collections import defaultdict
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import Contents, Field, Group, damaged, unsupported_cells
+from fe_dd.mesh.element_type import ElementType
+from fe_dd.mesh.formats.child import failure_of
+from fe_dd.mesh.formats.meshio_dialects import Copy, prepared_copy
+from fe_dd.mesh.formats.quadratic import element_type
+from fe_dd.mesh.indexing import joined, split_by
+from fe_dd.mesh.options import Options
+from fe_dd.mesh.shapes import SHAPES
+
+_SHAPE_NAMES = {
+    "vertex": "point",
+    "line": "interval",
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+}
+# The field in which meshio returns a format's regions, and the value that means "in no group".
+_REGIONS = {
+    "avsucd:material": None,
+    "medit:ref": None,
+    "nastran:ref": None,
+    "netgen:index": None,
+    "tetgen:ref": None,
+    "obj:group_ids": -1,
+    "su2:tag": 0,
+    "ugrid:ref": 0,
+}
+_NO_REGIONS = ("cell_ids", "red", "green", "blue", "alpha")
+_NETGEN_PERIODIC = 2
+
+
+def read_with_meshio(key: str, path: Path, options: Options) -> Contents:
+    """Read a file in the format that meshio knows by this key."""
+    with TemporaryDirectory() as scratch:
+        copy, target = (
+            prepared_copy(key, path, Path(scratch), options),
+            Path(scratch, "mesh.pickle"),
+        )
+        size = sum(file.stat().st_size for file in Path(scratch).iterdir())
+        failure = failure_of("meshio_child.py", copy.path, target, key, input_size=size)
+        if failure:
+            cause = failure.replace(str(copy.path), path.name)
+            raise FeDDError(
+                f"meshio could not read it as {key} ({cause}). It is truncated or damaged, or in a "
+                "dialect that meshio does not know. Export it again, or in another format."
+            )
+        with target.open("rb") as stream:
+            mesh = pickle.load(stream)
+    return _contents(mesh, copy, options)
+
+
+def _contents(mesh: dict[str, Any], copy: Copy, options: Options) -> Contents:
+    contents = Contents(np.asarray(mesh["points"], dtype=float), notices=copy.notices)
+    if contents.points.ndim != 2:
+        raise damaged("it has no nodes")
+    elements = np.empty(sum(len(places) for _, _, places in mesh["cells"]), dtype=int)
+    for name, nodes, places in mesh["cells"]:
+        elements[places] = contents.add(_element_type(name, nodes.shape[1]), nodes)
+    fields = [
+        Field(name, elements, values)
+        for name, values in mesh["fields"].items()
+        if name not in _NO_REGIONS
+    ]
+    for name, nodes, values in copy.facets:
+        added = contents.add(_element_type(name, nodes.shape[1]), nodes)
+        fields.append(Field("tetgen:ref", added[values != 0], values[values != 0]))
+    regions = [field for field in fields if field.name in _REGIONS]
+    if regions and options.regions is None:
+        contents.groups = _groups(contents, regions, copy.names)
+    else:
+        contents.fields = fields
+    for name, members in mesh["sets"]:
+        contents.groups.append(Group(name, None, elements[members]))
+    if mesh["identifications"] is not None:
+        rows, kinds = mesh["identifications"]
+        contents.periodic_links = _periodic_links(rows, kinds, len(contents.points))
+    return contents
+
+
+def _element_type(name: str, size: int) -> ElementType:
+    stem = re.sub(r"\d+$", "", name)
+    shape = SHAPES.get(_SHAPE_NAMES.get(stem, stem))
+    if shape is None:
+        raise unsupported_cells(f"{name} cells")
+    return element_type("vtk", shape, size)
+
+
+def _groups(
+    contents: Contents, fields: list[Field], names: dict[tuple[int, int], str]
+) -> list[Group]:
+    """One group for each value and dimension. Values that share a name make one group."""
+    dims = joined(np.full(len(block.nodes), block.type.shape.dim) for block in contents.blocks)
+    parts: dict[tuple[int, str | int], list[tuple[int, NDArray]]] = defaultdict(list)
+    for field in fields:
+        for dim, rows in split_by(dims[field.elements], np.arange(len(field.elements))):
+            for value, elements in split_by(field.values[rows], field.elements[rows]):
+                if value != _REGIONS[field.name] or (dim, value) in names:
+                    parts[dim, names.get((dim, value), value)].append((value, elements))
+    return [
+        Group(
+            label if isinstance(label, str) else None,
+            members[0][0] if len(members) == 1 else None,
+            joined(elements for _, elements in members),
+        )
+        for (_, label), members in parts.items()
+    ]
+
+
+def _periodic_links(rows: NDArray, kinds: NDArray | None, size: int) -> list[NDArray]:
+    """Netgen also identifies the nodes of close surfaces, which stay apart."""
+    if ((rows[:, :2] < 1) | (rows[:, :2] > size)).any():
+        raise damaged("it identifies a node that it does not define")
+    periodic = 1 + np.flatnonzero(np.ravel(() if kinds is None else kinds) == _NETGEN_PERIODIC)
+    return [pairs for number, pairs in split_by(rows[:, 2], rows[:, :2] - 1) if number in periodic]

@@ -1,0 +1,95 @@
+"""The cells of an XDMF grid, of one type or mixed."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import Contents, damaged, unsupported_cells
+from fe_dd.mesh.element_type import ElementType
+from fe_dd.mesh.formats.quadratic import element_type
+from fe_dd.mesh.formats.records import Records
+from fe_dd.mesh.formats.xdmf_data import XdmfDocument
+from fe_dd.mesh.indexing import joined
+from fe_dd.mesh.shapes import (
+    HEXAHEDRON,
+    INTERVAL,
+    POINT,
+    PYRAMID,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    WEDGE,
+    shape_with,
+)
+
+_SHAPES = {
+    "polyvertex": POINT,
+    "polyline": INTERVAL,
+    "edge": INTERVAL,
+    "tri": TRIANGLE,
+    "quad": QUADRILATERAL,
+    "tet": TETRAHEDRON,
+    "hex": HEXAHEDRON,
+    "wedge": WEDGE,
+    "pyramid": PYRAMID,
+}
+# In a mixed topology a code precedes each cell. After the first three comes a count of nodes.
+_COUNTED = {1: "polyvertex", 2: "polyline", 3: "polygon"}
+_CODES = _COUNTED | {
+    4: "tri", 5: "quad", 6: "tet", 7: "pyramid", 8: "wedge", 9: "hex", 34: "edge_3", 35: "quad_9",
+    36: "tri_6", 37: "quad_8", 38: "tet_10", 39: "pyramid_13", 40: "wedge_15",
+    41: "wedge_18", 48: "hex_20", 50: "hex_27",
+}  # fmt: skip
+
+
+def add_topology(
+    document: XdmfDocument, topology: Element, offset: int, contents: Contents
+) -> NDArray:
+    """Add the elements, and return their indices in the order of the file."""
+    name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    if name.endswith("mesh"):
+        raise FeDDError(f"it is a structured grid ({name}). Save it as an unstructured one.")
+    values = document.arrays(topology)[0].astype(np.int64)
+    offset -= int(topology.get("BaseOffset", "0"))
+    if name != "mixed":
+        size = int(topology.get("NodesPerElement") or (values.shape[1] if values.ndim == 2 else 0))
+        kind = _element_type(name, size)
+        return contents.add(kind, values.reshape(-1, len(kind)) + offset)
+    runs = defaultdict(list)
+    count = 0
+    for kind, nodes in _mixed_runs(Records.from_array(values.ravel(), "the mixed topology")):
+        runs[kind].append((np.arange(count, count + len(nodes)), nodes))
+        count += len(nodes)
+    elements = np.empty(count, dtype=int)
+    for kind, parts in runs.items():
+        nodes = np.concatenate([rows for _, rows in parts]) + offset
+        elements[joined(places for places, _ in parts)] = contents.add(kind, nodes)
+    return elements
+
+
+def _mixed_runs(records: Records) -> Iterator[tuple[ElementType, NDArray]]:
+    while not records.exhausted:
+        code, size = records.peek([("start", "int", 2)])["start"].tolist()
+        is_counted = code in _COUNTED
+        if code == 1 and size != 1:
+            raise damaged("a point in its mixed topology does not have exactly one node")
+        kind = _element_type(_CODES.get(code, f"XDMF type {code}"), size if is_counted else 0)
+        layout = [("start", "int", 1 + is_counted), ("nodes", "int", len(kind))]
+        yield kind, records.run(layout, "start")["nodes"]
+
+
+def _element_type(name: str, size: int) -> ElementType:
+    shape = next((shape for start, shape in _SHAPES.items() if name.startswith(start)), None)
+    if name == "polygon":
+        shape = shape_with(2, size)
+    if shape is None:
+        raise unsupported_cells(f"{name} cells")
+    suffix = re.search(r"_(\d+)$", name)
+    if name == "polyline" and size > 2:
+        raise unsupported_cells(f"polylines of {size} nodes")
+    return element_type("vtk", shape, int(suffix[1]) if suffix else len(shape.corners))

@@ -1,0 +1,100 @@
+"""Finds hanging nodes, where cells face each other across facets that do not match."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.diagonals import HALVES
+from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.splitting import Apart
+
+_NEAREST_FACETS = 8
+_FACETS_AT_ONCE = 50_000
+# Gaps between two facets, as shares of the height of the lower of their cells.
+_TOUCHING, _SLIVER = 1e-5, 0.5
+_OPPOSED = -0.7  # the cosine between the normals of facets that face each other
+
+
+def hanging_notice(cells: Cells, facets: Facets, apart: Apart) -> tuple[str | None, bool]:
+    """Report it if the middle of a boundary facet lies on another, which has other corners.
+
+    On a curve, or with rounded coordinates, the small facets lie beside the large one. They still
+    count if they close the gap by sharing all its corners. A slit whose two sides match is taken
+    to be meant, and so is a pair of groups that the user wants apart.
+
+    The second result says whether the two sides have any node in common.
+    """
+    if cells.shape.dim == 1 or not len(facets.exterior):
+        return None, False
+    owners, vertices = facets.exterior // facets.per_cell, facets.corners[facets.exterior]
+    corners = cells.vertices[vertices]
+    middles = corners.mean(axis=1)
+    inwards = _offsets(corners, cells.vertices[cells.corners[owners]].mean(axis=1))
+    depths = np.linalg.norm(inwards, axis=1)
+    heights = depths * (cells.shape.dim + 1 if cells.shape.is_simplex else 2)
+
+    probe, target = _near_pairs(middles, inwards / depths[:, None], cells.fills_space)
+    is_kept = (owners[probe] != owners[target]) & ~apart(owners[probe], owners[target])
+    probe, target = probe[is_kept], target[is_kept]
+    height = np.minimum(heights[probe], heights[target])
+    shift = np.linalg.norm(middles[probe] - middles[target], axis=1)
+    gap = _gaps(corners[target], middles[probe])
+    is_shifted = shift > 1e-3 * np.linalg.norm(np.ptp(corners[target], axis=1), axis=1)
+    is_hanging = np.zeros(len(corners), dtype=bool)
+    is_hanging[target[is_shifted & (gap <= _TOUCHING * height)]] = True
+
+    is_close = gap <= _SLIVER * height
+    probe, target = probe[is_close], target[is_close]
+    is_shared = np.zeros(vertices.shape, dtype=bool)
+    matches = vertices[target][:, :, None] == vertices[probe][:, None, :]
+    np.logical_or.at(is_shared, target, matches.any(axis=2))
+    is_hanging |= is_shared.all(axis=1)
+    if not is_hanging.any():
+        return None, False
+    place = point_text(middles[is_hanging.argmax()])
+    notice = (
+        f"it has hanging nodes near {place}, where the facets of neighbouring cells do not match. "
+        "They act as an insulating slit. Mesh it again so that the cells conform, or make the two "
+        "sides groups, list them in split= and join them by a Contact."
+    )
+    return notice, bool(is_shared[is_hanging].any())
+
+
+def _near_pairs(middles: NDArray, normals: NDArray, are_solid: bool) -> tuple[NDArray, NDArray]:
+    """Pairs of nearby facets that could face each other, in both orders."""
+    tree, pairs = KDTree(middles, balanced_tree=False), []
+    for start in range(0, len(middles), _FACETS_AT_ONCE):
+        nearest = tree.query(middles[start : start + _FACETS_AT_ONCE], _NEAREST_FACETS + 1)[1]
+        row, rank = np.nonzero(nearest < len(middles))
+        first, second = start + row, nearest[row, rank]
+        # The cells of a surface may meet at any angle.
+        is_facing = (normals[first] * normals[second]).sum(axis=1) < (
+            _OPPOSED if are_solid else 0.5
+        )
+        pairs.append([first[is_facing], second[is_facing]])
+    first, second = np.concatenate(pairs, axis=1)
+    return np.append(first, second), np.append(second, first)
+
+
+def _offsets(facets: NDArray, points: NDArray) -> NDArray:
+    """From the line or the mean plane of each facet to a point."""
+    offsets = points - facets.mean(axis=1)
+    if facets.shape[1] == 2:
+        along = facets[:, 1] - facets[:, 0]
+        return offsets - _projected(offsets, along)
+    return _projected(offsets, np.cross(facets[:, 2] - facets[:, 0], facets[:, -1] - facets[:, 1]))
+
+
+def _projected(vectors: NDArray, onto: NDArray) -> NDArray:
+    return onto * ((vectors * onto).sum(axis=1) / (onto * onto).sum(axis=1))[:, None]
+
+
+def _gaps(facets: NDArray, points: NDArray) -> NDArray:
+    """The distance of each point from its facet, or infinity if it lies beyond the rim."""
+    if facets.shape[1] == 4:
+        return np.minimum(*(_gaps(facets[:, half], points) for half in HALVES[0]))
+    edges, offsets = facets[:, 1:] - facets[:, :1], points[:, None] - facets[:, :1]
+    weights = offsets @ np.linalg.pinv(edges)
+    is_inside = (weights.min(axis=(1, 2)) >= -1e-6) & (weights.sum(axis=(1, 2)) <= 1 + 1e-6)
+    return np.where(is_inside, np.linalg.norm(weights @ edges - offsets, axis=(1, 2)), np.inf)

@@ -1,0 +1,73 @@
+"""Turns each set of nodes into the group of the boundary facets whose nodes it holds."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from fe_dd.mesh.contents import Block, Contents, Group
+from fe_dd.mesh.element_type import lagrange
+from fe_dd.mesh.indexing import distinct_indices, first_occurrences, joined, set_keys
+from fe_dd.mesh.shapes import facet_shape
+
+
+def groups_from_node_sets(contents: Contents, dim: int) -> list[Group]:
+    """One group for each node set. It may hold interior facets too, which the caller drops.
+
+    This runs before cells are split, since three corners of a quadrilateral in a set do not mark
+    half of it. A set with only corner nodes, as for the pressure in a quadratic cell, is enough.
+    """
+    grouped = {group.name or group.number for group in contents.groups} if dim == 1 else set()
+    node_sets = [one for one in contents.node_sets if (one.name or one.number) not in grouped]
+    if not node_sets:
+        return []
+    size = len(contents.points)
+    members = [distinct_indices(one.nodes) for one in node_sets]
+    sets = _incidence(joined(members), [len(nodes) for nodes in members], size)
+    is_inner = np.zeros(size, dtype=int)
+    for block in contents.blocks_of(dim):
+        is_inner[np.delete(block.nodes, block.type.corners, axis=1)] = 1
+    holds_inner = sets @ is_inner > 0
+
+    elements, owners = [], []
+    for corners, nodes in _unshared_sides(contents.blocks_of(dim)):
+        added = contents.add(lagrange(facet_shape(corners.shape[1]), 1), corners)
+        for needed, is_asked in ((corners, ~holds_inner), (nodes, holds_inner)):
+            count, width = needed.shape
+            held = (sets @ _incidence(needed.ravel(), np.full(count, width), size).T).tocoo()
+            is_whole = (held.data == width) & is_asked[held.row]
+            owners.append(held.row[is_whole])
+            elements.append(added[held.col[is_whole]])
+    owner = joined(owners)
+    ends = np.bincount(owner, minlength=len(members)).cumsum()
+    parts = np.split(joined(elements)[np.argsort(owner, kind="stable")], ends[:-1])
+    return [
+        Group(one.name, one.number, part, is_secondary=True, is_node_set=True)
+        for one, part in zip(node_sets, parts, strict=True)
+    ]
+
+
+def _incidence(nodes: NDArray, counts: list[int] | NDArray, size: int) -> csr_array:
+    starts = np.append(0, np.cumsum(counts))
+    return csr_array((np.ones(len(nodes), dtype=np.int32), nodes, starts), (len(counts), size))
+
+
+def _unshared_sides(blocks: list[Block]) -> list[tuple[NDArray, NDArray]]:
+    """The corners and all the nodes of the sides whose corners no other cell has as a side."""
+    tables = {
+        kind: np.concatenate([block.nodes for block in blocks if block.type is kind])
+        for kind in dict.fromkeys(block.type for block in blocks)
+    }
+    tables = {kind: rows[first_occurrences(rows)[0]] for kind, rows in tables.items()}
+    sides = [(kind, facet) for kind in tables for facet in kind.shape.facets]
+    found = []
+    for width in sorted({len(facet) for _, facet in sides}):
+        alike = [(kind, facet) for kind, facet in sides if len(facet) == width]
+        corners = [tables[kind][:, np.take(kind.corners, facet)] for kind, facet in alike]
+        keys = set_keys(np.concatenate(corners))
+        _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        ends = np.cumsum([len(rows) for rows in corners])[:-1]
+        masks = np.split(counts[inverse] == 1, ends)
+        for (kind, facet), rows, is_alone in zip(alike, corners, masks, strict=True):
+            if is_alone.any():
+                found.append((rows[is_alone], tables[kind][is_alone][:, kind.nodes_on(facet)]))
+    return found

@@ -1,0 +1,60 @@
+"""What a user asks of `read_mesh`, checked."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fe_dd.errors import FeDDError
+
+Pairs = Sequence[tuple[int | str, int | str]]
+
+
+@dataclass
+class Options:
+    """The arguments of `read_mesh` that decide what is made of a file."""
+
+    regions: str | Sequence[str] | None = None
+    size: float | None = None
+    cell_dim: int | None = None
+    split: Pairs = ()
+    periodic: bool | None = None
+    part: str | None = None
+    straight: bool = False
+
+    def __post_init__(self) -> None:
+        if self.regions is not None and not isinstance(self.regions, Sequence):
+            raise FeDDError(f"regions must be the name of a cell field, not {self.regions!r}.")
+        size = self.size
+        if size is not None and not (isinstance(size, Real) and 0 < float(size) < math.inf):
+            raise FeDDError(f"size must be a positive number, not {size!r}.")
+        if self.cell_dim not in (None, 1, 2, 3):
+            raise FeDDError(f"cell_dim must be 1, 2 or 3, not {self.cell_dim!r}.")
+        if self.part is not None and not isinstance(self.part, str):
+            raise FeDDError(f"part must be the name of a mesh in the file, not {self.part!r}.")
+        self.split = _checked_pairs(self.split)
+        self.straight = _checked_flag("straight", self.straight)
+        if self.periodic is not None:
+            self.periodic = _checked_flag("periodic", self.periodic)
+
+    @property
+    def region_fields(self) -> Sequence[str] | None:
+        return [self.regions] if isinstance(self.regions, str) else self.regions
+
+
+def _checked_flag(name: str, value: object) -> bool:
+    if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        raise FeDDError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _checked_pairs(split: Any) -> Pairs:
+    pairs: list[Any] = (
+        list(split) if isinstance(split, Iterable) else [] if split is None else [split]
+    )
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise FeDDError(f'split must be a list of pairs, such as [("chip", "lid")], not {split!r}.')
+    return [tuple(pair) for pair in pairs]

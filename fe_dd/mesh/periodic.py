@@ -1,0 +1,103 @@
+"""Joins the vertices that a file marks as periodic images of one another."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.contents import Contents
+from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.indexing import components, has_repeats, joined, set_keys
+
+_SAME = 1e-2  # images differ by round-off, and other edges with the same ends by a period
+
+
+def node_images(contents: Contents) -> NDArray:
+    """A number for each node, which it shares with its periodic images."""
+    pairs = joined(link.ravel() for link in contents.periodic_links).reshape(-1, 2)
+    return components(len(contents.points), pairs)[1].astype(np.int64)
+
+
+def is_periodic(contents: Contents, cells: Cells) -> bool:
+    if not contents.periodic_links:
+        return False
+    return len(np.unique(node_images(contents)[cells.vertex_of_node >= 0])) < len(cells.vertices)
+
+
+def wrapped(
+    contents: Contents, cells: Cells, oriented: NDArray, facets: Facets
+) -> tuple[Cells, NDArray]:
+    """The cells and their oriented corners, with one vertex for each set of images."""
+    _, first, number = np.unique(
+        node_images(contents)[cells.vertex_of_node >= 0], return_index=True, return_inverse=True
+    )
+    is_inner = np.bincount(number)[number] > 1
+    is_inner[facets.corners[facets.exterior]] = False
+    if is_inner.any():
+        raise FeDDError(
+            f"its node at {point_text(cells.vertices[is_inner.argmax()])} has a periodic image but "
+            "lies inside. Only boundaries can be periodic. If the file only copies a mesh from "
+            "one place to another, pass periodic=False."
+        )
+    if (is_short := has_repeats(number[cells.corners])).any():
+        raise FeDDError(
+            f"the cell near {cells.place(int(is_short.argmax()))} reaches across a whole period. "
+            "Mesh it with at least two cells across each period, also next to an axis."
+        )
+    whole = replace(
+        cells,
+        vertices=cells.vertices[first],
+        corners=number[cells.corners],
+        cell_nodes=cells.nodes(slice(None)),
+        is_periodic=True,
+        edge_copies=_edge_copies(contents, cells, oriented, facets, number),
+    )
+    return whole, number[oriented]
+
+
+def _edge_copies(
+    contents: Contents, cells: Cells, oriented: NDArray, facets: Facets, number: NDArray
+) -> NDArray | None:
+    """Tell apart the edges that get the same two ends without being images of each other.
+
+    That happens wherever a path of two edges leads across a period, as in many coarse meshes.
+    """
+    if cells.shape.dim == 1:
+        return None
+    is_paired = np.zeros(len(contents.points), dtype=bool)
+    is_paired[joined(link.ravel() for link in contents.periodic_links)] = True
+    is_paired = is_paired[cells.vertex_of_node >= 0]
+    is_near = is_paired[oriented].any(axis=1)
+    edges = oriented[is_near][:, np.array(cells.shape.edges)].reshape(-1, 2)
+    outer = facets.corners[facets.exterior]
+    outer_edges = np.stack([outer, np.roll(outer, 1, axis=1)], axis=2).reshape(-1, 2)
+    keys = set_keys(np.concatenate([edges, outer_edges]))
+    own, first, inverse = np.unique(keys[: len(edges)], return_index=True, return_inverse=True)
+    edges = np.take_along_axis(edges[first], number[edges[first]].argsort(axis=1), axis=1)
+    could_be_image = is_paired[edges].all(axis=1) & np.isin(own, keys[len(inverse) :])
+
+    vectors = np.diff(cells.vertices[edges], axis=1)[:, 0]
+    lengths = np.linalg.norm(vectors, axis=1)
+    kept = vectors if _only_shifts(contents) else lengths[:, None]  # what a period preserves
+    ends, copies, left = set_keys(number[edges]), np.zeros(len(edges), int), np.arange(len(edges))
+    while len(left):
+        _, first, group = np.unique(ends[left], return_index=True, return_inverse=True)
+        model = left[first[group]]
+        is_alike = np.linalg.norm(kept[left] - kept[model], axis=1) <= _SAME * lengths[left]
+        left = left[(left != model) & ~(is_alike & could_be_image[left] & could_be_image[model])]
+        copies[left] += 1
+    if not copies.any():
+        return None
+    by_cell = np.zeros((len(cells), len(cells.shape.edges)), dtype=int)
+    by_cell[is_near] = copies[inverse].reshape(-1, by_cell.shape[1])
+    return by_cell
+
+
+def _only_shifts(contents: Contents) -> bool:
+    for link in contents.periodic_links:
+        shifts = np.diff(contents.points[link], axis=1)[:, 0]
+        if len(link) and np.ptp(shifts, axis=0).max() > 1e-4 * np.abs(shifts).max():
+            return False
+    return True

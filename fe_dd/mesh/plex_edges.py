@@ -1,0 +1,66 @@
+"""Gives a DMPlex several edges between two vertices, which a coarse periodic mesh needs.
+
+PETSc knows an edge or a face by its vertices, and so makes one where there should be two.
+"""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.mesh.shapes import Shape
+
+
+def with_copied_edges(
+    plex: PETSc.DMPlex, shape: Shape, corners: NDArray, copies: NDArray
+) -> PETSc.DMPlex:
+    """The same cells and vertices, where `copies` says which copy of each edge a cell has."""
+    originals = list(range(plex.getChart()[1]))
+    cones = [plex.getCone(point).tolist() for point in originals]
+    known: dict[tuple[int, tuple[int, ...]], int] = {}
+    used: set[int] = set()
+
+    def copy_of(point: int, cone: list[int], number: int = 0) -> int:
+        key = point, (*cone, number)
+        if key not in known:
+            known[key] = len(cones) if point in used else point
+            if point in used:
+                originals.append(point)
+                cones.append(cone)
+            cones[known[key]] = cone
+            used.add(point)
+        return known[key]
+
+    def part_of(point: int, numbers: dict[frozenset[int], int]) -> int:
+        cone = plex.getCone(point).tolist()
+        if len(cone) == 2:
+            return copy_of(point, cone, numbers[frozenset(cone)])
+        return copy_of(point, [part_of(edge, numbers) for edge in cone])
+
+    edges = len(corners) + corners[:, np.array(shape.edges)]
+    is_doubled = np.zeros(len(cones), dtype=bool)
+    is_doubled[edges[copies > 0]] = True
+    for cell in np.flatnonzero(is_doubled[edges].all(axis=2).any(axis=1)):
+        numbers = dict(
+            zip(map(frozenset, edges[cell].tolist()), copies[cell].tolist(), strict=True)
+        )
+        cones[cell] = [part_of(facet, numbers) for facet in cones[cell]]
+    return _rebuilt(plex, originals, cones)
+
+
+def _rebuilt(plex: PETSc.DMPlex, originals: list[int], cones: list[list[int]]) -> PETSc.DMPlex:
+    """Each copy is numbered next to its original, which keeps the points of a depth together."""
+    number = np.argsort(np.argsort(originals, kind="stable")).astype(PETSc.IntType)
+    result = PETSc.DMPlex().create(plex.comm)
+    result.setDimension(plex.getDimension())
+    result.setChart(0, len(cones))
+    for point, cone in zip(number, cones, strict=True):
+        result.setConeSize(point, len(cone))
+    result.setUp()
+    for point, original, cone in zip(number, originals, cones, strict=True):
+        result.setCone(point, number[cone], plex.getConeOrientation(original))
+    result.symmetrize()
+    result.stratify()
+    result.setCoordinateDim(plex.getCoordinateDim())
+    result.getCoordinateDM().setLocalSection(plex.getCoordinateSection())
+    result.setCoordinatesLocal(plex.getCoordinatesLocal())
+    return result

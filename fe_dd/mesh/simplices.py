@@ -1,0 +1,159 @@
+"""Splits cells into triangles or tetrahedra where Firedrake has no mesh of their shapes."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.cells import curved_nodes, point_text
+from fe_dd.mesh.contents import Block, Contents, degenerate_cells
+from fe_dd.mesh.diagonals import HALVES, FaceDiagonals, better_diagonal
+from fe_dd.mesh.element_type import ElementType, lagrange
+from fe_dd.mesh.indexing import first_occurrences, has_repeats, joined, ranges, split_by
+from fe_dd.mesh.shapes import PYRAMID, QUADRILATERAL, SHAPES, TETRAHEDRON, TRIANGLE, WEDGE, Shape
+from fe_dd.mesh.subdivision import (
+    Pattern,
+    centre,
+    quadrilateral_faces,
+    reference_nodes,
+    subdivisions,
+)
+
+Diagonals = Callable[[NDArray], NDArray]
+# A piece with a smaller share of its cell's volume is flat, or inside out.
+_SLIVER = 1e-6
+
+
+def split_into_simplices(contents: Contents, dim: int, is_periodic: bool) -> str | None:
+    """Replace the cells and their facets by simplices if that is needed, and say what was split."""
+    blocks = contents.blocks_of(dim)
+    shapes = [s for s in SHAPES.values() if any(block.type.shape is s for block in blocks)]
+    reason = _reason(blocks, shapes)
+    if reason is None:
+        return None
+    simplex = TRIANGLE if dim == 2 else TETRAHEDRON
+    target = lagrange(simplex, max(block.type.degree for block in blocks))
+    diagonals: Diagonals = (
+        FaceDiagonals(contents, is_periodic)
+        if dim == 3
+        else lambda cells: better_diagonal(contents.points[cells])
+    )
+    counts = [
+        shape.counted(_split_cells(contents, shape, target, diagonals))
+        for shape in shapes
+        if shape is not simplex
+    ]
+    if dim == 3:
+        _split_facets(contents, diagonals)
+    done = f"{_listed(counts)} {'was' if counts == [shapes[-1].counted(1)] else 'were'} split into"
+    contents.notices.append(f"{reason}, so its {done} {simplex.plural}.")
+    return f"{done} {simplex.plural}"
+
+
+def _reason(blocks: list[Block], shapes: list[Shape]) -> str | None:
+    if len(shapes) > 1:
+        return f"it mixes {_listed([shape.plural for shape in shapes])}"
+    if shapes[0] in (WEDGE, PYRAMID):
+        return f"Firedrake has no unstructured mesh of {shapes[0].plural}"
+    if not shapes[0].is_simplex and any(has_repeats(block.corners).any() for block in blocks):
+        return "it has collapsed cells, which repeat a node"
+    return None
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _split_cells(
+    contents: Contents, shape: Shape, target: ElementType, diagonals: Diagonals
+) -> int:
+    """Split the cells of one shape, and return how many there were."""
+    blocks = [block for block in contents.blocks if block.type.shape is shape]
+    corners = np.concatenate([block.corners for block in blocks])
+    kept, copy_of = first_occurrences(corners)
+    corners, parent = corners[kept], lagrange(shape, target.degree)
+    nodes = curved_nodes(contents.points, blocks, kept, parent)
+    nodes = contents.points[corners] if nodes is None else nodes
+
+    owners, rows, points, size = [], [], [contents.points], len(contents.points)
+    for cells, pattern, simplices in _chosen_subdivisions(contents, shape, corners, diagonals):
+        vertices = corners[cells]
+        if simplices.max() == len(pattern):
+            points.append(parent.basis(centre(shape, pattern)[None])[0] @ nodes[cells])
+            vertices = np.column_stack([vertices, size + np.arange(len(cells))])
+            size += len(cells)
+        pieces = vertices[:, simplices].reshape(-1, simplices.shape[1])
+        if target.degree > 1:
+            inside = parent.basis(reference_nodes(shape, pattern, simplices, target))
+            points.append((inside @ nodes[cells]).reshape(-1, nodes.shape[2]))
+            own = size + np.arange(len(points[-1])).reshape(-1, len(target))
+            own[:, target.corners] = pieces
+            pieces, size = own, size + own.size
+        owners.append(cells.repeat(len(simplices)))
+        rows.append(pieces)
+    contents.points = np.concatenate(points)
+    owner = joined(owners)
+    added = contents.add(target, np.concatenate(rows)[np.argsort(owner, kind="stable")])
+    _replace(contents, blocks, added, np.bincount(owner), copy_of)
+    return len(kept)
+
+
+def _chosen_subdivisions(
+    contents: Contents, shape: Shape, corners: NDArray, diagonals: Diagonals
+) -> Iterator[tuple[NDArray, Pattern, NDArray]]:
+    """Cells that are split alike, with their pattern of repeated corners and their simplices."""
+    patterns = (corners[:, :, None] == corners[:, None, :]).argmax(axis=2)
+    cuts = np.column_stack([diagonals(corners[:, face]) for face in quadrilateral_faces(shape)])
+    digits = np.column_stack([patterns, cuts])
+    for _, cells in split_by(digits @ 8 ** np.arange(digits.shape[1]), np.arange(len(corners))):
+        pattern = tuple(patterns[cells[0]].tolist())
+        candidates = subdivisions(shape, pattern, tuple(cuts[cells[0]].tolist()))
+        points = contents.points[corners[cells]]
+        if not candidates:
+            raise degenerate_cells(shape.dim, f"one is near {point_text(points[0].mean(axis=0))}")
+        for best, chosen in split_by(_best(shape, pattern, points, candidates), cells):
+            yield chosen, pattern, candidates[best]
+
+
+def _best(shape: Shape, pattern: Pattern, corners: NDArray, candidates: list[NDArray]) -> NDArray:
+    """For each cell the candidate whose smallest piece is largest. The last is the last resort."""
+    if len(candidates) == 1:
+        return np.zeros(len(corners), dtype=int)
+    middle = lagrange(shape, 1).basis(centre(shape, pattern)[None]) @ corners
+    points = np.concatenate([corners, middle], axis=1)
+    shares = np.column_stack([_smallest_share(points, one) for one in candidates[:-1]])
+    best = shares.argmax(axis=1)
+    best[shares.max(axis=1) < _SLIVER] = len(candidates) - 1
+    return best
+
+
+def _smallest_share(points: NDArray, tetrahedra: NDArray) -> NDArray:
+    a, b, c = (points[:, tetrahedra[:, k]] - points[:, tetrahedra[:, 0]] for k in (1, 2, 3))
+    volumes = (np.cross(a, b) * c).sum(axis=2)
+    total = volumes.sum(axis=1, keepdims=True)
+    return np.divide(volumes, total, out=np.zeros_like(volumes), where=total != 0).min(axis=1)
+
+
+def _split_facets(contents: Contents, diagonals: Diagonals) -> None:
+    blocks = [block for block in contents.blocks if block.type.shape is QUADRILATERAL]
+    if blocks:
+        corners = np.concatenate([block.corners for block in blocks])
+        halves = np.take_along_axis(corners[:, None], HALVES[diagonals(corners)], axis=2)
+        has_area = ~has_repeats(halves)
+        added = contents.add(lagrange(TRIANGLE, 1), halves[has_area])
+        _replace(contents, blocks, added, has_area.sum(axis=1), np.arange(len(corners)))
+
+
+def _replace(
+    contents: Contents, blocks: list[Block], added: NDArray, counts: NDArray, copy_of: NDArray
+) -> None:
+    """Drop the blocks, and give their groups the pieces, which are listed cell after cell."""
+    first, count = np.zeros((2, contents.element_count), dtype=int)
+    elements = joined(block.elements for block in blocks)
+    first[elements], count[elements] = (counts.cumsum() - counts)[copy_of], counts[copy_of]
+    for group in contents.groups:
+        counted = count[group.elements]
+        pieces = added[ranges(first[group.elements], counted)]
+        group.elements = np.concatenate([group.elements[counted == 0], pieces])
+    dropped = set(blocks)
+    contents.blocks = [block for block in contents.blocks if block not in dropped]

@@ -1,0 +1,82 @@
+"""The ways to split one reference cell into simplices, also if some of its corners coincide."""
+
+from functools import cache
+from itertools import combinations, product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.mesh.diagonals import HALVES
+from fe_dd.mesh.element_type import ElementType, lagrange
+from fe_dd.mesh.indexing import components
+from fe_dd.mesh.shapes import Shape
+
+Pattern = tuple[int, ...]
+"""For each corner, the first corner that is the same node."""
+
+
+def quadrilateral_faces(shape: Shape) -> list[tuple[int, ...]]:
+    """The faces that need a diagonal. In 2D that is the cell itself."""
+    return [face for face in _faces(shape) if len(face) == 4]
+
+
+@cache
+def subdivisions(shape: Shape, pattern: Pattern, diagonals: tuple[int, ...]) -> list[NDArray]:
+    """Lists of simplices that fill the cell and have the given diagonals, as rows of corners.
+
+    A solid is filled with the cones from one corner over the faces that do not touch it. The last
+    list has the cones from the centre, which is numbered after the corners and suits any
+    diagonals. There is no list if the cell has collapsed to nothing, or not along its edges.
+    """
+    if not _is_collapsed_along_edges(shape, pattern):
+        return []
+    choices, faces = iter(diagonals), []
+    for face in _faces(shape):
+        corners = np.take(pattern, face)
+        halves = corners[HALVES[next(choices)]] if len(face) == 4 else corners[None]
+        faces.append([tuple(half) for half in halves.tolist() if len(set(half)) == 3])
+    triangles = [triangle for face in faces for triangle in face]
+    if shape.dim == 2:
+        return [np.array(triangles)] if triangles else []
+    found = []
+    for apex in [*sorted(set(pattern)), len(pattern)]:
+        if all(len({apex in triangle for triangle in face}) < 2 for face in faces):
+            found.append([(apex, *triangle) for triangle in triangles if apex not in triangle])
+    has_volume = len({frozenset(triangle) for triangle in triangles}) >= 4
+    return [np.array(cones) for cones in found if cones and has_volume]
+
+
+def centre(shape: Shape, pattern: Pattern) -> NDArray:
+    """The reference point in the middle of the distinct corners."""
+    return np.array(shape.corners, dtype=float)[sorted(set(pattern))].mean(axis=0)
+
+
+def reference_nodes(
+    shape: Shape, pattern: Pattern, simplices: NDArray, target: ElementType
+) -> NDArray:
+    """Where the nodes of the simplices lie in the reference cell, one simplex after another.
+
+    Of corners that coincide, a node uses those nearest to one another, so that the edge of a
+    simplex follows the curved edge of the cell and not a diagonal with the same ends.
+    """
+    places = np.vstack([shape.corners, centre(shape, pattern)])
+    owners = np.array([*pattern, len(pattern)])
+    found = []
+    for simplex, weights in product(simplices, lagrange(target.shape, 1).basis(target.positions)):
+        is_used = weights > 1e-9
+        choices = product(*(places[owners == corner] for corner in simplex[is_used]))
+        found.append(weights[is_used] @ np.array(min(choices, key=_spread)))
+    return np.array(found)
+
+
+def _spread(points: tuple[NDArray, ...]) -> float:
+    return sum(((a - b) ** 2).sum() for a, b in combinations(points, 2))
+
+
+def _faces(shape: Shape) -> tuple[tuple[int, ...], ...]:
+    return shape.facets if shape.dim == 3 else (tuple(range(len(shape.corners))),)
+
+
+def _is_collapsed_along_edges(shape: Shape, pattern: Pattern) -> bool:
+    links = np.array([(a, b) for a, b in shape.edges if pattern[a] == pattern[b]], dtype=int)
+    return components(len(pattern), links.reshape(-1, 2))[0] == len(set(pattern))
