@@ -50,23 +50,23 @@ def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering
             "it names physical groups, but no element is in one. Mesh.SaveAll does that to "
             "MSH 2.2 files: turn it off, or save as MSH 4.1."
         )
-    if options.periodic is not False:
-        _add_periodicity(file, numbering, contents, is_needed=bool(options.periodic))
+    _add_periodicity(file, numbering, contents, options.periodic)
     return contents, numbering
 
 
 def _add_periodicity(
-    file: MshFile, numbering: Numbering, contents: Contents, is_needed: bool
+    file: MshFile, numbering: Numbering, contents: Contents, is_wanted: bool | None
 ) -> None:
     try:
         links = [numbering.positions(link) for link in periodic_links(file)]
     except (FeDDError, ValueError):
-        if is_needed:
+        if is_wanted:
             raise
-        contents.notices.append(
-            "its periodicity cannot be read, and was passed over. Pass periodic=True to see why, "
-            "or periodic=False to say that it is not needed."
-        )
+        if is_wanted is None:
+            contents.notices.append(
+                "its periodicity cannot be read, and was passed over. Pass periodic=True to see "
+                "why, or periodic=False to say that it is not needed."
+            )
     else:
         # Gmsh also lists the nodes of entities that it has not saved.
         contents.periodic_links = [link[(link >= 0).all(axis=1)] for link in links]
