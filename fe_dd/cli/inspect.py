@@ -64,6 +64,8 @@ def _describe_mesh(cells: Cells, tags: Tags, report: Report) -> None:
     row("vertices", f"{cells.vertex_space.dim():,}")
     row("bounds", " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(*cells.bounds, strict=True)))
     row("measure", f"{fd.assemble(1 * dx):.9g}")
+    if report.idle_node_sets:
+        row("unused node sets", f"{', '.join(report.idle_node_sets)} (no whole boundary facet)")
     if report.split:
         row("split", report.split)
     if report.periodic_facets is not None:

@@ -66,6 +66,13 @@ def _named(
     ]
 
 
+def idle_node_sets(contents: Contents, side_of_element: NDArray, is_exterior: NDArray) -> list[str]:
+    """The names of those that give no group."""
+    sets = (group for group in contents.groups if group.is_node_set)
+    idle = (g for g in sets if not is_exterior[distinct_indices(side_of_element[g.elements])].any())
+    return [(g.name or str(g.number)).encode(errors="replace").decode() for g in idle]
+
+
 def note_stray_facets(contents: Contents, dim: int, side_of_element: NDArray) -> None:
     """Tell the user of groups whose elements have the dimension of facets but border no cell."""
     is_stray = np.zeros(contents.element_count, dtype=bool)

@@ -34,7 +34,9 @@ def hanging_notice(cells: Cells, facets: Facets, apart: Apart) -> tuple[str | No
     depths = np.linalg.norm(inwards, axis=1)
     heights = depths * (cells.shape.dim + 1 if cells.shape.is_simplex else 2)
 
-    probe, target = _near_pairs(middles, inwards / depths[:, None], cells.fills_space)
+    probe, target = _near_pairs(
+        middles, inwards / np.where(depths > 0, depths, 1)[:, None], cells.fills_space
+    )
     is_kept = (owners[probe] != owners[target]) & ~apart(owners[probe], owners[target])
     probe, target = probe[is_kept], target[is_kept]
     height = np.minimum(heights[probe], heights[target])
@@ -87,7 +89,9 @@ def _offsets(facets: NDArray, points: NDArray) -> NDArray:
 
 
 def _projected(vectors: NDArray, onto: NDArray) -> NDArray:
-    return onto * ((vectors * onto).sum(axis=1) / (onto * onto).sum(axis=1))[:, None]
+    """A facet has no extent if the nodes of its edges coincide, as at the tip of a crack."""
+    products, squares = (vectors * onto).sum(axis=1), (onto * onto).sum(axis=1)
+    return onto * np.divide(products, squares, out=0 * products, where=squares > 0)[:, None]
 
 
 def _gaps(facets: NDArray, points: NDArray) -> NDArray:

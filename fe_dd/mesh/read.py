@@ -114,7 +114,7 @@ def reported_mesh(
     mesh = fd.Mesh(plex, name=name, comm=comm)
     if degree > 1:
         mesh = curved_mesh(mesh, degree, serial.cells if serial else None)
-    remember_names(mesh, cell_ids, facet_ids)
+    remember_names(mesh, cell_ids, facet_ids, report.idle_node_sets)
     return mesh, report
 
 

@@ -10,7 +10,7 @@ from fe_dd.mesh.cells import Cells, cells_from, spanned_coordinates, straighten
 from fe_dd.mesh.contact import contact_notice
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.facets import facets_from, periodic_facets
-from fe_dd.mesh.groups import Stratum, note_stray_facets, strata_from
+from fe_dd.mesh.groups import Stratum, idle_node_sets, note_stray_facets, strata_from
 from fe_dd.mesh.hanging import hanging_notice
 from fe_dd.mesh.jacobians import mirrored_cells
 from fe_dd.mesh.node_sets import groups_from_node_sets
@@ -34,6 +34,8 @@ class Report:
     """The number of pairs of facets that were joined, if the periodicity was kept."""
     node_sets: list[str] = field(default_factory=list)
     """The facet groups that were made from node sets."""
+    idle_node_sets: list[str] = field(default_factory=list)
+    """The node sets that hold no whole boundary facet."""
 
 
 @dataclass
@@ -71,6 +73,7 @@ def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
     cell_groups = strata_from(contents, cells.cell_of_element)
     facet_groups = strata_from(contents, facets.side_of_element, is_exterior)
     report.node_sets = [group.name for group in facet_groups if group.is_node_set]
+    report.idle_node_sets = idle_node_sets(contents, facets.side_of_element, is_exterior)
     note_stray_facets(contents, dim, facets.side_of_element)
     apart = Apart(options.split, cell_groups, len(cells))
     hanging, is_attached = hanging_notice(cells, facets, apart)

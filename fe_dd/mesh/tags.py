@@ -1,6 +1,6 @@
 """The names and ids of a mesh's groups of cells and facets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from fe_dd.errors import FeDDError
 CELL_LABEL = "Cell Sets"
 FACET_LABEL = "Face Sets"
 _PLEX_ATTRIBUTE = "fe_dd_group_names"
+_IDLE = "idle node sets"
 
 
 class UnknownGroupError(FeDDError, KeyError):
@@ -24,14 +25,15 @@ class UnknownGroupError(FeDDError, KeyError):
 class GroupIds(dict[str, int]):
     """Group name -> id. An unknown name raises an error that lists the known ones."""
 
-    def __init__(self, kind: str, ids: Mapping[str, int]) -> None:
+    def __init__(self, kind: str, ids: Mapping[str, int], idle: Sequence[str] = ()) -> None:
         super().__init__(ids)
-        self._kind = kind
+        self._kind, self._idle_node_sets = kind, idle
 
     def __missing__(self, name: object) -> int:
-        known = ", ".join(map(repr, self))
+        known, is_idle = ", ".join(map(repr, self)), name in self._idle_node_sets
         raise UnknownGroupError(
             f"The mesh has no {self._kind} group {name!r}. "
+            + "The node set of that name holds no whole boundary facet. " * is_idle
             + (f"Its {self._kind} groups are {known}." if known else "It has none at all.")
         )
 
@@ -52,9 +54,15 @@ class Tags:
     facets: Mapping[str, int]
 
 
-def remember_names(mesh: MeshGeometry, cells: Mapping[str, int], facets: Mapping[str, int]) -> None:
+def remember_names(
+    mesh: MeshGeometry,
+    cells: Mapping[str, int],
+    facets: Mapping[str, int],
+    idle_node_sets: Sequence[str],
+) -> None:
     """Keep the names on the DMPlex, where moved and extruded copies of the mesh find them too."""
-    mesh.topology_dm.setAttr(_PLEX_ATTRIBUTE, {CELL_LABEL: dict(cells), FACET_LABEL: dict(facets)})
+    names = {CELL_LABEL: dict(cells), FACET_LABEL: dict(facets), _IDLE: list(idle_node_sets)}
+    mesh.topology_dm.setAttr(_PLEX_ATTRIBUTE, names)
 
 
 def tags_of(mesh: MeshGeometry) -> Tags:
@@ -70,9 +78,10 @@ def tags_of(mesh: MeshGeometry) -> Tags:
     Tags
         The names that `read_mesh` found, and every other id under its number as a string.
     """
+    idle = (mesh.topology_dm.getAttr(_PLEX_ATTRIBUTE) or {}).get(_IDLE, ())
     return Tags(
         cells=GroupIds("cell", _ids_by_name(mesh, CELL_LABEL)),
-        facets=GroupIds("facet", _ids_by_name(mesh, FACET_LABEL)),
+        facets=GroupIds("facet", _ids_by_name(mesh, FACET_LABEL), idle),
     )
 
 

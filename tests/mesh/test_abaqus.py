@@ -211,6 +211,12 @@ def test_spellings(folder, old, new):
     assert_measures(read, 9.5, {"body": 9.5, "right": 7.5}, {"edge": 4})
 
 
+def test_two_films_on_one_set_stay_apart(folder):
+    text = STRIP + "*Film\nbody, F1, 20., 1.\nbody, F3, 50., 9.\n"
+    read = read_mesh(write_text(folder / "a.inp", text))
+    assert_measures(read, 9.5, {"body": 9.5}, {"body.S1": 5, "body.S3": 2 + 18**0.5})
+
+
 def test_the_nodes_of_an_element_set(folder):
     text = STRIP + "*Elset, elset=left\n1\n*Nset, nset=around, elset=left\n"
     read = read_mesh(write_text(folder / "a.inp", text))

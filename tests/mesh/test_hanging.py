@@ -52,6 +52,12 @@ def test_groups_that_are_to_be_apart_need_not_match(folder):
     read_mesh(write_text(folder / "a.msh", text), split=[(1, 2)])
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_edge_without_length_at_the_tip_of_a_crack(folder):
+    points = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 0, 0)]
+    read_mesh(write_text(folder / "a.msh", msh2(points, [(3, 0, range(4))])))
+
+
 @pytest.mark.parametrize(("opening", "length"), [(0, 1), (0.01, 0.7)])
 def test_a_crack_is_meant(folder, opening, length):
     points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0), (length, -opening, 0)]

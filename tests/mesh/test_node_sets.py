@@ -19,7 +19,10 @@ SQUARES = [[1, 2, 5, 4], [2, 3, 6, 5]]
 @pytest.mark.parallel([1, 2, 3])
 def test_a_set_gives_the_boundary_facets_whose_nodes_it_holds(folder):
     text = deck(POINTS, "DC2D4", SQUARES, left=[1, 4], square=[1, 2, 4, 5], seam=[2, 5], pin=[3])
-    assert_measures(read_mesh(write_text(folder / "a.inp", text)), 2, {}, {"left": 1, "square": 3})
+    read = read_mesh(write_text(folder / "a.inp", text))
+    assert_measures(read, 2, {}, {"left": 1, "square": 3})
+    with pytest.raises(KeyError, match="node set of that name holds no whole boundary facet"):
+        read[1].facets["seam"]
 
 
 def test_surfaces_keep_their_ids_and_names(folder):

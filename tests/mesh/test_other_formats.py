@@ -212,6 +212,46 @@ def test_groups_that_meshio_drops_are_reported(folder):
         read_mesh(path)
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "loss"),
+    [
+        ("a.mesh", MEDIT.removesuffix("End\n"), "cut short"),
+        ("a.vol", NETGEN.partition("materials")[0], "cut short"),
+        ("a.vol", NETGEN.replace("endmesh", "curvedelements\n0\nendmesh"), "cells are straight"),
+    ],
+    ids=["Medit", "Netgen", "curved"],
+)
+def test_what_may_be_lost_is_reported(folder, name, text, loss):
+    with pytest.warns(FeDDWarning, match=loss):
+        read_mesh(write_text(folder / name, text))
+
+
+def unv(elements, groups=()):
+    """As Salome writes it, with the material 1 on every element."""
+
+    def row(*numbers):
+        return "".join(f"{n:10}" for n in numbers) + "\n"
+
+    nodes = (
+        row(i, 1, 1, 11) + f"{x:25.16E}{y:25.16E}{z:25.16E}\n"
+        for i, (x, y, z) in enumerate(CUBE, 1)
+    )
+    cells = (row(i, kind, 2, 1, 7, len(n)) + row(*n) for i, (kind, *n) in enumerate(elements, 1))
+    named = (
+        row(i, *[0] * 6, 1) + f"{name}\n" + row(8, n, 0, 0) for i, (name, n) in enumerate(groups)
+    )
+    datasets = {2411: nodes, 2412: cells, 2467: named}
+    return "".join(f"    -1\n  {kind}\n{''.join(body)}    -1\n" for kind, body in datasets.items())
+
+
+def test_unv_from_salome(folder):
+    elements = [(111, 1, 2, 4, 5), (111, 2, 4, 5, 7), (41, 1, 2, 4)]
+    read = read_mesh(write_text(folder / "a.unv", unv(elements, [("mild steel", 2), ("inlet", 3)])))
+    assert_measures(read, 1 / 2, {"mild steel": 1 / 3}, {"inlet": 1 / 2})
+    with pytest.raises(FeDDError, match="pyramids"):
+        read_mesh(write_text(folder / "a.unv", unv([*elements, (312, 1, 2, 3, 4, 5)])))
+
+
 def test_a_packed_file(folder):
     (folder / "a.vol.gz").write_bytes(gzip.compress(NETGEN.encode())[:-20])
     with pytest.raises(FeDDError, match="truncated"):

@@ -34,6 +34,11 @@ class Instance:
 def read_abaqus(path: Path, options: Options) -> Contents:
     """Read the nodes, elements, sets and surfaces."""
     model, instances = _model_and_instances(path)
+    if not model and not instances:
+        raise FeDDError(
+            "it has no Abaqus keywords such as *Node. Of AVS-UCD files, only those with one step "
+            "and five counts in their first line are read."
+        )
     chosen = _chosen(instances, options.part)
     contents = Contents(np.empty((0, 3)))
     scopes: dict[str, Scope] = {}

@@ -1,6 +1,7 @@
 """Finds the sets and surfaces that boundary conditions, loads and films act on."""
 
 import re
+from collections import defaultdict
 
 from fe_dd.mesh.formats.abaqus_cards import Card
 from fe_dd.mesh.formats.abaqus_scope import Scope
@@ -18,6 +19,7 @@ _FACE = re.compile(r"(?:P|HP|S|F|R|Q|CS|ES|TRVEC|TRSHR)(\d)[A-Z]*")
 
 def mark_used_sets(cards: list[Card], assembly: Scope) -> None:
     """Mark them, and make a surface of the faces that a load names on an element set."""
+    faces: dict[tuple[Scope, str], set[str]] = defaultdict(set)
     for card in cards:
         if (kind := _KINDS.get(card.keyword)) is None:
             continue
@@ -26,7 +28,11 @@ def mark_used_sets(cards: list[Card], assembly: Scope) -> None:
             scope, key = assembly.located(kind, item)
             face = _FACE.fullmatch(label) if kind == "elset" else None
             if (named := scope.sets[kind].get(key)) and face:
-                sides = assembly.sides(joined(named.parts), f"S{face[1]}", is_load=True)
-                scope.extend("loaded faces", named.name, sides)
+                faces[scope, key].add(f"S{face[1]}")
             elif named := named or scope.sets["node surface" if kind == "nset" else kind].get(key):
                 named.is_used = True
+    for (scope, key), labels in faces.items():
+        named = scope.sets["elset"][key]
+        for label in sorted(labels):
+            name = named.name if len(labels) == 1 else f"{named.name}.{label}"
+            scope.extend("loaded faces", name, assembly.sides(joined(named.parts), label, True))

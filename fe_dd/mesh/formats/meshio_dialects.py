@@ -28,6 +28,7 @@ _MEDIT_CELLS = re.compile(rb"Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Py
 _SU2_LIST = re.compile(rb"^(NELEM|MARKER_ELEMS)=\s*(\d+).*\n((?:[ \t]*\d.*\n)*+)", re.MULTILINE)
 _FLUENT_FACES = re.compile(rb"\((?:[23]0)?13 *\( *[1-9a-f]")
 _FLUENT_CELLS = re.compile(rb"\((?:[23]0)?12 *\((?: *\w++){4} +[1-6] *\)\s*\(\s*[^)\s]")
+_END_MARKS = {"medit": b"End", "nastran": b"ENDDATA", "netgen": b"endmesh"}
 # Groups that these formats have and meshio passes over.
 _LOST_GROUPS = {
     "ansys": rb"\((?:39|45) *\(",
@@ -57,6 +58,9 @@ def prepared_copy(key: str, path: Path, folder: Path, options: Options) -> Copy:
         data = with_unix_line_ends(data).rstrip() + b"\n"
         if key == "medit":
             copy.path = folder / "mesh.mesh"
+        if key in _END_MARKS and not re.search(rb"(?im)^[ \t]*%s\b" % _END_MARKS[key], data):
+            mark = decoded(_END_MARKS[key])
+            copy.notices.append(f"it does not end with {mark}, and may have been cut short.")
         if key in _DIALECTS:
             data = _DIALECTS[key](data, copy, path, options)
     if key == "ansys" and _FLUENT_FACES.search(data) and not _FLUENT_CELLS.search(data):
@@ -111,8 +115,8 @@ def _su2(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
     zones = dict(zip(map(decoded, pieces[1::2]), pieces[2::2], strict=True)) or {"1": pieces[0]}
     text = zones[chosen_part(list(zones), options.part)]
     for keyword, count, lines in _SU2_LIST.findall(text):
-        if lines.count(b"\n") != int(count):
-            raise damaged(f"{decoded(keyword)} announces {int(count)} elements that do not follow")
+        if (found := lines.count(b"\n")) != int(count):
+            raise damaged(f"{decoded(keyword)} announces {int(count)} elements, and {found} follow")
     start, *markers = re.split(rb"(?m)^MARKER_TAG=(.*)", text)
     names, expected = (
         [decoded(name.strip()) for name in markers[::2]],
@@ -142,6 +146,8 @@ def _tetgen(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
         return _COMMENT.sub(b"", read_text(source)).replace(b"\t", b" ").lstrip()
 
     texts = {e: plain(companion(path.parent, sibling(e).name)) for e in (".node", ".ele")}
+    if texts[".node"].split(None, 2)[1:2] == [b"2"]:
+        raise FeDDError("it is a 2D mesh of Triangle, which meshio does not read. Save it as VTK.")
     for extension, own in texts.items():
         copy.path.with_suffix(extension).write_bytes(own)
     if sibling(".face").is_file():
@@ -198,6 +204,11 @@ def _nastran(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
 
 
 def _netgen(text: bytes, copy: Copy, path: Path, options: Options) -> bytes:
+    if b"\ncurvedelements" in text:
+        copy.notices.append(
+            "its curvature is in a form that meshio does not read, so its cells are straight. In "
+            "Netgen, call SecondOrder() in place of Curve()."
+        )
     text, copy.names = plain_netgen(text)
     return text
 

@@ -57,7 +57,7 @@ def plain_nastran(text: bytes, path: Path) -> bytes:
         elif name in _CARDS:
             known, count = _CARDS[name]
             nodes = [node for node in fields[2 : 2 + count] if node.strip(b"0")]
-            lines.append(b",".join([known, fields[0], fields[1] or b"0", *nodes]))
+            lines.append(b",".join([known, fields[0], fields[1] or fields[0], *nodes]))
         elif _CELL.match(name):
             raise unsupported_cells(f"Nastran {decoded(name)} elements")
     return b"\n".join([*lines, b"ENDDATA\n"])

@@ -54,4 +54,7 @@ def read_variables(path: Path, wanted: list[str], attribute: str) -> dict[str, V
 
 def _variable(values: NDArray, label: object) -> Variable:
     text = np.ravel(np.asarray(label))[0]
-    return Variable(values, (text.decode() if isinstance(text, bytes) else str(text)).strip("\0 "))
+    return Variable(
+        values,
+        (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip("\0 "),
+    )

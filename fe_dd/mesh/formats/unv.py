@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, NodeSet, damaged
 from fe_dd.mesh.formats.child import failure_of
 from fe_dd.mesh.formats.geo import require_gmsh
@@ -15,6 +16,11 @@ from fe_dd.mesh.options import Options
 
 _DELIMITER = re.compile(rb"^ {0,4}-1[ \t]*$", re.MULTILINE)
 _GROUPS = (b"2435", b"2452", b"2467", b"2477")
+_KNOWN = {
+    11, 21, 22, 23, 24, 31, 32, 111, 112, 113, 115, 116, 118,
+    41, 42, 44, 45, 51, 52, 54, 55, 61, 62, 64, 65, 71, 72, 74, 75, 81, 82, 84, 85, 91, 92, 94, 95,
+}  # fmt: skip
+_WITHOUT_EXTENT = range(121, 170)  # rigid links, springs, dampers, gaps and masses
 _FIRST_GROUP = 10**6
 _NODE = 7  # the code of a node among the members of a group
 
@@ -25,6 +31,9 @@ def read_unv(path: Path, options: Options) -> Contents:
     pieces = _DELIMITER.split(read_text(path))
     if len(pieces) % 2 == 0 or pieces[-1].strip():
         raise damaged("its last data set has no end")
+    for dataset in pieces[1::2]:
+        if dataset.lstrip().startswith(b"2412"):
+            _refuse_unknown_elements(dataset.strip().split(b"\n"))
     groups: list[NodeSet] = []
     pieces[1::2] = [_renumbered(dataset, groups) for dataset in pieces[1::2]]
     with TemporaryDirectory() as scratch:
@@ -35,7 +44,10 @@ def read_unv(path: Path, options: Options) -> Contents:
             raise damaged(f"Gmsh could not read it ({failure.replace(str(source), path.name)})")
         contents, numbering = numbered_contents(target, options)
     contents.only_groups_saved = False
-    contents.groups = [group for group in contents.groups if group.number]
+    # Gmsh makes groups of the material numbers too, but only of elements that are in no other.
+    has_groups = any((group.number or 0) >= _FIRST_GROUP for group in contents.groups)
+    lowest = _FIRST_GROUP if has_groups else 1
+    contents.groups = [group for group in contents.groups if (group.number or 0) >= lowest]
     for group in contents.groups:
         if 0 <= (index := (group.number or 0) - _FIRST_GROUP) < len(groups):
             group.name, group.number = groups[index].name, groups[index].number
@@ -43,6 +55,18 @@ def read_unv(path: Path, options: Options) -> Contents:
         nodes = numbering.positions(one.nodes)
         contents.add_node_set(one.name, one.number, nodes, is_secondary=True)
     return contents
+
+
+def _refuse_unknown_elements(lines: list[bytes]) -> None:
+    """Gmsh passes over them. An element is a header, a line more for a beam, and its nodes."""
+    start = 1
+    while start < len(lines):
+        header = lines[start].split()
+        kind, count = int(header[1]), abs(int(header[5]))
+        if kind not in _KNOWN and kind not in _WITHOUT_EXTENT:
+            name = "pyramids" if count in (5, 13) else f"elements of type {kind}"
+            raise FeDDError(f"Gmsh does not read the {name} of a UNV file. Export it as MED.")
+        start += 1 + (kind < 40) + (count + 7) // 8
 
 
 def _renumbered(dataset: bytes, groups: list[NodeSet]) -> bytes:
@@ -54,6 +78,7 @@ def _renumbered(dataset: bytes, groups: list[NodeSet]) -> bytes:
     if dataset.lstrip()[:4] not in _GROUPS:
         return dataset
     lines, start = dataset.strip(b"\n").split(b"\n"), 1
+    lines[0] = b"  2477"  # the layout is the same, and Gmsh passes over Salome's 2467
     while start + 1 < len(lines):
         number, *rest = map(int, lines[start].split())
         end = start + 2 + (abs(rest[-1]) + 1) // 2
