@@ -7,6 +7,7 @@ import firedrake as fd
 import gem
 import loopy
 import numpy as np
+from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.assemble import ExplicitMatrixAssembler, ParloopBuilder, get_assembler
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -30,6 +31,23 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     if hasattr(update, "func"):
         return update.func.__self__.operand
     return update.__self__.source
+
+
+def constrained_part(bc: fd.DirichletBC, function: fd.Function) -> fd.Function:
+    """The field or the component of a function that a condition applies to."""
+    for index in bc._indices:
+        function = function.sub(index)
+    return function
+
+
+def owner_on_tape(function: fd.Function) -> Any:
+    """The mixed function of a part and the mesh of its coordinates, or else the function itself."""
+    return function._ad_args[0] if function._ad_floating_active else function
+
+
+def as_checkpoint(function: fd.Function) -> Any:
+    """What pyadjoint keeps of a result: the function, or its place on disk."""
+    return maybe_disk_checkpoint(function)
 
 
 def viewed(function: fd.Function) -> tuple[Any, int | None]:

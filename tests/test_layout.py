@@ -14,6 +14,7 @@ LAYERS = [
     {"problem", "decomposition"},
     {"discrete"},
     {"solvers"},
+    {"adjoint"},
     {"methods"},
     {"output"},
     {"stepping"},

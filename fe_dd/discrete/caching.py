@@ -74,6 +74,11 @@ class Inputs:
             self._watched[id(source)] = Input(source)
         return self._watched[id(source)]
 
+    def touch(self, source: fd.Function) -> None:
+        """Count it as changed, although its values are the same."""
+        self.of(source).version += 1
+        self.edits += 1
+
     def also_refresh(self, has_changed: Callable[[], bool]) -> None:
         """Follow something that is no `Constant` or `Function`."""
         self._refreshers.append(has_changed)

@@ -1,7 +1,7 @@
 """Loads and Dirichlet values, stored as a few vectors with factors that depend on time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -172,13 +172,22 @@ class Boundary:
             self._condition = marks.array_r[self.dofs] - 1
         self._norm = assembler.norm.on(assembler.norm.fields[self.dofs])
         self._sources: list[Expr] = []
+        self._pinned: list[Expr] | None = None
         self.products: list[tuple[Factor, Cached[NDArray]]] = []
         self._refresh()
         assembler.inputs.also_refresh(self._refresh)
 
+    def dofs_of(self, number: int) -> NDArray:
+        """The unknowns that one of the conditions sets."""
+        return self.dofs[self._condition == number]
+
+    def pin(self, values: Sequence[Expr]) -> None:
+        """From the next refresh on, take these in place of the values of the conditions."""
+        self._pinned = list(values)
+
     def _refresh(self) -> bool:
         """Follow `DirichletBC.set_value`, and say whether it was called."""
-        sources = [boundary_value(bc) for bc in self._problem.bcs]
+        sources = self._pinned or [boundary_value(bc) for bc in self._problem.bcs]
         if list(map(id, sources)) == list(map(id, self._sources)):
             return False
         with explained(_FAILURE):

@@ -3,7 +3,7 @@
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
-from ufl.classes import Action, BaseForm, BaseFormOperator
+from ufl.classes import Action, BaseForm, BaseFormOperator, Interpolate
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.factor import Factor
@@ -12,7 +12,7 @@ from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.sparse import combination, without_zeros
 from fe_dd.problem.duals import Dual, dual_of, spreads_integrals
 from fe_dd.problem.layout import is_real
-from fe_dd.problem.symbolic import interpolations_of, terminals
+from fe_dd.problem.symbolic import parts_of, terminals
 
 
 class DualTerm:
@@ -63,11 +63,11 @@ class DualTerm:
             )
         rates = dual_of(form)
         spread = fd.interpolate(form.ufl_operands[0], rates.arguments()[0].function_space())
-        self._values = {one: fd.Function(one.target_space) for one in interpolations_of(u, rates)}
+        self._values = {one: fd.Function(one.target_space) for one in parts_of(rates, Interpolate)}
         rates = ufl.replace(rates, self._values)
         chains = [[spread, fd.derivative(rates, u)]] if u in terminals(rates) else []
         return chains + [
             [spread, fd.derivative(rates, values), fd.derivative(one, u)]
             for one, values in self._values.items()
-            if values in terminals(rates)
+            if u in terminals(one) and values in terminals(rates)
         ]

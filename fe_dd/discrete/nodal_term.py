@@ -13,7 +13,7 @@ from fe_dd.discrete.assembly import WORTH_A_KERNEL, Assembler
 from fe_dd.discrete.local_assembly import LocalAssembler
 from fe_dd.discrete.nodal_form import NodalForm, shared_element
 from fe_dd.discrete.nodal_program import UnknownOperation
-from fe_dd.discrete.nonlinear import AssembledTerm, MeshTerm, Sum, Term
+from fe_dd.discrete.nonlinear import AssembledTerm, MeshTerm, Sum, Term, Transpose
 from fe_dd.linalg.probing import noise
 from fe_dd.linalg.sparse import as_indices, from_rows
 from fe_dd.problem.symbolic import is_plain
@@ -66,6 +66,18 @@ class NodalTerm:
             rows = csr_array((values.ravel(), columns.ravel(), starts), shape)
             rows.eliminate_zeros()
             return from_rows(rows, comm, index.size)
+
+    def transposed(self, t: float, *states: PETSc.Vec, of: int = 0) -> Transpose:
+        with self._phases("assembly"), np.errstate(all="ignore"):
+            self._form.freeze(t)
+            slopes = self._form.jacobian(self._norm.parts(states[0]), t, _ALL)
+
+        def add(out: PETSc.Vec, scale: float, x: PETSc.Vec) -> None:
+            products = np.einsum("ijn,in->jn", slopes, self._norm.parts(x))
+            for member, row in zip(self._norm.members, products, strict=True):
+                out.array[member] += scale * row
+
+        return add
 
     def on(self, assembler: LocalAssembler) -> MeshTerm:
         return _LocalNodalTerm(assembler, self._form)

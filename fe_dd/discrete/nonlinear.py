@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, cast, runtime_checkable
 
 import firedrake as fd
@@ -41,6 +42,21 @@ class MeshTerm(Term, Protocol):
         """The same form, for some blocks."""
 
 
+Transpose = Callable[[PETSc.Vec, float, PETSc.Vec], None]
+"""Adds to its first argument a multiple of the product with its last."""
+
+
+def transposed(term: Term, t: float, *states: PETSc.Vec, of: int = 0) -> Transpose:
+    """The transposed Jacobian of a term. One that can give it without a matrix does so."""
+    if hasattr(term, "transposed"):
+        return term.transposed(t, *states, of=of)
+    return _by_matrix(term.jacobian(t, *states, of=of))
+
+
+def _by_matrix(matrix: PETSc.Mat) -> Transpose:
+    return lambda out, scale, x: matrix.multTransposeAdd(scale * x, out, out)
+
+
 class Held:
     """A term at one time, whatever time it is asked for."""
 
@@ -69,6 +85,15 @@ class Sum:
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         return combination(*((1.0, term.jacobian(t, *states, of=of)) for term in self.terms))
+
+    def transposed(self, t: float, *states: PETSc.Vec, of: int = 0) -> Transpose:
+        parts = [transposed(term, t, *states, of=of) for term in self.terms]
+
+        def add(out: PETSc.Vec, scale: float, x: PETSc.Vec) -> None:
+            for part in parts:
+                part(out, scale, x)
+
+        return add
 
     def on(self, assembler: LocalAssembler) -> MeshTerm:
         return Sum(*(cast(MeshTerm, term).on(assembler) for term in self.terms))
@@ -111,6 +136,7 @@ class AssembledTerm:
         self._assembler, zeros = assembler, assembler.norm.zeros
         self._assemble = assembler.vector_assembler(self._vector)
         self._derivatives: dict[int, Callable[[], PETSc.Mat]] = {}
+        self._transposes: dict[int, Callable[[PETSc.Vec], PETSc.Vec] | None] = {}
         self._recent = [_Evaluation([zeros() for _ in self._own], zeros()) for _ in range(_KEPT)]
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
@@ -143,6 +169,29 @@ class AssembledTerm:
         with self._assembler.counted():
             self._set(t, states)
             return self._derivatives[of]()
+
+    def transposed(self, t: float, *states: PETSc.Vec, of: int = 0) -> Transpose:
+        if not is_plain(self._form):
+            return _by_matrix(self.jacobian(t, *states, of=of))
+        assembler = self._assembler
+        if of not in self._transposes:
+            slope = jacobian(self._vector, self._states[of])
+            swap = zip(slope.arguments(), (self._multiplier, *slope.arguments()), strict=False)
+            form = ufl.replace(slope, dict(swap))
+            self._transposes[of] = None if slope.empty() else assembler.vector_assembler(form)
+
+        def add(out: PETSc.Vec, scale: float, x: PETSc.Vec) -> None:
+            if assemble := self._transposes[of]:
+                with assembler.counted():
+                    self._set(t, states)
+                    assembler.write(x, self._multiplier)
+                    out.axpy(scale, assemble(out.duplicate()))
+
+        return add
+
+    @cached_property
+    def _multiplier(self) -> fd.Function:
+        return fd.Function(self._assembler.space)
 
     def _set(self, t: float, states: Sequence[PETSc.Vec]) -> None:
         for state, function in zip(states, self._states, strict=True):

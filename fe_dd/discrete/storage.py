@@ -41,7 +41,7 @@ class StorageChanges:
             (Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock), flag)
             for test, flag in problem.storage.flags.items()
         ]
-        self._copies = {inputs.of(one): _copy(one) for one in problem.storage.coefficients}
+        self._copies = {inputs.of(one): copy_of(one) for one in problem.storage.coefficients}
         self._versions = [one.version for one in self._copies]
         self.start_at(system.start)
 
@@ -92,7 +92,7 @@ class StorageChanges:
         self._versions = [one.version for one in self._copies]
 
 
-def _copy(coefficient: fd.Constant | fd.Function) -> fd.Constant | fd.Function:
+def copy_of(coefficient: fd.Constant | fd.Function) -> fd.Constant | fd.Function:
     if isinstance(coefficient, fd.Function):
         return coefficient.copy(deepcopy=True)
     return fd.Constant(np.reshape(coefficient.values(), coefficient.ufl_shape).copy())

@@ -187,7 +187,8 @@ class System:
 
     def inexact(self) -> Self:
         """For a scheme whose solves may leave a part of the error that a step is allowed."""
-        return replace(self, options=replace(self.options, slack=_SLACK))
+        slack = _SLACK if self.options.leeway else 0.0
+        return replace(self, options=replace(self.options, slack=slack))
 
     def blocks(self, member: NDArray | bool = True) -> Blocks:
         """The free unknowns in a mask, for an unsplit solve."""
@@ -281,6 +282,8 @@ def discretise(
     prefix: str | None = None,
     is_conservative: bool = True,
     tolerances: tuple[float, NDArray | None] | None = None,
+    stats: Stats | None = None,
+    is_taped: bool = False,
 ) -> System:
     """The whole problem, with PETSc's options for its solves, and `rtol` and `atol` if there are
     any. See `Terms.is_conservative`.
@@ -288,12 +291,14 @@ def discretise(
     norm, terms = norm_of(problem.space), problem.terms
     if not (is_conservative or terms.stored.empty()):
         terms = problem.split(problem.residual, is_conservative)
-    assembler = Assembler(Inputs(problem), norm, Phases(Stats()))
+    assembler = Assembler(Inputs(problem), norm, Phases(stats or Stats()))
     dimension, parameters = problem.mesh.topological_dimension, flatten_parameters(parameters or {})
-    options, boundary = SolverOptions(dimension, parameters, prefix), Boundary(assembler)
+    options = SolverOptions(dimension, parameters, prefix, is_taped=is_taped)
+    boundary = Boundary(assembler)
     if tolerances:
         # A Krylov solve is for the change in a step, so its errors add up to a share of the spread.
         krylov = min(max(1e-3 * tolerances[0], options.tolerance), 1e-6)
+        krylov = options.tolerance if is_taped else krylov
         options = replace(options, accuracy=Tolerance(norm, *tolerances), tolerance=krylov)
     with problem.values() as u:
         assembler.linearise(u)

@@ -41,6 +41,11 @@ class SolverOptions:
         What a step may miss, unless the steps are fixed.
     slack
         The share of that which a solve may leave, if its unknown is a change in u.
+    is_taped
+        Whether the steps go on pyadjoint's tape. Their adjoint is that of exact solves, so no
+        solve may then leave a share of the error.
+    guesses
+        How many earlier solutions a first guess is made of, if not the usual number.
     """
 
     dimension: int
@@ -55,11 +60,18 @@ class SolverOptions:
     keeps_matrix: bool = True
     accuracy: Tolerance | None = None
     slack: float = 0.0
+    is_taped: bool = False
+    guesses: int = 0
 
     @property
     def given(self) -> dict[str, Any]:
         """The parameters, and what the command line adds to them."""
         return OptionsManager(dict(self.parameters), self.prefix).parameters
+
+    @property
+    def leeway(self) -> Tolerance | None:
+        """The tolerance of the steps, if the solves may stop by it."""
+        return None if self.is_taped else self.accuracy
 
     @property
     def names_a_solver(self) -> bool:

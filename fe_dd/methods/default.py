@@ -15,8 +15,12 @@ from fe_dd.problem.signals import moving_terms
 _LARGE, _TIGHT = 50_000, 1e-5  # unknowns, and rtol
 
 
-def default_methods(problem: Problem, decomposition: Decomposition | None) -> list[Method]:
+def default_methods(
+    problem: Problem, decomposition: Decomposition | None, is_taped: bool = False
+) -> list[Method]:
     """The fastest first. Each one that refuses the problem leaves it to the next."""
+    if is_taped:
+        return [BDF()]
     if decomposition and not beyond_patches(problem, problem.terms):
         return [Schwarz(SBP(order=4, points=3))]
     return [RationalKrylov(), BDF()]
@@ -26,6 +30,6 @@ def suits_local_steps(system: System) -> bool:
     """Whether they come first. The others would assemble a moving source on the whole mesh."""
     accuracy, load = system.options.accuracy, system.load
     assert accuracy and isinstance(load, Load)
-    if system.norm.lengths.sum() < _LARGE or accuracy.rtol < _TIGHT:
+    if system.norm.lengths.sum() < _LARGE or accuracy.rtol < _TIGHT or system.options.is_taped:
         return False
     return not (load.moving_form.empty() and moving_terms(system.problem, system.terms).empty())

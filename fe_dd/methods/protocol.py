@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
+from fe_dd.adjoint.operations import Done
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
@@ -39,6 +40,9 @@ class StepResult(NamedTuple):
         Its error, if `error` does not cover that.
     ratio
         The error over what is allowed, if the scheme is its own judge of that.
+    operations, weights
+        For the tape, what the step was made of, and a function that gives the weights of the past
+        in the interpolant at a time.
     """
 
     node_values: Sequence[PETSc.Vec] = ()
@@ -47,6 +51,8 @@ class StepResult(NamedTuple):
     interpolant: Any = None
     interpolation_error: NDArray | None = None
     ratio: float | None = None
+    operations: Sequence[Done] = ()
+    weights: Any = None
 
 
 class Outlook(NamedTuple):
@@ -197,8 +203,28 @@ class Method(Protocol):
 
 def node_values(scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> Sequence[PETSc.Vec]:
     """Take a step, and give the solution at its nodes."""
-    result = scheme.step(u, t, dt)
+    return at_nodes(scheme.step(u, t, dt), u)
+
+
+def at_nodes(result: object, u: PETSc.Vec) -> Sequence[PETSc.Vec]:
     return (isinstance(result, StepResult) and result.node_values) or (u,)
+
+
+def operations_of(result: object, u: NDArray | None = None) -> list[Done]:
+    """Those of a step, with its last value if that is given."""
+    operations = list(result.operations) if isinstance(result, StepResult) else []
+    if operations and u is not None and not operations[-1].results:
+        operations[-1] = operations[-1]._replace(results=[u])
+    return operations
+
+
+def require_adjoint(method: Method) -> None:
+    if not getattr(method, "has_adjoint", False):
+        raise FeDDError(
+            f"{description(method)} has no adjoint, and pyadjoint's annotation is on. The default "
+            "method, BDF, Theta, and Schwarz(Theta()) without iterations= or substeps= have one. "
+            "If no gradient is needed, build and run the stepper inside stop_annotating()."
+        )
 
 
 def is_conservative(*methods: Method | None) -> bool:

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from firedrake.petsc import PETSc
 
+from fe_dd.adjoint.operations import Done, Restore, Solve, restoration
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
@@ -34,6 +35,7 @@ class Theta:
 
     is_unsplit: ClassVar[bool] = True
     is_conservative: ClassVar[bool] = True
+    has_adjoint: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         real("theta", self.theta, 0.5, 1)
@@ -82,26 +84,33 @@ class _ThetaScheme(Scheme):
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
         if self._damping:
             self._taken, t = around_jumps(self._system, self._taken, t, dt)
-        is_damped = self._taken < self._damping or not self._has_consistent_start(u, t)
+        restored = self._restored_start(u, t) if self._taken >= self._damping else []
+        is_damped = self._taken < self._damping or not all(one.is_solved for one in restored)
         self._taken, self._edits = self._taken + 1, self._system.edits
+        done = [Done(one, is_inner=True) for one in restored]
         if is_damped:
             halfway = damped_step(self._solver, u, t, dt)
-            return StepResult([halfway, u]) if self._damping else None
+            done += [
+                Done(Solve(t, dt / 2), [halfway.array_r], is_inner=True),
+                Done(Solve(t + dt / 2, dt / 2)),
+            ]
+            return StepResult([halfway, u] if self._damping else (), operations=done)
         halfway = u.copy() if self._damping else None
         self._solver.step(u, t, dt, self._theta)
+        done.append(Done(Solve(t, dt, self._theta)))
         if halfway is None:
-            return None
+            return StepResult(operations=done)
         halfway.axpby(0.5, 0.5, u)
-        return StepResult([halfway, u])
+        return StepResult([halfway, u], operations=done)
 
-    def _has_consistent_start(self, u: PETSc.Vec, t: float) -> bool:
-        """`Schwarz` sees to the start of its subdomains."""
+    def _restored_start(self, u: PETSc.Vec, t: float) -> list[Restore]:
+        """Solve the algebraic equations if they may not hold. `Schwarz` does so for subdomains."""
         system, constraints = self._system, self._constraints
         if not constraints or self._edits == system.edits or system.whole is not system:
-            return True
+            return []
         if constraints.equations is not system.algebraic.at(t):
             self._constraints = constraints = Constraints(system, t)
-        return not constraints.is_solvable or constraints.restore(u, t)
+        return restoration(constraints, u, t)
 
     def change_dt(self, dt: float) -> bool:
         self._solver.linear.cache.expire()

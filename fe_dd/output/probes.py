@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pyadjoint import no_annotations
 from ufl.classes import Form
 
 from fe_dd.errors import FeDDError
@@ -36,6 +37,7 @@ class Probes:
         its `b`.
     """
 
+    @no_annotations
     def __init__(
         self,
         problem: Problem,

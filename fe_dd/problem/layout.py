@@ -29,7 +29,7 @@ class Layout:
 
     def unrestricted(self, function: fd.Function) -> fd.Function:
         """The result may be overwritten by the next call."""
-        if not self._is_restricted or function.function_space() == self.space.dual():
+        if not self._is_restricted or self._is_whole(function):
             return function
         for theirs, ours, nodes in zip(function.dat, self._copy.dat, self._nodes, strict=True):
             ours.data_wo[:] = theirs.data_ro[nodes]
@@ -39,6 +39,18 @@ class Layout:
     def reading(self, function: fd.Function) -> Iterator[PETSc.Vec]:
         with self.unrestricted(function).dat.vec_ro as values:
             yield values
+
+    def copy(self, source: fd.Function, target: fd.Function) -> None:
+        """Between the user's space and `space`, or between their duals, in either direction."""
+        with self.reading(source) as values:
+            if self._is_whole(target):
+                with target.dat.vec_wo as own:
+                    values.copy(own)
+            else:
+                self.write(values, target)
+
+    def _is_whole(self, function: fd.Function) -> bool:
+        return not any(part.boundary_set for part in function.function_space())
 
     def write(self, values: PETSc.Vec, function: fd.Function) -> None:
         with (self._copy if self._is_restricted else function).dat.vec_wo as target:

@@ -7,6 +7,7 @@ import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 from irksome.ufl.deriv import TimeDerivative
+from pyadjoint import no_annotations
 from ufl.algorithms import extract_type
 from ufl.classes import BaseForm, Expr, Form
 
@@ -52,6 +53,7 @@ class Problem:
         A `Contact` for each pair of cell groups that touch without sharing nodes.
     """
 
+    @no_annotations
     def __init__(
         self,
         F: BaseForm,

@@ -63,14 +63,15 @@ class Constraints:
             np.divide(change.array_r, operator.getDiagonal().array_r, out=u.array, where=member)
             return True
         try:
-            self._solver.solve(Stage(self._solver.system, u, t, 1.0, end=t), change)
+            self.solver.solve(Stage(self.solver.system, u, t, 1.0, end=t), change)
         except NewtonError:
             return False
         u.axpy(1.0, change)
         return True
 
     @cached_property
-    def _solver(self) -> StageSolver:
+    def solver(self) -> StageSolver:
+        """For the algebraic equations alone."""
         block_of = np.where(self.equations, self._system.block_of, -1)  # type: ignore[arg-type]
         return StageSolver(replace(self._system, block_of=block_of, stored=None, capacity=None))
 
@@ -82,7 +83,7 @@ class Constraints:
         try:
             with self._system.problem.values() as u:
                 matrix, options = self._system.jacobian(u, t), self._system.options.defaults()
-            self._solver.factorise(matrix, None, options)
+            self.solver.factorise(matrix, None, options)
         except SingularError:
             return True
         return False

@@ -80,7 +80,7 @@ class Eliminated(BlockSolver):
 
     def _share(self) -> float:
         """Of the usual slack, at which the eliminated fields are accurate too."""
-        if self._gains is None or not (accuracy := self._system.options.accuracy):
+        if self._gains is None or not (accuracy := self._system.options.leeway):
             return 1.0
         errors = accuracy.unseen @ self._gains
         return 1 / max(1.0, relative(errors, accuracy.unseen))

@@ -112,7 +112,7 @@ class FixedPoint:
 
     def _goal(self, weights: NDArray) -> float | None:
         """The residual that is small beside the error that the step may make."""
-        accuracy = self.system.options.accuracy
+        accuracy = self.system.options.leeway
         if not (accuracy and accuracy.allowed.any()):
             return None
         known = (accuracy.allowed > 0) & (weights > 1e-100)

@@ -24,13 +24,17 @@ class Guess:
         The relative error of the solutions. The fit is damped so as not to amplify it.
     is_idle
         Whether there will be too few solves to learn from.
+    room
+        How many solutions to keep, if not the usual number.
     """
 
-    def __init__(self, like: PETSc.Vec, tolerance: float, is_idle: bool = False) -> None:
+    def __init__(
+        self, like: PETSc.Vec, tolerance: float, is_idle: bool = False, room: int = 0
+    ) -> None:
         self._comm, self._tolerance, self._is_idle = like.comm.tompi4py(), tolerance, is_idle
         size = 0 if is_idle else like.local_size
         self._signs = np.random.default_rng(self._comm.rank).choice((-1.0, 1.0), size)
-        self._room = room = int(np.clip(round(-np.log10(tolerance or 1e-16)), *_KEPT))
+        self._room = room = room or int(np.clip(round(-np.log10(tolerance or 1e-16)), *_KEPT))
         self._solutions, self._sketches = np.empty((room, size)), np.empty((room, _SKETCH))
         self._sketch, self._scale, self._count = np.zeros(_SKETCH), 0.0, 0
 

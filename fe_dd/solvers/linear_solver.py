@@ -223,8 +223,8 @@ class LinearSolver:
         self._budget = self._costs.set_up if self._costs else 0.0
         self._work: Any = choice.matrix.createVecs() if incomplete else ()
         is_direct = self._ksp.getType() == "preonly"
-        is_brief = self._options.is_brief
-        self._guess = None if is_direct else Guess(self._norm.layout, self._ksp.rtol, is_brief)
+        memory = self._options.is_brief, self._options.guesses
+        self._guess = None if is_direct else Guess(self._norm.layout, self._ksp.rtol, *memory)
         self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if self._ksp.getPC().getFailedReason() else 0
         self._smooth, options = 0.0, self._options
         if options.slack and not (is_direct or self.reason or options.names_a_solver):

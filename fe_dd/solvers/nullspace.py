@@ -33,6 +33,12 @@ def remove_null(vectors: NDArray, x: PETSc.Vec, keep: NDArray | float = 0.0) -> 
         x.array[:] += (keep - null_parts(vectors, x)) @ vectors
 
 
+def keep_null(vectors: NDArray, guess: PETSc.Vec, last: NDArray) -> None:
+    """No solve corrects the `null_parts` of a guess, so extrapolated round-off would grow there."""
+    if len(vectors):
+        remove_null(vectors, guess, keep=reduced(guess.comm.tompi4py(), vectors @ last))
+
+
 class Pinned(BlockSolver):
     """Solves K x + Z y = rhs with x orthogonal to the null vectors Z.
 

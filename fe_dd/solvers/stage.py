@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.nonlinear import transposed
 from fe_dd.discrete.system import System
+from fe_dd.linalg.probing import Product
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
 from fe_dd.solvers.limiter import has_turned_over, limited
 from fe_dd.solvers.newton import Linearisation, Newton
+from fe_dd.solvers.transpose import TransposeSolver
 
 _MOST_REUSES = 3  # of one Jacobian of R
 
@@ -75,10 +78,10 @@ class Stage:
         self.system, self.start, self.t, self.dt, self.theta = system, start, t, dt, theta
         self.shift, self.end = theta * dt, t + dt if end is None else end
         self.middle = t + theta * dt if end is None else t + theta * (end - t)
-        self._algebraic = system.algebraic.at(self.middle) if theta < 1 else None
+        self.algebraic = system.algebraic.at(self.middle) if theta < 1 else None
         # With a constant A, one product serves for both times.
         self._is_merged = theta == 1 or not (
-            system.operator.depends_on_time or self._algebraic is not None
+            system.operator.depends_on_time or self.algebraic is not None
         )
         self._rhs, self._lead = rhs, lead
         self._known: PETSc.Vec | None = None
@@ -143,6 +146,31 @@ class Stage:
         total = combination(*storage) if len(storage) > 1 else storage[0][1]
         return Slopes(total, rate or system.jacobian(self._moved(change, 1.0), end))
 
+    def matrix(self, change: PETSc.Vec) -> PETSc.Mat:
+        """The Jacobian at an iterate, as a new matrix."""
+        return self.slopes(change).shifted(self.shift)
+
+    def transposed(self, change: PETSc.Vec) -> Product:
+        """The product with its transpose, for which no nonlinear term is made a matrix."""
+        system, u, terms = self.system, self.start + change, []
+        if system.nonlinear:
+            terms.append((self.shift, transposed(system.nonlinear, self.end, u)))
+        if system.stored:
+            terms.append((1.0, transposed(system.stored, self.end, u)))
+        if system.capacity:
+            states = self.start + self.theta * change, self._from_u0(change)
+            for of, share in enumerate((self.theta, 1.0)):
+                terms.append((share, transposed(system.capacity, self.middle, *states, of=of)))
+
+        def multiply(x: PETSc.Vec, out: PETSc.Vec) -> None:
+            system.operator.at(self.end).multTranspose(x, out)
+            out.scale(self.shift)
+            system.mass.at(self.middle).multTransposeAdd(x, out, out)
+            for scale, add in terms:
+                add(out, scale, x)
+
+        return multiply
+
     def has_turned_over(self, change: PETSc.Vec) -> bool:
         return has_turned_over(self.system, self.end, self.start, self.start + change)
 
@@ -150,8 +178,8 @@ class Stage:
         system, explicit = self.system, self.dt - self.shift
         if not self._is_merged:
             system.rate(self.start, self.t, out, explicit)
-            if self._algebraic is not None:
-                out.array[self._algebraic] = 0
+            if self.algebraic is not None:
+                out.array[self.algebraic] = 0
             explicit = 0.0
         system.load.add_to(out, [(explicit, self.t), (self.shift, self.end)])
         if system.nonlinear and explicit:
@@ -167,6 +195,18 @@ class Stage:
             return self.start
         self.system.scratch.waxpy(share, change, self.start)
         return self.system.scratch
+
+
+def put_back_stage(
+    system: System, u: PETSc.Vec, t: float, instant: float, lost: PETSc.Vec
+) -> Stage:
+    """Moves u so that it stores as much more as was lost, by an instant of backward Euler.
+
+    That keeps the algebraic equations too. What flows in during the instant is taken out.
+    """
+    system.rate(u, t, rhs := system.zeros(), -instant)
+    rhs.array[system.without_rate(t)] = 0
+    return Stage(system, u, t, instant, end=t, rhs=rhs + lost)
 
 
 class StageSolver:
@@ -185,7 +225,7 @@ class StageSolver:
         self._rhs, self._change, self._jacobians = system.zeros(), system.zeros(), 0
         self._latest: Factored | None = None
         self._reuses = 0
-        self._has_costly_rate = bool(system.options.accuracy) and not system.terms.is_semilinear
+        self._has_costly_rate = bool(system.options.leeway) and not system.terms.is_semilinear
 
     def prepare(self, t: float, dt: float, theta: float = 1.0) -> None:
         """Factor ahead of the first step."""
@@ -196,10 +236,15 @@ class StageSolver:
         """Move u by one step of the theta method."""
         self.move(Stage(self.system, u, t, dt, theta), u)
 
-    def move(self, stage: Stage, u: PETSc.Vec) -> PETSc.Vec | None:
-        """Move u from the start of a stage to its solution. Returns what `solve` does."""
+    def move(self, stage: Stage, u: PETSc.Vec, guess: PETSc.Vec | None = None) -> PETSc.Vec | None:
+        """Move u from the start of a stage to its solution. Returns what `solve` does.
+
+        `guess` is one for the change.
+        """
         dofs, values = self.system.boundary.dofs, self.system.boundary.values(stage.end)
-        if self._newton:
+        if guess is not None:
+            guess.copy(self._change)
+        elif self._newton:
             self._change.set(0)
         self._change.array[dofs] = values - u.array_r[dofs]
         left = self.solve(stage, self._change)
@@ -235,9 +280,11 @@ class StageSolver:
 
     def solve_transpose(self, stage: Stage, change: PETSc.Vec, rhs: PETSc.Vec) -> PETSc.Vec:
         """With the transposed Jacobian at a solution. It is zero on the prescribed unknowns."""
-        matrix, x = stage.slopes(change).shifted(stage.shift).transpose(), self.system.zeros()
-        self.factorise(matrix, None, self.system.options).solve(rhs, x)
-        return x
+        return self._transpose.solve(stage, change, rhs)
+
+    @cached_property
+    def _transpose(self) -> TransposeSolver:
+        return TransposeSolver(self.system, self.factorise)
 
     def _old_rate(self, stage: Stage) -> PETSc.Mat | None:
         """The last Jacobian of a term such as k(u), if dt or H may be all that has changed much."""

@@ -5,16 +5,17 @@ from functools import cached_property
 
 from firedrake.petsc import PETSc
 
+from fe_dd.adjoint.operations import Done, PutBack
 from fe_dd.discrete.storage import StorageChanges
 from fe_dd.discrete.system import System
-from fe_dd.errors import NOT_FINITE, NewtonError, StepError
+from fe_dd.errors import NOT_FINITE, FeDDError, NewtonError, StepError
 from fe_dd.linalg.parallel import warn
 from fe_dd.linalg.probing import noise
-from fe_dd.methods.protocol import History, Scheme, StepResult
+from fe_dd.methods.protocol import History, Scheme, StepResult, operations_of
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.multipliers import Multipliers
 from fe_dd.solvers.nullspace import null_parts, remove_null
-from fe_dd.solvers.stage import Stage, StageSolver
+from fe_dd.solvers.stage import StageSolver, put_back_stage
 from fe_dd.stepping.ringing import Ringing
 
 _MOST_HALVINGS = 5
@@ -31,6 +32,11 @@ class Advance:
         self._lost: PETSc.Vec | None = None
         self._has_stepped = self._has_warned = False
         member = Constraints(system, system.start).multipliers if scheme.lacks_multipliers else None
+        if member is not None and system.options.is_taped:
+            raise FeDDError(
+                "This method finds unknowns of index 2, such as a pressure, in a way that has no "
+                "adjoint, and pyadjoint's annotation is on. Use Theta(1) or the default method."
+            )
         shots = 1 if scheme.is_trapezoidal else 2  # one is enough for second order
         self._multipliers = None if member is None else Multipliers(system, member, shots)
         self._ringing = Ringing(system, member) if scheme.is_trapezoidal else None
@@ -53,12 +59,13 @@ class Advance:
 
     def step(
         self, scheme: Scheme, before: PETSc.Vec, u: PETSc.Vec, t: float, dt: float, end: float
-    ) -> StepResult | None:
+    ) -> StepResult:
         """From `before` into u. `end` is t + dt, without its round-off."""
+        done: list[Done] = []
         before.copy(u)
         self._system.jumps.begin_step(u, t, dt)
         try:
-            result = self._in_smooth_parts(scheme, u, t, dt, end)
+            result = self._in_smooth_parts(scheme, u, t, dt, end, done)
             if self._ringing:
                 self._ringing.watch(before, u, t, dt)
         except BaseException:
@@ -66,14 +73,16 @@ class Advance:
             self._storage.start_at(t)
             raise
         self.note_step(before, u, dt)
-        return result if isinstance(result, StepResult) else None
+        return (result if isinstance(result, StepResult) else StepResult())._replace(
+            operations=done
+        )
 
-    def make_up(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> None:
+    def make_up(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> list[Done]:
         """Move u for what has changed in the storage, ahead of a step with no switch in it."""
         instant = _instant(t, dt)
-        self._put_back(scheme, self._lost, u, t, instant)
+        done = self._put_back(scheme, self._lost, u, t, instant)
         self._lost = None
-        self._put_back(scheme, self._storage.lost(u, t), u, t, instant)
+        return done + self._put_back(scheme, self._storage.lost(u, t), u, t, instant)
 
     def note_step(self, before: PETSc.Vec, u: PETSc.Vec, dt: float) -> None:
         self._lost, self._has_stepped = None, True
@@ -99,40 +108,35 @@ class Advance:
         self._system.jumps.restore(history.get("changes", []))
 
     def _in_smooth_parts(
-        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, end: float
+        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, end: float, done: list[Done]
     ) -> object:
         instant = _instant(end, dt)
         has_split = False
-        self._put_back(scheme, self._lost, u, t, instant)
+        done += self._put_back(scheme, self._lost, u, t, instant)
         while (switch := self._storage.next_switch(t, end)) is not None:
             if switch - t > instant:
-                self._in_halves(scheme, u, t, dt if end - switch <= instant else switch - t)
+                self._in_halves(scheme, u, t, dt if end - switch <= instant else switch - t, done)
                 scheme.complete(u, switch)
                 dt, has_split = end - switch, True
-            self._put_back(scheme, self._storage.lost(u, t := switch), u, t, instant)
+            done += self._put_back(scheme, self._storage.lost(u, t := switch), u, t, instant)
         if end - t > instant or not has_split:
-            return self._in_halves(scheme, u, t, dt)
+            return self._in_halves(scheme, u, t, dt, done)
         return None
 
     def _put_back(
         self, scheme: Scheme, lost: PETSc.Vec | None, u: PETSc.Vec, t: float, instant: float
-    ) -> None:
-        """Move u so that it stores as much as before, by an instant of backward Euler.
-
-        That keeps the algebraic equations too. What flows in during the instant is taken out.
-        """
-        if lost is None or not lost.norm():
-            return
-        system = self._system
-        system.rate(u, t, rhs := system.zeros(), -instant)
-        rhs.array[system.without_rate(t)] = 0
-        stage, change = Stage(system, u, t, instant, end=t, rhs=rhs + lost), system.zeros()
-        self._solver.solve(stage, change)
+    ) -> list[Done]:
+        """Move u so that it stores as much as before. Other controls may lose what these do not."""
+        if lost is None or not (lost.norm() or self._system.options.is_taped):
+            return []
+        stage = put_back_stage(self._system, u, t, instant, lost)
+        self._solver.solve(stage, change := self._system.zeros())
         u.axpy(1.0, change)
         scheme.reset()
+        return [Done(PutBack(t, instant), [u.array_r.copy()])]
 
     def _in_halves(
-        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, depth: int = 0
+        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, done: list[Done], depth: int = 0
     ) -> object:
         before = u if self._system.has_matrices and self._is_constant else u.copy()
         try:
@@ -144,7 +148,10 @@ class Advance:
             before.copy(u)
             scheme.reset()
             for start in (t, t + dt / 2):
-                result = self._in_halves(scheme, u, start, dt / 2, depth + 1)
+                result = self._in_halves(scheme, u, start, dt / 2, done, depth + 1)
+        else:
+            if self._system.options.is_taped:
+                done += operations_of(result, u.array_r.copy())
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
         return result

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import firedrake as fd
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from fe_dd.arguments import positive, real, whole
 from fe_dd.decomposition import Decomposition
@@ -53,6 +54,7 @@ _FURTHER = 8  # times the trial, for a method whose first steps cost most
 _SLACK = 1.5  # an error this near the target counts as equal
 
 
+@no_annotations
 def compare(
     problem: Problem,
     decomposition: Decomposition | None = None,

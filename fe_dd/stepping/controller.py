@@ -1,13 +1,14 @@
 """What the time loop asks of whatever chooses the steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.adjoint.operations import Done
 from fe_dd.errors import StepError
 from fe_dd.methods.protocol import History, Method, Scheme
 
@@ -78,8 +79,11 @@ class Controller(ABC):
         return t - self.t <= self.slack(t)
 
     @abstractmethod
-    def advance(self, goal: Goal) -> None:
-        """Go to the end of a step or to the goal's horizon, whichever comes first."""
+    def advance(self, goal: Goal) -> Sequence[Done]:
+        """Go to the end of a step or to the goal's horizon, whichever comes first.
+
+        If the steps are taped, it returns the operations since the last call or the start.
+        """
 
     @abstractmethod
     def revisit(self, t: float) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
+from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult, operations_of
 from fe_dd.stepping.built import Built
 
+_POINTS = 5  # of the interpolant, at most
 _PATIENCE = 3  # steps of one length, before new factors for a longer one
 
 
@@ -46,14 +47,18 @@ class Doubling(AdaptiveScheme):
             scheme.look_ahead(t + dt)
         whole.step(once, t, dt)
         whole.complete(once, t + dt)
+        done = []
         for start, end in ((t, t + dt / 2), (t + dt / 2, t + dt)):
-            halves.step(u, start, dt / 2)
+            result = halves.step(u, start, dt / 2)
             halves.complete(u, end)
             points.append((end, u.array_r.copy()))
+            done += [one._replace(keeps=_POINTS) for one in operations_of(result, points[-1][1])]
         self._attempted, probe = points, t + dt / 4
         missed = _polynomial(points, probe) - _polynomial(_without_farthest(points), probe)
         interpolant = partial(_interpolate, points)
-        return StepResult((), u.array_r - once.array_r, self._order, interpolant, missed)
+        result = StepResult((), u.array_r - once.array_r, self._order, interpolant, missed)
+        times = [at for at, _ in reversed(points)]
+        return result._replace(operations=done, weights=partial(_weights, times))
 
     def accept(self, ratio: float) -> Outlook:
         self._before, self._even_steps = None, self._even_steps + 1
@@ -116,12 +121,18 @@ def _without_farthest(points: list[tuple[float, NDArray]]) -> list[tuple[float, 
 
 def _polynomial(points: list[tuple[float, NDArray]], t: float) -> NDArray:
     """Lagrange's, as a change to the last value so that an offset adds no round-off."""
-    times, last = np.array([at for at, _ in points]), points[-1][1]
+    last = points[-1][1]
     total = last.copy()
-    for number, (at, values) in enumerate(points[:-1]):
-        others = np.delete(times, number)
-        total += np.prod((t - others) / (at - others)) * (values - last)
+    for weight, (_, values) in zip(
+        _weights([at for at, _ in points], t), points[:-1], strict=False
+    ):
+        total += weight * (values - last)
     return total
+
+
+def _weights(times: list[float], t: float) -> list[float]:
+    others = (np.delete(times, number) for number in range(len(times)))
+    return [np.prod((t - rest) / (at - rest)) for at, rest in zip(times, others, strict=True)]
 
 
 def _interpolate(points: list[tuple[float, NDArray]], t: float, u: PETSc.Vec) -> None:

@@ -1,6 +1,7 @@
 """Steps that are chosen to meet a tolerance."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.adjoint.operations import Done, Restart, Sample
 from fe_dd.arguments import positive
 from fe_dd.discrete.signals import between
 from fe_dd.errors import NOT_FINITE, MethodError, SingularError, StepError
@@ -82,6 +84,7 @@ class ErrorControl(Controller):
             self._tolerance.couple(None)
         self.u, self.t, self._end = u.copy(self._last), t, t
         self._forecast: Forecast | None = None
+        self._done: list[Done] = []
         self._advance.start(self.u, t)
         self._tolerance.start(self.u, self._multipliers, self._accumulation.share)
         self._begin_afresh()
@@ -95,12 +98,16 @@ class ErrorControl(Controller):
     def slack(self, t: float) -> float:
         return 4 * slack(t) if math.isfinite(t) else 0.0
 
-    def advance(self, goal: Goal) -> None:
+    def advance(self, goal: Goal) -> Sequence[Done]:
         if self.is_between_steps:
             with failing_from(self.t), self._system.phases("step"):
                 self._step(goal)
         is_due = goal.horizon - self._end <= self.slack(goal.horizon)
         self.revisit(goal.horizon if is_due else self._end)
+        if self._system.options.is_taped and not self.is_between_steps:
+            self._done.append(Done(Sample(self.t, self._weights(self.t)), [self.u.array_r]))
+        done, self._done = self._done, []
+        return done
 
     def revisit(self, t: float) -> None:
         if self._end - t <= self.slack(t):
@@ -114,6 +121,7 @@ class ErrorControl(Controller):
     def end_step(self) -> None:
         if not self.is_between_steps:
             self.u, self._end = self.u.copy(self._last), self.t
+            self._done.append(Done(Restart()))
             self._begin_afresh()
 
     def complete(self) -> None:
@@ -207,7 +215,7 @@ class ErrorControl(Controller):
         self._look_ahead(goal, span)
         has_jump = bool(self._forecast and self._forecast.has_jump(t, self.dt))
         start = t + (2 * slack(t) + 1e-15 * self.dt) * has_jump
-        self._advance.make_up(self._scheme, self._last, start, self.dt)
+        self._done += self._advance.make_up(self._scheme, self._last, start, self.dt)
         if self._edits != system.edits or (has_jump and not self._scheme.follows_data):
             self._begin_afresh()
         if self._is_fresh and not self._scheme.follows_data:
@@ -328,7 +336,8 @@ class ErrorControl(Controller):
             self._first_length = step.length
         self._last, self._trial, self._interpolant = u, before, result.interpolant
         self._end, self._taken, self._is_fresh = step.end, step.length, False
-        self.error = result.error
+        self.error, self._weights = result.error, result.weights
+        self._done += result.operations
         self._system.stats.steps += 1
 
     def _collapse(self, step: _Step, result: StepResult) -> StepError:

@@ -1,9 +1,11 @@
 """Steps of the length that the user has given."""
 
 import math
+from collections.abc import Sequence
 
 from firedrake.petsc import PETSc
 
+from fe_dd.adjoint.operations import Done
 from fe_dd.arguments import positive
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.stepping.advance import Advance
@@ -45,7 +47,7 @@ class FixedSteps(Controller):
     def slack(self, t: float) -> float:
         return self._timeline.slack(t)
 
-    def advance(self, goal: Goal) -> None:
+    def advance(self, goal: Goal) -> Sequence[Done]:
         t, (dt, end) = self.t, self._timeline.next_step(goal.horizon)
         if goal.has_events:
             self._before = t, self.u.copy(), self.scheme.history(), self._advance.history(self.u, t)
@@ -56,6 +58,7 @@ class FixedSteps(Controller):
         self.u, self._trial, self.t = self._trial, self.u, end
         self._timeline.advance(end, ends_run=end == goal.end)
         self._system.stats.steps += 1
+        return result.operations
 
     def revisit(self, t: float) -> None:
         """The step is taken again, shorter."""

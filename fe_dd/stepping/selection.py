@@ -9,9 +9,10 @@ import firedrake as fd
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import discretise
 from fe_dd.errors import FeDDError, StepError
+from fe_dd.linalg.stats import Stats
 from fe_dd.methods.default import default_methods, suits_local_steps
 from fe_dd.methods.local_steps import LocalSteps
-from fe_dd.methods.protocol import Method, description, is_conservative
+from fe_dd.methods.protocol import Method, description, is_conservative, require_adjoint
 from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.problem import Problem
 from fe_dd.solvers.nullspace import check_nullspace
@@ -49,15 +50,23 @@ class Selection:
         atol: Any,
         parameters: Mapping[str, Any] | None,
         prefix: str | None,
+        stats: Stats,
+        is_taped: bool,
     ) -> None:
         self.is_open = method is None
         self.is_fixed = not (self.is_open or dt is None) and rtol is None and atol is None
         self._decomposition, self._dt = decomposition, dt
-        self._all = [method] if method is not None else default_methods(problem, decomposition)
+        if method is not None and is_taped:
+            require_adjoint(method)
+        self._all = (
+            default_methods(problem, decomposition, is_taped) if method is None else [method]
+        )
         check_storage(problem, self._all[-1])
         tolerances = None if self.is_fixed else checked_tolerances(problem, rtol, atol)
         conserves = is_conservative(self._all[-1])
-        self.system = discretise(problem, parameters, prefix, conserves, tolerances)
+        self.system = discretise(
+            problem, parameters, prefix, conserves, tolerances, stats, is_taped
+        )
         check_nullspace(self.system, dt or 0.0)
         if isinstance(method, LocalSteps):
             self._all += default_methods(problem, None)

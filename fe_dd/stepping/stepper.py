@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import annotate_tape
 
+from fe_dd.adjoint.annotation import annotation, set_annotation
+from fe_dd.adjoint.recorder import Recorder
 from fe_dd.arguments import positive, real
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.system import System
 from fe_dd.discrete.table_ranges import TableRanges, last_time, require_data
 from fe_dd.errors import FeDDError, MethodError
 from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.garbage import clear_queue, collect_garbage, count_when_dropped
-from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.stats import Stats
-from fe_dd.methods.protocol import Method
+from fe_dd.methods.protocol import Method, description
 from fe_dd.output.checkpoint import Checkpoints
 from fe_dd.output.continuation import Start
 from fe_dd.output.files import File, require_writable
@@ -25,7 +29,7 @@ from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.stepping.checks import check_parts, check_run
-from fe_dd.stepping.controller import Goal
+from fe_dd.stepping.controller import Controller, Goal
 from fe_dd.stepping.events import Event
 from fe_dd.stepping.fingerprints import Fingerprints
 from fe_dd.stepping.interrupts import Interrupts
@@ -34,6 +38,22 @@ from fe_dd.stepping.schedule import Schedule
 from fe_dd.stepping.selection import Selection
 
 _TABLE_CHECKS = 32  # steps between two looks at the arguments of tables
+_Method = TypeVar("_Method", bound=Callable[..., None])
+
+
+def _off_tape(method: _Method) -> _Method:
+    """The stepper tapes whole operations, so Firedrake must not tape what they are made of."""
+
+    @wraps(method)
+    def wrapped(self: "TimeStepper", *arguments: Any, **options: Any) -> None:
+        self._is_annotating = annotate_tape()
+        set_annotation(False)
+        try:
+            method(self, *arguments, **options)
+        finally:
+            set_annotation(self._is_annotating)
+
+    return cast(_Method, wrapped)
 
 
 class TimeStepper:
@@ -41,7 +61,7 @@ class TimeStepper:
 
     The steps are fixed if a method and `dt` are given, and no tolerance. A `Constant` or `Function`
     that is changed between steps takes effect at the next step. A change to `u` or `t` starts the
-    method afresh.
+    method afresh. While pyadjoint's annotation is on, the steps go on its tape.
 
     Parameters
     ----------
@@ -62,6 +82,12 @@ class TimeStepper:
         PETSc options for the subdomain solves, as for any Firedrake solver.
     """
 
+    _selection: Selection
+    _system: System
+    _controller: Controller
+    _recorder: Recorder | None
+    _coefficients: Fingerprints
+
     def __init__(
         self,
         problem: Problem,
@@ -81,14 +107,16 @@ class TimeStepper:
         self._comm, self._series = problem.mesh.comm, dict[Path, Series]()
         collect_garbage(self._comm)
         length = None if dt is None else positive("dt", dt)
-        self._selection = Selection(
-            problem, method, decomposition, length, rtol, atol, solver_parameters, options_prefix
-        )
-        self._system = self._selection.system
-        count_when_dropped(self, len(self._system.free))
-        self._controller, self._tables = self._selection.first(), TableRanges(problem)
-        self._checkpoints, self._restored_at = Checkpoints(problem, decomposition), math.nan
-        self._coefficients = Fingerprints(self._system)
+        self._stats, self._tables = Stats(), TableRanges(problem)
+        self._select = partial(
+            Selection, problem, method, decomposition, length, rtol, atol, solver_parameters,
+            options_prefix, self._stats,
+        )  # fmt: skip
+        self._idle: dict[bool, tuple[Selection, Controller, Recorder | None]] = {}
+        self._is_annotating = annotate_tape()
+        with annotation(False):
+            self._use(self._is_annotating)
+            self._checkpoints, self._restored_at = Checkpoints(problem, decomposition), math.nan
         self._is_published, self._is_resumed, self._span = True, False, [math.nan] * 2
 
     @property
@@ -99,6 +127,7 @@ class TimeStepper:
         return float(self._dt) if self._selection.is_fixed else self._controller.dt  # type: ignore[arg-type]
 
     @dt.setter
+    @_off_tape
     def dt(self, dt: float) -> None:
         before, self._dt = self._dt, dt
         try:
@@ -110,7 +139,7 @@ class TimeStepper:
     @property
     def stats(self) -> Stats:
         """The method, steps, iterations, factorisations, block sizes and seconds per phase."""
-        return self._system.stats
+        return self._stats
 
     @property
     def fields(self) -> list[fd.Function]:
@@ -119,6 +148,7 @@ class TimeStepper:
         labels = [self._decomposition.labels] if self._decomposition and has_labels else []
         return [*self._problem.fields, *labels, *self._selection.fields(self._controller)]
 
+    @_off_tape
     def step(self) -> None:
         """Move both `u` and `t` by one step."""
         self._take_up_changes()
@@ -132,6 +162,7 @@ class TimeStepper:
         if self.stats.steps % _TABLE_CHECKS == 1:
             self._tables.check(self._controller.t)
 
+    @_off_tape
     def run(
         self,
         t_end: float,
@@ -171,6 +202,7 @@ class TimeStepper:
         t_end = real("t_end", t_end)
         check_run(every, callback, until, checkpoint, checkpoint_every, probes)
         self._take_up_changes()
+        self._refuse_taped_event(until)
         self._choose(has_horizon=until is None or self._dt is not None)
         t, continues = self._controller.t, self._is_resumed or self.stats.steps > 0
         if t_end < t - self._controller.slack(t_end):
@@ -198,12 +230,14 @@ class TimeStepper:
             self._publish()
         self._check_tables()
 
+    @_off_tape
     def restart(self, checkpoint: File) -> None:
         """Set `u`, `t` and the method's history from a checkpoint, on any number of ranks.
 
         Build the problem and the stepper as for the first run. A `Constant` or `Function` that the
         script changed along the way is not in the checkpoint: set it before this call.
         """
+        self._follow_annotation()
         self._system.assembler.inputs.refresh()
         name = self._checkpoints.method_of(checkpoint)
         self._controller = controller = self._selection.named(name, self._controller)
@@ -216,6 +250,8 @@ class TimeStepper:
         self.stats.steps, self._is_resumed = saved["steps"], True
         self._span = saved.get("span", self._span)
         self._restored_at = controller.t
+        if self._recorder:
+            self._recorder.forget()
         self._coefficients.compare(saved.get("coefficients"), controller.t)
         self._expose()
 
@@ -231,11 +267,15 @@ class TimeStepper:
         if event := until and Event(until, self._revisit, self._comm):
             event.start(self._controller.t)
             end = min(t_end, last_time(signals, clock, self._controller.t, t_end)[0])
+        has_shown = False
         while not (controller := self._controller).has_reached(t_end):
             if controller.is_between_steps and interrupts.have_come():
                 return
             if controller.has_reached(end):
                 require_data(signals, clock, controller.t, t_end)
+            self._refuse_taped_event(until)
+            if self._recorder and has_shown:
+                self._recorder.end_time_step()
             times = schedule.after(controller.has_reached, controller.t)
             self._advance(Goal(end, times[: np.searchsorted(times, end, "right")], bool(event)))
             controller, has_happened = self._controller, False
@@ -246,6 +286,7 @@ class TimeStepper:
             t, steps = controller.t, self.stats.steps
             number = 0 if has_happened else schedule.number(t, steps)
             counted = steps if controller.is_between_steps else None
+            has_shown = number is not None
             for observer in observers:
                 observer(Moment(t, number, counted, schedule.is_last(t, t_end)))
             if has_happened:
@@ -291,7 +332,7 @@ class TimeStepper:
                 self._controller = successor
                 successor.take_up_changes(self._dt, is_new=True)
             try:
-                self._controller.advance(goal)
+                done = self._controller.advance(goal)
                 break
             except MethodError:
                 self._publish()
@@ -299,6 +340,8 @@ class TimeStepper:
                     successor := self._selection.successor(self._controller, self._has_horizon)
                 ):
                     raise
+        if self._recorder:
+            self._recorder.record(done)
         self._selection.note(self._controller)
         self._is_published = False
         clear_queue(self._comm)
@@ -315,6 +358,8 @@ class TimeStepper:
                 self._controller.complete()
             finally:
                 self._expose()
+                if self._recorder:
+                    self._recorder.show()
 
     def _expose(self) -> None:
         self._problem.layout.write(self._controller.u, self._problem.u)
@@ -322,14 +367,54 @@ class TimeStepper:
         self._is_published = True
 
     def _take_up_changes(self) -> None:
+        has_switched = self._follow_annotation()
         self._system.assembler.inputs.refresh()
         controller, t = self._controller, real("t", self._problem.t)
         with self._problem.values() as u:
-            is_same = t == controller.t and np.array_equal(u.array_r, controller.u.array_r)
-            if is_new := anywhere(self._comm, not is_same):
+            differ = [not np.array_equal(u.array_r, controller.u.array_r), t != controller.t]
+        has_new_u, has_new_t = reduced(self._comm, list(map(int, differ))) > 0
+        is_new = bool(has_switched or has_new_u or has_new_t)
+        if self._recorder:
+            is_new = self._recorder.take_up_changes(has_new_u, is_new)
+        if is_new:
+            with self._problem.values() as u:
                 controller.start(u, t)
-                self._restored_at = math.nan
+            self._restored_at = math.nan
         controller.take_up_changes(self._dt, is_new)
+
+    def _follow_annotation(self) -> bool:
+        """Taped steps have methods and solvers of their own. Says whether these have changed."""
+        was_taped = self._system.options.is_taped
+        if self._is_annotating == was_taped:
+            return False
+        if self._recorder:
+            self._recorder.freeze_time()
+        self._idle[was_taped] = self._selection, self._controller, self._recorder
+        self._use(self._is_annotating)
+        return True
+
+    def _use(self, is_taped: bool) -> None:
+        if is_taped not in self._idle:
+            selection = self._select(is_taped)
+            count_when_dropped(self, len(selection.system.free))
+            controller = selection.first()
+            recorder = Recorder(selection.system, selection.is_fixed) if is_taped else None
+            self._idle[is_taped] = selection, controller, recorder
+        self._selection, self._controller, self._recorder = self._idle.pop(is_taped)
+        self._system, self._stats.method = (
+            self._selection.system,
+            description(self._controller.method),
+        )
+        self._coefficients = Fingerprints(self._system)
+        if self._recorder:
+            self._recorder.forget()
+
+    def _refuse_taped_event(self, until: object) -> None:
+        if self._recorder and until is not None:
+            raise FeDDError(
+                "until cannot be used while pyadjoint's annotation is on, since the gradient would "
+                "miss how the end moves with the controls. Run to a fixed time."
+            )
 
     def _record(self, probes: Probes) -> None:
         self._publish()
@@ -339,7 +424,12 @@ class TimeStepper:
     def _call(self, callback: Callable[[float], object]) -> None:
         self._publish()
         with self._system.phases("callback"), shared_errors(self._comm):
-            callback(self._controller.t)
+            set_annotation(self._is_annotating)
+            try:
+                callback(self._controller.t)
+            finally:
+                self._is_annotating = annotate_tape()
+                set_annotation(False)
         self._take_up_changes()
 
     def _check_tables(self) -> None:

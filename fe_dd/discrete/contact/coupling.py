@@ -1,6 +1,6 @@
 """The terms of a contact: T^T (w r(T u)), with T the traces and w the quadrature weights."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import firedrake as fd
@@ -10,8 +10,8 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from pyop2 import op2
 from scipy.sparse import csr_array, vstack
-from ufl.algorithms import estimate_total_polynomial_degree
-from ufl.classes import Condition
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.classes import Condition, Expr
 
 from fe_dd.discrete.assembly import Assembler
 from fe_dd.discrete.caching import Cached, Derived
@@ -21,7 +21,7 @@ from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import from_rows, without_zeros
 from fe_dd.problem.contact_law import ContactLaw
-from fe_dd.problem.symbolic import parts_of, steps_in, terminals
+from fe_dd.problem.symbolic import by_components, parts_of, steps_in, terminals
 from fe_dd.problem.traces import Trace
 
 
@@ -35,7 +35,7 @@ class Coupling:
     """
 
     def __init__(self, assembler: Assembler, law: ContactLaw) -> None:
-        self._assembler, self._law, self._norm = assembler, law, assembler.norm
+        self._assembler, self.law, self._norm = assembler, law, assembler.norm
         at, slopes = law.stand_ins, law.slopes()
         self._degree = max(int(np.max(part.ufl_element().degree())) for part in assembler.space)
         inside = set().union(*map(terminals, [*law.residuals.values(), *law.fluxes]))
@@ -43,7 +43,13 @@ class Coupling:
         tests = list(law.residuals)
         self._blocks = [(tests.index(test), self._trials.index(trial)) for test, trial in slopes]
         unknowns = [at.unknowns[trace] for trace in self._trials]
-        leaves = [assembler.inputs.clock, *unknowns, *at.normal, *at.heights, *at.data.values()]
+        self._leaves = leaves = [
+            assembler.inputs.clock,
+            *unknowns,
+            *at.normal,
+            *at.heights,
+            *at.data.values(),
+        ]
         try:
             self._residuals = Program(list(law.residuals.values()), leaves)
             self._slopes = Program(list(slopes.values()), leaves)
@@ -71,8 +77,8 @@ class Coupling:
 
     def load(self) -> Cached[PETSc.Vec] | None:
         """What a linear law gives for u = 0, if anything."""
-        zero = dict.fromkeys(self._law.stand_ins.unknowns.values(), 0)
-        rests = [ufl.replace(one, zero) for one in self._law.residuals.values()]
+        zero = dict.fromkeys(self.law.stand_ins.unknowns.values(), 0)
+        rests = [ufl.replace(one, zero) for one in self.law.residuals.values()]
         if all(isinstance(one, ufl.classes.Zero) for one in rests):
             return None
         clock, zeros, out = self._assembler.inputs.clock, self._norm.zeros(), self._norm.zeros()
@@ -104,6 +110,31 @@ class Coupling:
         """For each component, what crosses from a into b in unit time."""
         return reduced(self._norm.comm, self._weighted(self._fluxes, t, u).sum(axis=1))
 
+    def tested(self, residuals: list[Expr]) -> Callable[[float, PETSc.Vec, PETSc.Vec], NDArray]:
+        """For others in place of the law's, the share of each point in the term for t, u and v."""
+        program = Program([by_components(expand_derivatives(r)) for r in residuals], self._leaves)
+
+        def shares(t: float, u: PETSc.Vec, v: PETSc.Vec) -> NDArray:
+            values = self._weighted(program, t, u)
+            return (values * (self._traces.at(0.0)[0] @ v).array_r.reshape(values.shape)).sum(
+                axis=0
+            )
+
+        return shares
+
+    def space_of(self, expression: Expr) -> fd.FunctionSpace:
+        """The one in which a coefficient of the law is interpolated."""
+        degree = min(int(np.max(estimate_total_polynomial_degree(expression))), self._degree + 1)
+        return fd.FunctionSpace(self.law.mesh, "DG", degree, variant="spectral")
+
+    def spread(self, values: NDArray, side: int, out: fd.Cofunction) -> None:
+        """The transpose of taking a scalar function at the points of one side."""
+        rows = self.interface.at(0.0).traces(out.function_space().dual(), side)[0][0]
+        with out.dat.vec_wo as target:
+            matrix = from_rows(rows, self._norm.comm, target.local_size)
+            (source := matrix.createVecLeft()).array[:] = values
+            matrix.multTranspose(source, target)
+
     def _weighted(self, program: Program, t: float, u: PETSc.Vec) -> NDArray:
         interface, trials = self.interface.at(0.0), self._traces.at(0.0)[1]
         count = len(interface.weights)
@@ -134,18 +165,15 @@ class Coupling:
             empty = csr_array((0, int(self._norm.lengths.sum())))
             return from_rows(vstack([empty, *rows], "csr"), self._norm.comm, len(self._norm.fields))
 
-        return stacked(self._law.residuals), stacked(self._trials)
+        return stacked(self.law.residuals), stacked(self._trials)
 
     def _sampled(self) -> list[NDArray]:
         """Firedrake interpolates each inside the cells, so that it may jump at the contact."""
-        interface, mesh, found = self.interface.at(0.0), self._law.mesh, []
-        for expression, side in self._law.stand_ins.data:
-            degree = min(
-                int(np.max(estimate_total_polynomial_degree(expression))), self._degree + 1
-            )
-            space = fd.FunctionSpace(mesh, "DG", degree, variant="spectral")
+        interface, mesh, found = self.interface.at(0.0), self.law.mesh, []
+        for expression, side in self.law.stand_ins.data:
+            space = self.space_of(expression)
             cells = op2.Subset(mesh.cell_set, np.unique(interface.sides[side].cells))
-            with explained(f"Firedrake cannot evaluate {expression} at {self._law.contact}"):
+            with explained(f"Firedrake cannot evaluate {expression} at {self.law.contact}"):
                 function = fd.Function(space).interpolate(expression, subset=cells)
             found.append(interface.values(function, side))
         return found

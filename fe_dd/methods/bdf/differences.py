@@ -42,10 +42,14 @@ class Differences:
 
     def respace(self, order: int, growth: float) -> None:
         """The differences of the same polynomial at another spacing."""
-        numbers = np.arange(order + 1)
-        differencing = (-1.0) ** numbers * comb(numbers[:, None], numbers)
-        change = np.triu(differencing @ _newton_basis(order, -growth * numbers))
+        change = np.triu(differencing(order) @ _newton_basis(order, -growth * np.arange(order + 1)))
         self.rows[1 : order + 1] = change[1:, 1:] @ self.rows[1 : order + 1]
+
+
+def differencing(order: int) -> NDArray:
+    """The matrix from values, the newest first, to their differences. It is its own inverse."""
+    numbers = np.arange(order + 1)
+    return (-1.0) ** numbers * comb(numbers[:, None], numbers)
 
 
 def _newton_basis(order: int, steps: NDArray) -> NDArray:

@@ -29,6 +29,7 @@ class BDF:
 
     is_conservative: ClassVar[bool] = True
     is_adaptive: ClassVar[bool] = True
+    has_adjoint: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of("order", whole("order", self.order, 2), range(2, HIGHEST_ORDER + 1))

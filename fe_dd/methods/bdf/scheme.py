@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,10 +11,12 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
 from fe_dd.linalg.tolerance import Tolerance
+from fe_dd.methods.bdf import operations
 from fe_dd.methods.bdf.differences import HARMONIC, Differences
 from fe_dd.methods.bdf.errors import ErrorTransport
 from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
 from fe_dd.solvers.implicit import Unsplit
+from fe_dd.solvers.nullspace import keep_null
 from fe_dd.solvers.stage import Factored, Stage, StageSolver
 
 _WORTH_A_CHANGE = 1.25  # how much longer the steps of another order must be
@@ -45,6 +48,7 @@ class BDFScheme(AdaptiveScheme):
         self._leads = [system.zeros() for _ in self._pasts]
         self._order, self._spacing, self._even_steps, self._attempts = 0, 0.0, 0, 0
         self._corrections: list[NDArray] = []
+        self._respacings: list[tuple[int, float]] = []
         self._transport: ErrorTransport | None = None
         self._factored: Factored | None = None
         self._low_steps, self._first_stored = 0, np.zeros(len(system.free))
@@ -63,6 +67,7 @@ class BDFScheme(AdaptiveScheme):
         self._respace(dt)
         guesses, leads = zip(*(past.predict(order) for past in self._pasts), strict=True)
         u.array[:], self._leads[0].array[:], stored = guesses[0], leads[0], None
+        keep_null(self._system.null_vectors, u, self._pasts[0].rows[0])
         if self._system.stored:
             np.subtract(guesses[1], leads[1], out=(stored := self._leads[1]).array)
         shift, end = dt / HARMONIC[order], self._end
@@ -75,13 +80,18 @@ class BDFScheme(AdaptiveScheme):
         interpolant = partial(self._interpolate, order, end, dt)
         error = self._corrections[0] / (order + 1)
         self._factored = self._solver.factored(stage) if self._transport else None
+        result = StepResult((), error, order, interpolant)
         if self._transport and self._factored:
             local = self._transport.local(self._factored, u, order, self._corrections)
-            return StepResult((), local, order, interpolant, error)
-        return StepResult((), error, order, interpolant)
+            result = StepResult((), local, order, interpolant, error)
+        if not self._system.options.is_taped:
+            return result
+        done = operations.respacing(self._respacings, t + dt / 2)
+        done.append(operations.step(order, t, dt, self._values))
+        return result._replace(operations=done, weights=partial(operations.weights, order, end, dt))
 
     def accept(self, ratio: float) -> Outlook:
-        self._attempts, order = 0, self._order
+        self._attempts, order, self._respacings = 0, self._order, []
         if not order:
             self._order, self._even_steps = 2, 0
             return Outlook(ratio, 1, may_grow=ratio < 0.01)
@@ -163,11 +173,10 @@ class BDFScheme(AdaptiveScheme):
         return _MERITS.get(order, 1.0) if self._transport else 1.0
 
     def _start(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
-        self._spacing, states = dt / 3, []
-        for end in (t + dt / 3, t + 2 * dt / 3, t + dt):
+        self._spacing, states, times = dt / 3, [], (t, t + dt / 3, t + 2 * dt / 3, t + dt)
+        for t, end in pairwise(times):
             self._solver.move(Stage(self._system, u, t, dt / 3, end=end), u)
             states.append([one.copy() for one in self._state(u, end)])
-            t = end
         for past, *values in zip(self._pasts, *states, strict=True):
             past.start(*values)
         self._first_stored = states[0][-1]
@@ -177,7 +186,13 @@ class BDFScheme(AdaptiveScheme):
         if self._transport:
             self._transport.begin_afresh()
         interpolant = partial(self._interpolate, 2, end, dt / 3)
-        return StepResult((), 1.5 * self._pasts[0].rows[2], 1, interpolant)
+        return StepResult(
+            error=1.5 * self._pasts[0].rows[2],
+            order=1,
+            interpolant=interpolant,
+            operations=operations.first_steps(times, dt / 3, states, multipliers),
+            weights=partial(operations.weights, 2, end, dt / 3),
+        )
 
     def _state(self, u: PETSc.Vec, t: float) -> list[NDArray]:
         if not self._system.stored:
@@ -195,6 +210,7 @@ class BDFScheme(AdaptiveScheme):
         if not math.isclose(dt, self._spacing, rel_tol=1e-12):
             for past in self._all_pasts:
                 past.respace(self._order, dt / self._spacing)
+            self._respacings.append((self._order, dt / self._spacing))
             self._spacing, self._even_steps = dt, 0
 
     def _interpolate(self, order: int, end: float, dt: float, t: float, u: PETSc.Vec) -> None:

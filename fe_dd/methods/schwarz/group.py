@@ -12,7 +12,7 @@ from fe_dd.discrete.subsystem import Selection, Stack
 from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import TimeGrid
 from fe_dd.linalg.blocks import Blocks
-from fe_dd.methods.protocol import History, Method, node_values
+from fe_dd.methods.protocol import History, Method, StepResult, at_nodes
 from fe_dd.methods.schwarz.robin import Robin
 
 
@@ -80,17 +80,22 @@ class Group:
 
     def advance(
         self, traces: NDArray, t: float, dt: float, record: Callable[[int, PETSc.Vec], None]
-    ) -> None:
-        """One whole step. `record` gets the number of each row of the time grid, and its state."""
+    ) -> StepResult | None:
+        """One whole step. `record` gets the number of each row of the time grid, and its state.
+
+        Returns the result of the last local step.
+        """
         rows, grid, given = np.vstack([self.start, traces]), self.grid, self.stack.traces
         length, row = dt / grid.substeps, 0
         record(row, self.state)
         for substep in range(grid.substeps):
             now = t + substep * length
             given.give(now + length * self._knots, rows[grid.span(substep)], self._has_data)
-            for state in node_values(self.scheme, self.state, now, length):
+            result = self.scheme.step(self.state, now, length)
+            for state in at_nodes(result, self.state):
                 record(row := row + 1, state)
         self.start = rows[-1]
+        return result
 
     def predict(self, t: float, dt: float, record: Callable[[int, PETSc.Vec], None]) -> bool:
         """Record the local scheme's own first guess, if it has one."""

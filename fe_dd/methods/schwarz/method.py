@@ -20,6 +20,7 @@ from fe_dd.methods.schwarz.scheme import SchwarzScheme
 from fe_dd.methods.schwarz.sweeps import Sweeps
 from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
 
+_TAPED_TOL = 1e-10
 _ADVICE = "Try a wider overlap, a shorter window, a smaller dt or more max_iterations."
 
 
@@ -93,6 +94,12 @@ class Schwarz:
     def is_conservative(self) -> bool:
         return is_conservative(self.local)
 
+    @property
+    def has_adjoint(self) -> bool:
+        """Once the sweeps have converged, a step is that of the local scheme on the whole mesh."""
+        is_converged = not self.iterations and set((self.substeps or {}).values()) <= {1}
+        return is_converged and getattr(self.local, "has_adjoint", False)
+
     def build(
         self, system: System, decomposition: Decomposition | None, dt: float
     ) -> SchwarzScheme:
@@ -103,8 +110,9 @@ class Schwarz:
                 f"{type(self.local).__name__} alone needs none."
             )
         self._require_fit(system)
+        tol = min(self.tol, _TAPED_TOL) if system.options.is_taped else self.tol
         rule = FixedPoint(
-            system, self.tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
+            system, tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
         )
         is_robin, alternates = self.transmission == "robin", self.sweep == "alternating"
         if decomposition is None or has_regions:

@@ -8,9 +8,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.adjoint.operations import Done, Restore, restoration
 from fe_dd.discrete.overlap import Overlap
 from fe_dd.errors import MethodError
-from fe_dd.methods.protocol import History, Scheme
+from fe_dd.methods.protocol import History, Scheme, StepResult, operations_of
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
@@ -61,7 +62,7 @@ class SchwarzScheme(Scheme):
         self._usual_dt, self._coarse = dt, None
         return all(group.scheme.change_dt(dt / group.grid.substeps) for group in self.sweeps.groups)
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
         if self._interfaces != [one.interface.at(t) for one in self._system.couplings]:
             raise MethodError(
                 "Schwarz cannot follow a Contact whose mesh moves. Build the stepper again, or "
@@ -69,9 +70,9 @@ class SchwarzScheme(Scheme):
             )
         if self._is_replayed and not self._has_led_to(u, t):
             self._window = None
-        self._is_replayed = False
+        self._is_replayed, restored = False, []
         if self._window is None:
-            self._take(u, t)
+            restored = self._take(u, t)
             for group in self.sweeps.groups if self._is_fresh else ():
                 group.scheme.reset()
             self._is_fresh = False
@@ -79,13 +80,15 @@ class SchwarzScheme(Scheme):
         elif not self._continues(self._window, t, dt):
             self._close(self._window)
             if self._constraints and self._edits != self._system.edits:
-                self._take(u, t)
+                restored = self._take(u, t)
             for group in self.sweeps.groups if self._is_controlled else ():
                 group.take(u)
             self._open(self._next_window(t, dt))
-        self._replay()
+        # All subdomains take the same kind of step, but their values are not those of u.
+        local = [done._replace(results=()) for done in operations_of(self._replay())]
         for group in self.sweeps.groups:
             group.solution.write(group.state, u)
+        return StepResult(operations=[*(Done(one, is_inner=True) for one in restored), *local])
 
     def _has_led_to(self, u: PETSc.Vec, t: float) -> bool:
         """A window that was solved again does not, if the script has changed the data since."""
@@ -95,12 +98,12 @@ class SchwarzScheme(Scheme):
         gaps = system.norm((again - u).array_r * ~system.without_rate(t))
         return bool((gaps <= 1e-10 * system.norm(u)).all())
 
-    def _take(self, u: PETSc.Vec, t: float) -> None:
+    def _take(self, u: PETSc.Vec, t: float) -> list[Restore]:
         """Algebraic equations reach across the subdomains at once, so their start is unsplit."""
-        if self._constraints:
-            self._constraints.restore(u, t)
+        restored = restoration(self._constraints, u, t) if self._constraints else []
         for group in self.sweeps.groups:
             group.take(u)
+        return restored
 
     def _continues(self, window: Window, t: float, dt: float) -> bool:
         is_next = self._done < window.steps and abs(window.time(self._done) - t) < dt / 2
@@ -122,10 +125,11 @@ class SchwarzScheme(Scheme):
         for group in sweeps.groups:
             group.rewind()
 
-    def _replay(self) -> None:
+    def _replay(self) -> StepResult | None:
         assert self._window
-        self.sweeps.advance(self._window, self._done, self._given, self._answered)
+        result = self.sweeps.advance(self._window, self._done, self._given, self._answered)
         self._done += 1
+        return result
 
     def _close(self, window: Window) -> None:
         for group, answered in self._answered.items():

@@ -11,6 +11,7 @@ from fe_dd.discrete.system import System
 from fe_dd.discrete.time_grids import projection
 from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.sparse import as_indices, fetch
+from fe_dd.methods.protocol import StepResult
 from fe_dd.methods.schwarz.group import Group
 
 
@@ -99,14 +100,15 @@ class Sweeps:
 
     def advance(
         self, window: Window, step: int, given: dict[Group, NDArray], answered: dict[Group, NDArray]
-    ) -> None:
+    ) -> StepResult | None:
         """One step of every group. In an alternating sweep each sees the answers so far."""
         starts = {g: answered[g][step - 1, -1] if step else g.start for g in self.groups}
         for group, links in zip(self.groups, self._links, strict=True):
             traces = (answered if self._alternates else given)[group][step]
-            group.advance(traces, window.time(step), window.dt, partial(_record, links))
+            result = group.advance(traces, window.time(step), window.dt, partial(_record, links))
             for link in links:
                 link.deliver(answered[link.target][step], starts[link.target])
+        return result
 
     def predict(self, window: Window) -> NDArray | None:
         """The traces that the local scheme foresees for a window of one step, if it does."""

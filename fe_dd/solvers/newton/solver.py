@@ -63,7 +63,9 @@ class Newton:
         is_plain = self._manager.parameters["snes_linesearch_type"] in ("basic", "none")
         self._lags = is_plain and snes.getType() == "newtonls"
         # A user may ask for a single linear solve, or a few, and those have to be exact.
-        self._guess = Guess(self._first, snes.rtol) if self._lags and snes.max_it >= 10 else None
+        self._guess: Guess | None = None
+        if self._lags and snes.max_it >= 10:
+            self._guess = Guess(self._first, snes.rtol, room=system.options.guesses)
         self.inner_tolerance = 1e-3 if self._guess else system.options.tolerance
         self._jacobian: Linearisation | None = None
         self._needs_limits, self._failures = False, _HASTY
@@ -161,7 +163,7 @@ class Newton:
     def _run(
         self, equation: Equation, lags: bool, guess: Guess | None = None, limits: bool = False
     ) -> Iteration:
-        accuracy, slack = self._system.options.accuracy, self._system.options.slack or _SLACK
+        accuracy, slack = self._system.options.leeway, self._system.options.slack or _SLACK
         allowed = slack * np.array([accuracy.unseen, accuracy.imbalance]) if accuracy else None
         convergence = Convergence(self._norm, equation.sizes, self._peaks, lags, allowed)
         old, self._jacobian = self._jacobian, None

@@ -1,0 +1,1 @@
+"""Puts steps on the tape of pyadjoint, replays them, and takes their derivatives."""

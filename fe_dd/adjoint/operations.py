@@ -1,0 +1,289 @@
+"""What steps are made of, as plain data that can be replayed and differentiated.
+
+An operation reads the past, which lists the latest values of u with the newest first. Its adjoint
+takes the derivative of a functional by its results, and gives that by the past and the controls.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.adjoint.gradients import Gradients
+from fe_dd.adjoint.replay import Replay
+from fe_dd.errors import NewtonError
+from fe_dd.solvers.constraints import Constraints
+from fe_dd.solvers.nullspace import keep_null, null_parts
+from fe_dd.solvers.stage import Stage, put_back_stage
+
+Weights: TypeAlias = Sequence[float] | NDArray
+
+_SHORTEST_STRIDE = 1e-3  # of a step
+
+
+class Past(NamedTuple):
+    """Values of u, and of H if the method keeps those."""
+
+    u: Sequence[PETSc.Vec]
+    stored: Sequence[PETSc.Vec]
+
+
+class Shares(NamedTuple):
+    """A derivative by the past, as a sum of some vectors with a weight for each of its values."""
+
+    u: list[tuple[Weights, PETSc.Vec]]
+    stored: list[tuple[Weights, PETSc.Vec]]
+
+
+class Operation(Protocol):
+    @property
+    def t(self) -> float:
+        """A time that lies inside it."""
+
+    def forward(self, replay: Replay, past: Past) -> Past:
+        """Its results."""
+
+    def adjoint(
+        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
+    ) -> Shares:
+        """From the derivative by each result, which it may overwrite."""
+
+
+class Done(NamedTuple):
+    """An operation of a step that was taken.
+
+    Attributes
+    ----------
+    results
+        The values of u and of any H that it gave. Without them it is replayed.
+    keeps
+        How many values of the past may still be needed after it.
+    is_inner
+        Whether only the next operation needs its result.
+    """
+
+    operation: "Operation | Restart"
+    results: Sequence[NDArray] = ()
+    keeps: int = 1
+    is_inner: bool = False
+
+
+@dataclass(frozen=True)
+class Solve:
+    """A `Stage`, with u0 and H(u0) made of the past.
+
+    Attributes
+    ----------
+    base, guess
+        The weights of u0, and of a first guess.
+    keeps_stored
+        Whether H(u1) is a result too. Then H(u0) is made of past values of H if there are several.
+    """
+
+    start: float
+    dt: float
+    theta: float = 1.0
+    end: float | None = None
+    base: Weights = (1.0,)
+    guess: Weights = (1.0,)
+    keeps_stored: bool = False
+
+    @property
+    def t(self) -> float:
+        return self.start + self.dt / 2
+
+    def forward(self, replay: Replay, past: Past) -> Past:
+        system, u = replay.system, combined(self.guess, past.u)
+        keep_null(system.null_vectors, u, past.u[0].array_r)
+        stage = self._stage(replay, past, u)
+        try:
+            replay.solver.move(stage, u)
+        except NewtonError:
+            replay.solver.move(stage, u, self._by_continuation(replay, past, u))
+        if not (self.keeps_stored and system.stored):
+            return Past([u], [])
+        system.stored.add_to(stored := system.zeros(), 1.0, stage.end, u)
+        return Past([u], [stored])
+
+    def adjoint(
+        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
+    ) -> Shares:
+        (u,), (slope,), base = results.u, slopes.u, combined(self.base, past.u)
+        stage = Stage(replay.system, base, self.start, self.dt, self.theta, self.end)
+        for of_stored in slopes.stored:
+            gradients.of_stored(slope, of_stored, stage.end, u)
+        has_own_stored = self._has_stored_past
+        multiplier, of_base = gradients.of_stage(replay.solver, stage, u, slope, has_own_stored)
+        shares = Shares([(self.base, of_base)], [(self.base, multiplier)] if has_own_stored else [])
+        if len(vectors := replay.system.null_vectors):  # a step leaves these parts of u as they are
+            (kept := slope.duplicate()).array[:] = null_parts(vectors, slope) @ vectors
+            shares.u.append(((1.0,), kept))
+        return shares
+
+    @property
+    def _has_stored_past(self) -> bool:
+        return self.keeps_stored and len(self.base) > 1
+
+    def _by_continuation(self, replay: Replay, past: Past, guess: PETSc.Vec) -> PETSc.Vec:
+        """The change, by way of shorter steps. A run would halve this one, but a replay cannot."""
+        change, reached, stride = replay.system.zeros(), 0.0, 0.5
+        while reached < 1:
+            share, u = min(reached + stride, 1.0), guess.copy()
+            try:
+                replay.solver.move(self._stage(replay, past, guess, share), u, change)
+                change, reached, stride = u - guess, share, 2 * stride
+            except NewtonError:
+                if (stride := (share - reached) / 4) < _SHORTEST_STRIDE:
+                    raise
+        return change
+
+    def _stage(self, replay: Replay, past: Past, guess: PETSc.Vec, share: float = 1.0) -> Stage:
+        lead = guess - combined(self.base, past.u) if len(self.base) > 1 else None
+        stored = combined(self.base, past.stored) if self._has_stored_past else None
+        end = self.start + self.dt if self.end is None and share < 1 else self.end
+        return Stage(
+            replay.system, guess, self.start, share * self.dt, self.theta, end, None, lead, stored
+        )
+
+
+@dataclass(frozen=True)
+class Restore:
+    """Sets the Dirichlet values, and solves the algebraic equations unless that has failed."""
+
+    t: float
+    is_solved: bool
+
+    def forward(self, replay: Replay, past: Past) -> Past:
+        u, boundary = past.u[0].copy(), replay.system.boundary
+        u.array[boundary.dofs] = boundary.values(self.t)
+        if self.is_solved:
+            replay.restore(u, self.t)
+        return Past([u], [])
+
+    def adjoint(
+        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
+    ) -> Shares:
+        (u,), (slope,) = results.u, slopes.u
+        if self.is_solved:
+            solver = replay.constraints(self.t).solver
+            stage, no_change = (
+                Stage(solver.system, u, self.t, 1.0, end=self.t),
+                replay.system.zeros(),
+            )
+            multiplier = solver.solve_transpose(stage, no_change, slope)
+            gradients.of_rate(None, multiplier, [(1.0, self.t, u)])
+            stage.transposed(no_change)(multiplier, through := slope.duplicate())
+            slope.array[:] = np.where(solver.system.free, 0, slope.array_r - through.array_r)
+        gradients.of_boundary(slope, self.t)
+        slope.array[replay.system.boundary.dofs] = 0
+        return Shares([((1.0,), slope)], [])
+
+
+def restoration(constraints: Constraints, u: PETSc.Vec, t: float) -> list[Restore]:
+    """Solve the algebraic equations for u, if there are any that can be solved alone."""
+    if constraints.equations is None or not constraints.is_solvable:
+        return []
+    return [Restore(t, constraints.restore(u, t))]
+
+
+@dataclass(frozen=True)
+class PutBack:
+    """Moves u so that it stores as much as before a change in the storage."""
+
+    t: float
+    instant: float
+
+    def forward(self, replay: Replay, past: Past) -> Past:
+        u, change = past.u[0], replay.system.zeros()
+        replay.solver.solve(
+            put_back_stage(replay.system, u, self.t, self.instant, replay.lost(u, self.t)), change
+        )
+        return Past([u + change], [])
+
+    def adjoint(
+        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
+    ) -> Shares:
+        system, before, (u,), (slope,) = replay.system, past.u[0], results.u, slopes.u
+        stage = Stage(system, before, self.t, self.instant, end=self.t)
+        multiplier = replay.solver.solve_transpose(stage, u - before, slope)
+        of_before = gradients.through_stage(stage, u, multiplier, has_own_stored=False)
+        stage.transposed(u - before)(multiplier, through := slope.duplicate())
+        of_before.array[:] += ~system.free * (slope.array_r - through.array_r)
+        gradients.of_lost(of_before, multiplier, self.t, before)
+        multiplier.array[system.without_rate(self.t)] = 0
+        gradients.of_rate(of_before, multiplier, [(-self.instant, self.t, before)])
+        return Shares([((1.0,), of_before)], [])
+
+
+@dataclass(frozen=True, eq=False)
+class Resample:
+    """Replaces the past by sums of its values, with a row of weights for each.
+
+    Attributes
+    ----------
+    where
+        If it is given, only these unknowns of u change, and H stays as it is.
+    """
+
+    t: float
+    weights: NDArray
+    where: NDArray | None = None
+
+    def forward(self, replay: Replay, past: Past) -> Past:
+        found = [combined(row, past.u) for row in self.weights]
+        if self.where is None:
+            return Past(found, [combined(row, past.stored) for row in self.weights if past.stored])
+        for new, old in zip(found, past.u, strict=False):
+            np.copyto(new.array, old.array_r, where=~self.where)
+        return Past(found, [one.copy() for one in past.stored[: len(found)]])
+
+    def adjoint(
+        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
+    ) -> Shares:
+        if self.where is None:
+            return Shares(*(list(zip(self.weights, some, strict=False)) for some in slopes))
+        same = np.eye(len(self.weights))
+        shares = Shares([], list(zip(same, slopes.stored, strict=False)))
+        for row, own, slope in zip(self.weights, same, slopes.u, strict=True):
+            (outside := slope.copy()).array[self.where] = 0
+            shares.u.extend([(own, outside), (row, slope - outside)])
+        return shares
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The interpolant at a time inside a step, with the Dirichlet values of that time.
+
+    It becomes the present, and not a part of the past.
+    """
+
+    t: float
+    weights: Weights
+
+    def forward(self, replay: Replay, past: Past) -> Past:
+        u, boundary = combined(self.weights, past.u), replay.system.boundary
+        u.array[boundary.dofs] = boundary.values(self.t)
+        return Past([u], [])
+
+    def adjoint(
+        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
+    ) -> Shares:
+        (slope,) = slopes.u
+        gradients.of_boundary(slope, self.t)
+        slope.array[replay.system.boundary.dofs] = 0
+        return Shares([(self.weights, slope)], [])
+
+
+class Restart:
+    """The present becomes the whole past."""
+
+
+def combined(weights: Weights, vectors: Sequence[PETSc.Vec]) -> PETSc.Vec:
+    """A new vector. The weights add up to one, so an offset in the values adds no round-off."""
+    total = vectors[0].copy()
+    for weight, vector in zip(weights[1:], vectors[1 : len(weights)], strict=True):
+        total.array[:] += weight * (vector.array_r - vectors[0].array_r)
+    return total

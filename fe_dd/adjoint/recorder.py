@@ -1,0 +1,224 @@
+"""Puts the operations of a stepper on the tape."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import takewhile, zip_longest
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from pyadjoint import Tape, get_working_tape
+from ufl.classes import Action, Form
+
+from fe_dd.adjoint.annotation import annotation
+from fe_dd.adjoint.blocks import SHAPE, Adjoint, Ban, Copy, Step, copy_values
+from fe_dd.adjoint.operations import Done, Operation, Resample, Restart, Sample
+from fe_dd.adjoint.replay import Replay, Setting, arrays_of
+from fe_dd.adjoint.schedules import Copies, end_time_step
+from fe_dd.adjoint.time_on_tape import freeze_time
+from fe_dd.adjoint.watch import Watch
+from fe_dd.discrete.storage import Switch
+from fe_dd.discrete.system import System
+from fe_dd.firedrake_internals import boundary_value
+from fe_dd.problem.symbolic import coefficients
+
+_CONSTANT = "A Constant cannot be a control. Use a Function in the space R in its place."
+_TIME = "The time t cannot be a control, or depend on one."
+_MATRIX = "A control is in an assembled matrix, which the tape cannot follow. Write it as a form."
+_MIDWAY = (
+    "u cannot become a control between two steps under rtol, since the method goes on from earlier "
+    "values too. Copy it, as in m = u.copy(deepcopy=True), call u.assign(m), and control m."
+)
+
+
+class _Value(NamedTuple):
+    """One value of the past."""
+
+    u: fd.Function
+    stored: fd.Function | None = None
+    is_inner: bool = False
+
+
+class Recorder:
+    """The past lives in a few `Function`s that are used in turn, as a loop by hand uses `u_old`.
+
+    So the tape holds each value once, and a checkpoint schedule can drop it.
+    """
+
+    def __init__(self, system: System, is_one_step: bool) -> None:
+        self._problem, self._inputs = (problem := system.problem), system.assembler.inputs
+        self._replay = Replay(problem, system.options)
+        self._adjoint = Adjoint(self._replay)
+        self._reads_u = is_one_step and problem.space == problem.u.function_space()
+        self._switches = {
+            flag: Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock)
+            for test, flag in problem.storage.flags.items()
+        }
+        self._tape: Tape | None = None
+        self._blocks: object = None
+        self._slots: list[fd.Function] = []
+        self._past: list[_Value] = []
+        self._present = problem.u
+        self._boundary: list[ufl.classes.Expr] | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        """Steps that the tape does not see have been taken."""
+        self._blocks, self._past, self._frozen = None, [], 0
+        self._watches: dict[int, tuple[Watch, int]] = {}
+        self._remembered: dict[int, object] = {}
+        self._copies = Copies()
+        self._u, self._bans = Watch(self._problem.u), list[Ban]()
+
+    def freeze_time(self) -> None:
+        """Before t moves on."""
+        if self._tape is not None and self._tape.get_blocks() is self._blocks:
+            freeze_time(self._tape, self._problem.t, self._frozen)
+            self._frozen = len(self._tape.get_blocks())
+
+    def take_up_changes(self, has_new_u: bool, is_new: bool) -> bool:
+        """Follow the script, and say whether the method has to start afresh from u. Collective.
+
+        The arguments tell whether the values of u have changed, and whether it has to anyway.
+        """
+        tape, problem = get_working_tape(), self._problem
+        if tape.get_blocks() is not self._blocks:  # it is another tape, or was cleared
+            self.forget()
+            self._tape, self._blocks = tape, tape.get_blocks()
+        self.freeze_time()
+        self._find_sources()
+        for source in (*self._functions, *(mesh.coordinates for mesh in problem.meshes)):
+            watch, version = self._watches.get(id(source)) or (Watch(source), None)
+            own = self._inputs.of(source)
+            has_changed = watch.has_changed(tape, version not in (None, own.version), self._bans)
+            if has_changed and version == own.version:
+                self._inputs.touch(source)
+            self._watches[id(source)] = watch, own.version
+        is_new |= self._u.has_changed(tape, has_new_u, self._bans)
+        if is_new:
+            self._past = []
+        elif self._past and not self._reads_u:
+            self._bans.append(Ban(problem.u.block_variable, _MIDWAY, may_depend=True))
+        return is_new
+
+    def record(self, operations: Iterable[Done]) -> None:
+        """Add the operations since the last call. The coefficients must not have changed since."""
+        if not self._past:
+            self._start()
+        for done in operations:
+            if isinstance(done.operation, Restart):
+                self._past = [_Value(self._present)]
+            else:
+                self._add(done.operation, done)
+
+    def show(self) -> None:
+        """The stepper has written the present into the user's u and t."""
+        problem = self._problem
+        with annotation(True):
+            problem.t.assign(float(problem.t))
+        self._copy(self._present, problem.u, float(problem.t))
+        self._u.accept()
+        if self._reads_u:
+            self._past = [_Value(problem.u)]
+
+    def end_time_step(self) -> None:
+        """One of a checkpoint schedule, if the tape has any."""
+        assert self._tape is not None
+        end_time_step(self._tape)
+
+    def _start(self) -> None:
+        self._present = self._problem.u
+        if not self._reads_u:
+            self._problem.layout.copy(self._problem.u, slot := self._free_slots(1)[0])
+            self._copy(self._problem.u, slot)
+            self._present = slot
+        self._past = [_Value(self._present)]
+        self._remember_storage(float(self._problem.t))
+
+    def _add(self, operation: Operation, done: Done) -> None:
+        assert self._tape is not None
+        past, earlier = self._past, self._replay.earlier.values()
+        stored = [one.stored for one in takewhile(lambda one: one.stored is not None, past)]
+        functions = [*self._functions, *(one for one in earlier if isinstance(one, fd.Function))]
+        held = partial(self._copies.in_time_step, self._tape)
+        block = Step(
+            self._adjoint,
+            operation,
+            (held([one.u for one in past]), held(stored)),
+            dict(zip(functions, held(functions), strict=True)),
+            self._setting(operation.t),
+            self._bans + self._standing_bans(),
+        )
+        self._bans = list[Ban]()
+        self._tape.add_block(block)
+        values: list[Sequence[NDArray]] = [done.results[:1], done.results[1:]]
+        if not done.results:
+            values = [[vector.array_r.copy() for vector in some] for some in block.results()]
+        slots = self._free_slots(sum(map(len, values)))
+        for slot, array in zip(slots, [*values[0], *values[1]], strict=True):
+            with slot.dat.vec_wo as target:
+                target.array[:] = array
+        u, stored = slots[: len(values[0])], slots[len(values[0]) :]
+        block.add_results(u, stored)
+
+        self._present, new = u[0], [_Value(*pair, done.is_inner) for pair in zip_longest(u, stored)]
+        if isinstance(operation, Resample):
+            self._past = new
+        elif not isinstance(operation, Sample):
+            self._past = [*new, *(one for one in past if not one.is_inner)][
+                : done.keeps + done.is_inner
+            ]
+        self._remember_storage(operation.t)
+
+    def _free_slots(self, count: int) -> list[fd.Function]:
+        used = {id(one) for value in self._past for one in value[:2]} | {id(self._present)}
+        free = [slot for slot in self._slots if id(slot) not in used]
+        more = [fd.Function(self._problem.space) for _ in range(count - len(free))]
+        self._slots += more
+        return (free + more)[:count]
+
+    def _find_sources(self) -> None:
+        problem, boundary = self._problem, [boundary_value(bc) for bc in self._problem.bcs]
+        if self._boundary is None or list(map(id, boundary)) != list(map(id, self._boundary)):
+            items, own = [*problem.residual.items, *problem.contact_items, *boundary], problem.own
+            sources = [s for s in coefficients(items) if s not in own and s is not problem.clock]
+            self._constants = [one for one in sources if isinstance(one, fd.Constant)]
+            self._functions = [one for one in sources if not isinstance(one, fd.Constant)]
+            self._boundary = boundary
+
+    def _setting(self, t: float) -> Setting:
+        """The tape does not hold the values of `Constant`s, so each block does."""
+        earlier = [one for one in self._replay.earlier.values() if isinstance(one, fd.Constant)]
+        values = [(one, [a.copy() for a in arrays_of(one)]) for one in (*self._constants, *earlier)]
+        values += [(flag, [np.array([switch(t)])]) for flag, switch in self._switches.items()]
+        return Setting(values, self._boundary or [])
+
+    def _standing_bans(self) -> list[Ban]:
+        problem = self._problem
+        actions = (one.form for one in problem.residual.duals if isinstance(one.form, Action))
+        forms = [
+            form for one in actions if isinstance(form := getattr(one.left(), "a", None), Form)
+        ]
+        return [
+            Ban(problem.t.block_variable, _TIME),
+            *(Ban(one.block_variable, _CONSTANT) for one in self._constants),
+            *(Ban(one.block_variable, _MATRIX) for one in coefficients(forms)),
+            *(Ban(mesh.coordinates.block_variable, SHAPE) for mesh in problem.meshes),
+        ]
+
+    def _remember_storage(self, t: float) -> None:
+        """Keep the coefficients inside `Dt` that the present belongs to."""
+        for source, copy in self._replay.earlier.items():
+            if isinstance(source, fd.Constant):
+                copy.assign(self._switches[source](t) if source in self._switches else source)
+            elif self._remembered.get(id(source)) != (version := self._watches[id(source)][1]):
+                self._remembered[id(source)] = version
+                copy_values(source, copy)
+                assert self._tape is not None
+                self._tape.add_block(Copy(source, copy, copy_values))
+
+    def _copy(self, source: fd.Function, target: fd.Function, t: float | None = None) -> None:
+        assert self._tape is not None
+        self._tape.add_block(Copy(source, target, self._problem.layout.copy, t))

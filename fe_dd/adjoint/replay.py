@@ -1,0 +1,110 @@
+"""The system and the solvers with which operations are done again."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from ufl.classes import Expr, Form
+
+from fe_dd.discrete.data import Boundary
+from fe_dd.discrete.nonlinear import AssembledTerm, Term
+from fe_dd.discrete.storage import copy_of
+from fe_dd.discrete.system import System, discretise
+from fe_dd.errors import NewtonError
+from fe_dd.linalg.options import SolverOptions
+from fe_dd.linalg.parallel import reduced
+from fe_dd.problem import Problem
+from fe_dd.solvers.constraints import Constraints
+from fe_dd.solvers.stage import StageSolver
+
+Source: TypeAlias = fd.Constant | fd.Function | fd.Cofunction
+
+
+class Setting(NamedTuple):
+    """What the coefficients and the values of the Dirichlet conditions were for an operation."""
+
+    values: Sequence[tuple[Source, Sequence[NDArray]]]
+    boundary: Sequence[Expr]
+
+
+class Replay:
+    """It has a system of its own, so that a replay leaves the caches of the stepper alone.
+
+    Attributes
+    ----------
+    earlier
+        For each coefficient in the storage, a copy with the values that u belongs to.
+    """
+
+    def __init__(self, problem: Problem, options: SolverOptions) -> None:
+        self.problem, self._options = problem, options
+        self.earlier = {one: copy_of(one) for one in problem.storage.coefficients}
+        self._constraints: Constraints | None = None
+
+    @cached_property
+    def system(self) -> System:
+        return discretise(self.problem, self._options.parameters, self._options.prefix)
+
+    @cached_property
+    def solver(self) -> StageSolver:
+        return StageSolver(self.system)
+
+    @contextmanager
+    def set_to(self, setting: Setting) -> Iterator[None]:
+        """Give the user's coefficients other values for a while. Collective."""
+        differs = [int(not _holds(source, values)) for source, values in setting.values]
+        changed = [
+            setting.values[i]
+            for i in np.flatnonzero(reduced(self.problem.mesh.comm, differs)).tolist()
+        ]
+        own = [(source, [array.copy() for array in arrays_of(source)]) for source, _ in changed]
+        try:
+            _write(changed)
+            assert isinstance(self.system.boundary, Boundary)
+            self.system.boundary.pin(setting.boundary)
+            self.system.assembler.inputs.refresh()
+            yield
+        finally:
+            _write(own)
+
+    def constraints(self, t: float) -> Constraints:
+        if not self._constraints or self._constraints.equations is not self.system.algebraic.at(t):
+            self._constraints = Constraints(self.system, t)
+        return self._constraints
+
+    def restore(self, u: PETSc.Vec, t: float) -> None:
+        if not self.constraints(t).restore(u, t):
+            raise NewtonError("the equations without Dt could not be solved.")
+
+    @cached_property
+    def loss(self) -> Form:
+        """What `Problem.state` stores with the `earlier` coefficients, less what it stores now."""
+        return ufl.replace(self.problem.storage.difference(self.earlier), self.problem.own)
+
+    @cached_property
+    def loss_term(self) -> Term:
+        return AssembledTerm(self.system.assembler, self.loss)
+
+    def lost(self, u: PETSc.Vec, t: float) -> PETSc.Vec:
+        self.loss_term.add_to(lost := self.system.zeros(), 1.0, t, u)
+        return lost
+
+
+def arrays_of(source: Source) -> list[NDArray]:
+    return [part.data_ro for part in source.dat]
+
+
+def _holds(source: Source, values: Sequence[NDArray]) -> bool:
+    return all(map(np.array_equal, arrays_of(source), values))
+
+
+def _write(pairs: Sequence[tuple[Source, Sequence[NDArray]]]) -> None:
+    for source, values in pairs:
+        for part, array in zip(source.dat, values, strict=True):
+            part.data_wo[...] = array

@@ -1,0 +1,54 @@
+"""What pyadjoint's checkpoint schedules need of the steps."""
+
+import math
+from collections.abc import Iterable
+
+import firedrake as fd
+from pyadjoint import Tape
+from pyadjoint.checkpointing import CheckpointError
+
+from fe_dd.adjoint.blocks import Copy, copy_values
+from fe_dd.errors import FeDDError
+
+
+def has_schedule(tape: Tape) -> bool:
+    return math.isfinite(tape.latest_checkpoint)
+
+
+def end_time_step(tape: Tape) -> None:
+    if not has_schedule(tape):
+        return
+    try:
+        tape.end_timestep()
+    except CheckpointError as error:
+        raise FeDDError(
+            f"The run does not fit the checkpoint schedule: {error} A run takes one of its "
+            "time steps for each of `times`, or without them for each step."
+        ) from error
+
+
+class Copies:
+    """Brings values from earlier time steps into the present one.
+
+    A schedule drops such a value before the adjoint of its last time step, and pyadjoint would then
+    linearise about whatever the `Function` holds. What a time step has made itself is kept.
+    """
+
+    def __init__(self) -> None:
+        self._copies: dict[fd.Function, fd.Function] = {}
+        self._made_for: dict[fd.Function, tuple[object, int]] = {}
+
+    def in_time_step(self, tape: Tape, functions: Iterable[fd.Function]) -> list[fd.Function]:
+        return [self._of(tape, one) if has_schedule(tape) else one for one in functions]
+
+    def _of(self, tape: Tape, source: fd.Function) -> fd.Function:
+        variable, now = source.block_variable, tape.latest_timestep
+        if variable.creation_timestep == now:
+            return source
+        if source not in self._copies:
+            self._copies[source] = type(source)(source.function_space())
+        if self._made_for.get(source) != (variable, now):
+            self._made_for[source] = variable, now
+            copy_values(source, self._copies[source])
+            tape.add_block(Copy(source, self._copies[source], copy_values))
+        return self._copies[source]

@@ -1,0 +1,39 @@
+"""Keeps the time in the user's own blocks. Firedrake replays a form with its present Constants."""
+
+import firedrake as fd
+import ufl
+from firedrake.adjoint_utils.blocks import AssembleBlock, GenericSolveBlock
+from pyadjoint import Tape
+
+from fe_dd.adjoint.blocks import Copy
+from fe_dd.errors import FeDDError
+from fe_dd.firedrake_internals import boundary_value
+from fe_dd.problem.symbolic import terminals
+
+
+def freeze_time(tape: Tape, t: fd.Constant | fd.Function, start: int) -> None:
+    """Give the blocks from `start` on a `Constant` of their own for t, before t moves on."""
+    if not isinstance(t, fd.Constant):
+        return
+    blocks = tape.get_blocks()
+    now: float | None = float(t)
+    for index in reversed(range(start, len(blocks))):
+        block = blocks[index]
+        if any(variable.output is t for variable in block.get_outputs()):
+            # The script has set t. Until then it had the time of the last step that was shown.
+            shown = (one.t for one in reversed(blocks[:index]) if isinstance(one, Copy))
+            if (now := next((at for at in shown if at is not None), None)) is None:
+                return
+        elif isinstance(block, Copy) and block.t is not None:
+            return
+        elif isinstance(block, AssembleBlock) and t in terminals(block.form):
+            block.form = ufl.replace(block.form, {t: fd.Constant(now)})
+        elif isinstance(block, GenericSolveBlock):
+            forms = [one for one in (block.lhs, block.rhs) if isinstance(one, ufl.BaseForm)]
+            values = [boundary_value(bc) for bc in block.bcs if isinstance(bc, fd.DirichletBC)]
+            if any(t in terminals(one) for one in (*forms, *values)):
+                raise FeDDError(
+                    "A solve or a projection on the tape has the Constant t in it, and Firedrake "
+                    "would replay it at the wrong time. Make t a Function in the space R: "
+                    't = Function(FunctionSpace(mesh, "R", 0)).'
+                )

@@ -1,0 +1,49 @@
+"""The steps as operations for the tape, which keeps the past as values and not as differences."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fe_dd.adjoint.operations import Done, Resample, Solve
+from fe_dd.methods.bdf.differences import HARMONIC, Differences, differencing
+
+
+def step(order: int, t: float, dt: float, values: Sequence[NDArray]) -> Done:
+    guess, lead = _of_unit_values(order).predict(order)
+    solve = Solve(t, dt / HARMONIC[order], 1.0, t + dt, guess - lead, guess, len(values) > 1)
+    return Done(solve, values, keeps=order + 2)
+
+
+def first_steps(
+    times: Sequence[float], dt: float, states: list[list[NDArray]], multipliers: NDArray | None
+) -> list[Done]:
+    """Three of backward Euler. The past of the unknowns of index 2 is then made flat."""
+    done = [
+        Done(Solve(t, dt, end=end, keeps_stored=len(values) > 1), values, keeps=3)
+        for t, end, values in zip(times, times[1:], states, strict=False)
+    ]
+    if multipliers is not None:
+        done.append(Done(Resample(times[-1] - dt / 2, np.eye(3)[[0, 0, 0]], multipliers)))
+    return done
+
+
+def respacing(changes: list[tuple[int, float]], t: float) -> list[Done]:
+    """One operation for the changes of dt, each with its order, since the last accepted step."""
+    if not changes:
+        return []
+    past = _of_unit_values(changes[0][0])
+    for order, growth in changes:
+        past.respace(order, growth)
+    return [Done(Resample(t, differencing(order) @ past.rows[: order + 1]))]
+
+
+def weights(order: int, end: float, dt: float, t: float) -> NDArray:
+    return _of_unit_values(order).at(order, (t - end) / dt)
+
+
+def _of_unit_values(order: int) -> Differences:
+    """Anything that is computed from these differences gives the weight of each past value."""
+    past = Differences(order + 1)
+    past.rows[: order + 1] = differencing(order)
+    return past

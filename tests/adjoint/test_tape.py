@@ -1,0 +1,165 @@
+"""What scripts do around the steps."""
+
+import gc
+
+import numpy as np
+import pytest
+from adjoint.fitting import Plate, assert_gradient, direction, dx2
+from checkpoint_schedules import (
+    MixedCheckpointSchedule,
+    Revolve,
+    SingleMemoryStorageSchedule,
+    StorageType,
+)
+from firedrake import *
+from firedrake.adjoint import *
+
+import fe_dd as dd
+
+FIXED, DEFAULT = {"method": dd.Theta(damping=1), "dt": 250}, {"rtol": 1e-2}
+BOTH = pytest.mark.parametrize("options", [FIXED, DEFAULT], ids=["fixed", "default"])
+pytestmark = pytest.mark.filterwarnings("ignore:dt = ")
+
+
+@BOTH
+@pytest.mark.parametrize("name", ["power", "east", "capacity"])
+def test_a_schedule_whose_values_are_all_the_same(options, name):
+    plate = Plate()
+    values = [plate.controls[name].copy(deepcopy=True) for _ in range(3)]
+    later = iter(values)
+
+    def switch(t):
+        plate.add_misfit(t)
+        if t < 2000:
+            plate.controls[name].assign(next(later))
+
+    dd.TimeStepper(plate.problem, **options).run(2000, times=4, callback=switch)
+    assert_gradient(plate.J, *values)
+
+
+@BOTH
+def test_constants_conditions_and_data_that_a_loop_changes(options):
+    plate = Plate()
+    wind, west = Constant(0.0), plate.problem.bcs[0]
+    F = plate.problem.F + wind * plate.u.dx(0) * TestFunction(plate.V) * dx2
+    stepper = dd.TimeStepper(dd.Problem(F, plate.u, plate.t, plate.problem.bcs), **options)
+    for step in range(4):
+        stepper.step()
+        plate.add_misfit(None)
+        wind.assign(100.0 * step)
+        west.set_value(plate.controls["west"] + 5 * step)
+        plate.controls["conductivity"].dat.data[:] += 5
+    assert_gradient(plate.J, plate.controls["west"], plate.controls["start"])
+
+
+@pytest.mark.parallel([1, 2])
+def test_values_at_points_over_two_runs():
+    plate = Plate()
+    sensors = FunctionSpace(VertexOnlyMesh(plate.mesh, [(0.2, 0.3), (0.7, 0.6)]), "DG", 0)
+    stepper, J = dd.TimeStepper(plate.problem, **DEFAULT), 0.0
+    for end in (1000, 2000):
+        plate.t.assign(0.0)
+        plate.u.interpolate(plate.controls["start"] + plate.t)
+        stepper.run(end)
+        J += assemble((assemble(interpolate(plate.u, sensors)) - plate.measured(plate.t)) ** 2 * dx)
+    assert_gradient(J, plate.controls["conductivity"], plate.controls["start"])
+
+
+@BOTH
+def test_a_start_that_is_not_taped(options):
+    plate = Plate()
+    with stop_annotating():
+        stepper = dd.TimeStepper(plate.problem, **options)
+        stepper.run(500)
+        first = stepper.stats.method
+    J = plate.run(stepper, times=2)
+    assert stepper.stats.method == ("BDF()" if options is DEFAULT else first)
+    with stop_annotating():
+        reduced = ReducedFunctional(J, Control(plate.controls["power"]))
+        assert reduced(plate.controls["power"]) == pytest.approx(J, rel=1e-10)
+        stepper.run(2500)
+    assert stepper.stats.method == first
+
+
+def test_u_as_a_control_between_two_runs():
+    for options in (FIXED, DEFAULT):
+        plate = Plate()
+        (stepper := dd.TimeStepper(plate.problem, **options)).run(500)
+        control, start = Control(plate.u), plate.u.copy(deepcopy=True)
+        reduced = ReducedFunctional(plate.run(stepper, times=2), control)
+        if options is FIXED:
+            assert taylor_test(reduced, start, direction(start)) > 1.95
+        else:
+            with pytest.raises(dd.FeDDError, match=r"between two steps.*u\.assign\(m\)"):
+                reduced.derivative()
+
+
+SCHEDULES = {
+    "Revolve": lambda: Revolve(8, 2),
+    "mixed": lambda: MixedCheckpointSchedule(8, 2, storage=StorageType.RAM),
+    "all": SingleMemoryStorageSchedule,
+}
+
+
+@pytest.mark.parallel([1, 2])
+@BOTH
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_checkpoint_schedules(options, schedule):
+    def gradients(schedule):
+        with set_working_tape(Tape()) as tape:
+            if schedule:
+                tape.enable_checkpointing(schedule)
+            plate = Plate(True)
+            k = plate.controls["conductivity"]
+            first_k = k.copy(deepcopy=True)
+
+            def callback(t):
+                plate.add_misfit(t)
+                k.assign(first_k * (1 + t / 2000))
+
+            dd.TimeStepper(plate.problem, **options).run(2000, callback=callback, times=8)
+            J, controls = plate.J, [plate.controls["start"], plate.controls["capacity"], first_k]
+            with stop_annotating():
+                reduced = ReducedFunctional(J, list(map(Control, controls)))
+                first = reduced.derivative()
+                value = reduced([Function(one).assign(1.01 * one) for one in controls])
+                return [float(value), *(one.dat.data_ro for one in (*first, *reduced.derivative()))]
+
+    for found, expected in zip(gradients(SCHEDULES[schedule]()), gradients(None), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9 * np.abs(expected).max())
+
+
+@BOTH
+def test_a_schedule_bounds_the_memory(options):
+    def vectors_held(steps):
+        with set_working_tape(Tape()) as tape:
+            tape.enable_checkpointing(Revolve(steps, 3))
+            plate = Plate()
+            J = plate.run(
+                dd.TimeStepper(plate.problem, **options | {"dt": 2000 / steps}), times=steps
+            )
+            ReducedFunctional(J, Control(plate.controls["power"])).derivative()
+            gc.collect()
+            held = (one for one in gc.get_objects() if isinstance(one, Function | Cofunction))
+            return sum(one.function_space() in (plate.V, plate.V.dual()) for one in held)
+
+    assert vectors_held(60) < vectors_held(15) + 15
+
+
+def test_a_schedule_that_is_too_short(tape):
+    tape.enable_checkpointing(Revolve(3, 2))
+    plate = Plate()
+    with pytest.raises(dd.FeDDError, match="does not fit the checkpoint schedule"):
+        plate.run(dd.TimeStepper(plate.problem, **FIXED))
+
+
+def test_minimize_finds_the_power():
+    with stop_annotating():
+        truth = Plate()
+        truth.run(dd.TimeStepper(truth.problem, **FIXED))
+    plate = Plate()
+    (scale := Function(plate.controls["power"].function_space())).assign(0.5)
+    plate.controls["power"].assign(4e4 * scale)
+    plate.run(dd.TimeStepper(plate.problem, **FIXED))
+    reduced = ReducedFunctional(assemble((plate.u - truth.u) ** 2 * dx2), Control(scale))
+    assert float(minimize(reduced)) == pytest.approx(1, rel=1e-5)
