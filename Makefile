@@ -16,6 +16,7 @@ bench:
 	$(RUN) python demos/benchmarks/run.py
 	$(RUN) python demos/benchmarks/scaling.py
 	$(RUN) python demos/benchmarks/local_steps.py --limit 20
+	$(RUN) python demos/benchmarks/gradient.py
 
 lint:
 	$(RUN) ruff check .
