@@ -91,9 +91,10 @@ def paint(figure, tables, first, last, found):
         curves.plot(TIMES, last[:, n], f"C{n}", label="fit" * (n == 0))
     curves.set(xlabel="time in s", ylabel="temperature in °C", title="Six thermocouples")
     for shift, label, values in ((-0.2, "true", list(TRUE.values())), (0.2, "fit", found)):
-        bars.bar_label(bars.bar(np.arange(3) + shift, values, 0.4, label=label), fmt="%.1f")
+        bars.bar_label(bars.bar(np.arange(3) + shift, values, 0.4, label=label), fmt="%.1f", size=9)
     bars.axhline(GUESS, color="k", ls=":", lw=1, label="first guess")
     bars.set(xticks=range(3), xticklabels=list(TRUE), title="Conductivity in W/(m K)")
+    bars.margins(y=0.1)
     for axes in (curves, bars):
         axes.legend()
 

@@ -49,7 +49,9 @@ class Replay:
 
     @cached_property
     def system(self) -> System:
-        return discretise(self.problem, self._options.parameters, self._options.prefix)
+        return discretise(
+            self.problem, self._options.parameters, self._options.prefix, is_taped=True
+        )
 
     @cached_property
     def solver(self) -> StageSolver:

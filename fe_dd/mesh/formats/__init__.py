@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, damaged
 from fe_dd.mesh.formats.catalogue import GEO, format_of
@@ -29,7 +31,9 @@ def read_contents(path: Path, options: Options) -> Contents:
     if options.part is not None and not found.has_parts:
         raise FeDDError(f"a {found.name} file holds only one mesh. Leave out part=.")
     try:
-        return found.read(path, options)
+        # Coordinates that overflow get an error of their own.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return found.read(path, options)
     except _PARSE_ERRORS as error:
         raise damaged(f"reading it as {found.name} failed with {repr(error)[:300]}") from error
 

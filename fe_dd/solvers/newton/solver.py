@@ -66,7 +66,9 @@ class Newton:
         self._guess: Guess | None = None
         if self._lags and snes.max_it >= 10:
             self._guess = Guess(self._first, snes.rtol, room=system.options.guesses)
-        self.inner_tolerance = 1e-3 if self._guess else system.options.tolerance
+        # Taped solves are exact, so most of their many iterations have a Jacobian that is far off.
+        inexact = 1e-2 if system.options.is_taped else 1e-3
+        self.inner_tolerance = inexact if self._guess else system.options.tolerance
         self._jacobian: Linearisation | None = None
         self._needs_limits, self._failures = False, _HASTY
         self._peaks, self._key = np.zeros(norm.count), (math.nan, 0)
