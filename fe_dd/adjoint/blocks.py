@@ -14,6 +14,7 @@ from fe_dd.adjoint.gradients import Gradients
 from fe_dd.adjoint.operations import Operation, Past
 from fe_dd.adjoint.replay import Replay, Setting, Source, arrays_of
 from fe_dd.adjoint.sensitivity import Operands, Sensitivity
+from fe_dd.adjoint.uniform import saved
 from fe_dd.errors import NOT_FINITE, FeDDError, StepError, explained
 from fe_dd.firedrake_internals import as_checkpoint
 from fe_dd.linalg.garbage import clear_queue
@@ -61,8 +62,8 @@ class Copy(FirstOrder):
     ----------
     convert
         Writes its first argument into its second, whichever way round they are.
-    t
-        The time, if the copy goes to the user's u.
+    shown
+        The user's t and its value, if the copy goes to the user's u.
     """
 
     def __init__(
@@ -70,15 +71,16 @@ class Copy(FirstOrder):
         source: fd.Function,
         target: fd.Function,
         convert: Callable[[fd.Function, fd.Function], None],
-        t: float | None = None,
+        shown: tuple[object, float] | None = None,
     ) -> None:
         super().__init__()
-        self._convert, self.t = convert, t
+        self._convert, self.shown = convert, shown
         self.add_dependency(source)
         self.add_output(target.create_block_variable())
 
-    def recompute_component(self, inputs: list[Any], variable: BlockVariable, *_: object) -> Any:
-        self._convert(inputs[0], copy := type(variable.output)(variable.output.function_space()))
+    def recompute_component(self, _: object, variable: BlockVariable, *__: object) -> Any:
+        copy = type(variable.output)(variable.output.function_space())
+        self._convert(saved(self.get_dependencies()[0]), copy)
         return as_checkpoint(copy)
 
     def evaluate_adj_component(
@@ -193,7 +195,7 @@ class Step(FirstOrder):
         return [everything[:past], everything[past:meshes], everything[meshes:]]
 
     def _past(self) -> Past:
-        vectors = [_vector(one.saved_output) for one in self._dependencies_by_kind()[0]]
+        vectors = [_vector(saved(one)) for one in self._dependencies_by_kind()[0]]
         return Past(vectors[: self._counts[0]], vectors[self._counts[0] :])
 
     def _split(self, vectors: list[PETSc.Vec]) -> Past:
@@ -203,7 +205,7 @@ class Step(FirstOrder):
         _, controls, meshes = self._dependencies_by_kind()
         pairs = zip(self._functions, controls, strict=True)
         values: list[tuple[Source, Sequence[NDArray]]] = [
-            (function, arrays_of(variable.saved_output)) for function, variable in pairs
+            (function, arrays_of(saved(variable))) for function, variable in pairs
         ]
         if any(one.checkpoint is None and one is not one.output.block_variable for one in meshes):
             raise FeDDError("A mesh that moves during a run cannot have a checkpoint schedule.")

@@ -18,13 +18,14 @@ from fe_dd.adjoint.operations import Done, Operation, Resample, Restart, Sample
 from fe_dd.adjoint.replay import Replay, Setting, arrays_of
 from fe_dd.adjoint.schedules import Copies, end_time_step
 from fe_dd.adjoint.time_on_tape import freeze_time
+from fe_dd.adjoint.uniform import sum_over_ranks
 from fe_dd.adjoint.watch import Watch
 from fe_dd.discrete.storage import Switch
 from fe_dd.discrete.system import System
 from fe_dd.firedrake_internals import boundary_value
 from fe_dd.problem.symbolic import coefficients
 
-_CONSTANT = "A Constant cannot be a control. Use a Function in the space R in its place."
+_CONSTANT = "A Constant cannot be a control, or depend on one. Use a Function in the space R."
 _TIME = "The time t cannot be a control, or depend on one."
 _MATRIX = "A control is in an assembled matrix, which the tape cannot follow. Write it as a form."
 _MIDWAY = (
@@ -62,10 +63,14 @@ class Recorder:
         self._past: list[_Value] = []
         self._present = problem.u
         self._boundary: list[ufl.classes.Expr] | None = None
-        self.forget()
+        self._forget()
 
-    def forget(self) -> None:
-        """Steps that the tape does not see have been taken."""
+    def note_restart(self) -> None:
+        """u was read from a file, which the tape does not see."""
+        self._is_restarted = True
+
+    def _forget(self) -> None:
+        self._is_restarted, self._repaired = False, 0
         self._blocks, self._past, self._frozen = None, [], 0
         self._watches: dict[int, tuple[Watch, int]] = {}
         self._remembered: dict[int, object] = {}
@@ -85,9 +90,11 @@ class Recorder:
         """
         tape, problem = get_working_tape(), self._problem
         if tape.get_blocks() is not self._blocks:  # it is another tape, or was cleared
-            self.forget()
+            self._forget()
             self._tape, self._blocks = tape, tape.get_blocks()
         self.freeze_time()
+        sum_over_ranks(tape.get_blocks()[self._repaired :])
+        self._repaired = len(tape.get_blocks())
         self._find_sources()
         for source in (*self._functions, *(mesh.coordinates for mesh in problem.meshes)):
             watch, version = self._watches.get(id(source)) or (Watch(source), None)
@@ -96,7 +103,8 @@ class Recorder:
             if has_changed and version == own.version:
                 self._inputs.touch(source)
             self._watches[id(source)] = watch, own.version
-        is_new |= self._u.has_changed(tape, has_new_u, self._bans)
+        is_new |= self._u.has_changed(tape, has_new_u or self._is_restarted, self._bans)
+        self._is_restarted = False
         if is_new:
             self._past = []
         elif self._past and not self._reads_u:
@@ -118,7 +126,7 @@ class Recorder:
         problem = self._problem
         with annotation(True):
             problem.t.assign(float(problem.t))
-        self._copy(self._present, problem.u, float(problem.t))
+        self._copy(self._present, problem.u, (problem.t, float(problem.t)))
         self._u.accept()
         if self._reads_u:
             self._past = [_Value(problem.u)]
@@ -219,6 +227,8 @@ class Recorder:
                 assert self._tape is not None
                 self._tape.add_block(Copy(source, copy, copy_values))
 
-    def _copy(self, source: fd.Function, target: fd.Function, t: float | None = None) -> None:
+    def _copy(
+        self, source: fd.Function, target: fd.Function, shown: tuple[object, float] | None = None
+    ) -> None:
         assert self._tape is not None
-        self._tape.add_block(Copy(source, target, self._problem.layout.copy, t))
+        self._tape.add_block(Copy(source, target, self._problem.layout.copy, shown))

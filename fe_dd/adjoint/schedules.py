@@ -23,7 +23,8 @@ def end_time_step(tape: Tape) -> None:
     except CheckpointError as error:
         raise FeDDError(
             f"The run does not fit the checkpoint schedule: {error} A run takes one of its "
-            "time steps for each of `times`, or without them for each step."
+            "time steps for each of `times`, or without them for each step. Inside "
+            "tape.timestepper, give it times=1."
         ) from error
 
 

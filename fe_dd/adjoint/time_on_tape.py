@@ -3,7 +3,7 @@
 import firedrake as fd
 import ufl
 from firedrake.adjoint_utils.blocks import AssembleBlock, GenericSolveBlock
-from pyadjoint import Tape
+from pyadjoint import Block, Tape
 
 from fe_dd.adjoint.blocks import Copy
 from fe_dd.errors import FeDDError
@@ -21,10 +21,10 @@ def freeze_time(tape: Tape, t: fd.Constant | fd.Function, start: int) -> None:
         block = blocks[index]
         if any(variable.output is t for variable in block.get_outputs()):
             # The script has set t. Until then it had the time of the last step that was shown.
-            shown = (one.t for one in reversed(blocks[:index]) if isinstance(one, Copy))
+            shown = (_time_shown(one, t) for one in reversed(blocks[:index]))
             if (now := next((at for at in shown if at is not None), None)) is None:
                 return
-        elif isinstance(block, Copy) and block.t is not None:
+        elif _time_shown(block, t) is not None:
             return
         elif isinstance(block, AssembleBlock) and t in terminals(block.form):
             block.form = ufl.replace(block.form, {t: fd.Constant(now)})
@@ -37,3 +37,9 @@ def freeze_time(tape: Tape, t: fd.Constant | fd.Function, start: int) -> None:
                     "would replay it at the wrong time. Make t a Function in the space R: "
                     't = Function(FunctionSpace(mesh, "R", 0)).'
                 )
+
+
+def _time_shown(block: Block, t: fd.Constant) -> float | None:
+    """Another stepper on the tape may have a t of its own."""
+    is_ours = isinstance(block, Copy) and block.shown and block.shown[0] is t
+    return block.shown[1] if is_ours else None

@@ -4,11 +4,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Tape
+from firedrake.adjoint_utils.blocks import GenericSolveBlock
+from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
 from fe_dd.adjoint.blocks import Ban, Given
 from fe_dd.adjoint.replay import arrays_of
+from fe_dd.adjoint.schedules import has_schedule
+from fe_dd.adjoint.uniform import saved
 from fe_dd.firedrake_internals import owner_on_tape
 from fe_dd.linalg.parallel import anywhere
 
@@ -42,13 +45,31 @@ class Watch:
 
     def _is_stale(self, tape: Tape, variable: BlockVariable) -> bool:
         # After a replay, the tape rightly holds the values for other controls.
-        if variable.checkpoint is None or tape.recompute_count:
+        if tape.recompute_count:
             return False
-        is_mesh = self._values is not self._owner
-        saved = variable.checkpoint if is_mesh else variable.saved_output
-        pairs = zip(arrays_of(saved), arrays_of(self._values), strict=True)
-        is_same = all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
-        return anywhere(self._values.function_space().mesh().comm, not is_same)
+        is_mesh, leeway = self._values is not self._owner, 0.0
+        if not is_mesh and (block := self._maker(tape, variable)):
+            # Firedrake saves a result only at its first use, and so with any change since.
+            block.recompute()
+            leeway = 1e-4 if isinstance(block, GenericSolveBlock) else 1e-12
+        if variable.checkpoint is None:
+            return False
+        comm, values = self._values.function_space().mesh().comm, arrays_of(self._values)
+        taped = arrays_of(variable.checkpoint if is_mesh else saved(variable))
+        sizes = [comm.allreduce(np.nanmax(abs(one), initial=0), max) for one in values]
+        is_same = all(
+            np.allclose(a, b, rtol=0, atol=leeway * size, equal_nan=True)
+            for a, b, size in zip(taped, values, sizes, strict=True)
+        )
+        return anywhere(comm, not is_same)
+
+    def _maker(self, tape: Tape, variable: BlockVariable) -> Block | None:
+        """The block that gave the variable, if it can be done again now and at little cost."""
+        if variable.creation_timestep < 0 or (has_schedule(tape) and tape.latest_timestep):
+            return None
+        makers = (one for one in reversed(tape.get_blocks()) if variable in one.get_outputs())
+        block = next(makers, None)
+        return None if isinstance(block, GenericSolveBlock) and self._variable else block
 
     def _record_values(self, tape: Tape, variable: BlockVariable, bans: list[Ban]) -> None:
         blocks = reversed(tape.get_blocks())
@@ -58,7 +79,7 @@ class Watch:
         tape.add_block(Given(self._owner, self._values))
         error = (
             f"{self._function.name()!r} depends on a control, and was then changed without "
-            "annotation. Change it with assign or interpolate while annotation is on, and make "
-            "the Control after the change."
+            "annotation, as by .dat, bc.apply, restart or steps inside stop_annotating(). Use "
+            "assign or interpolate with annotation on, or make the Control after the change."
         )
         bans.append(Ban(variable, error))

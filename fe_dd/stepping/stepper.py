@@ -251,7 +251,7 @@ class TimeStepper:
         self._span = saved.get("span", self._span)
         self._restored_at = controller.t
         if self._recorder:
-            self._recorder.forget()
+            self._recorder.note_restart()
         self._coefficients.compare(saved.get("coefficients"), controller.t)
         self._expose()
 
@@ -406,8 +406,6 @@ class TimeStepper:
             description(self._controller.method),
         )
         self._coefficients = Fingerprints(self._system)
-        if self._recorder:
-            self._recorder.forget()
 
     def _refuse_taped_event(self, until: object) -> None:
         if self._recorder and until is not None:

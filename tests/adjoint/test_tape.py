@@ -15,6 +15,7 @@ from firedrake import *
 from firedrake.adjoint import *
 
 import fe_dd as dd
+from fe_dd import Dt
 
 FIXED, DEFAULT = {"method": dd.Theta(damping=1), "dt": 250}, {"rtol": 1e-2}
 BOTH = pytest.mark.parametrize("options", [FIXED, DEFAULT], ids=["fixed", "default"])
@@ -163,3 +164,69 @@ def test_minimize_finds_the_power():
     plate.run(dd.TimeStepper(plate.problem, **FIXED))
     reduced = ReducedFunctional(assemble((plate.u - truth.u) ** 2 * dx2), Control(scale))
     assert float(minimize(reduced)) == pytest.approx(1, rel=1e-5)
+
+
+def decay(rate):
+    V = FunctionSpace(rate.function_space().mesh(), "CG", 1)
+    u, v, t = Function(V, name="u").assign(1.0), TestFunction(V), Constant(0.0)
+    problem = dd.Problem((Dt(u) + rate * u) * v * dx2, u, t)
+    return u, t, dd.TimeStepper(problem, dd.Theta(1), dt=0.1)
+
+
+def number(value):
+    return Function(FunctionSpace(UnitIntervalMesh(8), "R", 0), val=value)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_uniform_start():
+    u, _, stepper = decay(m := number(2.0))
+    u.assign(m)
+    stepper.step()
+    reduced = ReducedFunctional(assemble(u * dx2), Control(m))
+    assert reduced.derivative().dat.data_ro == pytest.approx(1 / 1.2**2)
+    assert reduced(Function(m).assign(5.0)) == pytest.approx(5 / 1.5)
+
+
+def test_two_steppers_with_a_time_each():
+    rate, J = number(2.0), 0.0
+    runs = decay(rate), decay(rate)
+    for _ in range(3):
+        for *_, stepper in runs:
+            stepper.step()
+        J += sum(assemble(t * u * dx2) for u, t, _ in runs)
+    assert_gradient(J, rate)
+
+
+@pytest.mark.parametrize("how", ["steps", "restart", "bc", "dat"])
+@pytest.mark.parametrize("has_begun", [False, True])
+def test_changes_to_u_that_the_tape_has_not_seen(how, has_begun, folder):
+    u, _, stepper = decay(rate := number(2.0))
+    if has_begun:
+        stepper.step()
+    with stop_annotating():
+        if how == "restart":
+            decay(rate)[2].run(0.3, checkpoint=folder / "a.h5")
+        elif how == "steps":
+            stepper.run(0.3)
+    if how == "restart":
+        stepper.restart(folder / "a.h5")
+    elif how == "bc":
+        DirichletBC(u.function_space(), 3.0, 1).apply(u)
+    elif how == "dat":
+        u.dat.data[:] += 1
+    stepper.run(0.5)
+    J = assemble(u * dx2)
+    if has_begun:
+        with pytest.raises(dd.FeDDError, match="'u' depends on a control, and was then changed"):
+            ReducedFunctional(J, Control(rate)).derivative()
+    else:
+        assert_gradient(J, rate)
+
+
+def test_a_loop_of_runs_in_a_schedule(tape):
+    tape.enable_checkpointing(Revolve(3, 1))
+    u, _, stepper = decay(rate := number(2.0))
+    for n in tape.timestepper(iter(range(3))):
+        stepper.run(0.2 * (n + 1), times=1)
+    slope = ReducedFunctional(assemble(u * dx2), Control(rate)).derivative()
+    assert slope.dat.data_ro == pytest.approx(-0.6 / 1.2**7)
