@@ -14,15 +14,17 @@ from ufl.classes import Action, Form
 
 from fe_dd.adjoint.annotation import annotation
 from fe_dd.adjoint.blocks import SHAPE, Adjoint, Ban, Copy, Step, copy_values
-from fe_dd.adjoint.operations import Done, Operation, Resample, Restart, Sample
+from fe_dd.adjoint.chain_rule import entries
+from fe_dd.adjoint.operations import Apply, Done, Operation, Resample, Restart, Sample
 from fe_dd.adjoint.replay import Replay, Setting, arrays_of
-from fe_dd.adjoint.schedules import Copies, end_time_step
+from fe_dd.adjoint.schedules import Copies, end_time_step, keep_set_up
 from fe_dd.adjoint.time_on_tape import freeze_time
 from fe_dd.adjoint.uniform import sum_over_ranks
-from fe_dd.adjoint.watch import Watch
+from fe_dd.adjoint.watch import Watch, with_conditions
 from fe_dd.discrete.storage import Switch
 from fe_dd.discrete.system import System
 from fe_dd.firedrake_internals import boundary_value
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.problem.symbolic import coefficients
 
 _CONSTANT = "A Constant cannot be a control, or depend on one. Use a Function in the space R."
@@ -74,7 +76,7 @@ class Recorder:
         self._blocks, self._past, self._frozen = None, [], 0
         self._watches: dict[int, tuple[Watch, int]] = {}
         self._remembered: dict[int, object] = {}
-        self._copies = Copies()
+        self._copies, self._applied = Copies(), list[fd.DirichletBC]()
         self._u, self._bans = Watch(self._problem.u), list[Ban]()
 
     def freeze_time(self) -> None:
@@ -92,6 +94,7 @@ class Recorder:
         if tape.get_blocks() is not self._blocks:  # it is another tape, or was cleared
             self._forget()
             self._tape, self._blocks = tape, tape.get_blocks()
+            keep_set_up(tape)
         self.freeze_time()
         sum_over_ranks(tape.get_blocks()[self._repaired :])
         self._repaired = len(tape.get_blocks())
@@ -103,7 +106,9 @@ class Recorder:
             if has_changed and version == own.version:
                 self._inputs.touch(source)
             self._watches[id(source)] = watch, own.version
-        is_new |= self._u.has_changed(tape, has_new_u or self._is_restarted, self._bans)
+        self._applied = self._applied or self._take_applied()
+        has_new_u = has_new_u or self._is_restarted
+        is_new |= self._u.has_changed(tape, has_new_u, self._bans, self._applied)
         self._is_restarted = False
         if is_new:
             self._past = []
@@ -115,6 +120,7 @@ class Recorder:
         """Add the operations since the last call. The coefficients must not have changed since."""
         if not self._past:
             self._start()
+        self._applied = []
         for done in operations:
             if isinstance(done.operation, Restart):
                 self._past = [_Value(self._present)]
@@ -143,7 +149,22 @@ class Recorder:
             self._copy(self._problem.u, slot)
             self._present = slot
         self._past = [_Value(self._present)]
-        self._remember_storage(float(self._problem.t))
+        self._remember_storage(t := float(self._problem.t))
+        if self._applied:
+            marked = fd.Function(self._problem.space)
+            for bc in self._applied:
+                bc.set(marked, 1.0)
+            self._add(operation := Apply(t, entries(marked) > 0), Done(operation))
+
+    def _take_applied(self) -> list[fd.DirichletBC]:
+        """The conditions that the script has applied to u, if u still has their values."""
+        problem = self._problem
+        applied = [bc for bc in vars(problem.u).pop("bcs", ()) if bc in problem.bcs]
+        if not applied or problem.space != problem.u.function_space():
+            return []
+        again = with_conditions(problem.u, applied)
+        differs = not np.array_equal(entries(again), entries(problem.u))
+        return [] if anywhere(problem.mesh.comm, differs) else applied
 
     def _add(self, operation: Operation, done: Done) -> None:
         assert self._tape is not None

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import firedrake as fd
 from pyadjoint import Tape
+from pyadjoint.block_variable import BlockVariable
 from pyadjoint.checkpointing import CheckpointError
 
 from fe_dd.adjoint.blocks import Copy, copy_values
@@ -26,6 +27,21 @@ def end_time_step(tape: Tape) -> None:
             "time steps for each of `times`, or without them for each step. Inside "
             "tape.timestepper, give it times=1."
         ) from error
+
+
+class _Kept(BlockVariable):
+    @BlockVariable.checkpoint.setter
+    def checkpoint(self, value: object) -> None:
+        if value is not None:
+            BlockVariable.checkpoint.fset(self, value)
+
+
+def keep_set_up(tape: Tape) -> None:
+    """What was computed before the first step may be needed by the user's blocks in the last."""
+    if has_schedule(tape) and not tape.latest_timestep:
+        for block in tape.get_blocks():
+            for variable in block.get_outputs():
+                variable.__class__ = _Kept
 
 
 class Copies:

@@ -1,5 +1,6 @@
 """Follows what a script does to u and the coefficients between steps, as the tape sees it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +16,15 @@ from fe_dd.adjoint.uniform import saved
 from fe_dd.firedrake_internals import owner_on_tape
 from fe_dd.linalg.parallel import anywhere
 
+Conditions = Sequence[fd.DirichletBC]
+
+
+def with_conditions(function: fd.Function, bcs: Conditions) -> fd.Function:
+    function = function.copy(deepcopy=True) if bcs else function
+    for bc in bcs:
+        bc.apply(function)
+    return function
+
 
 class Watch:
     """A `Function` changes on the tape when it gets a new variable, even with the same values.
@@ -27,11 +37,13 @@ class Watch:
         self._function, self._owner = function, owner_on_tape(function)
         self._variable: BlockVariable | None = None
 
-    def has_changed(self, tape: Tape, has_new_values: bool, bans: list[Ban]) -> bool:
-        """Since the last call. Collective."""
+    def has_changed(
+        self, tape: Tape, has_new_values: bool, bans: list[Ban], applied: Conditions = ()
+    ) -> bool:
+        """Since the last call. The caller tapes the `applied` conditions itself. Collective."""
         variable = self._owner.block_variable
         is_new = variable is not self._variable
-        if self._is_stale(tape, variable) if is_new else has_new_values:
+        if self._is_stale(tape, variable, applied) if is_new else has_new_values:
             self._record_values(tape, variable, bans)
         self.accept()
         return is_new or has_new_values
@@ -43,7 +55,7 @@ class Watch:
     def _values(self) -> Any:
         return getattr(self._owner, "coordinates", self._owner)
 
-    def _is_stale(self, tape: Tape, variable: BlockVariable) -> bool:
+    def _is_stale(self, tape: Tape, variable: BlockVariable, applied: Conditions) -> bool:
         # After a replay, the tape rightly holds the values for other controls.
         if tape.recompute_count:
             return False
@@ -55,7 +67,9 @@ class Watch:
         if variable.checkpoint is None:
             return False
         comm, values = self._values.function_space().mesh().comm, arrays_of(self._values)
-        taped = arrays_of(variable.checkpoint if is_mesh else saved(variable))
+        taped = arrays_of(
+            variable.checkpoint if is_mesh else with_conditions(saved(variable), applied)
+        )
         sizes = [comm.allreduce(np.nanmax(abs(one), initial=0), max) for one in values]
         is_same = all(
             np.allclose(a, b, rtol=0, atol=leeway * size, equal_nan=True)
@@ -79,7 +93,7 @@ class Watch:
         tape.add_block(Given(self._owner, self._values))
         error = (
             f"{self._function.name()!r} depends on a control, and was then changed without "
-            "annotation, as by .dat, bc.apply, restart or steps inside stop_annotating(). Use "
+            "annotation, as by .dat, restart or steps inside stop_annotating(). Use "
             "assign or interpolate with annotation on, or make the Control after the change."
         )
         bans.append(Ban(variable, error))

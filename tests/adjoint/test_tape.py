@@ -230,3 +230,35 @@ def test_a_loop_of_runs_in_a_schedule(tape):
         stepper.run(0.2 * (n + 1), times=1)
     slope = ReducedFunctional(assemble(u * dx2), Control(rate)).derivative()
     assert slope.dat.data_ro == pytest.approx(-0.6 / 1.2**7)
+
+
+def test_a_schedule_keeps_what_the_functional_takes_from_the_set_up(tape):
+    tape.enable_checkpointing(Revolve(3, 1))
+    m = number(2.0)
+    u, _, stepper = decay(
+        rate := Function(FunctionSpace(m.ufl_domain(), "DG", 0)).interpolate(m**2)
+    )
+    stepper.run(0.3)
+    reduced = ReducedFunctional(assemble(rate * u * dx2), Control(m))
+    reduced(Function(m).assign(3.0))
+    assert reduced.derivative().dat.data_ro == pytest.approx(6 / 1.9**3 - 9 * 0.3 * 6 / 1.9**4)
+
+
+@pytest.mark.parallel([1, 2])
+@BOTH
+def test_a_condition_that_the_script_applies(options):
+    def run(shift):
+        plate = Plate()
+        west, start = plate.controls["west"], plate.controls["start"]
+        west.dat.data[:] += shift
+        plate.problem.bcs[0].apply(plate.u)
+        return plate.run(dd.TimeStepper(plate.problem, **options), times=2), west, start
+
+    J, west, start = run(0)
+    reduced = assert_gradient(J, west, start)
+    with stop_annotating():
+        expected, other, _ = run(5)
+        (moved := west.copy(deepcopy=True)).dat.data[:] = other.dat.data_ro
+        assert reduced([moved, start]) == pytest.approx(
+            expected, rel=1e-9 if "dt" in options else 2e-2
+        )
