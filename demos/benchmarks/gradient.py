@@ -5,7 +5,7 @@ Both take steps of second order and of the same length. A gradient is a taped ru
 
 There are two accuracies, measured from the gradient with exact solves. For each, a short run picks
 Irksome's fastest solver with exact factors and its fastest with incomplete ones. fe_dd keeps its
-defaults for the tight one, and gets a tolerance in the same way for the loose one.
+defaults.
 """
 
 import argparse
@@ -44,13 +44,10 @@ class Plate:
         self.J += assemble((self.u - self.target) ** 2 * lumped)
 
 
-def by_fe_dd(parameters):
-    def run(plate, steps):
-        problem = dd.Problem(plate.F, plate.u, plate.t, plate.bcs)
-        stepper = dd.TimeStepper(problem, dd.Theta(), dt=DT, solver_parameters=parameters)
-        stepper.run(steps * DT, times=steps // 10, callback=plate.add_misfit)
-
-    return run
+def by_fe_dd(plate, steps):
+    problem = dd.Problem(plate.F, plate.u, plate.t, plate.bcs)
+    stepper = dd.TimeStepper(problem, dd.Theta(), dt=DT)
+    stepper.run(steps * DT, times=steps // 10, callback=plate.add_misfit)
 
 
 def by_irksome(parameters):
@@ -76,11 +73,11 @@ def by_irksome(parameters):
 
 
 def irksome_solvers(is_linear):
-    """By family and name. The adjoint gets the same options, so no Jacobian can be lagged."""
+    """An exact one, and two families. The adjoint gets the same options, so no Jacobian lags."""
     tolerances, once = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), {"snes_type": "ksponly"}
     if is_linear:
         iterative = {f"CG, ICC, {one:g}": krylov("icc", one) | once for one in tolerances}
-        return {"exact": CHOLMOD | once}, {"CHOLMOD": CHOLMOD | once}, iterative
+        return CHOLMOD | once, {"CHOLMOD": CHOLMOD | once}, iterative
 
     def by_gmres(name, preconditioner):
         def options(rtol, newton):
@@ -92,12 +89,7 @@ def irksome_solvers(is_linear):
 
     lagged = LU | {"snes_lag_preconditioner": 50, "snes_lag_preconditioner_persists": True}
     exact = krylov("ilu", 1e-12, "gmres") | {"snes_rtol": 1e-11}
-    return {"exact": exact}, by_gmres("old LU", lagged), by_gmres("ILU", {"pc_type": "ilu"})
-
-
-def fe_dd_solvers(is_linear):
-    name = "ksp_rtol" if is_linear else "snes_rtol"
-    return {"exact": {}}, {f"{name} {one:g}": {name: one} for one in (1e-3, 1e-4, 1e-5)}
+    return exact, by_gmres("old LU", lagged), by_gmres("ILU", {"pc_type": "ilu"})
 
 
 def timed(call, *arguments):
@@ -125,14 +117,14 @@ def distance(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
-def tuned(contender, solvers, mesh, is_linear):
+def tuned(mesh, is_linear):
     """For each accuracy, the fastest solver of each family."""
-    exact, *families = solvers(is_linear)
-    expected = measure(contender(exact["exact"]), mesh, is_linear, 10)[0]
+    exact, *families = irksome_solvers(is_linear)
+    expected = measure(by_irksome(exact), mesh, is_linear, 10)[0]
     chosen = {accuracy: {} for accuracy in (TIGHT, LOOSE)}
     for family in families:
         trials = {
-            name: measure(contender(one), mesh, is_linear, 10) for name, one in family.items()
+            name: measure(by_irksome(one), mesh, is_linear, 10) for name, one in family.items()
         }
         for accuracy, best in chosen.items():
             good = [name for name in family if distance(trials[name][0], expected) < accuracy]
@@ -149,22 +141,18 @@ def compare(mesh, is_linear, steps):
         print(f"  {name}: {parts}{off}", flush=True)
         return slope, seconds["taped run"] + seconds["adjoint"]
 
-    for contender in (by_fe_dd, by_irksome):  # compile the kernels
-        measure(contender({}), UnitSquareMesh(3, 3), is_linear, 10)
-    loose = tuned(by_fe_dd, fe_dd_solvers, mesh, is_linear)[LOOSE]
-    forward = timed(by_fe_dd({}), Plate(mesh, is_linear), steps)[1]
-    slope, default = report("fe_dd", by_fe_dd({}), replays=True)
-    print(
-        f"  A forward run takes {forward:.1f} s, and a gradient {default / forward:.2f} of those."
-    )
-    ((name, parameters),) = loose.items()
-    ours = {TIGHT: default, LOOSE: report(f"fe_dd, {name}", by_fe_dd(parameters), slope)[1]}
+    for run in (by_fe_dd, by_irksome({})):  # compile the kernels
+        measure(run, UnitSquareMesh(3, 3), is_linear, 10)
+    measure(by_fe_dd, mesh, is_linear, 10)
+    forward = timed(by_fe_dd, Plate(mesh, is_linear), steps)[1]
+    slope, ours = report("fe_dd", by_fe_dd, replays=True)
+    print(f"  A forward run takes {forward:.1f} s, and a gradient {ours / forward:.2f} of those.")
     theirs, reference = {}, None
-    for accuracy, solvers in tuned(by_irksome, irksome_solvers, mesh, is_linear).items():
+    for accuracy, solvers in tuned(mesh, is_linear).items():
         for name in solvers.keys() - theirs.keys():
             found, theirs[name] = report(f"Irksome, {name}", by_irksome(solvers[name]), reference)
             reference = found if reference is None else reference
-        ratio = min(theirs.values()) / ours[accuracy]
+        ratio = min(theirs.values()) / ours
         print(f"  To {accuracy:g}, Irksome takes {ratio:.1f} times as long.", flush=True)
     print(f"  The two schemes' gradients differ by {distance(slope, reference):.0e}.")
 
