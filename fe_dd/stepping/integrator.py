@@ -12,6 +12,7 @@ from fe_dd.adjoint.annotation import annotation, set_annotation
 from fe_dd.adjoint.recorder import Recorder
 from fe_dd.arguments import real
 from fe_dd.discrete.system import System
+from fe_dd.discrete.table_ranges import TableRanges
 from fe_dd.errors import FeDDError, MethodError
 from fe_dd.linalg.garbage import clear_queue, count_when_dropped
 from fe_dd.linalg.parallel import reduced
@@ -59,6 +60,7 @@ class Integrator:
         self._is_annotating = annotate_tape()
         with annotation(False):
             self._activate(self._is_annotating)
+            self._tables = TableRanges(problem)
 
     @property
     def system(self) -> System:
@@ -165,6 +167,9 @@ class Integrator:
         self.selection.note(self.controller)
         self._is_published = False
         clear_queue(self._comm)
+        if self._tables:
+            self.publish()
+            self._tables.check(self.controller.t)
 
     def revisit(self, t: float) -> None:
         """Set `u` and `t` to another time within the last step."""

@@ -1,6 +1,5 @@
 """Builds the observers that pass a run's results to the user."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -8,28 +7,25 @@ from pathlib import Path
 import firedrake as fd
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.table_ranges import TableRanges
 from fe_dd.linalg.failures import shared_errors
 from fe_dd.output.continuation import Start
 from fe_dd.output.files import File
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.probes import Probes
 from fe_dd.stepping.integrator import Integrator
-from fe_dd.stepping.observers import AfterSteps, AtTimes, Observer
+from fe_dd.stepping.observers import AtTimes, Observer
 from fe_dd.stepping.schedule import Schedule
-
-TABLE_CHECK_PERIOD = 32  # steps between two checks that the arguments of tables are in range
 
 
 class Outputs:
-    """Writes frames and probes, calls the callback, and warns of arguments outside a table.
+    """Writes frames and probes, and calls the callback.
 
     A ParaView series is kept from one run of the stepper to the next.
     """
 
     def __init__(self, integrator: Integrator, decomposition: Decomposition | None) -> None:
         self._integrator, self._decomposition = integrator, decomposition
-        self._tables, self._series = TableRanges(integrator.problem), dict[Path, Series]()
+        self._series: dict[Path, Series] = {}
 
     @property
     def fields(self) -> list[fd.Function]:
@@ -60,16 +56,9 @@ class Outputs:
             if series.begin(start):
                 self._write(series)
             observers.append(AtTimes(partial(self._write, series), every))
-        if self._tables:
-            observers.append(AfterSteps(self.check_tables, TABLE_CHECK_PERIOD, math.nan))
         if callback and schedule.lists_start:
             self._call(callback)
         return observers
-
-    def check_tables(self) -> None:
-        """Warn if the argument of a table lies outside its range at the present `u`."""
-        self._integrator.publish()
-        self._tables.check(self._integrator.controller.t)
 
     def _record(self, probes: Probes) -> None:
         integrator = self._integrator

@@ -21,7 +21,7 @@ from fe_dd.stepping.checks import check_parts, check_run
 from fe_dd.stepping.integrator import Integrator
 from fe_dd.stepping.interrupts import Interrupts
 from fe_dd.stepping.observers import AfterSteps, ProgressBar
-from fe_dd.stepping.outputs import TABLE_CHECK_PERIOD, Outputs
+from fe_dd.stepping.outputs import Outputs
 from fe_dd.stepping.restarts import Restarts
 from fe_dd.stepping.schedule import Schedule
 from fe_dd.stepping.selection import Selection
@@ -191,8 +191,6 @@ class TimeStepper:
             integrator.choose_method(knows_end=False)
             single_step(integrator)
             integrator.publish()
-            if self.stats.steps % TABLE_CHECK_PERIOD == 1:
-                self._outputs.check_tables()
 
     def run(
         self,
@@ -283,7 +281,6 @@ class TimeStepper:
                 bar.close()
                 integrator.controller.end_step()
                 integrator.publish()
-            self._outputs.check_tables()
 
     def restart(self, checkpoint: File) -> None:
         """Set `u`, `t` and the method's history from a checkpoint.
