@@ -15,11 +15,8 @@ from fe_dd.firedrake_internals import basis_vectors
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh import tags_of
 from fe_dd.mesh.tags import facet_count
-from fe_dd.problem.contact import Contact
-from fe_dd.problem.layout import is_real, meshes_of
+from fe_dd.problem.layout import is_real
 from fe_dd.problem.symbolic import is_uniform
-
-_NODAL = "Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Kong-Mulder-Veldhuizen"
 
 
 def check_u_and_t(u: fd.Function, t: fd.Constant) -> None:
@@ -62,37 +59,6 @@ def held_boundaries(u: fd.Function, bcs: tuple[fd.DirichletBC, ...]) -> list[fd.
         for tag in sorted(space.boundary_set - given, key=str):
             held.append(fd.DirichletBC(space, part.copy(deepcopy=True), tag))
     return held
-
-
-def checked_contacts(given: object, space: fd.FunctionSpace) -> tuple[Contact, ...]:
-    """Return the contacts as a tuple, after checking that the mesh and elements support them."""
-    contacts = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
-    for contact in contacts:
-        if not isinstance(contact, Contact):
-            raise FeDDError(f"contacts must hold Contact objects, not {kind_of(contact)}.")
-    if not contacts:
-        return ()
-    mesh, *others = meshes_of(space)
-    if others or mesh.extruded or mesh.geometric_dimension > mesh.topological_dimension:
-        raise FeDDError(
-            "A Contact needs u on one mesh that is neither extruded nor a surface or curve. "
-            "Between submeshes, write the flux as an integral with intersect_measures."
-        )
-    for element in (part.ufl_element() for part in space):
-        if element.family() not in _NODAL or element.mapping() != "identity":
-            raise FeDDError(f"A Contact needs Lagrange elements, and u has {element.shortstr()}.")
-    return contacts
-
-
-def check_pairs(tags: list[list[int]], contacts: tuple[Contact, ...]) -> None:
-    """Raise an error if two contacts join the same pair of cell groups."""
-    pairs = list(map(set, tags))
-    for number, pair in enumerate(pairs):
-        if pair in pairs[:number]:
-            raise FeDDError(
-                f"contacts has {contacts[number]} twice. Give each pair of groups a single "
-                "Contact, with the sum of the fluxes."
-            )
 
 
 def null_vectors(nullspace: object, space: fd.FunctionSpace) -> NDArray:

@@ -15,16 +15,15 @@ from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.parallel import warn
 from fe_dd.problem.checks import (
     check_boundary,
-    check_pairs,
     check_tags,
     check_u_and_t,
     checked_conditions,
-    checked_contacts,
     held_boundaries,
     null_vectors,
 )
 from fe_dd.problem.contact import Contact
 from fe_dd.problem.contact_law import ContactLaw
+from fe_dd.problem.joints import check_joints, checked_contacts
 from fe_dd.problem.layout import Layout, meshes_of
 from fe_dd.problem.residual import Residual, residual_of
 from fe_dd.problem.storage import Storage
@@ -165,7 +164,7 @@ class Problem:
             self.storage = Storage(self.residual.integrals, u, t)
             self.terms = self.split(self.residual)
             self.laws = [ContactLaw(one, self.terms, u, t, self.own) for one in self.contacts]
-        check_pairs([law.tags for law in self.laws], self.contacts)
+        check_joints(self.space, [law.tags for law in self.laws], self.contacts)
         if self.terms.total_mass.empty():
             raise FeDDError(
                 f"F has no Dt(u) term for u = {u.name()!r}. Add one such as inner(Dt(u), v) * dx, "
