@@ -1,0 +1,80 @@
+"""Checkpoints of format 3, and the series and probes beside them, as a release wrote them."""
+
+import json
+import shutil
+import tarfile
+
+import numpy as np
+import pytest
+from firedrake import COMM_WORLD
+from stored_runs import ADAPTIVE, DT, END, FIXED, files
+from support import CHECKOUT, by_position, frames
+
+import fe_dd as dd
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """The folder of the files, and how each run went on when it was not stopped."""
+    folder = tmp_path_factory.mktemp("stored")
+    if COMM_WORLD.rank == 0:
+        with tarfile.open(CHECKOUT / "tests/output/format_3_runs.tar.xz") as archive:
+            for member in archive:
+                if member.isfile():
+                    (path := folder / member.name).parent.mkdir(exist_ok=True)
+                    path.write_bytes(archive.extractfile(member).read())
+    folder = COMM_WORLD.bcast(folder)
+    return folder, json.loads((folder / "runs.json").read_text())
+
+
+def restarted(stored, name):
+    run, unbroken = (FIXED | ADAPTIVE)[name], stored[1][name]
+    stepper = run.stepper(problem := run.build())
+    stepper.restart(stored[0] / f"{name}.h5")
+    assert (float(problem.t), stepper.stats.steps) == (unbroken["t"], unbroken["steps"])
+    assert stepper.stats.method == unbroken["method"]
+    return problem, stepper, unbroken
+
+
+def gap(problem, unbroken):
+    return abs(by_position(problem.fields[-1]) - unbroken["end"]).max() / np.ptp(unbroken["end"])
+
+
+def test_every_method_has_a_stored_run(stored):
+    public = {kind for name in dd.__all__ if hasattr(kind := getattr(dd, name), "build")}
+    assert {type(run.method) for run in ADAPTIVE.values()} >= public - {dd.Method}
+    assert set(stored[1]) == {*FIXED, *ADAPTIVE}
+
+
+@pytest.mark.parametrize("name", FIXED)
+def test_fixed_steps_go_on_as_if_unbroken(stored, name):
+    problem, stepper, unbroken = restarted(stored, name)
+    u = problem.u.copy(deepcopy=True)
+    stepper.run(END)
+    assert gap(problem, unbroken) < 1e-11
+    if FIXED[name].has_memory:
+        problem.u.assign(u), problem.t.assign(unbroken["t"])
+        stepper.run(END)
+        assert gap(problem, unbroken) > 1e-9
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
+def test_a_run_under_a_tolerance_goes_on_with_its_step_length(stored, name):
+    (problem, stepper, unbroken), times = restarted(stored, name), []
+    stepper.run(END, callback=times.append)
+    assert times[0] - unbroken["t"] == pytest.approx(unbroken["later"][0] - unbroken["t"])
+    assert len(times) <= 1.2 * len(unbroken["later"])
+    assert gap(problem, unbroken) < ADAPTIVE[name].rtol / 10
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_series_and_the_probes_go_on(stored, folder):
+    if COMM_WORLD.rank == 0:
+        shutil.copytree(stored[0], folder, dirs_exist_ok=True)
+    problem, stepper, unbroken = restarted(stored, "theta_fixed")
+    stepper.run(END, checkpoint=folder / "theta_fixed.h5", **files(problem, folder))
+    assert gap(problem, unbroken) < 1e-11
+    rows, before = (path.read_text() for path in (folder / "u.csv", stored[0] / "u.csv"))
+    assert rows.splitlines()[:8] == before.splitlines()[:8]
+    times = [float(row.split(",")[0]) for row in rows.splitlines()[1:]]
+    assert times == [t for t, _ in frames(folder / "u.pvd")] == list(DT * np.arange(17))
