@@ -29,10 +29,13 @@ def execute(options: Namespace) -> None:
     wanted = Options(
         regions=options.regions,
         size=options.size,
+        cell_dim=options.cell_dim,
         split=pairs_from(options.split),
         periodic=options.periodic,
         part=options.part,
         straight=bool(options.straight),
+        ignore=options.ignore or (),
+        encoding=options.encoding,
     )
     mesh, report = reported_mesh(options.mesh, wanted)
     _describe_mesh(Cells(mesh), tags_of(mesh), report)
@@ -72,6 +75,10 @@ def _describe_mesh(cells: Cells, tags: Tags, report: Report) -> None:
         row("periodic", f"yes, {report.periodic_facets:,} pairs of facets are joined")
     elif report.has_periodicity:
         row("periodic", "in the file, but read apart; --periodic joins the boundaries")
+    if report.constraints:
+        row("constraints", ", ".join(report.constraints))
+    for finding, _ in report.seams:
+        row("not joined", finding)
 
     table = [("group", "kind", "id", "count", "measure")]
     for name, tag in tags.cells.items():

@@ -185,7 +185,21 @@ def _add_inspect(commands: argparse._SubParsersAction) -> None:
         "write it to a file. With --output alone, there is one subdomain for each cell tag.",
     )
     inspect.add_argument("mesh", metavar="MESH", help="the mesh file")
-    _add_mesh_options(inspect.add_argument_group("mesh"))
+    _add_mesh_options(mesh := inspect.add_argument_group("mesh"))
+    mesh.add_argument(
+        "--cell-dim",
+        type=int,
+        metavar="N",
+        help="the dimension of the cells (default: the highest)",
+    )
+    mesh.add_argument(
+        "--ignore",
+        metavar="WHAT",
+        action="append",
+        help="accept 'slits' as insulated, go without the 'constraints' or 'groups' that cannot "
+        "be read, or overlook the signs of 'truncation'; may be repeated",
+    )
+    mesh.add_argument("--encoding", help="the encoding of the names of groups (default: UTF-8)")
     parts = _add_subdomain_options(inspect)
     parts.add_argument(
         "--overlap",
@@ -247,7 +261,7 @@ def _add_mesh_options(mesh: argparse._ArgumentGroup) -> None:
         "--periodic",
         action=argparse.BooleanOptionalAction,
         help="join the boundaries that the file marks as periodic, or leave them apart (default: "
-        "leave them apart, with a warning)",
+        "join them)",
     )
     mesh.add_argument(
         "--part", metavar="NAME", help="the mesh to read, if the file contains several"

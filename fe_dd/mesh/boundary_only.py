@@ -19,17 +19,12 @@ def check_against_geometry(contents: Contents, dim: int) -> None:
 
 
 def check_without_geometry(contents: Contents, dim: int, is_closed: bool) -> None:
-    """Refuse or warn of a curve or surface that may be the boundary of unsaved cells.
+    """Refuse a curve or surface that may be the boundary of unsaved cells.
 
-    MSH 2.2 does not record the geometry, so the shape of the mesh is the only evidence. A closed
-    curve is refused. An open curve or a closed surface gets a warning.
+    MSH 2.2 does not record the geometry, so the shape of the mesh is the only evidence.
     """
-    if not contents.only_groups_saved or contents.geometry_dim is not None:
-        return
-    if dim == 1 and is_closed:
-        raise FeDDError(f"only boundary cells were saved. {_boundary_remedy(dim)}")
-    if dim == 1 or is_closed:
-        contents.notices.append(f"it may hold only boundary cells. {_boundary_remedy(dim)}")
+    if contents.only_groups_saved and contents.geometry_dim is None and (dim == 1 or is_closed):
+        raise FeDDError(f"it may hold only boundary cells. {_boundary_remedy(dim)}")
 
 
 def _boundary_remedy(dim: int) -> str:

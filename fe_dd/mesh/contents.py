@@ -3,6 +3,7 @@
 An element is anything that the file lists with its nodes: a cell, a facet, an edge or a point.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.shapes import POINT
+
+ALL_NODES = slice(None)
 
 
 @dataclass(eq=False)
@@ -44,7 +47,8 @@ class Group:
     is_secondary: bool = False
     """Whether the group gets its id and name after all others, so that it cannot change theirs."""
     is_node_set: bool = False
-    """Whether the group was made from a node set, and so keeps only its boundary facets."""
+    only_boundary: bool = False
+    """Whether the group keeps only those of its facets that lie on the boundary."""
 
 
 @dataclass
@@ -68,6 +72,19 @@ class Field:
 
 
 @dataclass
+class Constraint:
+    """Something by which a file couples nodes that its cells do not join, such as a tie.
+
+    It couples either the `nodes` to one another, or one of the `surfaces` to another.
+    """
+
+    name: str
+    nodes: NDArray | slice = field(default_factory=lambda: ALL_NODES)
+    surfaces: Sequence[NDArray | slice] = ()
+    """The nodes of each surface."""
+
+
+@dataclass
 class Contents:
     """The nodes, the elements of all dimensions and the groups of a file.
 
@@ -82,6 +99,9 @@ class Contents:
     fields: list[Field] = field(default_factory=list)
     periodic_links: list[NDArray] = field(default_factory=list)
     """For each periodic map, rows of two nodes that are images of each other."""
+    constraints: list[Constraint] = field(default_factory=list)
+    encoding: str = "utf-8"
+    """The encoding of the names, which the readers leave undecoded unless they are UTF-8."""
     notices: list[str] = field(default_factory=list)
     """Warnings for the user, which `read_mesh` issues on every rank."""
     geometry_dim: int | None = None

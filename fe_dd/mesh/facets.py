@@ -29,6 +29,8 @@ class Facets:
     """The two sides of each interior facet."""
     side_of_element: NDArray
     """For each element of the file, one side that coincides with it, or -1."""
+    branches: NDArray
+    """The sides beyond the second at any facet, which only a curve or a surface can have."""
 
     @property
     def neighbours(self) -> NDArray:
@@ -46,7 +48,7 @@ def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
     keys = set_keys(np.concatenate([sides, element_corners]))
     order, exterior, interior, surplus = _match_sides(keys[: len(sides)])
     if len(surplus):
-        _report_branches(contents, cells, cells.vertices[sides[surplus[0]]].mean(axis=0))
+        _refuse_branches(cells, cells.vertices[sides[surplus[0]]].mean(axis=0))
     if cells.fills_space:
         _refuse_folds(cells, sides, interior)
     elif cells.shape is QUADRILATERAL:
@@ -55,7 +57,7 @@ def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
     found = Numbering(keys[order]).positions(keys[len(sides) :])
     side_of_element = np.full(contents.element_count, -1)
     side_of_element[elements] = np.where(found >= 0, order[found], -1)
-    return Facets(sides, len(cells.shape.facets), exterior, interior, side_of_element)
+    return Facets(sides, len(cells.shape.facets), exterior, interior, side_of_element, surplus)
 
 
 def periodic_facets(cells: Cells, oriented: NDArray, unjoined: Facets) -> Facets:
@@ -73,12 +75,12 @@ def periodic_facets(cells: Cells, oriented: NDArray, unjoined: Facets) -> Facets
     if len(surplus) and (cells.fills_space or cells.shape is QUADRILATERAL):
         place = point_text(cells.nodes(slice(None))[surplus[0] // per_cell].mean(axis=0))
         raise FeDDError(
-            f"periodic=True would join more than two cells at a facet near {place}. Give "
-            "each boundary only one image, and mesh it with more cells across each period."
+            f"its periodicity would join more than two cells at a facet near {place}. Give each "
+            "boundary only one image and each period more cells, or pass periodic=False."
         )
     if cells.shape is QUADRILATERAL:
         _refuse_one_sided(len(cells), sides, interior)
-    return Facets(sides, per_cell, exterior, interior, unjoined.side_of_element)
+    return Facets(sides, per_cell, exterior, interior, unjoined.side_of_element, surplus)
 
 
 def _sides(cells: Cells, oriented: NDArray) -> NDArray:
@@ -111,8 +113,8 @@ def _facet_elements(contents: Contents, cells: Cells, width: int) -> tuple[NDArr
     return np.concatenate(elements), np.concatenate(corners)
 
 
-def _report_branches(contents: Contents, cells: Cells, place: NDArray) -> None:
-    """Refuse or warn of a facet that more than two cells share.
+def _refuse_branches(cells: Cells, place: NDArray) -> None:
+    """Refuse a facet that more than two cells share.
 
     Networks of pipes or fractures may branch, but Firedrake cannot orient quadrilaterals that do.
     """
@@ -121,7 +123,6 @@ def _report_branches(contents: Contents, cells: Cells, place: NDArray) -> None:
         raise FeDDError(f"{finding}. Remove the cells that overlap there.")
     if cells.shape is QUADRILATERAL:
         raise FeDDError(f"{finding}. Mesh a surface that branches with triangles.")
-    contents.notices.append(f"{finding}. A dS integral sees only two of them.")
 
 
 def _refuse_one_sided(count: int, sides: NDArray, pairs: NDArray) -> None:

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from itertools import count
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, Group
 from fe_dd.mesh.indexing import distinct_indices
+from fe_dd.mesh.options import Options
 from fe_dd.mesh.tags import free_name
 
 _UNMARKED = -1  # PETSc and Firedrake both take this id to mean "in no group"
@@ -29,12 +32,12 @@ def strata_from(
     """Return the strata of the groups that have members.
 
     `member_of_element` gives the cell or side that each element corresponds to, or -1. A group that
-    was made from a node set keeps only the members that `is_exterior` marks.
+    is confined to the boundary keeps only the members that `is_exterior` marks.
     """
     found = []
     for group in contents.groups:
         members = distinct_indices(member_of_element[group.elements])
-        if group.is_node_set and is_exterior is not None:
+        if group.only_boundary and is_exterior is not None:
             members = members[is_exterior[members]]
         if len(members):
             found.append((group, members))
@@ -59,7 +62,7 @@ def _named(
     taken = {stratum.name: stratum.id for stratum in earlier}
     for index in sorted(range(len(found)), key=lambda i: not found[i][0].name):
         group = found[index][0]
-        name = _readable(group.name, contents) if group.name else str(group.number)
+        name = _readable(group.name, contents.encoding) if group.name else str(group.number)
         taken[free_name(name, ids[index], taken)] = ids[index]
     names = {number: name for name, number in taken.items()}
     return [
@@ -75,17 +78,22 @@ def idle_node_sets(contents: Contents, side_of_element: NDArray, is_exterior: ND
     return [(g.name or str(g.number)).encode(errors="replace").decode() for g in idle]
 
 
-def note_stray_facets(contents: Contents, dim: int, side_of_element: NDArray) -> None:
-    """Warn of groups with elements that have the dimension of facets but border no cell."""
+def refuse_stray_facets(
+    contents: Contents, dim: int, side_of_element: NDArray, options: Options
+) -> None:
+    """Refuse groups with elements that have the dimension of facets but border no cell."""
     is_stray = np.zeros(contents.element_count, dtype=bool)
     for block in contents.blocks_of(dim - 1):
         is_stray[block.elements] = side_of_element[block.elements] < 0
-    groups = [group for group in contents.groups if not group.is_node_set]
-    names = [g.name or str(g.number) for g in groups if is_stray[g.elements].any()]
-    if names:
-        contents.notices.append(
-            f"some elements of {', '.join(map(repr, names))} are not facets of any cell and were "
-            "left out. Embed them in the region that they cross, or save the cells next to them."
+    # In 1D a node set is also a group of points, and it may hold nodes that are not corners.
+    node_sets = {(one.name, one.number) for one in contents.node_sets if dim == 1}
+    groups = [
+        g for g in contents.groups if not (g.only_boundary or (g.name, g.number) in node_sets)
+    ]
+    if names := [g.name or str(g.number) for g in groups if is_stray[g.elements].any()]:
+        options.refuse_lost_groups(
+            f"some elements of {', '.join(map(repr, names))} are not facets of any cell",
+            "Embed them in the region that they cross, save the cells next to them",
         )
 
 
@@ -103,18 +111,13 @@ def _ids(groups: list[Group], taken: set[int]) -> list[int]:
     return ids
 
 
-def _readable(name: str, contents: Contents) -> str:
-    """Return a name as valid text, decoding it as Windows-1252 if it is not UTF-8.
-
-    The readers keep bytes that are not UTF-8 as surrogates, so that only this function guesses.
-    """
+def _readable(name: str, encoding: str) -> str:
+    """Return a name as a user would type it. The readers keep bytes that are not UTF-8."""
     raw = name.encode(errors="surrogateescape")
     try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        guess = raw.decode("cp1252", errors="backslashreplace")
-        contents.notices.append(
-            f"a group name is not UTF-8 and was read as Windows-1252: {guess!r}. "
-            "If that is wrong, save the file as UTF-8."
-        )
-        return guess
+        return normalize("NFC", raw.decode(encoding))
+    except UnicodeError:
+        raise FeDDError(
+            f"the name of its group {raw!r} is not {encoding} text. Save the file as UTF-8, or "
+            "name its encoding, as in encoding='cp1252'."
+        ) from None

@@ -46,8 +46,8 @@ def groups_from_node_sets(contents: Contents, dim: int) -> list[Group]:
     ends = np.bincount(owner, minlength=len(members)).cumsum()
     parts = np.split(joined(elements)[np.argsort(owner, kind="stable")], ends[:-1])
     return [
-        Group(node_set.name, node_set.number, part, is_secondary=True, is_node_set=True)
-        for node_set, part in zip(node_sets, parts, strict=True)
+        Group(one.name, one.number, part, is_secondary=True, is_node_set=True, only_boundary=True)
+        for one, part in zip(node_sets, parts, strict=True)
     ]
 
 

@@ -1,7 +1,7 @@
 """The options of `read_mesh` and their validation."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from fe_dd.errors import FeDDError
+from fe_dd.mesh.file_errors import damaged
 
 Pairs = Sequence[tuple[int | str, int | str]]
+_IGNORABLE = ("slits", "constraints", "groups", "truncation")
 
 
 @dataclass
@@ -24,6 +26,8 @@ class Options:
     periodic: bool | None = None
     part: str | None = None
     straight: bool = False
+    ignore: Collection[str] = ()
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         if self.regions is not None and not isinstance(self.regions, Sequence):
@@ -39,11 +43,26 @@ class Options:
         self.straight = _checked_flag("straight", self.straight)
         if self.periodic is not None:
             self.periodic = _checked_flag("periodic", self.periodic)
+        self.ignore = _checked_ignore(self.ignore)
+        try:
+            "".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError, ValueError):
+            raise FeDDError(f"encoding must be like 'cp1252', not {self.encoding!r}.") from None
 
     @property
     def region_fields(self) -> Sequence[str] | None:
         """The names in `regions` as a sequence, or None if the field is to be detected."""
         return [self.regions] if isinstance(self.regions, str) else self.regions
+
+    def refuse_lost_groups(self, finding: str, remedy: str) -> None:
+        """Raise an error for groups that cannot be read, unless the user goes without them."""
+        if "groups" not in self.ignore and self.regions not in ((), []):
+            raise FeDDError(f"{finding}. {remedy}, or pass ignore='groups' to go without them.")
+
+    def refuse_truncation(self, evidence: str) -> None:
+        """Raise an error for a file that seems to be cut off, unless the user says it is whole."""
+        if "truncation" not in self.ignore:
+            raise FeDDError(f"{damaged(evidence)} If it is whole, pass ignore='truncation'.")
 
 
 def chosen_part(names: list[str], part: str | None) -> str:
@@ -65,6 +84,13 @@ def _checked_flag(name: str, value: object) -> bool:
     if not isinstance(value, int | np.bool_) or value not in (0, 1):
         raise FeDDError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def _checked_ignore(ignore: Any) -> list[str]:
+    names = list(ignore) if isinstance(ignore, list | tuple | set) else [ignore]
+    if not all(isinstance(name, str) and name in _IGNORABLE for name in names):
+        raise FeDDError(f"ignore must be one or several of {_IGNORABLE}, not {ignore!r}.")
+    return names
 
 
 def _checked_pairs(split: Any) -> Pairs:

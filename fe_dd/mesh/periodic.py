@@ -16,6 +16,7 @@ from fe_dd.mesh.indexing import components, has_repeats, joined, set_keys
 _EDGE_TOLERANCE = 1e-2
 # A periodic map is a translation if the shifts of its nodes agree to this relative tolerance.
 _TRANSLATION_TOLERANCE = 1e-4
+_SAME_PLACE = 1e-9  # relative to the size of the mesh
 
 
 def node_images(contents: Contents) -> NDArray:
@@ -31,19 +32,11 @@ def has_periodicity(contents: Contents, cells: Cells) -> bool:
     return len(np.unique(node_images(contents)[cells.vertex_of_node >= 0])) < len(cells.vertices)
 
 
-def periodic_notices(is_in_file: bool, is_wanted: bool | None) -> list[str]:
-    """Return the warnings for a `periodic` option that does not agree with the file."""
-    if is_in_file and is_wanted is None:
-        return [
-            "it is periodic, but its periodic boundaries were not joined. Pass periodic=True to "
-            "join them, or periodic=False to silence this warning."
-        ]
-    if is_wanted and not is_in_file:
-        return [
-            "periodic=True has no effect, since the file pairs no nodes. In Gmsh, add a Periodic "
-            "Curve or a Periodic Surface, and save it as MSH 4.1."
-        ]
-    return []
+def without_copies(contents: Contents) -> list[NDArray]:
+    """Return the links that move their nodes. The others only give a contact matching meshes."""
+    points, links = contents.points, contents.periodic_links
+    least = _SAME_PLACE * np.ptp(points, axis=0).max() if links else 0
+    return [link for link in links if (abs(np.diff(points[link], axis=1)) > least).any()]
 
 
 def merge_periodic_vertices(
@@ -66,7 +59,7 @@ def merge_periodic_vertices(
         raise FeDDError(
             f"the cell near {place} reaches across a whole period. "
             "Mesh it with at least two cells across each period, including next to the axis of a "
-            "rotation."
+            "rotation, or pass periodic=False to leave the boundaries apart."
         )
     merged = replace(
         cells,

@@ -1,4 +1,4 @@
-"""Builds a PETSc DMPlex from the mesh on rank 0, with the groups as labels."""
+"""Builds a PETSc DMPlex from the mesh on rank 0, with the groups and seams as labels."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -41,9 +41,14 @@ def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
         plex = with_copied_edges(plain, shape, oriented, np.asarray(copies))
     if is_periodic:
         _localize(plex, cells, corners)
-    plex.createLabel(CELL_LABEL)
-    plex.createLabel(FACET_LABEL)
+    needs = comm.bcast(serial and sorted({seam.needs for seam in serial.seams}))
+    for label in (CELL_LABEL, FACET_LABEL, *needs):
+        plex.createLabel(label)
     if serial is not None:
+        # Labels follow the cells into submeshes, refined meshes and checkpoints.
+        for number, seam in enumerate(serial.seams):
+            for side, members in enumerate(seam.sides):
+                _mark(plex, seam.needs, 2 * number + side, np.unique(members))
         for group in serial.cell_groups:
             _mark(plex, CELL_LABEL, group.id, group.members)
         for group in serial.facet_groups:

@@ -28,6 +28,8 @@ def read_mesh(
     periodic: bool | None = None,
     part: str | None = None,
     straight: bool = False,
+    ignore: str | Sequence[str] = (),
+    encoding: str | None = None,
     name: str = fd.DEFAULT_MESH_NAME,
     comm: MPI.Comm = fd.COMM_WORLD,
 ) -> tuple[fd.MeshGeometry, Tags]:
@@ -58,7 +60,7 @@ def read_mesh(
     size : float, optional
         The largest cell size for a `.geo` script, and an error for any other file. The script also
         receives it as the variable `size`, to which `DefineConstant[size = 0.1];` gives a default.
-        By default the script chooses the cell size.
+        Nothing else about the script changes. By default the script chooses the cell size.
     cell_dim : {1, 2, 3}, optional
         The dimension of the cells, by default the highest in the file. Giving it confirms that a
         curve or a surface is meant, and is not the boundary of a mesh whose cells were not saved.
@@ -67,14 +69,14 @@ def read_mesh(
         of each pair are duplicated, so that a field can jump there and a `Contact` can join the
         groups. The interface, and any facet group on it, becomes part of the boundary on both
         sides. If a third group connects the two around the rim of the interface, the nodes of that
-        rim stay shared. For a pair that already shares no nodes in the file, this only silences
-        the warnings about touching regions and hanging nodes. By default no pair is split.
+        rim stay shared. Listing a pair also says that a slit between the two is meant, so that
+        `Problem` accepts it without a `Contact`. By default no pair is split.
     periodic : bool, optional
-        True merges the nodes that a Gmsh or Netgen file pairs, by translations or by rotations.
-        The mesh then has discontinuous coordinates, like Firedrake's own periodic meshes, and a
-        group on a periodic boundary becomes a group of interior facets. Each period needs at least
-        two cells across it. False ignores the periodicity of the file. The default, None, also
-        ignores it, but with a warning.
+        By default, the nodes that a Gmsh or Netgen file pairs by translations or rotations are
+        merged. The mesh then has discontinuous coordinates, like Firedrake's own periodic meshes,
+        and a group on a periodic boundary becomes a group of interior facets. Each period needs at
+        least two cells across it. False leaves the boundaries apart. True refuses a file that is
+        not periodic, and also merges paired nodes that lie in the same place.
     part : str, optional
         The name of one of the file's meshes: a MED mesh, an XDMF grid, an SU2 zone, or an Abaqus
         instance or part. A MED or SU2 file with several meshes requires it. By default all XDMF
@@ -82,6 +84,15 @@ def read_mesh(
     straight : bool, optional
         Whether to drop the curvature of all cells, which can rescue a mesh with a few tangled
         curved cells. The default is False.
+    ignore : str or sequence of str, optional
+        What would otherwise be refused, but is meant. With `"slits"`, nothing flows between parts
+        that touch without sharing nodes, or past hanging nodes. `"constraints"` drops the file's
+        couplings for which no `Contact` can stand. `"groups"` drops the groups that cannot be read.
+        `"truncation"` says that a file is whole although it looks cut off. By default nothing is
+        ignored.
+    encoding : str, optional
+        The encoding of the names of the groups, such as `"cp1252"`. The default is UTF-8. A
+        byte-order mark or an XML declaration in the file takes priority.
     name : str, optional
         The name of the mesh, as for `firedrake.Mesh` and with the same default.
     comm : mpi4py.MPI.Comm, optional
@@ -97,14 +108,14 @@ def read_mesh(
     Raises
     ------
     FeDDError
-        If an argument is invalid, if the file is missing, damaged or of an unsupported kind, or if
-        it has polyhedra, degenerate cells or tangled cells.
+        If an argument is invalid, if the file is missing, cut off, damaged or of an unsupported
+        kind, or if it has polyhedra, degenerate or tangled cells, or groups that cannot be read.
 
     Warns
     -----
     FeDDWarning
-        If cells are split, if a part of the file is left out, or if the mesh has a likely fault,
-        such as hanging nodes or regions that touch without sharing nodes.
+        If cells are split, or if the mesh has hanging nodes or parts that touch without sharing
+        nodes. `Problem` refuses such a slit until it is joined or declared to be meant.
 
     Examples
     --------
@@ -112,7 +123,9 @@ def read_mesh(
     >>> area = assemble(1 * dx(tags.cells["inner_ring"], domain=mesh))
     """
     with shared_errors(comm):
-        options = Options(regions, size, cell_dim, split, periodic, part, straight)
+        options = Options(
+            regions, size, cell_dim, split, periodic, part, straight, ignore, encoding
+        )
     mesh, _ = reported_mesh(path, options, name, comm)
     return mesh, tags_of(mesh)
 
@@ -137,7 +150,7 @@ def reported_mesh(
                 {group.name: group.id for group in serial.facet_groups},
             )
     report, degree, cell_ids, facet_ids = comm.bcast(summary)
-    for notice in dict.fromkeys(report.notices):
+    for notice in report.notices:
         warn(f"Mesh {os.fspath(path)}: {notice}")
 
     plex = plex_from(serial, comm)
@@ -145,7 +158,7 @@ def reported_mesh(
     mesh = fd.Mesh(plex, name=name, comm=comm)
     if degree > 1:
         mesh = curved_mesh(mesh, degree, serial.cells if serial else None)
-    remember_names(mesh, cell_ids, facet_ids, report.idle_node_sets)
+    remember_names(mesh, cell_ids, facet_ids, report.idle_node_sets, report.seams)
     return mesh, report
 
 

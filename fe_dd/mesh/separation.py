@@ -35,17 +35,22 @@ class SplitPairs:
             found |= (a[first] & b[second]) | (b[first] & a[second])
         return found
 
+    def shared_vertices(self, cells: Cells) -> NDArray:
+        """Return which vertices belong to both groups of a listed pair."""
+        found = np.zeros(len(cells.vertices), bool)
+        for a, b in self._masks:
+            found[np.intersect1d(cells.corners[a], cells.corners[b])] = True
+        return found
+
 
 def duplicate_vertices(
-    cells: Cells, oriented: NDArray, facets: Facets, is_cut: NDArray
+    cells: Cells, oriented: NDArray, facets: Facets, is_cut: NDArray, is_split: NDArray
 ) -> tuple[Cells, NDArray]:
-    """Cut the mesh along the interior facets in `is_cut`, by duplicating their vertices.
+    """Cut the mesh along the interior facets in `is_cut`, by duplicating vertices.
 
-    Return the new cells and their oriented corners. Two cells still share a vertex if a path around
-    that vertex leads from one to the other through facets that are not cut.
+    Return the new cells and their oriented corners. Two cells still share a vertex in `is_split` if
+    a path around that vertex leads from one to the other through facets that are not cut.
     """
-    is_split = np.zeros(len(cells.vertices), bool)
-    is_split[facets.corners[facets.interior[is_cut, 0]]] = True
     cell, place = np.nonzero(is_split[oriented])
     size = np.int64(len(cells.vertices))
     keys = cell * size + oriented[cell, place]

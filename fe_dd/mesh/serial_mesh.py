@@ -1,6 +1,6 @@
 """Turns the contents of a file into checked cells, facets and groups. This runs on rank 0 only."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,16 +8,15 @@ from numpy.typing import NDArray
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import boundary_only
 from fe_dd.mesh.cells import Cells, cells_from, spanned_coordinates, straighten
-from fe_dd.mesh.contact import contact_notice
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.facets import facets_from, periodic_facets
-from fe_dd.mesh.groups import Stratum, idle_node_sets, note_stray_facets, strata_from
-from fe_dd.mesh.hanging import hanging_notice
+from fe_dd.mesh.groups import Stratum, idle_node_sets, refuse_stray_facets, strata_from
 from fe_dd.mesh.jacobians import mirrored_cells
 from fe_dd.mesh.node_sets import groups_from_node_sets
 from fe_dd.mesh.options import Options
-from fe_dd.mesh.periodic import has_periodicity, merge_periodic_vertices, periodic_notices
+from fe_dd.mesh.periodic import has_periodicity, merge_periodic_vertices, without_copies
 from fe_dd.mesh.region_fields import groups_from_fields
+from fe_dd.mesh.seams import Seam, seams_of
 from fe_dd.mesh.separation import SplitPairs, duplicate_vertices
 from fe_dd.mesh.simplices import split_into_simplices
 
@@ -38,6 +37,10 @@ class Report:
     """The facet groups that were made from node sets."""
     idle_node_sets: list[str] = field(default_factory=list)
     """The node sets that hold no whole boundary facet."""
+    seams: list[tuple[str, str]] = field(default_factory=list)
+    """The finding and the remedy of each seam."""
+    constraints: list[str] = field(default_factory=list)
+    """The names of the file's constraints."""
 
 
 @dataclass
@@ -51,6 +54,7 @@ class SerialMesh:
     """The members of these groups are cell indices."""
     facet_groups: list[Stratum]
     """The members of these groups are sides, numbered as in `Facets`."""
+    seams: list[Seam]
     report: Report
 
 
@@ -62,7 +66,9 @@ def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
     if options.straight:
         straighten(contents)
     contents.points = spanned_coordinates(contents.points, contents.blocks_of(dim), dim)
-    report.split = split_into_simplices(contents, dim, bool(options.periodic))
+    if options.periodic is None:
+        contents.periodic_links = without_copies(contents)
+    report.split = split_into_simplices(contents, dim, options.periodic is not False)
 
     cells = cells_from(contents, dim)
     mirrored = mirrored_cells(cells)
@@ -77,30 +83,40 @@ def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
     facet_groups = strata_from(contents, facets.side_of_element, is_exterior)
     report.node_sets = [group.name for group in facet_groups if group.is_node_set]
     report.idle_node_sets = idle_node_sets(contents, facets.side_of_element, is_exterior)
-    note_stray_facets(contents, dim, facets.side_of_element)
+    refuse_stray_facets(contents, dim, facets.side_of_element, options)
     pairs = SplitPairs(options.split, cell_groups, len(cells))
-    hanging, is_attached = hanging_notice(cells, facets, pairs)
-    # Report a gap between regions once: as hanging nodes if its two sides share a node, and
-    # otherwise preferably as regions that touch.
-    notice = (
-        hanging if is_attached else contact_notice(cells, facets, cell_groups, pairs) or hanging
-    )
-    report.notices += [notice] if notice else []
 
+    apart, unjoined = cells, facets
     report.has_periodicity = has_periodicity(contents, cells)
-    report.notices += periodic_notices(report.has_periodicity, options.periodic)
-    if report.has_periodicity and options.periodic:
+    if report.has_periodicity and options.periodic is not False:
         cells, oriented = merge_periodic_vertices(contents, cells, oriented, facets)
-        before, facets = len(facets.interior), periodic_facets(cells, oriented, facets)
-        report.periodic_facets = len(facets.interior) - before
-    if (is_cut := pairs.separates(*facets.neighbours.T)).any():
-        cells, oriented = duplicate_vertices(cells, oriented, facets, is_cut)
+        facets = periodic_facets(cells, oriented, facets)
+        report.periodic_facets = len(facets.interior) - len(unjoined.interior)
+    elif options.periodic:
+        raise FeDDError(
+            "it pairs no nodes, so it cannot be periodic. In Gmsh, add a Periodic Curve or a "
+            "Periodic Surface and save it as MSH 4.1, or leave out periodic=True."
+        )
+    # Seams are found from the positions that the nodes have before periodic images are merged.
+    boundary = replace(unjoined, exterior=facets.exterior)
+    seams = seams_of(contents, apart, boundary, cell_groups, pairs, options)
+    report.seams = [(seam.finding, seam.remedy) for seam in seams]
+    report.constraints = list(dict.fromkeys(one.name for one in contents.constraints))
+
+    if (is_split := pairs.shared_vertices(cells)).any():
+        is_cut = pairs.separates(*facets.neighbours.T)
+        if options.periodic is None and is_exterior[facets.interior[is_cut]].any():
+            raise FeDDError(
+                "split= also cuts it at its periodic boundary, which no Contact can cross. Pass "
+                "periodic=False if that boundary may be insulated, or put one group on both sides."
+            )
+        cells, oriented = duplicate_vertices(cells, oriented, facets, is_cut, is_split)
         # A facet group on a split interface lies on both of its sides.
         other_side = np.arange(len(facets.corners))
         other_side[facets.interior[is_cut]] = facets.interior[is_cut, ::-1]
         for group in facet_groups:
             group.members = np.union1d(group.members, other_side[group.members])
-    return SerialMesh(cells, oriented, cell_groups, facet_groups, report)
+    return SerialMesh(cells, oriented, cell_groups, facet_groups, seams, report)
 
 
 def _cell_dim(contents: Contents, options: Options) -> int:

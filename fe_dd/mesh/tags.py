@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from firedrake import MeshGeometry
+from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 
@@ -12,6 +13,7 @@ CELL_LABEL = "Cell Sets"
 FACET_LABEL = "Face Sets"
 _PLEX_ATTRIBUTE = "fe_dd_group_names"
 _IDLE_NODE_SETS = "idle node sets"
+_SEAMS = "seams"
 
 
 class UnknownGroupError(FeDDError, KeyError):
@@ -85,14 +87,40 @@ def remember_names(
     cells: Mapping[str, int],
     facets: Mapping[str, int],
     idle_node_sets: Sequence[str],
+    seams: Sequence[tuple[str, str]],
 ) -> None:
     """Store the names on the DMPlex, which moved and extruded copies of the mesh share."""
     names = {
         CELL_LABEL: dict(cells),
         FACET_LABEL: dict(facets),
         _IDLE_NODE_SETS: list(idle_node_sets),
+        _SEAMS: list(seams),
     }
     mesh.topology_dm.setAttr(_PLEX_ATTRIBUTE, names)
+
+
+def seam_text(mesh: MeshGeometry, number: int) -> str:
+    """Return the finding and the remedy of a seam that `read_mesh` has labelled."""
+    if seams := (mesh.topology_dm.getAttr(_PLEX_ATTRIBUTE) or {}).get(_SEAMS):
+        return ". ".join(seams[number])
+    return (
+        "it comes from a mesh whose parts are not joined. `fe-dd inspect` lists the places. Join "
+        "them, or say that they are meant with the split= or ignore= of read_mesh."
+    )
+
+
+def label_values(mesh: MeshGeometry, label: str) -> set[int]:
+    """Return the values that a DMPlex label has on any rank. Collective."""
+    plex = mesh.topology_dm
+    listed = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return set().union(*mesh.comm.allgather([n for n in listed if plex.getStratumSize(label, n)]))
+
+
+def labelled(mesh: MeshGeometry, label: str, value: int) -> NDArray:
+    """Return this rank's DMPlex points that have a value in a label."""
+    plex = mesh.topology_dm
+    has_any = plex.hasLabel(label) and plex.getStratumSize(label, value)
+    return plex.getStratumIS(label, value).indices if has_any else np.empty(0, dtype=int)
 
 
 def tags_of(mesh: MeshGeometry) -> Tags:
@@ -116,11 +144,8 @@ def tags_of(mesh: MeshGeometry) -> Tags:
 
 
 def _ids_by_name(mesh: MeshGeometry, label: str) -> dict[str, int]:
-    plex = mesh.topology_dm
-    named = (plex.getAttr(_PLEX_ATTRIBUTE) or {}).get(label, {})
-    listed = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    local = [number for number in listed if plex.getStratumSize(label, number)]
-    unnamed = set().union(*mesh.comm.allgather(local)) - set(named.values())
+    named = (mesh.topology_dm.getAttr(_PLEX_ATTRIBUTE) or {}).get(label, {})
+    unnamed = label_values(mesh, label) - set(named.values())
     ids = dict(named)
     for number in sorted(unnamed):
         ids[free_name(str(number), number, ids)] = number
@@ -141,7 +166,5 @@ def facet_count(mesh: MeshGeometry, kind: str, tag: int) -> int:
     subset of the facets, which logs a warning if it is empty.
     """
     facets = mesh.exterior_facets if kind.startswith("exterior") else mesh.interior_facets
-    plex, owned = mesh.topology_dm, facets.facets[: facets.set.size]
-    has_any = plex.hasLabel(FACET_LABEL) and plex.getStratumSize(FACET_LABEL, tag)
-    tagged = plex.getStratumIS(FACET_LABEL, tag).indices if has_any else []
+    owned, tagged = facets.facets[: facets.set.size], labelled(mesh, FACET_LABEL, tag)
     return int(mesh.comm.allreduce(int(np.isin(owned, tagged).sum())))

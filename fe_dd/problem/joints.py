@@ -1,11 +1,17 @@
-"""Checks that the contacts of a problem fit its mesh."""
+"""Checks that the contacts of a problem fit its mesh, and leave no seam of it open."""
 
 from collections.abc import Iterable
 
 import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
 
 from fe_dd.arguments import kind_of
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import reduced
+from fe_dd.mesh.seams import CONTACT, CONTINUITY, TIE
+from fe_dd.mesh.tags import CELL_LABEL, label_values, labelled, seam_text
 from fe_dd.problem.contact import Contact
 from fe_dd.problem.layout import meshes_of
 
@@ -35,7 +41,7 @@ def checked_contacts(given: object, space: fd.FunctionSpace) -> tuple[Contact, .
 def check_joints(
     space: fd.FunctionSpace, tags: list[list[int]], contacts: tuple[Contact, ...]
 ) -> None:
-    """Raise an error if two contacts join the same pair of cell groups."""
+    """Raise an error if two contacts join the same groups, or if a seam is open. Collective."""
     pairs = list(map(set, tags))
     for number, pair in enumerate(pairs):
         if pair in pairs[:number]:
@@ -43,3 +49,33 @@ def check_joints(
                 f"contacts has {contacts[number]} twice. Give each pair of groups a single "
                 "Contact, with the sum of the fluxes."
             )
+    ties = [
+        pair
+        for pair, contact in zip(tags, contacts, strict=True)
+        if contact.conductance is None and contact.flux is None
+    ]
+    for mesh in meshes_of(space):
+        _refuse_open_seams(mesh, CONTACT, tags)
+        _refuse_open_seams(mesh, TIE, ties)
+        if not any(part.ufl_element() in ufl.H1 for part in space if part.mesh() is mesh):
+            _refuse_open_seams(mesh, CONTINUITY, [])
+
+
+def _refuse_open_seams(mesh: fd.MeshGeometry, label: str, joined: list[list[int]]) -> None:
+    """Raise an error for a seam whose two sides do not lie in a pair of joined groups.
+
+    Seam n has the values 2 n and 2 n + 1 in the label. A submesh may have only one of its sides.
+    """
+    values = label_values(mesh, label)
+    numbers = sorted(value // 2 for value in values if value % 2 and value - 1 in values)
+    if not numbers:
+        return
+    is_member = np.zeros((len(joined), 2, mesh.topology_dm.getChart()[1]), dtype=bool)
+    for pair, end in np.ndindex(len(joined), 2):
+        is_member[pair, end, labelled(mesh, CELL_LABEL, joined[pair][end])] = True
+    for number in numbers:
+        sides = [labelled(mesh, label, 2 * number + side) for side in (0, 1)]
+        inside = [is_member[:, :, cells].all(axis=2) for cells in sides]
+        first, second = reduced(mesh.comm, inside, MPI.LAND)
+        if not (first & second[:, ::-1]).any():
+            raise FeDDError(f"The mesh does not suit the Problem: {seam_text(mesh, number)}")

@@ -74,7 +74,6 @@ _top, S2
 """
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(("encoding", "line_end"), [("utf-8", "\n"), ("utf-16", "\r\n")])
 def test_a_flat_file(folder, encoding, line_end):
     (folder / "parts").mkdir(exist_ok=True)
@@ -115,9 +114,16 @@ def test_node_sets_are_the_facets_of_a_line(folder):
     assert_measures(read_mesh(write_text(folder / "a.inp", text)), 3, {}, {"ends": 2})
 
 
-def test_a_surface_without_faces_is_reported(folder):
-    with pytest.warns(FeDDWarning, match="'top' does not list"):
-        read_mesh(write_text(folder / "a.inp", ASSEMBLY.replace("_top, S2", "_top,")))
+def test_a_surface_without_faces_has_the_free_ones(folder):
+    text = STRIP + "*Surface, name=skin\n1,\n*Surface, name=end\n2, S2\n"
+    text += "*Surface, name=both, combine=union\nskin, end\n"
+    read = read_mesh(write_text(folder / "a.inp", text))
+    assert_measures(read, 9.5, {"body": 9.5}, {"skin": 5, "end": 4, "both": 9})
+    assert read[1].facets["end"] == 1
+    path = write_text(folder / "a.inp", text.replace("union", "difference"))
+    with pytest.raises(FeDDError, match=r"surface 'both' cannot be read.*ignore='groups'"):
+        read_mesh(path)
+    assert set(read_mesh(path, ignore="groups")[1].facets) == {"skin", "end"}
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""What is refused or warned of, and the sound meshes that must not be."""
+"""What is refused, and the sound meshes that must not be."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from mesh.samples import (
     write_text,
 )
 
-from fe_dd.errors import FeDDError, FeDDWarning
+from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
 
 OCC = 'SetFactory("OpenCASCADE");'
@@ -45,7 +45,6 @@ BAD_CELLS = {
 }
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(("points", "elements", "cause"), BAD_CELLS.values(), ids=BAD_CELLS)
 def test_bad_cells(folder, points, elements, cause):
     text = msh2(points, [(kind, 0, nodes) for kind, nodes in elements])
@@ -53,7 +52,6 @@ def test_bad_cells(folder, points, elements, cause):
         read_mesh(write_text(folder / "bad.msh", text))
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(
     ("scale", "shift"), [((1e-9, 1e-9), 0), ((1e9, 1e9), 0), ((1e4, 1e-6), 0), ((1, 1), 2.0**23)]
 )
@@ -65,7 +63,6 @@ def test_extreme_coordinates_and_either_orientation(folder, scale, shift):
     assert_measures(read, 2 * area, {"1": area, "2": area})
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_hexahedra_of_either_orientation(folder):
     points = CUBE + [(x, y, 3) for x, y, _ in CUBE[:4]]
     elements = [(5, 0, range(8)), (5, 0, [8, 9, 10, 11, 4, 5, 6, 7]), (3, 1, [0, 1, 2, 3])]
@@ -74,7 +71,7 @@ def test_hexahedra_of_either_orientation(folder):
     )
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_missing_empty_and_misnamed_files(folder):
     for path, cause in [
         (folder / "absent.msh", "no such file"),
@@ -87,12 +84,12 @@ def test_missing_empty_and_misnamed_files(folder):
             read_mesh(path)
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(
     "options",
     [
         *({"size": -1}, {"size": 0.1}, {"cell_dim": 4}, {"cell_dim": 3}, {"regions": "x"}),
         *({"periodic": "x"}, {"straight": None}, {"part": 1}, {"part": "plate"}),
+        *({"ignore": "all"}, {"ignore": True}, {"encoding": "x"}, {"periodic": True}),
     ],
 )
 def test_bad_arguments(folder, options):
@@ -100,7 +97,6 @@ def test_bad_arguments(folder, options):
         read_mesh(write_gmsh(folder / "a.msh", PLATE), **options)
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_only_boundary_curves_saved(folder, version):
     path = write_gmsh(
@@ -111,63 +107,23 @@ def test_only_boundary_curves_saved(folder, version):
     assert_measures(read_mesh(path, cell_dim=1), 8, {"1": 8})
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_only_boundary_surfaces_saved(folder):
     script = OCC + "Box(1) = {0, 0, 0, 1, 1, 1}; MeshSize{:} = 1; Physical Surface(1) = {1:6};"
     with pytest.raises(FeDDError, match=r"only boundary cells.*Physical Volume"):
         read_mesh(write_gmsh(folder / "a.msh", script))
-    with pytest.warns(FeDDWarning, match="may hold only boundary cells"):
+    with pytest.raises(FeDDError, match=r"may hold only boundary cells.*cell_dim=2"):
         read_mesh(write_gmsh(folder / "b.msh", script, MshFileVersion=2.2))
-    assert_measures(read_mesh(folder / "a.msh", cell_dim=2), 6, {"1": 6})
+    for name in ("a.msh", "b.msh"):
+        assert_measures(read_mesh(folder / name, cell_dim=2), 6, {"1": 6})
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_facets_of_cells_that_were_not_saved(folder):
     script = PLATE + 'Physical Surface(1) = {1}; Physical Curve("ends", 2) = {3, 6};'
-    with pytest.warns(FeDDWarning, match="'ends' are not facets"):
-        read = read_mesh(write_gmsh(folder / "a.msh", script))
-    assert_measures(read, 1, {"1": 1}, {"ends": 1})
+    with pytest.raises(FeDDError, match=r"'ends' are not facets.*ignore='groups'"):
+        read_mesh(write_gmsh(folder / "a.msh", script))
+    assert_measures(read_mesh(folder / "a.msh", ignore="groups"), 1, {"1": 1}, {"ends": 1})
 
 
-UNJOINED = {
-    "side by side": "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};",
-    "small on large": "Rectangle(1) = {0, 0, 0, 9, 9}; Rectangle(2) = {4.1, 9, 0, 0.1, 0.1};",
-    "inside": "Rectangle(1) = {0, 0, 0, 9, 9}; Disk(2) = {4, 4, 0, 1};",
-    "solids": "Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {0.3, 0.3, 1, 0.2, 0.2, 0.2};",
-}
-
-
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("script", UNJOINED.values(), ids=UNJOINED)
-def test_regions_that_touch_without_sharing_nodes(folder, script):
-    kind = "Volume" if "Box" in script else "Surface"
-    groups = f'Physical {kind}("a") = {{1}}; Physical {kind}("b") = {{2}};'
-    with pytest.warns(FeDDWarning, match=r"'a' and 'b' touch.*share no nodes"):
-        read_mesh(write_gmsh(folder / "a.msh", OCC + script + groups))
-
-
-@pytest.mark.parallel([1, 2, 3])
-def test_regions_joined_at_one_node_only(folder):
-    elements = [(2, 1, [0, 1, 4]), (2, 1, [0, 4, 3]), (2, 2, [1, 2, 5]), (2, 2, [1, 5, 6])]
-    with pytest.warns(FeDDWarning, match="share no nodes"):
-        read_mesh(write_text(folder / "a.msh", msh2([*POINTS, POINTS[4]], elements)))
-
-
-@pytest.mark.parallel([1, 2, 3])
-def test_a_narrow_gap_is_no_contact(folder):
-    script = OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1.0001, 0, 0, 1, 1};"
-    assert_measures(read_mesh(write_gmsh(folder / "a.msh", script)), 2)
-
-
-@pytest.mark.parallel([1, 2, 3])
-def test_a_branching_surface_is_read_with_a_warning(folder):
-    elements = [(2, 1, [0, 1, 2]), (2, 1, [0, 1, 4]), (2, 1, [0, 1, 7])]
-    with pytest.warns(FeDDWarning, match="more than two"):
-        read = read_mesh(write_text(folder / "a.msh", msh2(CUBE, elements)), cell_dim=2)
-    assert_measures(read, 1 + 0.5**0.5, {"1": 1 + 0.5**0.5})
-
-
-@pytest.mark.parallel([1, 2, 3])
 def test_a_band_of_quadrilaterals_must_have_two_sides(folder):
     def band(twist):
         angle, across = np.repeat(np.arange(8) * np.pi / 4, 2), np.tile([-0.2, 0.2], 8)
@@ -182,7 +138,6 @@ def test_a_band_of_quadrilaterals_must_have_two_sides(folder):
         read_mesh(band(0.5))
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_tangled_curved_cells_can_be_straightened(folder):
     path = write_text(folder / "a.msh", msh2(BULGING, [(9, 1, range(6)), (8, 2, [0, 1, 3])]))
     mesh, tags = read_mesh(path, straight=True)

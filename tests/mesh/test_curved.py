@@ -19,6 +19,7 @@ from mesh.samples import (
     write_meshio,
     write_text,
 )
+from support import on_ranks
 
 from fe_dd.errors import FeDDWarning
 from fe_dd.mesh import read_mesh
@@ -38,9 +39,8 @@ def node_cloud(mesh):
     return nodes[np.lexsort(nodes.T)]
 
 
-@pytest.mark.parallel([1, 2, 3])
 @SHAPES
-@pytest.mark.parametrize("incomplete", [0, 1])
+@pytest.mark.parametrize("incomplete", [*on_ranks([1, 2], 0, name="0"), 1])
 def test_second_order(folder, dim, recombine, incomplete):
     script = sector(dim, recombine)
     path = write_gmsh(folder / "a.msh", script, ElementOrder=2, SecondOrderIncomplete=incomplete)
@@ -53,7 +53,6 @@ def test_second_order(folder, dim, recombine, incomplete):
     np.testing.assert_allclose(radii, 2, rtol=1e-8)
 
 
-@pytest.mark.parallel([1, 2, 3])
 @SHAPES
 def test_fourth_order(folder, dim, recombine):
     path = write_gmsh(folder / "a.msh", sector(dim, recombine), ElementOrder=4)
@@ -102,7 +101,6 @@ def test_node_orders_of_other_formats(folder, dim, recombine, incomplete, extens
     np.testing.assert_allclose(node_cloud(mesh), node_cloud(read_mesh(reference)[0]), atol=1e-7)
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("order", [1, 2])
 def test_quadrilaterals_among_triangles_are_split(folder, order):
     script = PLATE + PLATE_GROUPS + "Recombine Surface{1};"
@@ -130,7 +128,6 @@ def test_a_non_convex_quadrilateral_is_cut_inside(folder, first):
         assert_measures(read_mesh(write_text(folder / "a.msh", msh2(points, elements))), 5)
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_curved_surface_in_3d(folder):
     script = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1};'
     mesh, _ = read_mesh(write_gmsh(folder / "a.msh", script, 2, ElementOrder=2, MeshSizeMax=0.3))
@@ -138,14 +135,14 @@ def test_curved_surface_in_3d(folder):
     assert volume(mesh) == pytest.approx(4 * np.pi, rel=1e-3)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 def test_one_curved_cell_leaves_ranks_empty(folder):
     points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0.5, -0.15, 0), (0.5, 0.5, 0), (0, 0.5, 0)]
     path = write_text(folder / "a.msh", msh2(points, [(9, 1, range(6))]))
     assert_measures(read_mesh(path), 0.6, {"1": 0.6})
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["annulus.msh", "annulus.geo"])
 def test_the_annulus(name):
     rings = {"inner_ring": 1.25 * np.pi, "outer_ring": 1.75 * np.pi}

@@ -145,6 +145,6 @@ def test_damage_gives_a_mesh_or_an_error(folder, name):
         if name.endswith(".med"):
             mutate_a_dataset(path, chance)
         with capped(), warnings.catch_warnings(action="error"), suppress(FeDDError):
-            cells = read_serial(path, Options(periodic=chance.choice([None, True]))).cells
+            cells = read_serial(path, Options(periodic=chance.choice([None, False]))).cells
             assert np.isfinite(cells.vertices).all()
             assert 0 <= cells.corners.min() <= cells.corners.max() < len(cells.vertices)

@@ -17,7 +17,6 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_written_by_the_med_library(folder):
     script = PLATE + PLATE_GROUPS.replace("-6", "6")  # Gmsh's MED writer mangles reversed entities
     assert_measures(read_mesh(write_gmsh(folder / "a.med", script)), *PLATE_MEASURES)

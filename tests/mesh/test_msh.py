@@ -19,7 +19,7 @@ from mesh.samples import (
 )
 from support import outside_mpi
 
-from fe_dd.errors import FeDDWarning
+from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
 from fe_dd.mesh.formats.gmsh.element_types import COMPLETE, EDGES_ONLY, msh_type
 
@@ -27,7 +27,6 @@ from fe_dd.mesh.formats.gmsh.element_types import COMPLETE, EDGES_ONLY, msh_type
 VERSIONS = [(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1)]
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(("version", "binary"), VERSIONS)
 def test_overlapping_groups_and_interior_facets(folder, version, binary):
     path = write_gmsh(folder / "a.msh", PLATE + PLATE_GROUPS, MshFileVersion=version, Binary=binary)
@@ -72,10 +71,11 @@ def test_save_all_with_untagged_entities_and_a_nameless_group(folder):
     assert_measures(read_mesh(path), 3, {"2": 2})
 
 
-def test_save_all_in_version_2_loses_the_groups_and_says_so(folder):
+def test_save_all_in_version_2_loses_the_groups(folder):
     path = write_gmsh(folder / "a.msh", PLATE + PLATE_GROUPS, SaveAll=1, MshFileVersion=2.2)
-    with pytest.warns(FeDDWarning, match="SaveAll"):
-        assert_measures(read_mesh(path), 3)
+    with pytest.raises(FeDDError, match=r"SaveAll.*ignore='groups'"):
+        read_mesh(path)
+    assert_measures(read_mesh(path, ignore="groups"), 3)
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -106,10 +106,19 @@ def test_names_and_text_as_saved_anywhere(folder, encoding, line_end):
     assert mesh.geometric_dimension == 2
 
 
-def test_a_code_page_is_guessed_aloud(folder):
-    text = msh2(POINTS, [(2, 1, cell) for cell in TRIANGLES], [(2, 1, "béton")])
-    with pytest.warns(FeDDWarning, match="Windows-1252"):
-        assert read_mesh(write_text(folder / "a.msh", text, "cp1252"))[1].cells == {"béton": 1}
+@pytest.mark.parametrize(("name", "encoding"), [("béton", "cp1252"), ("сталь", "cp1251")])
+def test_a_code_page_must_be_named(folder, name, encoding):
+    text = msh2(POINTS, [(2, 1, cell) for cell in TRIANGLES], [(2, 1, name)])
+    with pytest.raises(FeDDError, match=r"not utf-8 text.*encoding="):
+        read_mesh(write_text(folder / "a.msh", text, encoding))
+    for saved in (encoding, "utf-8-sig"):  # a byte-order mark takes priority
+        path = write_text(folder / "a.msh", text, saved)
+        assert read_mesh(path, encoding=encoding)[1].cells == {name: 1}
+
+
+def test_accents_are_composed(folder):
+    text = msh2(POINTS, [(2, 1, cell) for cell in TRIANGLES], [(2, 1, "be\u0301ton")])
+    assert read_mesh(write_text(folder / "a.msh", text))[1].cells == {"béton": 1}
 
 
 def test_version_1(folder):
@@ -135,6 +144,7 @@ def test_node_positions_of_every_type_are_gmshs():
                 np.testing.assert_allclose(msh_type(number).positions, positions, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_msh_needs_no_gmsh_and_geo_asks_for_it(folder):
     path = write_gmsh(folder / "a.msh", PLATE + PLATE_GROUPS)
     script = f"""

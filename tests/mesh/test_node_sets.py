@@ -16,7 +16,6 @@ def deck(points, kind, cells, **node_sets):
 SQUARES = [[1, 2, 5, 4], [2, 3, 6, 5]]
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_a_set_gives_the_boundary_facets_whose_nodes_it_holds(folder):
     text = deck(POINTS, "DC2D4", SQUARES, left=[1, 4], square=[1, 2, 4, 5], seam=[2, 5], pin=[3])
     read = read_mesh(write_text(folder / "a.inp", text))

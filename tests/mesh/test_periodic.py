@@ -11,6 +11,7 @@ from mesh.samples import (
     write_gmsh,
     write_text,
 )
+from support import on_ranks
 
 import fe_dd as dd
 
@@ -37,12 +38,19 @@ CASES = {
     "tetrahedra": (BOX, {}, 4),
     "hexahedra": (BOX + BRICKS + "Transfinite Volume{1};", {}, 4),
 }
+ON_TWO_RANKS = "quadrilaterals", "curved", "tetrahedra"
 
 
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize(("script", "options", "outside"), CASES.values(), ids=CASES)
+@pytest.mark.parametrize(
+    ("script", "options", "outside"),
+    [
+        case
+        for name, values in CASES.items()
+        for case in on_ranks([1, 2] if name in ON_TWO_RANKS else [1], *values, name=name)
+    ],
+)
 def test_images_are_joined(folder, script, options, outside):
-    mesh, tags = dd.read_mesh(write_gmsh(folder / "a.msh", script, **options), periodic=True)
+    mesh, tags = dd.read_mesh(write_gmsh(folder / "a.msh", script, **options))
     assert volume(mesh, tags.cells["body"]) == pytest.approx(2)
     assert boundary(mesh) == pytest.approx(outside)
     floor = tags.facets["floor"]
@@ -52,9 +60,9 @@ def test_images_are_joined(folder, script, options, outside):
     assert assemble(jump(wave) ** 2 * dS(degree=2)) < 1e-20
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.slow
 def test_a_wave_travels_round(folder):
-    mesh, _ = dd.read_mesh(write_text(folder / "a.geo", RECTANGLE), size=0.1, periodic=True)
+    mesh, _ = dd.read_mesh(write_text(folder / "a.geo", RECTANGLE), size=0.1)
     V = FunctionSpace(mesh, "CG", 2)
     x, v, t = SpatialCoordinate(mesh)[0], TestFunction(V), Constant(0.0)
     u = Function(V).interpolate(sin(pi * x))
@@ -65,23 +73,34 @@ def test_a_wave_travels_round(folder):
 
 def test_it_is_the_mesh_that_firedrake_reads(folder):
     path = write_gmsh(folder / "a.msh", RECTANGLE)
-    ours, theirs = dd.read_mesh(path, periodic=True)[0], Mesh(str(path))
+    ours, theirs = dd.read_mesh(path)[0], Mesh(str(path))
     assert ours.coordinates.ufl_element() == theirs.coordinates.ufl_element()
     assert (ours.num_vertices(), ours.num_facets()) == (theirs.num_vertices(), theirs.num_facets())
     assert volume(MeshHierarchy(ours, 1)[1]) == pytest.approx(2)
 
 
-@pytest.mark.parallel([1, 2, 3])
-def test_the_default_warns_and_false_is_silent(folder):
+def test_false_leaves_the_ends_apart(folder):
     path = write_gmsh(folder / "a.msh", RECTANGLE)
-    with pytest.warns(dd.FeDDWarning, match=r"it is periodic.*periodic=True"):
-        assert boundary(dd.read_mesh(path)[0]) == pytest.approx(6)
     assert boundary(dd.read_mesh(path, periodic=False)[0]) == pytest.approx(6)
-    with pytest.warns(dd.FeDDWarning, match="periodic=True has no effect"):
-        dd.read_mesh(write_gmsh(folder / "b.msh", PLATE), periodic=True)
 
 
-@pytest.mark.parallel([1, 2, 3])
+def test_links_that_cannot_be_read(folder):
+    path = write_gmsh(folder / "a.msh", PLATE, MshFileVersion=2.2)
+    write_text(path, path.read_text() + "$Periodic\n1\n1 3 6\n0\n$EndPeriodic\n")
+    with pytest.raises(dd.FeDDError, match=r"lists no nodes.*periodic=False"):
+        dd.read_mesh(path)
+    assert boundary(dd.read_mesh(path, periodic=False)[0]) == pytest.approx(8)
+
+
+def test_matching_meshes_for_a_contact_are_no_period(folder):
+    script = """SetFactory("OpenCASCADE"); MeshSize{:} = 1;
+    Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};
+    Periodic Curve{8} = {2} Translate{0, 0, 0};"""
+    with pytest.warns(dd.FeDDWarning, match="share no nodes"):
+        assert boundary(dd.read_mesh(write_gmsh(folder / "a.msh", script))[0]) == pytest.approx(8)
+    assert boundary(dd.read_mesh(folder / "a.msh", periodic=True)[0]) == pytest.approx(6)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_sector_is_periodic_about_its_axis(folder, order):
     script = """
@@ -105,11 +124,11 @@ def test_split_cells_match_across_the_period(folder):
         msh2(points, [(6, 0, w) for w in wedges]) + f"$Periodic\n1\n2 2 1\n9\n{pairs}$EndPeriodic\n"
     )
     with pytest.warns(dd.FeDDWarning, match="wedges"):
-        mesh, _ = dd.read_mesh(write_text(folder / "a.msh", text), periodic=True)
+        mesh, _ = dd.read_mesh(write_text(folder / "a.msh", text))
     assert (volume(mesh), boundary(mesh)) == pytest.approx((12, 24))
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_groups_are_parted_at_the_period_too(folder):
     script = PLATE + """MeshSize{:} = 0.3; Periodic Curve{3} = {-6};
     Physical Surface("a") = {1}; Physical Surface("b") = {2};
@@ -117,9 +136,10 @@ def test_groups_are_parted_at_the_period_too(folder):
     read = dd.read_mesh(write_gmsh(folder / "a.msh", script), periodic=True, split=[("a", "b")])
     assert_measures(read, 3, {"a": 1, "b": 2}, {"end": 2})
     assert boundary(read[0]) == pytest.approx(10)
+    with pytest.raises(dd.FeDDError, match=r"cuts it at its periodic boundary.*periodic=False"):
+        dd.read_mesh(folder / "a.msh", split=[("a", "b")])
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(
     "script",
     [
@@ -133,9 +153,9 @@ def test_groups_are_parted_at_the_period_too(folder):
 )
 def test_two_edges_may_have_the_same_ends(folder, script):
     """Each mesh is a ring or a torus, whose Euler characteristic is 0."""
-    mesh, tags = dd.read_mesh(write_gmsh(folder / "a.msh", script), periodic=True)
+    mesh, tags = dd.read_mesh(write_gmsh(folder / "a.msh", script))
     dim, V = mesh.topological_dimension, FunctionSpace(mesh, "CG", 2)
-    plex = dd.read_mesh(folder / "a.msh", periodic=True, comm=COMM_SELF)[0].topology_dm
+    plex = dd.read_mesh(folder / "a.msh", comm=COMM_SELF)[0].topology_dm
     assert sum((-1) ** d * np.diff(plex.getDepthStratum(d))[0] for d in range(dim + 1)) == 0
     x = SpatialCoordinate(mesh)[0]
     assert errornorm(x * (2 - x), Function(V).interpolate(x * (2 - x))) < 1e-12
@@ -145,23 +165,22 @@ def test_two_edges_may_have_the_same_ends(folder, script):
     )
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_a_period_needs_two_cells(folder):
     path = write_gmsh(folder / "a.msh", RECTANGLE + BRICKS + "Transfinite Curve{1, 3} = 2;")
     with pytest.raises(dd.FeDDError, match="two cells across"):
-        dd.read_mesh(path, periodic=True)
+        dd.read_mesh(path)
 
 
 def test_a_copied_inner_curve_is_no_period(folder):
     path = write_gmsh(folder / "a.msh", PLATE + "MeshSize{:} = 0.2; Periodic Curve{3} = {7};")
-    with pytest.raises(dd.FeDDError, match="Only boundaries"):
-        dd.read_mesh(path, periodic=True)
+    with pytest.raises(dd.FeDDError, match=r"Only boundaries.*periodic=False"):
+        dd.read_mesh(path)
 
 
 def test_a_ring(folder):
     script = """Point(1) = {0, 0, 0, 0.1}; Point(2) = {1, 0, 0, 0.1}; Line(1) = {1, 2};"""
     path = write_gmsh(folder / "a.msh", script, MshFileVersion=2.2)
     write_text(path, path.read_text() + "$Periodic\n1\n0 2 1\n1\n2 1\n$EndPeriodic\n")
-    mesh, _ = dd.read_mesh(path, periodic=True)
+    mesh, _ = dd.read_mesh(path)
     assert np.array_equal([mesh.num_cells(), mesh.num_vertices()], [10, 10])
     assert volume(mesh) == pytest.approx(1)

@@ -46,7 +46,6 @@ def split(path, **options):
         return read_mesh(path, **options)
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(("order", "version"), [(1, 2.2), (2, 4.1)])
 def test_all_four_solids_keep_their_groups(folder, order, version):
     path = write_gmsh(folder / "a.msh", LAYERS, ElementOrder=order, MshFileVersion=version)

@@ -19,7 +19,7 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh, tags_of
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_zero_negative_and_huge_numbers_work_everywhere(folder):
     numbers = [0, -1, -7, 2**40]
     elements = [(2, number, cell) for number, cell in zip(numbers, TRIANGLES, strict=True)]
@@ -54,7 +54,7 @@ def test_an_unknown_name_lists_the_known_ones(folder):
     assert pickle.loads(pickle.dumps(tags)) == tags
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_tags_of(folder):
     mesh, tags = read_mesh(write_gmsh(folder / "a.msh", PLATE + PLATE_GROUPS))
     assert tags_of(mesh) == tags
@@ -65,7 +65,7 @@ def test_tags_of(folder):
         assert tags_of(other).cells == {}
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel(2)
 def test_a_communicator_of_ones_own(folder):
     path = write_gmsh(folder / "a.msh", PLATE + PLATE_GROUPS, ElementOrder=2)
     mesh, tags = read_mesh(path, comm=COMM_SELF, name="plate")
@@ -73,7 +73,7 @@ def test_a_communicator_of_ones_own(folder):
     assert volume(mesh, tags.cells["small"]) == pytest.approx(1)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("order", [1, 3])
 def test_a_line_with_tagged_points(folder, order):
     script = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {3, 0, 0};

@@ -93,7 +93,6 @@ def test_polyhedra_are_refused(folder):
         read_mesh(on_rank_zero(write_with_vtk, folder / "a.vtu", 15))
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_pieces_of_a_parallel_run(folder):
     for index, cells in enumerate([[0, 1, 2], [1, 2, 3]]):  # each has a ghost of the other's
         zones = {"zone": [np.array(cells, "i4") // 2]}
@@ -111,7 +110,6 @@ def test_the_pieces_of_a_parallel_run(folder):
         read_mesh(write_text(folder / "b.pvtu", text.replace("0.vtu", "2.vtu")))
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_collection_names_the_file_to_read_instead(folder):
     VTKFile(folder / "run.pvd").write(Function(FunctionSpace(UnitSquareMesh(2, 2), "CG", 1)))
     with pytest.raises(FeDDError, match=r"ParaView collection.*\.vtu or \.pvtu") as error:
@@ -134,7 +132,6 @@ def test_gmsh_writes_cell_and_facet_groups_into_one_field(folder):
     assert_measures(read_mesh(write_gmsh(folder / "a.vtk", script)), 3, {"1": 1, "2": 2}, {"1": 1})
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_a_tilted_surface(folder):
     tilted = POINTS + np.outer(POINTS[:, 1], [0, 0, 1])
     fields = {"MaterialIDs": [[0, 0, 0, 1]], "other": [[1, 2, 3, 4]]}

@@ -12,7 +12,7 @@ from mesh.samples import (
     write_text,
 )
 
-from fe_dd.errors import FeDDError, FeDDWarning
+from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
 
 CELLS = [("triangle", TRIANGLES)]
@@ -69,7 +69,6 @@ def write_as_dolfinx(path):
     {tag_grid("cells", "Triangle")}{tag_grid("facets", "PolyLine")}</Domain></Xdmf>""")
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_a_grid_for_each_set_of_tags(folder):
     read = read_mesh(on_rank_zero(write_as_dolfinx, folder / "a.xdmf"))
     assert_measures(read, 2, {"1": 0.5, "2": 1}, {"1": 1}, {"3": 1})
@@ -153,8 +152,11 @@ def test_edge_sets_are_facets_only_in_2d(folder):
     assert_measures(read_mesh(path), 2, {}, {"wire": 1})
     cube = f"""<Topology TopologyType="Hexahedron">{item([range(8)])}</Topology>
     <Geometry>{item(CUBE, "Float")}</Geometry>"""
-    with pytest.warns(FeDDWarning, match="'wire' was left out"):
-        assert_measures(read_mesh(write_text(folder / "b.xdmf", xdmf(cube + edges))), 1)
+    faces = f'<Attribute Name="wire" Center="Face">{item(range(6))}</Attribute>'
+    for lost in (edges, faces):
+        with pytest.raises(FeDDError, match=r"'wire'.*ignore='groups'"):
+            read_mesh(write_text(folder / "b.xdmf", xdmf(cube + lost)))
+        assert_measures(read_mesh(folder / "b.xdmf", ignore="groups"), 1)
 
 
 @pytest.mark.parametrize("style", ["OpenGeoSys", "HDF", "XML"])

@@ -13,6 +13,7 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.catalogue import GEO, format_of
+from fe_dd.mesh.formats.text import is_marked
 from fe_dd.mesh.options import Options
 
 # The exceptions that the parsers and their libraries raise on a malformed file.
@@ -31,7 +32,7 @@ _SIGNATURE_BYTES = 2**20  # the signature of a format is searched for in this ma
 
 def read_contents(path: Path, options: Options) -> Contents:
     """Read a file in the format that its content shows, or else that its extension names."""
-    found = format_of(path, _start_of(path))
+    found = format_of(path, start := _start_of(path))
     if options.size is not None and found is not GEO:
         raise FeDDError("size= applies only to .geo scripts, not to meshes. Leave out size=.")
     if options.part is not None and not found.has_parts:
@@ -39,9 +40,12 @@ def read_contents(path: Path, options: Options) -> Contents:
     try:
         # NumPy need not warn, because a later check refuses coordinates that have overflowed.
         with np.errstate(over="ignore", invalid="ignore"):
-            return found.read(path, options)
+            contents = found.read(path, options)
     except _PARSE_ERRORS as error:
         raise damaged(f"reading it as {found.name} failed with {repr(error)[:300]}") from error
+    if options.encoding and not is_marked(start) and found.name != "XDMF":  # XML declares its own
+        contents.encoding = options.encoding
+    return contents
 
 
 def _start_of(path: Path) -> bytes:

@@ -14,12 +14,14 @@ from pathlib import Path
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.formats.abaqus.reader import read_abaqus
+from fe_dd.mesh.formats.dolfin import read_dolfin
 from fe_dd.mesh.formats.exodus.reader import read_exodus
 from fe_dd.mesh.formats.gmsh.geo import read_geo
 from fe_dd.mesh.formats.gmsh.msh import read_msh
 from fe_dd.mesh.formats.gmsh.unv import read_unv
 from fe_dd.mesh.formats.med import read_med
 from fe_dd.mesh.formats.meshio.reader import read_with_meshio
+from fe_dd.mesh.formats.obj import read_obj
 from fe_dd.mesh.formats.text import decoded, unmarked, with_unix_line_ends
 from fe_dd.mesh.formats.vtk.reader import read_vtk
 from fe_dd.mesh.formats.xdmf.reader import read_xdmf
@@ -87,7 +89,7 @@ FORMATS = [
     _meshio("TetGen", "tetgen", ".ele .node"),
     _meshio("AVS-UCD", "avsucd", ".avs", _AFTER_COMMENTS + rb"\d+(?:[ \t]+\d+){4}[ \t]*\n"),
     _meshio("Fluent", "ansys", ".msh", _LINE_START + rb"\( *10 *\( *0 "),
-    _meshio("DOLFIN XML", "dolfin-xml", ".xml .xml.gz", rb"<dolfin[\s>]"),
+    Format("DOLFIN XML", ".xml .xml.gz", rb"<dolfin[\s>]", read_dolfin),
     _meshio("FLAC3D", "flac3d", ".f3grid"),
     _meshio("Tecplot", "tecplot", ".dat .tec", rb"(?i)" + _LINE_START + rb"VARIABLES *="),
     _meshio("Kratos", "mdpa", ".mdpa", _LINE_START + rb"Begin Nodes"),
@@ -97,7 +99,7 @@ FORMATS = [
     _meshio("MOAB", "h5m", ".h5m"),
     _meshio("HMF", "hmf", ".hmf"),
     _meshio("STL", "stl", ".stl"),
-    _meshio("OBJ", "obj", ".obj"),
+    Format("OBJ", ".obj", None, read_obj),
     _meshio("OFF", "off", ".off", rb"\AOFF\s"),
     _meshio("PLY", "ply", ".ply", rb"\Aply\s"),
     _meshio("WKT", "wkt", ".wkt", rb"\ATIN\s*\("),

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Group, NodeSet
+from fe_dd.mesh.contents import Constraint, Contents, Group, NodeSet
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
 from fe_dd.mesh.formats.hdf5.reader import Node, read_hdf5
@@ -45,7 +45,7 @@ _NAME_LENGTH = 80
 
 def read_med(path: Path, options: Options) -> Contents:
     """Read one mesh of a MED file, without its fields."""
-    file = read_hdf5(path, ["ENS_MAA", "FAS"])
+    file = read_hdf5(path, ["ENS_MAA", "FAS", "EQS"])
     if not file.get("ENS_MAA"):
         raise FeDDError("it holds no mesh, and perhaps only fields. Export it with its mesh.")
     name = chosen_part(list(file["ENS_MAA"]), options.part)
@@ -55,6 +55,9 @@ def read_med(path: Path, options: Options) -> Contents:
     step = mesh if "NOE" in mesh else mesh[min(mesh)]
     nodes = step["NOE"]
     contents = Contents(_columns(nodes["COO"], _space_dim(mesh, nodes["COO"])).astype(float))
+
+    if mesh.get("EQS") or file.get("EQS", Node({})).get(name):
+        contents.constraints.append(Constraint("table of equivalences"))
 
     members = defaultdict(list)
     for code, block in step.get("MAI", Node({})).items():

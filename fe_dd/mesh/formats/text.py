@@ -1,8 +1,10 @@
 """Reads text in any Unicode encoding and with any line ends, and parses names and numbers."""
 
-import codecs
+import gzip
+import json
 import re
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +12,6 @@ from numpy.typing import DTypeLike, NDArray
 
 from fe_dd.mesh.file_errors import damaged
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _XML_ENCODING = re.compile(r"""\A(<\?xml[^>]*)encoding=["'][\w-]+["']""")
 
 
@@ -25,15 +20,28 @@ def read_unmarked(path: Path) -> bytes:
     return unmarked(path.read_bytes())
 
 
+def read_unpacked(path: Path) -> bytes:
+    """Return a file as `read_unmarked` does, and decompress it if it is gzipped."""
+    data = path.read_bytes()
+    try:
+        return unmarked(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
+    except zlib.error as error:
+        raise damaged(f"it cannot be unpacked ({error})") from None
+
+
+def is_marked(data: bytes) -> bool:
+    """Return whether the data start with a byte-order mark."""
+    return json.detect_encoding(data) in ("utf-8-sig", "utf-16", "utf-32")
+
+
 def unmarked(data: bytes, errors: str = "strict") -> bytes:
     """Return the data converted to plain UTF-8 if they have a byte-order mark.
 
     The conversion also removes the encoding from an XML declaration, where it would be wrong.
     """
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return _XML_ENCODING.sub(r"\1", data.decode(encoding, errors)).encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+    if not is_marked(data):
+        return data
+    return _XML_ENCODING.sub(r"\1", data.decode(json.detect_encoding(data), errors)).encode()
 
 
 def with_unix_line_ends(text: bytes) -> bytes:

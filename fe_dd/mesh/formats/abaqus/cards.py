@@ -1,9 +1,8 @@
 """The syntax of an Abaqus input file: keyword lines with options, each followed by data lines."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -11,34 +10,41 @@ from numpy.typing import DTypeLike, NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.file_errors import damaged
-from fe_dd.mesh.formats.text import decoded, numbers_in, read_unmarked, with_unix_line_ends
+from fe_dd.mesh.formats.includes import expanded
+from fe_dd.mesh.formats.text import decoded, numbers_in, read_text
 
-_COMMENT = re.compile(r"\n[ \t]*\*\*.*")
+_COMMENT = re.compile(rb"\n[ \t]*\*\*.*")
 # A keyword line that ends in a comma continues on the next line if that starts with an option.
 _KEYWORD = re.compile(
     r"\n[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*(?:[A-Za-z][\w ]*=|(?i:generate|internal|unsorted)\b)))*.*)"
 )
-_INCLUDE = re.compile(r"\n[ \t]*\*[ \t]*(inc(?:l|lu|lud|lude)?\b(?:.*,[ \t]*\n)*.*)", re.IGNORECASE)
+_INCLUDE = re.compile(rb"(?i)\n[ \t]*\*[ \t]*(inc(?:l|lu|lud|lude)?\b(?:.*,[ \t]*\n)*.*)")
 _ITEM = re.compile(r'(?:"[^"]*"|[^,"])+')
 _EMPTY_FIELD = re.compile(r",[ \t]*(?=,)")
 _LINE_MARK = -1e308  # marks line ends among parsed numbers, since no coordinate has this value
-_MAX_INCLUDES = 10_000
+_WITH_INPUT = ("node", "element", "equation", "mpc")  # their data may be in another file
 # The options of each keyword. Abaqus ignores blanks in both, and accepts any unambiguous prefix.
 _OPTIONS = {
     "assembly": "name",
     "boundary": "",
+    "contact": "",
+    "contactpair": "",
     "element": "elset input type",
     "elset": "elset generate instance internal unsorted",
     "endassembly": "",
     "endinstance": "",
     "endpart": "",
+    "endstep": "",
+    "equation": "input",
     "include": "input",
     "instance": "instance library name part",
+    "mpc": "input",
     "node": "input nset system",
     "nset": "elset generate instance internal nset unsorted",
     "part": "name",
     "shellsection": "elset",
     "solidsection": "elset",
+    "step": "",
     "surface": "combine internal name type",
     "system": "",
 }
@@ -92,15 +98,23 @@ class Card:
         return self.options[name]
 
 
-def read_cards(path: Path) -> Iterator[Card]:
-    """Yield the cards of a file and of the files that it includes."""
-    includes = count()
-    pieces = _KEYWORD.split(_expanded_text(path, path.parent, (), includes))
-    for line, data in zip(pieces[1::2], pieces[2::2], strict=True):
-        card = _card(line, data)
-        if card.keyword in ("node", "element") and "input" in card.options:
-            card.data += _expanded_text(_included(card, [path.parent]), path.parent, (), includes)
-        yield card
+def read_cards(path: Path) -> tuple[list[Card], bool]:
+    """Return the cards of a file and of the files that it includes, and whether it has any such."""
+    files: set[Path] = set()
+
+    def pieces_of(file: Path) -> list[bytes | Path]:
+        files.add(file)
+        pieces = _INCLUDE.split(_COMMENT.sub(b"", b"\n" + read_text(file)[:-1]))
+        folders = [path.parent, file.parent]
+        pieces[1::2] = [_included(_card(decoded(line), ""), folders) for line in pieces[1::2]]
+        return pieces
+
+    pieces = _KEYWORD.split(decoded(expanded(path, pieces_of)))
+    cards = [_card(line, data) for line, data in zip(pieces[1::2], pieces[2::2], strict=True)]
+    inputs = [c for c in cards if "input" in c.options and c.keyword in _WITH_INPUT]
+    for card in inputs:
+        card.data += decoded(expanded(_included(card, [path.parent]), pieces_of))
+    return cards, len(files) > 1
 
 
 def key_of(name: str) -> str:
@@ -125,26 +139,6 @@ def _unabbreviated(word: str, known: Iterable[str], shortest: int = 1) -> str:
 
 def _items(line: str) -> list[str]:
     return [item.strip().replace('"', "") for item in _ITEM.findall(line) if item.strip()]
-
-
-def _expanded_text(
-    path: Path, top_folder: Path, parents: tuple[Path, ...], includes: Iterator[int]
-) -> str:
-    """Return the text of a file without comments, and with each *Include replaced by its file.
-
-    `parents` are the files that include this file, and `includes` counts all files read so far.
-    """
-    if path.resolve() in parents:
-        raise FeDDError(f"{path.name} includes itself. Remove that *Include.")
-    if next(includes) > _MAX_INCLUDES:
-        raise FeDDError(f"it includes more than {_MAX_INCLUDES:,} files. Write it as one file.")
-
-    def expand(match: re.Match[str]) -> str:
-        included = _included(_card(match[1], ""), [top_folder, path.parent])
-        return _expanded_text(included, top_folder, (*parents, path.resolve()), includes)
-
-    text = "\n" + decoded(with_unix_line_ends(read_unmarked(path)))
-    return _INCLUDE.sub(expand, _COMMENT.sub("", text))
 
 
 def _included(card: Card, folders: list[Path]) -> Path:

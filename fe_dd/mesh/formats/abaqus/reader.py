@@ -10,16 +10,20 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, Group
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.abaqus.cards import Card, key_of, read_cards
+from fe_dd.mesh.formats.abaqus.constraints import constraints_of
 from fe_dd.mesh.formats.abaqus.element_types import abaqus_type
 from fe_dd.mesh.formats.abaqus.loads import mark_used_sets
 from fe_dd.mesh.formats.abaqus.nodes import apply_placement, node_tables
 from fe_dd.mesh.formats.abaqus.scope import NamedSet, Scope
+from fe_dd.mesh.formats.free_nodes import refuse_missing_cells
 from fe_dd.mesh.formats.node_orders import detect_node_order
 from fe_dd.mesh.formats.text import whole_numbers
 from fe_dd.mesh.indexing import joined
 from fe_dd.mesh.options import Options, chosen_part
 
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
+_MAX_BYTES = 10**10  # about 100 million cells
+_LISTS = ("node", "element", "nset", "elset", "surface")
 
 
 @dataclass
@@ -33,8 +37,9 @@ class Instance:
 
 
 def read_abaqus(path: Path, options: Options) -> Contents:
-    """Read the nodes, elements, sets and surfaces."""
-    model, instances = _model_and_instances(path)
+    """Read the nodes, elements, sets, surfaces and constraints."""
+    cards, has_includes = read_cards(path)
+    model, instances = _model_and_instances(cards)
     if not model and not instances:
         raise FeDDError(
             "it has no Abaqus keywords such as *Node. If it is an AVS-UCD file, save it with a "
@@ -49,6 +54,9 @@ def read_abaqus(path: Path, options: Options) -> Contents:
         )
     assembly = _read_scope(model, [], contents, scopes)
     mark_used_sets(model, assembly)
+    _refuse_loose_ends(cards, [*scopes.values(), assembly], options)
+    if has_includes or not cards[-1].keyword.startswith("end"):
+        refuse_missing_cells(contents, options, cards[-1].keyword == "element")
 
     for instance in chosen:
         for kind, sets in scopes[key_of(instance.name)].sets.items():
@@ -58,7 +66,7 @@ def read_abaqus(path: Path, options: Options) -> Contents:
     for scope in [*(scopes[key_of(instance.name)] for instance in chosen), assembly]:
         for kind, sets in scope.sets.items():
             for named in sets.values():
-                _add_group(contents, kind, named)
+                _add_group(contents, kind, named, options)
     if options.part is not None:
         is_kept = np.zeros(len(contents.points), dtype=bool)
         is_kept[joined(scopes[key_of(instance.name)].nodes for instance in chosen)] = True
@@ -66,17 +74,35 @@ def read_abaqus(path: Path, options: Options) -> Contents:
     return contents
 
 
-def _add_group(contents: Contents, kind: str, named: NamedSet) -> None:
+def _refuse_loose_ends(cards: list[Card], scopes: list[Scope], options: Options) -> None:
+    """Refuse a file whose cards show that something is missing."""
+    last, keywords = cards[-1], [card.keyword for card in cards]
+    if missing := [number for scope in scopes for number in scope.missing]:
+        options.refuse_truncation(f"a set lists the element {missing[0]}, which is not defined")
+    if keywords.count("step") > keywords.count("endstep"):
+        options.refuse_truncation("its last *Step has no *End Step")
+    is_copy = last.keyword == "nset" and "elset" in last.options
+    if last.keyword in _LISTS and not is_copy and not last.data.strip():
+        options.refuse_truncation(f"it ends before the data of a *{last.keyword.title()}")
+
+
+def _add_group(contents: Contents, kind: str, named: NamedSet, options: Options) -> None:
     """Add a set as a group or a node set, unless it is internal and nothing uses it."""
     if named.is_internal and not named.is_used:
         return
+    if named.is_unreadable:
+        options.refuse_lost_groups(
+            f"the faces of its surface {named.name!r} cannot be read", "List them in the *Surface"
+        )
     is_secondary = (
         named.is_internal or named.is_secondary or kind not in ("nset", "elset", "surface")
     )
     if kind in ("nset", "node surface"):
         contents.add_node_set(named.name, None, joined(named.parts), is_secondary)
     else:
-        contents.groups.append(Group(named.name, None, joined(named.parts), is_secondary))
+        group = Group(named.name, None, joined(named.parts), is_secondary)
+        group.only_boundary = named.only_boundary
+        contents.groups.append(group)
 
 
 def _chosen(instances: list[Instance], part: str | None) -> list[Instance]:
@@ -91,7 +117,7 @@ def _chosen(instances: list[Instance], part: str | None) -> list[Instance]:
     return named or [instance for instance in instances if key_of(instance.part) == key]
 
 
-def _model_and_instances(path: Path) -> tuple[list[Card], list[Instance]]:
+def _model_and_instances(cards: list[Card]) -> tuple[list[Card], list[Instance]]:
     """Return the cards that are outside all parts and instances, and the instances.
 
     If the file has no instances, each part counts as one instance.
@@ -100,7 +126,7 @@ def _model_and_instances(path: Path) -> tuple[list[Card], list[Instance]]:
     parts: dict[str, Instance] = {}
     instances: dict[str, Instance] = {}
     current, open_blocks = model, 0
-    for card in read_cards(path):
+    for card in cards:
         if card.keyword in _GENERATORS:
             raise FeDDError(
                 f"*{card.keyword.title()} is not supported. Import the file into Abaqus/CAE and "
@@ -122,6 +148,8 @@ def _model_and_instances(path: Path) -> tuple[list[Card], list[Instance]]:
             current.append(card)
     if open_blocks > 0:
         raise damaged("a *Part, *Instance or *Assembly has no *End")
+    if sum(len(card.data) for one in instances.values() for card in one.cards) > _MAX_BYTES:
+        raise FeDDError(f"its instances repeat more than {_MAX_BYTES:,} bytes. Use fewer of them.")
     return model, list((instances or parts).values())
 
 
@@ -143,6 +171,7 @@ def _read_scope(
             owner, key = scope.located("elset", card.options.get("elset", ""))
             if owner is scope and key in scope.sets["elset"]:
                 scope.sets["elset"][key].is_internal = False
+    contents.constraints += constraints_of(cards, scope)
     return scope
 
 
@@ -174,6 +203,9 @@ def _read_elements(cards: list[Card], scope: Scope, contents: Contents) -> None:
                 scope.type_names[contents.blocks[-1]] = name
             numbers.append(table[:, 0])
             indices.append(elements)
+        else:
+            numbers.append(np.array([int(row[0]) for row in card.rows() if row[0].isdigit()], int))
+            indices.append(np.full(len(numbers[-1]), -1))
         if "elset" in card.options:
             scope.extend("elset", card.option("elset"), elements)
     scope.number("elset", joined(numbers), joined(indices))

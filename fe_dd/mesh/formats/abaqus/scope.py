@@ -27,6 +27,8 @@ class NamedSet:
     is_used: bool = False
     """Whether a boundary condition or a load acts on the set."""
     is_secondary: bool = False
+    only_boundary: bool = False
+    is_unreadable: bool = False
 
 
 class Scope:
@@ -42,18 +44,26 @@ class Scope:
         self.type_names: dict[Block, str] = {
             block: name for scope in instances.values() for block, name in scope.type_names.items()
         }
+        self.missing: list[int] = []
+        """The element numbers that sets list and the file does not define."""
         self._contents = contents
         self._instances = instances
         self._numbered: dict[str, tuple[Numbering, NDArray]] = {}
 
     def number(self, kind: str, numbers: NDArray, indices: NDArray) -> None:
-        """Record the index in `Contents` of each of the file's node or element numbers."""
+        """Record the index in `Contents` of each of the file's node or element numbers.
+
+        An element without extent, such as a spring, has the index -1.
+        """
         self._numbered[kind] = Numbering(numbers), np.append(indices, -1)
 
     def indices(self, kind: str, numbers: NDArray) -> NDArray:
         """Return the index of each of the file's numbers, or -1 if the number is unknown."""
         numbering, indices = self._numbered[kind]
-        return indices[numbering.positions(numbers)]
+        positions = numbering.positions(numbers)
+        if kind == "elset":
+            self.missing += numbers[positions < 0][:1].tolist()
+        return indices[positions]
 
     def extend(self, kind: str, name: str, members: NDArray, is_internal: bool = False) -> NamedSet:
         """Add members to a set, and return the set.
@@ -71,43 +81,71 @@ class Scope:
             raise damaged(f"a set refers to the instance {instance!r}, which is not defined")
         source = self._instances[key_of(instance)] if instance else self
         if kind == "nset" and "elset" in card.options:
-            elements = source._members("elset", [card.option("elset")])
-            parts = by_block(list(self.type_names), elements)
-            members = joined(b.nodes[elements[rows] - b.start].ravel() for b, rows in parts)
+            members = self.nodes_of(source.members("elset", [card.option("elset")]))
         elif "generate" in card.options:
             members = joined(source._generated(kind, *map(int, row[:3])) for row in card.rows())
         elif _NUMBERS_ONLY.fullmatch(card.data):
             members = source.indices(kind, card.numbers(np.int64))
         else:
-            members = source._members(kind, [item for row in card.rows() for item in row])
+            members = source.members(kind, [item for row in card.rows() for item in row])
         self.extend(kind, card.option(kind), members, "internal" in card.options)
 
     def read_surface(self, card: Card) -> None:
-        """Read a *Surface card that lists element sides or nodes."""
+        """Read a *Surface card that lists element sides, elements, nodes or other surfaces."""
         kind = key_of(card.options.get("type") or "element")
-        is_internal = "internal" in card.options
+        name, is_internal = card.option("name"), "internal" in card.options
+        if "combine" in card.options or kind.startswith("cut"):
+            self._combine(self.extend("surface", name, joined([]), is_internal), card)
+            return
         if "node".startswith(kind):
-            members = self._members("nset", [row[0] for row in card.rows()])
-            self.extend("node surface", card.option("name"), members, is_internal)
+            members = self.members("nset", [row[0] for row in card.rows()])
+            self.extend("node surface", name, members, is_internal)
         if not "element".startswith(kind):
             return
-        name = card.option("name")
         items_of_side = defaultdict(list)
         for row in card.rows():
             items_of_side[key_of(row[1]).upper() if len(row) > 1 else ""].append(row[0])
-        if "combine" in card.options or "" in items_of_side:
-            self._contents.notices.append(
-                f"the surface {name!r} does not list its element faces and was left out. "
-                "Give each line a face (S1, S2, ...) to use it."
-            )
-            return
         for label, items in items_of_side.items():
-            elements = self._members("elset", items)
-            sides = self.sides(elements, label)
+            elements = self.members("elset", items)
+            # Without a label, the surface consists of the free faces of the elements.
+            is_free = label in ("", "EDGE")
+            sides = self._all_sides(elements, label) if is_free else self.sides(elements, label)
             named = self.extend("surface", name, sides, is_internal)
+            named.only_boundary |= is_free
+            named.is_secondary |= is_free
             # In CalculiX, S1 and S2 of a shell are the cells themselves. Such a surface is
             # secondary, so that it does not change the ids of the element sets.
             named.is_secondary |= label[1:].isdigit() and bool(np.isin(sides, elements).any())
+
+    def _combine(self, named: NamedSet, card: Card) -> None:
+        """Fill a surface that is the union of others. Any other combination is unreadable."""
+        is_union = "union".startswith(key_of(card.options.get("combine", "none")))
+        places = (self.located("surface", item) for row in card.rows() for item in row)
+        others = [scope.sets["surface"].get(key) for scope, key in places]
+        named.is_secondary, named.is_unreadable = True, not (is_union and all(others))
+        for other in filter(None, [] if named.is_unreadable else others):
+            named.parts += other.parts
+            named.only_boundary |= other.only_boundary
+            named.is_unreadable |= other.is_unreadable
+
+    def _all_sides(self, elements: NDArray, label: str) -> NDArray:
+        """Add every side of the elements. A shell is its own side, unless its edges are meant."""
+        found = []
+        for block, rows in by_block(list(self.type_names), elements):
+            table, own = SIDES[block.type.shape], elements[rows]
+            if not label and side_number(self.type_names[block], "S1") is None:
+                found.append(own)
+            else:
+                sides = np.arange(len(table.split())).repeat(len(own))
+                found.append(
+                    add_sides(self._contents, block, np.resize(own, len(sides)), sides, table)
+                )
+        return joined(found)
+
+    def nodes_of(self, elements: NDArray) -> NDArray:
+        """Return the nodes of some elements, with repeats."""
+        parts = by_block(self._contents.blocks, elements)
+        return joined(block.nodes[elements[rows] - block.start].ravel() for block, rows in parts)
 
     def sides(self, elements: NDArray, label: str, is_load: bool = False) -> NDArray:
         """Add the side that `label` names on each element, and return the indices of these sides.
@@ -141,7 +179,7 @@ class Scope:
         numbers = self._numbered[kind][0].between(first, first if last is None else last)
         return self.indices(kind, numbers[(numbers - first) % max(step, 1) == 0])
 
-    def _members(self, kind: str, items: list[str]) -> NDArray:
+    def members(self, kind: str, items: list[str]) -> NDArray:
         """Return the indices in the union of the items, each of which is a number or a set name."""
         numbers, parts = defaultdict(list), []
         for item in dict.fromkeys(items):

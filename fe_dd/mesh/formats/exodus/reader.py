@@ -1,4 +1,4 @@
-"""Reads Exodus II files with their element blocks, side sets and node sets."""
+"""Reads Exodus II files with their element blocks and their sets of elements, sides and nodes."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,7 +24,7 @@ from fe_dd.mesh.shapes import (
     WEDGE,
 )
 
-_WANTED = ["coord*", "connect*", "elem_ss*", "side_ss*", "node_ns*", "??_prop1", "??_names"]
+_WANTED = ["coord*", "connect*", "elem_*s[0-9]*", "side_ss*", "node_ns*", "*_prop1", "*[bs]_names"]
 _SHAPES = {
     POINT: ("sphere", "circle", "point"),
     INTERVAL: ("bar", "beam", "truss", "edge", "rod", "line"),
@@ -63,8 +63,13 @@ def read_exodus(path: Path, options: Options) -> Contents:
 
     sets = list(_sets(variables, "ss", "elem_ss"))
     sides = [(variables[f"elem_ss{i}"].values, variables[f"side_ss{i}"].values) for i, _, _ in sets]
-    for (_, name, number), added in zip(sets, add_side_sets(contents, labels, sides), strict=True):
-        contents.groups.append(Group(name, number, added))
+    added = add_side_sets(contents, labels, sides)
+    for (_, name, number), (facets, faces) in zip(sets, added, strict=True):
+        contents.groups.append(Group(name, number, facets))
+        contents.groups.append(Group(name, number, faces, is_secondary=True))
+    for index, name, number in _sets(variables, "els", "elem_els"):
+        elements = variables[f"elem_els{index}"].values.astype(np.int64) - 1
+        contents.groups.append(Group(name, number, elements, is_secondary=True))
     for index, name, number in _sets(variables, "ns", "node_ns"):
         nodes = variables[f"node_ns{index}"].values.astype(np.int64) - 1
         contents.add_node_set(name, number, nodes, is_secondary=bool(sets))

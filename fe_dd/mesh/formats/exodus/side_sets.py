@@ -32,8 +32,11 @@ _SHELL_FACES = {TRIANGLE: "012 021 ", QUADRILATERAL: "0123 0321 "}
 
 def add_side_sets(
     contents: Contents, labels: dict[Block, str], sets: list[tuple[NDArray, NDArray]]
-) -> list[NDArray]:
-    """Add the sides of each set, given as elements and side numbers, and return their indices."""
+) -> list[tuple[NDArray, NDArray]]:
+    """Add the sides of each set, given as elements and side numbers, and return their indices.
+
+    Each set also comes with the cells whose sides were read as edges but could be their faces.
+    """
     if any(elements.shape != sides.shape for elements, sides in sets):
         raise damaged("a side set does not have one side for each of its elements")
     elements, sides = (joined(pair[column] for pair in sets) - 1 for column in (0, 1))
@@ -50,11 +53,16 @@ def add_side_sets(
     shells = {block for block in labels if "shell" in labels[block]}
     shells |= _shell_triangles(contents, undecided, elements, sides, owners)
     added = np.empty(len(sides), dtype=int)
+    faces = np.full(len(sides), -1)
+    doubtful = joined(rows for block, rows in undecided if block not in shells)
+    if contents.points.shape[1] == 3 and (sides[doubtful] < 2).all():
+        faces[doubtful] = elements[doubtful]
     for block, rows in parts:
         shape = block.type.shape
         table = (_SHELL_FACES.get(shape, "") if block in shells else "") + _SIDES.get(shape, "")
         added[rows] = add_sides(contents, block, elements[rows], sides[rows], table)
-    return np.split(added, sizes.cumsum())[:-1]
+    by_set = np.split(np.array([added, faces]), sizes.cumsum(), axis=1)[:-1]
+    return [(own, cells[cells >= 0]) for own, cells in by_set]
 
 
 def _shell_triangles(
@@ -84,11 +92,6 @@ def _shell_triangles(
         _lie_on_boundary(block, elements[own], sides[own]) for block, own in parts
     ):
         return blocks
-    if not is_edge.any():
-        contents.notices.append(
-            "sides 1 and 2 of its triangles were read as edges, since they all lie on a boundary. "
-            "If they are the faces of a shell, export the triangles as TRISHELL."
-        )
     return set()
 
 

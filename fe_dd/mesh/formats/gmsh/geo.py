@@ -10,15 +10,19 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.formats.child_process import run_script
 from fe_dd.mesh.formats.gmsh.msh import read_msh
+from fe_dd.mesh.formats.includes import expanded
 from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
 from fe_dd.mesh.options import Options
 
 _RELATIVE_PATH = re.compile(rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)')
+_MAY_BE_SKIPPED = re.compile(rb"(?s)//[^\n]*|/\*.*?\*/|\bIf\b.*\bEndIf\b")
+_INCLUDE = re.compile(rb'\b(?:Include|Merge)\s*"([^"]*\.geo)"')
 
 
 def read_geo(path: Path, options: Options) -> Contents:
     """Mesh a .geo file."""
     require_gmsh(".geo")
+    expanded(path, _included_scripts)  # Gmsh would follow a circle until it runs out of files
     with TemporaryDirectory() as scratch:
         source = _plain_script(path.absolute(), Path(scratch, "script.geo"))
         target = Path(scratch, "mesh.msh")
@@ -39,6 +43,11 @@ def require_gmsh(extension: str) -> None:
             f"a {extension} file needs the gmsh package. Install it with "
             "`pip install 'fe_dd[gmsh]'`, or save the mesh in Gmsh and read the .msh."
         )
+
+
+def _included_scripts(path: Path) -> list[bytes | Path]:
+    names = _INCLUDE.findall(_MAY_BE_SKIPPED.sub(b"", read_unmarked(path)))
+    return [file for name in names if (file := path.parent / os.fsdecode(name)).is_file()]
 
 
 def _plain_script(path: Path, copy: Path) -> Path:

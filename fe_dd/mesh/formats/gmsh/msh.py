@@ -50,28 +50,25 @@ def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering
         name = names.get((dim, number), names.get((None, number)))
         contents.groups.append(Group(name, number, joined(parts)))
     if names and not members:
-        contents.notices.append(
-            "it names physical groups, but no element is in one. Mesh.SaveAll has this effect "
-            "on MSH 2.2 files. Turn that option off, or save as MSH 4.1."
+        options.refuse_lost_groups(
+            "it names physical groups, but no element is in one, as in MSH 2.2 with Mesh.SaveAll",
+            "Turn that option off, save it as MSH 4.1",
         )
-    _add_periodicity(file, numbering, contents, options.periodic)
+    _add_periodicity(file, numbering, contents, options)
     return contents, numbering
 
 
 def _add_periodicity(
-    file: MshFile, numbering: Numbering, contents: Contents, is_wanted: bool | None
+    file: MshFile, numbering: Numbering, contents: Contents, options: Options
 ) -> None:
-    """Read the periodic links. A fault in them is an error only if `periodic=True` was given."""
+    """Read the periodic links. A fault in them is an error unless `periodic=False` was given."""
     try:
         links = [numbering.positions(link) for link in periodic_links(file)]
-    except (FeDDError, ValueError):
-        if is_wanted:
-            raise
-        if is_wanted is None:
-            contents.notices.append(
-                "its periodicity cannot be read, and was ignored. Pass periodic=True to see "
-                "why, or periodic=False to silence this warning."
-            )
+    except (FeDDError, ValueError) as error:
+        if options.periodic is not False:
+            raise FeDDError(
+                f"{error} To go without its periodicity, pass periodic=False."
+            ) from None
     else:
         # Gmsh also lists the nodes of entities that it has not saved.
         contents.periodic_links = [link[(link >= 0).all(axis=1)] for link in links]

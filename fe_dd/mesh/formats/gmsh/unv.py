@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, NodeSet
+from fe_dd.mesh.contents import Constraint, Contents, NodeSet
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.child_process import run_script
 from fe_dd.mesh.formats.gmsh.geo import require_gmsh
@@ -17,11 +17,13 @@ from fe_dd.mesh.options import Options
 
 _DELIMITER = re.compile(rb"^ {0,4}-1[ \t]*$", re.MULTILINE)
 _GROUP_DATASETS = (b"2435", b"2452", b"2467", b"2477")
+_OLD_GROUP_DATASETS = (b"752", b"2417", b"2429", b"2430", b"2432")
 _KNOWN_ELEMENTS = {
     11, 21, 22, 23, 24, 31, 32, 111, 112, 113, 115, 116, 118,
     41, 42, 44, 45, 51, 52, 54, 55, 61, 62, 64, 65, 71, 72, 74, 75, 81, 82, 84, 85, 91, 92, 94, 95,
 }  # fmt: skip
 _WITHOUT_EXTENT = range(121, 170)  # rigid links, springs, dampers, gaps and masses
+_LINKS = (121, 122, 151)  # rigid bars, rigid elements and gaps between nodes
 _FIRST_GROUP = 10**6  # groups are renumbered from here, to tell them from material numbers
 _NODE = 7  # the code of a node among the members of a group
 
@@ -32,9 +34,12 @@ def read_unv(path: Path, options: Options) -> Contents:
     pieces = _DELIMITER.split(read_text(path))
     if len(pieces) % 2 == 0 or pieces[-1].strip():
         raise damaged("its last data set has no end")
+    linked: list[int] = []
     for dataset in pieces[1::2]:
         if dataset.lstrip().startswith(b"2412"):
-            _refuse_unknown_elements(dataset.strip().split(b"\n"))
+            linked += _linked_nodes(dataset.strip().split(b"\n"))
+        elif dataset.lstrip()[:4].strip() in _OLD_GROUP_DATASETS:
+            options.refuse_lost_groups("its groups are in an old data set", "Export it as MED")
     groups: list[NodeSet] = []
     pieces[1::2] = [_renumbered(dataset, groups) for dataset in pieces[1::2]]
     with TemporaryDirectory() as scratch:
@@ -45,6 +50,9 @@ def read_unv(path: Path, options: Options) -> Contents:
             raise damaged(f"Gmsh could not read it ({failure.replace(str(source), path.name)})")
         contents, numbering = numbered_contents(target, options)
     contents.only_groups_saved = False
+    if linked:
+        nodes = numbering.positions(np.array(linked))
+        contents.constraints.append(Constraint("rigid or gap element", nodes[nodes >= 0]))
     # Gmsh makes groups of the material numbers too, but only of elements that are in no other.
     has_groups = any((group.number or 0) >= _FIRST_GROUP for group in contents.groups)
     lowest = _FIRST_GROUP if has_groups else 1
@@ -58,19 +66,23 @@ def read_unv(path: Path, options: Options) -> Contents:
     return contents
 
 
-def _refuse_unknown_elements(lines: list[bytes]) -> None:
-    """Raise an error for the element types that Gmsh would skip silently.
+def _linked_nodes(lines: list[bytes]) -> list[int]:
+    """Return the nodes of rigid and gap elements, and refuse the cells that Gmsh would skip.
 
     Each element has a header line, one more line if it is a beam, and its nodes, eight to a line.
     """
-    start = 1
+    start, linked = 1, list[int]()
     while start < len(lines):
         header = lines[start].split()
         kind, count = int(header[1]), abs(int(header[5]))
         if kind not in _KNOWN_ELEMENTS and kind not in _WITHOUT_EXTENT:
             name = "pyramids" if count in (5, 13) else f"elements of type {kind}"
             raise FeDDError(f"Gmsh does not read the {name} of a UNV file. Export it as MED.")
-        start += 1 + (kind < 40) + (count + 7) // 8
+        end = start + 1 + (kind < 40) + (count + 7) // 8
+        if kind in _LINKS:
+            linked += map(int, b" ".join(lines[start + 1 : end]).split())
+        start = end
+    return linked
 
 
 def _renumbered(dataset: bytes, groups: list[NodeSet]) -> bytes:

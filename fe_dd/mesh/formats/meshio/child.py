@@ -45,7 +45,7 @@ def read(source: str, key: str) -> meshio.Mesh:
 
     The reader is called directly, because `meshio.read` exits without giving the cause of an error.
     """
-    reader = getattr(meshio, key.removesuffix("-xml")).read
+    reader = getattr(meshio, key).read
     usual, builtins.open = builtins.open, guarded_open  # type: ignore[assignment]
     try:
         return reader(source)

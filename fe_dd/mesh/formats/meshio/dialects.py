@@ -5,10 +5,8 @@ formats write further sections and variants. Each function in `_DIALECTS` takes 
 file and returns the text for meshio.
 """
 
-import glob
-import gzip
 import re
-import zlib
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,11 +15,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import Constraint, Group, NodeSet
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.companions import companion
+from fe_dd.mesh.formats.meshio.kratos import kratos_groups, plain_kratos
 from fe_dd.mesh.formats.meshio.nastran import plain_nastran
 from fe_dd.mesh.formats.meshio.netgen import plain_netgen
-from fe_dd.mesh.formats.text import decoded, numbers_in, read_text, unmarked, with_unix_line_ends
+from fe_dd.mesh.formats.text import (
+    decoded,
+    numbers_in,
+    read_text,
+    read_unpacked,
+    with_unix_line_ends,
+)
+from fe_dd.mesh.indexing import joined
 from fe_dd.mesh.options import Options, chosen_part
 
 _COMMENT = re.compile(rb"#.*")
@@ -30,14 +37,23 @@ _MEDIT_CELLS = re.compile(rb"Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Py
 _SU2_LIST = re.compile(rb"^(NELEM|MARKER_ELEMS)=\s*(\d+).*\n((?:[ \t]*\d.*\n)*+)", re.MULTILINE)
 _FLUENT_FACES = re.compile(rb"\((?:[23]0)?13 *\( *[1-9a-f]")
 _FLUENT_CELLS = re.compile(rb"\((?:[23]0)?12 *\((?: *\w++){4} +[1-6] *\)\s*\(\s*[^)\s]")
-_END_MARKS = {"medit": b"End", "nastran": b"ENDDATA", "netgen": b"endmesh"}
+_CELL_ZONE = rb"\((?:[23]0)?12 *\( *+"
+_END_MARKS = {"medit": "End", "netgen": "endmesh", "permas": "$FIN"}
 # Patterns that find the groups that meshio does not read from these formats.
 _LOST_GROUPS = {
-    "ansys": rb"\((?:39|45) *\(",
-    "dolfin-xml": rb"<mesh_value_collection",
-    "mdpa": rb"Begin SubModelPart",
-    "permas": rb"\$[EN]SET",
+    "ansys": rb"(?s)\((?:39|45) *\(|%s([1-9a-f]\w*+).*%s(?!\1 |0)" % (_CELL_ZONE, _CELL_ZONE),
+    "cgns": rb"ZoneBC|Family_t|Zone2",
     "h5m": rb"(?:MATERIAL|NEUMANN|DIRICHLET)_SET",
+    "mdpa": rb"Begin SubModelPartGeometries\s+\d",
+    "permas": rb"(?im)^[ \t]*\$(?:[EN]SET|SFSET|SURFACE)",
+}
+# Patterns that find the couplings that meshio does not read, with their names.
+_LOST_CONSTRAINTS = {
+    "ansys": (rb"\((?:[23]0)?18 *\(", "periodic zone"),
+    "cgns": (rb"ZoneGridConnectivity", "ZoneGridConnectivity"),
+    "mdpa": (rb"Begin (?:\w*Constraints +\w|Conditions +\w*(?:Periodic|Mortar))", "constraint"),
+    "permas": (rb"(?im)^[ \t]*\$(?:MPC|CONTACT)", "$MPC or $CONTACT"),
+    "su2": (rb"NPERIODIC *= *(?![01]\s)\d", "periodic transformation"),
 }
 
 
@@ -50,44 +66,38 @@ class PreparedFile:
     """The names of regions, by their dimension and number."""
     facets: list[tuple[str, NDArray, NDArray]] = field(default_factory=list)
     """Further elements, with meshio's name for their type, their nodes and their regions."""
-    notices: list[str] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
+    """Groups whose elements are given by their positions in the file."""
+    node_sets: list[NodeSet] = field(default_factory=list)
+    constraints: list[Constraint] = field(default_factory=list)
 
 
 def prepare_file(key: str, path: Path, folder: Path, options: Options) -> PreparedFile:
     """Write a copy of the file for meshio into the folder."""
-    copy, data = PreparedFile(folder / path.name.lower().removesuffix(".gz")), _unpacked(path)
+    copy, data = PreparedFile(folder / path.name.lower().removesuffix(".gz")), read_unpacked(path)
+    if key in _LOST_GROUPS and re.search(_LOST_GROUPS[key], data):
+        options.refuse_lost_groups(
+            "it has groups that meshio does not read from this format",
+            "Export it as Gmsh, MED, Abaqus or Exodus",
+        )
+    if key in _LOST_CONSTRAINTS and re.search(_LOST_CONSTRAINTS[key][0], data):
+        copy.constraints.append(Constraint(_LOST_CONSTRAINTS[key][1]))
     if not _is_binary(key, copy.path.name, data):
         data = with_unix_line_ends(data).rstrip() + b"\n"
         if key == "medit":
             copy.path = folder / "mesh.mesh"
-        if key in _END_MARKS and not re.search(rb"(?im)^[ \t]*%s\b" % _END_MARKS[key], data):
-            mark = decoded(_END_MARKS[key])
-            copy.notices.append(f"it does not end with {mark}, and may have been cut short.")
+        text, mark = data, _END_MARKS.get(key)
         if key in _DIALECTS:
             data = _DIALECTS[key](data, copy, path, options)
+        if mark and not re.search(rb"(?i)\s%s\s" % re.escape(mark).encode(), text):
+            options.refuse_truncation(f"it does not end with {mark}")
     if key == "ansys" and _FLUENT_FACES.search(data) and not _FLUENT_CELLS.search(data):
         raise FeDDError(
             "it is a Fluent file that gives its cells only by their faces, which meshio cannot "
             "assemble into cells. Export it as Abaqus or Nastran, or convert it to VTU in ParaView."
         )
-    if key in _LOST_GROUPS and re.search(_LOST_GROUPS[key], data):
-        copy.notices.append(
-            "it has groups that meshio does not read from this format. To keep them, export it "
-            "as Gmsh, MED, Abaqus or Exodus."
-        )
     copy.path.write_bytes(data)
     return copy
-
-
-def _unpacked(path: Path) -> bytes:
-    """Return the bytes of a file, decompressed if it is gzipped and without a byte-order mark."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except zlib.error as error:
-            raise damaged(f"it cannot be unpacked ({error})") from None
-    return unmarked(data)
 
 
 def _is_binary(key: str, name: str, data: bytes) -> bool:
@@ -123,7 +133,9 @@ def _su2(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes
     start, *markers = re.split(rb"(?m)^MARKER_TAG=(.*)", text)
     names = [decoded(name.strip()) for name in markers[::2]]
     expected = re.search(rb"NMARK=(.*)", start)
-    if expected and int(expected[1]) != len(names):
+    if not expected:
+        options.refuse_truncation("it has no NMARK")
+    elif int(expected[1]) != len(names):
         raise damaged(f"NMARK announces {int(expected[1])} markers, and {len(names)} follow")
     dim = int(re.findall(rb"NDIME=(.*)", start)[0])
     are_numbers = all(name.isdecimal() for name in names)
@@ -155,41 +167,38 @@ def _tetgen(text: bytes, copy: PreparedFile, path: Path, options: Options) -> by
         header, _, body = plain(sibling(".face")).partition(b"\n")
         count, has_markers = map(int, header.split()[:2])
         if count and has_markers:
+            if (found := len(re.findall(rb"\S.*", body))) != count:
+                raise damaged(f"its .face file announces {count} faces, and {found} follow")
             table = numbers_in(body, np.int64, sibling(".face").name).reshape(count, -1)
             first = int(texts[".node"].split(None, 5)[4])
             copy.facets.append(("triangle", table[:, 1:4] - first, table[:, 4]))
     return texts[copy.path.suffix]
 
 
-def _dolfin(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
-    """Copy the cell functions that are stored beside the mesh.
-
-    Facet functions are not copied, because meshio would take them for cell functions.
-    """
-    copy.path = copy.path.with_name("mesh.xml")
-    stem, dim = path.name.rpartition(".xml")[0], b"3" if b"tetrahedron" in text[:1024] else b"2"
-    for other in sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*")):
-        data = _unpacked(other)
-        if match := re.search(rb"""<mesh_function[^>]*dim=["'](\d)""", data[:1024]):
-            name = other.name.removeprefix(stem).partition(".")[0]
-            if match[1] == dim and b"<mesh_value_collection" not in data[:1024]:
-                copy.path.with_name(f"mesh{name}.xml").write_bytes(data)
-            else:
-                copy.notices.append(
-                    f"{other.name} was skipped, because its facet numbers are internal to "
-                    "DOLFIN. To get those groups, read the file that the mesh was converted from."
-                )
-    return text
-
-
 def _kratos(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
-    """Remove comments, and check that the nodes are numbered from 1, as meshio assumes."""
-    text = re.sub(rb"\n\s*\n", b"\n", re.sub(rb"//.*", b"", text))
-    lists = re.findall(rb"(?s)Begin Nodes(.*?)End Nodes", text)
-    numbers = numbers_in(b" ".join(lists), float, "Nodes")[::4]
-    if len(lists) > 1 or (numbers != 1 + np.arange(len(numbers))).any():
-        raise FeDDError("meshio needs its nodes in one list, numbered from 1. Renumber them.")
+    text = plain_kratos(text)
+    copy.groups, copy.node_sets = kratos_groups(text)
     return text
+
+
+def _permas(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
+    """Remove the sets, the comments and the empty lines, on which meshio stumbles."""
+    text = re.sub(rb"(?m)^\s*(?:!.*\n\s*)*", b"", text)
+    return re.sub(rb"(?im)^\$[EN]SET[^$]*", b"", text)
+
+
+def _stl(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
+    """Make a group of the facets of each solid that has a name."""
+    text = re.sub(rb"(?m)^\s+", b"", text)
+    if not re.search(rb"(?im)^endsolid.*\s*\Z", text):
+        options.refuse_truncation("it does not end with endsolid")
+    first, *solids = re.split(rb"(?im)^solid\b(.*)", text)
+    members, count = defaultdict(list), first.lower().count(b"endfacet")
+    for name, body in zip(solids[::2], solids[1::2], strict=True):
+        start, count = count, count + body.lower().count(b"\nendfacet")
+        members[decoded(name.strip())].append(np.arange(start, count))
+    copy.groups = [Group(name, None, joined(parts)) for name, parts in members.items() if name]
+    return re.sub(rb"(?m)^((?:end)?solid).*", rb"\1", text.lower())
 
 
 def _off(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
@@ -204,26 +213,28 @@ def _tecplot(text: bytes, copy: PreparedFile, path: Path, options: Options) -> b
 
 
 def _nastran(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
-    return plain_nastran(text, path)
+    text, copy.constraints = plain_nastran(path, options)
+    return text
 
 
 def _netgen(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
-    if b"\ncurvedelements" in text:
-        copy.notices.append(
-            "its curvature is in a form that meshio does not read, so its cells are straight. In "
-            "Netgen, call SecondOrder() in place of Curve()."
+    if b"\ncurvedelements" in text and not options.straight:
+        raise FeDDError(
+            "its curvature is in a form that meshio does not read. In Netgen, call SecondOrder() "
+            "in place of Curve(), or pass straight=True to go without the curvature."
         )
     text, copy.names = plain_netgen(text)
     return text
 
 
 _DIALECTS: dict[str, Callable[[bytes, PreparedFile, Path, Options], bytes]] = {
-    "dolfin-xml": _dolfin,
     "mdpa": _kratos,
     "medit": _medit,
     "nastran": _nastran,
     "netgen": _netgen,
     "off": _off,
+    "permas": _permas,
+    "stl": _stl,
     "su2": _su2,
     "tecplot": _tecplot,
     "tetgen": _tetgen,

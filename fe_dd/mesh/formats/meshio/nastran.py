@@ -1,16 +1,22 @@
 """Rewrites Nastran bulk data with only the cards and fields that meshio reads correctly."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from fe_dd.errors import FeDDError
-from fe_dd.mesh.file_errors import damaged, unsupported_cells
-from fe_dd.mesh.formats.companions import companion
-from fe_dd.mesh.formats.text import decoded, read_text
+import numpy as np
 
-_INCLUDE = re.compile(rb"""(?im)^INCLUDE[ \t]*['"]?([^'"\n]+)['"]?""")
-_MAX_INCLUDES = 1000
+from fe_dd.errors import FeDDError
+from fe_dd.mesh.contents import ALL_NODES, Constraint
+from fe_dd.mesh.file_errors import unsupported_cells
+from fe_dd.mesh.formats.companions import companion
+from fe_dd.mesh.formats.includes import expanded
+from fe_dd.mesh.formats.text import decoded, read_unpacked, with_unix_line_ends
+from fe_dd.mesh.indexing import Numbering
+from fe_dd.mesh.options import Options
+
+_INCLUDE = re.compile(rb"""(?im)^[ \t]*INCLUDE[ \t]*['"]?([^'"\n]+)['"]?""")
 # For each element card, the equivalent card that meshio knows and the number of node fields. The
 # later fields hold angles, offsets and thicknesses, and are dropped.
 _CARDS = {
@@ -30,22 +36,32 @@ _CARDS = {
     b"CHEXA": (b"CHEXA", 20),
 }
 _CELL = re.compile(rb"C(?:QUAD|TRIA|TETRA|PENTA|HEX|PYRA)")
+# For each card that couples nodes, the fields that hold them.
+_LINKS = {
+    **dict.fromkeys((b"RBAR", b"RBAR1", b"RROD", b"RJOINT"), (slice(1, 3),)),
+    **dict.fromkeys((b"CELAS1", b"CELAS2"), (slice(2, 5, 2),)),
+    **dict.fromkeys((b"CGAP", b"CBUSH"), (slice(2, 4),)),
+    b"RBE2": (slice(1, 2), slice(3, None)),
+    b"MPC": (slice(1, None, 8), slice(4, None, 8)),
+}
+_GLUE = (b"BGSET", b"BCTSET", b"BCONECT", b"BCTABLE", b"BCTABL1", b"BCONP", b"CONTACT", b"TIE")
+_OTHER_LINKS = (b"RBE1", b"RSPLINE", b"RSSCON", b"RTRPLT", b"CWELD", b"CFAST", b"CYJOIN")
+_GROUPS = (b"SET3", b"CHBDYE", b"CHBDYG", b"CHBDYP")
 
 
-def plain_nastran(text: bytes, path: Path) -> bytes:
-    """Return the nodes and cells in free-field format, with one card on each line."""
-    for _ in range(_MAX_INCLUDES):
-        if not (match := _INCLUDE.search(text)):
-            break
-        included = read_text(companion(path.parent, decoded(match[1].strip())))
-        text = text[: match.start()] + included + text[match.end() :]
-    else:
-        raise FeDDError(f"it includes itself, or more than {_MAX_INCLUDES} files.")
-    *control, text = re.split(rb"(?m)^[ \t]*BEGIN +BULK.*", text.upper())
-    text, end, _ = text.partition(b"\nENDDATA")
-    if control and not end:
-        raise damaged("its bulk data have no ENDDATA")
-    lines = [b"BEGIN BULK"]
+def plain_nastran(path: Path, options: Options) -> tuple[bytes, list[Constraint]]:
+    """Return the nodes and cells in free-field format with one card on each line, and the links."""
+
+    def pieces_of(file: Path) -> list[bytes | Path]:
+        pieces = _INCLUDE.split(with_unix_line_ends(read_unpacked(file)) + b"\n")
+        pieces[1::2] = [companion(path.parent, decoded(name.strip())) for name in pieces[1::2]]
+        return pieces
+
+    text = expanded(path, pieces_of).upper()
+    text = re.split(rb"(?m)^[ \t]*BEGIN +BULK.*", text, maxsplit=1)[-1]
+    text, *end = re.split(rb"(?m)^[ \t]*ENDDATA", text, maxsplit=1)
+    lines, grids, constraints = [b"BEGIN BULK"], [], {}
+    linked: dict[bytes, list[int]] = defaultdict(list)
     for name, *fields in _cards(text):
         if name == b"GRID" or (name == b"GRDSET" and fields[1].strip(b"0")):
             if fields[1].strip(b"0"):
@@ -54,13 +70,30 @@ def plain_nastran(text: bytes, path: Path) -> bytes:
                     "ignores. Export them in the basic system."
                 )
             lines.append(b",".join([name, fields[0], b"", *(x or b"0." for x in fields[2:5])]))
+            grids.append(int(fields[0]))
         elif name in _CARDS:
             known, count = _CARDS[name]
             nodes = [node for node in fields[2 : 2 + count] if node.strip(b"0")]
             lines.append(b",".join([known, fields[0], fields[1] or fields[0], *nodes]))
         elif _CELL.match(name):
             raise unsupported_cells(f"Nastran {decoded(name)} elements")
-    return b"\n".join([*lines, b"ENDDATA\n"])
+        elif name in _LINKS:
+            linked[name] += [int(x) for part in _LINKS[name] for x in fields[part] if x.isdigit()]
+        elif name == b"RBE3":  # after each weight come its components, and then its nodes
+            rest = re.sub(rb"\S*\.\S* +\d+", b"", b" ".join(fields[4:])).split()
+            linked[name] += [int(x) for x in [fields[2], *rest] if x.isdigit()]
+        elif name in _GLUE or name in _OTHER_LINKS:
+            constraints[name] = Constraint(decoded(name), surfaces=[ALL_NODES] * (name in _GLUE))
+        elif name in _GROUPS:
+            options.refuse_lost_groups(
+                f"the groups of its {decoded(name)} cards cannot be read", "Export it as Abaqus"
+            )
+    if not end:
+        options.refuse_truncation("its bulk data have no ENDDATA")
+    for name, numbers in linked.items():
+        found = Numbering(np.array(grids)).positions(np.array(numbers))
+        constraints[name] = Constraint(decoded(name), found[found >= 0])
+    return b"\n".join([*lines, b"ENDDATA\n"]), list(constraints.values())
 
 
 def _cards(text: bytes) -> Iterator[list[bytes]]:

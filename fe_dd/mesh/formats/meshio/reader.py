@@ -3,6 +3,7 @@
 import pickle
 import re
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,6 +16,7 @@ from fe_dd.mesh.contents import Contents, Field, Group
 from fe_dd.mesh.element_type import ElementType
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
 from fe_dd.mesh.formats.child_process import run_script
+from fe_dd.mesh.formats.free_nodes import refuse_missing_cells
 from fe_dd.mesh.formats.meshio.dialects import PreparedFile, prepare_file
 from fe_dd.mesh.formats.node_orders import element_type
 from fe_dd.mesh.indexing import joined, split_by
@@ -34,12 +36,12 @@ _REGIONS = {
     "nastran:ref": None,
     "netgen:index": None,
     "tetgen:ref": None,
-    "obj:group_ids": -1,
     "su2:tag": 0,
     "ugrid:ref": 0,
 }
 # Integer fields that never hold regions.
 _NO_REGIONS = ("cell_ids", "red", "green", "blue", "alpha")
+_WITHOUT_END = ("flac3d", "mdpa")  # formats with neither counts nor an end mark
 _NETGEN_PERIODIC = 2  # the identification type of periodic nodes
 
 
@@ -58,12 +60,15 @@ def read_with_meshio(key: str, path: Path, options: Options) -> Contents:
             )
         with target.open("rb") as stream:
             mesh = pickle.load(stream)
-    return _contents(mesh, copy, options)
+    contents = _contents(mesh, copy, options)
+    if key in _WITHOUT_END:
+        refuse_missing_cells(contents, options, key == "flac3d" and not contents.groups)
+    return contents
 
 
 def _contents(mesh: dict[str, Any], copy: PreparedFile, options: Options) -> Contents:
     """Convert the arrays that the child script saved to `Contents`."""
-    contents = Contents(np.asarray(mesh["points"], dtype=float), notices=copy.notices)
+    contents = Contents(np.asarray(mesh["points"], dtype=float), constraints=copy.constraints)
     if contents.points.ndim != 2:
         raise damaged("it has no nodes")
     elements = np.empty(sum(len(places) for _, _, places in mesh["cells"]), dtype=int)
@@ -84,6 +89,9 @@ def _contents(mesh: dict[str, Any], copy: PreparedFile, options: Options) -> Con
         contents.fields = fields
     for name, members in mesh["sets"]:
         contents.groups.append(Group(name, None, elements[members]))
+    contents.groups += [replace(one, elements=elements[one.elements]) for one in copy.groups]
+    for one in copy.node_sets:
+        contents.add_node_set(one.name, one.number, one.nodes, is_secondary=True)
     if mesh["identifications"] is not None:
         rows, kinds = mesh["identifications"]
         contents.periodic_links = _periodic_links(rows, kinds, len(contents.points))
@@ -122,9 +130,10 @@ def _groups(
 def _periodic_links(rows: NDArray, kinds: NDArray | None, size: int) -> list[NDArray]:
     """Return the node pairs of Netgen's periodic identifications.
 
-    Netgen also identifies the nodes of close surfaces, but those nodes must not be merged.
+    Netgen also identifies the nodes of close surfaces, but those nodes must not be merged. Older
+    files do not give the types.
     """
     if ((rows[:, :2] < 1) | (rows[:, :2] > size)).any():
         raise damaged("it identifies a node that it does not define")
-    periodic = 1 + np.flatnonzero(np.ravel(() if kinds is None else kinds) == _NETGEN_PERIODIC)
-    return [pairs for number, pairs in split_by(rows[:, 2], rows[:, :2] - 1) if number in periodic]
+    links = split_by(rows[:, 2], rows[:, :2] - 1)
+    return [pairs for n, pairs in links if kinds is None or kinds.flat[n - 1] == _NETGEN_PERIODIC]

@@ -47,9 +47,9 @@ def read_xdmf(path: Path, options: Options) -> Contents:
             elements = topologies[topology]
         # A grid that has its own cells on the nodes of an earlier grid is a set of tags.
         holds_tags = len(point_sets) == known[0] and len(topologies) > known[1]
-        contents.fields += _fields(document, grid, elements, holds_tags)
+        contents.fields += _fields(document, grid, elements, holds_tags, options)
         for xdmf_set in document.children(grid, "Set"):
-            _add_set(document, xdmf_set, elements, offset, contents)
+            _add_set(document, xdmf_set, elements, offset, contents, options)
     return contents
 
 
@@ -86,21 +86,31 @@ def _of_part(
 
 
 def _fields(
-    document: XdmfDocument, grid: Element, elements: NDArray, holds_tags: bool
+    document: XdmfDocument, grid: Element, elements: NDArray, holds_tags: bool, options: Options
 ) -> Iterator[Field]:
     """Yield the cell attributes of a grid that have one value per element."""
     for attribute in document.children(grid, "Attribute"):
-        if attribute.get("Center", "Node").lower() == "cell":
+        name, centre = attribute.get("Name", ""), attribute.get("Center", "Node").lower()
+        if centre in ("face", "edge") and document.arrays(attribute)[0].dtype.kind != "f":
+            options.refuse_lost_groups(
+                f"its attribute {name!r} does not say which {centre}s it tags", "Save it as a grid"
+            )
+        if centre == "cell":
             try:
                 values = document.arrays(attribute)[0].ravel()
             except UnsupportedItemError:  # a computed attribute does not hold region numbers
                 continue
             if len(values) == len(elements):
-                yield Field(attribute.get("Name", ""), elements, values, holds_tags)
+                yield Field(name, elements, values, holds_tags)
 
 
 def _add_set(
-    document: XdmfDocument, xdmf_set: Element, elements: NDArray, offset: int, contents: Contents
+    document: XdmfDocument,
+    xdmf_set: Element,
+    elements: NDArray,
+    offset: int,
+    contents: Contents,
+    options: Options,
 ) -> None:
     """Add a Set element as a node set, a group of cells or a group of facets."""
     name, kind = (
@@ -123,8 +133,9 @@ def _add_set(
             )
         contents.groups.append(Group(name, None, members, is_secondary=True))
     elif arrays:
-        contents.notices.append(
-            f"the set {name!r} was left out. It must list nodes, cells, or cells and their faces."
+        options.refuse_lost_groups(
+            f"the members of its set {name!r} cannot be read",
+            "List nodes, cells, or cells and their faces",
         )
 
 

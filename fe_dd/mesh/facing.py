@@ -1,13 +1,13 @@
-"""Finds hanging nodes, where cells face each other across facets that do not match."""
+"""Finds the boundary facets that lie against each other, with or without hanging nodes."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.cells import Cells
 from fe_dd.mesh.diagonals import HALVES
 from fe_dd.mesh.facets import Facets
-from fe_dd.mesh.separation import SplitPairs
+from fe_dd.mesh.indexing import components
 
 _NEAREST_FACETS = 8
 _FACETS_PER_BATCH = 50_000
@@ -20,19 +20,18 @@ _FACING_COSINE, _FACING_COSINE_ON_SURFACE = -0.7, 0.5
 # Two facets match if their midpoints are closer than this fraction of the facet's diameter.
 _MATCHING_SHIFT = 1e-3
 _BARYCENTRIC_TOLERANCE = 1e-6
+_NEAR_CORNER = 0.9  # the position of a probe on the way from the middle of a facet to a corner
 
 
-def hanging_notice(cells: Cells, facets: Facets, split: SplitPairs) -> tuple[str | None, bool]:
-    """Return a warning about hanging nodes, or None, and whether the two sides share a node.
+def facing_sides(cells: Cells, facets: Facets) -> tuple[NDArray, NDArray]:
+    """Return rows of two boundary sides that touch, and which of them have hanging nodes.
 
-    The mesh has hanging nodes if the midpoint of a boundary facet lies on another boundary facet
-    that has different corners. On a curved interface, or with rounded coordinates, the small facets
-    lie only close to the large facet. They then count if together they share all its corners. A
-    slit whose two sides match is assumed to be intentional, and so is the gap between a pair of
-    groups in `split`.
+    On a curved interface, or with rounded coordinates, the small facets at hanging nodes lie only
+    close to the large facet. They then count if together they share all its corners. A crack, whose
+    two sides match and meet at a tip, is made on purpose and is left out.
     """
     if cells.shape.dim == 1 or not len(facets.exterior):
-        return None, False
+        return np.empty((0, 2), dtype=int), np.empty(0, dtype=bool)
     owners, vertices = facets.exterior // facets.per_cell, facets.corners[facets.exterior]
     corners = cells.vertices[vertices]
     middles = corners.mean(axis=1)
@@ -43,31 +42,29 @@ def hanging_notice(cells: Cells, facets: Facets, split: SplitPairs) -> tuple[str
     probe, target = _near_pairs(
         middles, inwards / np.where(depths > 0, depths, 1)[:, None], cells.fills_space
     )
-    is_kept = owners[probe] != owners[target]
-    is_kept &= ~split.separates(owners[probe], owners[target])
-    probe, target = probe[is_kept], target[is_kept]
     height = np.minimum(heights[probe], heights[target])
-    shift = np.linalg.norm(middles[probe] - middles[target], axis=1)
-    gap = _gaps(corners[target], middles[probe])
-    is_shifted = shift > _MATCHING_SHIFT * np.linalg.norm(np.ptp(corners[target], axis=1), axis=1)
-    is_hanging = np.zeros(len(corners), dtype=bool)
-    is_hanging[target[is_shifted & (gap <= _TOUCHING_GAP * height)]] = True
-
-    is_close = gap <= _CLOSE_GAP * height
-    probe, target = probe[is_close], target[is_close]
-    is_shared = np.zeros(vertices.shape, dtype=bool)
-    matches = vertices[target][:, :, None] == vertices[probe][:, None, :]
-    np.logical_or.at(is_shared, target, matches.any(axis=2))
-    is_hanging |= is_shared.all(axis=1)
-    if not is_hanging.any():
-        return None, False
-    place = point_text(middles[is_hanging.argmax()])
-    notice = (
-        f"it has hanging nodes near {place}, where the facets of neighbouring cells do not match. "
-        "They act as an insulating slit. Mesh it again so that the cells conform, or make the two "
-        "sides groups, list them in split= and join them by a Contact."
+    offset = np.linalg.norm(_offsets(corners[target], middles[probe]), axis=1)
+    is_kept = (owners[probe] != owners[target]) & (offset <= _CLOSE_GAP * height)
+    probe, target, height = probe[is_kept], target[is_kept], height[is_kept]
+    inner = (1 - _NEAR_CORNER) * middles[probe] + _NEAR_CORNER * corners[probe].swapaxes(0, 1)
+    gaps = np.array([_gaps(corners[target], points) for points in (middles[probe], *inner)])
+    is_touching, is_close = (
+        gaps.min(axis=0) <= _TOUCHING_GAP * height,
+        gaps[0] <= _CLOSE_GAP * height,
     )
-    return notice, bool(is_shared[is_hanging].any())
+    shift = np.linalg.norm(middles[probe] - middles[target], axis=1)
+    is_shifted = shift > _MATCHING_SHIFT * np.linalg.norm(np.ptp(corners[target], axis=1), axis=1)
+
+    is_shared = np.zeros(vertices.shape, dtype=bool)
+    matches = (vertices[target][:, :, None] == vertices[probe][:, None, :]).any(axis=2)
+    np.logical_or.at(is_shared, target[is_close], matches[is_close])
+    is_hanging = (is_touching & is_shifted) | (is_close & is_shared[target].all(axis=1))
+
+    slit = vertices[probe[is_touching]]
+    edges = np.stack([slit, np.roll(slit, 1, axis=1)], axis=2).reshape(-1, 2)
+    bank = components(len(cells.vertices), edges)[1][vertices[:, 0]]
+    is_found = is_hanging | (is_touching & (bank[probe] != bank[target]))
+    return facets.exterior[np.column_stack([probe, target])[is_found]], is_hanging[is_found]
 
 
 def _near_pairs(middles: NDArray, normals: NDArray, fills_space: bool) -> tuple[NDArray, NDArray]:

@@ -1,14 +1,12 @@
-"""Finds regions that touch or overlap without sharing nodes, so that nothing flows between them."""
+"""Finds the boundary facets that lie in or on a cell of another region or body."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.cells import Cells
 from fe_dd.mesh.facets import Facets
-from fe_dd.mesh.groups import Stratum
 from fe_dd.mesh.indexing import components
-from fe_dd.mesh.separation import SplitPairs
 from fe_dd.mesh.shapes import HEXAHEDRON, QUADRILATERAL
 
 # The simplices into which a cell is divided to test whether it contains a point.
@@ -20,22 +18,16 @@ _NEAREST_CELLS = 6  # the number of cells that are tested for each probe
 _TOLERANCE = 1e-8  # relative to the size of a cell
 
 
-def contact_notice(
-    cells: Cells, facets: Facets, groups: list[Stratum], split: SplitPairs
-) -> str | None:
-    """Return a warning if the midpoint of a boundary facet lies in or on a cell of another piece.
+def overlaps(cells: Cells, facets: Facets, region: NDArray) -> NDArray:
+    """Return rows of a boundary side and a cell of another piece that contains its midpoint.
 
-    A piece is a connected component of one region. A slit within a piece is assumed to be
-    intentional, and so is the gap between a pair of groups in `split`.
+    `region` numbers the region of each cell, and a piece is a connected component of one region.
     """
-    # A cell that is in several groups belongs to the region of the smallest group.
-    region = np.full(len(cells), -1)
-    for index in np.argsort([-len(group.members) for group in groups]):
-        region[groups[index].members] = index
     links = facets.neighbours
     count, piece = components(len(cells), links[region[links[:, 0]] == region[links[:, 1]]])
+    found = [np.empty((0, 2), dtype=int)]
     if count == 1:
-        return None
+        return found[0]
     owners = facets.exterior // facets.per_cell
     probes = cells.vertices[facets.corners[facets.exterior]].mean(axis=1)
     # In a connected mesh it is enough to test the cells on the boundary, but a separate body may
@@ -47,28 +39,14 @@ def contact_notice(
     for bit, value in np.ndindex(int(count - 1).bit_length(), 2):
         is_near_side = (piece >> bit) & 1 == value
         probing = np.flatnonzero(is_near_side[owners])
-        hit = _first_hit(
-            cells, probes[probing], owners[probing], targets[~is_near_side[targets]], split
-        )
-        if hit is not None:
-            probe = probing[hit[0]]
-            names = {groups[i].name for i in region[[owners[probe], hit[1]]] if i >= 0}
-            which = " and ".join(map(repr, sorted(names))) if len(names) == 2 else "two regions"
-            return (
-                f"{which} touch near {point_text(probes[probe])} but share no nodes there, so "
-                "nothing will flow between them. Join them by a Contact, and list the pair in "
-                "split= to silence this warning. To make them one body, merge the nodes in your "
-                "mesher, in Gmsh with BooleanFragments or Coherence."
-            )
-    return None
+        if len(probing) and len(others := targets[~is_near_side[targets]]):
+            probe, cell = _hits(cells, probes[probing], others)
+            found.append(np.column_stack([facets.exterior[probing[probe]], cell]))
+    return np.concatenate(found)
 
 
-def _first_hit(
-    cells: Cells, probes: NDArray, owners: NDArray, targets: NDArray, split: SplitPairs
-) -> tuple[int, int] | None:
-    """Return the index of a probe that lies in a target cell, and that cell, or else None."""
-    if not len(probes) or not len(targets):
-        return None
+def _hits(cells: Cells, probes: NDArray, targets: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the indices of the probes that lie in a target cell, and those cells."""
     corners = cells.vertices[cells.corners[targets]]
     low, high = corners.min(axis=1), corners.max(axis=1)
     diameter = np.linalg.norm(high - low, axis=1, keepdims=True)
@@ -78,13 +56,12 @@ def _first_hit(
     probe, rank = np.nonzero(np.isfinite(distance))
     target = nearest[probe, rank]
     in_box = ((low[target] <= probes[probe]) & (probes[probe] <= high[target])).all(axis=1)
-    in_box &= ~split.separates(owners[probe], targets[target])
     probe, target = probe[in_box], target[in_box]
-    for simplex in _SIMPLICES.get(cells.shape, [list(range(cells.shape.dim + 1))]):
-        inside = _contains(corners[target][:, simplex], probes[probe])
-        if inside.any():
-            return probe[inside.argmax()], targets[target[inside.argmax()]]
-    return None
+    simplices = _SIMPLICES.get(cells.shape, [list(range(cells.shape.dim + 1))])
+    inside = np.any(
+        [_contains(corners[target][:, one], probes[probe]) for one in simplices], axis=0
+    )
+    return probe[inside], targets[target[inside]]
 
 
 def _contains(simplices: NDArray, points: NDArray) -> NDArray:
