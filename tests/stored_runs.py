@@ -29,17 +29,17 @@ def square():
 def heat(reaction):
     V = FunctionSpace(square(), "CG", 1)
     u, v, t, (x, y) = Function(V), TestFunction(V), Constant(0.0), SpatialCoordinate(square())
-    F = (Dt(u) + reaction(u) - cos(3 * t)) * v * lumped + 0.05 * inner(grad(u), grad(v)) * dx
+    F = (Dt(u) + reaction(u, t) - cos(3 * t)) * v * lumped + 0.05 * inner(grad(u), grad(v)) * dx
     u.interpolate(1 + sin(pi * x) * (1 + y))
     return dd.Problem(F, u, t, DirichletBC(V, 1 + sin(t), 1))
 
 
 def linear():
-    return heat(lambda u: SpatialCoordinate(square())[0] * u)
+    return heat(lambda u, t: SpatialCoordinate(square())[0] * u)
 
 
 def nonlinear():
-    return heat(lambda u: u**3 / 8)
+    return heat(lambda u, t: u**3 / 8)
 
 
 def mixed():

@@ -1,6 +1,7 @@
 """`fe-dd new`, which lists or copies the bundled problems."""
 
 import ast
+import os
 import runpy
 import shutil
 from argparse import Namespace
@@ -11,7 +12,7 @@ from mpi4py.MPI import COMM_WORLD
 from fe_dd.cli.form_file import bundled_forms
 from fe_dd.cli.report import say
 from fe_dd.errors import FeDDError
-from fe_dd.output.files import writing
+from fe_dd.output.files import replacing, writing
 
 
 def execute(options: Namespace) -> None:
@@ -35,11 +36,12 @@ def execute(options: Namespace) -> None:
     with writing(folder, COMM_WORLD):
         if COMM_WORLD.rank == 0:
             for source, copy in copies.items():
-                if copy.exists() and copy.read_bytes() != source.read_bytes():
+                is_same = copy.is_file() and copy.read_bytes() == source.read_bytes()
+                if os.path.lexists(copy) and not is_same:
                     raise FeDDError(f"{copy} exists and differs. Move it, or give another folder.")
             for source, copy in copies.items():
-                copy.parent.mkdir(parents=True, exist_ok=True)
                 if not copy.exists():
-                    shutil.copyfile(source, copy)
+                    with replacing(copy) as scratch:
+                        shutil.copyfile(source, scratch)
                 say(f"copied {copy}")
     say(f"Solve it with: fe-dd run {copies[form]}")

@@ -16,9 +16,11 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh import tags_of
 from fe_dd.methods.douglas import DouglasKim
 from fe_dd.methods.protocol import Method
+from fe_dd.output.files import require_distinct, target
 from fe_dd.output.pictures import Picture
 from fe_dd.output.probes import Probes
 from fe_dd.problem.layout import Layout
+from fe_dd.stepping.limits import MOST_STEPS, MOST_TIMES
 from fe_dd.stepping.stepper import TimeStepper
 
 _FRAMES = 50  # the default number of intervals between ParaView frames
@@ -34,6 +36,9 @@ def execute(options: Namespace) -> None:
     output = options.output or usual
     picture = options.picture and Picture(options.picture, comm)
     probes = _probes(options, form, Path(output if output != "none" else usual).with_suffix(".csv"))
+    plot = probes.path.with_suffix(".probes.png") if probes else None
+    paths = {"--picture": options.picture, "--checkpoint": options.checkpoint}
+    require_distinct(paths | {"the plot of the probes": plot}, comm)
     # --dt overrides the form file's RTOL, so that it can select fixed steps.
     rtol = form.setting("rtol") if options.dt is None else options.rtol
 
@@ -76,9 +81,12 @@ def execute(options: Namespace) -> None:
         row("open in ParaView", output)
     if probes:
         row("probes", probes.path)
-        if find_spec("matplotlib"):
-            probes.plot(probes.path.with_suffix(".probes.png"))
-            row("their plot", probes.path.with_suffix(".probes.png"))
+        if plot and find_spec("matplotlib"):
+            try:
+                probes.plot(plot)
+                row("their plot", plot)
+            except FeDDError as error:  # nobody asked for the plot, so the run has still succeeded
+                row("no plot", error)
     if picture:
         picture.draw(stepper.fields)
         row("picture", options.picture)
@@ -111,17 +119,19 @@ def _times(form: FormFile, is_fixed: bool) -> tuple[Any, int]:
     if (given := form.setting("times")) is not None or form.dt is None:
         return _FRAMES if given is None else given, 1
     start = float(form.problem.t)
-    steps = max(0, math.ceil((form.t_end - start) / form.dt - 1e-9))
-    times = None if is_fixed else [*(start + form.dt * np.arange(steps)), form.t_end]
+    steps = math.ceil(np.clip((form.t_end - start) / form.dt - 1e-9, 0, MOST_STEPS))
+    is_listed = not is_fixed and steps <= MOST_TIMES
+    times = [*(start + form.dt * np.arange(steps)), form.t_end] if is_listed else None
     return times, max(1, math.ceil(steps / _FRAMES))
 
 
 def _check_checkpoint(options: Namespace) -> None:
     if not options.checkpoint and (options.restart or options.checkpoint_every):
         raise FeDDError("--restart and --checkpoint-every need --checkpoint FILE.h5.")
-    if options.checkpoint and not options.restart and Path(options.checkpoint).exists():
+    if options.checkpoint and not options.restart and target(options.checkpoint).exists():
         raise FeDDError(
-            f"{options.checkpoint} exists. Add --restart to go on from it, or delete it."
+            f"{options.checkpoint} exists. Add --restart to go on from it. To start over, move or "
+            "delete it, or give another path."
         )
 
 

@@ -16,10 +16,12 @@ from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.protocol import Method, Scheme, description
-from fe_dd.output.checkpoint_file import Archive
-from fe_dd.output.files import File
+from fe_dd.output.checkpoint_file import Archive, is_checkpoint
+from fe_dd.output.continuation import log_backup
+from fe_dd.output.files import File, Stamp, on_first_rank, require_writable, stamp, target
 from fe_dd.output.matching import positions_in
 from fe_dd.output.moments import landmarks
+from fe_dd.output.ownership import back_up, foreign
 from fe_dd.problem import Problem
 
 VERSION = 3
@@ -32,19 +34,37 @@ class Checkpoints:
 
     Each array is stored with the landmarks of its space (see `moments`), which identify the
     unknowns when the checkpoint is loaded. All methods are collective.
+
+    A checkpoint replaces an earlier one of the same run. That of any other run gets a backup.
     """
 
     def __init__(self, problem: Problem, parts: Decomposition | None) -> None:
         self._problem, self._parts, self._comm = problem, parts, problem.mesh.comm
         self._landmarks: dict[fd.FunctionSpace, tuple[NDArray, NDArray, bool]] = {}
         self._geometry: list[Input] = []
+        self._of_this_run: dict[Path, Stamp | None] = {}
+
+    def require_replaceable(self, file: File) -> None:
+        """Check that a checkpoint may be written to this path."""
+        path = require_writable(file, self._comm)
+        on_first_rank(path, self._comm, lambda: self._is_of_another_run(target(path)))
+
+    def start_over(self) -> None:
+        """Count the checkpoints so far as those of another run."""
+        self._of_this_run.clear()
+
+    def adopt(self, file: File) -> None:
+        """Count a checkpoint as one of this run, for as long as nothing else changes it."""
+        path = target(file)
+        self._of_this_run[path] = on_first_rank(path, self._comm, lambda: stamp(path))
 
     def save(self, file: File, method: Method, scheme: Scheme, state: dict[str, Any]) -> None:
         path, arrays = Path(file).expanduser(), dict[str, NDArray]()
         self._forget_moved_mesh()
         packed = self._packed(state, self._spaces(scheme), arrays)
         header = {"version": VERSION, **self._identity(method), "state": packed}
-        Archive(path, self._problem).write(header, arrays)
+        Archive(path, self._problem).write(header, arrays, self._make_room)
+        self.adopt(path)
 
     def method_of(self, file: File) -> str:
         """Return the description of the method that wrote a checkpoint."""
@@ -86,6 +106,17 @@ class Checkpoints:
                 return function if number else vector.copy()
 
         return unpacked(header["state"])
+
+    def _is_of_another_run(self, path: Path) -> bool:
+        if stamp(path) in (None, self._of_this_run.get(path)):
+            return False
+        if not is_checkpoint(path):
+            raise foreign(path, "a checkpoint")
+        return True
+
+    def _make_room(self, path: Path) -> None:
+        if self._is_of_another_run(path):
+            log_backup(f"{path}, which is the checkpoint of another run", back_up(path))
 
     def _indices(
         self, path: Path, version: int, number: int, space: fd.FunctionSpace

@@ -4,7 +4,7 @@ import ctypes
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.failures import shared_errors
-from fe_dd.output.files import scratch_for, writing
+from fe_dd.output.files import on_first_rank, scratch_for, target, writing
 from fe_dd.problem import Problem
 from fe_dd.problem.layout import is_real
 
@@ -35,9 +35,15 @@ class Archive:
     def __init__(self, path: Path, problem: Problem) -> None:
         self._path, self._problem, self._comm = path, problem, problem.mesh.comm
 
-    def write(self, header: dict[str, Any], arrays: dict[str, NDArray]) -> None:
-        """Write a scratch file, and replace the old checkpoint only once that is on the disk."""
-        scratch = scratch_for(self._path)
+    def write(
+        self, header: dict[str, Any], arrays: dict[str, NDArray], make_room: Callable[[Path], None]
+    ) -> None:
+        """Write a scratch file, and replace the old checkpoint only once that is on the disk.
+
+        Just before, rank 0 calls `make_room` with the path.
+        """
+        path = target(self._path)
+        scratch = on_first_rank(self._path, self._comm, lambda: scratch_for(path))
         try:
             self._require_disk_space(scratch, arrays)
             self._write(scratch, header, arrays)
@@ -45,7 +51,8 @@ class Archive:
                 if self._comm.rank == 0:
                     with scratch.open("rb") as written:
                         os.fsync(written.fileno())
-                    scratch.replace(self._path)
+                    make_room(path)
+                    scratch.replace(path)
         except BaseException:
             with suppress(OSError):
                 os.truncate(scratch, 0)  # unlinking alone does not free the space of an open file
@@ -131,6 +138,14 @@ class Archive:
                     "is damaged or is not a checkpoint" if self._path.exists() else "does not exist"
                 )
                 raise FeDDError(f"Cannot restart: {self._path} {problem}.") from error
+
+
+def is_checkpoint(path: Path) -> bool:
+    """Return whether fe_dd wrote a file, and not Firedrake alone or another program."""
+    try:
+        return "version" in json.loads(_dataset(path, "header").tobytes())
+    except (OSError, LookupError, ValueError, TypeError):
+        return False
 
 
 @contextmanager

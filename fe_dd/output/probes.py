@@ -1,8 +1,7 @@
 """The public `Probes`, which records point values and integrals in a CSV file."""
 
-import csv
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,17 @@ from pyadjoint import no_annotations
 from ufl.classes import Form
 
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import warn
-from fe_dd.mesh.formats.text import decoded, read_unmarked, with_unix_line_ends
-from fe_dd.output.continuation import Start
-from fe_dd.output.files import File, replacing, require_writable, writing
+from fe_dd.output.continuation import Plan, Start, Writer
+from fe_dd.output.files import File, on_first_rank, require_writable, target
 from fe_dd.output.integrals import integral
+from fe_dd.output.ownership import foreign
 from fe_dd.output.pictures import Picture
 from fe_dd.output.points import Points
+from fe_dd.output.rows import KIND, Rows
 from fe_dd.problem import Contact, Problem
 
 
-class Probes:
+class Probes(Writer):
     """Point values and integrals that a run records in a CSV file.
 
     Pass the probes to `TimeStepper.run` as `probes`. The run writes a row at its start and after
@@ -36,8 +35,9 @@ class Probes:
     problem : Problem
         The problem whose solution `u` is recorded.
     path : str or os.PathLike
-        The CSV file. Its folder is created if necessary. If the file exists, a run keeps the rows
-        from before its start time and replaces the later rows.
+        The CSV file. A run creates its folder if necessary. If the file exists, a run keeps the
+        rows from before its start time, and replaces the later rows after making a backup. A run
+        refuses a file that fe_dd did not write.
     points : dict, optional
         Maps a name to the coordinates of a point at which `u` is recorded, as in
         `{"centre": (0.5, 0.5)}`. In one dimension, a single number is enough. By default there are
@@ -75,7 +75,8 @@ class Probes:
     a point outside that submesh.
 
     If the file has other columns in rows from before the start time, a new stepper warns and
-    replaces the file. A stepper that has already run or has been restarted raises an error.
+    replaces the file, with a backup. A stepper that has already run or has been restarted raises
+    an error.
 
     Examples
     --------
@@ -83,6 +84,8 @@ class Probes:
     >>> stepper.run(1.5, probes=probes)
     >>> probes.plot("out/u.png")
     """
+
+    _kind = Rows
 
     @no_annotations
     def __init__(
@@ -106,35 +109,14 @@ class Probes:
             self._names += (
                 [str(name)] if is_single else [f"{name}{part}" for part in self._suffixes()]
             )
+        # A name from a mesh file may hold bytes that are no UTF-8.
+        self._names = [name.encode(errors="backslashreplace").decode() for name in self._names]
 
     def begin(self, start: Start) -> None:
-        """Keep the file's rows up to the start of a run, and record the start if it is missing."""
-        with writing(self.path, self._comm):
-            header, rows = self._read() if self._comm.rank == 0 else ([], [])
-        fits, times = self._comm.bcast((header == self._header(), [row[0] for row in rows]))
-        if not fits and times and times[0] < start.t and not start.is_at(times[0]):
-            if start.continues:
-                raise FeDDError(
-                    f"{self.path} has other columns than these probes. Move that file, or give the "
-                    "probes another path."
-                )
-            warn(f"{self.path} has other columns than these probes, and is replaced.")
-            times = []
-        kept = start.kept(times, self.path, self._comm) * fits
-        with writing(self.path, self._comm):
-            if self._comm.rank == 0:
-                with replacing(self.path) as scratch:
-                    _write_rows(scratch, [self._header(), *rows[:kept]], "w")
-        if start.is_shown and not (kept and start.is_at(times[kept - 1])):
-            self.record(start.t)
-
-    def record(self, t: float) -> None:
-        """Append a row with the current values. Collective."""
-        row = [t, *(self._points.values().ravel().tolist() if self._points else ())]
-        row += [float(value) for _, values in self._integrals for value in values(t)]
-        with writing(self.path, self._comm):
-            if self._comm.rank == 0:
-                _write_rows(self.path, [row], "a")
+        require_writable(self.path, self._comm)
+        super().begin(start)
+        if (first := self._first) and not self._plan.kept:
+            on_first_rank(self.path, self._comm, lambda: self._require_same_start(first[1]))
 
     def plot(self, path: File) -> None:
         """Plot each column of the CSV file against time, in a panel of its own.
@@ -151,11 +133,11 @@ class Probes:
         ------
         FeDDError
             If nothing has been recorded, matplotlib is not installed, or the image cannot be
-            written.
+            written. It never replaces a file that fe_dd did not draw.
         """
 
         def paint(figure: Any) -> None:
-            header, rows = self._read()
+            header, rows = Rows(target(self.path)).read()
             if header != self._header() or len(header) < 2 or not rows:
                 raise FeDDError(
                     f"{self.path} has no values of these probes to plot. Give the probes a point "
@@ -172,32 +154,39 @@ class Probes:
 
         Picture(path, self._comm).save(paint)
 
+    def _planned(self, start: Start) -> Plan:
+        plan, rows = super()._planned(start), self._journal
+        if rows.header == self._header():
+            return plan
+        if not rows.is_ours:
+            raise foreign(self.path, KIND)
+        warning = ""
+        if rows.times and rows.times[0] < start.t and not start.is_at(rows.times[0]):
+            other = f"{self.path} has other columns than these probes"
+            if start.continues:
+                raise FeDDError(f"{other}. Move that file, or give the probes another path.")
+            warning = f"{other}, and is replaced."
+        return Plan(0, start.is_shown, True, warning)
+
+    def _require_same_start(self, row: list[float]) -> None:
+        """Refuse to start over in a file of unknown origin, unless it starts as this run does."""
+        rows = self._journal
+        if not (rows.is_ours or np.allclose(rows.first or row, row, equal_nan=True)):
+            raise foreign(self.path, KIND)
+
+    def _sample(self, t: float) -> list[float]:
+        row = [float(t), *(self._points.values().ravel().tolist() if self._points else ())]
+        return row + [float(value) for _, values in self._integrals for value in values(t)]
+
+    def _store(self, t: float, values: list[float]) -> None:
+        entry = self._header(), values
+        on_first_rank(self.path, self._comm, lambda: self._journal.append(t, entry))
+
     def _header(self) -> list[str]:
         # The apostrophe keeps a spreadsheet from evaluating the name as a formula.
         return [f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name for name in self._names]
-
-    def _read(self) -> tuple[list[str], list[list[float]]]:
-        """Return the header and the rows of the file.
-
-        A file that is not a table of numbers gives an empty header and one row at t = -inf, so that
-        `begin` treats it as earlier results with other columns.
-        """
-        data = read_unmarked(self.path) if self.path.exists() else b""
-        text = decoded(with_unix_line_ends(data))
-        # A process that was killed may have left the last row incomplete, so drop such a row.
-        header, *rows = list(csv.reader(text[: text.rfind("\n") + 1].splitlines(True))) or [[]]
-        try:
-            numbers = [[float(entry) for entry in row] for row in rows if "".join(row).strip()]
-        except ValueError:
-            return [], [[-math.inf]]
-        return header, numbers
 
     def _suffixes(self) -> list[str]:
         """Return the suffix of the column name for each component of u."""
         size = self._problem.space.value_size
         return [""] if size == 1 else [f"[{component}]" for component in range(size)]
-
-
-def _write_rows(path: Any, rows: Iterable[Sequence[Any]], mode: str) -> None:
-    with path.open(mode, newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(rows)

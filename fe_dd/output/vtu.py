@@ -17,7 +17,12 @@ from numpy.typing import NDArray
 Arrays = dict[str, NDArray]
 
 _TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
-_CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")  # not allowed in XML
+NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# Other writers put white space between these elements.
+_START = re.compile(
+    rb'<\?xml version="1.0"\?>\n<VTKFile type="(P?UnstructuredGrid)" version="2.2" '
+    rb'byte_order="\w+" header_type="UInt64"><\1><P'
+)
 
 
 @dataclass
@@ -48,11 +53,8 @@ def write_piece(path: Path, piece: Piece) -> None:
             SubElement(holder, "DataArray", _description(name, array) | where)
             appended += [np.array(array.nbytes, np.uint64), np.ascontiguousarray(array)]
             offset += 8 + array.nbytes
-    with path.open("wb") as file:
-        file.write(_text(root).removesuffix(b"</VTKFile>") + b'<AppendedData encoding="raw">_')
-        for array in appended:
-            file.write(array.data)
-        file.write(b"\n</AppendedData></VTKFile>\n")
+    head = _text(root).removesuffix(b"</VTKFile>") + b'<AppendedData encoding="raw">_'
+    _create(path, [head, *(array.data for array in appended), b"\n</AppendedData></VTKFile>\n"])
 
 
 def write_index(path: Path, like: Piece, sources: list[str]) -> None:
@@ -65,7 +67,26 @@ def write_index(path: Path, like: Piece, sources: list[str]) -> None:
                 SubElement(holder, "PDataArray", _description(name, array))
     for source in sources:
         SubElement(root[0], "Piece", Source=source)
-    path.write_bytes(_text(root))
+    _create(path, [_text(root)])
+
+
+def is_ours(path: Path) -> bool:
+    """Return whether this module wrote a file. A kill may have left it empty."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return not (start := file.read(256)) or bool(_START.match(start))
+
+
+def _create(path: Path, blocks: list[bytes | memoryview]) -> None:
+    """Write a file that must not exist yet, whole or not at all."""
+    path.touch(exist_ok=False)
+    try:
+        with path.open("wb") as file:
+            file.writelines(blocks)
+    except BaseException:
+        path.unlink()
+        raise
 
 
 def _root(kind: str) -> Element:
@@ -88,5 +109,5 @@ def _description(name: str, array: NDArray) -> dict[str, str]:
 
 
 def _text(root: Element) -> bytes:
-    text = _CONTROL_CHARACTERS.sub(" ", tostring(root, encoding="unicode"))
+    text = NOT_IN_XML.sub(" ", tostring(root, encoding="unicode"))
     return b'<?xml version="1.0"?>\n' + text.encode("ascii", "xmlcharrefreplace")

@@ -29,6 +29,7 @@ from fe_dd.output.files import File
 from fe_dd.output.pictures import Picture
 from fe_dd.problem import Problem
 from fe_dd.stepping.checks import check_parts
+from fe_dd.stepping.limits import MOST_STEPS
 from fe_dd.stepping.stepper import TimeStepper
 from fe_dd.stepping.trials import DEFAULT_NAME, Comparison, Trial
 
@@ -140,7 +141,7 @@ def compare(
         check_parts(problem, method, decomposition)
     comm, start = problem.mesh.comm, float(problem.t)
     canvas = None if picture is None else Picture(picture, comm)
-    duration = whole("steps", steps, 2) * dt
+    duration = real("steps", whole("steps", steps, 2), 2, MOST_STEPS / 4) * dt
     whole_run = duration if t_end is None else positive("t_end - t", real("t_end", t_end) - start)
     duration = min(duration, whole_run)
     result = Comparison(has_decomposition=decomposition is not None)

@@ -34,6 +34,19 @@ class Observer(Protocol):
 
 
 @dataclass
+class Once:
+    """Acts at the first call."""
+
+    act: Callable[[], None]
+    has_acted: bool = False
+
+    def __call__(self, moment: Moment | None = None) -> None:
+        if not self.has_acted:
+            self.has_acted = True
+            self.act()
+
+
+@dataclass
 class AtTimes:
     """Acts at each output time whose number is a multiple of `every`, and at the last."""
 

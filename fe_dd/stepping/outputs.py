@@ -1,6 +1,6 @@
 """Builds the observers that pass a run's results to the user."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -8,12 +8,12 @@ import firedrake as fd
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.linalg.failures import shared_errors
-from fe_dd.output.continuation import Start
-from fe_dd.output.files import File
+from fe_dd.output.continuation import Start, Writer
+from fe_dd.output.files import File, require_distinct, target
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.probes import Probes
 from fe_dd.stepping.integrator import Integrator
-from fe_dd.stepping.observers import AtTimes, Observer
+from fe_dd.stepping.observers import AtTimes, Observer, Once
 from fe_dd.stepping.schedule import Schedule
 
 
@@ -41,30 +41,49 @@ class Outputs:
         every: int,
         callback: Callable[[float], object] | None,
         probes: Probes | None,
+        checkpoint: File | None,
         start: Start,
-    ) -> list[Observer]:
-        """Produce the output that is due at the start, and return the observers for the run."""
+    ) -> tuple[Once, list[Observer]]:
+        """Check the files of a run without changing them, and note the output of its start.
+
+        Return the observer that writes that output, which must be called first, and the others.
+        """
+        path = None if output is None else series_path(output)
+        paths = {
+            "output": path,
+            "the frames of output": target(path).with_suffix("") if path else None,
+            "probes": probes.path if probes else None,
+            "checkpoint": checkpoint,
+        }
+        require_distinct(paths, self._integrator.problem.mesh.comm)
         observers: list[Observer] = []
-        # Check that the series is writable before the probes truncate their file.
-        series = None if output is None else self._prepared_series(series_path(output))
+        with self._integrator.system.phases("output"):
+            series = self._series_at(path) if path else None
+            writers = [one for one in (probes, series) if one]
+            for writer in writers:
+                writer.begin(start)
         if probes:
-            probes.begin(start)
-            observers.append(AtTimes(partial(self._record, probes)))
+            observers.append(AtTimes(partial(self._append, probes)))
         if callback:
             observers.append(AtTimes(partial(self._call, callback)))
         if series:
-            if series.begin(start):
-                self._write(series)
-            observers.append(AtTimes(partial(self._write, series), every))
+            observers.append(AtTimes(partial(self._append, series), every))
         if callback and schedule.lists_start:
             self._call(callback)
-        return observers
+        return Once(partial(self._commit, writers)), observers
 
-    def _record(self, probes: Probes) -> None:
+    def _commit(self, writers: Sequence[Writer]) -> None:
+        with self._integrator.system.phases("output"):
+            for writer in writers:
+                writer.commit()
+
+    def _append(self, writer: Writer) -> None:
         integrator = self._integrator
         integrator.publish()
         with integrator.system.phases("output"):
-            probes.record(integrator.controller.t)
+            if isinstance(writer, Series):
+                writer.show(self.fields)
+            writer.append(integrator.controller.t)
 
     def _call(self, callback: Callable[[float], object]) -> None:
         integrator = self._integrator
@@ -77,15 +96,7 @@ class Outputs:
             callback(integrator.controller.t)
         integrator.take_up_changes()
 
-    def _prepared_series(self, path: Path) -> Series:
-        with self._integrator.system.phases("output"):
-            series = self._series[path] = self._series.get(path) or Series(path, self.fields)
-            series.prepare()
+    def _series_at(self, path: Path) -> Series:
+        series = self._series[path] = self._series.get(path) or Series(path, self.fields)
+        series.show(self.fields)
         return series
-
-    def _write(self, series: Series) -> None:
-        integrator = self._integrator
-        integrator.publish()
-        with integrator.system.phases("output"):
-            series.show(self.fields)
-            series.write(integrator.controller.t)

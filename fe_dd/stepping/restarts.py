@@ -22,12 +22,18 @@ class Restarts:
         self._integrator = integrator
         self._checkpoints = Checkpoints(integrator.problem, decomposition)
         self.has_restarted, self._span = False, [math.nan, math.nan]
+        self._saved_at = -math.inf
+
+    def require_replaceable(self, path: File) -> None:
+        self._checkpoints.require_replaceable(path)
 
     def begin_run(self, t: float, t_end: float) -> float:
         """Note a run from t to `t_end`, and return the time from which its `times` are counted.
 
         A run that continues an unfinished run to the same end keeps the start of that run.
         """
+        if t < self._saved_at:
+            self._checkpoints.start_over()
         if not (self._span[1] == t_end and self._span[0] <= t):
             self._span = [t, t_end]
         return self._span[0]
@@ -36,6 +42,7 @@ class Restarts:
         self._integrator.publish()
         controller, system = self._integrator.controller, self._integrator.system
         state = {"u": controller.u, "steps": system.stats.steps, "span": self._span}
+        self._saved_at = controller.t
         with system.phases("checkpoint"):
             state |= controller.history() | {"coefficients": Fingerprints(system).at(controller.t)}
             self._checkpoints.save(path, controller.method, controller.scheme, state)
@@ -50,5 +57,8 @@ class Restarts:
         method = None if is_foreign else controller.method
         integrator.restore(saved := self._checkpoints.load(path, method, controller.scheme))
         self.has_restarted, self._span = True, saved.get("span", self._span)
+        self._saved_at = controller.t
+        self._checkpoints.start_over()
+        self._checkpoints.adopt(path)
         Fingerprints(system).compare(saved.get("coefficients"), controller.t)
         integrator.write_state()

@@ -1,6 +1,7 @@
 """The output times of a run, at which frames, probes and the callback are due."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from fe_dd.arguments import real, whole
 from fe_dd.errors import FeDDError
+from fe_dd.stepping.limits import MOST_TIMES, require_few_times
 
 
 class Schedule:
@@ -36,7 +38,8 @@ class Schedule:
             return
         slack = 1e-12 * (end - t) + 1e-14 * max(abs(t), abs(end))
         if isinstance(times, Integral):
-            self._times = np.linspace(origin, end, whole("times", times, 1) + 1)
+            require_few_times(count := whole("times", times, 1))
+            self._times = np.linspace(origin, end, count + 1)
         else:
             self._times = _checked(times, -np.inf if continues else t - slack, end + slack)
         for exact in (t, end):
@@ -65,9 +68,10 @@ class Schedule:
 
 
 def _checked(times: Any, first: float, last: float) -> NDArray:
-    if isinstance(times, str) or not isinstance(times, Iterable):
+    if isinstance(times, str) or not np.iterable(times):
         raise FeDDError(f"times must be a count of intervals or a list of times, not {times!r}.")
-    values = np.unique([real("Each of times", one) for one in times])
+    require_few_times(len(listed := list(islice(times, MOST_TIMES + 2))) - 1)
+    values = np.unique([real("Each of times", one) for one in listed])
     if not len(values):
         raise FeDDError("times is empty. Leave it out to see every step.")
     if values[0] < first:

@@ -6,7 +6,7 @@ from typing import Any
 
 import firedrake as fd
 
-from fe_dd.arguments import positive, real
+from fe_dd.arguments import real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.table_ranges import require_data
 from fe_dd.errors import FeDDError
@@ -14,12 +14,13 @@ from fe_dd.linalg.garbage import collect_garbage
 from fe_dd.linalg.stats import Stats
 from fe_dd.methods.protocol import Method
 from fe_dd.output.continuation import Start
-from fe_dd.output.files import File, require_writable
+from fe_dd.output.files import File
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.stepping.checks import check_parts, check_run
 from fe_dd.stepping.integrator import Integrator
 from fe_dd.stepping.interrupts import Interrupts
+from fe_dd.stepping.limits import StepLimit, checked_dt, require_a_step, require_few_steps
 from fe_dd.stepping.observers import AfterSteps, ProgressBar
 from fe_dd.stepping.outputs import Outputs
 from fe_dd.stepping.restarts import Restarts
@@ -45,7 +46,8 @@ class TimeStepper:
         The subdomains, for a method that needs them. They must be built on the mesh of `u`.
     dt : float or firedrake.Constant, optional
         The length of fixed steps. Under a tolerance it is the longest step allowed, and by default
-        there is no limit. A `Constant` may be changed between steps.
+        there is no limit. A `Constant` may be changed between steps. It must be at least 1e-50,
+        and large enough to change `t`.
     rtol : float, optional
         The tolerance, from 1e-12 to 0.1. The default is 1e-4. At the end of a run and at each of
         its `times`, the largest nodal error of each field that comes from time stepping is at most
@@ -132,7 +134,7 @@ class TimeStepper:
             raise FeDDError('solver_parameters must be a dictionary, such as {"pc_type": "lu"}.')
         self._comm, self._stats = problem.mesh.comm, Stats()
         collect_garbage(self._comm)
-        length = None if dt is None else positive("dt", dt)
+        self._dt, length = dt, None if dt is None else checked_dt(dt, real("t", problem.t))
         select = partial(
             Selection, problem, method, decomposition, length, rtol, atol, solver_parameters,
             options_prefix, self._stats,
@@ -155,7 +157,10 @@ class TimeStepper:
     @dt.setter
     def dt(self, dt: float) -> None:
         with self._integrator.off_tape():
+            if dt is not None:
+                checked_dt(dt, real("t", self._integrator.problem.t))
             self._integrator.set_dt(dt)
+            self._dt = dt
 
     @property
     def stats(self) -> Stats:
@@ -187,7 +192,7 @@ class TimeStepper:
         """
         integrator = self._integrator
         with integrator.off_tape():
-            integrator.take_up_changes()
+            self._take_up_changes()
             integrator.choose_method(knows_end=False)
             single_step(integrator)
             integrator.publish()
@@ -213,10 +218,12 @@ class TimeStepper:
         Parameters
         ----------
         t_end : float
-            The end time. It must not lie before the present time.
+            The end time. It must not lie before the present time. Without `until`, it may be at
+            most 1e9 times `dt` away.
         output : str or path-like, optional
             A `.pvd` file for ParaView, which gets the functions in `fields`. If the file exists,
-            its frames from before the present time are kept, and later frames are replaced.
+            its frames from before the present time are kept. Later frames are replaced, and the
+            series is then kept as `NAME.backup.pvd`.
         every : int, optional
             The number of steps between two frames, or the number of `times` if those are given. The
             default is 1. The first and the last frame are always written.
@@ -227,7 +234,8 @@ class TimeStepper:
             A number of equal intervals up to `t_end`, or a list of times from the present time to
             `t_end`. Frames, probes and `callback` then come at exactly these times, instead of
             after each step. A number also gives a frame and a row of probes at the start. After an
-            earlier run or a restart, listed times that have already passed are skipped.
+            earlier run or a restart, listed times that have already passed are skipped. There may
+            be at most 1e7 intervals.
 
             Under a tolerance, `u` is interpolated wherever that is accurate enough, so that many
             times cost no extra steps. A fixed step is cut in two at such a time, so that the later
@@ -242,7 +250,8 @@ class TimeStepper:
         checkpoint : str or path-like, optional
             An HDF5 file for `restart`, which is written at the end of the run. Ctrl-C and SIGTERM
             then let the step finish, write the file, and raise `KeyboardInterrupt` or
-            `SystemExit(143)`. A second Ctrl-C interrupts at once.
+            `SystemExit(143)`. A second Ctrl-C interrupts at once. If the file is the checkpoint of
+            another run, it is kept as `NAME.backup.h5`.
         checkpoint_every : int, optional
             The number of steps between further checkpoints, each of which replaces the previous
             one. It needs `checkpoint`.
@@ -257,24 +266,33 @@ class TimeStepper:
             once the steps have collapsed, or if shorter steps cannot help. `u` and `t` keep the
             last good step, so the script can lower `dt` and continue.
         FeDDError
-            If an argument is invalid, a file cannot be written, or the run needs data beyond the
-            end of a table in time.
+            If an argument is invalid, a file cannot be written or is not one that fe_dd wrote, or
+            the run needs data beyond the end of a table in time.
+
+        Notes
+        -----
+        No file changes until the first step has succeeded.
         """
         t_end = real("t_end", t_end)
         check_run(every, callback, until, checkpoint, checkpoint_every, probes)
         integrator = self._integrator
         with integrator.off_tape():
-            schedule, start = self._begin_run(t_end, times, until)
             if checkpoint is not None:
-                require_writable(checkpoint, self._comm)
-            observers = self._outputs.begin_run(schedule, output, every, callback, probes, start)
+                self._restarts.require_replaceable(checkpoint)
+            schedule, start = self._begin_run(t_end, times, until, callback)
+            commit, observers = self._outputs.begin_run(
+                schedule, output, every, callback, probes, checkpoint, start
+            )
             if checkpoint is not None and checkpoint_every:
                 save = partial(self._restarts.save, checkpoint)
                 observers.append(AfterSteps(save, checkpoint_every, t_end))
+            if callback and self._dt is not None:
+                observers.append(StepLimit(lambda: self._dt, None if until else t_end))
             observers.append(bar := ProgressBar(start.t, t_end, self._comm))
             try:
                 with Interrupts(self._comm, is_active=checkpoint is not None) as interrupts:
-                    time_loop(integrator, t_end, schedule, observers, until, interrupts)
+                    time_loop(integrator, t_end, schedule, [commit, *observers], until, interrupts)
+                    commit()  # for a run that needs no step
                     if checkpoint:
                         self._restarts.save(checkpoint)
             finally:
@@ -309,17 +327,27 @@ class TimeStepper:
         with self._integrator.off_tape():
             self._restarts.load(checkpoint)
 
+    def _take_up_changes(self) -> None:
+        if self._dt is not None:
+            checked_dt(self._dt, real("t", self._integrator.problem.t))
+        self._integrator.take_up_changes()
+
     def _begin_run(
-        self, t_end: float, times: int | Sequence[float] | None, until: object
+        self, t_end: float, times: int | Sequence[float] | None, until: object, callback: object
     ) -> tuple[Schedule, Start]:
         """Pick the method, check that the run is possible, and return its schedule and start."""
         integrator = self._integrator
-        integrator.take_up_changes()
+        self._take_up_changes()
         refuse_taped_event(integrator, until)
         integrator.choose_method(knows_end=until is None)
         t = integrator.controller.t
         if t_end < t - integrator.controller.slack(t_end):
             raise FeDDError(f"t_end = {t_end:g} lies before the present time, {t:g}.")
+        if integrator.selection.is_fixed and integrator.controller.has_reached(t_end):
+            require_a_step(integrator.dt, t, t_end)
+        # An event may end the run early, and a callback may lengthen the steps.
+        if self._dt is not None and until is None and callback is None:
+            require_few_steps(float(self._dt), t, t_end)
         continues = self._restarts.has_restarted or self.stats.steps > 0
         schedule = Schedule(times, t, t_end, self._restarts.begin_run(t, t_end), continues)
         if until is None:

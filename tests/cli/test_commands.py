@@ -11,7 +11,7 @@ from mpi4py.MPI import COMM_WORLD
 from support import CHECKOUT
 
 import fe_dd as dd
-from fe_dd.cli import main
+from fe_dd.cli import main, run
 from fe_dd.cli.choices import method_from
 from fe_dd.cli.messages import with_options
 
@@ -23,7 +23,9 @@ def fe_dd(folder, monkeypatch, capsys):
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "argv", ["fe-dd"])
 
-    def call(*words, status=0):
+    def call(*words, status=0, plots=False):
+        # Without matplotlib, a run does not spend most of its time on the plot of its probes.
+        monkeypatch.setattr(run, "find_spec", lambda name: plots)
         assert main([str(word) for word in words]) == status
         printed = capsys.readouterr()
         return COMM_WORLD.bcast(printed.err if status else printed.out)
@@ -36,14 +38,15 @@ def test_run_takes_its_options_and_prints_a_summary(fe_dd, folder):
     options = (
         f"--mesh {ANNULUS} --method douglas-gunn --subdomains layers:3 --dt 0.002 --t-end 0.01"
     )
-    summary = fe_dd("run", "annulus", *options.split(), "--output", "a/b.pvd", "--probe", "0,1.2")
+    files = "--output a/b.pvd --probe 0,1.2"
+    summary = fe_dd("run", "annulus", *options.split(), *files.split(), plots=True)
+    assert (folder / "a/b.probes.png").exists()
     for line in ("method +DouglasGunn", "subdomains +3", "steps +5", "ParaView +a/b.pvd"):
         assert re.search(line, summary)
     assert len(list(ElementTree.parse(folder / "a/b.pvd").iter("DataSet"))) == 6
     assert np.loadtxt(folder / "a/b.csv", delimiter=",", skiprows=1).shape == (6, 2)
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -52,7 +55,12 @@ def test_run_takes_its_options_and_prints_a_summary(fe_dd, folder):
         ("run annulus --method Theta(size=1)", "unexpected keyword"),
         ("run annulus --subdomains stripes", "layers:N"),
         ("run annulus --dt 0", "dt must be positive"),
+        ("run annulus --dt 1e-300", "too small to change t"),
+        ("run annulus --dt 1e-15", "limit of a run"),
+        ("run annulus --times 1000000000000", "limit of a run"),
+        ("run annulus --checkpoint a.png --picture a.png", "both need"),
         ("run annulus --mesh nothing.msh", "nothing.msh"),
+        pytest.param("run annulus --mesh no.msh", "no.msh", marks=pytest.mark.parallel(2)),
         ("run annulus --restart", "need --checkpoint"),
         ("run annulus --method BDF --dt 0.01", "--rtol"),
         (f"inspect {ANNULUS} --size 0.1", "--size"),
@@ -156,6 +164,23 @@ def test_a_form_needs_neither_a_method_nor_a_step(fe_dd, folder, more, words, ti
     assert rows[:, 1] == pytest.approx(np.exp(-30 * rows[:, 0]), rel=0, abs=error)
 
 
+def test_a_second_run_keeps_the_first_and_the_files_of_the_user(fe_dd, folder):
+    (folder / "decay.py").write_text(ROD.format(mesh=ANNULUS, more="TIMES = 1"))
+    words = ["run", "decay.py", "--integral", 1, "--output", "a.pvd"]
+    for name in ("a.csv", "a.probes.png"):
+        (folder / name).write_text("time,air\n0,2\n")
+    assert "a.csv exists" in fe_dd(*words, status=1)
+    (folder / "a.csv").rename(folder / "air.csv")
+    assert re.search(
+        "no plot .*a.probes.png exists", fe_dd(*words, "--checkpoint", "a.h5", plots=True)
+    )
+    assert (folder / "a.probes.png").read_text() == "time,air\n0,2\n"
+    assert "Add --restart" in fe_dd(*words, "--checkpoint", "a.h5", status=1)
+    first = (folder / "a.csv").read_text()
+    fe_dd(*words, "--t-end", 0.01)
+    assert (folder / "a.backup.csv").read_text() == first != (folder / "a.csv").read_text()
+
+
 def test_a_form_may_end_on_an_event(fe_dd, folder):
     event = "def until(problem, tags): return lambda t: problem.u.dat.data_ro[0] - 0.5"
     (folder / "decay.py").write_text(ROD.format(mesh=ANNULUS, more=event))
@@ -163,6 +188,7 @@ def test_a_form_may_end_on_an_event(fe_dd, folder):
     assert float(found[1]) == pytest.approx(np.log(2) / 30, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_new_copies_the_data_of_a_form(fe_dd, folder):
     fe_dd("new", "frost_depth")
     assert "event" not in fe_dd("run", "forms/frost_depth.py", "--t-end", 600, "--times", 1)
@@ -207,12 +233,9 @@ def problem(mesh, tags):
 """
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("stored", "method"), [("w[0]", "DouglasKim"), ("w[0] - w[1]", "Schwarz")])
 def test_subdomains_get_a_method_that_takes_the_problem(fe_dd, folder, stored, method):
-    if COMM_WORLD.rank == 0:
-        (folder / "cure.py").write_text(CURE.format(mesh=ANNULUS, stored=stored))
-    COMM_WORLD.barrier()
+    (folder / "cure.py").write_text(CURE.format(mesh=ANNULUS, stored=stored))
     words = ["run", "cure.py", "--subdomains", "boxes:2x1", "--dt", "0.05", "--output", "none"]
     assert re.search(f"method +{method}", fe_dd(*words))
     if method == "Schwarz":

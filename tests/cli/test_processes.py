@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 from support import CHECKOUT, outside_mpi
 
+from fe_dd.cli import main
+
 COMMAND = [sys.executable, "-m", "fe_dd"]
 RUN = [*COMMAND, "run", "annulus", "--checkpoint", "state.h5", "--output", "u.pvd", "--every", "5"]
 
@@ -31,6 +33,19 @@ def call(words, folder, path=CHECKOUT, **options):
         timeout=300,
         **options,
     )
+
+
+@pytest.fixture
+def run_here(tmp_path, monkeypatch, capsys):
+    """Call `RUN` in this process, which has started already."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["fe-dd"])
+
+    def run(*words):
+        assert main([*RUN[len(COMMAND) :], *words]) == 0
+        return capsys.readouterr().out
+
+    return run
 
 
 def times(folder):
@@ -53,10 +68,13 @@ def test_a_missing_firedrake_gets_one_line_of_advice(tmp_path):
     assert "firedrakeproject.org/install" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
-def test_a_run_that_is_stopped_goes_on_without_a_gap_or_a_repeated_time(tmp_path, number, status):
+def test_a_run_that_is_stopped_goes_on_without_a_gap_or_a_repeated_time(
+    tmp_path, run_here, number, status
+):
     often = ["--checkpoint-every", "7"] if number == signal.SIGKILL else []
     process = subprocess.Popen([*RUN, "--t-end", "1e4", *often], cwd=tmp_path, env=environment())
     try:
@@ -67,15 +85,15 @@ def test_a_run_that_is_stopped_goes_on_without_a_gap_or_a_repeated_time(tmp_path
     finally:
         process.kill()
     end = times(tmp_path)[-1] + 0.5
-    result = call([*RUN, "--t-end", f"{end:.2f}", "--restart"], tmp_path)
-    assert result.returncode == 0, result.stderr
-    restarted_at = float(result.stdout.split("t = ")[1].split()[0])
+    summary = run_here("--t-end", f"{end:.2f}", "--restart")
+    restarted_at = float(summary.split("t = ")[1].split()[0])
     assert restarted_at > end - 0.5 - (0.075 if often else 1e-9)
     assert np.allclose(times(tmp_path), 0.05 * np.arange(round(end / 0.05) + 1))
 
 
-def test_a_full_disk_leaves_the_checkpoint_and_the_series_whole(tmp_path):
-    assert call([*RUN, "--t-end", "0.1"], tmp_path).returncode == 0
+@pytest.mark.slow
+def test_a_full_disk_leaves_the_checkpoint_and_the_series_whole(tmp_path, run_here):
+    run_here("--t-end", "0.1")
     before = (tmp_path / "state.h5").read_bytes()
     # The limit starts with the problem, since MPI's own files are larger.
     (tmp_path / "limited.py").write_text(
@@ -93,6 +111,7 @@ def test_a_full_disk_leaves_the_checkpoint_and_the_series_whole(tmp_path):
     assert not list(tmp_path.glob("*.part"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_solves_a_bundled_problem_outside_the_checkout(tmp_path, source):
     pip, tree, site = [sys.executable, "-m", "pip"], tmp_path / "tree", tmp_path / "site"

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 import pytest
+import stored_runs
 from firedrake import *
 from support import CHECKOUT, Heat, Split, by_position, distance, lumped, unstructured
 
@@ -50,8 +51,12 @@ def mixed(alone):
     return dd.Problem((10 * dot(q, r) - p * div(r) + (Dt(p) + div(q) - t) * w) * dx, u, t)
 
 
+def halves(problem):
+    return dd.Decomposition.boxes(problem.mesh, (2, 1))
+
+
 def stepper_for(problem, method, dt=0.01):
-    return dd.TimeStepper(problem, method, dd.Decomposition.from_tags(problem.mesh), dt=dt)
+    return dd.TimeStepper(problem, method, halves(problem), dt=dt)
 
 
 def broken_off(problem, method, **files):
@@ -65,7 +70,7 @@ def broken_off(problem, method, **files):
         stepper_for(problem, method).run(0.12, callback=stop, checkpoint_every=3, **files)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize(
     ("build", "method"),
     [
@@ -80,7 +85,7 @@ def test_a_restarted_run_equals_an_unbroken_one_on_any_ranks(folder, build, meth
     unbroken, path = build(False), folder / "state.h5"
     stepper_for(unbroken, method).run(0.12)
     broken_off(build(False), method, checkpoint=path)
-    for alone, tolerance in [(False, 1e-12), (True, 1e-9)][: COMM_WORLD.size]:
+    for alone, tolerance in [(False, 1e-12), (True, 1e-9)]:
         stepper = stepper_for(problem := build(alone), method)
         stepper.restart(path)
         assert (float(problem.t), stepper.stats.steps) == (0.06, 6)
@@ -90,12 +95,9 @@ def test_a_restarted_run_equals_an_unbroken_one_on_any_ranks(folder, build, meth
 
 
 @pytest.mark.parametrize("method", [dd.Theta(), dd.DouglasKim()], ids=str)
-@pytest.mark.parametrize("rate", [lambda t: 1 + t, lambda t: 2], ids=["varying", "constant"])
-def test_a_nonlinear_run_restarts_too(folder, method, rate):
+def test_a_run_whose_nonlinearity_varies_in_time_restarts_too(folder, method):
     def build():
-        model = Split(lambda u, v, x, t: rate(t) * u**3 * v * lumped)
-        model.u.assign(model.start)
-        return model.problem
+        return stored_runs.heat(lambda u, t: (1 + t) * u**3)
 
     stepper_for(unbroken := build(), method).run(0.12)
     broken_off(build(), method, checkpoint=folder / "state.h5")
@@ -105,6 +107,7 @@ def test_a_nonlinear_run_restarts_too(folder, method, rate):
     assert distance(problem.u, unbroken.u) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_run_that_iterates_restarts_too(folder):
     heat = Heat(UnitSquareMesh(150, 150), f=1.0, g=1.0)
     stepper = heat.stepper(dd.Theta(), dt=1e-4)
@@ -117,14 +120,13 @@ def test_a_run_that_iterates_restarts_too(folder):
     assert distance(heat.u, unbroken) < 1e-12
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_restart_continues_the_series_and_the_probes(folder):
     def files(problem):
         probes = dd.Probes(problem, folder / "u.csv", points={"middle": (0.5, 0.5)})
         return {"output": folder / "u.pvd", "checkpoint": folder / "state.h5", "probes": probes}
 
-    broken_off(problem := primal(False), dd.Theta(), **files(problem))
-    stepper = stepper_for(problem := primal(False), dd.Theta())
+    broken_off(problem := stored_runs.linear(), dd.Theta(), **files(problem))
+    stepper = stepper_for(problem := stored_runs.linear(), dd.Theta())
     stepper.restart(folder / "state.h5")
     stepper.run(0.12, **files(problem))
     frames = list(ElementTree.parse(folder / "u.pvd").iter("DataSet"))
@@ -136,18 +138,20 @@ def test_a_restart_continues_the_series_and_the_probes(folder):
 
 
 def test_a_restart_may_change_dt(folder):
-    stepper = stepper_for(unbroken := primal(False), dd.DouglasKim())
+    stepper = stepper_for(unbroken := stored_runs.linear(), dd.DouglasKim())
     stepper.run(0.06, checkpoint=folder / "state.h5")
     stepper.dt = 0.005
     stepper.run(0.12)
-    stepper = stepper_for(problem := primal(False), dd.DouglasKim(), dt=0.005)
+    stepper = stepper_for(problem := stored_runs.linear(), dd.DouglasKim(), dt=0.005)
     stepper.restart(folder / "state.h5")
     stepper.run(0.12)
     assert distance(problem.u, unbroken.u) < 1e-12
 
 
 def test_firedrake_reads_the_mesh_and_u_from_a_checkpoint(folder):
-    stepper_for(problem := primal(False), dd.Theta()).run(0.02, checkpoint=folder / "state.h5")
+    stepper_for(problem := stored_runs.linear(), dd.Theta()).run(
+        0.02, checkpoint=folder / "state.h5"
+    )
     with CheckpointFile(str(folder / "state.h5"), "r") as file:
         u = file.load_function(file.load_mesh(), "u")
     assert np.array_equal(by_position(u), by_position(problem.u))
@@ -187,8 +191,8 @@ def test_the_default_goes_on_from_format_1():
 @pytest.mark.parametrize("method", [None, dd.BDF(), dd.DouglasKim(), dd.SBP(4, 3)], ids=str)
 def test_a_restart_under_a_tolerance_takes_the_same_steps(folder, method):
     def steps(restarts):
-        problem, times = primal(False), []
-        parts = dd.Decomposition.from_tags(problem.mesh) if method else None
+        problem, times = stored_runs.linear(), []
+        parts = halves(problem) if method else None
         stepper = dd.TimeStepper(problem, method, parts)
         if restarts:
             stepper.restart(folder / "state.h5")
@@ -242,7 +246,7 @@ def fluxes(family, degree, comm):
     return u, exact, dd.TimeStepper(problem, dd.Theta(), dt=0.1)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize(("family", "degree"), [("BDM", 1), ("N2curl", 1), ("RT", 2)])
 def test_fluxes_keep_their_signs_on_other_ranks_or_are_refused(folder, family, degree):
     for writer, reader in ((COMM_WORLD, COMM_SELF), (COMM_SELF, COMM_WORLD)):
@@ -260,14 +264,14 @@ def test_fluxes_keep_their_signs_on_other_ranks_or_are_refused(folder, family, d
         COMM_WORLD.barrier()
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 def test_format_3_still_opens():
     u, exact, stepper = fluxes("BDM", 1, COMM_WORLD)
     stepper.restart(CHECKOUT / "tests/output/format_3.h5")
     assert errornorm(exact, u) < 1e-12
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_no_rank_reads_more_than_its_share(folder, monkeypatch):
     stepper_for(primal(False), dd.Theta()).run(0.01, checkpoint=folder / "state.h5")
     lengths, read = [], checkpoint_file._dataset

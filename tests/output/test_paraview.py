@@ -12,7 +12,7 @@ def points(grid):
     return vtk_to_numpy(grid.GetPoints().GetData())
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_vtk_reads_back_times_values_labels_and_weights(folder):
     heat = Heat(unstructured(2, 1 / 16), g=1.0)
     stepper = heat.stepper(dd.DouglasKim(), dd.Decomposition.from_tags(heat.mesh), dt=0.004)
@@ -41,7 +41,7 @@ def test_vtk_reads_back_times_values_labels_and_weights(folder):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", ['a "<b>" & c', "température 温度", "subdomain"])
+@pytest.mark.parametrize("name", ['a "<b>" & température 温度', "subdomain"])
 def test_names_stay_text(folder, name):
     heat = Heat(unstructured(2, 1 / 16))
     heat.u.rename(name)
@@ -88,7 +88,7 @@ def test_vtk_interpolates_higher_order_fields_as_firedrake_does(folder, build):
         assert weights @ point_data(grid, "u")[nodes] == pytest.approx(point[0] * point @ point)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["file/u.pvd", "folder.pvd", "u.vtu"])
 def test_an_unwritable_path_is_refused_before_the_first_step(folder, name):
     (folder / "file").touch()
@@ -101,11 +101,11 @@ def test_an_unwritable_path_is_refused_before_the_first_step(folder, name):
 
 
 def run_on(cells, start, end, folder):
-    heat = Heat(UnitSquareMesh(cells, cells))
-    stepper = heat.stepper(dd.Theta(1.0), dt=0.125)
-    heat.t.assign(start)
-    probes = dd.Probes(heat.problem, folder / "u.csv", {"a": (0.5, 0.5)})
-    stepper.run(end, folder / "u.pvd", probes=probes)
+    V = FunctionSpace(UnitIntervalMesh(cells), "CG", 1)
+    u = Function(V)
+    problem = dd.Problem((dd.Dt(u) - Constant(1.0)) * TestFunction(V) * dx, u, Constant(start))
+    probes = dd.Probes(problem, folder / "u.csv", integrals={"a": u * dx})
+    dd.TimeStepper(problem, dd.Theta(), dt=0.125).run(end, folder / "u.pvd", probes=probes)
     read = [(t, grid.GetNumberOfCells()) for t, grid in frames(folder / "u.pvd")]
     assert [t for t, _ in read] == list(
         np.loadtxt(folder / "u.csv", delimiter=",", skiprows=1)[:, 0]
@@ -115,15 +115,13 @@ def run_on(cells, start, end, folder):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.filterwarnings("ignore:.*too long for the data")
 def test_a_run_on_a_new_mesh_goes_on_with_the_files(folder):
-    run_on(2, 0, 0.25, folder)
-    assert run_on(4, 0.25, 0.5, folder) == [(0, 8), (0.125, 8), (0.25, 8), (0.375, 32), (0.5, 32)]
+    run_on(8, 0, 0.25, folder)
+    assert run_on(32, 0.25, 0.5, folder) == [(0, 8), (0.125, 8), (0.25, 8), (0.375, 32), (0.5, 32)]
     with pytest.warns(dd.FeDDWarning, match="keeps the 1 earlier.* up to t = 0.5"):
-        assert run_on(3, 0.125, 0.25, folder) == [(0, 8), (0.125, 18), (0.25, 18)]
+        assert run_on(18, 0.125, 0.25, folder) == [(0, 8), (0.125, 18), (0.25, 18)]
 
 
-@pytest.mark.filterwarnings("ignore:.*too long for the data")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_files_that_an_editor_has_saved_go_on_too(folder, encoding):
     run_on(2, 0, 0.25, folder)

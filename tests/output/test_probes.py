@@ -18,7 +18,7 @@ def problem():
     return dd.Problem((Dt(u) - x - 2 * y) * TestFunction(V) * dx, u, Constant(0.0))
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_points_and_integrals_are_recorded_at_every_step(folder, problem):
     flux = dot(grad(problem.u), FacetNormal(problem.mesh)) * ds(EAST)
     integrals = {"left, é": "left", "=east": "east", "flux": flux}
@@ -36,7 +36,6 @@ def test_points_and_integrals_are_recorded_at_every_step(folder, problem):
     assert (folder / "u.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -7,7 +7,7 @@ import tarfile
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD
-from stored_runs import ADAPTIVE, DT, END, FIXED, files
+from stored_runs import ADAPTIVE, DT, END, FIXED, Stop, files
 from support import CHECKOUT, by_position, frames
 
 import fe_dd as dd
@@ -47,11 +47,21 @@ def test_every_method_has_a_stored_run(stored):
 
 
 @pytest.mark.parametrize("name", FIXED)
-def test_fixed_steps_go_on_as_if_unbroken(stored, name):
+def test_fixed_steps_go_on_as_if_unbroken(stored, tmp_path, name):
+    """The run is stopped once more, so that today's checkpoints are tested too."""
+
+    def stop(t):
+        if t > 9 * DT:
+            raise Stop
+
     problem, stepper, unbroken = restarted(stored, name)
     u = problem.u.copy(deepcopy=True)
+    with pytest.raises(Stop):
+        stepper.run(END, callback=stop, checkpoint=tmp_path / "again.h5", checkpoint_every=9)
+    (stepper := FIXED[name].stepper(problem)).restart(tmp_path / "again.h5")
+    assert float(problem.t) == 9 * DT
     stepper.run(END)
-    assert gap(problem, unbroken) < 1e-11
+    assert gap(problem, unbroken) < 1e-12
     if FIXED[name].has_memory:
         problem.u.assign(u), problem.t.assign(unbroken["t"])
         stepper.run(END)
@@ -73,7 +83,7 @@ def test_the_series_and_the_probes_go_on(stored, folder):
         shutil.copytree(stored[0], folder, dirs_exist_ok=True)
     problem, stepper, unbroken = restarted(stored, "theta_fixed")
     stepper.run(END, checkpoint=folder / "theta_fixed.h5", **files(problem, folder))
-    assert gap(problem, unbroken) < 1e-11
+    assert gap(problem, unbroken) < 1e-12
     rows, before = (path.read_text() for path in (folder / "u.csv", stored[0] / "u.csv"))
     assert rows.splitlines()[:8] == before.splitlines()[:8]
     times = [float(row.split(",")[0]) for row in rows.splitlines()[1:]]
