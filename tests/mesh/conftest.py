@@ -1,6 +1,7 @@
 """Lets the readers' child processes start from a fork, in which their libraries are loaded."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -24,6 +25,8 @@ def run_forked(command, **options):
     with tempfile.TemporaryFile("w+") as log:
         if not (child := os.fork()):
             status, sys.argv, sys.stderr = 1, ["-c", *command[4:]], log
+            for crash in (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE):
+                signal.signal(crash, signal.SIG_DFL)  # PETSc's handler would end the whole job
             try:
                 exec(command[3], {})
                 status = 0

@@ -116,6 +116,7 @@ FALSE_CLAIMS = {
     "4.msh": "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n"
     f"$Nodes\n1 {HUGE} 1 1\n0 1 0 1\n1\n0 0 0\n$EndNodes",
     "a.vtk": f"# vtk DataFile Version 4.2\n\nASCII\nDATASET POLYDATA\nPOINTS {HUGE} float\n",
+    "b.vtk": f"# vtk DataFile Version 4.2\n\nASCII\nDATASET POLYDATA\nPOLYGONS 1 {HUGE}\n",
     "a.vtu": f'<VTKFile><UnstructuredGrid><Piece NumberOfPoints="{HUGE}"/>',
     "a.xdmf": f'<Xdmf><Domain><Grid><Geometry><DataItem Dimensions="{HUGE} 3">0 0 0</DataItem>'
     "</Geometry></Grid></Domain></Xdmf>",

@@ -312,6 +312,9 @@ def test_a_packed_file(folder):
     (folder / "a.vol.gz").write_bytes(gzip.compress(NETGEN.encode())[:-20])
     with pytest.raises(FeDDError, match="truncated"):
         read_mesh(folder / "a.vol.gz")
+    (folder / "a.vol.gz").write_bytes(gzip.compress(NETGEN.encode() + 10**6 * b" "))
+    with pytest.raises(FeDDError, match="100 times its size"):
+        read_mesh(folder / "a.vol.gz")
 
 
 def test_unv_with_groups_of_elements_and_of_nodes(folder):

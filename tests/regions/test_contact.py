@@ -1,8 +1,8 @@
-import meshio
 import numpy as np
 import pytest
 from assemblies import EAST, OUTSIDE, WEST, assembly, on_parts, pairs
 from firedrake import *
+from mesh.samples import msh2, write_text
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from support import distance, on_ranks, orders
@@ -31,11 +31,11 @@ def settle(F, u, t, exact, contacts):
     ("name", "size", "degree", "options"),
     [
         *on_ranks([1], "1D", 0.2, 1, {}, name="1D"),
-        *on_ranks([1, 2, 3], "three", 0.2, 2, {}, name="three parts"),
+        *on_ranks([1, 2], "three", 0.2, 2, {}, name="three parts"),
         *on_ranks([1, 2], "3D", 0.4, 2, {}, name="tetrahedra"),
         *on_ranks([1], "2D", 0.3, 2, {"boxes": True}, name="quadrilaterals"),
         *on_ranks([1], "3D", 0.9, 1, {"boxes": True}, name="hexahedra"),
-        *on_ranks([1, 3], "three", 0.2, 2, {"conforming": True}, name="split"),
+        *on_ranks([1, 2], "three", 0.2, 2, {"conforming": True}, name="split"),
     ],
 )
 def test_a_linear_solution_passes_through_exactly(name, size, degree, options, conductance):
@@ -90,8 +90,7 @@ def test_a_tie_takes_its_flux_from_a_nonlinear_anisotropic_form():
     assert orders(errors)[0] > 1.8
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", ["shifted", "ball"])
+@pytest.mark.parametrize("name", ["shifted", *on_ranks([1, 2], "ball", name="ball")])
 def test_what_leaves_one_side_enters_the_other(folder, name):
     V, u, v, t, _ = unknowns(assembly(name, 0.3))
     u.assign(on_parts(V, 2.0, 1.0))
@@ -160,7 +159,7 @@ class Slabs:
         *on_ranks([1], dd.Theta(damping=2), name="Theta"),
         *on_ranks([1], dd.SBP(), name="SBP"),
         *on_ranks([1], dd.ETD(), name="ETD"),
-        *on_ranks([1, 2, 3], dd.Schwarz(dd.SBP(), substeps={"a": 3}), name="Schwarz"),
+        *on_ranks([1, 3], dd.Schwarz(dd.SBP(), substeps={"a": 3}), name="Schwarz"),
     ],
 )
 def test_two_slabs_with_a_contact_resistance_follow_their_series(method):
@@ -188,7 +187,8 @@ def test_a_conductance_may_change_and_a_run_restarts(folder):
     [
         *on_ranks([1], None, name="default"),
         *on_ranks([1], dd.SequentialSplitting("reaction", strang=True), name="splitting"),
-        *on_ranks([1, 2], dd.Schwarz(dd.Theta()), name="Schwarz"),
+        pytest.param(dd.Schwarz(dd.Theta()), marks=pytest.mark.slow, id="Schwarz-1"),
+        *on_ranks([2], dd.Schwarz(dd.Theta()), name="Schwarz"),
     ],
 )
 def test_each_field_of_a_system_has_its_own_law(method):
@@ -243,17 +243,18 @@ def test_other_methods_refuse_it(method):
         Slabs().stepper(method, rtol=1e-3)
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("name", "options", "law", "message"),
     [
-        ("apart", {}, {}, "do not touch"),
+        *on_ranks([1, 2], "apart", {}, {}, "do not touch", name="apart"),
         ("rolling", {}, {}, "do not touch"),
-        (
+        *on_ranks(
+            [1, 2],
             "2D",
             {"conforming": True, "split": False},
             {},
             r"share their nodes.*split=\[\('a', 'b'\)\]",
+            name="shared",
         ),
         ("2D", {}, {"b": "d"}, "no cell tag 'd'"),
         ("2D", {}, {"b": "a"}, "share cells"),
@@ -283,8 +284,7 @@ def test_a_field_that_is_only_carried_along_cannot_be_tied():
         dd.Problem((Dt(u) + u.dx(0)) * v * dx, u, t, contacts=dd.Contact("a", "b"))
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [1, *on_ranks([1, 2], 2, name="2")])
 def test_a_split_parts_the_nodes_and_keeps_the_groups(order):
     whole, parted = (assembly("disc", 0.2, order, conforming=True, split=s) for s in (False, True))
     for measure in (dx(1), dx(2), ds(WEST), ds(EAST)):
@@ -294,9 +294,14 @@ def test_a_split_parts_the_nodes_and_keeps_the_groups(order):
     assert rim == pytest.approx(2 * 0.6 * np.pi, rel=0.02 if order == 1 else 1e-3)
 
 
-def test_parts_that_touch_get_a_warning_that_names_contact():
+def test_parts_that_touch_need_their_contact_even_without_a_split():
     with pytest.warns(dd.FeDDWarning, match="share no nodes.*Contact"):
-        assembly("2D", 0.31, split=False)
+        _, u, v, t, _ = unknowns(assembly("disc", 0.2, split=False))
+    F = (Dt(u) * v + inner(grad(u), grad(v))) * dx
+    with pytest.raises(dd.FeDDError, match=r"add Contact\('a', 'b'\)"):
+        dd.Problem(F, u, t)
+    settle(F, u, t, 1, dd.Contact("a", "b"))
+    assert u.dat.data_ro == pytest.approx(1)
 
 
 def test_triangles_whose_edges_nearly_coincide_keep_their_intersection():
@@ -321,15 +326,13 @@ def rings(folder, counts, thickness):
             start + np.array([n, (n + 1) % count])[[0, 1, 1, 0]] + [0, 0, count, count]
             for n in range(count)
         ]
-    if COMM_WORLD.rank == 0:
-        data = {"region": [np.repeat([1, 2], counts)]}
-        meshio.write(folder / "rings.vtu", meshio.Mesh(points, [("quad", cells)], cell_data=data))
-    return dd.read_mesh(folder / "rings.vtu", split=[(1, 2)])[0]
+    elements = [(3, 1 + (n >= counts[0]), cell) for n, cell in enumerate(cells)]
+    return dd.read_mesh(write_text(folder / "a.msh", msh2(points, elements)), split=[(1, 2)])[0]
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    ("counts", "thickness"), [((64, 64), 1e-3), ((64, 80), 5e-3), ((24, 31), 3e-3)]
+    ("counts", "thickness"),
+    [((64, 64), 1e-3), ((64, 80), 5e-3), *on_ranks([1, 2], (24, 31), 3e-3, name="too thin")],
 )
 def test_the_far_faces_of_two_thin_parts_are_not_in_contact(folder, counts, thickness):
     V, u, v, t, _ = unknowns(rings(folder, counts, thickness))

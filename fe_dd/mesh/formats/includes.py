@@ -9,33 +9,40 @@ _MAX_INCLUDES = 10_000
 _MAX_REPEATED_BYTES = 10**8  # the most text that repeated includes may add to the files themselves
 
 
-def expanded(path: Path, pieces_of: Callable[[Path], list[bytes | Path]]) -> bytes:
-    """Return the whole text. `pieces_of` splits a file into its own text and the files it includes.
+class Includes:
+    """Expands files. `pieces_of` splits a file into its own text and the files that it includes.
 
     Each file is read once, and the limits are checked before any text is repeated.
     """
-    known: dict[Path, tuple[list[bytes], int]] = {}
-    repeated = 0
 
-    def expand(path: Path, parents: tuple[Path, ...]) -> tuple[list[bytes], int]:
-        """Return the pieces of text, and the number of includes."""
-        nonlocal repeated
+    def __init__(self, pieces_of: Callable[[Path], list[bytes | Path]]) -> None:
+        self.files: dict[Path, tuple[list[bytes], int]] = {}
+        """The pieces of text of each file that was read, and its number of includes."""
+        self._pieces_of, self._repeated = pieces_of, 0
+
+    def text(self, path: Path) -> bytes:
+        """Return the whole text of a file."""
+        return b"".join(self._expand(path, ())[0])
+
+    def _expand(self, path: Path, parents: tuple[Path, ...]) -> tuple[list[bytes], int]:
         if (key := path.resolve()) in parents:
             raise FeDDError(f"{path.name} includes itself. Remove that statement.")
-        if key in known:
-            repeated += sum(map(len, known[key][0]))
-            return known[key]
-        texts, count = [], 0
-        for piece in pieces_of(path):
-            more, n = expand(piece, (*parents, key)) if isinstance(piece, Path) else ([piece], -1)
-            texts += more
-            count += n + 1
-            if count > _MAX_INCLUDES or repeated > _MAX_REPEATED_BYTES:
-                raise FeDDError(
-                    f"it includes more than {_MAX_INCLUDES:,} files, or repeats more than "
-                    f"{_MAX_REPEATED_BYTES:,} bytes of them. Write it as one file."
-                )
-        known[key] = texts, count
-        return known[key]
+        texts, count = self.files.get(key, ([], 0))
+        self._repeated += sum(map(len, texts))
+        self._check(count)
+        for piece in [] if key in self.files else self._pieces_of(path):
+            if isinstance(piece, Path):
+                more, inner = self._expand(piece, (*parents, key))
+                texts += more
+                self._check(count := count + inner + 1)
+            else:
+                texts.append(piece)
+        self.files[key] = texts, count
+        return texts, count
 
-    return b"".join(expand(path, ())[0])
+    def _check(self, count: int) -> None:
+        if count > _MAX_INCLUDES or self._repeated > _MAX_REPEATED_BYTES:
+            raise FeDDError(
+                f"it includes more than {_MAX_INCLUDES:,} files, or repeats more than "
+                f"{_MAX_REPEATED_BYTES:,} bytes of them. Write it as one file."
+            )

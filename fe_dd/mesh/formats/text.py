@@ -1,6 +1,7 @@
 """Reads text in any Unicode encoding and with any line ends, and parses names and numbers."""
 
 import gzip
+import io
 import json
 import re
 import warnings
@@ -12,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from fe_dd.mesh.file_errors import damaged
 
+_MAX_PACKING = 100  # meshes shrink by a factor of 3 to 20
 _XML_ENCODING = re.compile(r"""\A(<\?xml[^>]*)encoding=["'][\w-]+["']""")
 
 
@@ -23,10 +25,15 @@ def read_unmarked(path: Path) -> bytes:
 def read_unpacked(path: Path) -> bytes:
     """Return a file as `read_unmarked` does, and decompress it if it is gzipped."""
     data = path.read_bytes()
-    try:
-        return unmarked(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
-    except zlib.error as error:
-        raise damaged(f"it cannot be unpacked ({error})") from None
+    if data.startswith(b"\x1f\x8b"):
+        most = _MAX_PACKING * len(data)
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most)
+        except zlib.error as error:
+            raise damaged(f"it cannot be unpacked ({error})") from None
+        if len(data) == most:
+            raise damaged(f"it unpacks to more than {_MAX_PACKING} times its size")
+    return unmarked(data)
 
 
 def is_marked(data: bytes) -> bool:

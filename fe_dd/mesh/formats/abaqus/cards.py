@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.file_errors import damaged
-from fe_dd.mesh.formats.includes import expanded
+from fe_dd.mesh.formats.includes import Includes
 from fe_dd.mesh.formats.text import decoded, numbers_in, read_text
 
 _COMMENT = re.compile(rb"\n[ \t]*\*\*.*")
@@ -100,21 +100,20 @@ class Card:
 
 def read_cards(path: Path) -> tuple[list[Card], bool]:
     """Return the cards of a file and of the files that it includes, and whether it has any such."""
-    files: set[Path] = set()
 
     def pieces_of(file: Path) -> list[bytes | Path]:
-        files.add(file)
         pieces = _INCLUDE.split(_COMMENT.sub(b"", b"\n" + read_text(file)[:-1]))
         folders = [path.parent, file.parent]
         pieces[1::2] = [_included(_card(decoded(line), ""), folders) for line in pieces[1::2]]
         return pieces
 
-    pieces = _KEYWORD.split(decoded(expanded(path, pieces_of)))
+    includes = Includes(pieces_of)
+    pieces = _KEYWORD.split(decoded(includes.text(path)))
     cards = [_card(line, data) for line, data in zip(pieces[1::2], pieces[2::2], strict=True)]
     inputs = [c for c in cards if "input" in c.options and c.keyword in _WITH_INPUT]
     for card in inputs:
-        card.data += decoded(expanded(_included(card, [path.parent]), pieces_of))
-    return cards, len(files) > 1
+        card.data += decoded(includes.text(_included(card, [path.parent])))
+    return cards, len(includes.files) > 1
 
 
 def key_of(name: str) -> str:

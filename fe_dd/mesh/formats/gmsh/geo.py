@@ -10,7 +10,7 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.formats.child_process import run_script
 from fe_dd.mesh.formats.gmsh.msh import read_msh
-from fe_dd.mesh.formats.includes import expanded
+from fe_dd.mesh.formats.includes import Includes
 from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
 from fe_dd.mesh.options import Options
 
@@ -22,7 +22,7 @@ _INCLUDE = re.compile(rb'\b(?:Include|Merge)\s*"([^"]*\.geo)"')
 def read_geo(path: Path, options: Options) -> Contents:
     """Mesh a .geo file."""
     require_gmsh(".geo")
-    expanded(path, _included_scripts)  # Gmsh would follow a circle until it runs out of files
+    Includes(_included_scripts).text(path)  # Gmsh would follow a circle until it has no more files
     with TemporaryDirectory() as scratch:
         source = _plain_script(path.absolute(), Path(scratch, "script.geo"))
         target = Path(scratch, "mesh.msh")

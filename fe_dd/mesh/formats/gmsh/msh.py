@@ -49,7 +49,7 @@ def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering
     for (dim, number), parts in sorted(members.items()):
         name = names.get((dim, number), names.get((None, number)))
         contents.groups.append(Group(name, number, joined(parts)))
-    if names and not members:
+    if names and not members and contents.geometry_dim is None:
         options.refuse_lost_groups(
             "it names physical groups, but no element is in one, as in MSH 2.2 with Mesh.SaveAll",
             "Turn that option off, save it as MSH 4.1",

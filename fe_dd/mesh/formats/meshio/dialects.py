@@ -38,6 +38,7 @@ _SU2_LIST = re.compile(rb"^(NELEM|MARKER_ELEMS)=\s*(\d+).*\n((?:[ \t]*\d.*\n)*+)
 _FLUENT_FACES = re.compile(rb"\((?:[23]0)?13 *\( *[1-9a-f]")
 _FLUENT_CELLS = re.compile(rb"\((?:[23]0)?12 *\((?: *\w++){4} +[1-6] *\)\s*\(\s*[^)\s]")
 _CELL_ZONE = rb"\((?:[23]0)?12 *\( *+"
+_MAY_BE_BINARY = ("cgns", "flac3d", "h5m", "hmf", "medit", "tecplot", "ugrid")
 _END_MARKS = {"medit": "End", "netgen": "endmesh", "permas": "$FIN"}
 # Patterns that find the groups that meshio does not read from these formats.
 _LOST_GROUPS = {
@@ -105,7 +106,9 @@ def _is_binary(key: str, name: str, data: bytes) -> bool:
         return b"format binary" in data[:1024]
     if key == "ansys":
         return bool(re.search(rb"\([23]01[023] *\(", data))
-    return name.endswith(".meshb") or b"\0" in data[:4096]
+    if key == "stl":  # a header, a count, and 50 bytes for each triangle
+        return len(data) == 84 + 50 * int.from_bytes(data[80:84], "little")
+    return name.endswith(".meshb") or (key in _MAY_BE_BINARY and b"\0" in data[:4096])
 
 
 def _medit(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
@@ -133,9 +136,7 @@ def _su2(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes
     start, *markers = re.split(rb"(?m)^MARKER_TAG=(.*)", text)
     names = [decoded(name.strip()) for name in markers[::2]]
     expected = re.search(rb"NMARK=(.*)", start)
-    if not expected:
-        options.refuse_truncation("it has no NMARK")
-    elif int(expected[1]) != len(names):
+    if expected and int(expected[1]) != len(names):
         raise damaged(f"NMARK announces {int(expected[1])} markers, and {len(names)} follow")
     dim = int(re.findall(rb"NDIME=(.*)", start)[0])
     are_numbers = all(name.isdecimal() for name in names)
@@ -190,13 +191,15 @@ def _permas(text: bytes, copy: PreparedFile, path: Path, options: Options) -> by
 def _stl(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes:
     """Make a group of the facets of each solid that has a name."""
     text = re.sub(rb"(?m)^\s+", b"", text)
+    first, *solids = re.split(rb"(?im)^solid\b(.*)", text)
+    if first:
+        raise damaged("it is neither a whole binary file, nor text that starts with solid")
     if not re.search(rb"(?im)^endsolid.*\s*\Z", text):
         options.refuse_truncation("it does not end with endsolid")
-    first, *solids = re.split(rb"(?im)^solid\b(.*)", text)
-    members, count = defaultdict(list), first.lower().count(b"endfacet")
+    members, count = defaultdict(list), 0
     for name, body in zip(solids[::2], solids[1::2], strict=True):
         start, count = count, count + body.lower().count(b"\nendfacet")
-        members[decoded(name.strip())].append(np.arange(start, count))
+        members[decoded(name).replace("\xa0", " ").strip("\0 \t")].append(np.arange(start, count))
     copy.groups = [Group(name, None, joined(parts)) for name, parts in members.items() if name]
     return re.sub(rb"(?m)^((?:end)?solid).*", rb"\1", text.lower())
 

@@ -54,9 +54,11 @@ def kratos_groups(text: bytes) -> tuple[list[Group], list[NodeSet]]:
     groups, node_sets, parents = [], [], []
     for edge, kind, name, body in _PART.findall(text):
         if not kind and edge == b"Begin":
-            parents.append(Group(decoded(name.strip()), None, joined([])))
+            parents.append(Group(decoded(name.strip(b"\0 \t")), None, joined([])))
             groups.append(parents[-1])
             parents[-1].name = ".".join([str(p.name) for p in parents[-2:]])
+        elif not parents:
+            raise damaged("a list of members is in no SubModelPart")
         elif not kind:
             parents.pop()
         elif edge == b"Begin" and kind == b"Nodes":

@@ -11,7 +11,7 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import ALL_NODES, Constraint
 from fe_dd.mesh.file_errors import unsupported_cells
 from fe_dd.mesh.formats.companions import companion
-from fe_dd.mesh.formats.includes import expanded
+from fe_dd.mesh.formats.includes import Includes
 from fe_dd.mesh.formats.text import decoded, read_unpacked, with_unix_line_ends
 from fe_dd.mesh.indexing import Numbering
 from fe_dd.mesh.options import Options
@@ -57,7 +57,7 @@ def plain_nastran(path: Path, options: Options) -> tuple[bytes, list[Constraint]
         pieces[1::2] = [companion(path.parent, decoded(name.strip())) for name in pieces[1::2]]
         return pieces
 
-    text = expanded(path, pieces_of).upper()
+    text = Includes(pieces_of).text(path).upper()
     text = re.split(rb"(?m)^[ \t]*BEGIN +BULK.*", text, maxsplit=1)[-1]
     text, *end = re.split(rb"(?m)^[ \t]*ENDDATA", text, maxsplit=1)
     lines, grids, constraints = [b"BEGIN BULK"], [], {}

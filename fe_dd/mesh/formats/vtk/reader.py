@@ -42,7 +42,10 @@ _TYPES = {
 _EMPTY, _VERTEX, _POLY_VERTEX, _POLY_LINE, _POLYGON, _CUBIC_LINE = 0, 1, 2, 4, 7, 35
 _PYRAMIDS = (14, 27)
 _POLYTOPES = (7, 15, 16, 41, 42)
-_DECLARED_COUNT = re.compile(rb"""(?:\nPOINTS|\nCELLS|NumberOf(?:Points|Cells)=["']) *(\d+)""")
+_DECLARED_COUNT = re.compile(
+    rb"""(?:\n(?:POINTS|CELLS|CELL_TYPES|POLYGONS|LINES|VERTICES|CELL_DATA|POINT_DATA)"""
+    rb"""|NumberOf(?:Points|Cells|Components|Tuples)=["']) *(\d+)(?: +(\d+))?"""
+)
 _MAX_COMPRESSION_RATIO = 1000
 
 
@@ -82,7 +85,7 @@ def _checked_bytes(path: Path) -> bytes:
     if re.search(rb"[\r\n]ASCII\s", data[:1024], re.IGNORECASE):
         data = with_unix_line_ends(data)
     room = len(data) * (_MAX_COMPRESSION_RATIO if b"compressor=" in data[:1024] else 1)
-    claimed = max(map(int, _DECLARED_COUNT.findall(data)), default=0)
+    claimed = max((int(n or 0) for pair in _DECLARED_COUNT.findall(data) for n in pair), default=0)
     if claimed > room:
         raise damaged(f"its header claims {claimed} nodes or cells in only {len(data)} bytes")
     return data
