@@ -93,7 +93,7 @@ def test_node_orders_of_other_formats(folder, dim, recombine, incomplete, extens
     path = folder / f"a.{extension}"
     if extension == "xdmf":
         source = meshio.read(reference, "gmsh")
-        write_meshio(path, source.points, source.cells[-1:])
+        write_meshio(path, source.points, source.cells[-1:], {"data_format": "XML"})
     else:
         write_gmsh(path, script, **options)
     mesh, _ = read_mesh(path)

@@ -134,6 +134,7 @@ def capped():
         resource.setrlimit(resource.RLIMIT_AS, limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEEDS)
 def test_damage_gives_a_mesh_or_an_error(folder, name):
     (share, write), path = SEEDS[name], folder / name

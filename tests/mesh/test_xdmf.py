@@ -38,7 +38,9 @@ def test_choosing_among_fields(folder):
         "real": [[1.0] * 4],
         "T": [[0.5] * 4],
     }
-    path = write_meshio(folder / "a.xdmf", POINTS[:, :2], CELLS, cell_data=fields)
+    path = write_meshio(
+        folder / "a.xdmf", POINTS[:, :2], CELLS, {"data_format": "XML"}, cell_data=fields
+    )
     with pytest.raises(FeDDError, match=r"cells: 'zone', 'owner'\. .*regions='zone'"):
         read_mesh(path)
     with pytest.raises(FeDDError, match=r"no integer cell field 'T'.*'zone', 'owner', 'real'"):
