@@ -103,11 +103,8 @@ def _conditional(test: Interval, yes: Interval, no: Interval) -> Interval:
 
 
 def _of_table(table: Lookup, a: Interval) -> Interval:
-    """Bound a table by its values at the ends of `a` and at the rows in between.
-
-    This is enough because a table is monotone between two rows.
-    """
-    x, (start, end) = table.pieces.x, np.broadcast_arrays(*a)
+    """Bound a table by its values at the ends of `a` and at the turning points in between."""
+    x, (start, end) = table.pieces.turns(table.order), np.broadcast_arrays(*a)
     first, last = np.searchsorted(x, start), np.searchsorted(x, end, "right")
     values = np.append(table.values(x), 0)
     ranges = np.stack([first, last], axis=-1).ravel()

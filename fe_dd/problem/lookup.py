@@ -13,7 +13,7 @@ from ufl.classes import Expr
 
 from fe_dd.firedrake_internals import CompiledFunction, KernelData, gather
 
-_LEADING_ZEROS = 4  # the data start with one zero for each order of derivative, 0 to 3 (see Lookup)
+_LEADING_ZEROS = 8  # the data start with two zeros for each derivative from 0 to 3 (see Lookup)
 
 
 class Frozen(KernelData):
@@ -29,6 +29,9 @@ class Rows(NamedTuple):
 
 class Pieces:
     """A piecewise polynomial, with one piece before the first breakpoint and one after each.
+
+    Beyond the breakpoints it holds its end values, unless it is asked to extrapolate with the two
+    outer pieces.
 
     A kernel receives all the data in one `Constant`. To find the piece for an argument, it looks up
     a first candidate in a table of equally wide buckets, and then bisects.
@@ -46,25 +49,41 @@ class Pieces:
 
     def __init__(self, x: NDArray, coefficients: NDArray, rows: Rows) -> None:
         self.x, self.rows, self.degree = x, rows, coefficients.shape[1] - 1
+        self.y = coefficients[1:, 0]
         self._origins, self._coefficients = np.append(x[0], x), coefficients
+        self.round_off = 1e-12 * (x[-1] - x[0]) + 1e-14 * abs(x).max()
         count, density = len(x), len(x) / (x[-1] - x[0])
         edges = np.arange(count + 1.0)
         # Each bucket is widened by 1%, so that round-off in a kernel cannot miss a piece.
         first, last = (np.searchsorted((x - x[0]) * density, edges + gap) for gap in (-0.01, 1.01))
         self._levels = int((last - first).max()).bit_length()
         padded = np.append(x, np.full(2**self._levels, np.finfo(float).max))
-        numbers = np.array([x[0], density])
+        numbers = np.array([x[0], density, x[-1], self.round_off])
         parts = [np.zeros(_LEADING_ZEROS), numbers, first, padded, self._origins, *coefficients.T]
         self._starts = np.cumsum([len(part) for part in parts]).tolist()
         self.data = Frozen(np.concatenate(parts))
-        self.data.layout = count, self._levels, self.degree
+        self.data.layout = tuple(self._starts)  # these give the count, the levels and the degree
 
-    def __call__(self, at: NDArray, derivative: int = 0) -> NDArray:
-        piece = np.searchsorted(self.x, at, side="right")
-        gap = at - self._origins[piece]
-        return self._horner(lambda power: self._coefficients[piece, power], gap, derivative)
+    def __call__(self, at: NDArray, derivative: int = 0, extrapolates: bool = False) -> NDArray:
+        inside = at if extrapolates else np.minimum(np.maximum(at, self.x[0]), self.x[-1])
+        piece = np.searchsorted(self.x, inside, side="right")
+        gap = inside - self._origins[piece]
+        value = self._horner(lambda power: self._coefficients[piece, power], gap, derivative)
+        # The slope lasts until the ends, also for a time that passes one by round-off.
+        return value * ~(abs(at - inside) > self.round_off) if derivative else value
 
-    def compiled(self, at: gem.Node, data: gem.Node, derivative: int) -> gem.Node:
+    def turns(self, derivative: int) -> NDArray:
+        """Return sorted points between which the polynomial or a derivative is monotone."""
+        if not derivative:
+            return self.x
+        c, points = self._coefficients[1:].T, [self.x, np.nextafter(self.x, -np.inf)]
+        if self.degree == 3:
+            points.append(self.x[c[3] != 0] - c[2, c[3] != 0] / (3 * c[3, c[3] != 0]))
+        return np.unique(np.concatenate(points))
+
+    def compiled(
+        self, at: gem.Node, data: gem.Node, derivative: int, extrapolates: bool
+    ) -> gem.Node:
         """Return the GEM expression that evaluates the polynomial or a derivative in a kernel.
 
         Positions in the data are floating-point numbers in this expression.
@@ -74,14 +93,21 @@ class Pieces:
         def entry(start: int, position: Any = 0) -> gem.Node:
             return gather(data, gem.Literal(float(start)) + position)
 
-        bucket = (at - entry(numbers)) * entry(numbers + 1)
+        given, first, last = at, entry(numbers), entry(numbers + 2)
+        if not extrapolates:  # the product with a leading zero keeps a NaN, which min and max drop
+            at = gem.MinValue(gem.MaxValue(at, first), last) + at * entry(0)
+        bucket = (at - first) * entry(numbers + 1)
         limits = gem.Literal(0.0), gem.Literal(float(len(self.x)))
         piece = entry(buckets, gem.MinValue(gem.MaxValue(bucket, limits[0]), limits[1]))
         for stride in (2**level for level in reversed(range(self._levels))):
             is_beyond = gem.Comparison(">=", at, entry(points + stride - 1, piece))
             piece += gem.Conditional(is_beyond, gem.Literal(float(stride)), gem.Literal(0.0))
         gap = at - entry(origins, piece)
-        return self._horner(lambda power: entry(powers[power], piece), gap, derivative)
+        value = self._horner(lambda power: entry(powers[power], piece), gap, derivative)
+        if extrapolates or not derivative:
+            return value
+        is_held = gem.Comparison(">", gem.MathFunction("abs", given - at), entry(numbers + 3))
+        return gem.Conditional(is_held, gem.Literal(0.0), value)
 
     def _horner(self, coefficient: Callable[[int], Any], gap: Any, derivative: int) -> Any:
         """Evaluate a derivative by Horner's rule, at the distance `gap` from the breakpoint."""
@@ -94,23 +120,23 @@ class Pieces:
 class Lookup(CompiledFunction):
     """The UFL node that evaluates `Pieces`, or one of its derivatives, at an argument.
 
-    The operand is the argument plus `data[order]`, which is zero. Adding this entry passes the data
-    to the kernel. It also lets UFL distinguish different tables and derivatives without a new node
-    type for each.
+    The operand is the argument plus an entry of the data that is zero. Adding this entry passes the
+    data to the kernel. It also lets UFL distinguish different tables, derivatives and ends without
+    a new node type for each.
     """
 
-    __slots__ = ("order", "pieces")
+    __slots__ = ("extrapolates", "order", "pieces")
 
-    def __init__(self, pieces: Pieces, order: int, operand: Expr) -> None:
+    def __init__(self, pieces: Pieces, order: int, extrapolates: bool, operand: Expr) -> None:
         super().__init__(operand)
-        self.pieces, self.order = pieces, order
+        self.pieces, self.order, self.extrapolates = pieces, order, extrapolates
 
     @classmethod
-    def of(cls, pieces: Pieces, argument: Expr, order: int = 0) -> Expr:
+    def of(cls, pieces: Pieces, argument: Expr, order: int, extrapolates: bool) -> Expr:
         """Return the derivative of the given order at `argument`, as a UFL expression."""
         if order > pieces.degree:
             return ufl.zero()
-        return cls(pieces, order, argument + pieces.data[order])
+        return cls(pieces, order, extrapolates, argument + pieces.data[2 * order + extrapolates])
 
     @property
     def argument(self) -> Expr:
@@ -121,16 +147,16 @@ class Lookup(CompiledFunction):
         return self.pieces.data
 
     def with_operand(self, operand: Expr) -> "Lookup":
-        return Lookup(self.pieces, self.order, operand)
+        return Lookup(self.pieces, self.order, self.extrapolates, operand)
 
     def derivative(self) -> Expr:
-        return Lookup.of(self.pieces, self.argument, self.order + 1)
+        return Lookup.of(self.pieces, self.argument, self.order + 1, self.extrapolates)
 
     def values(self, at: NDArray) -> NDArray:
-        return self.pieces(at, self.order)
+        return self.pieces(at, self.order, self.extrapolates)
 
     def evaluate(self, *where: Any) -> float:
         return float(self.values(self.ufl_operands[0].evaluate(*where)))
 
     def compiled(self, operand: gem.Node, data: gem.Node) -> gem.Node:
-        return self.pieces.compiled(operand, data, self.order)
+        return self.pieces.compiled(operand, data, self.order, self.extrapolates)

@@ -24,6 +24,7 @@ from fe_dd.errors import FeDDError
 from fe_dd.firedrake_internals import viewed
 from fe_dd.problem.duals import Dual, flattened
 from fe_dd.problem.layout import components_of
+from fe_dd.problem.stored_tables import with_stored_tables_extrapolated
 from fe_dd.problem.symbolic import map_form, parts_of, substituted, terminals, weighted
 
 
@@ -52,7 +53,8 @@ def residual_of(F: Any, u: fd.Function, t: Expr) -> Residual:
     """Return `F` in standard form.
 
     Labels are dropped and `derivative` is expanded. A trial function is replaced by u, and a
-    subfunction of u by the corresponding components of u.
+    subfunction of u by the corresponding components of u. A table of a stored quantity is
+    extrapolated.
     """
     if not is_form(F):
         raise FeDDError(
@@ -74,7 +76,7 @@ def residual_of(F: Any, u: fd.Function, t: Expr) -> Residual:
             ).integrals()
         else:
             duals += [Dual(weight, form).replaced(mapping) if mapping else Dual(weight, form)]
-    residual = Residual(Form(integrals), tuple(duals))
+    residual = Residual(with_stored_tables_extrapolated(Form(integrals), u), tuple(duals))
     _check_rates(residual, u, t)
     return residual
 

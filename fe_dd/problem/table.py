@@ -1,6 +1,7 @@
 """The public `Table`, which brings measured data into a form."""
 
 import os
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, Self
 
@@ -9,10 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import PchipInterpolator
 from ufl.classes import Expr
 
-from fe_dd.arguments import one_of
+from fe_dd.arguments import one_of, real, whole
 from fe_dd.errors import FeDDError
 from fe_dd.problem.lookup import Lookup, Pieces, Rows
-from fe_dd.problem.table_file import read_columns
+from fe_dd.problem.table_file import SEPARATORS, Request, read_table
+from fe_dd.problem.table_gaps import refuse_codes, report_gaps
+from fe_dd.problem.table_times import FORMATS
 
 
 class Table:
@@ -21,7 +24,7 @@ class Table:
     Call the table on a scalar UFL expression, as in `table(t)` or `table(u)`, and use the result in
     a form or a boundary value. The result can be differentiated, and may appear inside `Dt`. Called
     on a number or an array, the table returns numbers. `Table.read` creates a table from a CSV
-    file.
+    file or a workbook.
 
     Parameters
     ----------
@@ -56,9 +59,9 @@ class Table:
     A table of the time is not extrapolated. A run that would leave its range is refused before it
     starts. With `until`, the error is raised only when the run reaches the end of the table.
 
-    For any other argument, the table is extrapolated with the slope of its first or last interval,
-    or with its first or last value for `"previous"`. A run warns once such an argument in an
-    integral of `F` is outside the table by more than 1% of the range of `x`.
+    For any other argument, the table holds its first or last value. Only a stored quantity, as in
+    `Dt(H(u))`, goes on with the slope of its first or last interval. A run warns once for each end
+    that an argument passes by more than 1% of the range of `x`.
 
     The cost of a step does not grow with the number of rows, except for a very long table of `u`.
 
@@ -75,29 +78,37 @@ class Table:
     def read(
         cls,
         path: str | os.PathLike[str],
-        x: str | int = 0,
+        x: str | int | tuple[str | int, ...] = 0,
         y: str | int = 1,
         kind: str = "linear",
         *,
         origin: datetime | str | None = None,
         dayfirst: bool | None = None,
+        time_format: str | None = None,
         decimal: str | None = None,
+        missing: float | str | Sequence[float | str] | None = None,
+        separator: str | None = None,
+        multiline: bool | None = None,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
     ) -> Self:
-        """Read a table from two columns of a CSV file.
+        """Read a table from two columns of a CSV file or an .xlsx workbook.
 
-        The encoding, the separator, the number format and the date format are detected. Titles,
+        The file is read in the one way under which its header and all its rows agree. If several
+        ways fit and give different tables, the error names the argument that decides. Titles,
         comments, rows of units, empty rows and repeated headers are skipped. Units are not
-        converted. Every rank reads the file.
+        converted, but 45% is read as 0.45. Every rank reads the file.
 
         Parameters
         ----------
         path : str or os.PathLike
-            The file. It may be in UTF-8, UTF-16 or a common code page of Windows or macOS. The
-            cells may be separated by commas, semicolons, tabs, vertical bars or spaces.
-        x : str or int, optional
+            The file, of at most 100 MB. A workbook needs the `xlsx` extra.
+        x : str, int or tuple, optional
             The column of the points, by its name or by its number counted from 0. A name may differ
             from the header in case, and may leave out a unit in brackets. The column may hold
-            numbers, dates or times. The default is 0.
+            numbers, dates or times. A date is joined with its columns of the time of day, of AM or
+            PM, and of the time zone. A tuple, such as `("day", "start")`, gives exactly the columns
+            to join. The default is 0.
         y : str or int, optional
             The column of the values, given in the same way. The default is 1.
         kind : {"linear", "previous", "pchip"}, optional
@@ -108,13 +119,25 @@ class Table:
             is the date in the first row. It is an error to give `origin` for a column that holds no
             dates.
         dayfirst : bool, optional
-            Whether the day comes before the month in a date such as 01/02/2024. By default the
-            order is deduced from the file. It must be given if both orders fit all rows. In a
-            date with dots, such as 01.02.2024, the day comes first by default.
+            Whether the day or the month comes first in a date such as 01/02/2024. In a date with
+            dots, such as 01.02.2024, the day comes first by default.
+        time_format : {"y/m/d", "d/m/y", "m/d/y", "hh:mm", "mm:ss", "days", "number"}, optional
+            What `x` holds: dates in that order, as in 24/03/01, times with those two parts, as in
+            01:30, a spreadsheet's count of days, as in 45292, or plain numbers.
         decimal : {".", ","}, optional
-            The decimal mark. Numbers may also have separators between thousands. By default the
-            mark is deduced from the file. It must be given if the file is ambiguous, as when all
-            numbers look like 1,500.
+            The decimal mark. Numbers may also have marks between the thousands.
+        missing : float, str or sequence, optional
+            The values of `y` that stand for no value, such as -9999, `"NaN"` or `""`. Their rows
+            are skipped. An empty sequence says that a number such as -9999 is a true value.
+        separator : {",", ";", "\\t", "|", " ", "  "}, optional
+            What separates the cells. One space stands for any spaces, and two for two or more.
+        multiline : bool, optional
+            Whether a quoted cell may run over several lines.
+        encoding : str, optional
+            The encoding of a text file that is not in UTF-8 or UTF-16, such as `"cp1252"`.
+        sheet : str or int, optional
+            The sheet of a workbook, by its name or by its number counted from 0. The default is the
+            one sheet that has the columns.
 
         Returns
         -------
@@ -124,43 +147,51 @@ class Table:
         Raises
         ------
         FeDDError
-            If the file cannot be read or lacks a column. An ambiguous date or number, an empty
-            cell, NaN, a truncated last row and unsorted rows also raise an error, which names the
-            row.
+            If the file cannot be read, lacks a column or is ambiguous. An empty cell, NaN, a code
+            such as -9999, a truncated last row and unsorted rows also raise an error, which names
+            the row.
 
         Warns
         -----
         FeDDWarning
-            If rows seem to be missing from an evenly spaced file, or if a date column seems to hold
-            a spreadsheet's serial day numbers.
+            If rows seem to be missing from an evenly spaced file.
 
         Notes
         -----
-        The day and the time of day may be in two adjacent columns, or be written as one number, as
-        in 2024013123. Offsets from UTC and the names of European and North American time zones are
-        taken into account. Times without a date, such as 36:15:00, are converted to seconds since
-        0:00.
-
-        A numeric code for a missing value, such as -9999, is read as an ordinary number.
+        Offsets from UTC and the names of European and North American time zones are taken into
+        account. Times without a date, such as 36:15:00, are converted to seconds since 0:00.
 
         Examples
         --------
         >>> air = Table.read("weather.csv", "time", "temperature")
         """
         one_of("dayfirst", dayfirst, (None, True, False))
+        one_of("time_format", time_format, (None, *FORMATS))
         one_of("decimal", decimal, (None, ".", ","))
-        table = cls.__new__(cls)
-        points, values, rows = read_columns(path, x, y, origin, dayfirst, decimal)
+        one_of("separator", separator, (None, *SEPARATORS))
+        one_of("multiline", multiline, (None, True, False))
+        x = tuple(map(_column, x)) if isinstance(x, tuple) and x else _column(x)
+        codes = [] if missing is None else list(map(_code, np.array(missing, object).flat))
+        time_format = time_format or {True: "d/m/y", False: "m/d/y", None: None}[dayfirst]
+        request = Request(x, _column(y), origin, time_format, decimal, codes, separator, multiline)
+        lines, points, values = read_table(path, encoding, sheet, request)
+        table, rows = cls.__new__(cls), Rows(str(path), lines.astype(int))
         table._set_up(points, values, kind, rows)
+        if missing is None or codes:
+            refuse_codes(*rows, values)
+        report_gaps(*rows, points)
         return table
 
-    def __call__(self, argument: Any) -> Any:
+    def __call__(self, argument: Any, *, extrapolate: bool = False) -> Any:
         """Evaluate the table.
 
         Parameters
         ----------
         argument : UFL expression, float or array_like
             Where to evaluate the table. A UFL expression must be scalar.
+        extrapolate : bool, optional
+            Whether to go on beyond the ends with the slope of the first or last interval, as a
+            stored quantity inside `Dt` does. By default the table holds its end values.
 
         Returns
         -------
@@ -174,12 +205,12 @@ class Table:
             If `argument` is a UFL vector or tensor.
         """
         if not isinstance(argument, Expr):
-            return self._pieces(np.asarray(argument, float))[()]
+            return self._pieces(np.asarray(argument, float), 0, extrapolate)[()]
         if argument.ufl_shape or argument.ufl_free_indices:
             raise FeDDError(
                 "The argument of a Table must be scalar. Pass one component, such as u[0]."
             )
-        return Lookup.of(self._pieces, argument)
+        return Lookup.of(self._pieces, argument, 0, bool(extrapolate))
 
     def _set_up(self, x: NDArray, y: NDArray, kind: str, rows: Rows | None) -> None:
         one_of("kind", kind, ("linear", "previous", "pchip"))
@@ -188,6 +219,14 @@ class Table:
         x.flags.writeable = y.flags.writeable = False
         self.x, self.y, self.kind = x, y, kind
         self._pieces = Pieces(x, _coefficients(x, y, kind), rows)
+
+
+def _column(column: Any) -> str | int:
+    return str(column) if isinstance(column, str) else whole("A column's number", column, 0)
+
+
+def _code(code: Any) -> float | str:
+    return code if isinstance(code, str) else real("missing, unless it is a text,", code)
 
 
 def _numbers(name: str, values: Any) -> NDArray:

@@ -12,10 +12,10 @@ from fe_dd.adjoint.annotation import annotation, set_annotation
 from fe_dd.adjoint.recorder import Recorder
 from fe_dd.arguments import real
 from fe_dd.discrete.system import System
-from fe_dd.discrete.table_ranges import TableRanges
+from fe_dd.discrete.table_watch import TableWatch
 from fe_dd.errors import FeDDError, MethodError
 from fe_dd.linalg.garbage import clear_queue, count_when_dropped
-from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.parallel import reduced, warn
 from fe_dd.methods.protocol import History, description
 from fe_dd.problem import Problem
 from fe_dd.stepping.controller import Controller, Goal
@@ -56,11 +56,11 @@ class Integrator:
         self.problem, self._select, self._dt = problem, select, dt
         self._comm = problem.mesh.comm
         self.restored_at, self._is_published = math.nan, True
+        self._is_unchecked = True
         self._idle: dict[bool, tuple[Selection, Controller, Recorder | None]] = {}
-        self._is_annotating = annotate_tape()
+        self._is_annotating, self._tables = annotate_tape(), TableWatch()
         with annotation(False):
             self._activate(self._is_annotating)
-            self._tables = TableRanges(problem)
 
     @property
     def system(self) -> System:
@@ -125,6 +125,7 @@ class Integrator:
                 controller.start(u, t)
             self.restored_at = math.nan
         controller.take_up_changes(self._dt, is_new)
+        self._is_unchecked |= is_new
 
     def refresh(self) -> bool:
         """Follow the annotation and the coefficients. Return whether the annotation has changed."""
@@ -149,6 +150,10 @@ class Integrator:
 
     def advance(self, goal: Goal) -> None:
         """Advance the controller once. If its method gives up, continue with the next method."""
+        # The initial value of a field without a time derivative is only a guess.
+        if self._is_unchecked and not self.system.has_constraints:
+            self.check_tables()
+        self._is_unchecked = False
         successor = self.selection.resumed(self.controller, goal)
         while True:
             if successor:
@@ -167,9 +172,12 @@ class Integrator:
         self.selection.note(self.controller)
         self._is_published = False
         clear_queue(self._comm)
-        if self._tables:
-            self.publish()
-            self._tables.check(self.controller.t)
+
+    def check_tables(self) -> None:
+        """Warn of the tables that the present state leaves."""
+        for message in self._tables.newly_left(self.system, self.controller.u, self.controller.t):
+            self.publish()  # a filter may turn the warning into an error
+            warn(message)
 
     def revisit(self, t: float) -> None:
         """Set `u` and `t` to another time within the last step."""

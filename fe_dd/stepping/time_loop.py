@@ -25,6 +25,7 @@ def single_step(integrator: Integrator) -> None:
     if is_fixed or integrator.controller.has_reached(end_of_data):
         require_data(signals, clock, t, t + dt)
     integrator.advance(Goal(math.inf if is_fixed else end_of_data, np.zeros(0)))
+    integrator.check_tables()
 
 
 def time_loop(
@@ -58,6 +59,7 @@ def time_loop(
             integrator.publish()
             if has_happened := event.has_happened(controller.t):
                 controller.end_step()
+        integrator.check_tables()  # only now, since the step may have gone beyond the event
         t, steps = controller.t, system.stats.steps
         # An event gets the number 0, so that it is written whatever the value of `every`.
         number = 0 if has_happened else schedule.number(t, steps)

@@ -9,6 +9,8 @@ from support import lumped
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.discrete.intervals import IntervalProgram
+from fe_dd.discrete.nodal_program import Program
 
 X, Y = [0.0, 0.1, 0.5, 0.55, 2.0], [1.0, 3.0, 2.0, 2.0, -1.0]
 REFERENCES = {
@@ -120,10 +122,67 @@ def test_a_run_beyond_the_table_is_refused_before_it_starts(options):
     assert float(lump.t) == 0
 
 
-def test_a_solution_that_leaves_its_table_is_reported():
-    table = dd.Table([0, 1], [1, 1])
-    with pytest.warns(dd.FeDDWarning, match="outside the table, which ends at 1"):
-        assert Lump(lambda u, t: table(u)).run(3) == pytest.approx(3)
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_beyond_its_ends_it_holds_its_value_unless_it_extrapolates(kind):
+    table, at = dd.Table(X, Y, kind), np.array([-1.0, 0, 2, 4.9])
+    assert table(at).tolist() == at_nodes(table, at).tolist() == [1, 1, -1, -1]
+    assert table([-np.inf, np.inf]).tolist() == [1, -1]
+    assert kind == "previous" or np.isnan(at_nodes(table, np.nan * at)).all()
+    further = pytest.approx([1, 1, -1, -1] if kind == "previous" else [-19, 1, -1, -7])
+    assert table(at, extrapolate=True) == further
+
+
+def test_its_slope_lasts_until_its_ends():
+    table, at = dd.Table([0, 1, 2], [0, 1, 4]), np.array([-0.1, 0, 2, 2 + 1e-15, 2.1])
+    slope = table(u := Constant(0.0)).derivative()
+    assert Program([slope], [u])(at)[0].tolist() == [0, 1, 3, 3, 0]
+    assert at_nodes(lambda u: table(u).derivative(), at).tolist() == [0, 1, 3, 3, 0]
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_intervals_enclose_it_and_its_derivatives(order):
+    curve = dd.Table(X, Y, "pchip")(u := Constant(0.0))
+    for _ in range(order):
+        curve = curve.derivative()
+    for ends in [(-9.0, 9.0), (0.6, 1.99), (0.05, 0.3), (3.0, 4.0)]:
+        (values,) = Program([curve], [u])(np.linspace(*ends, 200_001))
+        ((low, high),) = IntervalProgram([curve], [u])(ends)
+        assert [low, high] == pytest.approx([values.min(), values.max()], rel=1e-2, abs=1e-2)
+
+
+H, FALLING, FRACTION = (dd.Table([0, 1], y) for y in ([0, 2], [3, 2], [0, 1]))
+STORAGE = {  # the storage term, and what is stored between u = 0 and u = 5
+    "alone": (lambda u: Dt(3 * H(u)), 30),
+    "a capacity": (lambda u: Dt(FALLING(u) * u), 10),
+    "times a density": (lambda u: Dt(FALLING(u) * H(u)), 20),
+    "a fraction": (lambda u: Dt(u) + 4 * Dt(FRACTION(u)), 9),
+    "by the chain rule": (lambda u: diff(H(w := variable(u)), w) * Dt(u), 10),
+}
+
+
+@pytest.mark.parametrize("case", STORAGE)
+def test_only_a_stored_quantity_keeps_its_slope(case):
+    V, (storage, heat) = FunctionSpace(UnitIntervalMesh(2), "CG", 1), STORAGE[case]
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    problem = dd.Problem((storage(u) - Constant(heat)) * v * lumped, u, t)
+    with pytest.warns(dd.FeDDWarning, match="ends at 1 in row 1"):
+        dd.TimeStepper(problem, dd.Theta(1.0), dt=1).run(1)
+    assert u.dat.data_ro == pytest.approx(5)
+
+
+def test_a_stored_table_holds_its_value_elsewhere_and_so_does_one_of_position():
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    u, v, t, (x,) = (
+        Function(V).assign(2),
+        TestFunction(V),
+        Constant(0.0),
+        SpatialCoordinate(V.mesh()),
+    )
+    problem = dd.Problem((Dt(FALLING(x + 5) * H(u)) - H(u)) * v * lumped, u, t)
+    with pytest.warns(dd.FeDDWarning):
+        dd.TimeStepper(problem, dd.Theta(1.0), dt=1).run(2)
+    assert u.dat.data_ro == pytest.approx(3)
+    assert assemble(H(u, extrapolate=True) * lumped) == pytest.approx(6)
 
 
 @pytest.mark.parametrize(
