@@ -1,10 +1,11 @@
-"""The rule that picks a method if the user names none."""
+"""The rule that picks the methods that the user has not named."""
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Load
 from fe_dd.discrete.scope import beyond_patches
 from fe_dd.discrete.system import System
 from fe_dd.methods.bdf import BDF
+from fe_dd.methods.local_steps import LocalSteps
 from fe_dd.methods.protocol import Method
 from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
@@ -26,8 +27,28 @@ def default_methods(
     return [RationalKrylov(), BDF()]
 
 
-def suits_local_steps(system: System) -> bool:
-    """Return whether `LocalSteps` is tried before those methods.
+def methods_to_try(
+    system: System, method: Method | None, decomposition: Decomposition | None
+) -> list[Method]:
+    """Return the user's method and those that stand in for it, or else all the default methods."""
+    if isinstance(method, LocalSteps):
+        return [method, *default_methods(system.problem, None)]
+    if method is not None:
+        return [method]
+    usual = default_methods(system.problem, decomposition, system.options.is_taped)
+    return [LocalSteps(), *usual] if not decomposition and _suits_local_steps(system) else usual
+
+
+def needs_horizon(method: Method) -> bool:
+    """Return whether the method is a default only with a known end of the run or a longest step.
+
+    The steps of `RationalKrylov` do not adapt to the solution.
+    """
+    return isinstance(method, RationalKrylov)
+
+
+def _suits_local_steps(system: System) -> bool:
+    """Return whether `LocalSteps` is tried first.
 
     The other methods would assemble a moving source on the whole mesh in every step.
     """

@@ -10,17 +10,15 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import discretise
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.stats import Stats
-from fe_dd.methods.default import default_methods, suits_local_steps
-from fe_dd.methods.local_steps import LocalSteps
+from fe_dd.methods.default import default_methods, methods_to_try, needs_horizon
 from fe_dd.methods.protocol import Method, description, is_conservative, require_adjoint
-from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.problem import Problem
 from fe_dd.solvers.nullspace import check_nullspace
 from fe_dd.stepping.built import Built
 from fe_dd.stepping.checks import check_storage, checked_tolerances
 from fe_dd.stepping.controller import Controller, Goal
 from fe_dd.stepping.error_control import ErrorControl
-from fe_dd.stepping.fallback import Fallback
+from fe_dd.stepping.fallback import Fallback, Multirate
 from fe_dd.stepping.fixed_steps import FixedSteps
 from fe_dd.stepping.time_scale import time_scale
 
@@ -31,11 +29,8 @@ class Selection:
     """Holds the methods that a stepper may use, in order, and builds their controllers.
 
     If the user names no method, the list holds the default methods, and the next takes over
-    whenever one refuses the problem or gives up. The defaults also stand in for `LocalSteps` while
-    local steps do not pay.
-
-    The steps of `RationalKrylov` do not adapt to the solution. As a default it is therefore used
-    only with a horizon, which is a known end of the run or a longest step.
+    whenever one refuses the problem or gives up. The defaults also stand in for a multirate method
+    while its local steps do not pay. A horizon is a known end of the run or a longest step.
 
     Attributes
     ----------
@@ -63,20 +58,14 @@ class Selection:
         self._decomposition, self._dt = decomposition, dt
         if method is not None and is_taped:
             require_adjoint(method)
-        self._all = (
-            default_methods(problem, decomposition, is_taped) if method is None else [method]
-        )
-        check_storage(problem, self._all[-1])
+        last = default_methods(problem, decomposition, is_taped)[-1] if method is None else method
+        check_storage(problem, last)
         tolerances = None if self.is_fixed else checked_tolerances(problem, rtol, atol)
-        conserves = is_conservative(self._all[-1])
         self.system = discretise(
-            problem, parameters, prefix, conserves, tolerances, stats, is_taped
+            problem, parameters, prefix, is_conservative(last), tolerances, stats, is_taped
         )
         check_nullspace(self.system, dt or 0.0)
-        if isinstance(method, LocalSteps):
-            self._all += default_methods(problem, None)
-        elif self.is_open and not decomposition and suits_local_steps(self.system):
-            self._all.insert(0, LocalSteps())
+        self._all = methods_to_try(self.system, method, decomposition)
         self._requested, self._methods = method, list(self._all)
         self._fallback: Fallback | None = None
         self._interrupted: Controller | None = None
@@ -117,7 +106,7 @@ class Selection:
         return controller
 
     def resumed(self, controller: Controller, goal: Goal) -> Controller | None:
-        """Return the controller of `LocalSteps` at the present u and t, if it should resume."""
+        """Return the multirate controller at the present u and t, if it should resume."""
         if not (self._fallback and self._fallback.is_over(controller, goal)):
             return None
         local, self._interrupted = self._fallback.controller, controller
@@ -134,8 +123,8 @@ class Selection:
             self._fallback.note(controller)
 
     def fields(self, controller: Controller) -> Sequence[fd.Function]:
-        """Return the method's own output fields. Those of `LocalSteps` stay during a fallback."""
-        return (self._fallback or controller).scheme.fields
+        """Return the method's own output fields. A multirate method's stay during a fallback."""
+        return (self._fallback.controller if self._fallback else controller).scheme.fields
 
     def named(self, name: str, controller: Controller) -> Controller:
         """Return a controller for the method `name` if that is listed, or else `controller`."""
@@ -146,7 +135,7 @@ class Selection:
         return self.first()
 
     def _needs_horizon(self, method: Method) -> bool:
-        return isinstance(method, RationalKrylov) and method is not self._requested
+        return needs_horizon(method) and method is not self._requested
 
     def _controller(self, method: Method) -> Controller:
         if self.is_fixed:
@@ -155,8 +144,8 @@ class Selection:
         else:
             controller = ErrorControl(self._built_for_short_steps(method))
         self.system.stats.method = description(method)
-        if isinstance(method, LocalSteps):
-            self._fallback = Fallback(self.system, controller)
+        if isinstance(controller.scheme, Multirate):
+            self._fallback = Fallback(self.system.stats, controller, controller.scheme)
         return controller
 
     def _built(self, method: Method, dt: float) -> Built:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import firedrake as fd
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data import Load
@@ -14,7 +15,7 @@ from fe_dd.discrete.signals import Signals
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
 from fe_dd.methods.forecast import Forecast
-from fe_dd.methods.local_steps.activity import is_spread_out, wide_factors
+from fe_dd.methods.local_steps.activity import active_share, is_spread_out, wide_factors
 from fe_dd.methods.local_steps.level import Level, Stalled, Trial
 from fe_dd.methods.local_steps.pace import MOST_REFINED, Paces
 from fe_dd.methods.local_steps.patch import Patches
@@ -22,6 +23,8 @@ from fe_dd.methods.local_steps.plan import Plan
 from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
 
 _LARGE = 20_000  # Up to this many unknowns, exact factors are cheap even for a few solves.
+_FAINT = 0.03  # An unknown is active if its error is above this fraction of the largest error.
+_CONFINED = 0.05  # The error is confined if less than this fraction of the unknowns is active.
 
 
 class LocalStepsScheme(AdaptiveScheme):
@@ -93,6 +96,10 @@ class LocalStepsScheme(AdaptiveScheme):
         self._paces.count(int(self._system.norm.lengths.sum()), 1)
         self._paces.report()
         self.fields[0].dat.data_wo[:] = dt
+
+    def is_confined(self, error: NDArray) -> bool:
+        """Return whether the error of a single-rate step lies in a small part of the mesh."""
+        return 0 < active_share(self._system.norm, error, _FAINT) < _CONFINED
 
     def resume(self) -> None:
         """Allow long steps again, when the single-rate method hands the run back."""
