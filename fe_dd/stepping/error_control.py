@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -30,6 +30,14 @@ _FIRST_SHARE = AdaptiveScheme.first_share
 _EXACT_STEPS = 20, 200
 _PROBE_FACTOR = 15  # the step that probes the spreads is this many times as long as the first
 _FORECAST_STEPS = 64  # the forecast covers this many steps if the run has no end
+
+
+@runtime_checkable
+class Lagging(Protocol):
+    """A scheme whose unknowns without Dt lag behind their equations, by an error of order dt."""
+
+    def carried(self, error: NDArray, u: PETSc.Vec, t: float) -> NDArray:
+        """Return the part of an error in u that later steps inherit. Collective."""
 
 
 class _Step(NamedTuple):
@@ -62,6 +70,7 @@ class ErrorControl(Controller):
         assert system.options.accuracy
         self._tolerance, scheme = system.options.accuracy, built.scheme
         self._scheme = scheme if isinstance(scheme, AdaptiveScheme) else Doubling(built)
+        self._lagging = scheme if isinstance(scheme, Lagging) else None
         self._advance = Advance(system, self._scheme)
         self._multipliers = Constraints(system, system.start).multipliers
         self._last, self._trial, self._inside = (system.zeros() for _ in range(3))
@@ -169,7 +178,7 @@ class ErrorControl(Controller):
             inside = between(goal.times, self.t, step.end - self.slack(step.end))
             is_shortest = step.length <= 2 * shortest
             try:
-                result, ratios = self._attempt(step, inside, goal.has_events)
+                result, ratios = self._attempt(step, inside, goal)
             except (MethodError, SingularError):
                 raise
             except StepError as error:
@@ -276,22 +285,30 @@ class ErrorControl(Controller):
                 return _Step(last - self.taken, self.taken, end)
         return _Step(start, last - start, end)
 
-    def _attempt(self, step: _Step, inside: NDArray, is_dense: bool) -> tuple[StepResult, NDArray]:
+    def _attempt(self, step: _Step, inside: NDArray, goal: Goal) -> tuple[StepResult, NDArray]:
         """Attempt a step. Return its result, and each field's error over its allowed error.
 
-        With `is_dense`, the interpolant must meet the tolerance too.
+        If the run has events, the interpolant must meet the tolerance too.
         """
         u = self._last.copy(self._trial)
         result = self._scheme.attempt(u, step.start, step.length, inside.tolist())
         if not math.isfinite(u.norm()):
             raise StepError(NOT_FINITE)
         ratios, missed = self._tolerance.ratios(result.error, u), result.interpolation_error
+        if self._lagging:
+            # A lag does not add up over the steps, so it may have the whole tolerance. It has to
+            # meet that only by the next output, when a field that starts flat has its spread.
+            carried = self._lagging.carried(result.error, u, step.start + step.length)
+            seen = step.end if goal.has_events or math.isinf(goal.horizon) else goal.horizon
+            progress = min((step.end - self._origin) / (seen - self._origin), 1)
+            lags = progress * self._tolerance.ratios(result.error, u, 1.0)
+            ratios = np.maximum(self._tolerance.ratios(carried, u), lags)
         if result.ratio is not None:
             ratios = np.where(ratios == ratios.max(), result.ratio, 0)
         of_interpolant = (
             np.zeros_like(ratios) if missed is None else self._tolerance.ratios(missed, u, 1.0)
         )
-        if is_dense and not self._is_fresh:
+        if goal.has_events and not self._is_fresh:
             ratios = np.maximum(ratios, of_interpolant)
         if ratios.max() <= 1:
             self._interpolates = bool(of_interpolant.max() <= 1)
@@ -310,7 +327,7 @@ class ErrorControl(Controller):
         if not (is_early and self._tolerance.foresee(self._trial, result.error)):
             return False
         with suppress(StepError):
-            result = self._attempt(longer, np.zeros(0), False)[0]
+            result = self._attempt(longer, np.zeros(0), goal)[0]
             self._tolerance.foresee(self._trial, result.error)
         self._system.stats.rejected += 2
         return True

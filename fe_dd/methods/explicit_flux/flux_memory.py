@@ -28,7 +28,7 @@ class FluxMemory:
         # to the jump makes the interface as stable as it is under backward Euler.
         self._lead = (time_order - 1) / 2
         options = self._system.options.defaults(**_MASS_SOLVER)
-        self._flux_equations = Constraints(
+        self.flux_equations = Constraints(
             replace(self._system, options=options), self._system.start
         )
 
@@ -50,7 +50,7 @@ class FluxMemory:
         far too large to hold for a whole step. It is therefore scaled so that it leaves no mean
         jump, and then corrected a few times.
         """
-        self._flux_equations.restore(u, t)
+        self.flux_equations.restore(u, t)
         guess, moments = u.array_r[self._interface], []
         for scale in (0.0, 1.0):
             solve(scale * guess)

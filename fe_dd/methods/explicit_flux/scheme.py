@@ -1,5 +1,6 @@
 """One step of the explicit-flux decomposition."""
 
+import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
@@ -71,6 +72,17 @@ class ExplicitFluxScheme(Scheme):
 
     def complete(self, u: PETSc.Vec, t: float) -> None:
         self._steps.complete(u, t)
+
+    def carried(self, error: NDArray, u: PETSc.Vec, t: float) -> NDArray:
+        """Return the part of an error in u that later steps inherit.
+
+        They inherit only the scalars. So an error in the flux lasts only as far as it follows from
+        theirs, and the rest is the lag of the interface flux.
+        """
+        pair = u.copy(), u - self._system.norm.vector(error)
+        for one in pair:
+            self._memory.flux_equations.restore(one, t)
+        return np.minimum(abs(error), abs(pair[0].array_r - pair[1].array_r))
 
     def reset(self) -> None:
         self._levels.gap = 0.0
