@@ -12,7 +12,7 @@ from fe_dd import Dt
 
 MESH = Path(__file__).parents[1] / "meshes" / "well_field.geo"
 DAY = 86_400.0
-T_END, RTOL, METHOD = 10 * DAY, 1e-2, dd.LocalSteps()
+T_END, RTOL, METHOD = 10 * DAY, 1e-3, dd.LocalSteps()
 
 TRANSMISSIVITY, STORATIVITY = 2e-3, 2e-3
 # Each well has a pumping rate in m^3/s and a start time.

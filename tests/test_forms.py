@@ -224,6 +224,7 @@ def test_the_wake_of_the_laser_follows_rosenthals_solution():
     assert stepper.stats.details["work saved"] > 0.5
 
 
+@pytest.mark.slow
 def test_the_drawdown_at_the_wells_follows_theiss_solution():
     case = Bundled("wells")
     T, S, end = (case.names[n] for n in ("TRANSMISSIVITY", "STORATIVITY", "T_END"))
@@ -237,6 +238,7 @@ def test_the_drawdown_at_the_wells_follows_theiss_solution():
     )
     check("drawdown", PointEvaluator(case.mesh, points).evaluate(case.u), exact, rel=0.01)
     assert stepper.stats.details["work saved"] > 0.5
+    assert stepper.stats.method == "LocalSteps()"
 
 
 def test_the_chip_package_passes_all_its_power_through_the_grease(folder):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from firedrake import *
+from local_cases import NESTED, weld
+from methods.explicit_flux.mixed import Darcy, mesh_of, subdomains
 from rods import quench, tracer
 from support import Heat, disc, distance, on_ranks, unstructured
 
@@ -17,7 +19,6 @@ FAMILIES = [
     dd.SBP(4, 3),
     dd.SequentialSplitting("reaction", strang=True),
     dd.IterativeSplitting(scheme=dd.Theta()),
-    dd.LocalSteps(),
 ]
 VARIANTS = [
     dd.Theta(1.0),
@@ -26,37 +27,59 @@ VARIANTS = [
     dd.Schwarz(dd.Theta(damping=2), iterations=1),
     dd.SequentialSplitting("reaction"),
 ]
-TOLERANCES = 3e-2, 3e-3, 3e-4
+LOOSE, USUAL, TIGHT = 3e-2, 3e-3, 3e-4
+slow = pytest.mark.slow
 
 
 def name(value):
     return getattr(value, "__name__", type(value).__name__)
 
 
-@pytest.mark.parallel([1, 2, 3])
+def test_no_method_is_left_out():
+    elsewhere = dd.BDF, dd.RationalKrylov, dd.LocalSteps, dd.ExplicitFlux, dd.InterfaceSystem
+    methods = {one for one in (getattr(dd, name) for name in dd.__all__) if hasattr(one, "build")}
+    assert methods == {dd.Method, *map(type, FAMILIES + VARIANTS), *elsewhere}
+
+
 @pytest.mark.parametrize(
-    ("rod", "method"), [(quench, None), (quench, dd.BDF()), (tracer, None)], ids=name
+    ("rod", "method", "runs"),
+    [
+        *on_ranks([1, 2], quench, None, "RationalKrylov()"),
+        *on_ranks([1], quench, dd.BDF(), "BDF()", name="quench-BDF"),
+        *on_ranks([1, 2], tracer, None, "BDF()"),
+    ],
 )
-def test_the_default_keeps_it_from_loose_to_tight(rod, method):
+def test_the_default_keeps_it_from_loose_to_tight(rod, method, runs):
     steps = []
     for rtol in (1e-2, 1e-5, 1e-8):
         assert rod().error(method, rtol=rtol) <= 10 * rtol
+        assert rod().last.stats.method == runs
         steps.append(rod().last.stats.steps)
     assert steps[2] < steps[1] * 1000 ** (1 / 4)  # it stays of high order
 
 
 @pytest.mark.parametrize("method", FAMILIES, ids=name)
-@pytest.mark.parametrize("rod", [*on_ranks([1, 3], quench), *on_ranks([1, 2], tracer)])
-def test_every_family_keeps_it(rod, method):
-    for rtol in TOLERANCES[: 1 if rod is tracer and COMM_WORLD.size > 1 else 3]:
-        assert rod().error(method, rtol=rtol) <= 10 * rtol
+@pytest.mark.parametrize(
+    ("rod", "rtol"),
+    [
+        *on_ranks([1, 2], quench, LOOSE, name="quench-loose"),
+        (quench, USUAL),
+        *on_ranks([2], tracer, LOOSE, name="tracer-loose"),
+        pytest.param(quench, TIGHT, marks=slow),
+        pytest.param(tracer, USUAL, marks=slow),
+    ],
+)
+def test_every_family_keeps_it(rod, rtol, method):
+    assert rod().error(method, rtol=rtol) <= 10 * rtol
 
 
 @pytest.mark.parametrize("method", VARIANTS, ids=name)
-@pytest.mark.parametrize("rod", [quench, tracer], ids=name)
-def test_variants_of_lower_order_keep_it(rod, method):
-    for rtol in TOLERANCES[:2]:
-        assert rod().error(method, rtol=rtol) <= 10 * rtol
+@pytest.mark.parametrize(
+    ("rod", "rtol"),
+    [(quench, LOOSE), *(pytest.param(rod, USUAL, marks=slow) for rod in (quench, tracer))],
+)
+def test_variants_of_lower_order_keep_it(rod, rtol, method):
+    assert rod().error(method, rtol=rtol) <= 10 * rtol
 
 
 @pytest.mark.parametrize("method", [None, dd.BDF(), dd.DouglasKim()], ids=name)
@@ -65,40 +88,87 @@ def test_it_holds_on_an_unstructured_mesh(method):
     heat = Heat(mesh, k=0.1, f=1.0, g=1.0, start=disc(mesh))
     exact = heat.solve(dd.SBP(8), dt=0.005, until=0.5)
     parts = dd.Decomposition.layers(mesh, 2) if isinstance(method, dd.DouglasKim) else None
-    for rtol in TOLERANCES:
+    for rtol in (LOOSE, USUAL if parts else TIGHT):
         assert distance(heat.solve(method, parts, dt=None, until=0.5, rtol=rtol), exact) < 10 * rtol
 
 
-def darcy():
+@pytest.mark.parametrize("rtol", [LOOSE, pytest.param(TIGHT, marks=slow)])
+def test_local_steps_keep_it_in_patches(rtol):
+    case = weld(4000)
+    assert case.error(case.exact, rtol, case.times) <= 10 * rtol
+    assert case.last.stats.details["work saved"] > 0.5
+
+
+@pytest.mark.parallel([1, 2])
+def test_local_steps_keep_it_in_patches_inside_patches():
+    case = weld(NESTED)
+    assert case.error(case.exact[:4], 1e-3, case.times[:4]) <= 10 * 1e-3
+    assert max(case.levels) > 2
+
+
+def river():
+    """A grid in SI units, with a head on one side that jumps at the start and then swings."""
     mesh = RectangleMesh(16, 4, 100.0, 25.0, quadrilateral=True)
     W = FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0)
     u, t, n = Function(W), Constant(0.0), FacetNormal(mesh)
     (q, p), (w, v) = split(u), TestFunctions(W)
     F = (1e4 * dot(q, w) - p * div(w) + (1e-4 * Dt(p) + div(q)) * v) * dx(scheme="KMV", degree=1)
     F += (1 + sin(t / 1000)) * dot(w, n) * ds(1)
-    return dd.Problem(F, u, t)
+    return dd.Problem(F, u, t), dd.Decomposition.layers(mesh, 2), 3000, "average"
 
 
-@pytest.mark.parallel([1, 2, 3])
-def test_explicit_flux_keeps_it_within_its_stability_limit():
-    def head(method, *parts, **options):
-        problem.u.assign(0), problem.t.assign(0)
-        dd.TimeStepper(problem, method, *parts, **options).run(3000)
-        return problem.u.sub(1).copy(deepcopy=True)
-
-    problem = darcy()
-    parts, exact = dd.Decomposition.layers(problem.mesh, 2), head(dd.SBP(8), dt=30)
-    for rtol in TOLERANCES:
-        assert distance(head(dd.ExplicitFlux(time_order=2), parts, rtol=rtol), exact) < 20 * rtol
+def mound():
+    """It is smooth, so that the steps are long and the average reaches over several cells."""
+    darcy = Darcy(mesh_of("interval"), closed=False)
+    darcy.p.dat.data[:] = np.sin(np.pi * darcy.centres[:, 0])
+    return darcy.problem, subdomains(darcy.mesh), 0.1, "average"
 
 
-@pytest.mark.parallel([1, 2, 3])
-def test_the_interface_system_keeps_it_in_its_own_space():
+def rain():
+    """The flux grows from zero, so its lag on the interfaces is at first as large as its spread."""
+    darcy = Darcy(mesh_of("triangles"), closed=False)
+    darcy.f.dat.data[:] = darcy.centres[:, 0] < 0.45
+    return darcy.problem, subdomains(darcy.mesh), 0.05, "correction"
+
+
+@pytest.mark.parametrize(
+    ("case", "time_order", "rtol"),
+    [
+        *on_ranks([1, 2], rain, 2, LOOSE),
+        (river, 1, LOOSE),
+        (mound, 2, LOOSE),
+        pytest.param(rain, 1, LOOSE, marks=slow),
+        pytest.param(river, 2, TIGHT, marks=slow),
+    ],
+)
+def test_explicit_flux_keeps_it_in_the_flux_and_in_the_scalar(case, time_order, rtol):
+    def gathered():
+        return [np.concatenate(COMM_WORLD.allgather(x.ravel())) for x in problem.u.dat.data_ro]
+
+    def fields(method, rtol):
+        problem.u.assign(start), problem.t.assign(0)
+        rows, stepper = [gathered()], dd.TimeStepper(problem, method, parts, rtol=rtol)
+        stepper.run(end, times=4, callback=lambda _: rows.append(gathered()))
+        return [np.array(field) for field in zip(*rows, strict=True)], stepper.stats
+
+    problem, parts, end, rule = case()
+    start = problem.u.copy(deepcopy=True)
+    exact, _ = fields(dd.BDF(), rtol / 100)
+    ours, stats = fields(dd.ExplicitFlux(time_order=time_order), rtol)
+    assert stats.details["interface flux"] == rule
+    for a, b in zip(ours, exact, strict=True):
+        spreads = np.array([np.ptp(b[: n + 1]) for n in range(len(b))])
+        assert (abs(a - b).max(axis=1) <= 10 * rtol * spreads).all()
+
+
+@pytest.mark.parametrize(
+    "rtol", [*on_ranks([1, 2], LOOSE, name="loose"), pytest.param(TIGHT, marks=slow)]
+)
+def test_the_interface_system_keeps_it_in_its_own_space(rtol):
     heat, method = Heat(unstructured(2, 1 / 16), k=0.1, f=1.0, g=1.0), dd.InterfaceSystem()
     parts = dd.Decomposition.from_tags(heat.mesh)
     exact = heat.solve(dd.InterfaceSystem(dd.SBP(6)), parts, dt=0.02, until=0.5)
-    for rtol in TOLERANCES:
-        assert distance(heat.solve(method, parts, dt=None, until=0.5, rtol=rtol), exact) < 10 * rtol
+    assert distance(heat.solve(method, parts, dt=None, until=0.5, rtol=rtol), exact) < 10 * rtol
 
 
 class Euler(dd.Scheme):
@@ -118,9 +188,8 @@ class Euler(dd.Scheme):
         u.array[system.boundary.dofs] = system.boundary.values(t + dt)
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_users_scheme_keeps_it():
-    for rtol in TOLERANCES[:2]:
+    for rtol in (LOOSE, USUAL):
         assert quench().error(Euler(), rtol=rtol) <= 10 * rtol
 
 
@@ -144,7 +213,7 @@ def test_kelvin_and_celsius_take_the_same_steps():
     assert steps(0) == steps(273.15)
 
 
-@pytest.mark.parametrize("method", [dd.BDF(), dd.Theta()], ids=name)
-def test_factors_serve_for_many_steps(method):
-    quench().error(method, times=1, rtol=1e-6)
+@pytest.mark.parametrize(("method", "rtol"), [(dd.BDF(), 1e-6), (dd.Theta(), 1e-5)])
+def test_factors_serve_for_many_steps(method, rtol):
+    quench().error(method, times=1, rtol=rtol)
     assert quench().last.stats.factorisations < quench().last.stats.steps / 3

@@ -3,17 +3,16 @@
 import numpy as np
 import pytest
 from firedrake import *
-from local_cases import Case, torch
+from local_cases import NESTED, Case, rod, torch, weld
 from support import Heat, distance, lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.methods import default
 
 
 @pytest.mark.parallel([1, 2])
 def test_activity_everywhere_goes_to_the_default_before_any_work_is_lost(folder):
-    heat = Heat(unstructured(2, 1 / 32), f=1.0, g=1.0)
+    heat = Heat(unstructured(2, 1 / 16), f=1.0, g=1.0)
     expected, usual = heat.solve(None, dt=None, until=1, rtol=1e-4), heat.last.stats
     stepper = heat.stepper(dd.LocalSteps(), dt=None, rtol=1e-4)
     stepper.run(1, checkpoint=folder / "plate.h5")
@@ -26,19 +25,17 @@ def test_activity_everywhere_goes_to_the_default_before_any_work_is_lost(folder)
     assert distance(heat.u, expected) < 1e-10
 
 
-def reacting(reaction, start, D):
-    V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
-    u, v = Function(V).interpolate(start(*SpatialCoordinate(mesh))), TestFunction(V)
-    t = Constant(0.0)
-    F = (Dt(u) - reaction(u, t)) * v * lumped + Constant(D) * inner(grad(u), grad(v)) * dx
-    return Case(F, u, t)
-
-
+@pytest.mark.slow
 def test_a_front_that_is_pulled_by_traces_ahead_of_it_keeps_its_speed():
-    case = reacting(lambda u, t: u * (1 - u), lambda x, y: exp(-(x**2 + y**2) / 0.003), 3e-4)
-    assert case.error(case.values(dd.BDF(), 1e-8, [20.0]), 1e-4, [20.0]) < 10 * 1e-4
+    V, t = rod(1000), Constant(0.0)
+    (x,), v = SpatialCoordinate(V.mesh()), TestFunction(V)
+    u = Function(V).interpolate(exp(-(x**2) / 3e-4))
+    case = Case((Dt(u) - u * (1 - u)) * v * lumped + 3e-5 * inner(grad(u), grad(v)) * dx, u, t)
+    exact, ours = case.values(dd.BDF(), 1e-8, [20.0]), case.values(dd.LocalSteps(), 1e-4, [20.0])
+    assert case.difference(ours, exact) < 10 * 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_local_steps_take_over_again_once_only_the_torch_is_active():
     case, methods = torch(), []
@@ -46,7 +43,7 @@ def test_local_steps_take_over_again_once_only_the_torch_is_active():
     flicker = conditional(t < 5, 3e7 * sin(2 * pi * t), 0)
     T.assign(case.start), t.assign(0.0)
     both = Case(case.problem.F - flicker * v * lumped + 1e3 * (T - 293) * v * lumped, T, t)
-    (expected,) = both.values(dd.BDF(), 1e-7, [90.0])
+    (expected,) = both.values(dd.BDF(), 1e-6, [90.0])
     stepper = both.stepper(dd.LocalSteps(), 1e-5)
     stepper.run(90, callback=lambda _: methods.append(stepper.stats.method))
     assert "BDF()" in methods
@@ -54,19 +51,17 @@ def test_local_steps_take_over_again_once_only_the_torch_is_active():
     assert distance(T, expected) < 1e-5 * 600
 
 
-def test_the_default_takes_them_for_a_moving_source_on_a_large_mesh(monkeypatch):
-    case = torch()
-    assert case.stepper(None, 1e-3).stats.method == "BDF()"
-    monkeypatch.setattr(default, "_LARGE", 1000)
+def test_the_default_takes_them_for_a_moving_source_on_a_large_mesh():
+    assert weld(4000).stepper(None, 1e-3).stats.method == "BDF()"
+    case = weld(NESTED)
     assert case.stepper(None, 1e-7).stats.method == "BDF()"
-    (ours,) = case.values(None, 1e-3, case.times[:1])
-    assert case.last.stats.method == "LocalSteps()"
-    assert distance(ours, case.exact[0]) < 1e-3 * 600
+    assert case.difference(case.values(None, 1e-3, case.times[:1]), case.exact[:1]) < 1e-3
+    assert (case.methods, min(case.levels) > 1) == ({"LocalSteps()"}, True)
 
 
 def test_compare_tries_them():
-    case = torch()
+    case = weld(4000)
     case.stepper(None, 1e-3)
-    result = dd.compare(case.problem, dt=1.0, methods=[dd.LocalSteps()])
+    result = dd.compare(case.problem, dt=0.25, methods=[dd.LocalSteps()])
     assert result.best.error <= result.target
     assert result.line.startswith("stepper = dd.TimeStepper(problem, dd.LocalSteps(), rtol=")

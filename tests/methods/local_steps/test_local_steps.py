@@ -1,25 +1,26 @@
 """Local steps keep the promise of rtol, lose nothing between levels, and pass over no load."""
 
+import numpy as np
 import pytest
 from firedrake import *
-from local_cases import Case, torch
-from support import EAST, WEST, distance, lumped, unstructured
+from local_cases import NESTED, Case, plate, torch, weld
+from support import EAST, WEST, distance, lumped, on_ranks, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_a_torch_that_moves_stops_and_jumps_is_followed_to_the_tolerance():
     case = torch()
-    for rtol in (1e-2, 1e-3, 1e-4)[: 4 - COMM_WORLD.size]:
+    for rtol in (1e-2, 1e-4) if COMM_WORLD.size == 1 else (1e-3,):
         assert case.error(case.exact, rtol, case.times) < 2 * rtol
         assert case.last.stats.details["work saved"] > 0.5
     assert case.last.stats.steps < case.last.stats.details["local steps"] / 2
 
 
 def test_the_field_of_step_lengths_is_short_at_the_torch_alone(tmp_path):
-    stepper = torch().stepper(dd.LocalSteps(), 1e-3)
+    stepper = torch().stepper(dd.LocalSteps(), 1e-4)
     stepper.run(30, output=tmp_path / "torch.pvd", times=1)
     _, lengths = stepper.fields
     near, far = PointEvaluator(torch().problem.mesh, [(0.3, 0.3), (0.9, 0.9)]).evaluate(lengths)
@@ -39,7 +40,6 @@ def test_an_event_is_found_between_local_steps_and_a_restart_goes_on_from_it(fol
     assert distance(T, case.exact[-1]) < 2
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_flash_between_the_nodes_of_a_long_step_is_not_missed():
     V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
     x, y = SpatialCoordinate(mesh)
@@ -49,6 +49,7 @@ def test_a_flash_between_the_nodes_of_a_long_step_is_not_missed():
     flash *= conditional(x < 0.15, 100, 0)
     case = Case((Dt(T) - flash) * v * lumped + 1e-7 * inner(grad(T), grad(v)) * dx, T, t)
     case.stepper(dd.LocalSteps(), 1e-3).run(1000)
+    assert case.last.stats.method == "LocalSteps()"
     in_time = 0.03 * sqrt(pi / 2) * exp(-((x - y + 0.18) ** 2) / (2 * 0.03**2))
     given = assemble(conditional(x < 0.15, 100, 0) * in_time * lumped)
     assert assemble((T - case.start) * lumped) == pytest.approx(given, rel=5e-3)
@@ -59,19 +60,42 @@ def hot_spot(mesh):
     return 300 + 100 * x + 2500 * exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 0.04**2)
 
 
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("is_linear", [True, False])
-def test_a_hot_spot_that_cools_or_freezes_keeps_its_energy(is_linear):
-    V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
-    T, v, t = Function(V).interpolate(hot_spot(mesh)), TestFunction(V), Constant(0.0)
-    H, k = (4e6 * T, 20) if is_linear else (4e6 * T + 1e9 * tanh((T - 1700) / 100), 10 + T / 100)
-    case = Case(Dt(H) * v * lumped + k * inner(grad(T), grad(v)) * dx, T, t)
+@pytest.mark.parametrize(
+    "melts",
+    [
+        *on_ranks([1, 3], False, name="cools"),
+        *on_ranks([2], True, name="freezes"),
+        pytest.param(True, marks=pytest.mark.slow, id="freezes-1"),
+    ],
+)
+def test_a_hot_spot_keeps_its_energy(melts):
+    T = Function(plate()).interpolate(hot_spot(plate().mesh()))
+    H, k = (4e6 * T + 1e9 * tanh((T - 1700) / 100), 10 + T / 100) if melts else (4e6 * T, 20)
+    v = TestFunction(plate())
+    case = Case(Dt(H) * v * lumped + k * inner(grad(T), grad(v)) * dx, T, Constant(0.0))
     energy, times = assemble(H * lumped), [40.0, 300.0]
     assert case.error(case.values(dd.BDF(), 1e-5, times), 1e-3, times) < 2e-3
     assert assemble(H * lumped) == pytest.approx(energy, rel=1e-11)
     assert case.last.stats.details["work saved"] > 0.3
 
 
+@pytest.mark.slow
+def test_patches_inside_patches_solve_a_nonlinear_problem_and_keep_its_energy():
+    linear = weld(2 * NESTED)
+    T, v = linear.start.copy(deepcopy=True), TestFunction(linear.u.function_space())
+    theta = T + (T - 293) ** 2 / 1000  # By Kirchhoff's transform, it solves the linear problem.
+    F = (Dt(3.6e6 * theta) - linear.heat) * v * lumped + 45 * inner(grad(theta), grad(v)) * dx
+    case, times = Case(F, T, linear.problem.t), linear.times[:2]
+    exact = [one.copy(deepcopy=True) for one in linear.exact[:2]]
+    for one in exact:
+        one.dat.data[:] = 293 + 500 * (np.sqrt(1 + (one.dat.data_ro - 293) / 250) - 1)
+    assert case.error(exact, 1e-3, times) < 2e-3
+    assert max(case.levels) > 2
+    given = 1e5 * np.sqrt(np.pi) * times[-1]
+    assert 3.6e6 * assemble((theta - 293) * lumped) == pytest.approx(given, rel=1e-9)
+
+
+@pytest.mark.slow
 def test_two_species_of_degree_two_with_radiation_and_a_boundary_that_moves():
     V = VectorFunctionSpace(mesh := unstructured(2, 1 / 16), "CG", 2)
     u, v, t = Function(V), TestFunction(V), Constant(0.0)

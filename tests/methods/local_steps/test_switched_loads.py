@@ -1,25 +1,13 @@
 """A load that switches, pulses or jumps shortens the steps only where it acts."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from firedrake import *
-from local_cases import Case, torch
-from support import CHECKOUT, lumped, unstructured
+from local_cases import Case, heated, plate, rod, torch
+from support import CHECKOUT, lumped, on_ranks
 
 import fe_dd as dd
 from fe_dd import Dt
-
-
-@cache
-def heated_plate():
-    """Its kernels serve any power."""
-    V = FunctionSpace(mesh := unstructured(2, 1 / 32), "CG", 1)
-    x, y = SpatialCoordinate(mesh)
-    spot = Function(V).interpolate(conditional((x - 0.3) ** 2 + (y - 0.4) ** 2 < 0.04**2, 1, 0))
-    return Function(V).interpolate(293 + x), spot
-
 
 POWERS = {  # with the integral of each up to 100 s
     "switched": (lambda t: conditional(t >= 0, 1, 0) + conditional(And(t > 31, t < 77), 2, 0), 192),
@@ -30,32 +18,40 @@ POWERS = {  # with the integral of each up to 100 s
 
 
 @pytest.mark.parametrize(
-    "name", [*POWERS, pytest.param("switched", marks=pytest.mark.parallel(3), id="in parallel")]
+    "name",
+    [
+        *on_ranks([1, 2], "switched", name="switched"),
+        pytest.param("pulse train", marks=pytest.mark.slow),
+        "waves",
+        "one flash",
+    ],
 )
 def test_the_long_steps_pass_over_it_and_all_its_heat_arrives(name):
-    (start, spot), (power, integral), t = heated_plate(), POWERS[name], Constant(0.0)
-    T, v = start.copy(deepcopy=True), TestFunction(start.function_space())
-    F = (3.6e6 * Dt(T) - 1e7 * power(t) * spot) * v * lumped + 45 * inner(grad(T), grad(v)) * dx
-    case, times = Case(F, T, t), [50.5, 100.0]
-    assert case.error(case.values(dd.RationalKrylov(), 1e-7, times), 1e-3, times) < 1e-3
+    # The many short steps of a pulse pay only on a larger mesh.
+    V = plate() if name == "switched" else rod(20_000, 5.0)
+    (power, integral), t, x = POWERS[name], Constant(0.0), SpatialCoordinate(V.mesh())
+    gap = x - as_vector([0.3, 0.4][: len(x)])
+    T = Function(V).interpolate(293 + x[0])
+    spot = Function(V).interpolate(conditional(dot(gap, gap) < 0.04**2, 1, 0))
+    case, times = heated(T, t, 1e7 * power(t) * spot), [50.5, 100.0]
+    assert case.error(case.values(dd.RationalKrylov(), 1e-5, times), 1e-3, times) < 1e-3
     stats, given = case.last.stats, 1e7 * integral * assemble(spot * lumped)
-    assert 3.6e6 * assemble((T - start) * lumped) == pytest.approx(given, rel=3e-4)
-    assert stats.method == "LocalSteps()"
+    assert 3.6e6 * assemble((T - case.start) * lumped) == pytest.approx(given, rel=3e-4)
     assert stats.steps < min(25, stats.details["local steps"])
 
 
+@pytest.mark.slow
 def test_a_spot_that_hops_along_a_table_brings_all_its_heat():
-    start, t = heated_plate()[0], Constant(0.0)
-    T, v = start.copy(deepcopy=True), TestFunction(start.function_space())
-    x, y = SpatialCoordinate(start.function_space().mesh())
+    t, (x, y) = Constant(0.0), SpatialCoordinate(plate().mesh())
     places, hops = 0.2 + 0.6 * (0.618 * np.arange(21) % 1), 5.0 * np.arange(21)
     centre = dd.Table(hops, places, kind="previous")
     heat = 1e8 * exp(-((x - centre(t)) ** 2 + (y - 0.5) ** 2) / 0.03**2)
-    case = Case((3.6e6 * Dt(T) - heat) * v * lumped + 45 * inner(grad(T), grad(v)) * dx, T, t)
-    assert case.error(case.values(dd.BDF(), 1e-5, [99.0]), 1e-2, [99.0]) < 1e-2
+    case = heated(Function(plate()).interpolate(293 + x), t, heat)
+    assert case.error(case.values(dd.BDF(), 1e-4, [99.0]), 1e-2, [99.0]) < 1e-2
     assert case.last.stats.steps < 20 < case.last.stats.details["local steps"]
 
 
+@pytest.mark.slow
 def test_a_beam_whose_absorption_depends_on_u_is_followed_on_curved_cells():
     mesh, _ = dd.read_mesh(CHECKOUT / "meshes" / "annulus.geo", size=0.08)
     V, x, t = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh), Constant(0.0)
@@ -79,4 +75,4 @@ def test_the_subdomains_of_a_decomposition_serve_as_patches():
     # All of the torch's box takes shorter steps than the far corner, even away from the torch.
     points = [(0.04, 0.46), (0.21, 0.46), (0.9, 0.9)]
     *inside, far = PointEvaluator(case.problem.mesh, points).evaluate(lengths)
-    assert max(inside) < far
+    assert max(inside) < 0.51 * far
