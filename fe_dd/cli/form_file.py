@@ -87,6 +87,9 @@ class FormFile:
             periodic=self.setting("periodic"),
             part=self.setting("part"),
             straight=self.setting("straight") or False,
+            cell_dim=self.setting("cell_dim"),
+            ignore=self.setting("ignore") or (),
+            encoding=self.setting("encoding"),
         )
         self.problem = self._names["problem"](self.mesh, tags)
         if not isinstance(self.problem, Problem):

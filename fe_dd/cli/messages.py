@@ -7,8 +7,9 @@ _REWRITES = {
     r"(periodic|straight)=True": r"--\1",
     r"(periodic|straight)=False": r"--no-\1",
     r"split=\[\('?([^',]+)'?, '?([^',]+)'?\)\]": r"--split \1,\2",
-    r"regions=('[^']*')": r"--regions \1",
-    r"(rtol|size|regions|split|part)=(?: to TimeStepper)?": r"--\1",
+    r"(regions|ignore|encoding)=('[^']*')": r"--\1 \2",
+    r"cell_dim=(\d)": r"--cell-dim \1",
+    r"(rtol|size|regions|split|part|ignore)=(?: to TimeStepper)?": r"--\1",
 }
 
 

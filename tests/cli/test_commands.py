@@ -78,6 +78,7 @@ def test_a_mistake_gets_one_line(fe_dd, words, message):
         ("Pass periodic=True, or periodic=False", "Pass --periodic, or --no-periodic"),
         ("Read it with split=[('chip', 2)].", "Read it with --split chip,2."),
         ("As in regions='zone', or regions=().", "As in --regions 'zone', or regions=()."),
+        ("Pass ignore='slits' or cell_dim=2.", "Pass --ignore 'slits' or --cell-dim 2."),
         ("Cannot read size=2/part=.msh", "Cannot read size=2/part=.msh"),
         ("Schwarz(Theta(), rtol=1e-06) failed.", "Schwarz(Theta(), rtol=1e-06) failed."),
     ],
@@ -179,6 +180,11 @@ def test_a_second_run_keeps_the_first_and_the_files_of_the_user(fe_dd, folder):
     first = (folder / "a.csv").read_text()
     fe_dd(*words, "--t-end", 0.01)
     assert (folder / "a.backup.csv").read_text() == first != (folder / "a.csv").read_text()
+
+
+def test_a_form_passes_its_settings_to_the_reader_of_the_mesh(fe_dd, folder):
+    (folder / "decay.py").write_text(ROD.format(mesh=ANNULUS, more="IGNORE = 'nonsense'"))
+    assert "'nonsense'" in fe_dd("run", "decay.py", status=1)
 
 
 def test_a_form_may_end_on_an_event(fe_dd, folder):
