@@ -14,6 +14,7 @@ from fe_dd.output.field_plots import paint_fields
 from fe_dd.output.files import File, on_first_rank, replacing, require_writable, stamp, target
 from fe_dd.output.ownership import checksum, foreign, is_signed, sign
 from fe_dd.output.sampling import Sampler, by_mesh
+from fe_dd.output.vtu import NOT_IN_XML
 
 
 class Picture:
@@ -43,10 +44,10 @@ class Picture:
 
         figure = Figure(layout="constrained")
         paint(figure)
-        for axes in figure.axes:  # users' names may hold dollar signs
+        for axes in figure.axes:  # users' names may hold dollar signs, and control characters
             legend = axes.get_legend()
             for text in (axes.title, *(legend.texts if legend else ())):
-                text.set_parse_math(False)
+                text.set(text=NOT_IN_XML.sub(" ", text.get_text()), parse_math=False)
         with replacing(path := self._replaceable()) as scratch:
             figure.savefig(scratch, format=self._path.suffix[1:], dpi=110, bbox_inches="tight")
             sign(path, "picture", checksum(scratch))

@@ -5,7 +5,7 @@ import io
 import json
 import os
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +72,7 @@ class Rows(Journal):
             if self.times or not self.is_ours:
                 raise foreign(self.path, KIND)
             self._write([header])
-        line, size = _text([row]), self.path.stat().st_size
+        line, size = _line(row), self.path.stat().st_size
         before, self._checksum = self._checksum, zlib.crc32(line, self._checksum)
         if self.is_ours:  # both, since a kill may come before the row
             sign(self.path, "rows", before, self._checksum)
@@ -86,7 +86,7 @@ class Rows(Journal):
 
     def _write(self, rows: list[Any]) -> None:
         with replacing(self.path) as scratch:
-            scratch.write_bytes(data := _text(rows))
+            scratch.write_bytes(data := b"".join(map(_line, rows)))
             sign(self.path, "rows", *[self._checksum] * self.is_ours, zlib.crc32(data))
         self._load(data)
 
@@ -95,6 +95,7 @@ def _encoding(data: bytes) -> str:
     return json.detect_encoding(data)  # it knows the byte-order marks that editors add
 
 
-def _text(rows: Iterable[Sequence[Any]]) -> bytes:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+def _line(row: Sequence[Any]) -> bytes:
+    # With its default line end, the writer quotes a name that holds either of the two characters.
+    csv.writer(text := io.StringIO()).writerow(row)
+    return text.getvalue().removesuffix("\r\n").encode() + b"\n"

@@ -7,6 +7,7 @@ import os
 import resource
 import shutil
 import signal
+import warnings
 from functools import cache
 from pathlib import Path
 from xml.etree import ElementTree
@@ -304,13 +305,17 @@ def test_any_name_stays_text_and_its_files_go_on(folder, tank):
     u = Function(tank.u.function_space(), name=name)
     for end in (1, 2):
         tank.stepper(t=end - 1.0).run(end, probes=tank.probes(folder / "u.csv", name))
+        tank.stepper(t=end - 1.0).run(end, probes=(other := tank.probes(folder / "v.csv", "a\r\0")))
         Series(path, [u]).write(end)
-        for one in (folder / "u.csv", path):
+        for one in (folder / "u.csv", folder / "v.csv", path):
             os.utime(one, (0, 0))  # so that it is read again
     header, *rows = csv.reader(io.StringIO((folder / "u.csv").read_bytes().decode(), ""))
     assert (header, len(rows)) == (["t", 'a,"b"\r\n<c>\x0b\\udcb5'], 3)
     assert len(list(ElementTree.parse(path).iter("DataSet"))) == 2
     assert [grid.GetPointData().GetNumberOfArrays() for _, grid in frames(path)] == [1, 1]
+    with warnings.catch_warnings(action="ignore"):  # the font has no glyph for a carriage return
+        other.plot(folder / "v.svg")
+    assert ElementTree.parse(folder / "v.svg").getroot().tag.endswith("svg")
 
 
 def test_a_plot_replaces_only_a_plot(folder, tank):

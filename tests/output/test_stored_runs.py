@@ -68,7 +68,14 @@ def test_fixed_steps_go_on_as_if_unbroken(stored, tmp_path, name):
         assert gap(problem, unbroken) > 1e-9
 
 
-@pytest.mark.parametrize("name", ADAPTIVE)
+# These differ from another run under a tolerance only in what the fixed runs cover too.
+VARIANTS = ("schwarz_etd", "schwarz_s", "iterative_sub", "theta_nonlinear", "douglas_kim_nonlinear")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * name.startswith(VARIANTS)) for name in ADAPTIVE],
+)
 def test_a_run_under_a_tolerance_goes_on_with_its_step_length(stored, name):
     (problem, stepper, unbroken), times = restarted(stored, name), []
     stepper.run(END, callback=times.append)
