@@ -15,12 +15,16 @@ NESTED = 50_000  # A rod of this many cells has patches that are large enough to
 class Case:
     """After a run, `levels` has the number of different step lengths at each of its times."""
 
+    solver = None
+
     def __init__(self, F, u, t, bcs=()):
         self.problem, self.u, self.start = dd.Problem(F, u, t, bcs), u, u.copy(deepcopy=True)
 
     def stepper(self, method, rtol, parts=None):
         self.u.assign(self.start), self.problem.t.assign(0.0)
-        self.last = dd.TimeStepper(self.problem, method, parts, rtol=rtol)
+        self.last = dd.TimeStepper(
+            self.problem, method, parts, rtol=rtol, solver_parameters=self.solver
+        )
         return self.last
 
     def values(self, method, rtol, times, parts=None):
@@ -68,14 +72,18 @@ def heated(T, t, heat):
     return Case((3.6e6 * Dt(T) - heat) * v * lumped + 45 * inner(grad(T), grad(v)) * dx, T, t)
 
 
-@cache
-def torch():
-    """A torch on a plate of 1 m. After a pause it jumps to a second seam."""
-    T, t = Function(plate()).assign(293), Constant(0.0)
+def flame(mesh, t):
+    """The heat of a torch on a plate of 1 m. After a pause it jumps to a second seam."""
     speed, first = Constant(0.005), t < 50
     spot = as_vector([0.15 + speed * conditional(first, t, t - 50), conditional(first, 0.3, 0.8)])
-    gap = SpatialCoordinate(plate().mesh()) - spot
-    case = heated(T, t, conditional(Or(t < 40, t > 50), 3e8, 0) * exp(-dot(gap, gap) / 0.03**2))
+    gap = SpatialCoordinate(mesh) - spot
+    return conditional(Or(t < 40, t > 50), 3e8, 0) * exp(-dot(gap, gap) / 0.03**2)
+
+
+@cache
+def torch():
+    t = Constant(0.0)
+    case = heated(Function(plate()).assign(293), t, flame(plate().mesh(), t))
     case.times = [17.0, 45.0, 90.0]
     case.exact = case.values(dd.BDF(), 1e-5, case.times)
     return case

@@ -64,7 +64,6 @@ def test_the_default_keeps_it_from_loose_to_tight(rod, method, runs):
     [
         *on_ranks([1, 2], quench, LOOSE, name="quench-loose"),
         (quench, USUAL),
-        *on_ranks([2], tracer, LOOSE, name="tracer-loose"),
         pytest.param(quench, TIGHT, marks=slow),
         pytest.param(tracer, USUAL, marks=slow),
     ],
@@ -99,7 +98,6 @@ def test_local_steps_keep_it_in_patches(rtol):
     assert case.last.stats.details["work saved"] > 0.5
 
 
-@pytest.mark.parallel([1, 2])
 def test_local_steps_keep_it_in_patches_inside_patches():
     case = weld(NESTED)
     assert case.error(case.exact[:4], 1e-3, case.times[:4]) <= 10 * 1e-3

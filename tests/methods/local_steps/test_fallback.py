@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from local_cases import NESTED, Case, rod, torch, weld
+from local_cases import NESTED, Case, flame, heated, rod, weld
 from support import Heat, distance, lumped, unstructured
 
 import fe_dd as dd
@@ -27,10 +27,10 @@ def test_activity_everywhere_goes_to_the_default_before_any_work_is_lost(folder)
 
 @pytest.mark.slow
 def test_a_front_that_is_pulled_by_traces_ahead_of_it_keeps_its_speed():
-    V, t = rod(1000), Constant(0.0)
+    V, t = rod(4000), Constant(0.0)
     (x,), v = SpatialCoordinate(V.mesh()), TestFunction(V)
-    u = Function(V).interpolate(exp(-(x**2) / 3e-4))
-    case = Case((Dt(u) - u * (1 - u)) * v * lumped + 3e-5 * inner(grad(u), grad(v)) * dx, u, t)
+    u = Function(V).interpolate(exp(-(x**2) / 3e-5))
+    case = Case((Dt(u) - u * (1 - u)) * v * lumped + 3e-6 * inner(grad(u), grad(v)) * dx, u, t)
     exact, ours = case.values(dd.BDF(), 1e-8, [20.0]), case.values(dd.LocalSteps(), 1e-4, [20.0])
     assert case.difference(ours, exact) < 10 * 1e-4
 
@@ -38,11 +38,9 @@ def test_a_front_that_is_pulled_by_traces_ahead_of_it_keeps_its_speed():
 @pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_local_steps_take_over_again_once_only_the_torch_is_active():
-    case, methods = torch(), []
-    T, t, v = case.u, case.problem.t, case.problem.F.arguments()[0]
-    flicker = conditional(t < 5, 3e7 * sin(2 * pi * t), 0)
-    T.assign(case.start), t.assign(0.0)
-    both = Case(case.problem.F - flicker * v * lumped + 1e3 * (T - 293) * v * lumped, T, t)
+    V, t, methods = FunctionSpace(unstructured(2, 1 / 32), "CG", 1), Constant(0.0), []
+    T, flicker = Function(V).assign(293), conditional(t < 5, 3e7 * sin(2 * pi * t), 0)
+    both = heated(T, t, flame(V.mesh(), t) + flicker - 1e3 * (T - 293))
     (expected,) = both.values(dd.BDF(), 1e-6, [90.0])
     stepper = both.stepper(dd.LocalSteps(), 1e-5)
     stepper.run(90, callback=lambda _: methods.append(stepper.stats.method))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from local_cases import Case, heated, plate, rod, torch
+from local_cases import NESTED, Case, heated, plate, rod, torch
 from support import CHECKOUT, lumped, on_ranks
 
 import fe_dd as dd
@@ -38,6 +38,20 @@ def test_the_long_steps_pass_over_it_and_all_its_heat_arrives(name):
     stats, given = case.last.stats, 1e7 * integral * assemble(spot * lumped)
     assert 3.6e6 * assemble((T - case.start) * lumped) == pytest.approx(given, rel=3e-4)
     assert stats.steps < min(25, stats.details["local steps"])
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_wire_that_is_switched_on_gets_a_patch_inside_a_patch_and_all_its_heat_arrives():
+    V, t, times = rod(NESTED), Constant(0.0), [50.5, 52.0, 60.0, 100.0]
+    (x,) = SpatialCoordinate(V.mesh())
+    wire = Function(V).interpolate(conditional(abs(x - 0.4) < 1e-3, 1e8, 0))
+    case = heated(Function(V).interpolate(293 + x), t, conditional(t > 50, 1, 0) * wire)
+    if COMM_WORLD.size > 1:  # The parallel direct solver is very slow on a long rod.
+        case.solver = {"pc_type": "redundant"}
+    assert case.error(case.values(dd.RationalKrylov(), 1e-4, times), 1e-2, times) < 1e-2
+    assert max(case.levels) > 2
+    stored = 3.6e6 * assemble((case.u - case.start) * lumped)
+    assert stored == pytest.approx(50 * assemble(wire * lumped), rel=1e-9)
 
 
 @pytest.mark.slow
