@@ -31,7 +31,7 @@ def test_a_front_that_is_pulled_by_traces_ahead_of_it_keeps_its_speed():
     (x,), v = SpatialCoordinate(V.mesh()), TestFunction(V)
     u = Function(V).interpolate(exp(-(x**2) / 3e-5))
     case = Case((Dt(u) - u * (1 - u)) * v * lumped + 3e-6 * inner(grad(u), grad(v)) * dx, u, t)
-    exact, ours = case.values(dd.BDF(), 1e-8, [20.0]), case.values(dd.LocalSteps(), 1e-4, [20.0])
+    exact, ours = case.values(dd.BDF(), 1e-8, [25.0]), case.values(dd.LocalSteps(), 1e-4, [25.0])
     assert case.difference(ours, exact) < 10 * 1e-4
 
 
