@@ -74,9 +74,8 @@ class SolverOptions:
 
     @property
     def snes_parameters(self) -> dict[str, Any]:
-        """The `snes_*` options among those given, which may also be spelt `newton_snes_*`."""
-        given = {name.removeprefix("newton_"): one for name, one in self.given.items()}
-        return {name: one for name, one in given.items() if name.startswith("snes_")}
+        """The `snes_*` options among those given."""
+        return {name: one for name, one in self.given.items() if name.startswith("snes_")}
 
     @property
     def leeway(self) -> Tolerance | None:

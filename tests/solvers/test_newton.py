@@ -92,9 +92,8 @@ def test_line_searches_and_trust_regions_find_the_same_solution(method, factor, 
     assert ours.u.dat.data_ro == pytest.approx(plain.u.dat.data_ro, rel=1e-9)
 
 
-@pytest.mark.parametrize("name", ["heat_snes_max_it", "heat_newton_snes_max_it"])
-def test_options_under_the_prefix_reach_snes(name):
-    PETSc.Options()[name] = 1
+def test_options_under_the_prefix_reach_snes():
+    PETSc.Options()[name := "heat_snes_max_it"] = 1
     try:
         stepper = dd.TimeStepper(
             cubic(UnitIntervalMesh(4)), dd.Theta(), dt=1, options_prefix="heat"
