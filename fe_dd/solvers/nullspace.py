@@ -20,6 +20,8 @@ from fe_dd.solvers.block_solver import BlockSolver
 
 _ADVICE = "Add a boundary condition that determines it, or pass Problem(..., nullspace=)."
 _SUBDOMAIN_ADVICE = "A subdomain may cover the whole mesh. Use less overlap, or Theta."
+# Data that balance exactly may miss by this fraction once a coarse mesh has sampled them.
+_IMBALANCE, _ROUND_OFF = 3e-3, 1e-8
 
 
 def null_parts(vectors: NDArray, x: PETSc.Vec) -> NDArray:
@@ -171,6 +173,39 @@ def check_nullspace(system: System, dt: float) -> None:
             raise SingularError(
                 f"The equations are singular: a constant in "
                 f"{system.problem.field_names[field]} is undetermined. {_ADVICE}"
+            )
+
+
+class Compatibility:
+    """Checks that the data balance along each null vector.
+
+    The solves would hide an imbalance, since they spread it over the singular equations.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, self._allowed = system, np.zeros(len(system.null_vectors))
+
+    def require(self, state: PETSc.Vec, t: float) -> None:
+        """Raise `SingularError` unless they balance at the end of a step. Collective."""
+        system, vectors, norm = self._system, self._system.null_vectors, self._system.norm
+        if not len(vectors):
+            return
+        (u := state.copy()).array[system.boundary.dofs] = system.boundary.values(t)
+        system.rate(u, t, rate := system.zeros())
+        if ((net := abs(null_parts(vectors, rate))) <= self._allowed).all():
+            return
+        # These are the contributions of the data and of each field, which should cancel.
+        slopes = system.jacobian(u, t)
+        parts = [slopes @ norm.vector(u.array_r * (norm.fields == n)) for n in range(norm.count)]
+        sizes = _IMBALANCE * sum(abs(one.array_r) for one in [rate + slopes @ u, *parts])
+        # Only round-off remains if the flow is uniform, or the potential constant.
+        sizes += _ROUND_OFF * abs((slopes @ (u * noise(norm))).array_r)
+        self._allowed = reduced(norm.comm, abs(vectors) @ sizes)
+        if (net > self._allowed).any():
+            raise SingularError(
+                "the data do not fit the nullspace: the equations without Dt have no solution, as "
+                "when more flows into a closed domain than out of it. Balance the sources and the "
+                "boundary values, or open a part of the boundary."
             )
 
 

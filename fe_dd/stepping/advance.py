@@ -9,12 +9,10 @@ from fe_dd.adjoint.operations import Done, PutBack
 from fe_dd.discrete.storage import StorageChanges
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, FeDDError, NewtonError, StepError
-from fe_dd.linalg.parallel import warn
-from fe_dd.linalg.probing import noise
 from fe_dd.methods.protocol import History, Scheme, StepResult, operations_of
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.multipliers import Multipliers
-from fe_dd.solvers.nullspace import null_parts, remove_null
+from fe_dd.solvers.nullspace import Compatibility, null_parts, remove_null
 from fe_dd.solvers.stage import StageSolver, put_back_stage
 from fe_dd.stepping.ringing import Ringing
 
@@ -34,7 +32,7 @@ class Advance:
     def __init__(self, system: System, scheme: Scheme) -> None:
         self._system, self._storage = system, StorageChanges(system)
         self._lost: PETSc.Vec | None = None
-        self._has_stepped = self._has_warned = False
+        self._has_stepped, self.compatibility = False, Compatibility(system)
         member = Constraints(system, system.start).multipliers if scheme.lacks_multipliers else None
         if member is not None and system.options.is_taped:
             raise FeDDError(
@@ -70,6 +68,7 @@ class Advance:
         self._system.jumps.begin_step(u, t, dt)
         try:
             result = self._step_between_switches(scheme, u, t, dt, end, done)
+            self.compatibility.require(u, end)
             if self._ringing:
                 self._ringing.watch(before, u, t, dt)
         except BaseException:
@@ -100,7 +99,6 @@ class Advance:
             self._multipliers.recover(u, t, dt)
         if len(vectors := self._system.null_vectors):
             remove_null(vectors, u, keep=self._null_parts)
-            self._check_compatibility(u, t)
 
     def history(self, u: PETSc.Vec, t: float) -> History:
         lost = {} if self._lost is None else {"lost": self._lost}
@@ -179,23 +177,6 @@ class Advance:
     @cached_property
     def _solver(self) -> StageSolver:
         return StageSolver(self._system)
-
-    def _check_compatibility(self, u: PETSc.Vec, t: float) -> None:
-        """Warn once if the data violate the compatibility condition of the nullspace.
-
-        The solves would hide this, since they spread the defect over the singular equations.
-        """
-        system, (actual, usual) = self._system, (self._system.zeros() for _ in range(2))
-        system.rate(u, t, actual)
-        system.rate(u * noise(system.norm), t, usual)
-        rows = system.null_vectors.any(axis=0) & system.without_rate(t)
-        defects, terms = (system.norm(rows * one.array_r) for one in (actual, usual))
-        if not self._has_warned and (defects > 1e-3 * terms).any():
-            self._has_warned = True
-            warn(
-                f"At t = {t:g} the data do not fit the nullspace: the equations without Dt have no "
-                "solution, as when more flows into a closed domain than out of it."
-            )
 
 
 def _instant(t: float, dt: float) -> float:

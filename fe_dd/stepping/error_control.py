@@ -359,6 +359,7 @@ class ErrorControl(Controller):
         tolerance, before, u = self._tolerance, self._last, self._trial
         if self._progress.has_stalled(step.end, span):
             raise self._collapse(step, result)
+        self._advance.compatibility.require(u, step.start + step.length)
         self._length.accept(step.length, outlook := self._scheme.accept(ratio))
         self._accumulation.measure(outlook.accumulated)
         self._advance.note_step(before, u, step.length)

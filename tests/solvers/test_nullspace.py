@@ -109,11 +109,26 @@ def test_a_subdomain_that_covers_a_closed_box_is_blamed_for_its_singular_matrix(
 
 
 @pytest.mark.parallel([1, 2])
-def test_flow_into_a_closed_box_gets_a_warning():
+def test_flow_into_a_closed_box_fails_the_step():
     box = Cavity()
     box.bcs.append(DirichletBC(box.Z.sub(0), as_vector([1, 0]), WEST))
-    with pytest.warns(dd.FeDDWarning, match="do not fit the nullspace"):
+    with pytest.raises(dd.StepError, match="do not fit the nullspace"):
         box.stepper(dd.Theta(1.0), box.nullspace).step()
+    assert (float(box.t), norm(box.z)) == (0, 0)
+
+
+@pytest.mark.parametrize("options", [{"method": dd.BDF()}, {"method": dd.Theta(), "dt": 0.25}])
+def test_a_net_charge_for_a_while_is_seen_on_a_fine_mesh(options):
+    V = FunctionSpace(mesh := UnitIntervalMesh(500), "CG", 1)
+    z, t, (x,) = Function(V * V), Constant(0.0), SpatialCoordinate(mesh)
+    (c, phi), (v, w), Z = split(z), TestFunctions(z.function_space()), z.function_space()
+    charge = cos(pi * x) + conditional(And(t > 1.1, t < 2), 0.02, 0)
+    F = ((Dt(c) - phi.dx(0)) * v + dot(grad(phi), grad(w)) - charge * w) * dx
+    level = MixedVectorSpaceBasis(Z, [Z.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
+    with pytest.raises(dd.StepError, match="do not fit the nullspace"):
+        dd.TimeStepper(dd.Problem(F, z, t, nullspace=level), **options).run(3)
+    assert 1 <= float(t) <= 1.1 + 1e-9
+    assert errornorm(-t * sin(pi * x) / pi, z.sub(0)) < 1e-3
 
 
 @pytest.mark.parallel([1, 2])
