@@ -6,16 +6,19 @@ import firedrake as fd
 import ufl
 from irksome.ufl.deriv import TimeDerivative
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Argument, Derivative, Expr, FacetNormal, Zero
+from ufl.classes import Argument, BaseFormOperator, Derivative, Expr, FacetNormal, Zero
 
 from fe_dd.arguments import known_tag
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import tags_of
 from fe_dd.problem.contact import Contact
-from fe_dd.problem.symbolic import parts_of, terminals
+from fe_dd.problem.symbolic import parts_of, substituted, terminals
 from fe_dd.problem.terms import Terms
 from fe_dd.problem.tie import Tie
 from fe_dd.problem.traces import StandIns, Trace
+
+# A law sees x a few rounding errors inside side a, in case it switches exactly on the contact.
+_DEPTH = 1e-14
 
 
 class ContactLaw:
@@ -83,5 +86,8 @@ class ContactLaw:
                 f"The law of {self.contact} may depend on the values u_a and u_b that flux= is "
                 "given, but not on their derivatives, or on u itself."
             )
-        normal = {FacetNormal(self.mesh): ufl.as_vector(at.normal)}
-        return at.on_side(ufl.replace(expand_derivatives(flux), on_clock | normal), 0)
+        normal, x = ufl.as_vector(at.normal), fd.SpatialCoordinate(self.mesh)
+        flux = ufl.replace(expand_derivatives(flux), on_clock | {FacetNormal(self.mesh): normal})
+        depth = _DEPTH * (sum(map(abs, x)) + at.heights[0])
+        inside = {x: x - depth * normal} | {one: one for one in parts_of(flux, BaseFormOperator)}
+        return at.on_side(substituted(flux, inside), 0, is_pointwise=True)

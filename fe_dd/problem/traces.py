@@ -5,11 +5,17 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl import classes as node
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Coefficient, Condition, Expr, GeometricQuantity, Zero
 
 from fe_dd.firedrake_internals import with_operands
 from fe_dd.problem.symbolic import by_components, is_uniform, terminals
+
+_POINTWISE = (
+    node.Sum | node.Product | node.Division | node.Power | node.Abs | node.MathFunction | node.Atan2
+    | node.BesselFunction | node.MinValue | node.MaxValue | node.Conditional | Condition
+)  # fmt: skip
 
 
 class Trace(NamedTuple):
@@ -59,9 +65,13 @@ class StandIns:
         entries = [one for k, one in self.unknowns.items() if k.side == side and k.axis is not None]
         return shaped(entries, (*self._shape, len(self.normal)))
 
-    def on_side(self, expression: Expr, side: int) -> Expr:
-        """Replace each largest subexpression that depends only on position by a placeholder."""
-        varying = {self._clock, *self.unknowns.values(), *self.normal}
+    def on_side(self, expression: Expr, side: int, is_pointwise: bool = False) -> Expr:
+        """Replace each largest subexpression that depends only on position by a placeholder.
+
+        The placeholder is that subexpression as the inside of the cell has it. With `is_pointwise`,
+        only the fields and coordinates are replaced, and the rest is evaluated at the contact.
+        """
+        varying = {self._clock, *self.unknowns.values(), *self.normal, *self.heights}
 
         def taken(part: Expr) -> Expr:
             inside = terminals(part)
@@ -70,7 +80,7 @@ class StandIns:
             )
             if all(map(is_uniform, fields)):
                 return part
-            if inside & varying or isinstance(part, Condition):
+            if inside & varying or isinstance(part, _POINTWISE if is_pointwise else Condition):
                 return with_operands(part, list(map(taken, part.ufl_operands)))
             return self.data.setdefault((part, side), Coefficient(self._space))
 
