@@ -6,6 +6,7 @@ _FORM_FILE = (
     "A form file is a Python file that defines a function problem(mesh, tags), which returns a "
     "Problem. Its variables {names} give the defaults of the options with the same names. "
 )
+_MESH_NAMES = "MESH, SPLIT, PERIODIC, PART, STRAIGHT, CELL_DIM, IGNORE, ENCODING"
 _PETSC = "PETSc options go last, after --, as in: fe-dd run heat_sink -- -ksp_type cg -log_view"
 
 
@@ -27,7 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_run(commands: argparse._SubParsersAction) -> None:
-    names = "MESH, SPLIT, PERIODIC, PART, STRAIGHT, SUBDOMAINS, T_END, DT, RTOL, METHOD and TIMES"
+    names = f"{_MESH_NAMES}, SUBDOMAINS, T_END, DT, RTOL, METHOD and TIMES"
     run = commands.add_parser(
         "run",
         help="solve the problem in a form file",
@@ -124,7 +125,7 @@ def _add_checkpoint_options(run: argparse.ArgumentParser) -> None:
 
 
 def _add_compare(commands: argparse._SubParsersAction) -> None:
-    names = "MESH, SPLIT, PERIODIC, PART, STRAIGHT, SUBDOMAINS, T_END and DT"
+    names = f"{_MESH_NAMES}, SUBDOMAINS, T_END and DT"
     compare = commands.add_parser(
         "compare",
         help="try the methods on a form file, and recommend one",
@@ -185,21 +186,7 @@ def _add_inspect(commands: argparse._SubParsersAction) -> None:
         "write it to a file. With --output alone, there is one subdomain for each cell tag.",
     )
     inspect.add_argument("mesh", metavar="MESH", help="the mesh file")
-    _add_mesh_options(mesh := inspect.add_argument_group("mesh"))
-    mesh.add_argument(
-        "--cell-dim",
-        type=int,
-        metavar="N",
-        help="the dimension of the cells (default: the highest)",
-    )
-    mesh.add_argument(
-        "--ignore",
-        metavar="WHAT",
-        action="append",
-        help="accept 'slits' as insulated, go without the 'constraints' or 'groups' that cannot "
-        "be read, or overlook the signs of 'truncation'; may be repeated",
-    )
-    mesh.add_argument("--encoding", help="the encoding of the names of groups (default: UTF-8)")
+    _add_mesh_options(inspect.add_argument_group("mesh"))
     parts = _add_subdomain_options(inspect)
     parts.add_argument(
         "--overlap",
@@ -271,6 +258,20 @@ def _add_mesh_options(mesh: argparse._ArgumentGroup) -> None:
         action=argparse.BooleanOptionalAction,
         help="replace curved cells by straight ones, or keep them curved (default: keep them)",
     )
+    mesh.add_argument(
+        "--cell-dim",
+        type=int,
+        metavar="N",
+        help="the dimension of the cells (default: the highest)",
+    )
+    mesh.add_argument(
+        "--ignore",
+        metavar="WHAT",
+        action="append",
+        help="accept 'slits' as insulated, go without the 'constraints' or 'groups' that cannot "
+        "be read, or overlook the signs of 'truncation'; may be repeated",
+    )
+    mesh.add_argument("--encoding", help="the encoding of the names of groups (default: UTF-8)")
 
 
 def _add_subdomain_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
