@@ -7,12 +7,14 @@ from typing import Any
 
 from fe_dd.errors import FeDDError
 
+_MOST_COUNT = 10**6  # of subdomains, layers of overlap, substeps or sweeps; the manual states it
+
 
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return a number or a Firedrake `Constant` as a finite float between `low` and `high`."""
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
         text = repr(value) if len(repr(value)) < 80 else kind_of(value)
@@ -30,10 +32,12 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def whole(name: str, value: Any, least: int) -> int:
-    """Return the argument called `name` as an int, which must be at least `least`."""
+def whole(name: str, value: Any, least: int, most: float = _MOST_COUNT) -> int:
+    """Return the argument called `name` as an int between `least` and `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise FeDDError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise FeDDError(f"{name} is past its limit, which is {most:,}.")
     return int(value)
 
 

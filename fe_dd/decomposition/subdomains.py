@@ -1,5 +1,6 @@
 """The public `Decomposition`."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Self
@@ -207,7 +208,7 @@ class Decomposition:
         numpy.ndarray of int
             The colour of each subdomain, counted from 0. All ranks get the whole array.
         """
-        most = len(self) if most is None else whole("most", most, 1)
+        most = len(self) if most is None else whole("most", most, 1, math.inf)
         touching = self._touching
         return alternating_colours(touching) if most == 2 else greedy_colours(touching, most)
 

@@ -1,5 +1,6 @@
 """The theta method on the whole domain."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -56,7 +57,7 @@ class Theta:
 
     def __post_init__(self) -> None:
         real("theta", self.theta, 0.5, 1)
-        whole("damping", self.damping, 0)
+        whole("damping", self.damping, 0, math.inf)
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         """Return the scheme that steps `system` by this method. See `Method.build`."""

@@ -1,5 +1,6 @@
 """Checks the arguments of the stepper."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,14 +27,14 @@ def check_run(
     checkpoint_every: int | None,
     probes: object,
 ) -> None:
-    whole("every", every, 1)
+    whole("every", every, 1, math.inf)
     for name, function in (("callback", callback), ("until", until)):
         if function is not None and not callable(function):
             raise FeDDError(f"{name} must be a function of the time, not {function!r}.")
     if probes is not None and not isinstance(probes, Probes):
         raise FeDDError(f"probes must be made by Probes(problem, path, ...), not {probes!r}.")
     if checkpoint_every is not None:
-        whole("checkpoint_every", checkpoint_every, 1)
+        whole("checkpoint_every", checkpoint_every, 1, math.inf)
         if checkpoint is None:
             raise FeDDError("checkpoint_every needs a path: pass checkpoint= too.")
 

@@ -1,5 +1,6 @@
 """`compare`, which tries the methods on the user's own problem."""
 
+import math
 import time
 import warnings
 from collections.abc import Iterable
@@ -141,7 +142,7 @@ def compare(
         check_parts(problem, method, decomposition)
     comm, start = problem.mesh.comm, float(problem.t)
     canvas = None if picture is None else Picture(picture, comm)
-    duration = real("steps", whole("steps", steps, 2), 2, MOST_STEPS / 4) * dt
+    duration = real("steps", whole("steps", steps, 2, math.inf), 2, MOST_STEPS / 4) * dt
     whole_run = duration if t_end is None else positive("t_end - t", real("t_end", t_end) - start)
     duration = min(duration, whole_run)
     result = Comparison(has_decomposition=decomposition is not None)

@@ -1,5 +1,6 @@
 """The output times of a run, at which frames, probes and the callback are due."""
 
+import math
 from collections.abc import Callable
 from itertools import islice
 from numbers import Integral
@@ -38,7 +39,7 @@ class Schedule:
             return
         slack = 1e-12 * (end - t) + 1e-14 * max(abs(t), abs(end))
         if isinstance(times, Integral):
-            require_few_times(count := whole("times", times, 1))
+            require_few_times(count := whole("times", times, 1, math.inf))
             self._times = np.linspace(origin, end, count + 1)
         else:
             self._times = _checked(times, -np.inf if continues else t - slack, end + slack)

@@ -43,7 +43,7 @@ class _Douglas:
         one_of("split", self.split, ("subdomains", "directions"))
         whole("stages", self.stages, 2)
         if self.damping is not None:
-            whole("damping", self.damping, 0)
+            whole("damping", self.damping, 0, math.inf)
         if self.overlap is not None:
             whole("overlap", self.overlap, 1)
         if self.weights is not None:

@@ -1,5 +1,6 @@
 """The public class `InterfaceSystem`."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -116,7 +117,7 @@ class InterfaceSystem:
         int
             M, the number of subdomains along each side. It is 3 for 48 points.
         """
-        return round(np.roots([1, -1, 0, -whole("points", points, 1) / 2]).real.max())
+        return round(np.roots([1, -1, 0, -whole("points", points, 1, math.inf) / 2]).real.max())
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         """Return the scheme that steps `system` by this method. See `Method.build`."""

@@ -70,7 +70,7 @@ class SBP:
         if self.points is None:
             return
         spectral, fewest = self.order // 2 + 1, fewest_points(self.order)
-        points = whole("points", self.points, 2)
+        points = whole("points", self.points, 2, 1000)  # the operator in time is factored densely
         if points != spectral and points < fewest:
             raise FeDDError(
                 f"SBP(order={self.order}) needs {spectral} points (Gauss-Lobatto) or at least "

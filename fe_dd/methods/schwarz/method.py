@@ -1,5 +1,6 @@
 """The method `Schwarz`: its options and its set-up."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -118,8 +119,8 @@ class Schwarz:
     def __post_init__(self) -> None:
         require_unsplit("The local scheme", self.local)
         real("tol", self.tol, 1e-15, 1)
-        for name in ("window", "max_iterations"):
-            whole(name, getattr(self, name), 1)
+        whole("window", self.window, 1)
+        whole("max_iterations", self.max_iterations, 1, math.inf)
         for name in ("overlap", "iterations"):
             if getattr(self, name) is not None:
                 whole(name, getattr(self, name), 1)

@@ -1,5 +1,6 @@
 """Iterative splitting in the operator, in space, or in both."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -104,7 +105,7 @@ class IterativeSplitting:
         if self.iterations is not None:
             whole("iterations", self.iterations, 1)
         whole("overlap", self.overlap, 0)
-        whole("max_iterations", self.max_iterations, 1)
+        whole("max_iterations", self.max_iterations, 1, math.inf)
         real("tol", self.tol, 1e-15, 1)
         require_unsplit("scheme", self.scheme)
         check_acceleration(self.acceleration, self.iterations)

@@ -175,6 +175,7 @@ def test_not_converging_and_nan_are_errors_that_keep_the_last_step(acceleration)
         ({"local": dd.DouglasKim()}, "unsplit method"),
         ({"overlap": 0}, "overlap"),
         ({"window": 0}, "window"),
+        ({"overlap": 10**12}, "overlap is past its limit"),
         ({"substeps": {1: 0}}, "substeps"),
         ({"iterations": 3, "acceleration": "gmres"}, "plain sweeps"),
         ({"coarse": True, "sweep": "alternating"}, "parallel"),
