@@ -16,11 +16,38 @@ from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from tsfc import loopy as tsfc_loopy
 from tsfc.fem import Translator
-from ufl.classes import Expr, Form, MathFunction, all_ufl_classes
+from ufl.classes import Erf, Expr, Form, MathFunction, all_ufl_classes
 
 # If Irksome was imported before Firedrake, its Dt leaves a gap in this set, and UFL's
 # expand_indices fails with an IndexError.
 all_ufl_classes.update(Expr._ufl_all_classes_)
+
+# UFL takes a Constant in erf for a literal number and fails, and fe_dd's clock is a Constant.
+_usual_erf, Erf.__new__ = (
+    Erf.__new__,
+    lambda cls, f: MathFunction.__new__(cls) if isinstance(f, fd.Constant) else _usual_erf(cls, f),
+)
+# The integrals that take cell tags. On an extruded mesh a tag stands for a column of cells.
+OVER_COLUMNS = "cell", "exterior_facet_top", "exterior_facet_bottom", "interior_facet_horiz"
+
+
+def tag_for(mesh: fd.MeshGeometry, kind: str, subset: op2.Subset | None) -> int:
+    """Return a tag for a subset of the cells, or for all that an integral of some kind covers.
+
+    The tag is no label of the mesh. It lies beyond 32 bits, so Firedrake fails if it tries to find
+    the complement for a plain measure, which it would get wrong.
+    """
+    known = mesh.topology._subsets
+    tag = 2**31 + (subset is not None)
+    if kind not in OVER_COLUMNS:
+        facets = mesh.exterior_facets if kind.startswith("exterior") else mesh.interior_facets
+        facets._subsets.setdefault((tag,), op2.Subset(facets.set, np.arange(facets.set.total_size)))
+    elif subset is None:
+        known.setdefault(tag, op2.Subset(mesh.cell_set, np.arange(mesh.cell_set.total_size)))
+    else:
+        while known.setdefault(tag, subset) is not subset:
+            tag += 1
+    return tag
 
 
 def boundary_value(bc: fd.DirichletBC) -> Expr:

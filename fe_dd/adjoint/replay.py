@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
@@ -87,7 +86,7 @@ class Replay:
     @cached_property
     def loss(self) -> Form:
         """The form of the storage with the `earlier` coefficients minus that with the present."""
-        return ufl.replace(self.problem.storage.difference(self.earlier), self.problem.own)
+        return self.problem.lost_storage(self.earlier)
 
     @cached_property
     def loss_term(self) -> Term:

@@ -71,6 +71,7 @@ class Inputs:
         self._watched: dict[int, Input] = {}
         self._refreshers: list[Callable[[], bool]] = []
         self.edits = 0
+        problem.materials.update()
         self._fixed_coordinates = [
             self.of(mesh.coordinates) for mesh in _interpolated_meshes(problem)
         ]
@@ -98,6 +99,7 @@ class Inputs:
 
     def refresh(self) -> None:
         """Look for changes that the user has made. Collective."""
+        self.problem.materials.update()
         inputs = [one for one in self._watched.values() if one.source is not self.problem.state]
         changed = reduced(self.problem.mesh.comm, [int(one.has_changed()) for one in inputs])
         for index in np.flatnonzero(changed):

@@ -10,6 +10,7 @@ from ufl.algorithms import extract_type
 from ufl.classes import Argument, Expr, Form, Grad, Integral
 
 from fe_dd.discrete.system import System
+from fe_dd.problem.measures import at_centres
 from fe_dd.problem.symbolic import constants, map_form
 
 
@@ -92,8 +93,7 @@ class CellCoefficients:
         def probed(integral: Integral) -> Expr:
             return ufl.replace(integral.integrand(), replacement) * self._test
 
-        in_cells = [i.reconstruct(metadata={"quadrature_degree": 1}) for i in form.integrals()]
-        probe = map_form(probed, Form([i for i in in_cells if i.integral_type() == "cell"]))
+        probe = map_form(probed, at_centres(form))
         if probe.empty():
             return 0 * self._volume
         self._clock.assign(self._t)

@@ -249,6 +249,7 @@ class Boundary:
             # Firedrake interpolates an expression, but not a bare Function of another space.
             is_foreign = isinstance(f, fd.Function) and f.function_space() != space
             bc = fd.DirichletBC(space, fd.variable(f) if is_foreign else f, given.sub_domain)
+            bc.node_set = given.node_set  # a subclass may choose its own nodes
 
             def interpolate() -> NDArray:
                 with explained(_FAILURE):

@@ -20,7 +20,7 @@ from fe_dd.discrete.separation import ONE, merged, separate
 from fe_dd.firedrake_internals import with_operands
 from fe_dd.problem import Problem
 from fe_dd.problem.layout import components_of, is_real, unit_values
-from fe_dd.problem.symbolic import by_components, is_uniform, terminals, with_fixed_quadrature
+from fe_dd.problem.symbolic import by_components, is_uniform, terminals
 
 Species = NDArray | list[NDArray]  # a row of nodal values for each component of u
 
@@ -71,7 +71,7 @@ class NodalForm:
         as_u = np.reshape(
             np.array(self._species, dtype=object)[components_of(space)], u.ufl_shape
         ).tolist()
-        form = with_fixed_quadrature(expand_derivatives(form))
+        form = problem.measures.applied(expand_derivatives(form))
         products = merged(
             pair
             for integral in form.integrals()

@@ -7,6 +7,7 @@ from ufl.classes import Form
 
 from fe_dd.firedrake_internals import boundary_value
 from fe_dd.problem import Problem
+from fe_dd.problem.checks import has_own_nodes
 from fe_dd.problem.symbolic import terminals
 
 
@@ -25,7 +26,11 @@ def _on(mesh: fd.MeshGeometry, problem: Problem) -> list[list[float]]:
             found[one.integral_type(), str(one.subdomain_id())] = Form([one.reconstruct(weight)])
     for bc in problem.bcs:
         if bc.function_space().mesh() is mesh and t in terminals(boundary_value(bc)):
-            for tag in [bc.sub_domain] if isinstance(bc.sub_domain, str) else bc.sub_domain:
+            if has_own_nodes(bc):
+                bc.set(held := fd.Function(problem.u.function_space()), 1)
+                found["nodes", str(len(found))] = test * ufl.inner(held, held) * fd.dx(mesh)
+                continue
+            for tag in bc.sub_domain:
                 found["boundary", str(tag)] = test * _measure(mesh, tag)
     points = coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     middles = []

@@ -40,7 +40,7 @@ class StorageChanges:
 
     def __init__(self, system: System) -> None:
         problem, inputs = system.problem, system.assembler.inputs
-        self._system, self._storage = system, problem.storage
+        self._system = system
         self._switches = [
             (Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock), flag)
             for test, flag in problem.storage.flags.items()
@@ -85,8 +85,8 @@ class StorageChanges:
     @cached_property
     def _difference(self) -> Callable[[PETSc.Vec], PETSc.Vec]:
         problem = self._system.problem
-        form = self._storage.difference({one.source: copy for one, copy in self._copies.items()})
-        form = ufl.replace(form, problem.own | {problem.u: self._state})
+        form = problem.lost_storage({one.source: copy for one, copy in self._copies.items()})
+        form = ufl.replace(form, {problem.state: self._state})
         return self._system.assembler.vector_assembler(form)
 
     def _set_flags(self, t: float) -> None:

@@ -6,17 +6,18 @@ from numbers import Integral
 
 import firedrake as fd
 import numpy as np
+from irksome.ufl.deriv import TimeDerivative
 from numpy.typing import NDArray
-from ufl.classes import Form
+from ufl.classes import Expr, Form
 
-from fe_dd.arguments import kind_of, known_tag
+from fe_dd.arguments import kind_of, known_tag, tag_title
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import basis_vectors
-from fe_dd.linalg.parallel import anywhere, reduced, warn
+from fe_dd.firedrake_internals import OVER_COLUMNS, basis_vectors
+from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.mesh import tags_of
 from fe_dd.mesh.tags import facet_count
 from fe_dd.problem.layout import is_real
-from fe_dd.problem.symbolic import is_uniform
+from fe_dd.problem.symbolic import is_uniform, parts_of, terminals
 
 
 def check_u_and_t(u: fd.Function, t: fd.Constant) -> None:
@@ -37,7 +38,7 @@ def checked_conditions(
             raise FeDDError(f"bcs must hold DirichletBC objects, not {kind_of(bc)}.")
         if is_real(bc.function_space()):
             raise FeDDError("An unknown in the space R cannot have a DirichletBC. Remove it.")
-        if bc.function_space().finat_element.is_dg():
+        if bc.function_space().finat_element.is_dg() and not has_own_nodes(bc):
             raise FeDDError(
                 "A DirichletBC on a discontinuous space has no effect. Impose the value weakly, "
                 "by a term on ds."
@@ -91,9 +92,9 @@ def null_vectors(nullspace: object, space: fd.FunctionSpace) -> NDArray:
 
 
 def check_tags(F: Form) -> None:
-    """Raise an error for an unknown tag in `F`, and warn of a facet integral that is empty.
+    """Raise an error for an integral over an unknown tag, or over no facet.
 
-    Firedrake itself silently returns zero for an integral over an unknown cell tag.
+    Firedrake itself returns zero for both.
     """
     used = dict.fromkeys(
         (one.ufl_domain(), one.integral_type(), tag)
@@ -103,26 +104,57 @@ def check_tags(F: Form) -> None:
     known = cache(tags_of)
     for mesh, kind, tag in used:
         tags = known(mesh)
-        if kind == "cell":
+        if kind in OVER_COLUMNS:
             known_tag(tag, tags.cells, "cell")
             continue
         known_tag(tag, tags.facets, "facet")
         if not facet_count(mesh, kind, tag):
-            wrong, right = ("ds", "dS") if kind.startswith("exterior") else ("dS", "ds")
-            warn(f"{wrong}({tag}) covers no facet, so its term is zero. Use {right}({tag}).")
+            measures = [("ds", "on the boundary"), ("dS", "inside the mesh")]
+            (wrong, _), (right, place) = measures[:: 1 if kind.startswith("exterior") else -1]
+            raise FeDDError(
+                f"{wrong}({tag}) covers no facet, so its term would be zero. The facets of "
+                f"{tag_title(tag, tags.facets)} lie {place}. Use {right}({tag}), or remove it."
+            )
 
 
-def check_boundary(where: tuple, mesh: fd.MeshGeometry) -> None:
-    """Raise an error unless the mesh has each boundary that a `DirichletBC` names."""
-    for tag in _numbers(where):
+def check_rates(F: Form, u: fd.Function, t: Expr) -> None:
+    """Raise an error for `Dt` of a `Function` whose change in time fe_dd cannot know."""
+    for rate in parts_of(F, TimeDerivative):
+        others = parts_of(rate, fd.Function)
+        if others and terminals(rate).isdisjoint({u, t}):
+            raise FeDDError(
+                f"F takes Dt of {others[0].name()!r}, a Function other than u, and that term would "
+                "be zero. Make it a field of u, or write its rate as a Function or in terms of t. "
+                "If your script changes it between steps, put it inside one Dt with u, as in "
+                "Dt(u - g)."
+            )
+
+
+def check_boundary(bc: fd.DirichletBC) -> None:
+    """Raise an error unless the mesh has each boundary whose nodes a `DirichletBC` holds."""
+    mesh = bc.function_space().mesh()
+    if has_own_nodes(bc):
+        return
+    for tag in _numbers(bc.sub_domain):
         known_tag(tag, tags_of(mesh).facets, "facet")
     words = ("on_boundary", "top", "bottom") if mesh.extruded else ("on_boundary",)
-    for word in where:
+    for word in bc.sub_domain:
         if isinstance(word, str) and word not in words:
             raise FeDDError(
                 f"A DirichletBC cannot be on {word!r}. Give {' or '.join(map(repr, words))}, or a "
                 "number such as tags.facets[name]."
             )
+
+
+def has_own_nodes(bc: fd.DirichletBC) -> bool:
+    """Return whether a condition has other nodes than its tags give it. Collective."""
+    if "nodes" not in vars(bc) and type(bc).nodes is fd.DirichletBC.nodes:
+        return False
+    try:
+        differs = not np.array_equal(bc.nodes, fd.DirichletBC.nodes.func(bc))
+    except (LookupError, ValueError):  # the tag is only a placeholder
+        differs = True
+    return anywhere(bc.function_space().comm, differs)
 
 
 def _numbers(tags: object) -> list[int]:

@@ -6,15 +6,13 @@ from contextlib import AbstractContextManager
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
-from irksome.ufl.deriv import TimeDerivative
 from pyadjoint import no_annotations
-from ufl.algorithms import extract_type
 from ufl.classes import BaseForm, Expr, Form
 
 from fe_dd.errors import FeDDError, explained
-from fe_dd.linalg.parallel import warn
 from fe_dd.problem.checks import (
     check_boundary,
+    check_rates,
     check_tags,
     check_u_and_t,
     checked_conditions,
@@ -25,9 +23,11 @@ from fe_dd.problem.contact import Contact
 from fe_dd.problem.contact_law import ContactLaw
 from fe_dd.problem.joints import check_joints, checked_contacts
 from fe_dd.problem.layout import Layout, meshes_of
+from fe_dd.problem.materials import Materials
+from fe_dd.problem.measures import Measures
 from fe_dd.problem.residual import Residual, residual_of
 from fe_dd.problem.storage import Storage
-from fe_dd.problem.symbolic import Unknown, terminals
+from fe_dd.problem.symbolic import Unknown
 from fe_dd.problem.terms import Terms, split, with_rates_expanded
 
 
@@ -51,8 +51,9 @@ class Problem:
         The time, which holds the start time. It is a scalar `Constant`, or a `Function` in the
         space R.
     bcs : firedrake.DirichletBC or iterable of firedrake.DirichletBC, optional
-        The Dirichlet conditions. Their values may depend on `t`, but not on `u`. A discontinuous
-        space or the space R cannot have one. By default there are none.
+        The Dirichlet conditions. Their values may depend on `t`, but not on `u`. A subclass may
+        choose its own `nodes`, and a discontinuous space needs that. The space R cannot have one.
+        By default there are none.
     nullspace : firedrake.VectorSpaceBasis or firedrake.MixedVectorSpaceBasis, optional
         A basis of the directions that the equations do not determine, such as the constant in the
         pressure of an enclosed flow. The component of `u` along these directions keeps its initial
@@ -84,13 +85,8 @@ class Problem:
     ------
     FeDDError
         If an argument is invalid. For example, `F` has no `Dt(u)`, has a second time derivative, is
-        nonlinear in `Dt(u)` or uses a tag that the mesh does not have.
-
-    Warns
-    -----
-    FeDDWarning
-        If a term is zero because it takes `Dt` of a `Function` other than `u`, or because its facet
-        measure covers no facets.
+        nonlinear in `Dt(u)` or uses a tag that the mesh does not have. A term that would be zero is
+        an error too, such as `Dt` of a `Function` other than `u`, or `ds` on interior facets.
 
     Notes
     -----
@@ -147,7 +143,7 @@ class Problem:
         self.bcs = checked_conditions(bcs, u.function_space())
         self.bcs = (*held_boundaries(u, self.bcs), *self.bcs)
         for bc in self.bcs:
-            check_boundary(bc.sub_domain, bc.function_space().mesh())
+            check_boundary(bc)
         self.contacts = checked_contacts(contacts, self.space)
         # Methods evaluate the form at other times and states without changing the user's t and u.
         # They use these copies, and `own` maps the user's objects to them.
@@ -161,7 +157,9 @@ class Problem:
         with explained("UFL cannot process F"):
             self.residual = residual_of(F, u, t)._replace(has_contacts=bool(self.contacts))
             check_tags(self.residual.integrals)
-            self.storage = Storage(self.residual.integrals, u, t)
+            self.storage, self.materials = Storage(self.residual.integrals, u, t), Materials(t)
+            self._integrals = self._prepared(self.residual)
+            self.measures = Measures(self._integrals)
             self.terms = self.split(self.residual)
             self.laws = [ContactLaw(one, self.terms, u, t, self.own) for one in self.contacts]
         check_joints(self.space, [law.tags for law in self.laws], self.contacts)
@@ -170,7 +168,7 @@ class Problem:
                 f"F has no Dt(u) term for u = {u.name()!r}. Add one such as inner(Dt(u), v) * dx, "
                 "or use firedrake.solve for a steady problem."
             )
-        self._warn_of_other_rates()
+        check_rates(self.residual.integrals, u, t)
 
     @property
     def fields(self) -> tuple[fd.Function, ...]:
@@ -192,21 +190,25 @@ class Problem:
             for index in range(size)
         ]
 
-    def _warn_of_other_rates(self) -> None:
-        for rate in extract_type(self.residual.integrals, TimeDerivative):
-            inside = terminals(rate.ufl_operands[0])
-            has_field = any(isinstance(one, fd.Function) for one in inside)
-            if has_field and inside.isdisjoint({self.u, self.t}):
-                warn("F takes Dt of a Function other than u. That derivative is taken as zero.")
-
     def on_clock(self, item: Expr | Form) -> Expr | Form:
         """Return a user's expression or form with `Dt` expanded and `clock` in place of `t`."""
         return ufl.replace(with_rates_expanded(item, self.u, self.t), {self.t: self.clock})
 
     def split(self, residual: Residual, is_conservative: bool = True) -> Terms:
         """Return the terms of the whole residual, or of a summand of it."""
-        residual = residual._replace(integrals=self.storage.with_flags(residual.integrals))
-        return split(residual, self.u, self.t, self.own, is_conservative)
+        residual = residual._replace(integrals=self.integrals_of(residual))
+        return split(residual, self.u, self.t, self.own, self.measures, is_conservative)
+
+    def integrals_of(self, residual: Residual) -> Form:
+        """Return the integrals with flags for the switches in `Dt`, and with regions merged."""
+        return self._integrals if residual is self.residual else self._prepared(residual)
+
+    def _prepared(self, residual: Residual) -> Form:
+        return self.materials.merged(self.storage.with_flags(residual.integrals))
+
+    def lost_storage(self, earlier: dict[Expr, Expr]) -> Form:
+        """Return the storage with the `earlier` coefficients minus that with the present ones."""
+        return ufl.replace(self.measures.applied(self.storage.difference(earlier)), self.own)
 
     def values(self) -> AbstractContextManager[PETSc.Vec]:
         """Return a context manager that yields the values of `u` as a read-only vector."""

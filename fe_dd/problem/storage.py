@@ -9,11 +9,11 @@ from fe_dd.problem.symbolic import (
     coefficients,
     is_of_time,
     parts_of,
+    summands,
     switches_in,
     terminals,
-    with_fixed_quadrature,
 )
-from fe_dd.problem.terms import rates_of, summands, undifferentiated
+from fe_dd.problem.terms import rates_of, undifferentiated
 
 
 class Storage:
@@ -68,7 +68,7 @@ class Storage:
                 total += undifferentiated(
                     self._form, rate, ufl.replace(quantity, others) - quantity
                 )
-        return with_fixed_quadrature(total)
+        return total
 
     def _quantity(self, rate: TimeDerivative) -> Expr:
         """Return the operand of `rate` without its loads, such as g(t) in Dt(u - g(t))."""

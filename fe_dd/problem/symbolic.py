@@ -1,7 +1,6 @@
 """Small operations on UFL expressions and forms."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any
 
@@ -10,12 +9,10 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 from ufl.algorithms import (
-    estimate_total_polynomial_degree,
     expand_indices,
     extract_type,
     strip_variables,
 )
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.classes import (
     GE,
     GT,
@@ -38,6 +35,7 @@ from ufl.classes import (
     Integral,
     Product,
     ScalarValue,
+    Sum,
     Terminal,
     Zero,
 )
@@ -132,6 +130,18 @@ def substituted(expression: Expr, mapping: dict[Expr, Expr]) -> Expr:
     return changed(expression)
 
 
+def summands(expression: Expr) -> Iterator[Expr]:
+    """Yield the terms of a sum. A numeric factor, such as a minus sign, is multiplied out."""
+    if isinstance(expression, Sum):
+        for operand in expression.ufl_operands:
+            yield from summands(operand)
+    elif isinstance(expression, Product) and isinstance(expression.ufl_operands[0], ScalarValue):
+        number, rest = expression.ufl_operands
+        yield from (number * term for term in summands(rest))
+    else:
+        yield expression
+
+
 def is_of_time(expression: Expr) -> bool:
     """Return whether the expression is a scalar or a condition that does not vary in space."""
     if not isinstance(expression, Condition) and (
@@ -214,33 +224,3 @@ def weighted(weight: Expr, form: Form) -> Form:
         return (ufl.avg(weight) if varies else weight) * integral.integrand()
 
     return map_form(times_weight, form)
-
-
-def with_fixed_quadrature(form: Form) -> Form:
-    """Return the form with Firedrake's estimated quadrature degree stored in each integral.
-
-    Weighted or separated parts of the result then use the same quadrature rule as the whole form,
-    and so add up to it to round-off.
-    """
-    if fd.parameters["form_compiler"].get("quadrature_degree", "auto") != "auto":
-        return form
-    degrees = defaultdict(list)
-    for integral in form.integrals():
-        degrees[_rule_group(integral)].append(_estimated_degree(integral))
-
-    def fixed(integral: Integral) -> Integral:
-        degree = max(degrees[_rule_group(integral)])
-        return integral.reconstruct(metadata={"quadrature_degree": degree, **integral.metadata()})
-
-    return Form([fixed(integral) for integral in form.integrals()])
-
-
-def _rule_group(integral: Integral) -> tuple[Any, ...]:
-    """Return a key that is equal for integrals that Firedrake gives one quadrature rule."""
-    where = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
-    return *where, repr(integral.metadata())
-
-
-def _estimated_degree(integral: Integral) -> int:
-    of_geometry = compute_integrand_scaling_factor(integral)[1]
-    return int(np.max(np.add(estimate_total_polynomial_degree(integral.integrand()), of_geometry)))

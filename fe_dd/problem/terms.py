@@ -1,17 +1,18 @@
 """Splits a weak form into storage, operator and load."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import firedrake as fd
 import ufl
 from irksome.ufl.deriv import TimeDerivative, expand_time_derivatives
-from ufl.algorithms import expand_derivatives, extract_type
-from ufl.classes import Condition, Expr, Form, Grad, Interpolate, Product, ScalarValue, Sum
+from ufl.algorithms import expand_derivatives, extract_type, strip_variables
+from ufl.classes import Condition, Expr, Form, Grad, Interpolate, Variable
 
 from fe_dd.errors import FeDDError
 from fe_dd.problem.duals import Dual
+from fe_dd.problem.measures import Measures
 from fe_dd.problem.residual import Residual
 from fe_dd.problem.symbolic import (
     has_derivatives,
@@ -19,8 +20,9 @@ from fe_dd.problem.symbolic import (
     map_form,
     parts_of,
     steps_in,
+    substituted,
+    summands,
     terminals,
-    with_fixed_quadrature,
 )
 
 
@@ -86,13 +88,18 @@ class Terms:
 
 
 def split(
-    residual: Residual, u: fd.Function, t: Expr, own: dict[Expr, Expr], is_conservative: bool
+    residual: Residual,
+    u: fd.Function,
+    t: Expr,
+    own: dict[Expr, Expr],
+    measures: Measures,
+    is_conservative: bool,
 ) -> Terms:
     """Return the terms of a residual. `own` maps the user's u and t to their internal copies."""
     form, duals, _ = residual
 
     def final(part: Form) -> Form:
-        return ufl.replace(with_fixed_quadrature(part), own)
+        return ufl.replace(measures.applied(part), own)
 
     total_mass, rest = _by_chain_rule(form, u, t)
     mass, stored = total_mass, Form([])
@@ -107,7 +114,7 @@ def split(
         mass, rest = _by_chain_rule(map_form(lambda i: _unconserved(i, u, t), form), u, t)
     mass, capacity = _partition(mass, lambda part: u not in terminals(part))
     linear, nonlinear = _partition(rest, lambda part: is_linear(part, u))
-    nonlinear = with_fixed_quadrature(nonlinear)
+    nonlinear = measures.applied(nonlinear)
     return Terms(
         mass=final(mass),
         capacity=final(capacity),
@@ -141,9 +148,35 @@ def undifferentiated(form: Form, rate: TimeDerivative, quantity: Expr) -> Form:
 
 def with_rates_expanded(item: Expr | Form, u: fd.Function, t: Expr) -> Expr | Form:
     """Return `item` with each `Dt` expanded by the chain rule."""
-    return _with_frozen_interpolations(
-        partial(expand_time_derivatives, t=t, timedep_coeffs=(u,)), item, u, t
-    )
+
+    def expanded(item: Expr | Form) -> Expr | Form:
+        # Irksome would move Dt through `diff`, and give a variable's rate the variable's label.
+        plain = {
+            rate: TimeDerivative(strip_variables(expand_derivatives(rate.ufl_operands[0])))
+            for rate in parts_of(item, TimeDerivative)
+            if parts_of(rate, Variable)
+        }
+        item = ufl.replace(item, plain) if plain else item
+        return expand_time_derivatives(item, t=t, timedep_coeffs=(u,))
+
+    return _with_frozen_interpolations(expanded, item, u, t)
+
+
+def total_derivative(quantity: Expr, u: fd.Function, rate: fd.Function, t: Expr) -> Expr:
+    """Return the time derivative of a quantity by UFL's own rules, given that of u."""
+    through_u = _derivative(quantity, u, rate) if u in terminals(quantity) else 0 * quantity
+    return through_u + partial_in_time(quantity, t)
+
+
+def partial_in_time(quantity: Expr, t: Expr) -> Expr:
+    """Return the derivative of a quantity by the time at a fixed u."""
+
+    def taken(item: Expr) -> Expr:
+        time = ufl.variable(t)
+        return expand_derivatives(ufl.diff(substituted(expand_derivatives(item), {t: time}), time))
+
+    has_time = t in terminals(quantity)
+    return _with_frozen_interpolations(taken, quantity, t) if has_time else 0 * quantity
 
 
 def _derivative(item: Expr | Form, function: Expr, direction: Expr) -> Expr | Form:
@@ -166,18 +199,6 @@ def _with_frozen_interpolations(
         return differentiate(item)
     result = differentiate(ufl.replace(item, stand_ins))
     return ufl.replace(result, {stand_in: one for one, stand_in in stand_ins.items()})
-
-
-def summands(expression: Expr) -> Iterator[Expr]:
-    """Yield the terms of a sum. A numeric factor, such as a minus sign, is multiplied out."""
-    if isinstance(expression, Sum):
-        for operand in expression.ufl_operands:
-            yield from summands(operand)
-    elif isinstance(expression, Product) and isinstance(expression.ufl_operands[0], ScalarValue):
-        number, rest = expression.ufl_operands
-        yield from (number * term for term in summands(rest))
-    else:
-        yield expression
 
 
 def jacobian(form: Form, function: fd.Function) -> Form:

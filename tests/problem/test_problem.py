@@ -72,6 +72,8 @@ def test_a_step_in_u_counts_as_nonlinear():
     [
         (lambda u, v, w: u * v * dx, "no Dt"),
         (lambda u, v, w: Dt(Function(u.function_space())) * v * dx + u * v * dx, "no Dt"),
+        (lambda u, v, w: (Dt(u) - Dt(Function(u, name="g"))) * v * dx, "'g', a Function other"),
+        (lambda u, v, w: Dt(u) * v * dx + avg(v) * dS(WEST), r"'west'.*boundary. Use ds\(1\)"),
         (lambda u, v, w: Dt(u, 2) * v * dx, "second time derivative"),
         (lambda u, v, w: Dt(Dt(u) + u) * v * dx, "second time derivative"),
         (lambda u, v, w: Dt(u) ** 2 * v * dx, "linear in Dt"),
@@ -97,12 +99,6 @@ def test_other_arguments_that_are_refused():
         dd.Problem(F, u, t, [DirichletBC(FunctionSpace(V.mesh(), "CG", 2), 0, 1)])
     with pytest.raises(dd.FeDDError, match="DirichletBC depends on u"):
         dd.TimeStepper(dd.Problem(F, u, t, DirichletBC(V, u, 1)), dd.Theta(), dt=1)
-
-
-def test_a_boundary_tag_in_an_interior_integral_is_pointed_out():
-    _, u, v, t = unknowns(unstructured(2, 1 / 8))
-    with pytest.warns(dd.FeDDWarning, match=r"Use ds\(1\)"):
-        dd.Problem(Dt(u) * v * dx + avg(v) * dS(WEST), u, t)
 
 
 def test_a_late_import_gives_advice():
@@ -139,8 +135,6 @@ def test_slips_that_firedrake_lets_pass_are_named():
     V, u, v, t = unknowns(UnitIntervalMesh(4))
     with pytest.raises(dd.FeDDError, match="cannot be on 'top'"):
         dd.Problem(Dt(u) * v * dx, u, t, DirichletBC(V, 0, "top"))
-    with pytest.warns(dd.FeDDWarning, match="other than u"):
-        dd.Problem((Dt(u) - Dt(Function(V))) * v * dx, u, t)
 
 
 def test_a_complex_build_is_refused(monkeypatch):

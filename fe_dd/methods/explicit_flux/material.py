@@ -14,6 +14,7 @@ from fe_dd.discrete.coefficients import jet
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species
+from fe_dd.problem.measures import at_centres
 from fe_dd.problem.symbolic import map_form
 
 
@@ -106,8 +107,4 @@ def _with_arguments(
         value, slope = [0] * starts[-1], [[0] * dimension for _ in range(starts[-1])]
         value[flux : flux + dimension], slope[flux][0], value[scalar] = given[:-2], *given[-2:]
         replacement |= jet(terms, argument, ufl.as_vector(value), ufl.as_matrix(slope))
-    in_cells = [
-        integral.reconstruct(metadata={"quadrature_degree": 1})
-        for integral in terms.integrals_by_type("cell")
-    ]
-    return map_form(lambda i: ufl.replace(i.integrand(), replacement), Form(in_cells))
+    return map_form(lambda i: ufl.replace(i.integrand(), replacement), at_centres(terms))

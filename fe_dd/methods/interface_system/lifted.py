@@ -49,7 +49,7 @@ class _LiftedAssembler(Assembler):
 
     def vector_assembler(self, form: Form) -> Callable[[PETSc.Vec], PETSc.Vec]:
         lifted, lifts = self._discretisation.lifted(form)
-        assembler = get_assembler(lifted)
+        assembler = get_assembler(self.problem.measures.apart(lifted))
 
         def assemble(out: PETSc.Vec) -> PETSc.Vec:
             if self._facets:
@@ -62,7 +62,8 @@ class _LiftedAssembler(Assembler):
     def matrix_assembler(self, form: Form) -> Callable[[], PETSc.Mat]:
         if form.empty():
             return super().matrix_assembler(form)
-        return partial(self._summed, *self._discretisation.lifted(form))
+        lifted, lifts = self._discretisation.lifted(form)
+        return partial(self._summed, self.problem.measures.apart(lifted), lifts)
 
     def write(self, u: PETSc.Vec, function: fd.Function) -> None:
         self._discretisation.broken.function(u, function)

@@ -45,7 +45,7 @@ class Robin:
             form = Form(
                 [*weighted(outside, system.terms.operator).integrals(), *on_boundary.integrals()]
             )
-            self._matrices[colour] = system.assembler.matrix(form)
+            self._matrices[colour] = system.assembler.matrix(system.problem.measures.apart(form))
 
     def on(self, blocks: Blocks, on_boundary: NDArray) -> Cached[PETSc.Mat]:
         """Return C on the stacked blocks, which `Stack.system` takes as its transmission matrix."""
