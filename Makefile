@@ -1,11 +1,14 @@
 RUN := scripts/with-firedrake
 RANKS = $(RUN) mpiexec -n $(1) python -m pytest -q -p no:cacheprovider --color=no -m "parallel[$(1)]"
 
-.PHONY: demo test docs gallery bench lint shell
+.PHONY: demo quick test docs gallery bench lint shell
 
 demo:
 	$(RUN) fe-dd run forms/heat_sink.py --output out/heat_sink.pvd
 	$(RUN) fe-dd run forms/laser.py --output out/laser.pvd
+
+quick:
+	$(RUN) python -m pytest -q -n 2 -m "parallel[1] and not slow"
 
 test:
 	$(RUN) python -m pytest -q -n 2 -m "parallel[1]"
