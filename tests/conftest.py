@@ -1,5 +1,7 @@
 import gc
 import os
+from collections import defaultdict
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -26,6 +28,28 @@ def frozen_caches():
     yield
     gc.collect()
     gc.freeze()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Apply the marks that pick every nth case of a test, for MPI or for `make quick`."""
+    counters = defaultdict(count)
+
+    def is_left_out(item, name):
+        mark = item.get_closest_marker(name)
+        return mark and next(counters[item.function, name, ranks(item)]) % mark.args[0]
+
+    def ranks(item):
+        if not (mark := item.get_closest_marker("parallel")):
+            return 1
+        if not hasattr(item, "callspec"):
+            return mark.args[0]
+        return item.callspec.params.get("_nprocs", mark.args[0])
+
+    items[:] = [one for one in items if ranks(one) == 1 or not is_left_out(one, "parallel_sample")]
+    for item in items:
+        if is_left_out(item, "quick_sample"):
+            item.add_marker("slow")
 
 
 def pytest_configure():

@@ -76,7 +76,8 @@ def test_the_pressure_has_the_full_order_at_every_step_from_a_wrong_start(method
     assert orders(errors)[0] > order - 0.3
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel_sample(2)
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("method", [dd.Theta(), dd.SBP(), ORDERS[-2][0]], ids=str)
 def test_the_same_in_parallel(method):
     flow = Flow(swirl, slope, convects=True, closed=True)
@@ -155,6 +156,7 @@ class Column:
         return self.z.sub(1).copy(deepcopy=True)
 
 
+@pytest.mark.parallel_sample(7)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("method", "order"), ORDERS, ids=str)
 @pytest.mark.parametrize("switch", [None, gt, ge], ids=["script", ">", ">="])

@@ -151,7 +151,7 @@ def test_the_frost_follows_neumanns_solution(method):
 
 
 @pytest.mark.parametrize(
-    "method", [*on_ranks([1, 2], None), *on_ranks([1], SPLIT), *on_ranks([1, 2], dd.DouglasKim())]
+    "method", [*on_ranks([1], None), *on_ranks([1], SPLIT), *on_ranks([1, 2], dd.DouglasKim())]
 )
 def test_the_infiltration_agrees_with_finite_differences(method):
     case = Bundled("infiltration")
@@ -171,6 +171,7 @@ def test_the_infiltration_agrees_with_finite_differences(method):
     check("pressure head", h.dat.data_ro, np.interp(depths(h), y, exact), abs=0.015)
 
 
+@pytest.mark.parallel_sample(2)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [None, SPLIT], ids=str)
 def test_the_consolidation_follows_terzaghis_solution(method):

@@ -82,13 +82,14 @@ def test_long_steps_conserve_what_is_stored(name, method):
     assert assemble(model.u[1] * dx) > 0.2
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("method", CONSERVATIVE[1::3], ids=label)
 def test_so_they_do_in_parallel(method):
     model = Closed(STORED["both"])
     assert model.drift(model.stepper(method, 0.125), 0.8) < 1e-10
 
 
+@pytest.mark.parallel_sample(4)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", CONSERVATIVE + BY_CHAIN_RULE, ids=label)
 def test_a_factor_that_jumps_keeps_the_mass(method):

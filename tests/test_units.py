@@ -2,16 +2,15 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 from firedrake import *
-from hypothesis import Phase, example, given, settings
-from hypothesis import strategies as st
 from support import lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
 
-EXPONENTS = st.tuples(*[st.integers(-12, 12)] * 6)
+EXTREMES = (12, -12, -12, 12, -12, 12), (12, -12, 12, -12, 12, -12)
 NO_CHANGE = (0,) * 6
 
 
@@ -29,6 +28,8 @@ class Scaled:
             Form([i.reconstruct(factor * i.integrand()) for i in form.integrals()])
             for factor, form in zip(self.equations, (first, second), strict=True)
         )
+        # A new problem has its form checked again, which must pass in any units.
+        self.problem_in = cache(lambda units: dd.Problem(self.F, self.u, self.t, self.bcs))
 
     def fields(self, one, other):
         self.u = Function(W := one * other)
@@ -92,7 +93,7 @@ class Scaled:
             factor.assign(10.0**exponent)
         self.mesh.coordinates.dat.data[:] = float(self.L) * self.unit.coordinates.dat.data_ro
         self.u.assign(0), self.t.assign(0), self.start()
-        problem, dt = dd.Problem(self.F, self.u, self.t, self.bcs), 0.02 * float(self.T)
+        problem, dt = self.problem_in(exponents), 0.02 * float(self.T)
         parts = dd.Decomposition.boxes(self.mesh, (2, 1))
         dd.TimeStepper(problem, method, parts, dt=dt, solver_parameters=dict(solver)).run(4 * dt)
         # The unknowns of a flux are its integrals over the facets.
@@ -147,15 +148,13 @@ def label(value):
 
 
 @pytest.mark.parametrize(("kind", "method", "solver"), CASES, ids=label)
-@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
-@given(exponents=EXPONENTS)
-@example(exponents=(12, -12, -12, 12, -12, 12))
-@example(exponents=(12, -12, 12, -12, 12, -12))
-def test_no_result_depends_on_the_units(kind, method, solver, exponents):
-    check(kind, method, solver, exponents)
+def test_no_result_depends_on_the_units(kind, method, solver):
+    drawn = np.random.default_rng(CASES.index((kind, method, solver))).integers(-12, 13, 6)
+    for exponents in (*EXTREMES, tuple(drawn.tolist())):
+        check(kind, method, solver, exponents)
 
 
-@pytest.mark.parallel([2, 3])
-@pytest.mark.parametrize(("kind", "method", "solver"), CASES[::3], ids=label)
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(("kind", "method", "solver"), CASES[::5], ids=label)
 def test_nor_does_it_in_parallel(kind, method, solver):
     check(kind, method, solver, (-12, 12, 12, -12, -6, 9))

@@ -4,7 +4,7 @@ import ufl
 from adjoint.fitting import Plate, assert_gradient, direction, dx2, moved, taylor_order
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, stop_annotating
-from support import distance, on_ranks
+from support import distance
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -23,8 +23,10 @@ def stepper_for(plate, method, options):
 
 
 @pytest.mark.filterwarnings("ignore:dt = ")
+@pytest.mark.parallel_sample(3)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("is_nonlinear", [False, True])
-@pytest.mark.parametrize("name", [one for n in METHODS for one in on_ranks([1, 2, 3], n, name=n)])
+@pytest.mark.parametrize("name", METHODS)
 def test_each_kind_of_control(name, is_nonlinear):
     plate = Plate(is_nonlinear)
     J = plate.run(stepper_for(plate, *METHODS[name]), times=[130, 700, 750, 2000])

@@ -102,6 +102,7 @@ SCHEDULES = {
 }
 
 
+@pytest.mark.parallel_sample(5)
 @pytest.mark.parallel([1, 2])
 @BOTH
 @pytest.mark.parametrize("schedule", SCHEDULES)

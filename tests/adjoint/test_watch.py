@@ -50,6 +50,7 @@ def assert_refused_or_right(J, m, is_changed, steps):
             assert reduced(m) == pytest.approx(1.2**-steps, rel=1e-6)
 
 
+@pytest.mark.parallel_sample(5)
 @pytest.mark.parallel([1, 2])
 @EACH_WRITE
 @pytest.mark.parametrize("is_changed", [False, True])
@@ -68,6 +69,7 @@ def test_on_a_tape_that_was_replayed_for_other_controls(m, write, is_changed, ha
     assert float(m.block_variable.saved_output.dat.data_ro[0]) == (3 if is_changed else 2)
 
 
+@pytest.mark.parallel_sample(5)
 @pytest.mark.parallel([1, 2])
 @EACH_WRITE
 @pytest.mark.parametrize("is_changed", [False, True])

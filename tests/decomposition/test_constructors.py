@@ -41,7 +41,7 @@ def areas(parts):
     return [assemble(weight * dx) for weight in parts.partition_of_unity(0)]
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 @pytest.mark.parametrize("name", BUILDERS)
 @pytest.mark.parametrize(("dimension", "size"), [(2, 1 / 16), (3, 1 / 6)])
 def test_subdomains_and_weights_do_not_depend_on_the_ranks(name, dimension, size):

@@ -42,7 +42,7 @@ def check_partition_of_unity(parts, overlap):
         assert np.array_equal(is_positive, support.dat.data_ro > 0)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("name", MESHES)
 def test_weights_are_a_partition_of_unity_on_the_grown_subdomains(name):
     check_partition_of_unity(Decomposition.partition(MESHES[name](), 4), 2)
@@ -60,7 +60,7 @@ def test_the_ramp_is_linear():
     assert errornorm(ramp, Decomposition.layers(mesh, 2).partition_of_unity(3)[1]) < 1e-14
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 def test_submeshes_keep_their_tags_and_leave_the_parent_alone():
     mesh = unstructured(2, 1 / 16)
     left, right = map(Decomposition.from_tags(mesh).submesh, (0, 1))

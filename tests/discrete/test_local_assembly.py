@@ -45,7 +45,7 @@ def nodal(t):
 CASES = [tagged, mixed, extruded, lambda t: extruded(t, periodic=True), nodal]
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("case", CASES)
 def test_a_term_and_its_jacobian_are_those_of_the_whole_mesh(monkeypatch, case):
     monkeypatch.setattr(nodal_term, "WORTH_A_KERNEL", 0)

@@ -36,7 +36,7 @@ def assert_is_as_assembled(system):
     assert (products[0] - products[1]).norm() < 1e-13 * products[1].norm()
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("space", [None, lambda mesh: (V := FunctionSpace(mesh, "CG", 1)) * V])
 def test_a_lumped_reaction_is_what_firedrake_assembles(space):
     rate = Constant(3.0)

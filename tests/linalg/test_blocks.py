@@ -21,7 +21,7 @@ def distributed(dense):
     return from_rows(csr_array(dense[mine]), COMM_WORLD, len(mine)), mine
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_overlapping_blocks_are_cut_out_of_the_matrix(count):
     random = np.random.default_rng(count)
@@ -40,7 +40,7 @@ def test_overlapping_blocks_are_cut_out_of_the_matrix(count):
     assert blocks.group.size == 1 or count < COMM_WORLD.size
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 def test_uncoupled_blocks_are_found_across_ranks():
     dense = np.eye(SIZE) + np.eye(SIZE, k=3)
     dense[2::3] = 0

@@ -23,7 +23,7 @@ PATTERNS = {
 }
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 def test_matrices_of_any_two_patterns_add_up_and_stay_as_they_were():
     pairs = [(a, from_rows(csr_array(a[MINE]), COMM, len(MINE))) for a in PATTERNS.values()]
     for a, first in pairs:

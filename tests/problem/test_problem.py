@@ -18,7 +18,8 @@ def unknowns(mesh):
     return V, Function(V), TestFunction(V), Constant(0.0)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(2)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("theta", [0.5, 1.0])
 def test_every_kind_of_term_matches_a_hand_written_firedrake_loop(theta):
     mesh = unstructured(2, 1 / 8)

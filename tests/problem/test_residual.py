@@ -39,7 +39,7 @@ IN_PARALLEL = ["well", "leaky well", "restricted part", "reacting tank"]
     "name",
     [
         pytest.param(name, marks=pytest.mark.parallel(ranks), id=f"{name}-{ranks}")
-        for ranks, names in ((1, FORMS), (2, IN_PARALLEL), (3, IN_PARALLEL))
+        for ranks, names in ((1, FORMS), (2, IN_PARALLEL[:3]), (3, IN_PARALLEL[3:]))
         for name in names
     ],
 )

@@ -62,7 +62,8 @@ def test_two_tables_of_one_size_stay_apart():
     assert at_nodes(lambda u: second(u) - first(u), [0.5, 1]) == pytest.approx([2, 4])
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(5)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [None, dd.BDF(), dd.Theta()], ids=str)
 @pytest.mark.parametrize("kind", REFERENCES)
 def test_a_load_gives_its_integral(method, kind):

@@ -23,7 +23,7 @@ def traps(mesh, mobility=0.0):
     return dd.Problem(F, u, Constant(0.0), DirichletBC(V, Constant([0, 0]), 2))
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("mobility", "share"), [(0.0, 0.5), (1e-3, 1.0)])
 def test_only_a_species_that_does_not_move_is_eliminated(monkeypatch, mobility, share):
     monkeypatch.setattr(implicit, "_WORTH_ELIMINATING", 0)

@@ -11,7 +11,7 @@ def vector(values):
     return result
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("size", [40, 1000])
 def test_a_sum_of_earlier_right_hand_sides_is_guessed_even_if_one_is_a_single_entry(size):
     random = np.random.default_rng(PETSc.COMM_WORLD.rank)

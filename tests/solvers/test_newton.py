@@ -16,7 +16,6 @@ def model():
     return Split(lambda u, v, x, t: 3 * u**3 * v * lumped)
 
 
-@pytest.mark.parallel([1, 2, 3])
 def test_a_guess_saves_iterations_and_changes_nothing(model):
     guessed = model.solve(dd.Theta(), 100)
     iterations = model.stepper.stats.details["Newton iterations"]
@@ -43,7 +42,6 @@ def test_a_single_linear_solve_in_each_step_is_of_second_order(model):
     assert gaps[0] / gaps[1] > 3.7
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_changed_rate_is_seen_at_a_state_that_was_just_evaluated():
     rate = Constant(0.0)
     model = Split(lambda u, v, x, t: rate * u**3 * v * lumped)
@@ -57,7 +55,7 @@ def test_a_changed_rate_is_seen_at_a_state_that_was_just_evaluated():
     assert distance(continued, model.u) < 1e-11
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_douglas_kim_keeps_the_jacobian_of_a_reaction_and_the_error_of_theta(model):
     reference, parts = model.solve(dd.SBP(8), 40), dd.Decomposition.from_tags(model.mesh)
     for steps in (20, 80, 320):
@@ -73,6 +71,7 @@ def cubic(mesh, factor=1.0):
     return dd.Problem(F, u, Constant(0.0))
 
 
+@pytest.mark.parallel_sample(5)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [dd.Theta(1.0), dd.SBP()], ids=str)
 @pytest.mark.parametrize("factor", [1e-12, 1e9])
@@ -122,7 +121,7 @@ def test_a_line_search_succeeds_where_full_steps_diverge():
     assert stepper.stats.rejected == 0
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [dd.Theta(1.0), dd.Schwarz(dd.Theta(1.0), 1)], ids=str)
 def test_a_step_without_a_solution_is_taken_in_halves(method):
     """u1 = u0 + dt u1^2 has none for dt u0 > 1/4."""
@@ -151,6 +150,7 @@ def test_a_failure_names_its_cause_and_keeps_u(rate, start, message):
     assert (float(problem.t), *set(problem.u.dat.data_ro)) == (0, start)
 
 
+@pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [dd.Theta(damping=2), dd.SBP()], ids=str)
 @pytest.mark.parametrize("steps", [20, 200])

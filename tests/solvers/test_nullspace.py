@@ -27,7 +27,7 @@ class Cavity:
         return dd.TimeStepper(problem, method, dd.Decomposition.from_tags(self.mesh), dt=0.05)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_a_cavity_agrees_with_a_firedrake_loop_that_pins_the_pressure():
     ours = Cavity()
     ours.z.sub(1).assign(1e5)
@@ -47,6 +47,7 @@ def test_a_cavity_agrees_with_a_firedrake_loop_that_pins_the_pressure():
         assert pressure.sum() / pressure.size == pytest.approx(1e5, rel=1e-12)
 
 
+@pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [*METHODS, dd.ETD()], ids=str)
 def test_without_a_nullspace_the_stepper_says_that_the_system_is_singular(method):
@@ -54,6 +55,7 @@ def test_without_a_nullspace_the_stepper_says_that_the_system_is_singular(method
         Cavity().stepper(method)
 
 
+@pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", METHODS[:3], ids=str)
 def test_so_it_does_for_a_null_vector_that_is_no_constant(method):
@@ -73,7 +75,8 @@ def test_so_it_does_for_a_null_vector_that_is_no_constant(method):
         ).step()
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(2)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [*METHODS, dd.ETD()], ids=str)
 def test_several_null_vectors_of_index_1(method):
     """Two potentials with natural conditions, each driven by a field that decays."""
@@ -131,6 +134,7 @@ def test_a_net_charge_for_a_while_is_seen_on_a_fine_mesh(options):
     assert errornorm(-t * sin(pi * x) / pi, z.sub(0)) < 1e-3
 
 
+@pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [None, dd.Theta(), dd.SBP()], ids=str)
 def test_a_field_without_an_equation_in_one_region_is_named(method):

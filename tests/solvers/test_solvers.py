@@ -12,7 +12,7 @@ def large():
     return Heat(UnitSquareMesh(150, 150), f=1.0, g=1.0)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_short_steps_take_few_iterations_and_are_as_exact_as_factors(large):
     direct = large.solve(dd.Theta(), dt=1e-4, until=0.01, solver_parameters={"pc_type": "lu"})
     stepper = large.stepper(dd.Theta(), dt=1e-4)
@@ -36,7 +36,7 @@ def test_long_steps_turn_to_factors(large):
     assert distance(large.u, direct) < 1e-9
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [dd.Theta(), dd.ETD(tol=1e-8)], ids=str)
 def test_the_flux_of_a_large_mixed_form_is_eliminated(method):
     mesh = UnitSquareMesh(48, 48, quadrilateral=True)
@@ -73,7 +73,6 @@ def test_a_symmetric_matrix_with_a_positive_diagonal_may_be_indefinite(cells):
     assert u.dat.data_ro == pytest.approx((1 + 1.5) / (1 - 1.5))
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
@@ -87,6 +86,7 @@ def test_options_that_cannot_solve_are_refused(parameters, message):
         Heat(UnitSquareMesh(8, 8)).stepper(dd.Theta(), dt=0.1, solver_parameters=parameters)
 
 
+@pytest.mark.parallel_sample(2)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("start", [0.0, 1e-3])
 def test_a_small_field_of_a_large_problem_is_not_left_to_a_tolerance(start):

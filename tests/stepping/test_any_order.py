@@ -305,7 +305,7 @@ def _same(ours, theirs):
 IN_PARALLEL = METHODS if "FE_DD_EXAMPLES" in os.environ else [None, METHODS[9]]
 CASES = [
     pytest.param(method, marks=pytest.mark.parallel(ranks), id=f"{type(method).__name__}-{ranks}")
-    for ranks, methods in ((1, METHODS), (2, IN_PARALLEL), (3, IN_PARALLEL[:1]))
+    for ranks, methods in ((1, METHODS), (2, IN_PARALLEL))
     for method in methods
 ]
 

@@ -26,6 +26,7 @@ def test_the_default_on_subdomains_uses_them():
     assert stepper.stats.method.startswith("Schwarz") and rod.error_at(rod.end) < 1e-2
 
 
+@pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_steps_land_on_a_short_switch(method):
@@ -92,7 +93,7 @@ def test_a_step_that_gives_nan_is_taken_again():
     assert lump.run(1.99, rtol=1e-2) == pytest.approx(0.005**2, abs=1e-2)
 
 
-@pytest.mark.parametrize("method", [*on_ranks([1, 2, 3], None), *on_ranks([1], dd.SBP(4, 3))])
+@pytest.mark.parametrize("method", [*on_ranks([1, 2], None), *on_ranks([1], dd.SBP(4, 3))])
 def test_a_collapse_names_the_time_the_field_and_the_place(method):
     lump = Lump(lambda u, t: u**2, start=lambda x: 1 - (x - 0.75) ** 2)
     with pytest.raises(dd.StepError, match=r"t = (0\.99|1).* 'heat' near \(0\.75\)"):

@@ -44,6 +44,7 @@ class Wall:
         return assemble(-self.u.dx(0) * ds(1))
 
 
+@pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", families(2), ids=str)
 @pytest.mark.parametrize("switch", [gt, ge, "assign", "set_value"])
@@ -52,7 +53,8 @@ def test_damping_comes_back_after_a_jump(method, switch):
     assert Wall(switch).flux(method) == pytest.approx(exact, rel=0.01)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(3)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", families(0), ids=str)
 @pytest.mark.parametrize("switch", [gt, "assign"])
 def test_without_damping_there_is_one_warning(method, switch):

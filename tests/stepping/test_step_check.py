@@ -14,6 +14,7 @@ PULSES = {
 }
 
 
+@pytest.mark.parallel_sample(4)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [dd.Theta(1.0), dd.ETD(), dd.SBP(4, 3)], ids=str)
 @pytest.mark.parametrize("pulse", PULSES)

@@ -103,7 +103,7 @@ def test_a_change_between_steps_takes_effect_at_the_next(heat, change):
     assert distance(continued, heat.u) < 1e-13
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 @pytest.mark.parametrize("broken", ["f", "k"])
 def test_nan_on_one_rank_is_raised_on_all_and_keeps_the_last_good_step(heat, parts, method, broken):

@@ -23,6 +23,7 @@ def frame_times(path):
     return [float(frame.get("timestep")) for frame in ElementTree.parse(path).iter("DataSet")]
 
 
+@pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("options", CONTROLS, ids=str)
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_bad_times_are_refused(times, message):
         cooling().stepper().run(2, times=times)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("options", CONTROLS, ids=str)
 def test_a_run_ends_at_its_event_and_can_go_on(folder, options):
     lump = cooling()

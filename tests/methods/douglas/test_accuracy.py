@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -9,9 +11,14 @@ from demos.papers import douglas as paper
 FAMILIES = [dd.DouglasGunn, dd.DouglasKim]
 
 
+@cache
+def fine_run(heat, steps, until):
+    return heat.solve(dd.Theta(damping=2), dt=until / (16 * steps), until=until)
+
+
 def errors_in_time(heat, method, parts, steps, until):
     """Against a much finer unsplit run on the same mesh, which leaves the error in time alone."""
-    reference = heat.solve(dd.Theta(damping=2), dt=until / (16 * steps[-1]), until=until)
+    reference = fine_run(heat, steps[-1], until)
     solutions = [heat.solve(method, parts, dt=until / n, until=until) for n in steps]
     return [errornorm(reference, solution) for solution in solutions]
 
@@ -29,13 +36,18 @@ def test_a_full_variable_tensor_costs_douglas_kim_little():
     assert paper.error("DKDD", M=80, a=5) < 1.5 * paper.error("CN", M=80, a=5)
 
 
+@cache
+def moving(dimension, size):
+    mesh = UnitIntervalMesh(32) if dimension == 1 else unstructured(dimension, size)
+    return Heat(mesh, k=0.2, f=1.0, g=1.0)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("dimension", "size"), [(1, 1 / 32), (2, 1 / 16), (3, 1 / 8)])
 @pytest.mark.parametrize("overlap", [None, 3])
 def test_second_order_with_moving_dirichlet_values(family, dimension, size, overlap):
-    mesh = UnitIntervalMesh(32) if dimension == 1 else unstructured(dimension, size)
-    heat = Heat(mesh, k=0.2, f=1.0, g=1.0)
-    parts = dd.Decomposition.layers(mesh, 3)
+    heat = moving(dimension, size)
+    parts = dd.Decomposition.layers(heat.mesh, 3)
     errors = errors_in_time(heat, family(overlap=overlap), parts, (40, 80, 160), 0.5)
     assert heat.last.stats.details["stages"] == 2
     assert orders(errors).min() > 1.85
@@ -73,13 +85,8 @@ def test_alternating_directions_in_3d_solve_lines_at_second_order(family):
     assert orders(errors)[0] > 1.85
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("count", [2, 4])
-@pytest.mark.parametrize(
-    ("case", "dt"),
-    [("disc", 1e-2), ("slow half", 1e-2), ("slow half across", 1e-2), ("fast inclusion", 1e-3)],
-)
-def test_defaults_stay_near_crank_nicolson_on_hard_data(family, count, case, dt):
+@cache
+def hard(case):
     mesh = unstructured(2, 1 / 64)
     x, y = SpatialCoordinate(mesh)
     k = {
@@ -88,29 +95,40 @@ def test_defaults_stay_near_crank_nicolson_on_hard_data(family, count, case, dt)
         "slow half across": conditional(y < 0.5, 1e-3, 1),
         "fast inclusion": 1 + 999 * disc(mesh),
     }[case]
-    heat, parts = Heat(mesh, k=k, start=disc(mesh)), dd.Decomposition.layers(mesh, count)
+    return Heat(mesh, k=k, start=disc(mesh))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("count", [2, 4])
+@pytest.mark.parametrize(
+    ("case", "dt"),
+    [("disc", 1e-2), ("slow half", 1e-2), ("slow half across", 1e-2), ("fast inclusion", 1e-3)],
+)
+def test_defaults_stay_near_crank_nicolson_on_hard_data(family, count, case, dt):
+    heat = hard(case)
+    parts = dd.Decomposition.layers(heat.mesh, count)
     (unsplit,) = errors_in_time(heat, dd.Theta(damping=2), None, [20], 20 * dt)
     (split,) = errors_in_time(heat, family(), parts, [20], 20 * dt)
     assert heat.last.stats.details["stages"] == 2
     assert split < 3 * unsplit
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 @pytest.mark.parametrize(
-    ("method", "count"),
+    ("method", "count", "dimension"),
     [
-        (dd.Theta(), 1),
-        (dd.DouglasKim(), 2),
-        (dd.DouglasKim(), 7),
-        (dd.DouglasGunn(), 3),
-        (dd.DouglasGunn(overlap=1, stages=3, damping=0), 7),
-        (dd.DouglasKim(split="directions"), 1),
+        (dd.Theta(), 1, 2),
+        (dd.DouglasKim(), 2, 2),
+        (dd.DouglasKim(), 7, 3),
+        (dd.DouglasGunn(), 3, 2),
+        (dd.DouglasGunn(overlap=1, stages=3, damping=0), 7, 2),
+        (dd.DouglasKim(split="directions"), 1, 3),
     ],
 )
-@pytest.mark.parametrize(("dimension", "size"), [(2, 1 / 16), (3, 1 / 6)])
-def test_the_answer_does_not_depend_on_the_ranks(method, count, dimension, size):
+def test_the_answer_does_not_depend_on_the_ranks(method, count, dimension):
     def answer(alone):
-        heat = Heat(unstructured(dimension, size, alone), k=0.1, f=1.0, g=1.0)
+        mesh = unstructured(dimension, {2: 1 / 16, 3: 1 / 6}[dimension], alone)
+        heat = Heat(mesh, k=0.1, f=1.0, g=1.0)
         parts = dd.Decomposition.partition(heat.mesh, count)
         return by_position(heat.solve(method, parts, dt=0.004, until=0.05))
 

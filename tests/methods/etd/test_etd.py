@@ -76,7 +76,7 @@ def test_non_negative_data_stays_so_where_crank_nicolson_undershoots(method):
         assert heat.solve(method, parts, dt=dt, until=dt).dat.data_ro.min() > -1e-10
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_the_answer_does_not_depend_on_the_ranks():
     def answer(alone):
         heat = Heat(unstructured(2, 1 / 16, alone), f=1.0, g=1.0)

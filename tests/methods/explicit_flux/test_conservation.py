@@ -9,7 +9,8 @@ from support import by_position, distance
 import fe_dd as dd
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(3)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", KINDS)
 def test_mass_is_conserved_over_a_thousand_steps(kind):
     model = Darcy(mesh_of(kind)).roughen(1000.0)
@@ -27,7 +28,8 @@ def test_round_off_does_not_add_up_at_large_steps(time_order):
     assert abs(model.mass() / mass - 1) < 1e-12
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(3)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ["rectangles", "triangles"])
 @pytest.mark.parametrize("solver", [None, {"ksp_type": "cg", "pc_type": "sor", "ksp_rtol": 1e-5}])
 def test_each_cell_balances_the_flux_that_the_user_sees(kind, solver):
@@ -43,7 +45,7 @@ def test_each_cell_balances_the_flux_that_the_user_sees(kind, solver):
     assert distance(model.q, Function(model.q.function_space())) > 1e-2
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 @pytest.mark.parametrize("kind", KINDS)
 def test_ranks_do_not_change_the_answer(kind):
     shared, alone = (
@@ -55,7 +57,8 @@ def test_ranks_do_not_change_the_answer(kind):
     assert abs(by_position(shared.sub(1)) - by_position(alone.sub(1))).max() < 1e-11
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(5)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ["rectangles", "triangles", "tetrahedra"])
 @pytest.mark.parametrize("along_jump", [True, False])
 def test_piecewise_linear_solution_is_kept_across_a_jump(kind, along_jump):

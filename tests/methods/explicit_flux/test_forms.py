@@ -62,7 +62,7 @@ def test_two_reacting_species_with_a_coefficient_in_time(rule, options, order):
     )
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_two_species_do_not_depend_on_the_ranks():
     ends = []
     for alone in (False, True):

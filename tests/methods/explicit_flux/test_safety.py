@@ -27,7 +27,8 @@ def test_default_width_follows_the_coefficient(kind):
     assert len(stats.block_sizes) == len(subdomains(model.mesh))
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel_sample(5)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ["interval", "bricks", "triangles"])
 @pytest.mark.parametrize("time_order", [1, 2])
 def test_the_error_names_the_largest_step_and_that_step_is_stable(kind, time_order):

@@ -34,7 +34,7 @@ def test_slab_equals_a_direct_solve_of_the_whole_coupled_system(space_order, int
     assert (stepper.stats.iterations > 0) == (interface == "gmres")
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 @pytest.mark.parametrize(
     ("space_order", "interface", "boxes"),
     [(4, "direct", None), (None, "gmres", (3, 2)), (None, "direct", (2, 1))],

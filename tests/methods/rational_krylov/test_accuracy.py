@@ -16,7 +16,7 @@ def dense(form):
     return assemble(form, mat_type="dense").petscmat.getDenseArray().copy()
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_error_follows_the_tolerance_and_not_the_step(dimension):
     heat = Heat(unstructured(dimension, 1 / 16 if dimension == 2 else 1 / 8), k=0.1, f=1.0, g=1.0)

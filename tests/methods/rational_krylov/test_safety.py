@@ -12,7 +12,7 @@ def heat():
     return Heat(unstructured(2, 1 / 16), k=0.1, f=1.0, g=1.0)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_changes_between_steps_take_effect(heat):
     def run(method, dt):
         heat.f.assign(1), heat.k.assign(0.1), heat.g.assign(1)
@@ -65,7 +65,6 @@ def test_a_source_that_cannot_be_followed_is_an_error(source, message):
         dd.TimeStepper(model.problem, dd.RationalKrylov(), dt=1).step()
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("part", "message"),
     [

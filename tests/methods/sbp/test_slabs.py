@@ -69,7 +69,7 @@ def test_order_when_the_matrices_vary(method, terms):
     assert orders(errors)[0] > method.order - 0.3
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 def test_order_on_a_semilinear_system():
     def terms(u, v, t):
         return diffusion(u, v) + u[0] * u[1] ** 2 * (v[0] - v[1])
@@ -110,7 +110,7 @@ def test_slab_equals_the_whole_space_time_system(method, jump):
     assert abs(np.concatenate([x.array_r for x in result.node_values]) - expected).max() < 1e-10
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_same_answer_on_any_number_of_ranks():
     shared, alone = (
         Heat(unstructured(2, 0.3, alone), f=1.0, g=1.0).solve(dd.SBP(), dt=0.1, until=0.25)

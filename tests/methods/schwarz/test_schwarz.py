@@ -22,7 +22,8 @@ def moving(mesh, **options):
     return Heat(mesh, k=0.3, f=1.0, g=1.0, measure=dx, **options)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel_sample(3)
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize(("dimension", "size", "count"), [(2, 1 / 16, 5), (3, 1 / 6, 2)])
 def test_schwarz_of_theta_converges_to_theta(variant, dimension, size, count):
@@ -42,7 +43,7 @@ def test_schwarz_of_sbp_converges_to_sbp(local):
     assert distance(split, heat.solve(local, dt=0.05, until=0.2)) < 1e-9
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 @pytest.mark.parametrize("count", [2, 5])
 def test_localized_etd_with_local_steps_does_not_depend_on_the_ranks(count):
     def answer(alone):

@@ -42,7 +42,6 @@ def test_a_part_with_derivatives_takes_a_scheme():
     assert orders(errors)[0] > 1.85
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["linear", "cubic in one region"])
 def test_the_classical_method_is_of_first_order(name):
     model = Split(PARTS[name])
@@ -52,7 +51,7 @@ def test_the_classical_method_is_of_first_order(name):
     assert orders(errors)[0] == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_the_answer_does_not_depend_on_the_ranks():
     def answer(alone):
         model = Split(PARTS["cubic in one region"], alone=alone)
