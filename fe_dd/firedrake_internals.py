@@ -88,6 +88,15 @@ def viewed(function: fd.Function) -> tuple[Any, int | None]:
     return function.dat, None
 
 
+def for_writing(function: fd.Function) -> NDArray:
+    """Return a function's values with write access, which makes Firedrake update its halo.
+
+    That update fails for the coordinates of a `RelabeledMesh`, which are a read-only view.
+    """
+    function.dat._data.setflags(write=True)
+    return function.dat.data
+
+
 def interpolation(source: fd.Function, space: fd.FunctionSpace) -> Callable[[], fd.Function]:
     """Return a function that interpolates the present values of `source` into `space`.
 

@@ -11,6 +11,7 @@ from ufl.classes import Expr, Form, Interpolate
 from ufl.domain import extract_domains
 
 from fe_dd.errors import FeDDError
+from fe_dd.firedrake_internals import for_writing
 from fe_dd.linalg.parallel import reduced
 from fe_dd.problem import Problem
 from fe_dd.problem.symbolic import coefficients, parts_of, terminals
@@ -41,7 +42,7 @@ class Input:
         # an array that the user has kept does not.
         parts = self.source.subfunctions
         self._seen = [
-            (part.dat.data if may_be_stale else part.dat.data_ro).copy() for part in parts
+            (for_writing(part) if may_be_stale else part.dat.data_ro).copy() for part in parts
         ]
 
     def _arrays(self) -> list[NDArray]:
