@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
+from itertools import combinations
 from numbers import Integral
 
 import firedrake as fd
@@ -12,7 +13,7 @@ from ufl.classes import Expr, Form
 
 from fe_dd.arguments import kind_of, known_tag, tag_title
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import OVER_COLUMNS, basis_vectors
+from fe_dd.firedrake_internals import OVER_COLUMNS, basis_vectors, boundary_value
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.mesh import tags_of
 from fe_dd.mesh.tags import facet_count
@@ -143,6 +144,22 @@ def check_boundary(bc: fd.DirichletBC) -> None:
             raise FeDDError(
                 f"A DirichletBC cannot be on {word!r}. Give {' or '.join(map(repr, words))}, or a "
                 "number such as tags.facets[name]."
+            )
+
+
+def check_periodic(bcs: tuple[fd.DirichletBC, ...]) -> None:
+    """Raise an error for different values on two boundaries that a periodic mesh has made one."""
+    for a, b in combinations(bcs, 2):
+        space, tags = a.function_space(), [set(_numbers(bc.sub_domain)) for bc in (a, b)]
+        is_periodic = space.mesh().coordinates.function_space().finat_element.is_dg()
+        if not (is_periodic and space == b.function_space() and all(tags)) or tags[0] & tags[1]:
+            continue
+        is_apart = anywhere(space.comm, set(a.nodes) != set(b.nodes))
+        if not is_apart and repr(boundary_value(a)) != repr(boundary_value(b)):
+            raise FeDDError(
+                f"The boundaries {sorted(tags[0])} and {sorted(tags[1])} have a DirichletBC each, "
+                "but the mesh is periodic and they are one. Remove one condition, or read the mesh "
+                "with periodic=False."
             )
 
 

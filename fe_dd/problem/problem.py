@@ -12,6 +12,7 @@ from ufl.classes import BaseForm, Expr, Form
 from fe_dd.errors import FeDDError, explained
 from fe_dd.problem.checks import (
     check_boundary,
+    check_periodic,
     check_rates,
     check_tags,
     check_u_and_t,
@@ -144,6 +145,7 @@ class Problem:
         self.bcs = (*held_boundaries(u, self.bcs), *self.bcs)
         for bc in self.bcs:
             check_boundary(bc)
+        check_periodic(self.bcs)
         self.contacts = checked_contacts(contacts, self.space)
         # Methods evaluate the form at other times and states without changing the user's t and u.
         # They use these copies, and `own` maps the user's objects to them.

@@ -156,3 +156,16 @@ def test_a_term_that_was_taken_apart_wrongly_is_refused(term):
     problem.terms = dataclasses.replace(problem.terms, **{term: wrong})
     with pytest.raises(dd.FeDDError, match="differ from Firedrake's assembly"):
         dd.TimeStepper(problem, dd.Theta(), dt=1)
+
+
+def test_two_values_on_one_periodic_boundary_are_refused(tmp_path):
+    (path := tmp_path / "strip.geo").write_text(
+        'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};'
+        "Periodic Curve{2} = {4} Translate{1, 0, 0};"
+        "Physical Surface(1) = {1}; Physical Curve(1) = {4}; Physical Curve(2) = {2};\n"
+    )
+    u, v, t = unknowns(dd.read_mesh(path, size=0.3)[0])
+    V, F = u.function_space(), Dt(u) * v * dx
+    dd.Problem(F, u, t, [DirichletBC(V, 1.0, 1), DirichletBC(V, 1.0, 2)])
+    with pytest.raises(dd.FeDDError, match="periodic=False"):
+        dd.Problem(F, u, t, [DirichletBC(V, 0.0, 1), DirichletBC(V, 1.0, 2)])
