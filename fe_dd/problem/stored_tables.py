@@ -39,8 +39,8 @@ def with_stored_tables_extrapolated(form: Form, u: fd.Function) -> Form:
         if not sources(part) or part is u or isinstance(part, Condition):
             return part
         if isinstance(part, Lookup):
-            # A fraction, such as that of the liquid, ends at 0 and 1 if something else is stored.
-            if sorted(part.pieces.y[[0, -1]]) == [0, 1] and len(stored) > 1:
+            # A fraction, such as that of the liquid, stays as it is if something else is stored.
+            if 0 <= part.pieces.y.min() <= part.pieces.y.max() <= 1 and len(stored) > 1:
                 return part
             return Lookup.of(part.pieces, extrapolated(part.argument), part.order, True)
         operands = list(part.ufl_operands)

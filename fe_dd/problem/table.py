@@ -254,7 +254,7 @@ def _check(x: NDArray, y: NDArray, rows: Rows) -> None:
             "infinite. Fill it in, or leave the row out."
         )
     for row in np.flatnonzero(np.diff(x) <= 0)[:1] + 1:
-        advice = 'Remove one, or use kind="previous" for steps.' if x[row] == x[row - 1] else ""
+        advice = 'Remove one. For steps, pass kind="previous" too.' if x[row] == x[row - 1] else ""
         raise FeDDError(
             f"The rows of {rows.name} are not sorted: x must increase, but row {rows.numbers[row]} "
             f"has {x[row]:.12g} after {x[row - 1]:.12g}. {advice or 'Sort them.'}"

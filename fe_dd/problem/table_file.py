@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.problem.table_cells import Column, Misfit, is_sorted, numbers, only
+from fe_dd.problem.table_gaps import is_among
 from fe_dd.problem.table_rows import Row, plain, rows_of
 from fe_dd.problem.table_text import texts
 from fe_dd.problem.table_times import partners, points
@@ -88,4 +89,4 @@ def _reading(file: str, text: str, separator: str, request: Request) -> NDArray:
     x = only(file, {f"x={way}": partial(read_x, *way) for way in ways}, is_sorted)
     is_kept = [row.cell(of_y) not in request.missing for row in data]
     y = as_numbers(column(list(compress(data, is_kept)), of_y))[1]
-    return np.vstack([x[:, is_kept], y])[:, [one not in request.missing for one in y.tolist()]]
+    return np.vstack([x[:, is_kept], y])[:, ~is_among(y, request.missing)]

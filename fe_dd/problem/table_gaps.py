@@ -7,13 +7,22 @@ from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import warn
 
 _NINES = [round(10.0**digits - 10.0**-places, 3) for digits in range(2, 10) for places in range(4)]
-_OTHERS = -999.25, -6999, -7777, -7999, -8888, -32768, -32767, 32767, 65535, 1e20
+_EITHER_SIGN = 999.25, 888.88, 6999, 7777, 7999, 8888, 32767
+_OTHERS = *_EITHER_SIGN, *np.negative(_EITHER_SIGN), -127, -32768, 65535, 1e20
 _CODES = [*_NINES[1:], *np.negative(_NINES), *_OTHERS]  # 99 is too often a true value
+
+
+def is_among(y: NDArray, codes: list) -> NDArray:
+    """Return where y is one of the numbers in `codes`, also if a logger had single precision."""
+    numbers = [one for one in codes if not isinstance(one, str)]
+    # Single precision would turn 99999.999 into the honest number 100000.
+    rounded = np.array([one for one in numbers if abs(one) < 1e4], np.float32)
+    return np.isin(y, numbers) | np.isin(y.clip(-1e4, 1e4).astype(np.float32), rounded)
 
 
 def refuse_codes(file: str, lines: NDArray, y: NDArray) -> None:
     """Raise an error for a usual code for a missing value that stands out from the rest."""
-    is_code = np.isin(y, _CODES) | (abs(y) >= 1e30)
+    is_code = is_among(y, _CODES) | (abs(y) >= 1e30)
     if is_code.all():
         is_odd = np.full(len(y), np.ptp(y) == 0 and not 0 < y[0] < 1000)
     else:

@@ -14,7 +14,8 @@ _ERROR = r"#[A-Z/0¡¿]+[!?]|#N/?[ADV]\b|###+(\W\s*[-\d]|$)"  # what a spreadshe
 _COMMENT = re.compile(rf'\s*"?(#+$|#+ |%|//|(?!{_ERROR})#)')
 _VALUE = re.compile(rf"\W*(?!1/\D|10\^)\d|=|{_ERROR}")  # starts as a value does, and not as a unit
 _WORD = {" ": re.compile(r'"[^"]*"|\S+'), "  ": re.compile(r"\S+(?: \S+)*")}
-_NAME = re.compile(r'"[^"]*"|\S+(?: +\([^()]*\)| +\[[^][]*\])?')  # a word with its unit
+# A word with its unit, and with the place that COMSOL adds to it.
+_NAME = re.compile(r'"[^"]*"|\S+(?: +\([^()]*\)| +\[[^][]*\])?(?:, \w+: (?:\([^()]*\)|\S+))?')
 
 
 class Row(NamedTuple):
@@ -150,7 +151,10 @@ def _require_agreement(
     has_notes = long and not all(marks(row.cell(count - 1)) for row in data)
     for row in long:
         if marks(row.cell(count)) or (has_notes and marks(row.cell(count - 1))):
-            refuse(row, "Row {} has more cells than names. Put numbers with commas in quotes.")
+            refuse(
+                row,
+                "Row {} has more cells than names. Name each, or quote numbers with commas.",
+            )
     beyond = (cell for row in kinds for cell in row.cells[len(short.cells) : count or None])
     if (is_spaced or (separator == "," and not names)) and any(map(marks, beyond)):
         refuse(short, "There is a gap in row {}, in an unknown column. Fill it in, or remove it.")

@@ -37,6 +37,7 @@ _STAMP = re.compile(
     rf" ?({'|'.join(_ZONES)})?(?: ?([-+]\d\d?):?(\d\d)?)?)?"
 )
 _TIME_OF_DAY = r"^(local )?(time|hour|clock|(uhr)?zeit|heure|h?ora|tijd)( of day| utc)?( ?[(\[]|$)"
+_ZONE_ADVICE = "all dates or none must have a zone, and origin may have one only if they do."
 _HOUR, _DAY = 3600, 86400
 
 
@@ -63,6 +64,12 @@ def partners(x: int, first: list[Column]) -> list[tuple[int, ...]]:
                 way += (j,) * is_time(" ".join(cells[k] for k in (*way, j)))
         return way
 
+    for j in (j for j in named if x in days and not pairs and j != x):
+        raise Misfit(
+            f"{first[j].file} has {cells[j]!r} in a column called {first[j].labels[0]!r}, which is "
+            f"no time of day such as 10:30. Rewrite it, or pass x=({x},) to use the day alone.",
+            np.inf,
+        )
     return list(map(completed, ways or [(x,), *pairs]))
 
 
@@ -75,6 +82,7 @@ def points(column: Column, numbers: Callable, origin: object, given: str | None)
 
     def read(layout: str) -> NDArray:
         fault = "is neither a number nor a date or time like those of the other rows"
+        fault += '. For plain numbers, pass time_format="number"' * bool(marks(column.cells[0]))
         if layout == "number":
             return numbers(column)
         if ":" in layout:
@@ -113,7 +121,8 @@ def _formats(column: Column) -> list[str]:
     if _CLOCK.fullmatch((first := column.cells[0]).lower()):
         return ["hh:mm", "mm:ss"]
     is_compact = has(r"(19|20)\d{6}(\d\d){0,3}") and _date("y/m/d", first)  # as in 2024013123
-    is_date = column.is_called(FORMATS["days"]) and has(rf"{_SERIAL}|\d{{6}}|\d{{8}}")
+    is_date = column.is_called(FORMATS["days"]) and has(rf"{_SERIAL}|\d{{6,8}}")
+    is_date |= has(r"(0[1-9]|1[0-2])\.(19|20)\d\d")  # a month, as in 01.2024
     if is_compact or is_date or not marks(first):
         return ["y/m/d"] if first[:4].isdigit() else _ORDERS
     has_no_unit = {*column.labels} in ({"time"}, {"timestamp"}, {"day"}, {"zeit"})
@@ -186,5 +195,5 @@ def _since(column: Column, dates: list[datetime], origin: object) -> list[float]
     start = start.replace(tzinfo=start.tzinfo or dates[0].tzinfo)
     for line, date in zip(column.lines, dates, strict=True):
         if bool(date.tzinfo) != bool(start.tzinfo):
-            raise Misfit(f"Row {line} of {column.file}: all dates or none must have a zone.", line)
+            raise Misfit(f"Row {line} of {column.file}: {_ZONE_ADVICE}", line)
     return [(date - start).total_seconds() for date in dates]

@@ -151,12 +151,12 @@ def test_intervals_enclose_it_and_its_derivatives(order):
         assert [low, high] == pytest.approx([values.min(), values.max()], rel=1e-2, abs=1e-2)
 
 
-H, FALLING, FRACTION = (dd.Table([0, 1], y) for y in ([0, 2], [3, 2], [0, 1]))
+H, FALLING, FRACTION = (dd.Table([0, 1], y) for y in ([0, 2], [3, 2], [0.05, 0.95]))
 STORAGE = {  # the storage term, and what is stored between u = 0 and u = 5
     "alone": (lambda u: Dt(3 * H(u)), 30),
     "a capacity": (lambda u: Dt(FALLING(u) * u), 10),
     "times a density": (lambda u: Dt(FALLING(u) * H(u)), 20),
-    "a fraction": (lambda u: Dt(u) + 4 * Dt(FRACTION(u)), 9),
+    "a fraction": (lambda u: Dt(u) + 4 * Dt(FRACTION(u)), 8.6),
     "by the chain rule": (lambda u: diff(H(w := variable(u)), w) * Dt(u), 10),
 }
 

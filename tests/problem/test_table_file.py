@@ -38,6 +38,8 @@ SAVED = {
     "savetxt with commas": "# time,température\n0 1.5\n3600 -2.25\n7200 1000\n",
     "COMSOL": "% Model:  slab.mph\n% Nodes:  3\n% Time (s)   Température (K), Point: 1   p (Pa)\n"
     "0   1.5   7\n3600   -2.25   8\n7200   1000   9\n",
+    "COMSOL, crowded": "% time (s)   température (K), Point: 1 p (Pa), Point: (1, 2)\n"
+    "0   1.5   7\n3600   -2.25   8\n7200   1000   9\n",
     "units between single spaces": "time (s) température (K)\n0 1.5\n3600 -2.25\n7200 1000\n",
     "header aligned by tabs": "time\t\ttempérature\tp\n0\t1.5\t7\n3600\t-2.25\t8\n7200\t1e3\t9\n",
 }
@@ -153,6 +155,10 @@ def test_the_separator_and_the_other_columns_settle_the_decimal_mark(read, text)
         ("100 293,5\n200 301,5\n", {"separator": " "}, [[100, 200], [293.5, 301.5]]),
         ('0,1,"\n1,2,"\n2,3,a\n', {"multiline": False}, [[0, 1, 2], [1, 2, 3]]),
         ("d,sun,y\n2024-01-01,7:45,1\n2024-01-02,0:10,2\n", {"x": (0,)}, [[0, DAY], [1, 2]]),
+        ("date;time;y\n1.3.2024;10.00;1\n2.3.2024;10.30;2\n", {"x": (0,)}, [[0, DAY], [1, 2]]),
+        ("x,y\n01.2024,1\n02.2024,2\n", {"time_format": "number"}, [[1.2024, 2.2024], [1, 2]]),
+        ("date,y\n2023365,1\n2024001,2\n", {"time_format": "number"}, [[2023365, 2024001], [1, 2]]),
+        ("x,y\n0,1\n1,-999.900024\n2,3\n", {"missing": -999.9}, [[0, 2], [1, 3]]),
         ("x,y\n0,1\n1,\n,7\n2,3\n", {"missing": ""}, [[0, 2], [1, 3]]),
         ("x,y\n0,1\n1,-9999.0\n2,3\n", {"missing": -9999}, [[0, 2], [1, 3]]),
         ("x,y\n0,1\n1,9999\n2,3\n", {"missing": []}, [[0, 1, 2], [1, 9999, 3]]),
@@ -243,6 +249,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
     "y",
     [
         *([20, 21, code, 20] for code in (-9999, 9999, 999, -999.9, -99, 1e30, 9.9e37, -32768)),
+        *([20, 21, code, 20] for code in (6999, -127, -888.88)),
         [-999, 0, 900, 300],
         [20, 21, 22, 9999],
         [0, 40_000, -9999, -9999, 5000],
