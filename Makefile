@@ -8,10 +8,10 @@ demo:
 	$(RUN) fe-dd run forms/laser.py --output out/laser.pvd
 
 quick:
-	$(RUN) python -m pytest -q -n 2 -m "parallel[1] and not slow"
+	$(RUN) python -m pytest -q -n 2 --dist worksteal -m "parallel[1] and not slow"
 
 test:
-	$(RUN) python -m pytest -q -n 2 -m "parallel[1]"
+	$(RUN) python -m pytest -q -n 2 --dist worksteal -m "parallel[1]"
 	$(call RANKS,2)
 	$(call RANKS,3)
 

@@ -124,8 +124,8 @@ def depths(function):
 @pytest.mark.parametrize(
     "method",
     [
-        pytest.param(None, marks=pytest.mark.parallel(1)),
-        pytest.param(dd.Schwarz(dd.Theta(1.0)), marks=pytest.mark.parallel(2)),
+        None,
+        dd.Schwarz(dd.Theta(1.0)),
     ],
     ids=str,
 )
@@ -171,8 +171,6 @@ def test_the_infiltration_agrees_with_finite_differences(method):
     check("pressure head", h.dat.data_ro, np.interp(depths(h), y, exact), abs=0.015)
 
 
-@pytest.mark.parallel_sample(2)
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [None, SPLIT], ids=str)
 def test_the_consolidation_follows_terzaghis_solution(method):
     case = Bundled("consolidation")

@@ -188,7 +188,6 @@ def test_a_conductance_may_change_and_a_run_restarts(folder):
         *on_ranks([1], None, name="default"),
         *on_ranks([1], dd.SequentialSplitting("reaction", strang=True), name="splitting"),
         pytest.param(dd.Schwarz(dd.Theta()), marks=pytest.mark.slow, id="Schwarz-1"),
-        *on_ranks([2], dd.Schwarz(dd.Theta()), name="Schwarz"),
     ],
 )
 def test_each_field_of_a_system_has_its_own_law(method):

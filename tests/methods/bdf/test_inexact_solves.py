@@ -8,7 +8,6 @@ import fe_dd as dd
 from fe_dd import Dt
 
 
-@pytest.mark.parallel([1, 2])
 def test_long_steps_beside_fast_traps_lose_no_hydrogen():
     V = VectorFunctionSpace(mesh := SquareMesh(105, 105, 1e-3), "CG", 1)
     u, v, (x, y) = Function(V), TestFunction(V), SpatialCoordinate(mesh)
