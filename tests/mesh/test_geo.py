@@ -1,6 +1,14 @@
 import numpy as np
 import pytest
-from mesh.samples import PLATE, PLATE_GROUPS, PLATE_MEASURES, assert_measures, volume, write_text
+from mesh.samples import (
+    PLATE,
+    PLATE_GROUPS,
+    PLATE_MEASURES,
+    assert_measures,
+    volume,
+    write_gmsh,
+    write_text,
+)
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
@@ -8,7 +16,10 @@ from fe_dd.mesh import read_mesh
 DISC = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};'
 
 
-@pytest.mark.parametrize("ending", ["", "Mesh.MeshSizeMax = 1; Mesh 2;"])
+@pytest.mark.parametrize(
+    "ending",
+    ["", "Mesh.MeshSizeMax = 1; Mesh.MeshSizeFactor = 4; Mesh 2;", "Mesh.MeshSizeFactor = 4;"],
+)
 def test_size_sets_the_cell_size(folder, ending):
     path = write_text(folder / "a.geo", PLATE + PLATE_GROUPS + ending)
     mesh, tags = read_mesh(path, size=0.1)
@@ -50,6 +61,30 @@ def test_too_many_cells(folder, script, size):
 def test_size_reaches_the_script(folder):
     script = PLATE + "DefineConstant[size = 0.1]; MeshSize{:} = size;"
     assert read_mesh(write_text(folder / "a.geo", script), size=1)[0].num_cells() < 30
+
+
+def test_a_script_writes_no_file_of_the_user(folder):
+    write_text(folder / "plate.geo", PLATE)
+    write_text(folder / "save.geo", 'Mesh 2; Save "a.msh"; Save StrCat(CurrentDirectory, "a.msh");')
+    script = """name = "plate"; Save = 1; Print.Width = 9; // Save "
+    Include StrCat(name, ".geo"); Printf("Save %g;", (Save) > 0);
+    Printf("Physical Surface(%g) = {1};", 7) > "group.geo"; Merge "group.geo";
+    Include "save.geo"; Print 'new.msh';
+    """
+    path = write_text(folder / "a.geo", script + "\n")
+    for name in ("a.msh", "group.geo"):
+        write_text(folder / name, "mine")
+    before = {file: file.read_bytes() for file in folder.iterdir()}
+    assert_measures(read_mesh(path), 3, {"7": 1})
+    assert {file: file.read_bytes() for file in folder.iterdir()} == before
+
+
+def test_a_script_that_saves_finds_its_shapes(folder):
+    write_gmsh(folder / "disc.brep", DISC, dim=1)
+    script = 'SetFactory("OpenCASCADE"); a() = ShapeFromFile("disc.brep"); Mesh 2; Save "a.msh";'
+    assert volume(read_mesh(write_text(folder / "a.geo", script))[0]) == pytest.approx(
+        3.1, rel=0.02
+    )
 
 
 def test_a_script_from_windows_with_an_include(folder):

@@ -64,6 +64,8 @@ def mesh_geometry(source: str, size: float, dim: int) -> None:
 
 def impose(size: float) -> None:
     if size:
+        # Gmsh applies the factor after the limits.
+        size /= max(gmsh.option.getNumber("Mesh.MeshSizeFactor"), 1)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         smallest = gmsh.option.getNumber("Mesh.MeshSizeMin")
         gmsh.option.setNumber("Mesh.MeshSizeMin", min(smallest, size))

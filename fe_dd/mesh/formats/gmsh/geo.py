@@ -9,12 +9,12 @@ from tempfile import TemporaryDirectory
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.formats.child_process import run_script
+from fe_dd.mesh.formats.gmsh.geo_copies import Copies
 from fe_dd.mesh.formats.gmsh.msh import read_msh
 from fe_dd.mesh.formats.includes import Includes
-from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
+from fe_dd.mesh.formats.text import read_unmarked
 from fe_dd.mesh.options import Options
 
-_RELATIVE_PATH = re.compile(rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)')
 _MAY_BE_SKIPPED = re.compile(rb"(?s)//[^\n]*|/\*.*?\*/|\bIf\b.*\bEndIf\b")
 _INCLUDE = re.compile(rb'\b(?:Include|Merge)\s*"([^"]*\.geo)"')
 
@@ -24,12 +24,13 @@ def read_geo(path: Path, options: Options) -> Contents:
     require_gmsh(".geo")
     Includes(_included_scripts).text(path)  # Gmsh would follow a circle until it has no more files
     with TemporaryDirectory() as scratch:
-        source = _plain_script(path.absolute(), Path(scratch, "script.geo"))
-        target = Path(scratch, "mesh.msh")
+        copies = Copies(Path(scratch))
+        source, target = copies.to_run(path.absolute()), Path(scratch, "mesh.msh")
         size, dim = float(options.size or 0), options.cell_dim or 0
         failure = run_script("gmsh/child.py", source, target, size, dim)
         if failure:
-            failure = failure.replace(str(source), str(path))
+            for original, copy in copies.paths.items():
+                failure = failure.replace(str(copy), str(original))
             raise FeDDError(f"Gmsh could not mesh it: {failure}. Correct the script in Gmsh.")
         if not target.exists():
             raise FeDDError("the script ended Gmsh before the mesh was saved. Remove its `Exit`.")
@@ -48,18 +49,3 @@ def require_gmsh(extension: str) -> None:
 def _included_scripts(path: Path) -> list[bytes | Path]:
     names = _INCLUDE.findall(_MAY_BE_SKIPPED.sub(b"", read_unmarked(path)))
     return [file for name in names if (file := path.parent / os.fsdecode(name)).is_file()]
-
-
-def _plain_script(path: Path, copy: Path) -> Path:
-    """Return the path of the script, or of a corrected copy if Gmsh would misread the script.
-
-    Gmsh cannot parse a byte-order mark, and may skip a last line that has no line end. Relative
-    paths are made absolute in the copy, because it is in another folder.
-    """
-    text = read_unmarked(path)
-    if text == path.read_bytes() and text.endswith(b"\n"):
-        return path
-    folder = os.fsencode(path.parent) + b"/"
-    text = _RELATIVE_PATH.sub(lambda match: match[0] + folder, with_unix_line_ends(text))
-    copy.write_bytes(text + b"\n")
-    return copy
