@@ -12,6 +12,7 @@ from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.parallel import warn
 from fe_dd.mesh.curved import curved_mesh
 from fe_dd.mesh.formats import read_contents
+from fe_dd.mesh.formats.text import ends_within_line
 from fe_dd.mesh.options import Options, Pairs
 from fe_dd.mesh.plex import plex_from
 from fe_dd.mesh.serial_mesh import Report, SerialMesh, serial_mesh
@@ -60,7 +61,8 @@ def read_mesh(
     size : float, optional
         The largest cell size for a `.geo` script, and an error for any other file. The script also
         receives it as the variable `size`, to which `DefineConstant[size = 0.1];` gives a default.
-        Nothing else about the script changes. By default the script chooses the cell size.
+        Transfinite counts and extruded layers stay as the script gives them. By default the script
+        chooses the cell size.
     cell_dim : {1, 2, 3}, optional
         The dimension of the cells, by default the highest in the file. Giving it confirms that a
         curve or a surface is meant, and is not the boundary of a mesh whose cells were not saved.
@@ -86,8 +88,8 @@ def read_mesh(
         curved cells. The default is False.
     ignore : str or sequence of str, optional
         What would otherwise be refused, but is meant. With `"slits"`, nothing flows between parts
-        that touch without sharing nodes, or past hanging nodes. `"constraints"` drops the file's
-        couplings for which no `Contact` can stand. `"groups"` drops the groups that cannot be read.
+        that touch or overlap without sharing nodes, or past hanging nodes. `"constraints"` drops
+        the file's ties and other couplings. `"groups"` drops the groups that cannot be read.
         `"truncation"` says that a file is whole although it looks cut off. By default nothing is
         ignored.
     encoding : str, optional
@@ -167,4 +169,6 @@ def read_serial(path: Path, options: Options) -> SerialMesh:
     try:
         return serial_mesh(read_contents(path, options), options)
     except FeDDError as error:
-        raise FeDDError(f"Cannot read the mesh {path}: {error}") from error.__cause__
+        is_cut = ends_within_line(path)
+        hint = " Its last line has no line end, so it may be cut off." if is_cut else ""
+        raise FeDDError(f"Cannot read the mesh {path}: {error}{hint}") from error.__cause__

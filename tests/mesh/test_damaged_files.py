@@ -66,6 +66,18 @@ def test_a_file_that_was_cut_between_lines(folder, extension, lines):
     assert volume(read_mesh(path, ignore="truncation")[0]) == pytest.approx(20 - lines // 2)
 
 
+@pytest.mark.parametrize("extension", ["inp", "obj", "off"])
+def test_a_file_that_was_cut_in_its_last_number(folder, extension):
+    points, [(kind, cells)] = strip(6)
+    # The cut moves the last corner to the far side of the edge that its cell shares.
+    cells = np.vstack([cells[:-2], [10, 13, 11], [10, 13, 12]])
+    path = write_meshio(folder / f"a.{extension}", points, [(kind, cells)])
+    text = path.read_text().rstrip()
+    assert volume(read_mesh(write_text(path, text))[0]) == pytest.approx(6)
+    with pytest.raises(FeDDError, match="may be cut off"):
+        read_mesh(write_text(path, text[:-1]))
+
+
 def test_a_text_stl_file_needs_its_end(folder):
     path = write_meshio(folder / "a.stl", *strip(2))
     with pytest.raises(FeDDError, match=r"truncated.*endsolid"):

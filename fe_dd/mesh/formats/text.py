@@ -63,6 +63,16 @@ def read_text(path: Path) -> bytes:
     return with_unix_line_ends(read_unmarked(path)).removesuffix(b"\n") + b"\n"
 
 
+def ends_within_line(path: Path) -> bool:
+    """Return whether a file ends in a line of text whose last number may be incomplete."""
+    try:
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 200, 0))
+            return bool(re.search(rb"[\r\n][\t -~]*[\d,.+-][ \t]*\Z", file.read(200)))
+    except OSError:
+        return False
+
+
 def decoded(name: bytes) -> str:
     """Decode a name as UTF-8, keeping any invalid bytes as surrogates."""
     return name.decode(errors="surrogateescape")
