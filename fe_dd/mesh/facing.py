@@ -35,7 +35,7 @@ def facing_sides(cells: Cells, facets: Facets) -> tuple[NDArray, NDArray]:
     owners, vertices = facets.exterior // facets.per_cell, facets.corners[facets.exterior]
     corners = cells.vertices[vertices]
     middles = corners.mean(axis=1)
-    inwards = _offsets(corners, cells.vertices[cells.corners[owners]].mean(axis=1))
+    inwards = inward_vectors(cells, facets)
     depths = np.linalg.norm(inwards, axis=1)
     heights = depths * (cells.shape.dim + 1 if cells.shape.is_simplex else 2)
 
@@ -67,6 +67,12 @@ def facing_sides(cells: Cells, facets: Facets) -> tuple[NDArray, NDArray]:
     return facets.exterior[np.column_stack([probe, target])[is_found]], is_hanging[is_found]
 
 
+def inward_vectors(cells: Cells, facets: Facets) -> NDArray:
+    """Return the perpendicular vector from each boundary facet to the middle of its cell."""
+    middles = cells.vertices[cells.corners[facets.exterior // facets.per_cell]].mean(axis=1)
+    return _offsets(cells.vertices[facets.corners[facets.exterior]], middles)
+
+
 def _near_pairs(middles: NDArray, normals: NDArray, fills_space: bool) -> tuple[NDArray, NDArray]:
     """Return the pairs of nearby facets that could face each other, in both orders."""
     limit = _FACING_COSINE if fills_space else _FACING_COSINE_ON_SURFACE
@@ -84,6 +90,8 @@ def _near_pairs(middles: NDArray, normals: NDArray, fills_space: bool) -> tuple[
 def _offsets(facets: NDArray, points: NDArray) -> NDArray:
     """Return the perpendicular vector from the line or mean plane of each facet to its point."""
     offsets = points - facets.mean(axis=1)
+    if facets.shape[1] == 1:
+        return offsets
     if facets.shape[1] == 2:
         along = facets[:, 1] - facets[:, 0]
         return offsets - _projected(offsets, along)

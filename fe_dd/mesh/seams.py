@@ -18,6 +18,9 @@ from fe_dd.mesh.separation import SplitPairs
 
 # What a problem needs in order to close a seam. Each is also the name of a DMPlex label.
 CONTACT, TIE, CONTINUITY = "Needs Contact", "Needs Tie", "Needs Continuity"
+REMESHING = "Needs Remeshing"
+
+Names = tuple[str, str] | None
 
 
 @dataclass
@@ -45,29 +48,56 @@ def seams_of(
     region = _regions(len(cells), groups)
     facing, is_hanging = facing_sides(cells, facets)
     facing, is_hanging = np.concatenate([facing, facing[:, ::-1]]), np.tile(is_hanging, 2)
-    sides, others = np.concatenate(
-        [facing // [1, facets.per_cell], overlaps(cells, facets, region)]
-    ).T
+    inside, is_buried = overlaps(cells, facets, region)
+    sides, others = np.concatenate([facing // [1, facets.per_cell], inside]).T
     owners, vertices = sides // facets.per_cell, facets.corners[sides]
     is_attached = (vertices[:, :, None] == cells.corners[others][:, None]).any(axis=(1, 2))
-    is_hanging = np.pad(is_hanging, (0, len(sides) - len(is_hanging))) & is_attached
+    is_hanging = np.pad(is_hanging, (0, len(inside))) & is_attached
+    is_buried = np.pad(is_buried, (len(facing), 0)) & ~is_attached
+    is_open = ~split.separates(owners, others) & ~is_buried
 
-    seams = []
-    if "slits" not in options.ignore:
-        pairs = np.column_stack([owners, others])
-        pairs = np.take_along_axis(pairs, region[pairs].argsort(axis=1), axis=1)
-        rows = np.flatnonzero(~split.separates(owners, others))
+    # The cuts that split= will make come last, since a constraint may lie on them too.
+    cuts = facets.interior[split.separates(*facets.neighbours.T)]
+    vertices = np.concatenate([vertices, facets.corners[cuts[:, 0]]])
+    pairs = np.concatenate([np.column_stack([owners, others]), cuts // facets.per_cell])
+    opposite = cells.corners[pairs[:, 1]]
+    pairs = np.take_along_axis(pairs, region[pairs].argsort(axis=1), axis=1)
+
+    def by_regions(is_chosen: NDArray) -> Iterator[tuple[NDArray, str, Names]]:
+        """Yield the chosen rows of each two regions, with a place and the names of their groups."""
+        rows = np.flatnonzero(is_chosen)
         for _, own in split_by(region[pairs[rows]] @ [region.max() + 1, 1], rows):
-            first = own[is_hanging[own].argmax()]
+            first = own[np.isin(own, np.flatnonzero(is_hanging)).argmax()]
             place = point_text(cells.vertices[vertices[first]].mean(axis=0))
-            names = _separate_groups(pairs[first], groups)
-            seams.append(_slit(pairs[own], place, names, is_hanging[first], cells.fills_space))
-        seams += _branches(cells, facets)
-        contents.notices += [f"{seam.finding}. {seam.remedy}" for seam in seams[:1]]
+            yield own, place, _separate_groups(pairs[first], groups)
+
+    ties, buried, slits = [], [], []
     if "constraints" not in options.ignore:
         is_on_slit = split.shared_vertices(cells)
         is_on_slit[vertices] = is_on_slit[cells.corners[np.setdiff1d(others, owners)]] = True
-        seams += _lost_constraints(contents, cells, is_on_slit)
+        for constraint in contents.constraints:
+            listed = (cells.vertex_of_node[n] for n in constraint.surfaces or [constraint.nodes])
+            parts = [np.unique(part[part >= 0]) for part in listed]
+            if not all(map(len, parts)) or sum(map(len, parts)) < 2:
+                continue
+            is_tied = _tied(parts, vertices, opposite)
+            if is_tied.any() and (constraint.surfaces or is_on_slit[parts[0]].all()):
+                ties += [
+                    _tie(constraint.name, pairs[own], place, names if cells.fills_space else None)
+                    for own, place, names in by_regions(is_tied)
+                ]
+            else:
+                ties.append(_lost_constraint(constraint.name, cells, np.concatenate(parts)))
+    if "slits" not in options.ignore:
+        buried = [_overlap(pairs[own], at, names) for own, at, names in by_regions(is_buried)]
+        slits = [
+            _slit(pairs[own], place, names, is_hanging[own].any(), cells.fills_space)
+            for own, place, names in by_regions(is_open)
+        ]
+        slits += _branches(cells, facets)
+    seams = buried + ties + slits
+    if buried or slits:
+        contents.notices.append(f"{seams[0].finding}. {seams[0].remedy}")
     return seams
 
 
@@ -80,7 +110,7 @@ def _regions(count: int, groups: list[Stratum]) -> NDArray:
     return region
 
 
-def _separate_groups(cells: NDArray, groups: list[Stratum]) -> tuple[str, str] | None:
+def _separate_groups(cells: NDArray, groups: list[Stratum]) -> Names:
     """Return the names of the smallest groups of two cells that have no cell in common."""
     ordered = sorted(groups, key=lambda group: len(group.members))
     firsts, seconds = ([group for group in ordered if cell in group.members] for cell in cells)
@@ -90,11 +120,24 @@ def _separate_groups(cells: NDArray, groups: list[Stratum]) -> tuple[str, str] |
     )
 
 
-def _slit(
-    pairs: NDArray, place: str, names: tuple[str, str] | None, is_hanging: bool, fills_space: bool
-) -> Seam:
+def _both(names: Names) -> str:
+    return "two parts" if names is None else f"{names[0]!r} and {names[1]!r}"
+
+
+def _overlap(pairs: NDArray, place: str, names: Names) -> Seam:
+    return Seam(
+        (pairs[:, 0], pairs[:, 1]),
+        REMESHING,
+        f"{_both(names)} overlap near {place} and share no nodes there",
+        "No Contact can join parts that overlap. Cut one out of the other in your mesher, in Gmsh "
+        "with BooleanFragments. If they are meant to be independent, read the mesh with "
+        "ignore='slits'.",
+    )
+
+
+def _slit(pairs: NDArray, place: str, names: Names, is_hanging: bool, fills_space: bool) -> Seam:
     """Return the seam between pairs of cells, with the advice that suits their groups."""
-    which = "two parts" if names is None else f"{names[0]!r} and {names[1]!r}"
+    which = _both(names)
     finding = (
         f"it has hanging nodes near {place}, where the facets of {which} do not match"
         if is_hanging
@@ -125,21 +168,35 @@ def _branches(cells: Cells, facets: Facets) -> Iterator[Seam]:
         )
 
 
-def _lost_constraints(contents: Contents, cells: Cells, is_on_slit: NDArray) -> Iterator[Seam]:
-    """Yield the constraints that reach beyond the slits, where no Contact can stand for them."""
-    for constraint in contents.constraints:
-        listed = (cells.vertex_of_node[n] for n in constraint.surfaces or [constraint.nodes])
-        parts = [np.unique(vertices[vertices >= 0]) for vertices in listed]
-        if constraint.surfaces:
-            is_lost = all(map(len, parts)) and not all(is_on_slit[part].any() for part in parts)
-        else:
-            is_lost = len(parts[0]) > 1 and not is_on_slit[parts[0]].all()
-        if is_lost:
-            held = np.flatnonzero(np.isin(cells.corners, np.concatenate(parts)).any(axis=1))
-            yield Seam(
-                (held, held),
-                CONTACT,
-                f"its {constraint.name} couples nodes in a way that fe_dd cannot reproduce",
-                "A Contact joins only parts that touch and share no nodes. Close any gap in your "
-                "mesher, or read the mesh with ignore='constraints' to solve without the coupling.",
-            )
+def _tied(parts: list[NDArray], facets: NDArray, opposite: NDArray) -> NDArray:
+    """Return which facets a constraint ties to the opposite cells. All are given by vertices."""
+    counts = np.maximum(
+        *(
+            np.isin(facets, near).sum(axis=1) * np.isin(opposite, far).any(axis=1)
+            for near, far in [(parts[0], parts[-1]), (parts[-1], parts[0])]
+        )
+    )
+    # A facet that only borders on the tied ones has fewer of its vertices in the constraint.
+    return counts == counts.max(initial=1)
+
+
+def _tie(name: str, pairs: NDArray, place: str, names: Names) -> Seam:
+    remedy = f"Add Contact{names} to the Problem" if names else "Merge their nodes in your mesher"
+    return Seam(
+        (pairs[:, 0], pairs[:, 1]),
+        CONTACT,
+        f"its {name} joins {_both(names)}, which share no nodes near {place}",
+        f"{remedy}. To solve without the coupling, read the mesh with ignore='constraints'.",
+    )
+
+
+def _lost_constraint(name: str, cells: Cells, vertices: NDArray) -> Seam:
+    """Return the seam of a constraint that reaches beyond the slits, which no Contact closes."""
+    held = np.flatnonzero(np.isin(cells.corners, vertices).any(axis=1))
+    return Seam(
+        (held, held),
+        CONTACT,
+        f"its {name} couples nodes in a way that fe_dd cannot reproduce",
+        "A Contact joins only parts that touch and share no nodes. Close any gap in your "
+        "mesher, or read the mesh with ignore='constraints' to solve without the coupling.",
+    )

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fe_dd.arguments import kind_of
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import reduced
-from fe_dd.mesh.seams import CONTACT, CONTINUITY, TIE
+from fe_dd.mesh.seams import CONTACT, CONTINUITY, REMESHING, TIE
 from fe_dd.mesh.tags import CELL_LABEL, label_values, labelled, seam_text
 from fe_dd.problem.contact import Contact
 from fe_dd.problem.layout import meshes_of
@@ -55,6 +55,7 @@ def check_joints(
         if contact.conductance is None and contact.flux is None
     ]
     for mesh in meshes_of(space):
+        _refuse_open_seams(mesh, REMESHING, [])
         _refuse_open_seams(mesh, CONTACT, tags)
         _refuse_open_seams(mesh, TIE, ties)
         if not any(part.ufl_element() in ufl.H1 for part in space if part.mesh() is mesh):

@@ -1,9 +1,10 @@
 """Slits and constraints, which a problem must close unless the user says that they are meant."""
 
+import h5py
 import numpy as np
 import pytest
 from firedrake import *
-from mesh.samples import CUBE, POINTS, msh2, write_gmsh, write_text
+from mesh.samples import CUBE, POINTS, TRIANGLES, msh2, write_gmsh, write_meshio, write_text
 
 from fe_dd import Contact, Dt, FeDDError, FeDDWarning, Problem, read_mesh
 from fe_dd.cli import main
@@ -108,7 +109,6 @@ UNJOINED = {
     "rounded": "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1.0000005, 0, 0, 1, 1};",
     "by the corners": "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0.95, 0, 1, 1};",
     "small on large": "Rectangle(1) = {0, 0, 0, 9, 9}; Rectangle(2) = {4.1, 9, 0, 0.1, 0.1};",
-    "inside": "Rectangle(1) = {0, 0, 0, 9, 9}; Disk(2) = {4, 4, 0, 1};",
     "solids": "Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {0.3, 0.3, 1, 0.2, 0.2, 0.2};",
 }
 
@@ -120,6 +120,40 @@ def test_regions_that_touch_without_sharing_nodes(folder, script):
     refused(
         write_gmsh(folder / "a.msh", OCC + script + groups), "'a' and 'b' touch.*share no nodes"
     )
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        "Disk(2) = {1, 0.5, 0, 0.2};",
+        "Rectangle(2) = {1, 1, 0, 2, 1}; Rectangle(3) = {1.5, 0.5, 0, 0.3, 0.3};",
+        "Rectangle(2) = {1.97, 0, 0, 1, 1};",
+        "Rectangle(2) = {0, 0, 0, 2, 1};",
+    ],
+    ids=["inside", "touching and inside", "shallow", "twice"],
+)
+def test_no_contact_joins_parts_that_overlap(folder, second):
+    script = OCC + "Rectangle(1) = {0, 0, 0, 2, 1};" + second + "MeshSize{:} = 0.3;"
+    script += "b() = Surface{:}; b() -= 1; Physical Surface(1) = {1}; Physical Surface(2) = b();"
+    path = write_gmsh(folder / "a.msh", script)
+    mesh = refused(path, "'1' and '2' overlap.*BooleanFragments.*ignore='slits'", split=[(1, 2)])
+    with pytest.raises(FeDDError, match="No Contact can join"):
+        problem(mesh, Contact(1, 2))
+    problem(read_mesh(path, ignore="slits")[0])
+
+
+@pytest.mark.parametrize("sizes", [(1, 0.2), (0.3, 1)])
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    [("Surface", "Disk({}) = {{0, 0, 0, {}}};"), ("Volume", "Sphere({}) = {{0, 0, 0, {}}};")],
+)
+def test_the_chords_of_a_curved_contact_are_no_overlap(folder, kind, shape, sizes):
+    script = OCC + shape.format(1, 2) + shape.format(2, 1) + shape.format(3, 1)
+    script += f"BooleanDifference(4) = {{{kind}{{1}}; Delete;}}{{{kind}{{2}}; Delete;}};"
+    for tag, size in zip((4, 3), sizes, strict=True):
+        script += f"Physical {kind}({tag}) = {{{tag}}};"
+        script += f"MeshSize{{PointsOf{{{kind}{{{tag}}};}}}} = {size};"
+    problem(read_mesh(write_gmsh(folder / "a.msh", script), split=[(3, 4)])[0])
 
 
 def test_regions_joined_at_one_node_only(folder):
@@ -209,6 +243,12 @@ def nastran(gap, cards):
 def test_a_contact_stands_for_a_constraint_only_where_the_parts_touch(folder, deck, cards):
     path = folder / ("a.inp" if deck is abaqus else "a.bdf")
     problem(refused(write_text(path, deck(0, cards)), "share no nodes"), Contact("1", "2", 1.0))
+    for options in ({"ignore": "slits"}, {"split": [("1", "2")]}):
+        mesh, _ = read_mesh(path, **options)
+        with pytest.raises(FeDDError, match=r"its .* joins '1' and '2'.*ignore='constraints'"):
+            problem(mesh)
+        problem(mesh, Contact("1", "2", 1.0))
+    problem(read_mesh(path, ignore=["slits", "constraints"])[0])
     with pytest.raises(FeDDError, match=r"couples nodes.*ignore='constraints'"):
         problem(read_mesh(write_text(path, deck(0.1, cards)))[0])
     problem(read_mesh(path, ignore="constraints")[0])
@@ -218,6 +258,45 @@ def test_a_contact_does_not_stand_for_periodic_equations(folder):
     path = write_text(folder / "a.inp", abaqus(0, "*Equation\n2\n1, 11, 1., 6, 11, -1."))
     with pytest.raises(FeDDError, match=r"its \*Equation couples"):
         problem(read_mesh(path, split=[("1", "2")])[0], Contact("1", "2", 1.0))
+
+
+UNV_LINK = f"    -1\n  2412\n{99:10}{121:10}{1:10}{1:10}{7:10}{2:10}\n{1:10}{3:10}\n    -1\n"
+
+
+@pytest.mark.parametrize(
+    ("extension", "addition", "name"),
+    [
+        ("inp", "*Embedded Element, host elset=1\n2", "Embedded Element"),
+        ("inp", "*Fastener, interaction name=a, property=b", "Fastener"),
+        ("inp", "*Kinematic Coupling, ref node=9\n2, 11\n5, 11", "Kinematic Coupling"),
+        ("inp", "*Coupling, ref node=9, surface=a\n*Kinematic\n11, 11", "isothermal"),
+        ("inp", "*Rigid Body, ref node=9, elset=1, isothermal=yes", "isothermal"),
+        ("unv", UNV_LINK, "rigid or gap"),
+        ("med", "EQS/mesh/pairs", "equivalences"),
+        ("su2", "NPERIODIC= 2\n", "periodic transformation"),
+        ("mdpa", "Begin Constraints Linear\n1 1 3\nEnd Constraints\n", "constraint"),
+        ("dato", "$MPC JOIN\n1 3\n", "MPC"),
+    ],
+)
+def test_the_constraints_of_each_format(folder, extension, addition, name):
+    path = folder / f"a.{extension}"
+    if extension == "inp":
+        write_text(path, abaqus(0.1, addition))
+    elif extension == "unv":
+        write_gmsh(path, OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; MeshSize{:} = 1;")
+    elif extension == "su2":
+        write_text(path, "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNMARK= 0\n")
+    else:
+        write_meshio(path, POINTS, [("triangle", TRIANGLES)])
+    if extension == "med":
+        with h5py.File(path, "a") as file:
+            file[addition] = [1, 3]
+    elif extension != "inp":
+        body, end, rest = path.read_text().partition("$FIN")
+        write_text(path, body + addition + end + rest)
+    with pytest.raises(FeDDError, match=f"{name}.* couples nodes.*ignore='constraints'"):
+        problem(read_mesh(path)[0])
+    problem(read_mesh(path, ignore="constraints")[0])
 
 
 def test_a_rigid_part_couples_no_temperatures(folder):
