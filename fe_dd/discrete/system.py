@@ -21,7 +21,6 @@ from fe_dd.discrete.local_assembly import Kernels
 from fe_dd.discrete.nodal_term import term_of
 from fe_dd.discrete.nonlinear import Sum, Term
 from fe_dd.discrete.unknowns import norm_of
-from fe_dd.discrete.verification import verify
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
@@ -362,7 +361,6 @@ def discretise(
     with problem.values() as u:
         assembler.linearise(u)
     system = assembled(assembler, options, terms, boundary, Jumps(assembler, boundary))
-    verify(system, boundary)
     if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
         # Incomplete factors precondition poorly if there is a field without a time derivative.
         options = replace(options, budget=0.0)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -15,6 +14,7 @@ from ufl.classes import BaseForm
 
 from fe_dd.discrete.data import Boundary
 from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.norm import relative
 from fe_dd.linalg.probing import noise
@@ -22,25 +22,23 @@ from fe_dd.problem import Problem
 from fe_dd.problem.symbolic import map_form, parts_of, substituted, terminals
 from fe_dd.problem.terms import partial_in_time, total_derivative
 
-if TYPE_CHECKING:
-    from fe_dd.discrete.system import System
-
 _RTOL = 1e-7  # of the largest term in a field's equations
 _RIPPLE = 1e-4  # on u, so that no gradient is zero, and small, so that diffusion hides no source
 _LATER = 0.618  # many loads are zero at the start
 _VERIFIED = WeakKeyDictionary[Problem, set[bool]]()  # the kinds of system that a problem has passed
 
 
-def verify(system: "System", boundary: Boundary) -> None:
+def verify(system: System) -> None:
     """Raise a `FeDDError` unless the system is what Firedrake makes of the problem. Collective."""
-    _verify_boundary(system, boundary)
+    assert isinstance(system.boundary, Boundary)
+    _verify_boundary(system, system.boundary)
     passed = _VERIFIED.setdefault(system.problem, set())
     if system.terms.is_conservative not in passed:
         _verify_residual(system)
         passed.add(system.terms.is_conservative)
 
 
-def _verify_boundary(system: "System", boundary: Boundary) -> None:
+def _verify_boundary(system: System, boundary: Boundary) -> None:
     problem, t = system.problem, system.start
     applied = fd.Function(problem.u.function_space())
     with explained("Firedrake cannot apply a DirichletBC"):
@@ -60,7 +58,7 @@ def _verify_boundary(system: "System", boundary: Boundary) -> None:
         )
 
 
-def _verify_residual(system: "System") -> None:
+def _verify_residual(system: System) -> None:
     """Compare near the user's u, at rest and at a rate that makes the storage terms count."""
     problem, norm, t = system.problem, system.norm, system.start + _LATER
     with problem.values() as start:
@@ -81,7 +79,7 @@ def _verify_residual(system: "System") -> None:
 class _Residual:
     """The whole residual at one u, for any time and rate of u. UFL takes the time derivatives."""
 
-    def __init__(self, system: "System", u: PETSc.Vec) -> None:
+    def __init__(self, system: System, u: PETSc.Vec) -> None:
         self._system, self._u, problem = system, u, system.problem
         self._state, self._rate = fd.Function(problem.space), fd.Function(problem.space)
         system.assembler.write(u, self._state)
@@ -120,7 +118,7 @@ class _Residual:
         return [] if form.empty() else [self._assembler(form)(system.zeros()).array_r.copy()]
 
 
-def _without_rate(system: "System", u: PETSc.Vec, t: float) -> list[NDArray]:
+def _without_rate(system: System, u: PETSc.Vec, t: float) -> list[NDArray]:
     """Return A u, N(u) and -b."""
     terms = [system.operator.at(t) @ u, system.zeros(), system.zeros()]
     if system.nonlinear:
@@ -129,12 +127,12 @@ def _without_rate(system: "System", u: PETSc.Vec, t: float) -> list[NDArray]:
     return [one.array_r.copy() for one in terms]
 
 
-def _largest(system: "System", vectors: list[NDArray]) -> NDArray:
+def _largest(system: System, vectors: list[NDArray]) -> NDArray:
     """Return the largest finite entry of each field. A step reports the others."""
     return system.norm.largest(np.nan_to_num(np.abs(vectors), posinf=0).max(axis=0))
 
 
-def _require_equal(system: "System", terms: list[NDArray], whole: NDArray, doubt: NDArray) -> None:
+def _require_equal(system: System, terms: list[NDArray], whole: NDArray, doubt: NDArray) -> None:
     gaps, sizes = _largest(system, [sum(terms) - whole]), _largest(system, terms)
     allowed = _RTOL * (sizes + _RTOL * sizes.max()) + doubt
     for field in np.flatnonzero(gaps > allowed)[:1]:

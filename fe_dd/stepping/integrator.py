@@ -13,6 +13,7 @@ from fe_dd.adjoint.recorder import Recorder
 from fe_dd.arguments import real
 from fe_dd.discrete.system import System
 from fe_dd.discrete.table_watch import TableWatch
+from fe_dd.discrete.verification import verify
 from fe_dd.errors import FeDDError, MethodError
 from fe_dd.linalg.garbage import clear_queue, count_when_dropped
 from fe_dd.linalg.parallel import reduced, warn
@@ -213,6 +214,7 @@ class Integrator:
             selection = self._select(is_taped)
             count_when_dropped(self, len(selection.system.free))
             controller = selection.first()
+            verify(selection.system)  # last, so that a method's refusal compiles nothing for it
             recorder = Recorder(selection.system, selection.is_fixed) if is_taped else None
             self._idle[is_taped] = selection, controller, recorder
         self.selection, self.controller, self.recorder = self._idle.pop(is_taped)

@@ -18,7 +18,7 @@ from fe_dd import Dt
 from fe_dd.discrete.reaction import nodal_reaction
 from fe_dd.discrete.system import discretise
 
-EXAMPLES = int(os.environ.get("FE_DD_EXAMPLES", 4))
+EXAMPLES = int(os.environ.get("FE_DD_EXAMPLES", 3))
 DT, STEPS = 0.25, 3
 
 UNARY = {

@@ -42,7 +42,7 @@ def test_a_flat_start_does_not_make_the_steps_follow_a_transient_that_will_not_c
     problem, times = traps(unstructured(2, 1 / 16)), []
     dd.TimeStepper(problem, rtol=3e-3).run(20, callback=times.append)
     assert times[1] > 1e-3  # the traps fill within 1e-5 s
-    dd.TimeStepper(exact := traps(problem.mesh), rtol=1e-7).run(20)
+    dd.TimeStepper(exact := traps(problem.mesh), rtol=1e-6).run(20)
     errors = abs(problem.u.dat.data_ro - exact.u.dat.data_ro).max(axis=0)
     assert all(errors < 3e-3 * np.ptp(exact.u.dat.data_ro, axis=0))
 

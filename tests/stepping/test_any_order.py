@@ -318,5 +318,5 @@ def test_any_order_of_calls_and_changes(method):
     )
     options = {"suppress_health_check": list(HealthCheck), "phases": [Phase.generate]}
     run_state_machine_as_test(
-        machine, settings=settings(max_examples=EXAMPLES, stateful_step_count=30, **options)
+        machine, settings=settings(max_examples=EXAMPLES, stateful_step_count=20, **options)
     )

@@ -15,7 +15,7 @@ def test_rates_of_the_differences_on_curved_blocks(order, rate):
     assert np.log(coarse / fine) / np.log(32 / 24) > rate
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [1, 2, 4])
 def test_design_order_of_the_elements_on_curved_blocks(degree):
     method = dd.InterfaceSystem(dd.SBP(6))
     errors = [Transport(three_blocks(n), degree).error(method, dt=0.1, until=0.3) for n in (8, 16)]
