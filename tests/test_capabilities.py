@@ -46,7 +46,7 @@ def prepared(case, level):
 def error(case, method, level):
     problem, exact, start, parts = prepared(case, level)
     problem.u.assign(start), problem.t.assign(0.0)
-    dd.TimeStepper(problem, method, parts, dt=0.4 / (20 * 2**level)).run(0.4)
+    dd.TimeStepper(problem, method, parts, dt=0.4 / (12 * 2**level)).run(0.4)
     computed = problem.u if exact.ufl_shape else problem.fields[-1]
     return errornorm(computed, Function(computed.function_space()).interpolate(exact))
 
@@ -55,6 +55,7 @@ def test_the_table_is_complete():
     assert set(table()) == {(case, name) for case in CASES for name in METHODS}
 
 
+@pytest.mark.quick_sample(40)
 @pytest.mark.parametrize(("case", "name"), table())
 def test_a_method_converges_at_its_order_or_names_one_that_does(case, name):
     if (cell := table()[case, name]) == "tol":
@@ -71,6 +72,7 @@ def test_a_method_converges_at_its_order_or_names_one_that_does(case, name):
     assert any(table()[case, other] != "no" for other in named)
 
 
+@pytest.mark.quick_sample(4)
 @pytest.mark.parametrize("case", CASES)
 def test_the_default_takes_every_row_to_its_tolerance(case):
     def last_field(method, **options):

@@ -69,6 +69,7 @@ def slope(x, y, t):
     return (x + 2 * y) * cos(3 * t)
 
 
+@pytest.mark.quick_sample(9)
 @pytest.mark.parametrize(
     ("method", "order", "kind"),
     [*((*one, {}) for one in ORDERS), *((*one, CAVITY) for one in ORDERS[1:-1:2] + ORDERS[4:7:2])],
@@ -160,6 +161,7 @@ class Column:
         return self.z.sub(1).copy(deepcopy=True)
 
 
+@pytest.mark.quick_sample(5)
 @pytest.mark.parallel_sample(7)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("method", "order"), ORDERS, ids=str)

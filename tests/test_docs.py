@@ -41,6 +41,7 @@ def save_files(tmp_path, monkeypatch):
     return save
 
 
+@pytest.mark.quick_sample(13)
 @pytest.mark.parametrize("name", [name for name in PAGES if script(name)])
 def test_the_python_blocks_of_a_page_run_as_one_script(name, save_files):
     save_files(name)

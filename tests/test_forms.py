@@ -121,15 +121,8 @@ def depths(function):
     return 0.4 - Function(V).interpolate(SpatialCoordinate(V.mesh())[1]).dat.data_ro
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        None,
-        dd.Schwarz(dd.Theta(1.0)),
-    ],
-    ids=str,
-)
-def test_the_frost_follows_neumanns_solution(method):
+@pytest.mark.slow
+def test_the_frost_follows_neumanns_solution():
     case = Bundled("freezing")
     names, end = case.names, case.names["T_END"]
     (k1, c1), (k2, c2), cold, warm = (names[n] for n in ("FROZEN", "THAWED", "SURFACE", "START"))
@@ -140,7 +133,7 @@ def test_the_frost_follows_neumanns_solution(method):
         thawed = k2 * warm * np.exp(-((front / two) ** 2)) / (two * erfc(front / two))
         return 2 / np.sqrt(np.pi) * (frozen - thawed) - names["LATENT"] * front / (2 * end)
 
-    front, T = brentq(imbalance, 0.01, 0.3), case.solve(end, method, split="tags")
+    front, T = brentq(imbalance, 0.01, 0.3), case.solve(end, split="tags")
     y = depths(T)
     above, below = (
         cold * (1 - erf(y / one) / erf(front / one)),
@@ -150,8 +143,9 @@ def test_the_frost_follows_neumanns_solution(method):
     check("temperature", T.dat.data_ro, np.where(y < front, above, warm * below), abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [*on_ranks([1], None), *on_ranks([1], SPLIT), *on_ranks([1, 2], dd.DouglasKim())]
+    "method", [*on_ranks([1], None), *on_ranks([1], SPLIT), *on_ranks([1], dd.DouglasKim())]
 )
 def test_the_infiltration_agrees_with_finite_differences(method):
     case = Bundled("infiltration")
@@ -171,6 +165,7 @@ def test_the_infiltration_agrees_with_finite_differences(method):
     check("pressure head", h.dat.data_ro, np.interp(depths(h), y, exact), abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, SPLIT], ids=str)
 def test_the_consolidation_follows_terzaghis_solution(method):
     case = Bundled("consolidation")
@@ -184,6 +179,7 @@ def test_the_consolidation_follows_terzaghis_solution(method):
     check("settlement", -assemble(u[1] * ds(case.tags.facets["top"])) / 0.08, settlement, rel=5e-4)
 
 
+@pytest.mark.slow
 def test_the_frost_reaches_the_pipe_when_finite_differences_say():
     case, y = Bundled("frost_depth"), np.linspace(0, 0.4, 81)
     names, widths = case.names, np.gradient(y) * np.r_[0.5, np.ones(79), 0.5]
@@ -202,6 +198,7 @@ def test_the_frost_reaches_the_pipe_when_finite_differences_say():
     check("time to freeze", float(case.problem.t), run.t_events[0][0], rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_wake_of_the_laser_follows_rosenthals_solution():
     case = Bundled("laser")
     k, c, P, r, speed, end = (

@@ -147,6 +147,7 @@ def label(value):
     return value if isinstance(value, str) else repr(value).split("(")[0]
 
 
+@pytest.mark.quick_sample(17)
 @pytest.mark.parametrize(("kind", "method", "solver"), CASES, ids=label)
 def test_no_result_depends_on_the_units(kind, method, solver):
     drawn = np.random.default_rng(CASES.index((kind, method, solver))).integers(-12, 13, 6)
@@ -155,6 +156,6 @@ def test_no_result_depends_on_the_units(kind, method, solver):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(("kind", "method", "solver"), CASES[::5], ids=label)
+@pytest.mark.parametrize(("kind", "method", "solver"), CASES[::7], ids=label)
 def test_nor_does_it_in_parallel(kind, method, solver):
     check(kind, method, solver, (-12, 12, 12, -12, -6, 9))

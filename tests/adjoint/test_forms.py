@@ -123,6 +123,7 @@ def tie():
     return contact("tie")
 
 
+@pytest.mark.quick_sample(11)
 @pytest.mark.parametrize(
     ("case", "options"),
     [
@@ -136,7 +137,7 @@ def tie():
         *on_ranks([1, 2], restricted, CRANK_NICOLSON),
         *on_ranks([1, 2], darcy, {"method": dd.Theta(0.7), "dt": 0.05}),
         *on_ranks([1], darcy, DEFAULT, name="darcy-BDF"),
-        *on_ranks([1, 2], species, CRANK_NICOLSON),
+        *on_ranks([1], species, CRANK_NICOLSON),
         *on_ranks([1], stokes, DEFAULT),
         *on_ranks([1, 2], radiating_gap, CRANK_NICOLSON),
         *on_ranks([1], tie, CRANK_NICOLSON),

@@ -22,6 +22,7 @@ def stepper_for(plate, method, options):
     return dd.TimeStepper(plate.problem, method, parts, **options)
 
 
+@pytest.mark.quick_sample(5)
 @pytest.mark.filterwarnings("ignore:dt = ")
 @pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])

@@ -22,6 +22,7 @@ BOTH = pytest.mark.parametrize("options", [FIXED, DEFAULT], ids=["fixed", "defau
 pytestmark = pytest.mark.filterwarnings("ignore:dt = ")
 
 
+@pytest.mark.quick_sample(5)
 @BOTH
 @pytest.mark.parametrize("name", ["power", "east", "capacity"])
 def test_a_schedule_whose_values_are_all_the_same(options, name):
@@ -102,6 +103,7 @@ SCHEDULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parallel_sample(5)
 @pytest.mark.parallel([1, 2])
 @BOTH
@@ -131,6 +133,7 @@ def test_checkpoint_schedules(options, schedule):
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_schedule_bounds_the_memory(options):
     def vectors_held(steps):

@@ -48,6 +48,7 @@ def test_weights_are_a_partition_of_unity_on_the_grown_subdomains(name):
     check_partition_of_unity(Decomposition.partition(MESHES[name](), 4), 2)
 
 
+@pytest.mark.slow
 @given(count=st.integers(1, 9), overlap=st.integers(0, 12))
 def test_any_count_and_overlap(count, overlap):
     check_partition_of_unity(Decomposition.partition(unstructured(2, 1 / 16), count), overlap)

@@ -46,6 +46,7 @@ def test_every_method_has_a_stored_run(stored):
     assert set(stored[1]) == {*FIXED, *ADAPTIVE}
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("name", FIXED)
 def test_fixed_steps_go_on_as_if_unbroken(stored, tmp_path, name):
     """The run is stopped once more, so that today's checkpoints are tested too."""
@@ -72,6 +73,7 @@ def test_fixed_steps_go_on_as_if_unbroken(stored, tmp_path, name):
 VARIANTS = ("schwarz_etd", "schwarz_s", "iterative_sub", "theta_nonlinear", "douglas_kim_nonlinear")
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=[pytest.mark.slow] * name.startswith(VARIANTS)) for name in ADAPTIVE],

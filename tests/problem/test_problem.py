@@ -102,6 +102,7 @@ def test_other_arguments_that_are_refused():
         dd.TimeStepper(dd.Problem(F, u, t, DirichletBC(V, u, 1)), dd.Theta(), dt=1)
 
 
+@pytest.mark.slow
 def test_a_late_import_gives_advice():
     script = "from firedrake import *; assemble(1 * dx(UnitIntervalMesh(2))); import fe_dd"
     result = subprocess.run(
@@ -110,6 +111,7 @@ def test_a_late_import_gives_advice():
     assert "Move `import fe_dd` to the top" in result.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_irksome_may_be_imported_before_firedrake():
     script = """
 import irksome

@@ -86,6 +86,7 @@ def test_one_row_among_many_is_not_missed(method):
     assert lump.last.stats.steps < len(y) / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, dd.BDF()], ids=str)
 def test_many_rows_of_a_smooth_curve_cost_no_steps(method):
     x = np.linspace(0, 10, 10**6)

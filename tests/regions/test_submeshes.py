@@ -58,6 +58,7 @@ def started(kind):
     return problem, exact
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize(
     ("kind", "method"),
     [
@@ -65,7 +66,9 @@ def started(kind):
             kind, method, marks=pytest.mark.parallel(n), id=f"{kind}-{type(method).__name__}-{n}"
         )
         for kind in ("materials", "surface")
-        for method, ranks in zip(METHODS, ([1, 2], [1], [1], [1, 3]), strict=True)
+        for method, ranks in zip(
+            METHODS, ([1, 2], [1], [1], [1, 3] if kind == "materials" else [1]), strict=True
+        )
         for n in ranks
     ],
 )

@@ -38,6 +38,7 @@ def test_only_a_species_that_does_not_move_is_eliminated(monkeypatch, mobility, 
     assert distance(ours, whole) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_flat_start_does_not_make_the_steps_follow_a_transient_that_will_not_count():
     problem, times = traps(unstructured(2, 1 / 16)), []
     dd.TimeStepper(problem, rtol=3e-3).run(20, callback=times.append)

@@ -28,6 +28,7 @@ def test_a_guess_saves_iterations_and_changes_nothing(model):
     assert iterations < 0.7 * plain.stats.details["Newton iterations"]
 
 
+@pytest.mark.slow
 def test_a_single_linear_solve_in_each_step_is_of_second_order(model):
     gaps, parameters = [], {"snes_type": "ksponly"}
     for steps in (100, 200):
@@ -55,6 +56,7 @@ def test_a_changed_rate_is_seen_at_a_state_that_was_just_evaluated():
     assert distance(continued, model.u) < 1e-11
 
 
+@pytest.mark.slow
 def test_douglas_kim_keeps_the_jacobian_of_a_reaction_and_the_error_of_theta(model):
     reference, parts = model.solve(dd.SBP(8), 40), dd.Decomposition.from_tags(model.mesh)
     for steps in (20, 80, 320):
@@ -70,6 +72,7 @@ def cubic(mesh, factor=1.0):
     return dd.Problem(F, u, Constant(0.0))
 
 
+@pytest.mark.quick_sample(5)
 @pytest.mark.parallel_sample(5)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [dd.Theta(1.0), dd.SBP()], ids=str)
@@ -149,6 +152,7 @@ def test_a_failure_names_its_cause_and_keeps_u(rate, start, message):
     assert (float(problem.t), *set(problem.u.dat.data_ro)) == (0, start)
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("method", [dd.Theta(damping=2), dd.SBP()], ids=str)
 @pytest.mark.parametrize("steps", [20, 200])
 def test_fast_trapping_is_solved_down_to_round_off(method, steps):

@@ -12,6 +12,7 @@ def large():
     return Heat(UnitSquareMesh(150, 150), f=1.0, g=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_short_steps_take_few_iterations_and_are_as_exact_as_factors(large):
     direct = large.solve(dd.Theta(), dt=1e-4, until=0.01, solver_parameters={"pc_type": "lu"})
@@ -86,6 +87,7 @@ def test_options_that_cannot_solve_are_refused(parameters, message):
         Heat(UnitSquareMesh(8, 8)).stepper(dd.Theta(), dt=0.1, solver_parameters=parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel_sample(2)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("start", [0.0, 1e-3])

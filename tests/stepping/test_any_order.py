@@ -310,6 +310,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", CASES)
 @pytest.mark.filterwarnings("ignore:.*(rings|too long for the data)")
 def test_any_order_of_calls_and_changes(method):

@@ -13,6 +13,7 @@ def heat():
     return heat
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_every_method_is_tried_or_has_a_reason_and_nothing_is_changed(heat, folder):
     parts = dd.Decomposition.from_tags(heat.mesh)

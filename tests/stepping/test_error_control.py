@@ -34,6 +34,7 @@ def test_steps_land_on_a_short_switch(method):
     assert lump.run(3e7, method) == pytest.approx(3, rel=1e-6)
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_each_of_a_train_of_short_switches_is_found(method):
     lump = Lump(lambda u, t: conditional(sin(2 * pi * t / 1000) > cos(pi / 1000), 1, 0))
@@ -93,6 +94,7 @@ def test_a_step_that_gives_nan_is_taken_again():
     assert lump.run(1.99, rtol=1e-2) == pytest.approx(0.005**2, abs=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*on_ranks([1, 2], None), *on_ranks([1], dd.SBP(4, 3))])
 def test_a_collapse_names_the_time_the_field_and_the_place(method):
     lump = Lump(lambda u, t: u**2, start=lambda x: 1 - (x - 0.75) ** 2)

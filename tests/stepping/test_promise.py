@@ -41,6 +41,7 @@ def test_no_method_is_left_out():
     assert methods == {dd.Method, *map(type, FAMILIES + VARIANTS), *elsewhere}
 
 
+@pytest.mark.quick_sample(2)
 @pytest.mark.parametrize(
     ("rod", "method", "runs"),
     [
@@ -58,6 +59,7 @@ def test_the_default_keeps_it_from_loose_to_tight(rod, method, runs):
     assert steps[2] < steps[1] * 1000 ** (1 / 4)  # it stays of high order
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("method", FAMILIES, ids=name)
 @pytest.mark.parametrize(
     ("rod", "rtol"),
@@ -98,6 +100,7 @@ def test_local_steps_keep_it_in_patches(rtol):
     assert case.last.stats.details["work saved"] > 0.5
 
 
+@pytest.mark.slow
 def test_local_steps_keep_it_in_patches_inside_patches():
     case = weld(NESTED)
     assert case.error(case.exact[:4], 1e-3, case.times[:4]) <= 10 * 1e-3
@@ -129,6 +132,7 @@ def rain():
     return darcy.problem, subdomains(darcy.mesh), 0.05, "correction"
 
 
+@pytest.mark.quick_sample(2)
 @pytest.mark.parametrize(
     ("case", "time_order", "rtol"),
     [

@@ -8,6 +8,7 @@ import fe_dd as dd
 from fe_dd import Dt
 
 
+@pytest.mark.slow
 def test_long_steps_beside_fast_traps_lose_no_hydrogen():
     V = VectorFunctionSpace(mesh := SquareMesh(105, 105, 1e-3), "CG", 1)
     u, v, (x, y) = Function(V), TestFunction(V), SpatialCoordinate(mesh)

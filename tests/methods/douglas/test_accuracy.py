@@ -42,6 +42,7 @@ def moving(dimension, size):
     return Heat(mesh, k=0.2, f=1.0, g=1.0)
 
 
+@pytest.mark.quick_sample(5)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("dimension", "size"), [(1, 1 / 32), (2, 1 / 16), (3, 1 / 8)])
 @pytest.mark.parametrize("overlap", [None, 3])
@@ -98,6 +99,7 @@ def hard(case):
     return Heat(mesh, k=k, start=disc(mesh))
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("count", [2, 4])
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def test_the_damped_start_tames_rough_data_even_with_a_loose_solver():
     assert error(None, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-4}) < 0.02
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_boundary_value_brings_the_damped_start_back():
     heat = Heat(unstructured(2, 1 / 64))
     parts = dd.Decomposition.layers(heat.mesh, 4)
@@ -157,6 +158,7 @@ def test_options_that_are_refused(options):
         dd.DouglasKim(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("family", [dd.DouglasGunn, dd.DouglasKim])
 def test_a_step_that_is_too_nonlinear_is_taken_by_newton_or_refused(family):

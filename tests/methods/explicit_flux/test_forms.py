@@ -47,6 +47,7 @@ def two_species(mesh, rule=lumped):
     return dd.Problem(F, u, t)
 
 
+@pytest.mark.quick_sample(2)
 @pytest.mark.parametrize(
     ("rule", "options", "order"),
     [

@@ -8,6 +8,7 @@ import fe_dd as dd
 from fe_dd import Dt
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize(("order", "rate"), [(2, 1.9), (4, 2.9), (6, 3.6), (8, 4.7)])
 def test_rates_of_the_differences_on_curved_blocks(order, rate):
     method = dd.InterfaceSystem(dd.SBP(4, 3), order)
@@ -15,6 +16,7 @@ def test_rates_of_the_differences_on_curved_blocks(order, rate):
     assert np.log(coarse / fine) / np.log(32 / 24) > rate
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("degree", [1, 2, 4])
 def test_design_order_of_the_elements_on_curved_blocks(degree):
     method = dd.InterfaceSystem(dd.SBP(6))
@@ -80,6 +82,7 @@ def test_semilinear_system_on_an_unstructured_mesh_with_cross_points():
     assert orders(errors)[0] > 1.8
 
 
+@pytest.mark.slow
 def test_semilinear_system_by_differences():
     errors, method = [], dd.InterfaceSystem(dd.SBP(4, 3), 4)
     for cells in (24, 48):

@@ -10,6 +10,7 @@ import fe_dd as dd
 from fe_dd import Dt
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_torch_that_moves_stops_and_jumps_is_followed_to_the_tolerance():
     case = torch()

@@ -16,6 +16,7 @@ def dense(form):
     return assemble(form, mat_type="dense").petscmat.getDenseArray().copy()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_error_follows_the_tolerance_and_not_the_step(dimension):
@@ -47,6 +48,7 @@ def test_rough_data_with_a_consistent_mass_match_the_matrix_exponential_at_every
         assert relative(u, exact) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.05, 6.0])
 def test_a_wave_packet_that_nothing_damps_is_not_lost(dt):
     V = FunctionSpace(mesh := PeriodicUnitIntervalMesh(400), "CG", 1)
@@ -80,6 +82,7 @@ def test_a_load_and_a_boundary_value_may_jump_inside_a_step(switch):
     assert relative(u, reference) < 1e-7
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize(
     ("source", "integral"),
     [

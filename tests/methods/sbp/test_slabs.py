@@ -55,6 +55,7 @@ def test_order_with_moving_boundary_values(method, steps):
     assert orders(errors_in_time(problem, exact, method, steps))[0] > method.order - 0.3
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("method", [dd.SBP(), dd.SBP(4, 3)], ids=str)
 @pytest.mark.parametrize(
     "terms",

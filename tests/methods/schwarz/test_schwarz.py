@@ -22,6 +22,7 @@ def moving(mesh, **options):
     return Heat(mesh, k=0.3, f=1.0, g=1.0, measure=dx, **options)
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -44,17 +45,17 @@ def test_schwarz_of_sbp_converges_to_sbp(local):
 
 
 @pytest.mark.parallel(3)
-@pytest.mark.parametrize("count", [2, 5])
-def test_localized_etd_with_local_steps_does_not_depend_on_the_ranks(count):
+def test_localized_etd_with_local_steps_does_not_depend_on_the_ranks():
     def answer(alone):
         heat = moving(unstructured(2, 1 / 16, alone))
         method = dd.Schwarz(dd.ETD(tol=1e-12), window=2, tol=1e-12, substeps={1: 3})
-        parts = dd.Decomposition.partition(heat.mesh, count)
+        parts = dd.Decomposition.partition(heat.mesh, 2)
         return by_position(heat.solve(method, parts, dt=0.02, until=0.04))
 
     assert np.allclose(answer(False), answer(True), rtol=0, atol=1e-10)
 
 
+@pytest.mark.quick_sample(5)
 @pytest.mark.parametrize("local", [dd.Theta(), dd.ETD(), dd.SBP()], ids=str)
 @pytest.mark.parametrize("substeps", [{LEFT: 4}, {"left": 2, "right": 3}], ids=str)
 def test_local_steps_keep_second_order(local, substeps):

@@ -27,6 +27,7 @@ def test_methods_1_and_2_converge_to_the_same_answer(acceleration):
     assert method_1 == pytest.approx(method_2, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [1, 10])
 def test_the_default_needs_five_times_fewer_sweeps_than_the_plain_iteration(window):
     default, plain = (
