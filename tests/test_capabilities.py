@@ -55,7 +55,7 @@ def test_the_table_is_complete():
     assert set(table()) == {(case, name) for case in CASES for name in METHODS}
 
 
-@pytest.mark.quick_sample(40)
+@pytest.mark.quick_sample(81)
 @pytest.mark.parametrize(("case", "name"), table())
 def test_a_method_converges_at_its_order_or_names_one_that_does(case, name):
     if (cell := table()[case, name]) == "tol":
@@ -72,7 +72,7 @@ def test_a_method_converges_at_its_order_or_names_one_that_does(case, name):
     assert any(table()[case, other] != "no" for other in named)
 
 
-@pytest.mark.quick_sample(4)
+@pytest.mark.quick_sample(9)
 @pytest.mark.parametrize("case", CASES)
 def test_the_default_takes_every_row_to_its_tolerance(case):
     def last_field(method, **options):

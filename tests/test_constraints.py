@@ -69,7 +69,7 @@ def slope(x, y, t):
     return (x + 2 * y) * cos(3 * t)
 
 
-@pytest.mark.quick_sample(9)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "order", "kind"),
     [*((*one, {}) for one in ORDERS), *((*one, CAVITY) for one in ORDERS[1:-1:2] + ORDERS[4:7:2])],
@@ -89,6 +89,7 @@ def test_the_same_in_parallel(method):
     assert orders([flow.largest_error(method, dt, 0.4) for dt in (0.1, 0.05)])[0] > 1.7
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("method", [method for method, _ in ORDERS], ids=str)
 def test_the_pressure_follows_a_kink_in_the_inflow_and_a_sudden_load(method):
     flow = Flow(

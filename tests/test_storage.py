@@ -73,7 +73,7 @@ STORED = {
 }
 
 
-@pytest.mark.quick_sample(9)
+@pytest.mark.quick_sample(19)
 @pytest.mark.parametrize("method", CONSERVATIVE, ids=label)
 @pytest.mark.parametrize("name", STORED)
 @pytest.mark.filterwarnings("ignore:The solution rings", "ignore:.* far too long")
@@ -90,7 +90,7 @@ def test_so_they_do_in_parallel(method):
     assert model.drift(model.stepper(method, 0.125), 0.8) < 1e-10
 
 
-@pytest.mark.quick_sample(2)
+@pytest.mark.quick_sample(5)
 @pytest.mark.parallel_sample(4)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", CONSERVATIVE + BY_CHAIN_RULE, ids=label)
@@ -129,7 +129,7 @@ def test_a_jump_that_is_written_with_sign_keeps_the_mass(method, when):
     assert u.dat.data_ro == pytest.approx(2, rel=1e-9)
 
 
-@pytest.mark.quick_sample(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "stored"),
     [(dd.Theta(1.0), lambda u: u * u), (dd.Theta(), lambda u: min_value(u, 0)), (dd.SBP(), sqrt)],

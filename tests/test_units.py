@@ -147,7 +147,7 @@ def label(value):
     return value if isinstance(value, str) else repr(value).split("(")[0]
 
 
-@pytest.mark.quick_sample(17)
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "method", "solver"), CASES, ids=label)
 def test_no_result_depends_on_the_units(kind, method, solver):
     drawn = np.random.default_rng(CASES.index((kind, method, solver))).integers(-12, 13, 6)

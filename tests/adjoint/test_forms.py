@@ -123,7 +123,7 @@ def tie():
     return contact("tie")
 
 
-@pytest.mark.quick_sample(11)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "options"),
     [

@@ -22,7 +22,7 @@ def stepper_for(plate, method, options):
     return dd.TimeStepper(plate.problem, method, parts, **options)
 
 
-@pytest.mark.quick_sample(5)
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:dt = ")
 @pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
@@ -43,6 +43,7 @@ def test_high_orders_and_changes_of_step():
     assert_gradient(J, plate.controls["east"], plate.controls["start"])
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("name", METHODS)
 def test_annotation_leaves_the_result_alone(name):
     taped = Plate(True)

@@ -112,7 +112,7 @@ DATA, KINETICS = (
 )
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("role", ["load", "coefficient", "reaction", "boundary value"])
 @seed(int(os.environ.get("FE_DD_SEED", 0)))
 @settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck), phases=[Phase.generate])

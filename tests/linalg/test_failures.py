@@ -32,6 +32,7 @@ except (OSError, dd.FeDDError):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "cause"), [("callback", "my log is gone"), ("disk", "disk may")])
 def test_a_job_ends_with_the_cause(tmp_path, fault, cause):
     (tmp_path / "job.py").write_text(SCRIPT)

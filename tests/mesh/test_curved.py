@@ -81,6 +81,7 @@ def test_fourth_order_with_nodes_on_edges_only(folder, dim, recombine):
     assert volume(read_mesh(path)[0]) == pytest.approx(3 * np.pi / 4, rel=tolerance)
 
 
+@pytest.mark.quick_sample(3)
 @SHAPES
 @pytest.mark.parametrize("incomplete", [0, 1])
 @pytest.mark.parametrize("extension", ["vtk", "inp", "med", "xdmf"])

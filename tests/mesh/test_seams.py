@@ -225,6 +225,7 @@ def nastran(gap, cards):
     return f"{nodes}GRID,9,,7.,7.,0.\nCQUAD4,1,1,1,2,3,4\nCQUAD4,2,2,5,6,7,8\n{cards}\nENDDATA\n"
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize(
     ("deck", "cards"),
     [

@@ -16,6 +16,7 @@ def test_order_in_time_against_an_exact_decay(theta, order):
     assert orders(errors)[0] == pytest.approx(order, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("curved", "order"), [(True, 3), (False, 2)])
 def test_order_in_space_on_an_annulus(curved, order):
     results = [curved_annulus.error(size, curved) for size in (0.2, 0.1)]

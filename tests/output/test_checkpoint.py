@@ -187,6 +187,7 @@ def test_the_default_goes_on_from_format_1():
     assert distance(heat.u, exact) < 1e-3
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [None, dd.BDF(), dd.DouglasKim(), dd.SBP(4, 3)], ids=str)
 def test_a_restart_under_a_tolerance_takes_the_same_steps(folder, method):

@@ -46,7 +46,7 @@ def test_every_method_has_a_stored_run(stored):
     assert set(stored[1]) == {*FIXED, *ADAPTIVE}
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.quick_sample(7)
 @pytest.mark.parametrize("name", FIXED)
 def test_fixed_steps_go_on_as_if_unbroken(stored, tmp_path, name):
     """The run is stopped once more, so that today's checkpoints are tested too."""

@@ -18,6 +18,7 @@ def unknowns(mesh):
     return V, Function(V), TestFunction(V), Constant(0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel_sample(2)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("theta", [0.5, 1.0])

@@ -35,7 +35,7 @@ REFUSALS = {
 IN_PARALLEL = ["well", "leaky well", "restricted part", "reacting tank"]
 
 
-@pytest.mark.quick_sample(5)
+@pytest.mark.quick_sample(11)
 @pytest.mark.parametrize(
     "name",
     [
@@ -50,7 +50,7 @@ def test_a_form_is_solved_as_firedrake_solves_it(name):
     assert case.solve(None) == pytest.approx(case.solve(dd.SBP(4, 3), dt=STEP), abs=1e-4)
 
 
-@pytest.mark.quick_sample(4)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFUSALS)
 def test_each_method_solves_it_or_gives_the_reason(name):
     case, (refusing, reason) = written(name), REFUSALS[name]

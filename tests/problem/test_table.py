@@ -102,6 +102,7 @@ def test_it_is_a_boundary_value(method):
     assert Lump(lambda u, t: 0 * u, left=ramp, k=1).run(50, method) == pytest.approx(7, rel=1e-3)
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ["linear", "pchip"])
 @pytest.mark.parametrize("options", [{}, {"method": dd.Theta(1.0), "dt": 50}], ids=str)

@@ -26,6 +26,7 @@ def settle(F, u, t, exact, contacts):
     dd.TimeStepper(problem, dd.Theta(1.0), dt=1e14).step()
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("conductance", [None, 2.0])
 @pytest.mark.parametrize(
     ("name", "size", "degree", "options"),
@@ -59,6 +60,7 @@ def test_a_linear_solution_passes_through_exactly(name, size, degree, options, c
     assert distance(u, exact) < (1e-8 if name == "3D" and options else 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_order_is_kept_on_a_curved_tie_with_a_large_contrast(degree):
     errors = []

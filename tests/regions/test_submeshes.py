@@ -58,7 +58,7 @@ def started(kind):
     return problem, exact
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.quick_sample(7)
 @pytest.mark.parametrize(
     ("kind", "method"),
     [

@@ -152,7 +152,7 @@ def test_a_failure_names_its_cause_and_keeps_u(rate, start, message):
     assert (float(problem.t), *set(problem.u.dat.data_ro)) == (0, start)
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [dd.Theta(damping=2), dd.SBP()], ids=str)
 @pytest.mark.parametrize("steps", [20, 200])
 def test_fast_trapping_is_solved_down_to_round_off(method, steps):

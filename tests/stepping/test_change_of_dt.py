@@ -26,6 +26,7 @@ def count(*names):
     return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parallel_sample(5)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("growth", [0.5, 1.3])

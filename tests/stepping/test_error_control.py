@@ -67,6 +67,7 @@ def test_a_consistent_mass_carries_a_jump_of_a_boundary_value_inside(method):
     assert u.dat.data_ro.min() == pytest.approx(1 - 1.5 * np.exp(-1.2), abs=1e-3)
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_a_smooth_pulse_after_a_long_quiet_time_is_caught(method):
     lump = Lump(lambda u, t: exp(-(((t - 7654.3) / 0.01) ** 2)))

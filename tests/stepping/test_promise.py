@@ -132,7 +132,7 @@ def rain():
     return darcy.problem, subdomains(darcy.mesh), 0.05, "correction"
 
 
-@pytest.mark.quick_sample(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "time_order", "rtol"),
     [

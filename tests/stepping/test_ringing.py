@@ -44,6 +44,7 @@ class Wall:
         return assemble(-self.u.dx(0) * ds(1))
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", families(2), ids=str)

@@ -42,6 +42,7 @@ def test_frames_probes_and_callbacks_come_at_the_times(folder, options, times, f
     assert float(lump.t) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rod", [quench, tracer], ids=lambda rod: rod.__name__)
 def test_many_times_cost_no_steps(rod):
     rod().error(times=10)

@@ -23,6 +23,7 @@ def errors_in_time(heat, method, parts, steps, until):
     return [errornorm(reference, solution) for solution in solutions]
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("name", paper.TABLE_1)
 @pytest.mark.parametrize("column", [0, 1])
 def test_table_1_of_arraras_and_portero(name, column):
@@ -42,7 +43,7 @@ def moving(dimension, size):
     return Heat(mesh, k=0.2, f=1.0, g=1.0)
 
 
-@pytest.mark.quick_sample(5)
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("dimension", "size"), [(1, 1 / 32), (2, 1 / 16), (3, 1 / 8)])
 @pytest.mark.parametrize("overlap", [None, 3])
@@ -99,7 +100,7 @@ def hard(case):
     return Heat(mesh, k=k, start=disc(mesh))
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.quick_sample(7)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("count", [2, 4])
 @pytest.mark.parametrize(

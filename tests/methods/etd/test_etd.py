@@ -56,6 +56,7 @@ def test_advection_that_is_too_strong_is_refused():
         dd.TimeStepper(Transport(0, 500, 0).problem, dd.ETD(), dt=0.1)
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("dimension", "size"), [(2, 1 / 16), (3, 1 / 6)])
 def test_order_with_moving_data_and_a_consistent_mass_matrix(order, dimension, size):

@@ -79,7 +79,7 @@ def test_order_of_the_kernel(kernel_order):
     assert orders(errors)[0] == pytest.approx(kernel_order, abs=0.15)
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "options", "order"),
     [

@@ -9,6 +9,7 @@ from support import by_position, distance
 import fe_dd as dd
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", KINDS)

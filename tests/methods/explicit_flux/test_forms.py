@@ -47,7 +47,7 @@ def two_species(mesh, rule=lumped):
     return dd.Problem(F, u, t)
 
 
-@pytest.mark.quick_sample(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "options", "order"),
     [
@@ -73,6 +73,7 @@ def test_two_species_do_not_depend_on_the_ranks():
     assert abs(ends[0] - ends[1]).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_nonlinear_diffusion():
     u, t, q, p, w, v, parts = line()
     F = q / (1 + p**2) * w * lumped + (-p * w.dx(0) + (Dt(p) + q.dx(0)) * v) * midpoint

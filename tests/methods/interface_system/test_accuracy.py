@@ -8,7 +8,7 @@ import fe_dd as dd
 from fe_dd import Dt
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "rate"), [(2, 1.9), (4, 2.9), (6, 3.6), (8, 4.7)])
 def test_rates_of_the_differences_on_curved_blocks(order, rate):
     method = dd.InterfaceSystem(dd.SBP(4, 3), order)
@@ -24,6 +24,7 @@ def test_design_order_of_the_elements_on_curved_blocks(degree):
     assert orders(errors)[0] > degree + 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("time", "steps"), [(dd.SBP(2), 16), (dd.SBP(4), 16)], ids=str)
 def test_orders_in_time_on_the_published_grid(time, steps):
     mesh = UnitSquareMesh(27, 27, quadrilateral=True)
@@ -34,6 +35,7 @@ def test_orders_in_time_on_the_published_grid(time, steps):
     assert orders([norm(result - limit) for result in results])[0] > time.order - 0.1
 
 
+@pytest.mark.slow
 def test_order_in_time_in_the_stiff_limit():
     """Robin data that depend on time leave SBP(4, 2) its boundary order plus 7/4."""
     case, method = Transport(three_blocks(8), 4, FAST_IN_TIME), dd.InterfaceSystem(dd.SBP(4))

@@ -16,7 +16,7 @@ def powers_of_ten(low, high):
     return between(low, high).map(lambda exponent: 10**exponent)
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "space_order"), [(1, None), (3, None), (1, 2), (1, 4), (1, 8)])
 def test_energy_never_grows_without_data(degree, space_order):
     cells = 2 * max(2 * (space_order or 0) - 1, 2)

@@ -20,6 +20,7 @@ def test_a_torch_that_moves_stops_and_jumps_is_followed_to_the_tolerance():
     assert case.last.stats.steps < case.last.stats.details["local steps"] / 2
 
 
+@pytest.mark.slow
 def test_the_field_of_step_lengths_is_short_at_the_torch_alone(tmp_path):
     stepper = torch().stepper(dd.LocalSteps(), 1e-4)
     stepper.run(30, output=tmp_path / "torch.pvd", times=1)

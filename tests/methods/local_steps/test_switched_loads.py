@@ -17,7 +17,7 @@ POWERS = {  # with the integral of each up to 100 s
 }
 
 
-@pytest.mark.quick_sample(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -82,7 +82,7 @@ def test_a_load_and_a_boundary_value_may_jump_inside_a_step(switch):
     assert relative(u, reference) < 1e-7
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "integral"),
     [

@@ -22,7 +22,7 @@ def moving(mesh, **options):
     return Heat(mesh, k=0.3, f=1.0, g=1.0, measure=dx, **options)
 
 
-@pytest.mark.quick_sample(3)
+@pytest.mark.quick_sample(7)
 @pytest.mark.parallel_sample(3)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("variant", VARIANTS)

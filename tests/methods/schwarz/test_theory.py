@@ -11,6 +11,7 @@ from demos.papers import localized_etd as paper
 from fe_dd import Dt
 
 
+@pytest.mark.quick_sample(3)
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("overlap", "column"), [(None, 0), (1, 0), (4, 1), (16, 3)])
 def test_tables_5_2_and_5_3_of_hoang_ju_and_wang(order, overlap, column):

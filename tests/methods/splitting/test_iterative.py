@@ -38,7 +38,7 @@ def test_the_converged_iteration_is_the_unsplit_scheme(part, splits, count, over
     assert distance(split, model.solve(method.scheme, 4)) < 2e-8
 
 
-@pytest.mark.quick_sample(5)
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [linear, cubic])
 @pytest.mark.parametrize("options", [{}, {"overlap": 2}, {"overlap": 2, "acceleration": "none"}])
 def test_a_sequential_splitting_as_the_scheme_keeps_its_order(part, options):

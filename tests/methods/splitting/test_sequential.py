@@ -23,7 +23,7 @@ def test_parts_that_commute_are_split_exactly(strang):
     assert distance(split, model.solve(dd.ETD(), 1)) < 1e-10
 
 
-@pytest.mark.quick_sample(5)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARTS)
 @pytest.mark.parametrize(("strang", "order"), [(False, 1), (True, 2)])
 def test_order_with_a_reaction_on_the_dirichlet_boundary(name, strang, order):
