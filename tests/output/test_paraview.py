@@ -126,5 +126,5 @@ def test_a_run_on_a_new_mesh_goes_on_with_the_files(folder):
 def test_files_that_an_editor_has_saved_go_on_too(folder, encoding):
     run_on(2, 0, 0.25, folder)
     for path in (folder / "u.pvd", folder / "u.csv"):
-        path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
+        path.write_text(path.read_text("utf-8-sig"), encoding=encoding, newline="\r\n")
     assert len(run_on(2, 0.25, 0.5, folder)) == 5
