@@ -48,10 +48,10 @@ def has_receipt(path: Path, kind: str) -> bool:
 
 def is_signed(path: Path, kind: str) -> bool:
     """Return whether the file is as fe_dd wrote it."""
-    is_plain = path.is_file() and not path.is_symlink()
-    return (
-        is_plain and has_receipt(path, kind) and b"%08x" % checksum(path) in (_receipt(path) or ())
-    )
+    if not path.is_file() or path.is_symlink():
+        return False
+    words = _receipt(path) or []
+    return kind.encode() in words and b"%08x" % checksum(path) in words
 
 
 def backup_path(path: Path, is_usable: Callable[[Path], bool] = lambda _: True) -> Path:

@@ -32,7 +32,7 @@ class Rows(Journal):
     """
 
     def _load(self, data: bytes) -> None:
-        self.header, rows = self.read()
+        self.header, rows = self._parsed(data)
         self.times, self.first = [row[0] for row in rows], rows[0] if rows else []
         self.is_ours = not data or is_signed(self.path, "rows")
         self._checksum = zlib.crc32(data)
@@ -40,7 +40,10 @@ class Rows(Journal):
 
     def read(self) -> tuple[list[str], list[list[float]]]:
         """Return the header and the rows. Raise an error if the file cannot be fe_dd's."""
-        if not (data := self.path.read_bytes() if self.path.exists() else b""):
+        return self._parsed(self.path.read_bytes() if self.path.exists() else b"")
+
+    def _parsed(self, data: bytes) -> tuple[list[str], list[list[float]]]:
+        if not data:
             return [], []
         try:
             text = data.decode(_encoding(data))

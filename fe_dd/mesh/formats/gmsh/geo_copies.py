@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
+from fe_dd.mesh.formats.text import is_marked, read_unmarked, with_unix_line_ends
 
 _STRING = rb""""[^"]*"|'[^']*'"""
 _EXPRESSION = b""
@@ -33,7 +33,7 @@ class Copies:
         Gmsh cannot parse a byte-order mark, and may skip a last line that has no line end.
         """
         copy, text = self._copy(path), path.read_bytes()
-        is_plain = text == read_unmarked(path) and text.endswith(b"\n")
+        is_plain = not is_marked(text) and text.endswith(b"\n")
         return path if is_plain and not self._writes else copy
 
     def _copy(self, path: Path) -> Path:
