@@ -16,9 +16,9 @@ from fe_dd.discrete.unknowns import Numbering
 from fe_dd.firedrake_internals import ElementKernel, Entities, element_kernels
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.sparse import from_rows
+from fe_dd.problem.measures import EVERYWHERE
 
 Domain = tuple[Any, str]  # the arguments of `Entities`
-_ALL = "everywhere"
 
 
 class Kernels:
@@ -67,11 +67,14 @@ class Kernels:
     def everywhere(self, kind: str) -> list[Incidence]:
         """Return, for each part of the space, the incidence of all entities of an integral type."""
         mesh = self.whole.problem.mesh.topology
-        maps = [one.topological.entity_node_map(mesh, kind, _ALL, None) for one in self.whole.space]
+        maps = [
+            one.topological.entity_node_map(mesh, kind, EVERYWHERE, None)
+            for one in self.whole.space
+        ]
         return [self.rows(self._domain(kind), part, map_) for part, map_ in enumerate(maps)]
 
     def _domain(self, kind: str) -> Domain:
-        return self.whole.problem.mesh.measure_set(kind, _ALL), kind
+        return self.whole.problem.mesh.measure_set(kind, EVERYWHERE), kind
 
     @cached_property
     def _numbering(self) -> Numbering:

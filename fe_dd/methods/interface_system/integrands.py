@@ -12,6 +12,7 @@ from ufl.classes import Argument, Condition, Expr, Form, Grad, Integral
 
 from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.coefficients import jet
+from fe_dd.problem.measures import EVERYWHERE
 
 Jet = tuple[Expr | None, Expr | None]  # a value and a gradient, where None is zero
 _NUDGE = 1e-6  # the fraction of the way to the cell's centre by which a point is moved
@@ -34,14 +35,14 @@ def cell_terms(form: Form) -> list[Integral]:
 def covered(integral: Integral, cells: Cells) -> NDArray:
     """Return the mask of the cells that an integral covers."""
     tags = integral.subdomain_id()
-    if tags == "everywhere":
+    if tags == EVERYWHERE:
         return np.ones(len(cells), dtype=bool)
     return np.any([cells.tagged(int(tag)) for tag in np.atleast_1d(tags)], axis=0)
 
 
 def indicator(integral: Integral, cells: Cells) -> Expr:
     """Return an expression that is 1 on the cells that an integral covers, and 0 elsewhere."""
-    if integral.subdomain_id() == "everywhere":
+    if integral.subdomain_id() == EVERYWHERE:
         return ufl.as_ufl(1)
     return cells.cell_function(covered(integral, cells))
 
