@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from pyadjoint import Block, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
+from fe_dd._internals.firedrake import as_checkpoint
 from fe_dd.adjoint.gradients import Gradients
 from fe_dd.adjoint.operations import Operation, Past
 from fe_dd.adjoint.replay import Replay, Setting, Source, arrays_of
 from fe_dd.adjoint.sensitivity import Operands, Sensitivity
 from fe_dd.adjoint.uniform import saved
 from fe_dd.errors import NOT_FINITE, FeDDError, StepError, explained
-from fe_dd.firedrake_internals import as_checkpoint
 from fe_dd.linalg.garbage import clear_queue
 
 

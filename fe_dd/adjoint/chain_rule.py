@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Interpolate, Zero
 
+from fe_dd._internals.firedrake import unchecked
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import unchecked
 from fe_dd.problem.layout import is_real
 from fe_dd.problem.symbolic import map_form, parts_of, substituted, terminals
 

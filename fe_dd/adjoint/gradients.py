@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ufl.classes import Expr
 
 from fe_dd.adjoint.sensitivity import Operands, Sensitivity
-from fe_dd.discrete.nonlinear import transposed
+from fe_dd.discrete.terms.nonlinear import transposed
 from fe_dd.problem.symbolic import terminals
 from fe_dd.solvers.stage import Stage, StageSolver
 

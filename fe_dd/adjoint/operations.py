@@ -59,7 +59,7 @@ class Operation(Protocol):
         """
 
 
-class Done(NamedTuple):
+class TapeEntry(NamedTuple):
     """An operation of a step that was taken.
 
     Attributes

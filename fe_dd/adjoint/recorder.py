@@ -12,17 +12,17 @@ from numpy.typing import NDArray
 from pyadjoint import Tape, get_working_tape
 from ufl.classes import Action, Form
 
+from fe_dd._internals.firedrake import boundary_value
 from fe_dd.adjoint.annotation import annotation
 from fe_dd.adjoint.blocks import SHAPE, Adjoint, Ban, Copy, Step, copy_values
-from fe_dd.adjoint.operations import Apply, Done, Operation, Resample, Restart, Sample
+from fe_dd.adjoint.operations import Apply, Operation, Resample, Restart, Sample, TapeEntry
 from fe_dd.adjoint.replay import Replay, Setting, arrays_of
 from fe_dd.adjoint.schedules import Copies, end_time_step, keep_set_up
 from fe_dd.adjoint.time_on_tape import freeze_time
 from fe_dd.adjoint.uniform import sum_over_ranks
 from fe_dd.adjoint.watch import Watch
-from fe_dd.discrete.storage import Switch
 from fe_dd.discrete.system import System
-from fe_dd.firedrake_internals import boundary_value
+from fe_dd.discrete.terms.storage import Switch
 from fe_dd.problem.symbolic import coefficients
 
 _CONSTANT = "A Constant cannot be a control, or depend on one. Use a Function in the space R."
@@ -86,7 +86,7 @@ class Recorder:
             freeze_time(self._tape, self._problem.t, self._frozen)
             self._frozen = len(self._tape.get_blocks())
 
-    def take_up_changes(self, has_new_u: bool, is_new: bool) -> bool:
+    def sync_from_user(self, has_new_u: bool, is_new: bool) -> bool:
         """Tape the script's changes, and return whether the method must restart. Collective.
 
         `has_new_u` tells whether the values of u have changed, and `is_new` whether the method must
@@ -117,7 +117,7 @@ class Recorder:
             self._bans.append(Ban(problem.u.block_variable, _MIDWAY, may_depend=True))
         return is_new
 
-    def record(self, operations: Iterable[Done]) -> None:
+    def record(self, operations: Iterable[TapeEntry]) -> None:
         """Add the operations since the last call. The coefficients must not have changed since."""
         applied = self._u.pop_applied()
         if not self._past:
@@ -153,9 +153,9 @@ class Recorder:
         self._past = [_Value(self._present)]
         self._remember_storage(t := float(self._problem.t))
         if applied is not None:
-            self._add(operation := Apply(t, applied), Done(operation))
+            self._add(operation := Apply(t, applied), TapeEntry(operation))
 
-    def _add(self, operation: Operation, done: Done) -> None:
+    def _add(self, operation: Operation, done: TapeEntry) -> None:
         assert self._tape is not None
         past, earlier = self._past, self._replay.earlier.values()
         stored = [one.stored for one in takewhile(lambda one: one.stored is not None, past)]

@@ -11,10 +11,10 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
-from fe_dd.discrete.data import Boundary
-from fe_dd.discrete.nonlinear import AssembledTerm, Term
-from fe_dd.discrete.storage import copy_of
+from fe_dd.discrete.data.loads import Boundary
 from fe_dd.discrete.system import System, discretise
+from fe_dd.discrete.terms.nonlinear import AssembledTerm, Term
+from fe_dd.discrete.terms.storage import copy_of
 from fe_dd.errors import NewtonError
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import reduced

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Interpolate
 
+from fe_dd._internals.firedrake import constrained_part
 from fe_dd.adjoint.chain_rule import (
     Slope,
     entries,
@@ -20,10 +21,9 @@ from fe_dd.adjoint.chain_rule import (
 )
 from fe_dd.adjoint.replay import Replay
 from fe_dd.discrete.contact.coupling import Coupling
-from fe_dd.discrete.data import Boundary
-from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.data.loads import Boundary
+from fe_dd.discrete.expressions.factor import Factor
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import constrained_part
 from fe_dd.problem.duals import Dual, dual_of
 from fe_dd.problem.layout import is_real
 from fe_dd.problem.symbolic import switches_in, terminals

@@ -8,9 +8,9 @@ import ufl
 from firedrake.adjoint_utils.blocks import AssembleBlock, GenericSolveBlock
 from pyadjoint import Block, Tape
 
+from fe_dd._internals.firedrake import boundary_value
 from fe_dd.adjoint.blocks import Copy
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import boundary_value
 from fe_dd.problem.symbolic import terminals
 
 

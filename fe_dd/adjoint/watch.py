@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from pyadjoint import AdjFloat, Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
+from fe_dd._internals.firedrake import boundary_value, owner_on_tape
 from fe_dd.adjoint.blocks import Ban, Given
 from fe_dd.adjoint.chain_rule import entries
 from fe_dd.adjoint.replay import arrays_of
 from fe_dd.adjoint.schedules import has_schedule
 from fe_dd.adjoint.snapshots import Snapshot, function_of
 from fe_dd.adjoint.uniform import saved
-from fe_dd.firedrake_internals import boundary_value, owner_on_tape
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.problem.symbolic import coefficients
 

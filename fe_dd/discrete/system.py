@@ -11,16 +11,16 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsctools import flatten_parameters
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Cached, Derived, Inputs
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import Cached, Derived, Inputs
+from fe_dd.discrete.assembly.local_assembly import Kernels
+from fe_dd.discrete.assembly.unknowns import norm_of
 from fe_dd.discrete.contact.coupling import Coupling
-from fe_dd.discrete.data import Boundary, Load, Prescribed, Source
-from fe_dd.discrete.dual_term import DualTerm
-from fe_dd.discrete.jumps import Jumps
-from fe_dd.discrete.local_assembly import Kernels
-from fe_dd.discrete.nodal_term import term_of
-from fe_dd.discrete.nonlinear import Sum, Term
-from fe_dd.discrete.unknowns import norm_of
+from fe_dd.discrete.data.jumps import Jumps
+from fe_dd.discrete.data.loads import Boundary, Load, Prescribed, Source
+from fe_dd.discrete.terms.dual_term import DualTerm
+from fe_dd.discrete.terms.nodal_term import term_of
+from fe_dd.discrete.terms.nonlinear import Sum, Term
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions

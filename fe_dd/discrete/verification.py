@@ -12,8 +12,8 @@ from irksome.ufl.deriv import TimeDerivative
 from numpy.typing import NDArray
 from ufl.classes import BaseForm
 
-from fe_dd.discrete.data import Boundary
-from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.data.loads import Boundary
+from fe_dd.discrete.expressions.factor import Factor
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.norm import relative

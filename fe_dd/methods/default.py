@@ -1,8 +1,8 @@
 """The rule that picks the methods that the user has not named."""
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data import Load
-from fe_dd.discrete.scope import beyond_patches
+from fe_dd.discrete.data.loads import Load
+from fe_dd.discrete.subdomains.scope import beyond_patches
 from fe_dd.discrete.system import System
 from fe_dd.methods.bdf import BDF
 from fe_dd.methods.local_steps import LocalSteps

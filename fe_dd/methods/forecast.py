@@ -4,8 +4,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.segments import cuts, fitted
-from fe_dd.discrete.signals import Signals, Window, between
+from fe_dd.discrete.data.segments import cuts, fitted
+from fe_dd.discrete.data.signals import Signals, Window, between
 from fe_dd.discrete.system import System
 
 EVEN_STEPS = 16  # up to this many steps before a stop are given equal lengths

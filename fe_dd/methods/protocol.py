@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fe_dd.adjoint.operations import Done
+from fe_dd.adjoint.operations import TapeEntry
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
@@ -52,7 +52,7 @@ class StepResult(NamedTuple):
     interpolant: Any = None
     interpolation_error: NDArray | None = None
     ratio: float | None = None
-    operations: Sequence[Done] = ()
+    operations: Sequence[TapeEntry] = ()
     weights: Any = None
 
 
@@ -340,7 +340,7 @@ def at_nodes(result: object, u: PETSc.Vec) -> Sequence[PETSc.Vec]:
     return (isinstance(result, StepResult) and result.node_values) or (u,)
 
 
-def operations_of(result: object, u: NDArray | None = None) -> list[Done]:
+def operations_of(result: object, u: NDArray | None = None) -> list[TapeEntry]:
     """Return the operations in a step's result. If the last has no result, it gets u."""
     operations = list(result.operations) if isinstance(result, StepResult) else []
     if operations and u is not None and not operations[-1].results:

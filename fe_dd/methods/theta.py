@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from firedrake.petsc import PETSc
 
-from fe_dd.adjoint.operations import Done, Restore, Solve, restoration
+from fe_dd.adjoint.operations import Restore, Solve, TapeEntry, restoration
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
@@ -117,12 +117,12 @@ class _ThetaScheme(Scheme):
         node_values = (halfway, u) if self._damping else ()
         if not self._system.options.is_taped:
             return StepResult(node_values) if node_values else None
-        done = [Done(one, is_inner=True) for one in restored]
+        done = [TapeEntry(one, is_inner=True) for one in restored]
         if is_damped and halfway is not None:
-            done.append(Done(Solve(t, dt / 2), [halfway.array_r], is_inner=True))
-            done.append(Done(Solve(t + dt / 2, dt / 2)))
+            done.append(TapeEntry(Solve(t, dt / 2), [halfway.array_r], is_inner=True))
+            done.append(TapeEntry(Solve(t + dt / 2, dt / 2)))
         else:
-            done.append(Done(Solve(t, dt, self._theta)))
+            done.append(TapeEntry(Solve(t, dt, self._theta)))
         return StepResult(node_values, operations=done)
 
     def _undamped_step(self, u: PETSc.Vec, t: float, dt: float) -> PETSc.Vec | None:

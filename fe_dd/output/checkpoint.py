@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
-from fe_dd.discrete.caching import Input
+from fe_dd.discrete.assembly.caching import Input
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import fetch

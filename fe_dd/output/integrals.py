@@ -11,10 +11,10 @@ from ufl.algorithms import extract_type
 from ufl.classes import Form
 
 from fe_dd.arguments import known_tag
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Inputs
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import Inputs
+from fe_dd.discrete.assembly.unknowns import norm_of
 from fe_dd.discrete.contact.coupling import Coupling
-from fe_dd.discrete.unknowns import norm_of
 from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.stats import Phases, Stats
 from fe_dd.mesh import tags_of

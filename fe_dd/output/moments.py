@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ufl.classes import Expr
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.discrete.unknowns import norm_of
+from fe_dd.discrete.assembly.unknowns import norm_of
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.problem.layout import is_real, meshes_of
 

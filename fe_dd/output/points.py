@@ -8,10 +8,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fe_dd._internals.firedrake import interpolation
 from fe_dd.decomposition.cells import Cells
-from fe_dd.discrete.caching import Input
+from fe_dd.discrete.assembly.caching import Input
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import interpolation
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh.cells import point_text
 from fe_dd.output.moments import bounds

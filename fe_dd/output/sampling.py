@@ -8,8 +8,8 @@ import numpy as np
 from firedrake.output.vtk_output import get_topology
 from numpy.typing import NDArray
 
+from fe_dd._internals.firedrake import interpolation
 from fe_dd.decomposition.cells import nodes_in_mesh_order
-from fe_dd.firedrake_internals import interpolation
 from fe_dd.output.vtu import Arrays, Piece
 from fe_dd.problem.layout import is_real
 

@@ -11,9 +11,9 @@ from irksome.ufl.deriv import TimeDerivative
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
+from fe_dd._internals.firedrake import OVER_COLUMNS, basis_vectors, boundary_value
 from fe_dd.arguments import kind_of, known_tag, tag_title
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import OVER_COLUMNS, basis_vectors, boundary_value
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.mesh import tags_of
 from fe_dd.mesh.tags import facet_count

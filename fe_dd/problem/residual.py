@@ -19,9 +19,9 @@ from ufl.classes import (
     Integral,
 )
 
+from fe_dd._internals.firedrake import viewed
 from fe_dd.arguments import kind_of
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import viewed
 from fe_dd.problem.duals import Dual, flattened
 from fe_dd.problem.layout import components_of
 from fe_dd.problem.stored_tables import with_stored_tables_extrapolated

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.garbage import clear_queue

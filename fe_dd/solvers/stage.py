@@ -8,8 +8,8 @@ from typing import NamedTuple
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.nonlinear import transposed
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.nonlinear import transposed
 from fe_dd.linalg.probing import Product
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
@@ -22,7 +22,7 @@ from fe_dd.solvers.transpose import TransposeSolver
 _MOST_REUSES = 3  # how often in a row a Jacobian of R may be reused
 
 
-class Slopes(NamedTuple):
+class Jacobians(NamedTuple):
     """The Jacobians of the storage terms and of -R."""
 
     storage: PETSc.Mat
@@ -36,7 +36,7 @@ class Slopes(NamedTuple):
 class Factored(NamedTuple):
     """The Jacobian of a stage that ends at t, with its solver."""
 
-    slopes: Slopes
+    slopes: Jacobians
     shift: float
     t: float
     solver: BlockSolver
@@ -140,7 +140,7 @@ class Stage:
             system.stored.add_to(gain, 1.0, self.end, self._moved(change, 1.0))
             out.axpy(scale, gain)
 
-    def slopes(self, change: PETSc.Vec, rate: PETSc.Mat | None = None) -> Slopes:
+    def slopes(self, change: PETSc.Vec, rate: PETSc.Mat | None = None) -> Jacobians:
         """Return the Jacobians at an iterate, reusing `rate` if given. Do not modify them."""
         system, end = self.system, self.end
         storage = [(1.0, system.mass.at(self.middle))]
@@ -151,7 +151,7 @@ class Stage:
             whole = self._from_u0(change)
             storage += [(self.theta, slope(whole)), (1.0, slope(whole, of=1))]
         total = combination(*storage) if len(storage) > 1 else storage[0][1]
-        return Slopes(total, rate or system.jacobian(self._moved(change, 1.0), end))
+        return Jacobians(total, rate or system.jacobian(self._moved(change, 1.0), end))
 
     def matrix(self, change: PETSc.Vec) -> PETSc.Mat:
         """Return the Jacobian at an iterate, as a new matrix."""
@@ -282,7 +282,7 @@ class StageSolver:
         """Return the possibly lagged Jacobian of the stage just solved, if one is kept."""
         system = self.system
         if not self._newton:
-            slopes = Slopes(system.mass.at(stage.middle), system.operator.at(stage.end))
+            slopes = Jacobians(system.mass.at(stage.middle), system.operator.at(stage.end))
             solver = self.linear.solver(stage.shift, stage.end, stage.middle)
             return Factored(slopes, stage.shift, stage.end, solver)
         is_current = self._latest and math.isclose(self._latest.shift, stage.shift)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 from firedrake.petsc import PETSc
 
-from fe_dd.adjoint.operations import Done, PutBack
-from fe_dd.discrete.storage import StorageChanges
+from fe_dd.adjoint.operations import PutBack, TapeEntry
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.storage import StorageChanges
 from fe_dd.errors import NOT_FINITE, FeDDError, NewtonError, StepError
 from fe_dd.methods.protocol import History, Scheme, StepResult, operations_of
 from fe_dd.solvers.constraints import Constraints
@@ -52,7 +52,7 @@ class Advance:
         if self._ringing:
             self._ringing.reset()
 
-    def take_up_changes(self, u: PETSc.Vec, t: float) -> None:
+    def sync_from_user(self, u: PETSc.Vec, t: float) -> None:
         """Note what the script's changes have done to the stored quantity, for the next step."""
         if not self._has_stepped:
             self._storage.start_at(t)
@@ -63,7 +63,7 @@ class Advance:
         self, scheme: Scheme, before: PETSc.Vec, u: PETSc.Vec, t: float, dt: float, end: float
     ) -> StepResult:
         """Take a fixed step from `before` into u. `end` is t + dt without its round-off."""
-        done: list[Done] = []
+        done: list[TapeEntry] = []
         before.copy(u)
         self._system.jumps.begin_step(u, t, dt)
         try:
@@ -79,7 +79,9 @@ class Advance:
         result = result if isinstance(result, StepResult) else _NO_RESULT
         return result._replace(operations=done) if self._system.options.is_taped else result
 
-    def conserve_storage(self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> list[Done]:
+    def conserve_storage(
+        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float
+    ) -> list[TapeEntry]:
         """Adjust u for changes in the storage coefficients, before a step without a switch."""
         instant = _instant(t, dt)
         done = self._put_back(scheme, self._lost, u, t, instant)
@@ -110,7 +112,7 @@ class Advance:
         self._system.jumps.restore(history.get("changes", []))
 
     def _step_between_switches(
-        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, end: float, done: list[Done]
+        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, end: float, done: list[TapeEntry]
     ) -> object:
         """Take a step in parts that end where a storage coefficient switches.
 
@@ -133,7 +135,7 @@ class Advance:
 
     def _put_back(
         self, scheme: Scheme, lost: PETSc.Vec | None, u: PETSc.Vec, t: float, instant: float
-    ) -> list[Done]:
+    ) -> list[TapeEntry]:
         """Adjust u so that it stores what it did before, and return the operations for the tape.
 
         A loss of zero is still taped, because it may be nonzero for other values of the controls.
@@ -145,10 +147,16 @@ class Advance:
         self._solver.solve(stage, change := self._system.zeros())
         u.axpy(1.0, change)
         scheme.reset()
-        return [Done(PutBack(t, instant), [u.array_r.copy()])] if is_taped else []
+        return [TapeEntry(PutBack(t, instant), [u.array_r.copy()])] if is_taped else []
 
     def _step_or_halve(
-        self, scheme: Scheme, u: PETSc.Vec, t: float, dt: float, done: list[Done], depth: int = 0
+        self,
+        scheme: Scheme,
+        u: PETSc.Vec,
+        t: float,
+        dt: float,
+        done: list[TapeEntry],
+        depth: int = 0,
     ) -> object:
         """Take a step. If Newton's method fails, take it again in two halves, recursively."""
         # Newton's method cannot fail on constant matrices, so those need no copy of u.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.adjoint.operations import Done
+from fe_dd.adjoint.operations import TapeEntry
 from fe_dd.errors import StepError
 from fe_dd.methods.protocol import History, Method, Scheme
 
@@ -68,7 +68,7 @@ class Controller(ABC):
         """Start afresh from the given values."""
 
     @abstractmethod
-    def take_up_changes(self, dt: float | None, is_new: bool) -> None:
+    def sync_from_user(self, dt: float | None, is_new: bool) -> None:
         """Follow changes in the coefficients and in the user's `dt`.
 
         `is_new` says that the controller has just started afresh, so that it has no history to
@@ -83,7 +83,7 @@ class Controller(ABC):
         return t - self.t <= self.slack(t)
 
     @abstractmethod
-    def advance(self, goal: Goal) -> Sequence[Done]:
+    def advance(self, goal: Goal) -> Sequence[TapeEntry]:
         """Advance to the end of a step or to the goal's horizon, whichever comes first.
 
         If the steps are taped, return the operations since the previous call or since the start.

@@ -9,9 +9,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.adjoint.operations import Done, Restart, Sample
+from fe_dd.adjoint.operations import Restart, Sample, TapeEntry
 from fe_dd.arguments import positive
-from fe_dd.discrete.signals import between
+from fe_dd.discrete.data.signals import between
 from fe_dd.errors import NOT_FINITE, MethodError, SingularError, StepError
 from fe_dd.methods.accumulation import Accumulation
 from fe_dd.methods.forecast import Forecast, slack
@@ -96,28 +96,28 @@ class ErrorControl(Controller):
             self._tolerance.couple(None)
         self.u, self.t, self._end = u.copy(self._last), t, t
         self._forecast: Forecast | None = None
-        self._done: list[Done] = []
+        self._done: list[TapeEntry] = []
         self._advance.start(self.u, t)
         self._tolerance.start(self.u, self._multipliers, self._accumulation.share)
         self._begin_afresh()
 
-    def take_up_changes(self, dt: float | None, is_new: bool) -> None:
+    def sync_from_user(self, dt: float | None, is_new: bool) -> None:
         self._max_dt = math.inf if dt is None else positive("dt", dt)
         if self._edits != self._system.edits:
             self.end_step()
-        self._advance.take_up_changes(self.u, self.t)
+        self._advance.sync_from_user(self.u, self.t)
 
     def slack(self, t: float) -> float:
         return 4 * slack(t) if math.isfinite(t) else 0.0
 
-    def advance(self, goal: Goal) -> Sequence[Done]:
+    def advance(self, goal: Goal) -> Sequence[TapeEntry]:
         if self.is_between_steps:
             with failing_from(self.t), self._system.phases("step"):
                 self._step(goal)
         is_due = goal.horizon - self._end <= self.slack(goal.horizon)
         self.revisit(goal.horizon if is_due else self._end)
         if self._system.options.is_taped and not self.is_between_steps:
-            self._done.append(Done(Sample(self.t, self._weights(self.t)), [self.u.array_r]))
+            self._done.append(TapeEntry(Sample(self.t, self._weights(self.t)), [self.u.array_r]))
         done, self._done = self._done, []
         return done
 
@@ -133,7 +133,7 @@ class ErrorControl(Controller):
     def end_step(self) -> None:
         if not self.is_between_steps:
             self.u, self._end = self.u.copy(self._last), self.t
-            self._done.append(Done(Restart()))
+            self._done.append(TapeEntry(Restart()))
             self._begin_afresh()
 
     def complete(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from firedrake.petsc import PETSc
 
-from fe_dd.adjoint.operations import Done
+from fe_dd.adjoint.operations import TapeEntry
 from fe_dd.arguments import positive
 from fe_dd.methods.protocol import History, Scheme
 from fe_dd.stepping.advance import Advance
@@ -40,14 +40,14 @@ class FixedSteps(Controller):
         self._advance.start(self.u, t)
         self._check.start(self.u, t)
 
-    def take_up_changes(self, dt: float | None, is_new: bool) -> None:
-        self._advance.take_up_changes(self.u, self.t)
+    def sync_from_user(self, dt: float | None, is_new: bool) -> None:
+        self._advance.sync_from_user(self.u, self.t)
         self._change_dt(positive("dt", dt), carries_on=not is_new)
 
     def slack(self, t: float) -> float:
         return self._timeline.slack(t)
 
-    def advance(self, goal: Goal) -> Sequence[Done]:
+    def advance(self, goal: Goal) -> Sequence[TapeEntry]:
         t, (dt, end) = self.t, self._timeline.next_step(goal.horizon)
         if goal.has_events:
             self._before = t, self.u.copy(), self.scheme.history(), self._advance.history(self.u, t)

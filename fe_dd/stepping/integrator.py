@@ -11,8 +11,8 @@ from pyadjoint import annotate_tape
 from fe_dd.adjoint.annotation import annotation, set_annotation
 from fe_dd.adjoint.recorder import Recorder
 from fe_dd.arguments import real
+from fe_dd.discrete.data.table_watch import TableWatch
 from fe_dd.discrete.system import System
-from fe_dd.discrete.table_watch import TableWatch
 from fe_dd.discrete.verification import verify
 from fe_dd.errors import FeDDError, MethodError
 from fe_dd.linalg.garbage import clear_queue, count_when_dropped
@@ -26,7 +26,7 @@ from fe_dd.stepping.selection import Selection
 class Integrator:
     """Advances a problem with the controller that is currently in use.
 
-    The controller works on its own copy of the state. `take_up_changes` reads the user's changes
+    The controller works on its own copy of the state. `sync_from_user` reads the user's changes
     into that copy, and `publish` writes the copy back to `u` and `t`.
 
     Taped and untaped steps use different methods and solvers, so each kind has its own selection
@@ -83,7 +83,7 @@ class Integrator:
         """Use another `dt`, or keep the old value if the new one is refused."""
         before, self._dt = self._dt, dt
         try:
-            self.take_up_changes()
+            self.sync_from_user()
         except FeDDError:
             self._dt = before
             raise
@@ -111,7 +111,7 @@ class Integrator:
             self._is_annotating = annotate_tape()
             set_annotation(False)
 
-    def take_up_changes(self) -> None:
+    def sync_from_user(self) -> None:
         """Read the user's changes to `u`, `t`, `dt`, the coefficients and the annotation."""
         has_switched = self.refresh()
         controller, t = self.controller, real("t", self.problem.t)
@@ -120,12 +120,12 @@ class Integrator:
         has_new_u, has_new_t = reduced(self._comm, list(map(int, differ))) > 0
         is_new = bool(has_switched or has_new_u or has_new_t)
         if self.recorder:
-            is_new = self.recorder.take_up_changes(has_new_u, is_new)
+            is_new = self.recorder.sync_from_user(has_new_u, is_new)
         if is_new:
             with self.problem.values() as u:
                 controller.start(u, t)
             self.restored_at = math.nan
-        controller.take_up_changes(self._dt, is_new)
+        controller.sync_from_user(self._dt, is_new)
         self._is_unchecked |= is_new
 
     def refresh(self) -> bool:
@@ -143,7 +143,7 @@ class Integrator:
         """Pick the method for a run or a single step, given whether its end time is known."""
         self._has_horizon = knows_end or self._dt is not None
         self.controller = self.selection.suited(self.controller, self._has_horizon)
-        self.controller.take_up_changes(self._dt, is_new=False)
+        self.controller.sync_from_user(self._dt, is_new=False)
 
     def use_method(self, name: str) -> None:
         """Switch to the method with this description, if the selection has such a method."""
@@ -159,7 +159,7 @@ class Integrator:
         while True:
             if successor:
                 self.controller = successor
-                successor.take_up_changes(self._dt, is_new=True)
+                successor.sync_from_user(self._dt, is_new=True)
             try:
                 done = self.controller.advance(goal)
                 break

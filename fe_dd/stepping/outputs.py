@@ -94,7 +94,7 @@ class Outputs:
             integrator.user_annotation(),
         ):
             callback(integrator.controller.t)
-        integrator.take_up_changes()
+        integrator.sync_from_user()
 
     def _series_at(self, path: Path) -> Series:
         series = self._series[path] = self._series.get(path) or Series(path, self.fields)

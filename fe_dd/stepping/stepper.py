@@ -8,7 +8,7 @@ import firedrake as fd
 
 from fe_dd.arguments import real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.table_ranges import require_data
+from fe_dd.discrete.data.table_ranges import require_data
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import collect_garbage
 from fe_dd.linalg.stats import Stats
@@ -192,7 +192,7 @@ class TimeStepper:
         """
         integrator = self._integrator
         with integrator.off_tape():
-            self._take_up_changes()
+            self._sync_from_user()
             integrator.choose_method(knows_end=False)
             single_step(integrator)
             integrator.publish()
@@ -327,17 +327,17 @@ class TimeStepper:
         with self._integrator.off_tape():
             self._restarts.load(checkpoint)
 
-    def _take_up_changes(self) -> None:
+    def _sync_from_user(self) -> None:
         if self._dt is not None:
             checked_dt(self._dt, real("t", self._integrator.problem.t))
-        self._integrator.take_up_changes()
+        self._integrator.sync_from_user()
 
     def _begin_run(
         self, t_end: float, times: int | Sequence[float] | None, until: object, callback: object
     ) -> tuple[Schedule, Start]:
         """Pick the method, check that the run is possible, and return its schedule and start."""
         integrator = self._integrator
-        self._take_up_changes()
+        self._sync_from_user()
         refuse_taped_event(integrator, until)
         integrator.choose_method(knows_end=until is None)
         t = integrator.controller.t

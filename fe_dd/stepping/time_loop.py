@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fe_dd.discrete.table_ranges import last_time, require_data
+from fe_dd.discrete.data.table_ranges import last_time, require_data
 from fe_dd.errors import FeDDError
 from fe_dd.stepping.controller import Goal
 from fe_dd.stepping.events import Event

@@ -10,7 +10,7 @@ from support import EAST, LEFT, RIGHT, WEST, lumped, on_ranks, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete import nodal_term
+from fe_dd.discrete.terms import nodal_term
 
 CRANK_NICOLSON, DEFAULT = {"method": dd.Theta(), "dt": 0.05}, {"rtol": 1e-2}
 pytestmark = pytest.mark.filterwarnings("ignore:(dt = |.*ring)")

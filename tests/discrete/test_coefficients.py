@@ -3,8 +3,8 @@ from firedrake import *
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.coefficients import CellCoefficients
 from fe_dd.discrete.system import discretise
+from fe_dd.discrete.terms.coefficients import CellCoefficients
 
 
 def test_forms_that_differ_only_in_their_number_of_species_get_kernels_of_their_own():

@@ -3,8 +3,8 @@ import pytest
 from firedrake import *
 
 import fe_dd as dd
-from fe_dd.discrete.intervals import IntervalProgram
-from fe_dd.discrete.nodal_program import Program
+from fe_dd.discrete.expressions.intervals import IntervalProgram
+from fe_dd.discrete.expressions.nodal_program import Program
 
 TABLE = dd.Table([-9, -1, 0, 0.5, 9], [0, 3, -2, 1, 0])
 EXPRESSIONS = [

@@ -7,9 +7,9 @@ from support import EAST, LEFT, lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete import nodal_term
-from fe_dd.discrete.local_assembly import LocalAssembler
+from fe_dd.discrete.assembly.local_assembly import LocalAssembler
 from fe_dd.discrete.system import discretise
+from fe_dd.discrete.terms import nodal_term
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.probing import noise
 

@@ -4,9 +4,9 @@ from firedrake import *
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete import nodal_term
-from fe_dd.discrete.nonlinear import AssembledTerm, Sum
 from fe_dd.discrete.system import discretise
+from fe_dd.discrete.terms import nodal_term
+from fe_dd.discrete.terms.nonlinear import AssembledTerm, Sum
 from fe_dd.linalg.probing import noise
 
 LUMPED = dx(scheme="KMV", degree=1)

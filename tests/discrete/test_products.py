@@ -9,7 +9,7 @@ from ufl.domain import extract_unique_domain
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete import nodal_program
+from fe_dd.discrete.expressions import nodal_program
 
 EASTING = 5e5
 pytestmark = pytest.mark.filterwarnings("ignore:.*too long for the data")

@@ -15,8 +15,8 @@ from support import backward_euler, lumped
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.reaction import nodal_reaction
 from fe_dd.discrete.system import discretise
+from fe_dd.discrete.terms.reaction import nodal_reaction
 
 EXAMPLES = int(os.environ.get("FE_DD_EXAMPLES", 3))
 DT, STEPS = 0.25, 3

@@ -6,7 +6,7 @@ from ufl.algorithms import expand_derivatives
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.separation import separate
+from fe_dd.discrete.expressions.separation import separate
 from fe_dd.problem.symbolic import terminals
 
 SEPARABLE = {

@@ -9,8 +9,8 @@ from support import lumped
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.intervals import IntervalProgram
-from fe_dd.discrete.nodal_program import Program
+from fe_dd.discrete.expressions.intervals import IntervalProgram
+from fe_dd.discrete.expressions.nodal_program import Program
 
 X, Y = [0.0, 0.1, 0.5, 0.55, 2.0], [1.0, 3.0, 2.0, 2.0, -1.0]
 REFERENCES = {

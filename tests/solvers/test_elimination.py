@@ -7,8 +7,8 @@ from support import distance, lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.discrete.nonlinear import AssembledTerm
 from fe_dd.discrete.system import discretise
+from fe_dd.discrete.terms.nonlinear import AssembledTerm
 from fe_dd.solvers import implicit
 
 

@@ -19,10 +19,10 @@ from scipy.sparse import csr_array, vstack
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Condition, Expr
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Cached, Derived
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import Cached, Derived
 from fe_dd.discrete.contact.interface import Interface
-from fe_dd.discrete.nodal_program import Program, UnknownOperation
+from fe_dd.discrete.expressions.nodal_program import Program, UnknownOperation
 from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import from_rows, without_zeros

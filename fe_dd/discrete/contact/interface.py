@@ -8,9 +8,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from fe_dd.discrete.assembly.unknowns import Numbering
 from fe_dd.discrete.contact.facets import NEWTON_STEPS, Facets, Reference, dot, tabulated, unit
 from fe_dd.discrete.contact.intersections import boxes, pieces, planes
-from fe_dd.discrete.unknowns import Numbering
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.sparse import fetch

@@ -5,34 +5,34 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.adjoint.operations import Done, Resample, Solve
+from fe_dd.adjoint.operations import Resample, Solve, TapeEntry
 from fe_dd.methods.bdf.differences import HARMONIC, Differences, differencing
 
 
-def step(order: int, t: float, dt: float, values: Sequence[NDArray]) -> Done:
+def step(order: int, t: float, dt: float, values: Sequence[NDArray]) -> TapeEntry:
     """Return the operation of one step. `values` has its u, and its H if there is one."""
     guess, lead = _of_unit_values(order).predict(order)
     solve = Solve(t, dt / HARMONIC[order], 1.0, t + dt, guess - lead, guess, len(values) > 1)
-    return Done(solve, values, keeps=order + 2)
+    return TapeEntry(solve, values, keeps=order + 2)
 
 
 def first_steps(
     times: Sequence[float], dt: float, states: list[list[NDArray]], multipliers: NDArray | None
-) -> list[Done]:
+) -> list[TapeEntry]:
     """Return the operations of the three backward Euler steps that start the method.
 
     A last operation sets the past values of the unknowns of index 2 to their newest value.
     """
     done = [
-        Done(Solve(t, dt, end=end, keeps_stored=len(values) > 1), values, keeps=3)
+        TapeEntry(Solve(t, dt, end=end, keeps_stored=len(values) > 1), values, keeps=3)
         for t, end, values in zip(times, times[1:], states, strict=False)
     ]
     if multipliers is not None:
-        done.append(Done(Resample(times[-1] - dt / 2, np.eye(3)[[0, 0, 0]], multipliers)))
+        done.append(TapeEntry(Resample(times[-1] - dt / 2, np.eye(3)[[0, 0, 0]], multipliers)))
     return done
 
 
-def respacing(changes: list[tuple[int, float]], t: float) -> list[Done]:
+def respacing(changes: list[tuple[int, float]], t: float) -> list[TapeEntry]:
     """Return one operation for all changes of dt since the last accepted step, if there are any.
 
     Each change is a pair of the order at that time and the factor on dt.
@@ -42,7 +42,7 @@ def respacing(changes: list[tuple[int, float]], t: float) -> list[Done]:
     past = _of_unit_values(changes[0][0])
     for order, growth in changes:
         past.respace(order, growth)
-    return [Done(Resample(t, differencing(order) @ past.rows[: order + 1]))]
+    return [TapeEntry(Resample(t, differencing(order) @ past.rows[: order + 1]))]
 
 
 def weights(order: int, end: float, dt: float, t: float) -> NDArray:

@@ -4,8 +4,8 @@ import numpy as np
 import ufl
 from ufl.classes import Form
 
-from fe_dd.discrete.coefficients import CellCoefficients, jet
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.coefficients import CellCoefficients, jet
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.douglas.splitting import Splitting

@@ -9,9 +9,9 @@ from ufl.classes import Expr
 
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.lumping import lumped, require_positive
-from fe_dd.discrete.scope import beyond_cells, refuse_for
+from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.lumping import lumped, require_positive
 from fe_dd.errors import FeDDError
 from fe_dd.methods.douglas.directions import ByDirections
 from fe_dd.methods.douglas.scheme import DouglasScheme

@@ -12,8 +12,8 @@ from ufl.domain import extract_domains
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.weights import fitted_weights, layered_weights, mean_depth, narrowest_ramp
-from fe_dd.discrete.coefficients import Reach
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.coefficients import Reach
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.methods.protocol import History

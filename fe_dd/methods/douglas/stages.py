@@ -4,7 +4,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Form
 
-from fe_dd.discrete.caching import Derived
+from fe_dd.discrete.assembly.caching import Derived
 from fe_dd.discrete.system import System
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.options import SolverOptions

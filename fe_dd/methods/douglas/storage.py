@@ -5,7 +5,7 @@ from dataclasses import replace
 from firedrake.petsc import PETSc
 from ufl.classes import Form
 
-from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.errors import NewtonError
 from fe_dd.linalg.parallel import anywhere

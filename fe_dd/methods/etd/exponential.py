@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.linalg.norm import relative

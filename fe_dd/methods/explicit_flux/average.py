@@ -6,7 +6,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array, vstack
 
-from fe_dd.discrete.data import MappedLoad
+from fe_dd.discrete.data.loads import MappedLoad
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.sparse import fetch, from_rows, kept, local_rows

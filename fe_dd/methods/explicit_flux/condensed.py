@@ -6,8 +6,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.data import MappedLoad
+from fe_dd.discrete.assembly.caching import Cached
+from fe_dd.discrete.data.loads import MappedLoad
 from fe_dd.linalg.probing import has_diagonal_block
 from fe_dd.methods.explicit_flux.drift import MassDrift
 from fe_dd.methods.explicit_flux.layout import MixedLayout

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition.distance import Distances
-from fe_dd.discrete.data import MappedLoad
+from fe_dd.discrete.data.loads import MappedLoad
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import from_rows, local_rows
 from fe_dd.methods.explicit_flux.layout import Faces, MixedLayout

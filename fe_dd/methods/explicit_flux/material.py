@@ -9,8 +9,8 @@ from firedrake.assemble import get_assembler
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.coefficients import jet
+from fe_dd.discrete.assembly.caching import Cached
+from fe_dd.discrete.terms.coefficients import jet
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fe_dd.arguments import one_of, positive
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.scope import beyond_cells, refuse_for
+from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.explicit_flux.interfaces import Interfaces

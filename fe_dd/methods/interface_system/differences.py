@@ -12,7 +12,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.classes import Condition, Expr, Form, Grad, Integral, ReferenceNormal, Zero
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.coefficients import jet
+from fe_dd.discrete.terms.coefficients import jet
 from fe_dd.linalg.parallel import reduced
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.elements import QUICK_TO_COMPILE, Elements, Lifted

@@ -10,8 +10,8 @@ from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_q
 from firedrake.petsc import PETSc
 from ufl.classes import Expr, Form, Integral
 
+from fe_dd._internals.firedrake import FacetsBetween
 from fe_dd.decomposition import Decomposition
-from fe_dd.firedrake_internals import FacetsBetween
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.integrands import cell_terms, from_inside
 from fe_dd.methods.interface_system.penalties import penalty

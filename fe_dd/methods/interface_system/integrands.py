@@ -11,7 +11,7 @@ from ufl.algorithms import extract_type
 from ufl.classes import Argument, Condition, Expr, Form, Grad, Integral
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.discrete.coefficients import jet
+from fe_dd.discrete.terms.coefficients import jet
 from fe_dd.problem.measures import EVERYWHERE
 
 Jet = tuple[Expr | None, Expr | None]  # a value and a gradient, where None is zero

@@ -10,12 +10,12 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.classes import Form
 
+from fe_dd._internals.firedrake import FacetsBetween
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.data import Given
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import Cached
+from fe_dd.discrete.data.loads import Given
 from fe_dd.discrete.system import System, assembled
-from fe_dd.firedrake_internals import FacetsBetween
 from fe_dd.linalg.sparse import without_zeros
 from fe_dd.methods.interface_system.elements import Elements
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.scope import beyond_cells, refuse_for
+from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.interface_system.broken import BrokenSpace

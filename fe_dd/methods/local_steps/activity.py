@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fe_dd.discrete.data import Load
+from fe_dd.discrete.data.loads import Load
 from fe_dd.discrete.system import System
 from fe_dd.linalg.norm import Norm
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from ufl.classes import Expr, Indexed, SpatialCoordinate
 
-from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.linalg.sparse import fetch
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from fe_dd.discrete.system import System
 from fe_dd.methods.local_steps.linearised import losses
 from fe_dd.methods.local_steps.patch import Link
-from fe_dd.methods.local_steps.step import Step, Totals
+from fe_dd.methods.local_steps.step import FluxRegister, Step
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _LAST_SLACK = 0.01  # The last solve is this much tighter, since no outer level corrects it.
@@ -19,7 +19,7 @@ def merge(
     link: Link,
     step: Step,
     u: NDArray,
-    totals: Totals,
+    totals: FluxRegister,
     t: float,
     dt: float,
 ) -> None:

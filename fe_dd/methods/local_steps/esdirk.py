@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.methods.local_steps.step import Step, Totals, last_factors
+from fe_dd.methods.local_steps.step import FluxRegister, Step, last_factors
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _GAMMA = 1 / 4
@@ -66,7 +66,7 @@ def esdirk(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: floa
         values[i], rates[i] = u.array_r, work.array_r + loads[i]
     weights = dt * TABLEAU[-1]
     gains, stored = weights @ loads, system.mass.at(t) @ system.norm.vector(values[-1] - values[0])
-    totals = Totals(weights @ values, gains, stored.array_r + gains - weights @ rates)
+    totals = FluxRegister(weights @ values, gains, stored.array_r + gains - weights @ rates)
     truncation = _CAUTION * dt * (TABLEAU[-1] - EMBEDDED) @ rates
     return Step(_KNOTS, _AT_KNOTS @ values, totals, truncation, last_factors(solver, stage))
 

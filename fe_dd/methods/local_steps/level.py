@@ -8,8 +8,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.signals import Window
-from fe_dd.discrete.time_grids import lagrange
+from fe_dd.discrete.data.signals import Window
+from fe_dd.discrete.subdomains.time_grids import lagrange
 from fe_dd.errors import NOT_FINITE, SingularError, StepError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.local_steps.correction import correct, merge
@@ -20,8 +20,8 @@ from fe_dd.methods.local_steps.margin import Margin
 from fe_dd.methods.local_steps.pace import MOST_REFINED, OVERHEAD, Paces, Work
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.plan import Plan
-from fe_dd.methods.local_steps.span import Span
-from fe_dd.methods.local_steps.step import Step, Totals, at_times
+from fe_dd.methods.local_steps.span import DenseOutput
+from fe_dd.methods.local_steps.step import FluxRegister, Step, at_times
 from fe_dd.methods.local_steps.tr_bdf2 import NODES, tr_bdf2
 from fe_dd.methods.protocol import Outlook
 from fe_dd.solvers.stage import Factored, StageSolver
@@ -73,8 +73,8 @@ class Trial(NamedTuple):
 
     ratio: float
     error: NDArray
-    span: Span
-    totals: Totals
+    span: DenseOutput
+    totals: FluxRegister
     inner: Work | None = None
     refined: float = 0.0
     order: int = 2
@@ -101,7 +101,7 @@ class Level:
 
            e = J^-1 (truncation + gains - losses + missed load)
 
-       The gains and losses are the `Totals` of the true equations, so their difference is the error
+       The gains and losses are those of the true equations, so their difference is the error
        of the linearisation. The unknowns with a large e are called active.
 
     2. Refinement. The active unknowns and a margin around them form a patch. A new `Level` repeats
@@ -166,13 +166,17 @@ class Level:
 
     def subcycle(
         self, u: PETSc.Vec, plan: Plan, check: Callable[[float, PETSc.Vec], None]
-    ) -> tuple[list[Span], Totals, Work]:
+    ) -> tuple[list[DenseOutput], FluxRegister, Work]:
         """Move u through a long step of the enclosing level, in adaptive steps of this level.
 
         Return the solution during each step, and the sums of their totals and their work. `check`
         gets the time and u after each step but the last, and may raise an exception to stop.
         """
-        length, spans, totals = self._pace.length, list[Span](), Totals.zeros(u.local_size)
+        length, spans, totals = (
+            self._pace.length,
+            list[DenseOutput](),
+            FluxRegister.zeros(u.local_size),
+        )
         t, end, work, dt = plan.start, plan.end, np.zeros(3), math.nan
         length.dt = float(np.fmin(length.dt, (end - t) / 2))
         for _ in range(_MOST_STEPS):
@@ -218,7 +222,9 @@ class Level:
         ratio = self.tolerance.ratios(error, u, self._paces.accumulation.share.whole).max()
         if self._system.stored and not self._depth and ratio <= 1:
             correct(self._solver, step, u, t + dt, is_last=True)
-        return Trial(ratio, error, Span(t, dt, step.knots, step.values), step.totals, order=order)
+        return Trial(
+            ratio, error, DenseOutput(t, dt, step.knots, step.values), step.totals, order=order
+        )
 
     def _long_step(self, u: PETSc.Vec, t: float, dt: float, plan: Plan) -> Trial:
         start, share = u.copy(), self._paces.share(dt)
@@ -273,7 +279,7 @@ class Level:
             step = long_step._replace(
                 values=long_step.values.copy(), totals=long_step.totals.copy()
             )
-            span, work = Span(t, dt, NODES, step.values), Work()
+            span, work = DenseOutput(t, dt, NODES, step.values), Work()
             try:
                 if refined:
                     span, work = self._repeat_in_patch(step, margin, plan.within(t, dt), share)
@@ -298,16 +304,16 @@ class Level:
     def _too_long(self, active: NDArray, u: PETSc.Vec, t: float, dt: float) -> Trial:
         """Return a trial that will be rejected, for a long step with too much to refine."""
         self._pace.note_no_gain()
-        span = Span(t, dt, np.zeros(1), u.array_r[None].copy())
+        span = DenseOutput(t, dt, np.zeros(1), u.array_r[None].copy())
         refined = self._fraction_of(active)
-        return Trial(_TOO_LONG, 1.0 * active, span, Totals.zeros(0), refined=refined)
+        return Trial(_TOO_LONG, 1.0 * active, span, FluxRegister.zeros(0), refined=refined)
 
     def _fraction_of(self, mask: NDArray) -> float:
         return self._system.comm.allreduce(np.count_nonzero(mask)) / self._size
 
     def _repeat_in_patch(
         self, step: Step, margin: Margin, plan: Plan, share: float
-    ) -> tuple[Span, Work]:
+    ) -> tuple[DenseOutput, Work]:
         """Repeat the step in a new patch, and merge the patch's values and totals into `step`."""
         with self._system.phases("set-up"):
             active = self._patch.whole_subdomains(margin.grown)
@@ -328,7 +334,7 @@ class Level:
         spans, totals, work = level.subcycle(u := patch.system.norm.vector(values[0]), plan, check)
         self.tolerance.include(level.tolerance)
         merge(self._system, patch.system, link, step, u.array_r, totals, t, dt)
-        return Span(t, dt, NODES, step.values, link, spans), work
+        return DenseOutput(t, dt, NODES, step.values, link, spans), work
 
     def _error(self, factored: Factored, rhs: NDArray, u: PETSc.Vec) -> NDArray:
         """Return the error in u that a defect of the equations causes."""

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.discrete.intervals import ANYTHING, Interval
-from fe_dd.discrete.signals import Window
+from fe_dd.discrete.data.signals import Window
+from fe_dd.discrete.expressions.intervals import ANYTHING, Interval
 from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.local_steps.clusters import Ranges
 from fe_dd.methods.local_steps.moving_load import Extremes, MovingLoad

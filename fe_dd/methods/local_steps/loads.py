@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.signals import Window
+from fe_dd.discrete.data.signals import Window
 from fe_dd.methods.local_steps.load_bounds import LoadBounds, StepBound
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.step import at_times

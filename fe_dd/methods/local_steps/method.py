@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from fe_dd._internals.firedrake import boundary_value
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data import Load
-from fe_dd.discrete.scope import beyond_cells, beyond_patches, refuse_for
+from fe_dd.discrete.data.loads import Load
+from fe_dd.discrete.subdomains.scope import beyond_cells, beyond_patches, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import boundary_value
 from fe_dd.methods.local_steps.moving_load import can_be_bounded
 from fe_dd.methods.local_steps.scheme import LocalStepsScheme
 from fe_dd.methods.protocol import Scheme

@@ -7,7 +7,7 @@ import ufl
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form, Grad
 
-from fe_dd.discrete.intervals import Interval, IntervalProgram, is_bounded
+from fe_dd.discrete.expressions.intervals import Interval, IntervalProgram, is_bounded
 from fe_dd.discrete.system import System
 from fe_dd.methods.local_steps.clusters import Clusters, as_component
 from fe_dd.methods.local_steps.path import Path

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data import Load, PartedLoad, Sources
-from fe_dd.discrete.subsystem import Stack
+from fe_dd.discrete.assembly.unknowns import Unknowns
+from fe_dd.discrete.data.loads import Load, PartedLoad, Sources
+from fe_dd.discrete.subdomains.subsystem import Stack
 from fe_dd.discrete.system import System
-from fe_dd.discrete.unknowns import Unknowns
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import as_indices, distinct, routed
@@ -42,7 +42,7 @@ class Link:
     """Moves values between the layout of a patch and the layout of the patch that encloses it."""
 
     def __init__(self, outer: System, inner: System, positions: NDArray) -> None:
-        # A long step's `Span` keeps all its links, so a link must not keep the systems alive.
+        # A `DenseOutput` keeps all its links, so a link must not keep the systems alive.
         self._outer, self._inner, self._solved = outer.norm, inner.norm, inner.free
         wanted = PETSc.IS().createGeneral(as_indices(positions), comm=outer.comm)
         self._scatter = PETSc.Scatter().create(outer.norm.layout, wanted, inner.norm.layout, None)

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from fe_dd.discrete.signals import Window, between
+from fe_dd.discrete.data.signals import Window, between
 from fe_dd.methods.forecast import Forecast, slack
 from fe_dd.methods.step_length import towards
 

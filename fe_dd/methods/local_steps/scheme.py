@@ -10,8 +10,8 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data import Load
-from fe_dd.discrete.signals import Signals
+from fe_dd.discrete.data.loads import Load
+from fe_dd.discrete.data.signals import Signals
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
 from fe_dd.methods.forecast import Forecast

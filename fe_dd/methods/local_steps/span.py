@@ -8,11 +8,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.time_grids import lagrange
+from fe_dd.discrete.subdomains.time_grids import lagrange
 from fe_dd.methods.local_steps.patch import Link
 
 
-class Span(NamedTuple):
+class DenseOutput(NamedTuple):
     """A polynomial in time, and the spans of the shorter steps that replace it in a patch.
 
     All calls are collective.
@@ -30,7 +30,7 @@ class Span(NamedTuple):
     knots: NDArray
     values: NDArray
     link: Link | None = None
-    inner: Sequence["Span"] = ()
+    inner: Sequence["DenseOutput"] = ()
 
     def interpolate(self, t: float, u: PETSc.Vec) -> None:
         """Write the solution at the time t into u, taking each unknown from its finest level."""
@@ -42,7 +42,7 @@ class Span(NamedTuple):
         """Return the length of the step that each unknown takes at the time t."""
         return self._finest(t, lambda one: np.full(one.values.shape[1], one.dt))
 
-    def _finest(self, t: float, value: Callable[["Span"], NDArray]) -> NDArray:
+    def _finest(self, t: float, value: Callable[["DenseOutput"], NDArray]) -> NDArray:
         values = value(self)
         if self.link:
             inner = self.inner[max(bisect_left(self.inner, t, key=lambda one: one.t) - 1, 0)]

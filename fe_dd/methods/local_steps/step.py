@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data import Source
+from fe_dd.discrete.data.loads import Source
 from fe_dd.discrete.system import System
 from fe_dd.solvers.stage import Factored, Stage, StageSolver
 
 
 @dataclass
-class Totals:
+class FluxRegister:
     """Integrals over a step, with an entry for each of this rank's unknowns.
 
     The step is conservative if the gains equal the losses on the free unknowns.
@@ -32,13 +32,13 @@ class Totals:
     losses: NDArray
 
     @classmethod
-    def zeros(cls, size: int) -> "Totals":
+    def zeros(cls, size: int) -> "FluxRegister":
         return cls(*np.zeros((3, size)))
 
-    def copy(self) -> "Totals":
-        return Totals(self.integral.copy(), self.gains.copy(), self.losses.copy())
+    def copy(self) -> "FluxRegister":
+        return FluxRegister(self.integral.copy(), self.gains.copy(), self.losses.copy())
 
-    def add(self, other: "Totals") -> None:
+    def add(self, other: "FluxRegister") -> None:
         self.integral += other.integral
         self.gains += other.gains
         self.losses += other.losses
@@ -61,7 +61,7 @@ class Step(NamedTuple):
 
     knots: NDArray
     values: NDArray
-    totals: Totals
+    totals: FluxRegister
     truncation: NDArray
     factored: Factored
 

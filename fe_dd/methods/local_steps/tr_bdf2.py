@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.methods.local_steps.step import Step, Totals, last_factors
+from fe_dd.methods.local_steps.step import FluxRegister, Step, last_factors
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _D, _W = 1 - np.sqrt(0.5), np.sqrt(2) / 4
@@ -56,6 +56,6 @@ def tr_bdf2(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: flo
     solve(last, 1.0)
     record(2)
     weights, estimate = dt * WEIGHTS, dt * _ESTIMATE
-    totals = Totals(weights @ values, weights @ loads, stored.array_r - weights @ rates)
+    totals = FluxRegister(weights @ values, weights @ loads, stored.array_r - weights @ rates)
     truncation = estimate @ rates + estimate @ loads
     return Step(NODES, values, totals, truncation, last_factors(solver, last))

@@ -6,9 +6,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data import Boundary, Load
-from fe_dd.discrete.factor import Factor
-from fe_dd.discrete.separation import ONE
+from fe_dd.discrete.data.loads import Boundary, Load
+from fe_dd.discrete.expressions.factor import Factor
+from fe_dd.discrete.expressions.separation import ONE
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, MethodError, StepError
 from fe_dd.linalg.parallel import anywhere, reduced

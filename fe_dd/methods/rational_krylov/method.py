@@ -7,8 +7,8 @@ import numpy as np
 
 from fe_dd.arguments import real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data import Boundary, Load
-from fe_dd.discrete.scope import refuse_for
+from fe_dd.discrete.data.loads import Boundary, Load
+from fe_dd.discrete.subdomains.scope import refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.probing import is_symmetric

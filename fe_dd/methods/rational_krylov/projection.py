@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.segments import Segment, segments
+from fe_dd.discrete.data.segments import Segment, segments
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, MethodError, StepError
 from fe_dd.linalg.tolerance import Tolerance

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm
 
-from fe_dd.discrete.segments import TERMS, Segment
+from fe_dd.discrete.data.segments import TERMS, Segment
 from fe_dd.methods.rational_krylov.basis import Basis
 
 _FLOWS_KEPT = 256

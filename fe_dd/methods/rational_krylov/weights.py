@@ -4,8 +4,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data import Boundary, Load
-from fe_dd.discrete.products import MOST_PRODUCTS
+from fe_dd.discrete.data.loads import Boundary, Load
+from fe_dd.discrete.data.products import MOST_PRODUCTS
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
 from fe_dd.linalg.parallel import anywhere

@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.caching import Cached
+from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination, local_rows

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.coefficients import Reach
-from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.subdomains.overlap import Overlap
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.coefficients import Reach
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.sparse import local_rows
 from fe_dd.mesh import tags_of

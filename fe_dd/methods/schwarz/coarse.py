@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.subdomains.overlap import Overlap
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.parallel import reduced

@@ -7,11 +7,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.overlap import BOUNDARY, INSIDE, OUTSIDE, Overlap
-from fe_dd.discrete.regions import Regions
-from fe_dd.discrete.subsystem import Selection, Stack
+from fe_dd.discrete.subdomains.overlap import BOUNDARY, INSIDE, OUTSIDE, Overlap
+from fe_dd.discrete.subdomains.regions import Regions
+from fe_dd.discrete.subdomains.subsystem import Selection, Stack
+from fe_dd.discrete.subdomains.time_grids import TimeGrid
 from fe_dd.discrete.system import System
-from fe_dd.discrete.time_grids import TimeGrid
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.methods.protocol import History, Method, StepResult, at_nodes
 from fe_dd.methods.schwarz.robin import Robin

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.overlap import Overlap
-from fe_dd.discrete.regions import Regions
-from fe_dd.discrete.scope import beyond_patches, refuse_for
+from fe_dd.discrete.subdomains.overlap import Overlap
+from fe_dd.discrete.subdomains.regions import Regions
+from fe_dd.discrete.subdomains.scope import beyond_patches, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import Method, is_conservative, require_unsplit

@@ -9,10 +9,10 @@ from scipy.sparse import csr_array
 from ufl.classes import Form
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.discrete.caching import Cached, Derived
-from fe_dd.discrete.coefficients import CellCoefficients
-from fe_dd.discrete.overlap import Overlap
+from fe_dd.discrete.assembly.caching import Cached, Derived
+from fe_dd.discrete.subdomains.overlap import Overlap
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.coefficients import CellCoefficients
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.sparse import from_rows, kept, local_rows, row_numbers
 from fe_dd.problem.symbolic import weighted

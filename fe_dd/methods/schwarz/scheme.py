@@ -8,8 +8,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.adjoint.operations import Done, Restore, restoration
-from fe_dd.discrete.overlap import Overlap
+from fe_dd.adjoint.operations import Restore, TapeEntry, restoration
+from fe_dd.discrete.subdomains.overlap import Overlap
 from fe_dd.errors import MethodError
 from fe_dd.methods.protocol import History, Scheme, StepResult, operations_of
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
@@ -80,7 +80,7 @@ class SchwarzScheme(Scheme):
         self._gather(u)
         # The tape gets the local operations without their results, which are stacked vectors.
         local = [done._replace(results=()) for done in operations_of(result)]
-        return StepResult(operations=[*(Done(one, is_inner=True) for one in restored), *local])
+        return StepResult(operations=[*(TapeEntry(one, is_inner=True) for one in restored), *local])
 
     def _require_fixed_contacts(self, t: float) -> None:
         if self._interfaces != [one.interface.at(t) for one in self._system.couplings]:

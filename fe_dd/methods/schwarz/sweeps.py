@@ -7,8 +7,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.subdomains.time_grids import projection
 from fe_dd.discrete.system import System
-from fe_dd.discrete.time_grids import projection
 from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.sparse import as_indices, fetch
 from fe_dd.methods.protocol import StepResult

@@ -11,7 +11,7 @@ from ufl.classes import Form
 
 from fe_dd.arguments import real, whole
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.scope import beyond_cells, refuse_for
+from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import clear_queue

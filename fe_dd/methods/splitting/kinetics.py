@@ -7,9 +7,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fe_dd.discrete.nonlinear import Held
-from fe_dd.discrete.reaction import Reaction
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.nonlinear import Held
+from fe_dd.discrete.terms.reaction import Reaction
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.methods.protocol import Scheme

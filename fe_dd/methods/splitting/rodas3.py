@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fe_dd.discrete.reaction import Reaction
+from fe_dd.discrete.terms.reaction import Reaction
 from fe_dd.errors import StepError
 from fe_dd.linalg.parallel import anywhere, reduced
 

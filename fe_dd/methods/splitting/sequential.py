@@ -10,12 +10,12 @@ from ufl.classes import Form
 
 from fe_dd.arguments import one_of, real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data import Given
-from fe_dd.discrete.nonlinear import Held
-from fe_dd.discrete.reaction import nodal_reaction
-from fe_dd.discrete.subsystem import Subsystem
+from fe_dd.discrete.data.loads import Given
+from fe_dd.discrete.subdomains.subsystem import Subsystem
+from fe_dd.discrete.subdomains.time_grids import Traces
 from fe_dd.discrete.system import System
-from fe_dd.discrete.time_grids import Traces
+from fe_dd.discrete.terms.nonlinear import Held
+from fe_dd.discrete.terms.reaction import nodal_reaction
 from fe_dd.errors import FeDDError
 from fe_dd.methods.protocol import (
     Method,

@@ -8,13 +8,13 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.caching import Derived
-from fe_dd.discrete.data import Given, Source
-from fe_dd.discrete.nonlinear import Term
-from fe_dd.discrete.overlap import INSIDE, Overlap
-from fe_dd.discrete.products import Rule
+from fe_dd.discrete.assembly.caching import Derived
+from fe_dd.discrete.data.loads import Given, Source
+from fe_dd.discrete.data.products import Rule
+from fe_dd.discrete.subdomains.overlap import INSIDE, Overlap
+from fe_dd.discrete.subdomains.time_grids import TimeGrid, Traces
 from fe_dd.discrete.system import System
-from fe_dd.discrete.time_grids import TimeGrid, Traces
+from fe_dd.discrete.terms.nonlinear import Term
 from fe_dd.linalg.sparse import row_scaled
 from fe_dd.methods.protocol import Method, node_values
 

@@ -4,7 +4,7 @@ from firedrake import *
 from support import LEFT, RIGHT, Heat, by_position, distance, orders, unstructured
 
 import fe_dd as dd
-from fe_dd.discrete.time_grids import TimeGrid, projection
+from fe_dd.discrete.subdomains.time_grids import TimeGrid, projection
 
 VARIANTS = {
     "default": {},

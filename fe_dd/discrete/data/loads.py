@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.classes import BaseForm, Expr, Form, Integral, Zero
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.factor import Factor
-from fe_dd.discrete.products import Piece, Products, Rule, separated
-from fe_dd.discrete.separation import ONE
+from fe_dd._internals.firedrake import boundary_value
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import Cached
+from fe_dd.discrete.data.products import Piece, Products, Rule, separated
+from fe_dd.discrete.expressions.factor import Factor
+from fe_dd.discrete.expressions.separation import ONE
 from fe_dd.errors import FeDDError, explained
-from fe_dd.firedrake_internals import boundary_value
 from fe_dd.problem import Terms
 from fe_dd.problem.duals import Dual, dual_of, spreads_integrals, with_dual
 from fe_dd.problem.residual import in_terms_of

@@ -9,13 +9,13 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Form
 
-from fe_dd.discrete.caching import Cached, Derived
-from fe_dd.discrete.data import Load, MappedLoad, PartedLoad, Source, Sources
-from fe_dd.discrete.local_assembly import LocalAssembler
-from fe_dd.discrete.nonlinear import MeshTerm, Sum, Term
-from fe_dd.discrete.products import Rule
+from fe_dd.discrete.assembly.caching import Cached, Derived
+from fe_dd.discrete.assembly.local_assembly import LocalAssembler
+from fe_dd.discrete.data.loads import Load, MappedLoad, PartedLoad, Source, Sources
+from fe_dd.discrete.data.products import Rule
+from fe_dd.discrete.subdomains.time_grids import Traces
 from fe_dd.discrete.system import System
-from fe_dd.discrete.time_grids import Traces
+from fe_dd.discrete.terms.nonlinear import MeshTerm, Sum, Term
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import (

@@ -11,10 +11,10 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.classes import BaseForm, Expr, Form
 
-from fe_dd.discrete.caching import Cached, Inputs
-from fe_dd.discrete.real_space import bordered
+from fe_dd._internals.firedrake import unchecked
+from fe_dd.discrete.assembly.caching import Cached, Inputs
+from fe_dd.discrete.assembly.real_space import bordered
 from fe_dd.errors import explained
-from fe_dd.firedrake_internals import unchecked
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.probing import only_diagonal
 from fe_dd.linalg.sparse import diagonal_matrix, without_zeros

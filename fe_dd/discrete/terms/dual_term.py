@@ -5,9 +5,9 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Action, BaseForm, BaseFormOperator, Interpolate
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.factor import Factor
-from fe_dd.discrete.nonlinear import AssembledTerm
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.expressions.factor import Factor
+from fe_dd.discrete.terms.nonlinear import AssembledTerm
 from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.sparse import combination, without_zeros
 from fe_dd.problem.duals import Dual, dual_of, spreads_integrals

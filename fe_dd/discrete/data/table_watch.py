@@ -23,12 +23,12 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Integral
 
+from fe_dd._internals.firedrake import boundary_value, with_operands
 from fe_dd.discrete.contact.coupling import Coupling
-from fe_dd.discrete.intervals import IntervalProgram, is_bounded
-from fe_dd.discrete.nodal_program import Program, UnknownOperation
+from fe_dd.discrete.data.table_ranges import edge_of
+from fe_dd.discrete.expressions.intervals import IntervalProgram, is_bounded
+from fe_dd.discrete.expressions.nodal_program import Program, UnknownOperation
 from fe_dd.discrete.system import System
-from fe_dd.discrete.table_ranges import edge_of
-from fe_dd.firedrake_internals import boundary_value, with_operands
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.probing import noise
 from fe_dd.problem.duals import dual_of, spreads_integrals

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 from ufl.classes import Form, ZeroBaseForm
 
-from fe_dd.discrete.unknowns import owned_sizes
+from fe_dd.discrete.assembly.unknowns import owned_sizes
 from fe_dd.linalg.sparse import combination, from_rows, selection, without_zeros
 from fe_dd.problem.layout import is_real
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ufl.classes import Expr, Form, Interpolate
 from ufl.domain import extract_domains
 
+from fe_dd._internals.firedrake import for_writing
 from fe_dd.errors import FeDDError
-from fe_dd.firedrake_internals import for_writing
 from fe_dd.linalg.parallel import reduced
 from fe_dd.problem import Problem
 from fe_dd.problem.symbolic import coefficients, parts_of, terminals

@@ -5,9 +5,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.data import Boundary
-from fe_dd.discrete.signals import Signals
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.data.loads import Boundary
+from fe_dd.discrete.data.signals import Signals
 from fe_dd.linalg.parallel import reduced
 from fe_dd.problem.symbolic import coefficients
 

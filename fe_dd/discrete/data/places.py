@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 from ufl.classes import Form
 
-from fe_dd.firedrake_internals import boundary_value
+from fe_dd._internals.firedrake import boundary_value
 from fe_dd.problem import Problem
 from fe_dd.problem.checks import has_own_nodes
 from fe_dd.problem.symbolic import terminals

@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Form, Grad, Integral
 
-from fe_dd.discrete.assembly import WORTH_A_KERNEL, Assembler
-from fe_dd.discrete.local_assembly import LocalAssembler
-from fe_dd.discrete.nodal_form import NodalForm, shared_element
-from fe_dd.discrete.nodal_program import UnknownOperation
-from fe_dd.discrete.nonlinear import AssembledTerm, Sum, Term, Transpose
+from fe_dd.discrete.assembly.assembler import WORTH_A_KERNEL, Assembler
+from fe_dd.discrete.assembly.local_assembly import LocalAssembler
+from fe_dd.discrete.expressions.nodal_program import UnknownOperation
+from fe_dd.discrete.terms.nodal_form import NodalForm, shared_element
+from fe_dd.discrete.terms.nonlinear import AssembledTerm, Sum, Term, Transpose
 from fe_dd.linalg.probing import noise
 from fe_dd.linalg.sparse import as_indices, from_rows
 from fe_dd.problem.symbolic import is_plain

@@ -10,7 +10,7 @@ from scipy import special
 from ufl import classes as node
 from ufl.classes import Expr
 
-from fe_dd.discrete.nodal_program import Program
+from fe_dd.discrete.expressions.nodal_program import Program
 from fe_dd.problem.lookup import Lookup
 
 Interval = tuple[Any, Any]  # lower and upper bounds; a condition is 0 if false and 1 if true

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from ufl.classes import Form
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.incidence import Cover, Incidence
-from fe_dd.discrete.unknowns import Numbering
-from fe_dd.firedrake_internals import ElementKernel, Entities, element_kernels
+from fe_dd._internals.firedrake import ElementKernel, Entities, element_kernels
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.incidence import Cover, Incidence
+from fe_dd.discrete.assembly.unknowns import Numbering
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.sparse import from_rows
 from fe_dd.problem.measures import EVERYWHERE

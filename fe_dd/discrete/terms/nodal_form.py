@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Integral, Zero
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import Cached
-from fe_dd.discrete.incidence import Read
-from fe_dd.discrete.nodal_program import Program
-from fe_dd.discrete.separation import ONE, merged, separate
-from fe_dd.firedrake_internals import with_operands
+from fe_dd._internals.firedrake import with_operands
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import Cached
+from fe_dd.discrete.assembly.incidence import Read
+from fe_dd.discrete.expressions.nodal_program import Program
+from fe_dd.discrete.expressions.separation import ONE, merged, separate
 from fe_dd.problem import Problem
 from fe_dd.problem.layout import components_of, is_real, unit_values
 from fe_dd.problem.symbolic import by_components, is_uniform, terminals

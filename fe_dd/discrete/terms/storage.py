@@ -9,7 +9,7 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Condition, Expr
 
-from fe_dd.discrete.factor import Factor
+from fe_dd.discrete.expressions.factor import Factor
 from fe_dd.discrete.system import System
 
 

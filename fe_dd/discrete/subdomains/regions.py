@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.discrete.overlap import INSIDE, OUTSIDE, colours_of, with_neighbours
+from fe_dd.discrete.assembly.unknowns import owned_sizes
+from fe_dd.discrete.subdomains.overlap import INSIDE, OUTSIDE, colours_of, with_neighbours
 from fe_dd.discrete.system import System
-from fe_dd.discrete.unknowns import owned_sizes
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.sparse import local_rows, row_numbers, selection
 from fe_dd.mesh import tags_of

@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Form
 
-from fe_dd.discrete.caching import Derived
-from fe_dd.discrete.nonlinear import Term
+from fe_dd.discrete.assembly.caching import Derived
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.nonlinear import Term
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import only_diagonal

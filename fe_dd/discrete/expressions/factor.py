@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fe_dd.discrete.nodal_program import Program
+from fe_dd.discrete.expressions.nodal_program import Program
 from fe_dd.problem.symbolic import by_components, terminals
 
 

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.colouring import greedy_colours
+from fe_dd.discrete.assembly.unknowns import Unknowns
 from fe_dd.discrete.system import System
-from fe_dd.discrete.unknowns import Unknowns
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import from_rows, kept, local_rows, row_numbers
 

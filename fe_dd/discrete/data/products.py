@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from ufl.classes import Expr, Zero
 
-from fe_dd.discrete.caching import Cached, Inputs
-from fe_dd.discrete.factor import Factor
-from fe_dd.discrete.nodal_program import UnknownOperation
-from fe_dd.discrete.separation import ONE, merged, separate
+from fe_dd.discrete.assembly.caching import Cached, Inputs
+from fe_dd.discrete.expressions.factor import Factor
+from fe_dd.discrete.expressions.nodal_program import UnknownOperation
+from fe_dd.discrete.expressions.separation import ONE, merged, separate
 from fe_dd.linalg.norm import Norm
 from fe_dd.problem.symbolic import terminals
 

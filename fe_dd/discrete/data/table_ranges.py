@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fe_dd.discrete.nodal_program import Program
-from fe_dd.discrete.signals import Signals
+from fe_dd.discrete.data.signals import Signals
+from fe_dd.discrete.expressions.nodal_program import Program
 from fe_dd.errors import FeDDError
 from fe_dd.problem.lookup import Pieces
 from fe_dd.problem.signals import lookups

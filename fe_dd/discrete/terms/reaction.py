@@ -5,11 +5,11 @@ import ufl
 from numpy.typing import NDArray
 from ufl.classes import Form
 
-from fe_dd.discrete.lumping import can_lump
-from fe_dd.discrete.nodal_form import NodalForm, shared_element
-from fe_dd.discrete.nodal_program import UnknownOperation
-from fe_dd.discrete.nonlinear import AssembledTerm
+from fe_dd.discrete.expressions.nodal_program import UnknownOperation
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.lumping import can_lump
+from fe_dd.discrete.terms.nodal_form import NodalForm, shared_element
+from fe_dd.discrete.terms.nonlinear import AssembledTerm
 from fe_dd.problem.symbolic import is_plain
 
 _AVERAGED_RTOL = 0.1  # the relative difference allowed if coefficients are averaged at the nodes

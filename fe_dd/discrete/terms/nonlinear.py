@@ -13,9 +13,9 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import BaseForm
 
-from fe_dd.discrete.assembly import Assembler
-from fe_dd.discrete.caching import same_time
-from fe_dd.discrete.local_assembly import LocalAssembler
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import same_time
+from fe_dd.discrete.assembly.local_assembly import LocalAssembler
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import combination
 from fe_dd.problem.symbolic import is_plain, terminals

@@ -9,10 +9,10 @@ import ufl
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fe_dd.discrete.caching import Inputs
-from fe_dd.discrete.nodal_program import Program, UnknownOperation
-from fe_dd.discrete.places import places
-from fe_dd.firedrake_internals import boundary_value
+from fe_dd._internals.firedrake import boundary_value
+from fe_dd.discrete.assembly.caching import Inputs
+from fe_dd.discrete.data.places import places
+from fe_dd.discrete.expressions.nodal_program import Program, UnknownOperation
 from fe_dd.linalg.roots import crossings, minima, uneven
 from fe_dd.problem.signals import TimeDependence, arguments, comparisons, lookups, resting
 from fe_dd.problem.symbolic import terminals

@@ -1,0 +1,1 @@
+"""Assembles forms on the whole mesh or on a part of it, and keeps the results."""

@@ -1,0 +1,1 @@
+"""The loads and boundary values, and what they do in time."""

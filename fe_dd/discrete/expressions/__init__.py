@@ -1,0 +1,1 @@
+"""Evaluates, bounds and factors scalar UFL expressions without assembling them."""

@@ -1,0 +1,1 @@
+"""Restricts a system to subdomains or patches."""

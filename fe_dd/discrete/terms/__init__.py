@@ -1,0 +1,1 @@
+"""The terms of the equations that depend on u."""
