@@ -54,8 +54,7 @@ def _add_run(commands: argparse._SubParsersAction) -> None:
     steps.add_argument(
         "--method",
         help='a name such as douglas-kim, or a call such as "Schwarz(ETD(), window=4)", which may '
-        "contain arithmetic on numbers (default: DouglasKim if there are subdomains and it takes "
-        "the problem, and otherwise a method that fe_dd chooses)",
+        "contain arithmetic on numbers (default: the method that TimeStepper chooses)",
     )
     _add_output_options(run)
     _add_checkpoint_options(run)

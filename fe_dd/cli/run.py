@@ -2,7 +2,6 @@
 
 import math
 from argparse import Namespace
-from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,6 @@ from fe_dd.cli.form_file import FormFile
 from fe_dd.cli.report import cells_of, row, say
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import tags_of
-from fe_dd.methods.douglas import DouglasKim
-from fe_dd.methods.protocol import Method
 from fe_dd.output.files import require_distinct, target
 from fe_dd.output.pictures import Picture
 from fe_dd.output.probes import Probes
@@ -44,7 +41,7 @@ def execute(options: Namespace) -> None:
 
     row("mesh", f"{form.mesh_path.name}, {cells_of(form.mesh)}")
     row("unknowns", f"{u.function_space().dim():,} on {comm.size} rank{'s' * (comm.size > 1)}")
-    stepper, method = _stepper(form, method, rtol)
+    stepper = TimeStepper(form.problem, method, parts, dt=form.dt, rtol=rtol, options_prefix="")
     times, every = _times(form, is_fixed=bool(method and form.dt and rtol is None))
     every = every if options.every is None else options.every
     row("method", first_method := stepper.stats.method)
@@ -90,24 +87,6 @@ def execute(options: Namespace) -> None:
     if picture:
         picture.draw(stepper.fields)
         row("picture", options.picture)
-
-
-def _stepper(
-    form: FormFile, method: Method | None, rtol: float | None
-) -> tuple[TimeStepper, Method | None]:
-    """Return the stepper and the method that it was given.
-
-    With subdomains and no method, that is `DouglasKim` unless it refuses the problem.
-    """
-
-    def build(one: Method | None) -> tuple[TimeStepper, Method | None]:
-        problem, parts = form.problem, form.decomposition
-        return TimeStepper(problem, one, parts, dt=form.dt, rtol=rtol, options_prefix=""), one
-
-    if method is None and form.decomposition:
-        with suppress(FeDDError):  # an error with another cause is raised again below
-            return build(DouglasKim())
-    return build(method)
 
 
 def _times(form: FormFile, is_fixed: bool) -> tuple[Any, int]:

@@ -1,6 +1,7 @@
 """The commands, called in this process."""
 
 import re
+import runpy
 import sys
 import warnings
 from xml.etree import ElementTree
@@ -227,22 +228,20 @@ def test_a_split_comes_from_the_form_file_or_the_command_line(fe_dd, folder):
     assert int(counts[1]) - int(counts[0]) == 5
 
 
-CURE = """
-from firedrake import *
-import fe_dd as dd
-MESH, T_END = "{mesh}", 0.1
-def problem(mesh, tags):
-    w = Function(VectorFunctionSpace(mesh, "CG", 1))
-    v = TestFunction(w.function_space())
-    F = dd.Dt({stored}) * v[0] + inner(grad(w[0]), grad(v[0])) + (dd.Dt(w[1]) - 1) * v[1]
-    return dd.Problem(F * dx, w, Constant(0.0))
-"""
-
-
-@pytest.mark.parametrize(("stored", "method"), [("w[0]", "DouglasKim"), ("w[0] - w[1]", "Schwarz")])
-def test_subdomains_get_a_method_that_takes_the_problem(fe_dd, folder, stored, method):
-    (folder / "cure.py").write_text(CURE.format(mesh=ANNULUS, stored=stored))
-    words = ["run", "cure.py", "--subdomains", "boxes:2x1", "--dt", "0.05", "--output", "none"]
-    assert re.search(f"method +{method}", fe_dd(*words))
-    if method == "Schwarz":
-        assert "several fields" in fe_dd(*words, "--method", "douglas-kim", status=1)
+@pytest.mark.parametrize(
+    ("more", "words", "is_split", "arguments"),
+    [
+        ("", "", False, {}),
+        ("RTOL = 1e-2", "--dt 0.05", False, {"dt": 0.05}),
+        ("", "--subdomains boxes:2x1 --rtol 1e-2", True, {"rtol": 1e-2}),
+        ("SUBDOMAINS, DT = '2x1', 0.05", "", True, {"dt": 0.05}),
+    ],
+)
+def test_the_default_method_is_that_of_the_stepper(fe_dd, folder, more, words, is_split, arguments):
+    (folder / "decay.py").write_text(ROD.format(mesh=ANNULUS, more=more))
+    summary = fe_dd("run", "decay.py", "--times", 1, "--output", "none", *words.split())
+    mesh, tags = dd.read_mesh(ANNULUS)
+    problem = runpy.run_path("decay.py")["problem"](mesh, tags)
+    parts = dd.Decomposition.boxes(mesh, [2, 1]) if is_split else None
+    stepper = dd.TimeStepper(problem, None, parts, **arguments)
+    assert re.search("method +(.*)", summary)[1] == stepper.stats.method
