@@ -1,6 +1,5 @@
 """Index operations on distributed sparse matrices, whose local rows are SciPy CSR arrays."""
 
-import ctypes
 from collections.abc import Callable
 from functools import partial
 
@@ -11,29 +10,17 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import connected_components
 
+from fe_dd._internals.petsc import csr_arrays
 from fe_dd.linalg.parallel import anywhere, reduced
 
-_PETSC, _LOCAL = ctypes.PyDLL(PETSc.__file__), PETSc.Mat.InfoType.LOCAL
+_LOCAL = PETSc.Mat.InfoType.LOCAL
 
 
 def local_rows(matrix: PETSc.Mat) -> csr_array:
     """Return a copy of the rows that this rank owns, with global column numbers."""
     is_plain = matrix.getType() == "seqaij" and matrix.assembled
-    starts, columns, values = _arrays(matrix) if is_plain else matrix.getValuesCSR()
+    starts, columns, values = csr_arrays(matrix) if is_plain else matrix.getValuesCSR()
     return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
-
-
-def _arrays(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the arrays of `getValuesCSR`, which goes row by row and takes five times as long."""
-    starts, columns = matrix.getRowIJ()
-    values = np.empty(len(columns), PETSc.ScalarType)
-    handle, source = ctypes.c_void_p(matrix.handle), ctypes.c_void_p()
-    if len(values):
-        if code := _PETSC.MatSeqAIJGetArrayRead(handle, ctypes.byref(source)):
-            raise PETSc.Error(code)
-        ctypes.memmove(values.ctypes.data, source, values.nbytes)
-        _PETSC.MatSeqAIJRestoreArrayRead(handle, ctypes.byref(source))
-    return starts, columns, values
 
 
 def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = None) -> PETSc.Mat:

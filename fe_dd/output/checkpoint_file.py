@@ -1,6 +1,5 @@
 """The HDF5 file of a checkpoint: the mesh and u in Firedrake's format, and a group of arrays."""
 
-import ctypes
 import json
 import math
 import os
@@ -16,6 +15,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fe_dd._internals.firedrake import leave_open
 from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.failures import shared_errors
@@ -97,8 +97,7 @@ class Archive:
             with _hdf5(self._path, comm):
                 file.close()
         except BaseException:
-            # Keep Python from closing the file, which would wait for stuck ranks or fail again.
-            ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
+            leave_open(file)
             raise
         # MPI does not always report a failed write, so read the arrays back.
         for name, array in arrays.items():

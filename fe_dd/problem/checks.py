@@ -11,7 +11,13 @@ from irksome.ufl.deriv import TimeDerivative
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
-from fe_dd._internals.firedrake import OVER_COLUMNS, basis_vectors, boundary_value
+from fe_dd._internals.firedrake import (
+    basis_vectors,
+    boundary_value,
+    may_have_own_nodes,
+    nodes_of_tags,
+)
+from fe_dd._internals.measures import OVER_COLUMNS
 from fe_dd.arguments import kind_of, known_tag, tag_title
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced
@@ -165,10 +171,10 @@ def check_periodic(bcs: tuple[fd.DirichletBC, ...]) -> None:
 
 def has_own_nodes(bc: fd.DirichletBC) -> bool:
     """Return whether a condition has other nodes than its tags give it. Collective."""
-    if "nodes" not in vars(bc) and type(bc).nodes is fd.DirichletBC.nodes:
+    if not may_have_own_nodes(bc):
         return False
     try:
-        differs = not np.array_equal(bc.nodes, fd.DirichletBC.nodes.func(bc))
+        differs = not np.array_equal(bc.nodes, nodes_of_tags(bc))
     except (LookupError, ValueError):  # the tag is only a placeholder
         differs = True
     return anywhere(bc.function_space().comm, differs)

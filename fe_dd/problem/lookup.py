@@ -11,7 +11,7 @@ import ufl
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fe_dd._internals.firedrake import CompiledFunction, KernelData, gather
+from fe_dd._internals.compiled_functions import CompiledFunction, KernelData, gather
 
 _LEADING_ZEROS = 8  # the data start with two zeros for each derivative from 0 to 3 (see Lookup)
 

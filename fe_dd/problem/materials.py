@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ufl import classes as node
 from ufl.classes import Expr, Form, Integral
 
-from fe_dd._internals.firedrake import with_operands
+from fe_dd._internals.expressions import with_operands
 from fe_dd.decomposition.cells import Cells
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.problem.lookup import Frozen

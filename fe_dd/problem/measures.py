@@ -14,7 +14,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.classes import Expr, Form, Integral
 
-from fe_dd._internals.firedrake import tag_for
+from fe_dd._internals.measures import tag_for
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.problem.symbolic import is_uniform, parts_of, terminals
 

@@ -10,7 +10,7 @@ import numpy as np
 from irksome.ufl.deriv import TimeDerivative
 from ufl.classes import Condition, Division, Expr, Form, Product, VariableDerivative
 
-from fe_dd._internals.firedrake import with_operands
+from fe_dd._internals.expressions import with_operands
 from fe_dd.problem.lookup import Lookup
 from fe_dd.problem.symbolic import map_form, parts_of, substituted, terminals
 

@@ -41,7 +41,7 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fe_dd._internals.firedrake import with_operands
+from fe_dd._internals.expressions import with_operands
 from fe_dd.problem.layout import is_real
 from fe_dd.problem.lookup import Frozen, Lookup
 

@@ -9,7 +9,7 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Coefficient, Condition, Expr, GeometricQuantity, Zero
 
-from fe_dd._internals.firedrake import with_operands
+from fe_dd._internals.expressions import with_operands
 from fe_dd.problem.symbolic import by_components, is_uniform, terminals
 
 _POINTWISE = (

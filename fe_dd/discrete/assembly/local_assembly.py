@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from ufl.classes import Form
 
-from fe_dd._internals.firedrake import ElementKernel, Entities, element_kernels
+from fe_dd._internals.element_kernels import ElementKernel, Entities, element_kernels
 from fe_dd.discrete.assembly.assembler import Assembler
 from fe_dd.discrete.assembly.incidence import Cover, Incidence
 from fe_dd.discrete.assembly.unknowns import Numbering

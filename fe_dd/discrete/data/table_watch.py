@@ -23,7 +23,8 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Integral
 
-from fe_dd._internals.firedrake import boundary_value, with_operands
+from fe_dd._internals.expressions import with_operands
+from fe_dd._internals.firedrake import boundary_value
 from fe_dd.discrete.contact.coupling import Coupling
 from fe_dd.discrete.data.table_ranges import edge_of
 from fe_dd.discrete.expressions.intervals import IntervalProgram, is_bounded

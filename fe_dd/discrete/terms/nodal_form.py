@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Integral, Zero
 
-from fe_dd._internals.firedrake import with_operands
+from fe_dd._internals.expressions import with_operands
 from fe_dd.discrete.assembly.assembler import Assembler
 from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.assembly.incidence import Read

@@ -1,7 +1,7 @@
 """Runs a library in a child process, so that a crash, an exit or a hang becomes an error.
 
-The scripts are the `child.py` files of the format folders. They do not import fe_dd, which would
-start Firedrake and MPI.
+The scripts are the `child.py` files of the format folders, and `_internals/meshio_child.py`. They
+do not import fe_dd, which would start Firedrake and MPI.
 """
 
 import os

@@ -10,7 +10,7 @@ from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_q
 from firedrake.petsc import PETSc
 from ufl.classes import Expr, Form, Integral
 
-from fe_dd._internals.firedrake import FacetsBetween
+from fe_dd._internals.measures import FacetsBetween
 from fe_dd.decomposition import Decomposition
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.integrands import cell_terms, from_inside

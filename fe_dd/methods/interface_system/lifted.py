@@ -10,7 +10,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.classes import Form
 
-from fe_dd._internals.firedrake import FacetsBetween
+from fe_dd._internals.measures import FacetsBetween
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.assembly.assembler import Assembler
 from fe_dd.discrete.assembly.caching import Cached

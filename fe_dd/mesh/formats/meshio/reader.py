@@ -51,7 +51,8 @@ def read_with_meshio(key: str, path: Path, options: Options) -> Contents:
         copy = prepare_file(key, path, Path(scratch), options)
         target = Path(scratch, "mesh.pickle")
         size = sum(file.stat().st_size for file in Path(scratch).iterdir())
-        failure = run_script("meshio/child.py", copy.path, target, key, input_size=size)
+        script = "../../_internals/meshio_child.py"
+        failure = run_script(script, copy.path, target, key, input_size=size)
         if failure:
             cause = failure.replace(str(copy.path), path.name)
             raise FeDDError(
