@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Block, Contents
+from fe_dd.mesh.contents import Contents, ElementBlock
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.indexing import first_occurrences, joined
@@ -18,7 +18,7 @@ _MAX_COORDINATE = 1e50  # with larger coordinates, the square of a volume could 
 
 
 @dataclass
-class Cells:
+class SerialCells:
     """The cells of the mesh, with the maps from the file's nodes and elements to them."""
 
     type: ElementType
@@ -67,7 +67,7 @@ def point_text(point: NDArray) -> str:
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
-def cells_from(contents: Contents, dim: int) -> Cells:
+def cells_from(contents: Contents, dim: int) -> SerialCells:
     """Return the elements of one dimension as cells. They must all have the same shape."""
     blocks, points = contents.blocks_of(dim), contents.points
     cell_type = lagrange(blocks[0].type.shape, max(block.type.degree for block in blocks))
@@ -78,7 +78,7 @@ def cells_from(contents: Contents, dim: int) -> Cells:
     is_vertex = np.zeros(len(points), dtype=bool)
     is_vertex[corners] = True
     vertex_of_node = np.where(is_vertex, is_vertex.cumsum() - 1, -1).astype(np.int32)
-    return Cells(
+    return SerialCells(
         type=cell_type,
         vertices=points[is_vertex],
         corners=vertex_of_node[corners[kept]],
@@ -95,7 +95,7 @@ def straighten(contents: Contents) -> None:
             block.nodes, block.type = block.corners, lagrange(block.type.shape, 1)
 
 
-def spanned_coordinates(points: NDArray, blocks: list[Block], dim: int) -> NDArray:
+def spanned_coordinates(points: NDArray, blocks: list[ElementBlock], dim: int) -> NDArray:
     """Return the points without the trailing coordinates that are zero on every cell."""
     if not dim <= points.shape[1] <= 3:
         raise damaged(f"its {dim}D cells have nodes with {points.shape[1]} coordinates")
@@ -115,7 +115,7 @@ def spanned_coordinates(points: NDArray, blocks: list[Block], dim: int) -> NDArr
 
 
 def curved_nodes(
-    points: NDArray, blocks: list[Block], kept: NDArray, target: ElementType
+    points: NDArray, blocks: list[ElementBlock], kept: NDArray, target: ElementType
 ) -> NDArray | None:
     """Return the node coordinates of the `kept` elements, interpolated to the type `target`.
 

@@ -17,7 +17,7 @@ ALL_NODES = slice(None)
 
 
 @dataclass(eq=False)
-class Block:
+class ElementBlock:
     """Consecutive elements of one type."""
 
     type: ElementType
@@ -38,7 +38,7 @@ class Block:
 
 
 @dataclass
-class Group:
+class ElementSet:
     """A set of elements, of any dimensions, with a name, a number or both."""
 
     name: str | None
@@ -93,8 +93,8 @@ class Contents:
 
     points: NDArray
     """The coordinates, with one row per node."""
-    blocks: list[Block] = field(default_factory=list)
-    groups: list[Group] = field(default_factory=list)
+    blocks: list[ElementBlock] = field(default_factory=list)
+    groups: list[ElementSet] = field(default_factory=list)
     node_sets: list[NodeSet] = field(default_factory=list)
     fields: list[Field] = field(default_factory=list)
     periodic_links: list[NDArray] = field(default_factory=list)
@@ -118,7 +118,7 @@ class Contents:
         if nodes.min() < 0 or nodes.max() >= len(self.points):
             raise damaged("an element refers to a node that the file does not define")
         rows = np.asarray(nodes, dtype=np.int64).reshape(len(nodes), len(element_type))
-        self.blocks.append(Block(element_type, rows, self.element_count))
+        self.blocks.append(ElementBlock(element_type, rows, self.element_count))
         self.element_count += len(rows)
         return self.blocks[-1].elements
 
@@ -134,13 +134,13 @@ class Contents:
             raise damaged("a node set refers to a node that the file does not define")
         self.node_sets.append(NodeSet(name, number, np.asarray(nodes, dtype=np.int64)))
         if not is_secondary:
-            self.groups.append(Group(name, number, self.add(lagrange(POINT, 1), nodes)))
+            self.groups.append(ElementSet(name, number, self.add(lagrange(POINT, 1), nodes)))
 
     @property
     def dim(self) -> int:
         """The highest dimension of any element."""
         return max((block.type.shape.dim for block in self.blocks), default=0)
 
-    def blocks_of(self, dim: int) -> list[Block]:
+    def blocks_of(self, dim: int) -> list[ElementBlock]:
         """Return the blocks whose elements have this dimension."""
         return [block for block in self.blocks if block.type.shape.dim == dim]

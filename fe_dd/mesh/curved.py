@@ -7,13 +7,15 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.cells import SerialCells
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.indexing import split_by
 from fe_dd.mesh.shapes import SHAPES
 
 
-def curved_mesh(straight: fd.MeshGeometry, degree: int, cells: Cells | None) -> fd.MeshGeometry:
+def curved_mesh(
+    straight: fd.MeshGeometry, degree: int, cells: SerialCells | None
+) -> fd.MeshGeometry:
     """Return a curved mesh with the topology and the labels of `straight`.
 
     The call is collective, and `cells` is None except on rank 0.
@@ -53,7 +55,7 @@ def _dof_positions(element: finat.finiteelementbase.FiniteElementBase) -> NDArra
     return np.array([min(dof.get_point_dict()) for dof in element.fiat_equivalent.dual_basis()])
 
 
-def _local_cells(straight: fd.MeshGeometry, cells: Cells | None) -> tuple[NDArray, NDArray]:
+def _local_cells(straight: fd.MeshGeometry, cells: SerialCells | None) -> tuple[NDArray, NDArray]:
     """Fetch from rank 0 the node coordinates and the corner order of this rank's cells.
 
     The corner order gives, for each corner in Firedrake's order, its index in the file's order.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.mesh.contents import Contents
-from fe_dd.mesh.indexing import Numbering, components, joined
+from fe_dd.mesh.indexing import NumberLookup, components, joined
 from fe_dd.mesh.periodic import node_images
 from fe_dd.mesh.shapes import HEXAHEDRON
 
@@ -56,7 +56,7 @@ class FaceDiagonals:
             for ends in block.type.shape.edges:
                 edges = corners[:, ends]
                 keys.append(self._keys(edges[is_needed[edges].all(axis=1)]))
-        self._edges = Numbering(np.unique(joined(keys)))
+        self._edges = NumberLookup(np.unique(joined(keys)))
 
     def __call__(self, faces: NDArray) -> NDArray:
         """Return the diagonal of each face, given as a row of four nodes in cyclic order."""

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.cells import SerialCells, point_text
 from fe_dd.mesh.contents import Contents
-from fe_dd.mesh.indexing import Numbering, components, set_keys
+from fe_dd.mesh.indexing import NumberLookup, components, set_keys
 from fe_dd.mesh.shapes import QUADRILATERAL
 
 
 @dataclass
-class Facets:
+class SerialFacets:
     """The facets of a mesh, described by sides.
 
     A side is a pair of a cell and one of its facets, so an interior facet has two sides. Local
@@ -38,7 +38,7 @@ class Facets:
         return self.interior // self.per_cell
 
 
-def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
+def facets_from(contents: Contents, cells: SerialCells, oriented: NDArray) -> SerialFacets:
     """Match the sides of the cells, and check that the cells fit together.
 
     `oriented` lists the corners of each cell in positive orientation.
@@ -54,13 +54,15 @@ def facets_from(contents: Contents, cells: Cells, oriented: NDArray) -> Facets:
     elif cells.shape is QUADRILATERAL:
         _refuse_one_sided(len(cells), sides, interior)
 
-    found = Numbering(keys[order]).positions(keys[len(sides) :])
+    found = NumberLookup(keys[order]).positions(keys[len(sides) :])
     side_of_element = np.full(contents.element_count, -1)
     side_of_element[elements] = np.where(found >= 0, order[found], -1)
-    return Facets(sides, len(cells.shape.facets), exterior, interior, side_of_element, surplus)
+    return SerialFacets(
+        sides, len(cells.shape.facets), exterior, interior, side_of_element, surplus
+    )
 
 
-def periodic_facets(cells: Cells, oriented: NDArray, unjoined: Facets) -> Facets:
+def periodic_facets(cells: SerialCells, oriented: NDArray, unjoined: SerialFacets) -> SerialFacets:
     """Return the facets after periodic vertices have been merged. The sides keep their numbers."""
     per_cell, sides = unjoined.per_cell, _sides(cells, oriented)
     keys = set_keys(sides)
@@ -80,10 +82,10 @@ def periodic_facets(cells: Cells, oriented: NDArray, unjoined: Facets) -> Facets
         )
     if cells.shape is QUADRILATERAL:
         _refuse_one_sided(len(cells), sides, interior)
-    return Facets(sides, per_cell, exterior, interior, unjoined.side_of_element, surplus)
+    return SerialFacets(sides, per_cell, exterior, interior, unjoined.side_of_element, surplus)
 
 
-def _sides(cells: Cells, oriented: NDArray) -> NDArray:
+def _sides(cells: SerialCells, oriented: NDArray) -> NDArray:
     return oriented[:, np.array(cells.shape.facets)].reshape(-1, len(cells.shape.facets[0]))
 
 
@@ -101,7 +103,7 @@ def _match_sides(keys: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     return order, np.flatnonzero(~is_shared), pairs, order[2:][same[1:] & same[:-1]]
 
 
-def _facet_elements(contents: Contents, cells: Cells, width: int) -> tuple[NDArray, NDArray]:
+def _facet_elements(contents: Contents, cells: SerialCells, width: int) -> tuple[NDArray, NDArray]:
     """Return the facet-shaped elements whose corners are all vertices, and those vertices."""
     elements, corners = [np.empty(0, dtype=int)], [np.empty((0, width), dtype=np.int32)]
     for block in contents.blocks_of(cells.shape.dim - 1):
@@ -113,7 +115,7 @@ def _facet_elements(contents: Contents, cells: Cells, width: int) -> tuple[NDArr
     return np.concatenate(elements), np.concatenate(corners)
 
 
-def _refuse_branches(cells: Cells, place: NDArray) -> None:
+def _refuse_branches(cells: SerialCells, place: NDArray) -> None:
     """Refuse a facet that more than two cells share.
 
     Networks of pipes or fractures may branch, but Firedrake cannot orient quadrilaterals that do.
@@ -142,7 +144,7 @@ def _refuse_one_sided(count: int, sides: NDArray, pairs: NDArray) -> None:
         )
 
 
-def _refuse_folds(cells: Cells, sides: NDArray, pairs: NDArray) -> None:
+def _refuse_folds(cells: SerialCells, sides: NDArray, pairs: NDArray) -> None:
     """Refuse neighbouring cells that lie on the same side of their common facet.
 
     Positively oriented cells on opposite sides of a facet traverse it in opposite directions.

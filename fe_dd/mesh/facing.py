@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.cells import SerialCells
 from fe_dd.mesh.diagonals import HALVES
-from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.facets import SerialFacets
 from fe_dd.mesh.indexing import components
 
 _NEAREST_FACETS = 8
@@ -23,7 +23,7 @@ _BARYCENTRIC_TOLERANCE = 1e-6
 _NEAR_CORNER = 0.9  # the position of a probe on the way from the middle of a facet to a corner
 
 
-def facing_sides(cells: Cells, facets: Facets) -> tuple[NDArray, NDArray]:
+def facing_sides(cells: SerialCells, facets: SerialFacets) -> tuple[NDArray, NDArray]:
     """Return rows of two boundary sides that touch, and which of them have hanging nodes.
 
     On a curved interface, or with rounded coordinates, the small facets at hanging nodes lie only
@@ -67,7 +67,7 @@ def facing_sides(cells: Cells, facets: Facets) -> tuple[NDArray, NDArray]:
     return facets.exterior[np.column_stack([probe, target])[is_found]], is_hanging[is_found]
 
 
-def inward_vectors(cells: Cells, facets: Facets) -> NDArray:
+def inward_vectors(cells: SerialCells, facets: SerialFacets) -> NDArray:
     """Return the perpendicular vector from each boundary facet to the middle of its cell."""
     middles = cells.vertices[cells.corners[facets.exterior // facets.per_cell]].mean(axis=1)
     return _offsets(cells.vertices[facets.corners[facets.exterior]], middles)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Group
+from fe_dd.mesh.contents import Contents, ElementSet
 from fe_dd.mesh.indexing import distinct_indices
 from fe_dd.mesh.options import Options
 from fe_dd.mesh.tags import free_name
@@ -54,7 +54,7 @@ def strata_from(
 
 
 def _named(
-    contents: Contents, found: list[tuple[Group, NDArray]], earlier: list[Stratum]
+    contents: Contents, found: list[tuple[ElementSet, NDArray]], earlier: list[Stratum]
 ) -> list[Stratum]:
     """Return strata for the groups, with names and ids that the `earlier` strata do not use."""
     ids = _ids([group for group, _ in found], {stratum.id for stratum in earlier})
@@ -97,7 +97,7 @@ def refuse_stray_facets(
         )
 
 
-def _ids(groups: list[Group], taken: set[int]) -> list[int]:
+def _ids(groups: list[ElementSet], taken: set[int]) -> list[int]:
     """Return the file's own numbers where they are usable, and otherwise the lowest free ids."""
     reserved = {*taken, *(group.number for group in groups)}
     spare = (number for number in count(1) if number not in reserved)

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 
-class Numbering:
+class NumberLookup:
     """Maps a file's own numbers, which may have gaps and come in any order, to their positions."""
 
     def __init__(self, numbers: NDArray) -> None:

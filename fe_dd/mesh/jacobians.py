@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.cells import SerialCells
 from fe_dd.mesh.file_errors import degenerate_cells
 from fe_dd.mesh.indexing import has_repeats
 
@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-6
 _SAMPLES_PER_BATCH = 100_000
 
 
-def mirrored_cells(cells: Cells) -> NDArray:
+def mirrored_cells(cells: SerialCells) -> NDArray:
     """Return which cells have negative orientation. Raise an error if any is flat or tangled."""
     gradient = cells.type.basis_gradient(_sample_points(cells))
     step = max(1, _SAMPLES_PER_BATCH // gradient.shape[1])
@@ -42,11 +42,11 @@ def mirrored_cells(cells: Cells) -> NDArray:
     return mirrored if cells.fills_space else np.zeros_like(mirrored)
 
 
-def _count_and_place(cells: Cells, chosen: NDArray) -> str:
+def _count_and_place(cells: SerialCells, chosen: NDArray) -> str:
     return f"{chosen.sum()} of {len(cells)}, the first near {cells.place(int(chosen.argmax()))}"
 
 
-def _sample_points(cells: Cells) -> NDArray:
+def _sample_points(cells: SerialCells) -> NDArray:
     """Return the reference points at which the Jacobian is checked."""
     shape, degree = cells.shape, cells.type.degree
     if degree == 1:

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from fe_dd.mesh.contents import Block, Contents, Group
+from fe_dd.mesh.contents import Contents, ElementBlock, ElementSet
 from fe_dd.mesh.element_type import lagrange
 from fe_dd.mesh.indexing import distinct_indices, first_occurrences, joined, set_keys
 from fe_dd.mesh.shapes import facet_shape
 
 
-def groups_from_node_sets(contents: Contents, dim: int) -> list[Group]:
+def groups_from_node_sets(contents: Contents, dim: int) -> list[ElementSet]:
     """Return one group for each node set. The caller removes any interior facets from it.
 
     This must run before cells are split, because a set with three corners of a quadrilateral must
@@ -46,7 +46,9 @@ def groups_from_node_sets(contents: Contents, dim: int) -> list[Group]:
     ends = np.bincount(owner, minlength=len(members)).cumsum()
     parts = np.split(joined(elements)[np.argsort(owner, kind="stable")], ends[:-1])
     return [
-        Group(one.name, one.number, part, is_secondary=True, is_node_set=True, only_boundary=True)
+        ElementSet(
+            one.name, one.number, part, is_secondary=True, is_node_set=True, only_boundary=True
+        )
         for one, part in zip(node_sets, parts, strict=True)
     ]
 
@@ -57,7 +59,7 @@ def _incidence(nodes: NDArray, counts: list[int] | NDArray, size: int) -> csr_ar
     return csr_array((np.ones(len(nodes), dtype=np.int32), nodes, starts), (len(counts), size))
 
 
-def _unshared_sides(blocks: list[Block]) -> list[tuple[NDArray, NDArray]]:
+def _unshared_sides(blocks: list[ElementBlock]) -> list[tuple[NDArray, NDArray]]:
     """Return the corners and the nodes of the sides that no other cell shares."""
     tables = {
         kind: np.concatenate([block.nodes for block in blocks if block.type is kind])

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from fe_dd.mesh.cells import Cells
-from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.cells import SerialCells
+from fe_dd.mesh.facets import SerialFacets
 from fe_dd.mesh.facing import inward_vectors
 from fe_dd.mesh.indexing import components
 from fe_dd.mesh.shapes import HEXAHEDRON, QUADRILATERAL
@@ -24,7 +24,7 @@ _ROUNDING = 0.01
 _SAGITTA = 0.3  # times the angle to its neighbours, for straight facets on a curved wall
 
 
-def overlaps(cells: Cells, facets: Facets, region: NDArray) -> tuple[NDArray, NDArray]:
+def overlaps(cells: SerialCells, facets: SerialFacets, region: NDArray) -> tuple[NDArray, NDArray]:
     """Return rows of a boundary side and a cell of another piece that contains its midpoint.
 
     Also return which of these sides are buried, rather than lying against that piece.
@@ -59,7 +59,9 @@ def overlaps(cells: Cells, facets: Facets, region: NDArray) -> tuple[NDArray, ND
     return np.column_stack([facets.exterior[side], cell]), is_buried
 
 
-def _walls_at(cells: Cells, facets: Facets, probing: NDArray) -> tuple[NDArray, NDArray]:
+def _walls_at(
+    cells: SerialCells, facets: SerialFacets, probing: NDArray
+) -> tuple[NDArray, NDArray]:
     """Return the pairs of a position in `probing` and a boundary facet that its midpoint is on.
 
     Both kinds of facet are numbered by their positions in `facets.exterior`.
@@ -88,7 +90,7 @@ def _walls_at(cells: Cells, facets: Facets, probing: NDArray) -> tuple[NDArray, 
     return row[is_on], wall[is_on]
 
 
-def _hits(cells: Cells, probes: NDArray, targets: NDArray) -> tuple[NDArray, NDArray]:
+def _hits(cells: SerialCells, probes: NDArray, targets: NDArray) -> tuple[NDArray, NDArray]:
     """Return the indices of the probes that lie in a target cell, and those cells."""
     corners = cells.vertices[cells.corners[targets]]
     low, high = corners.min(axis=1), corners.max(axis=1)

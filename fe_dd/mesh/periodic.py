@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.cells import SerialCells, point_text
 from fe_dd.mesh.contents import Contents
-from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.facets import SerialFacets
 from fe_dd.mesh.indexing import components, has_repeats, joined, set_keys
 
 # Relative to an edge's length. Periodic images of an edge differ only by round-off, whereas other
@@ -25,7 +25,7 @@ def node_images(contents: Contents) -> NDArray:
     return components(len(contents.points), pairs)[1].astype(np.int64)
 
 
-def has_periodicity(contents: Contents, cells: Cells) -> bool:
+def has_periodicity(contents: Contents, cells: SerialCells) -> bool:
     """Return whether the file pairs any two vertices of the cells."""
     if not contents.periodic_links:
         return False
@@ -40,8 +40,8 @@ def without_copies(contents: Contents) -> list[NDArray]:
 
 
 def merge_periodic_vertices(
-    contents: Contents, cells: Cells, oriented: NDArray, facets: Facets
-) -> tuple[Cells, NDArray]:
+    contents: Contents, cells: SerialCells, oriented: NDArray, facets: SerialFacets
+) -> tuple[SerialCells, NDArray]:
     """Return the cells and their oriented corners, with one vertex for each set of images."""
     _, first, number = np.unique(
         node_images(contents)[cells.vertex_of_node >= 0], return_index=True, return_inverse=True
@@ -73,12 +73,12 @@ def merge_periodic_vertices(
 
 
 def _edge_copies(
-    contents: Contents, cells: Cells, oriented: NDArray, facets: Facets, number: NDArray
+    contents: Contents, cells: SerialCells, oriented: NDArray, facets: SerialFacets, number: NDArray
 ) -> NDArray | None:
     """Number the edges that get the same two ends although they are not images of each other.
 
     Such edges arise wherever a path of two edges crosses a whole period, as in many coarse meshes.
-    `number` gives the merged vertex of each vertex. The result is `Cells.edge_copies`.
+    `number` gives the merged vertex of each vertex. The result is `SerialCells.edge_copies`.
     """
     if cells.shape.dim == 1:
         return None

@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fe_dd.mesh.cells import Cells
+from fe_dd.mesh.cells import SerialCells
 from fe_dd.mesh.indexing import joined
 from fe_dd.mesh.plex_edges import with_copied_edges
 from fe_dd.mesh.serial_mesh import SerialMesh
@@ -61,7 +61,7 @@ def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
     return plex
 
 
-def _localize(plex: PETSc.DMPlex, cells: Cells | None, corners: NDArray) -> None:
+def _localize(plex: PETSc.DMPlex, cells: SerialCells | None, corners: NDArray) -> None:
     """Give each cell its own copy of its coordinates, which is how PETSc stores a periodic mesh."""
     dim, points = plex.getCoordinateDim(), np.empty(0)
     if cells is not None:

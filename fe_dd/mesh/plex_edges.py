@@ -16,7 +16,7 @@ def with_copied_edges(
 ) -> PETSc.DMPlex:
     """Return a DMPlex with the same cells and vertices, and with duplicated edges and faces.
 
-    `copies` says which copy of each of its edges a cell has, as in `Cells.edge_copies`.
+    `copies` says which copy of each of its edges a cell has, as in `SerialCells.edge_copies`.
     """
     originals = list(range(plex.getChart()[1]))
     cones = [plex.getCone(point).tolist() for point in originals]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Field, Group
+from fe_dd.mesh.contents import Contents, ElementSet, Field
 from fe_dd.mesh.indexing import joined, split_by
 
 # The usual names of region fields, each with the value that means "in no group".
@@ -17,7 +17,9 @@ _BOOKKEEPING_PREFIXES = ("vtk", "GlobalElementId", "PedigreeElementId", "bulk_")
 _FEW_CELLS = 100
 
 
-def groups_from_fields(contents: Contents, dim: int, wanted: Sequence[str] | None) -> list[Group]:
+def groups_from_fields(
+    contents: Contents, dim: int, wanted: Sequence[str] | None
+) -> list[ElementSet]:
     """Return one group for each value of the region field, on the cells and on the facets.
 
     `wanted` names the fields to use. If it is None, the field is detected.
@@ -37,7 +39,7 @@ def groups_from_fields(contents: Contents, dim: int, wanted: Sequence[str] | Non
         field = _choose(_restricted(integer_fields, is_of_kind), wanted or (), kind)
         if field is not None:
             groups += [
-                Group(None, value, elements)
+                ElementSet(None, value, elements)
                 for value, elements in split_by(field.values, field.elements)
                 if value != _CONVENTIONAL.get(field.name)
             ]

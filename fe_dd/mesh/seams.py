@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.mesh.cells import Cells, point_text
+from fe_dd.mesh.cells import SerialCells, point_text
 from fe_dd.mesh.contents import Contents
-from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.facets import SerialFacets
 from fe_dd.mesh.facing import facing_sides
 from fe_dd.mesh.groups import Stratum
 from fe_dd.mesh.indexing import split_by
@@ -35,8 +35,8 @@ class Seam:
 
 def seams_of(
     contents: Contents,
-    cells: Cells,
-    facets: Facets,
+    cells: SerialCells,
+    facets: SerialFacets,
     groups: list[Stratum],
     split: SplitPairs,
     options: Options,
@@ -155,7 +155,7 @@ def _slit(pairs: NDArray, place: str, names: Names, is_hanging: bool, fills_spac
     return Seam((pairs[:, 0], pairs[:, 1]), TIE if is_hanging else CONTACT, finding, remedy)
 
 
-def _branches(cells: Cells, facets: Facets) -> Iterator[Seam]:
+def _branches(cells: SerialCells, facets: SerialFacets) -> Iterator[Seam]:
     if len(facets.branches):
         place = point_text(cells.vertices[facets.corners[facets.branches[0]]].mean(axis=0))
         owners = facets.branches // facets.per_cell
@@ -190,7 +190,7 @@ def _tie(name: str, pairs: NDArray, place: str, names: Names) -> Seam:
     )
 
 
-def _lost_constraint(name: str, cells: Cells, vertices: NDArray) -> Seam:
+def _lost_constraint(name: str, cells: SerialCells, vertices: NDArray) -> Seam:
     """Return the seam of a constraint that reaches beyond the slits, which no Contact closes."""
     held = np.flatnonzero(np.isin(cells.corners, vertices).any(axis=1))
     return Seam(

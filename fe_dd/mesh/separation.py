@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from fe_dd.arguments import known_tag
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.cells import Cells
-from fe_dd.mesh.facets import Facets
+from fe_dd.mesh.cells import SerialCells
+from fe_dd.mesh.facets import SerialFacets
 from fe_dd.mesh.groups import Stratum
 from fe_dd.mesh.indexing import components
 from fe_dd.mesh.options import Pairs
@@ -35,7 +35,7 @@ class SplitPairs:
             found |= (a[first] & b[second]) | (b[first] & a[second])
         return found
 
-    def shared_vertices(self, cells: Cells) -> NDArray:
+    def shared_vertices(self, cells: SerialCells) -> NDArray:
         """Return which vertices belong to both groups of a listed pair."""
         found = np.zeros(len(cells.vertices), bool)
         for a, b in self._masks:
@@ -44,8 +44,8 @@ class SplitPairs:
 
 
 def duplicate_vertices(
-    cells: Cells, oriented: NDArray, facets: Facets, is_cut: NDArray, is_split: NDArray
-) -> tuple[Cells, NDArray]:
+    cells: SerialCells, oriented: NDArray, facets: SerialFacets, is_cut: NDArray, is_split: NDArray
+) -> tuple[SerialCells, NDArray]:
     """Cut the mesh along the interior facets in `is_cut`, by duplicating vertices.
 
     Return the new cells and their oriented corners. Two cells still share a vertex in `is_split` if

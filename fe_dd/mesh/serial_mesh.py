@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import boundary_only
-from fe_dd.mesh.cells import Cells, cells_from, spanned_coordinates, straighten
+from fe_dd.mesh.cells import SerialCells, cells_from, spanned_coordinates, straighten
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.facets import facets_from, periodic_facets
 from fe_dd.mesh.groups import Stratum, idle_node_sets, refuse_stray_facets, strata_from
@@ -47,13 +47,13 @@ class Report:
 class SerialMesh:
     """A whole mesh as arrays. They have been checked, because PETSc does not validate them."""
 
-    cells: Cells
+    cells: SerialCells
     oriented_corners: NDArray
     """The vertices of each cell, in an order that gives it a positive orientation."""
     cell_groups: list[Stratum]
     """The members of these groups are cell indices."""
     facet_groups: list[Stratum]
-    """The members of these groups are sides, numbered as in `Facets`."""
+    """The members of these groups are sides, numbered as in `SerialFacets`."""
     seams: list[Seam]
     report: Report
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.mesh.cells import curved_nodes, point_text
-from fe_dd.mesh.contents import Block, Contents
+from fe_dd.mesh.contents import Contents, ElementBlock
 from fe_dd.mesh.diagonals import HALVES, FaceDiagonals, better_diagonal
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.file_errors import degenerate_cells
@@ -54,7 +54,7 @@ def split_into_simplices(contents: Contents, dim: int, is_periodic: bool) -> str
     return f"{done} {simplex.plural}"
 
 
-def _reason_to_split(blocks: list[Block], shapes: list[Shape]) -> str | None:
+def _reason_to_split(blocks: list[ElementBlock], shapes: list[Shape]) -> str | None:
     """Return why the cells have to be split, or None if Firedrake can use them as they are."""
     if len(shapes) > 1:
         return f"it mixes {_listed([shape.plural for shape in shapes])}"
@@ -159,7 +159,11 @@ def _split_facets(contents: Contents, diagonals: Diagonals) -> None:
 
 
 def _replace(
-    contents: Contents, blocks: list[Block], added: NDArray, counts: NDArray, copy_of: NDArray
+    contents: Contents,
+    blocks: list[ElementBlock],
+    added: NDArray,
+    counts: NDArray,
+    copy_of: NDArray,
 ) -> None:
     """Remove the blocks, and replace their elements by their pieces in every group.
 

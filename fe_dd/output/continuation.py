@@ -16,7 +16,7 @@ from fe_dd.output.files import Stamp, on_first_rank, stamp, target
 _LOG = logging.getLogger("fe_dd")
 
 
-class Plan(NamedTuple):
+class FilePlan(NamedTuple):
     """What a run does to a file.
 
     Attributes
@@ -55,7 +55,7 @@ class Start(NamedTuple):
     continues: bool = False
     is_restored: bool = False
 
-    def plan(self, times: Sequence[float], path: Path) -> Plan:
+    def plan(self, times: Sequence[float], path: Path) -> FilePlan:
         """Return the plan for a file whose entries have the given times.
 
         Entries before the start are kept, and later ones are dropped. An entry at the start is kept
@@ -74,7 +74,7 @@ class Start(NamedTuple):
                 f"This run starts at t = {self.t:g}, inside the results in {path}. It keeps the "
                 f"{before} earlier results, and replaces the later ones up to t = {times[-1]:g}."
             )
-        return Plan(before + stays, self.is_shown and not stays, has_later, warning)
+        return FilePlan(before + stays, self.is_shown and not stays, has_later, warning)
 
     def is_at(self, t: float) -> bool:
         return math.isclose(t, self.t, rel_tol=1e-14)
@@ -172,7 +172,7 @@ class Writer(ABC):
         self.begin(Start(t))
         self.commit()
 
-    def _planned(self, start: Start) -> Plan:
+    def _planned(self, start: Start) -> FilePlan:
         self._journal.refresh()
         if start.plan(self._journal.times, self.path).kept < len(self._journal.times):
             self._journal.reload()  # look at every file before any is replaced

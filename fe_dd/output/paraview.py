@@ -8,7 +8,7 @@ import firedrake as fd
 
 from fe_dd.errors import FeDDError
 from fe_dd.output.collection import Collection
-from fe_dd.output.continuation import Plan, Start, Writer
+from fe_dd.output.continuation import FilePlan, Start, Writer
 from fe_dd.output.files import File, on_first_rank, require_writable, target, writing
 from fe_dd.output.sampling import Sampler, by_mesh
 from fe_dd.output.vtu import NOT_IN_XML, Piece, write_index, write_piece
@@ -48,7 +48,7 @@ class Series(Writer):
         require_writable(self._folder / f"{self._folder.name}_0.vtu", self._comm)
         super().begin(start)
 
-    def _planned(self, start: Start) -> Plan:
+    def _planned(self, start: Start) -> FilePlan:
         plan = super()._planned(start)
         # A restart may be at a step between two frames, and must not add a frame there.
         return plan._replace(adds_start=False) if plan.kept and start.is_restored else plan

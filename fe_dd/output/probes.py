@@ -9,13 +9,13 @@ from pyadjoint import no_annotations
 from ufl.classes import Form
 
 from fe_dd.errors import FeDDError
-from fe_dd.output.continuation import Plan, Start, Writer
+from fe_dd.output.continuation import FilePlan, Start, Writer
 from fe_dd.output.files import File, on_first_rank, require_writable, target
 from fe_dd.output.integrals import integral
 from fe_dd.output.ownership import foreign
 from fe_dd.output.pictures import Picture
 from fe_dd.output.points import Points
-from fe_dd.output.rows import KIND, Rows
+from fe_dd.output.rows import KIND, ProbeFile
 from fe_dd.problem import Contact, Problem
 
 
@@ -85,7 +85,7 @@ class Probes(Writer):
     >>> probes.plot("out/u.png")
     """
 
-    _kind = Rows
+    _kind = ProbeFile
 
     @no_annotations
     def __init__(
@@ -137,7 +137,7 @@ class Probes(Writer):
         """
 
         def paint(figure: Any) -> None:
-            header, rows = Rows(target(self.path)).read()
+            header, rows = ProbeFile(target(self.path)).read()
             if header != self._header() or len(header) < 2 or not rows:
                 raise FeDDError(
                     f"{self.path} has no values of these probes to plot. Give the probes a point "
@@ -154,7 +154,7 @@ class Probes(Writer):
 
         Picture(path, self._comm).save(paint)
 
-    def _planned(self, start: Start) -> Plan:
+    def _planned(self, start: Start) -> FilePlan:
         plan, rows = super()._planned(start), self._journal
         if rows.header == self._header():
             return plan
@@ -166,7 +166,7 @@ class Probes(Writer):
             if start.continues:
                 raise FeDDError(f"{other}. Move that file, or give the probes another path.")
             warning = f"{other}, and is replaced."
-        return Plan(0, start.is_shown, True, warning)
+        return FilePlan(0, start.is_shown, True, warning)
 
     def _require_same_start(self, row: list[float]) -> None:
         """Refuse to start over in a file of unknown origin, unless it starts as this run does."""

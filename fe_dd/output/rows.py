@@ -16,7 +16,7 @@ from fe_dd.output.ownership import back_up, foreign, has_receipt, is_signed, sig
 KIND = "a table of probes"
 
 
-class Rows(Journal):
+class ProbeFile(Journal):
     """A header, and a row of numbers for each time.
 
     A file that does not match a receipt may be a copy, come from an older fe_dd, or have been

@@ -20,14 +20,14 @@ class Frozen(KernelData):
     """A `Constant` that never changes, and is therefore not checked for changes."""
 
 
-class Rows(NamedTuple):
+class RowNames(NamedTuple):
     """The name of a table and the numbers of its rows, for use in messages."""
 
     name: str
     numbers: NDArray
 
 
-class Pieces:
+class Piecewise:
     """A piecewise polynomial, with one piece before the first breakpoint and one after each.
 
     Beyond the breakpoints it holds its end values, unless it is asked to extrapolate with the two
@@ -47,7 +47,7 @@ class Pieces:
         The names to use in messages.
     """
 
-    def __init__(self, x: NDArray, coefficients: NDArray, rows: Rows) -> None:
+    def __init__(self, x: NDArray, coefficients: NDArray, rows: RowNames) -> None:
         self.x, self.rows, self.degree = x, rows, coefficients.shape[1] - 1
         self.y = coefficients[1:, 0]
         self._origins, self._coefficients = np.append(x[0], x), coefficients
@@ -118,7 +118,7 @@ class Pieces:
 
 
 class Lookup(CompiledFunction):
-    """The UFL node that evaluates `Pieces`, or one of its derivatives, at an argument.
+    """The UFL node that evaluates `Piecewise`, or one of its derivatives, at an argument.
 
     The operand is the argument plus an entry of the data that is zero. Adding this entry passes the
     data to the kernel. It also lets UFL distinguish different tables, derivatives and ends without
@@ -127,12 +127,12 @@ class Lookup(CompiledFunction):
 
     __slots__ = ("extrapolates", "order", "pieces")
 
-    def __init__(self, pieces: Pieces, order: int, extrapolates: bool, operand: Expr) -> None:
+    def __init__(self, pieces: Piecewise, order: int, extrapolates: bool, operand: Expr) -> None:
         super().__init__(operand)
         self.pieces, self.order, self.extrapolates = pieces, order, extrapolates
 
     @classmethod
-    def of(cls, pieces: Pieces, argument: Expr, order: int, extrapolates: bool) -> Expr:
+    def of(cls, pieces: Piecewise, argument: Expr, order: int, extrapolates: bool) -> Expr:
         """Return the derivative of the given order at `argument`, as a UFL expression."""
         if order > pieces.degree:
             return ufl.zero()

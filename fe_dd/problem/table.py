@@ -12,7 +12,7 @@ from ufl.classes import Expr
 
 from fe_dd.arguments import one_of, real, whole
 from fe_dd.errors import FeDDError
-from fe_dd.problem.lookup import Lookup, Pieces, Rows
+from fe_dd.problem.lookup import Lookup, Piecewise, RowNames
 from fe_dd.problem.table_file import SEPARATORS, Request, read_table
 from fe_dd.problem.table_gaps import refuse_codes, report_gaps
 from fe_dd.problem.table_times import FORMATS
@@ -175,7 +175,7 @@ class Table:
         time_format = time_format or {True: "d/m/y", False: "m/d/y", None: None}[dayfirst]
         request = Request(x, _column(y), origin, time_format, decimal, codes, separator, multiline)
         lines, points, values = read_table(path, encoding, sheet, request)
-        table, rows = cls.__new__(cls), Rows(str(path), lines.astype(int))
+        table, rows = cls.__new__(cls), RowNames(str(path), lines.astype(int))
         table._set_up(points, values, kind, rows)
         if missing is None or codes:
             refuse_codes(*rows, values)
@@ -212,13 +212,13 @@ class Table:
             )
         return Lookup.of(self._pieces, argument, 0, bool(extrapolate))
 
-    def _set_up(self, x: NDArray, y: NDArray, kind: str, rows: Rows | None) -> None:
+    def _set_up(self, x: NDArray, y: NDArray, kind: str, rows: RowNames | None) -> None:
         one_of("kind", kind, ("linear", "previous", "pchip"))
-        rows = rows or Rows("the table", np.arange(len(x)))
+        rows = rows or RowNames("the table", np.arange(len(x)))
         _check(x, y, rows)
         x.flags.writeable = y.flags.writeable = False
         self.x, self.y, self.kind = x, y, kind
-        self._pieces = Pieces(x, _coefficients(x, y, kind), rows)
+        self._pieces = Piecewise(x, _coefficients(x, y, kind), rows)
 
 
 def _column(column: Any) -> str | int:
@@ -242,7 +242,7 @@ def _numbers(name: str, values: Any) -> NDArray:
     return numbers
 
 
-def _check(x: NDArray, y: NDArray, rows: Rows) -> None:
+def _check(x: NDArray, y: NDArray, rows: RowNames) -> None:
     if len(x) != len(y) or len(x) < 2:
         raise FeDDError(
             f"A Table needs as many x as y, and at least two, but {rows.name} has {len(x)} and "
@@ -262,7 +262,7 @@ def _check(x: NDArray, y: NDArray, rows: Rows) -> None:
 
 
 def _coefficients(x: NDArray, y: NDArray, kind: str) -> NDArray:
-    """Return the polynomial coefficients for `Pieces`, including the two extrapolating pieces."""
+    """Return the polynomial coefficients for `Piecewise`, with the two extrapolating pieces."""
     values, slopes = np.append(y[0], y), np.diff(y) / np.diff(x)
     if kind == "previous":
         return values[:, None]

@@ -7,7 +7,7 @@ import ufl
 from fe_dd.discrete.data.signals import Signals
 from fe_dd.discrete.expressions.nodal_program import Program
 from fe_dd.errors import FeDDError
-from fe_dd.problem.lookup import Pieces
+from fe_dd.problem.lookup import Piecewise
 from fe_dd.problem.signals import lookups
 
 # A signal uses a table if it changes when these values are put in the table's place.
@@ -43,7 +43,7 @@ def require_data(signals: Signals, clock: fd.Constant, t: float, end: float) -> 
         raise FeDDError(f"{cause} The run cannot go beyond t = {last:.12g}: extend the table.")
 
 
-def edge_of(pieces: Pieces, is_last: bool) -> str:
+def edge_of(pieces: Piecewise, is_last: bool) -> str:
     """Describe the first or last row of a table, for a message."""
     rows, (verb, row) = pieces.rows, ("ends", -1) if is_last else ("begins", 0)
     return f"{rows.name}, which {verb} at {pieces.x[row]:.12g} in row {rows.numbers[row]}"

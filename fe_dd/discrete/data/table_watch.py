@@ -34,7 +34,7 @@ from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.probing import noise
 from fe_dd.problem.duals import dual_of, spreads_integrals
 from fe_dd.problem.layout import components_of
-from fe_dd.problem.lookup import Lookup, Pieces
+from fe_dd.problem.lookup import Lookup, Piecewise
 from fe_dd.problem.symbolic import (
     Unknown,
     by_components,
@@ -80,7 +80,7 @@ class TableWatch:
                     yield f"At t = {t:g} an argument is outside {edge}. The table {does} there."
 
 
-def _limits(pieces: Pieces) -> tuple[fd.Constant, fd.Constant]:
+def _limits(pieces: Piecewise) -> tuple[fd.Constant, fd.Constant]:
     margin = _OVERSHOOT * (pieces.x[-1] - pieces.x[0])
     return fd.Constant(pieces.x[0] - margin), fd.Constant(pieces.x[-1] + margin)
 

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.mesh.contents import Contents, Field, Group
+from fe_dd.mesh.contents import Contents, ElementSet, Field
 from fe_dd.mesh.element_type import lagrange
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.text import read_unpacked
@@ -32,7 +32,7 @@ def read_dolfin(path: Path, options: Options) -> Contents:
     for values in mesh.iter("mesh_value_collection"):
         for field in _fields("", values, contents, options):
             pairs = split_by(field.values, field.elements)
-            contents.groups += [Group(None, value, elements) for value, elements in pairs]
+            contents.groups += [ElementSet(None, value, elements) for value, elements in pairs]
 
     stem = path.name[: path.name.lower().rfind(".xml")]
     others = {

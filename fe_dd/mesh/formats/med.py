@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Constraint, Contents, Group, NodeSet
+from fe_dd.mesh.contents import Constraint, Contents, ElementSet, NodeSet
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
 from fe_dd.mesh.formats.hdf5.reader import Node, read_hdf5
@@ -136,20 +136,20 @@ def _names(characters: NDArray) -> list[str]:
     return [padded_name(text[start : start + _NAME_LENGTH]) for start in starts]
 
 
-def _groups(members: dict[int, list[NDArray]], names: dict[int, list[str]]) -> list[Group]:
+def _groups(members: dict[int, list[NDArray]], names: dict[int, list[str]]) -> list[ElementSet]:
     """Return the groups that the families form.
 
     A group that consists of exactly one family gets that family's number. If the file names no
     groups, each family becomes a group.
     """
     if not names:
-        return [Group(None, family, joined(parts)) for family, parts in members.items()]
+        return [ElementSet(None, family, joined(parts)) for family, parts in members.items()]
     families_of = defaultdict(list)
     for family in sorted(members, key=abs):
         for name in names.get(family, []):
             families_of[name].append(family)
     return [
-        Group(
+        ElementSet(
             name,
             families[0] if len(families) == 1 else None,
             joined(part for family in families for part in members[family]),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fe_dd.mesh.contents import Contents, Group
+from fe_dd.mesh.contents import Contents, ElementSet
 from fe_dd.mesh.element_type import lagrange
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
 from fe_dd.mesh.formats.free_nodes import refuse_missing_cells
@@ -47,7 +47,7 @@ def read_obj(path: Path, options: Options) -> Contents:
         for key, parts in members.items():
             name = decoded(key) if isinstance(key, bytes) else None
             if keyword == b"g":
-                contents.groups.append(Group(name, numbers_of[key], joined(parts)))
+                contents.groups.append(ElementSet(name, numbers_of[key], joined(parts)))
             elif name:
-                contents.groups.append(Group(name, None, joined(parts), is_secondary=True))
+                contents.groups.append(ElementSet(name, None, joined(parts), is_secondary=True))
     return contents

@@ -5,21 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.mesh.contents import Block, Contents
+from fe_dd.mesh.contents import Contents, ElementBlock
 from fe_dd.mesh.element_type import lagrange
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.indexing import split_by
 from fe_dd.mesh.shapes import facet_shape
 
 
-def by_block(blocks: list[Block], elements: NDArray) -> Iterator[tuple[Block, NDArray]]:
+def by_block(
+    blocks: list[ElementBlock], elements: NDArray
+) -> Iterator[tuple[ElementBlock, NDArray]]:
     """Yield each block that holds some of the elements, with their positions in `elements`."""
     owners = np.searchsorted([block.start for block in blocks], elements, "right") - 1
     return ((blocks[owner], rows) for owner, rows in split_by(owners, np.arange(len(elements))))
 
 
 def add_sides(
-    contents: Contents, block: Block, elements: NDArray, sides: NDArray, table: str
+    contents: Contents, block: ElementBlock, elements: NDArray, sides: NDArray, table: str
 ) -> NDArray:
     """Add sides of a block's elements as elements of their own, and return their indices.
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Group
+from fe_dd.mesh.contents import Contents, ElementSet
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.abaqus.cards import Card, key_of, read_cards
 from fe_dd.mesh.formats.abaqus.constraints import constraints_of
@@ -100,7 +100,7 @@ def _add_group(contents: Contents, kind: str, named: NamedSet, options: Options)
     if kind in ("nset", "node surface"):
         contents.add_node_set(named.name, None, joined(named.parts), is_secondary)
     else:
-        group = Group(named.name, None, joined(named.parts), is_secondary)
+        group = ElementSet(named.name, None, joined(named.parts), is_secondary)
         group.only_boundary = named.only_boundary
         contents.groups.append(group)
 

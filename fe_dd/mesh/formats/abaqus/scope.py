@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.mesh.contents import Block, Contents
+from fe_dd.mesh.contents import Contents, ElementBlock
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.abaqus.cards import Card, key_of
 from fe_dd.mesh.formats.abaqus.element_types import SIDES, side_number
 from fe_dd.mesh.formats.sides import add_sides, by_block
-from fe_dd.mesh.indexing import Numbering, distinct_indices, joined
+from fe_dd.mesh.indexing import NumberLookup, distinct_indices, joined
 
 _NUMBERS_ONLY = re.compile(r"[\d,\s]*")
 
@@ -41,21 +41,21 @@ class Scope:
     def __init__(self, contents: Contents, instances: dict[str, "Scope"]) -> None:
         self.sets: dict[str, dict[str, NamedSet]] = defaultdict(dict)
         self.nodes = np.empty(0, dtype=int)
-        self.type_names: dict[Block, str] = {
+        self.type_names: dict[ElementBlock, str] = {
             block: name for scope in instances.values() for block, name in scope.type_names.items()
         }
         self.missing: list[int] = []
         """The element numbers that sets list and the file does not define."""
         self._contents = contents
         self._instances = instances
-        self._numbered: dict[str, tuple[Numbering, NDArray]] = {}
+        self._numbered: dict[str, tuple[NumberLookup, NDArray]] = {}
 
     def number(self, kind: str, numbers: NDArray, indices: NDArray) -> None:
         """Record the index in `Contents` of each of the file's node or element numbers.
 
         An element without extent, such as a spring, has the index -1.
         """
-        self._numbered[kind] = Numbering(numbers), np.append(indices, -1)
+        self._numbered[kind] = NumberLookup(numbers), np.append(indices, -1)
 
     def indices(self, kind: str, numbers: NDArray) -> NDArray:
         """Return the index of each of the file's numbers, or -1 if the number is unknown."""

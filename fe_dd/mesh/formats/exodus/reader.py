@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fe_dd.mesh.contents import Contents, Group
+from fe_dd.mesh.contents import Contents, ElementSet
 from fe_dd.mesh.element_type import ElementType
 from fe_dd.mesh.file_errors import unsupported_cells
 from fe_dd.mesh.formats.exodus.netcdf import Variable, read_variables
@@ -57,7 +57,7 @@ def read_exodus(path: Path, options: Options) -> Contents:
         kind = _element_type(connect.label.lower(), connect.values.shape[1])
         nodes = connect.values[:, : len(kind)].astype(np.int64) - 1
         elements = contents.add(detect_node_order(kind, nodes, contents.points), nodes)
-        contents.groups.append(Group(name, number, elements))
+        contents.groups.append(ElementSet(name, number, elements))
         if len(elements):
             labels[contents.blocks[-1]] = connect.label.lower()
 
@@ -65,11 +65,11 @@ def read_exodus(path: Path, options: Options) -> Contents:
     sides = [(variables[f"elem_ss{i}"].values, variables[f"side_ss{i}"].values) for i, _, _ in sets]
     added = add_side_sets(contents, labels, sides)
     for (_, name, number), (facets, faces) in zip(sets, added, strict=True):
-        contents.groups.append(Group(name, number, facets))
-        contents.groups.append(Group(name, number, faces, is_secondary=True))
+        contents.groups.append(ElementSet(name, number, facets))
+        contents.groups.append(ElementSet(name, number, faces, is_secondary=True))
     for index, name, number in _sets(variables, "els", "elem_els"):
         elements = variables[f"elem_els{index}"].values.astype(np.int64) - 1
-        contents.groups.append(Group(name, number, elements, is_secondary=True))
+        contents.groups.append(ElementSet(name, number, elements, is_secondary=True))
     for index, name, number in _sets(variables, "ns", "node_ns"):
         nodes = variables[f"node_ns{index}"].values.astype(np.int64) - 1
         contents.add_node_set(name, number, nodes, is_secondary=bool(sets))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.mesh.contents import Block, Contents
+from fe_dd.mesh.contents import Contents, ElementBlock
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.sides import add_sides, by_block
 from fe_dd.mesh.indexing import joined, set_keys
@@ -31,7 +31,7 @@ _SHELL_FACES = {TRIANGLE: "012 021 ", QUADRILATERAL: "0123 0321 "}
 
 
 def add_side_sets(
-    contents: Contents, labels: dict[Block, str], sets: list[tuple[NDArray, NDArray]]
+    contents: Contents, labels: dict[ElementBlock, str], sets: list[tuple[NDArray, NDArray]]
 ) -> list[tuple[NDArray, NDArray]]:
     """Add the sides of each set, given as elements and side numbers, and return their indices.
 
@@ -67,11 +67,11 @@ def add_side_sets(
 
 def _shell_triangles(
     contents: Contents,
-    parts: list[tuple[Block, NDArray]],
+    parts: list[tuple[ElementBlock, NDArray]],
     elements: NDArray,
     sides: NDArray,
     owners: NDArray,
-) -> set[Block]:
+) -> set[ElementBlock]:
     """Return the blocks of triangles whose sides are numbered as those of a shell.
 
     Exodus treats every triangle with three coordinates as a shell, whose sides 1 and 2 are its
@@ -95,7 +95,7 @@ def _shell_triangles(
     return set()
 
 
-def _lie_on_boundary(block: Block, elements: NDArray, sides: NDArray) -> bool:
+def _lie_on_boundary(block: ElementBlock, elements: NDArray, sides: NDArray) -> bool:
     """Return whether all the sides, read as edges, lie on the boundary of the block."""
     edges = block.corners[:, np.array(TRIANGLE.facets)].reshape(-1, 2)
     _, inverse, counts = np.unique(set_keys(edges), return_inverse=True, return_counts=True)

@@ -44,7 +44,7 @@ def mesh_geometry(source: str, size: float, dim: int) -> None:
 
     if size:
         gmsh.parser.setNumber("size", [size])
-    trial = None if _CHECKED in sys.argv else Trial(size, dim)
+    trial = None if _CHECKED in sys.argv else SizeTrial(size, dim)
     if trial or size:
         gmsh.model.mesh.setSizeCallback(trial or imposing)
     gmsh.merge(source)
@@ -71,7 +71,7 @@ def impose(size: float) -> None:
         gmsh.option.setNumber("Mesh.MeshSizeMin", min(smallest, size))
 
 
-class Trial:
+class SizeTrial:
     """A size callback that meshes the curves coarsely, and notes the sizes that they ask for."""
 
     def __init__(self, size: float, dim: int) -> None:

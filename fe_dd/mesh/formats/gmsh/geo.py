@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.formats.child_process import run_script
-from fe_dd.mesh.formats.gmsh.geo_copies import Copies
+from fe_dd.mesh.formats.gmsh.geo_copies import ScriptCopies
 from fe_dd.mesh.formats.gmsh.msh import read_msh
 from fe_dd.mesh.formats.includes import Includes
 from fe_dd.mesh.formats.text import read_unmarked
@@ -24,7 +24,7 @@ def read_geo(path: Path, options: Options) -> Contents:
     require_gmsh(".geo")
     Includes(_included_scripts).text(path)  # Gmsh would follow a circle until it has no more files
     with TemporaryDirectory() as scratch:
-        copies = Copies(Path(scratch))
+        copies = ScriptCopies(Path(scratch))
         source, target = copies.to_run(path.absolute()), Path(scratch, "mesh.msh")
         size, dim = float(options.size or 0), options.cell_dim or 0
         failure = run_script("gmsh/child.py", source, target, size, dim)

@@ -20,7 +20,7 @@ _FILE_COMMAND = re.compile(
 )
 
 
-class Copies:
+class ScriptCopies:
     """Copies of scripts in a scratch folder, which also receives whatever they save or print."""
 
     def __init__(self, scratch: Path) -> None:

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Group
+from fe_dd.mesh.contents import Contents, ElementSet
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.gmsh import msh2, msh4
 from fe_dd.mesh.formats.gmsh.periodic import periodic_links
 from fe_dd.mesh.formats.gmsh.sections import MshFile
 from fe_dd.mesh.formats.text import whole_numbers
-from fe_dd.mesh.indexing import Numbering, joined
+from fe_dd.mesh.indexing import NumberLookup, joined
 from fe_dd.mesh.options import Options
 
 
@@ -24,7 +24,7 @@ def read_msh(path: Path, options: Options) -> Contents:
     return numbered_contents(path, options)[0]
 
 
-def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering]:
+def numbered_contents(path: Path, options: Options) -> tuple[Contents, NumberLookup]:
     """Return the contents of an MSH file, and the positions of its node numbers."""
     file = MshFile(path)
     if int(file.version) not in (1, 2, 4):
@@ -33,7 +33,9 @@ def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering
     nodes = list(version.nodes(file))
     if not nodes:
         raise damaged("it has no nodes, perhaps because it was saved before it was meshed")
-    numbering = Numbering(joined(whole_numbers(numbers, "$Nodes").ravel() for numbers, _ in nodes))
+    numbering = NumberLookup(
+        joined(whole_numbers(numbers, "$Nodes").ravel() for numbers, _ in nodes)
+    )
     contents = Contents(np.concatenate([points for _, points in nodes]).astype(float))
     contents.geometry_dim = msh4.geometry_dim(file) if version is msh4 else None
 
@@ -48,7 +50,7 @@ def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering
             contents.only_groups_saved = False
     for (dim, number), parts in sorted(members.items()):
         name = names.get((dim, number), names.get((None, number)))
-        contents.groups.append(Group(name, number, joined(parts)))
+        contents.groups.append(ElementSet(name, number, joined(parts)))
     if names and not members and contents.geometry_dim is None:
         options.refuse_lost_groups(
             "it names physical groups, but no element is in one, as in MSH 2.2 with Mesh.SaveAll",
@@ -59,7 +61,7 @@ def numbered_contents(path: Path, options: Options) -> tuple[Contents, Numbering
 
 
 def _add_periodicity(
-    file: MshFile, numbering: Numbering, contents: Contents, options: Options
+    file: MshFile, numbering: NumberLookup, contents: Contents, options: Options
 ) -> None:
     """Read the periodic links. A fault in them is an error unless `periodic=False` was given."""
     try:

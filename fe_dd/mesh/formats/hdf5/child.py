@@ -18,10 +18,10 @@ _MAX_COMPRESSION_RATIO = 1000
 _ALWAYS_ALLOWED_BYTES = 2**26
 
 
-def copied(item: h5py.Group | h5py.Dataset) -> dict[str, Any]:
+def copied(item: h5py.ElementSet | h5py.Dataset) -> dict[str, Any]:
     """Return a group or a dataset as nested dictionaries."""
     attributes = {name: item.attrs[name] for name in _ATTRIBUTES if name in item.attrs}
-    if isinstance(item, h5py.Group):
+    if isinstance(item, h5py.ElementSet):
         return {"attributes": attributes, "children": {name: copied(item[name]) for name in item}}
     return {"attributes": attributes, "values": values_of(item, "")}
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Constraint, Group, NodeSet
+from fe_dd.mesh.contents import Constraint, ElementSet, NodeSet
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.companions import companion
 from fe_dd.mesh.formats.meshio.kratos import kratos_groups, plain_kratos
@@ -67,7 +67,7 @@ class PreparedFile:
     """The names of regions, by their dimension and number."""
     facets: list[tuple[str, NDArray, NDArray]] = field(default_factory=list)
     """Further elements, with meshio's name for their type, their nodes and their regions."""
-    groups: list[Group] = field(default_factory=list)
+    groups: list[ElementSet] = field(default_factory=list)
     """Groups whose elements are given by their positions in the file."""
     node_sets: list[NodeSet] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
@@ -200,7 +200,7 @@ def _stl(text: bytes, copy: PreparedFile, path: Path, options: Options) -> bytes
     for name, body in zip(solids[::2], solids[1::2], strict=True):
         start, count = count, count + body.lower().count(b"\nendfacet")
         members[decoded(name).replace("\xa0", " ").strip("\0 \t")].append(np.arange(start, count))
-    copy.groups = [Group(name, None, joined(parts)) for name, parts in members.items() if name]
+    copy.groups = [ElementSet(name, None, joined(parts)) for name, parts in members.items() if name]
     return re.sub(rb"(?m)^((?:end)?solid).*", rb"\1", text.lower())
 
 

@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Group, NodeSet
+from fe_dd.mesh.contents import ElementSet, NodeSet
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.text import decoded, numbers_in
-from fe_dd.mesh.indexing import Numbering, joined, split_by
+from fe_dd.mesh.indexing import NumberLookup, joined, split_by
 
 _ELEMENTS = re.compile(rb"(?m)^Begin (Elements|Conditions)\b.*\n([\d\s]*)")
 # meshio guesses the shape of an Element2D3N from its number of nodes alone. These are the shapes
@@ -42,7 +42,7 @@ def _with_shape(match: re.Match[bytes]) -> bytes:
     return start + shape + count if shape else match[0]
 
 
-def kratos_groups(text: bytes) -> tuple[list[Group], list[NodeSet]]:
+def kratos_groups(text: bytes) -> tuple[list[ElementSet], list[NodeSet]]:
     """Return the groups, with elements by their positions in the file, and the node sets."""
     rows = [
         (kind == b"Elements", *map(int, line.split()[:2]))
@@ -50,11 +50,11 @@ def kratos_groups(text: bytes) -> tuple[list[Group], list[NodeSet]]:
         for line in body.splitlines()
     ]
     is_element, numbers, properties = np.array(rows, dtype=np.int64).reshape(-1, 3).T
-    numbering = Numbering(2 * numbers + is_element)  # elements and conditions are numbered apart
+    numbering = NumberLookup(2 * numbers + is_element)  # elements and conditions are numbered apart
     groups, node_sets, parents = [], [], []
     for edge, kind, name, body in _PART.findall(text):
         if not kind and edge == b"Begin":
-            parents.append(Group(decoded(name.strip(b"\0 \t")), None, joined([])))
+            parents.append(ElementSet(decoded(name.strip(b"\0 \t")), None, joined([])))
             groups.append(parents[-1])
             parents[-1].name = ".".join([str(p.name) for p in parents[-2:]])
         elif not parents:
@@ -71,5 +71,5 @@ def kratos_groups(text: bytes) -> tuple[list[Group], list[NodeSet]]:
     filled = {group.name for group in groups if len(group.elements)}
     # The number 0 is what programs write when they have no properties to give.
     if properties.any():
-        groups += [Group(None, *pair) for pair in split_by(properties, np.arange(len(rows)))]
+        groups += [ElementSet(None, *pair) for pair in split_by(properties, np.arange(len(rows)))]
     return groups, [node_set for node_set in node_sets if node_set.name not in filled]

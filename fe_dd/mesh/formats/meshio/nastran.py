@@ -13,7 +13,7 @@ from fe_dd.mesh.file_errors import unsupported_cells
 from fe_dd.mesh.formats.companions import companion
 from fe_dd.mesh.formats.includes import Includes
 from fe_dd.mesh.formats.text import decoded, read_unpacked, with_unix_line_ends
-from fe_dd.mesh.indexing import Numbering
+from fe_dd.mesh.indexing import NumberLookup
 from fe_dd.mesh.options import Options
 
 _INCLUDE = re.compile(rb"""(?im)^[ \t]*INCLUDE[ \t]*['"]?([^'"\n]+)['"]?""")
@@ -91,7 +91,7 @@ def plain_nastran(path: Path, options: Options) -> tuple[bytes, list[Constraint]
     if not end:
         options.refuse_truncation("its bulk data have no ENDDATA")
     for name, numbers in linked.items():
-        found = Numbering(np.array(grids)).positions(np.array(numbers))
+        found = NumberLookup(np.array(grids)).positions(np.array(numbers))
         constraints[name] = Constraint(decoded(name), found[found >= 0])
     return b"\n".join([*lines, b"ENDDATA\n"]), list(constraints.values())
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Field, Group
+from fe_dd.mesh.contents import Contents, ElementSet, Field
 from fe_dd.mesh.element_type import ElementType
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
 from fe_dd.mesh.formats.child_process import run_script
@@ -89,7 +89,7 @@ def _contents(mesh: dict[str, Any], copy: PreparedFile, options: Options) -> Con
     else:
         contents.fields = fields
     for name, members in mesh["sets"]:
-        contents.groups.append(Group(name, None, elements[members]))
+        contents.groups.append(ElementSet(name, None, elements[members]))
     contents.groups += [replace(one, elements=elements[one.elements]) for one in copy.groups]
     for one in copy.node_sets:
         contents.add_node_set(one.name, one.number, one.nodes, is_secondary=True)
@@ -109,7 +109,7 @@ def _element_type(name: str, size: int) -> ElementType:
 
 def _groups(
     contents: Contents, fields: list[Field], names: dict[tuple[int, int], str]
-) -> list[Group]:
+) -> list[ElementSet]:
     """Return one group for each dimension and value. Values that share a name form one group."""
     dims = joined(np.full(len(block.nodes), block.type.shape.dim) for block in contents.blocks)
     parts: dict[tuple[int, str | int], list[tuple[int, NDArray]]] = defaultdict(list)
@@ -119,7 +119,7 @@ def _groups(
                 if value != _REGIONS[field.name] or (dim, value) in names:
                     parts[dim, names.get((dim, value), value)].append((value, elements))
     return [
-        Group(
+        ElementSet(
             label if isinstance(label, str) else None,
             members[0][0] if len(members) == 1 else None,
             joined(elements for _, elements in members),

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
-from fe_dd.mesh.contents import Contents, Field, Group
+from fe_dd.mesh.contents import Contents, ElementSet, Field
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.sides import add_sides, by_block
 from fe_dd.mesh.formats.xdmf.document import UnsupportedItemError, XdmfDocument
@@ -131,7 +131,7 @@ def _add_set(
                 add_sides(contents, block, members[rows], arrays[1][rows], _SIDES[block.type.shape])
                 for block, rows in by_block(list(contents.blocks), members)
             )
-        contents.groups.append(Group(name, None, members, is_secondary=True))
+        contents.groups.append(ElementSet(name, None, members, is_secondary=True))
     elif arrays:
         options.refuse_lost_groups(
             f"the members of its set {name!r} cannot be read",
