@@ -67,3 +67,11 @@ def tag_title(tag: int, groups: Mapping[str, int]) -> str:
 def kind_of(value: object) -> str:
     """Return a description of the value's type for a message."""
     return f"a value of type {type(value).__name__}"
+
+
+def as_number(value: Any) -> object:
+    """Return a number or a `Constant` as a float, and for anything else the name of its type."""
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return type(value).__name__

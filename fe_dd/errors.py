@@ -22,8 +22,12 @@ class StepError(FeDDError):
     """
 
 
-class NewtonError(StepError):
-    """Newton's method did not converge. It may converge with a shorter step."""
+class TooLongError(StepError):
+    """The step has failed in a way that a shorter step may not."""
+
+
+class NewtonError(TooLongError):
+    """Newton's method did not converge."""
 
 
 class SingularError(StepError):

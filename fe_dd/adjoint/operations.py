@@ -110,7 +110,7 @@ class Solve:
         try:
             replay.solver.move(stage, u)
         except NewtonError:
-            replay.solver.move(stage, u, self._by_continuation(replay, past, u))
+            replay.solver.move(stage, u, guess=self._by_continuation(replay, past, u))
         if not (self.keeps_stored and system.stored):
             return Past([u], [])
         system.stored.add_to(stored := system.zeros(), 1.0, stage.end, u)
@@ -141,7 +141,7 @@ class Solve:
         while reached < 1:
             share, u = min(reached + stride, 1.0), guess.copy()
             try:
-                replay.solver.move(self._stage(replay, past, guess, share), u, change)
+                replay.solver.move(self._stage(replay, past, guess, share), u, guess=change)
                 change, reached, stride = u - guess, share, 2 * stride
             except NewtonError:
                 if (stride := (share - reached) / 4) < _SHORTEST_STRIDE:

@@ -49,7 +49,7 @@ class Replay:
     @cached_property
     def system(self) -> System:
         return discretise(
-            self.problem, self._options.parameters, self._options.prefix, is_taped=True
+            self.problem, self._options.parameters, self._options.prefix, is_exact=True
         )
 
     @cached_property

@@ -29,7 +29,6 @@ from fe_dd.linalg.probing import noise, used_rows
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.linalg.stats import Phases, Stats
-from fe_dd.linalg.tolerance import Tolerance
 from fe_dd.problem import Problem, Terms
 from fe_dd.problem.residual import Residual
 from fe_dd.problem.symbolic import generic, terminals
@@ -213,7 +212,7 @@ class System:
 
     def inexact(self) -> Self:
         """Return a copy whose solves may leave a fraction of the error that a step is allowed."""
-        slack = _SOLVER_SHARE if self.options.leeway else 0.0
+        slack = 0.0 if self.options.is_exact else _SOLVER_SHARE
         return replace(self, options=replace(self.options, slack=slack))
 
     def blocks(self, member: NDArray | bool = True) -> Blocks:
@@ -328,9 +327,10 @@ def discretise(
     parameters: Mapping[str, Any] | None = None,
     prefix: str | None = None,
     is_conservative: bool = True,
-    tolerances: tuple[float, NDArray | None] | None = None,
+    rtol: float | None = None,
     stats: Stats | None = None,
-    is_taped: bool = False,
+    is_exact: bool = False,
+    inputs: Inputs | None = None,
 ) -> System:
     """Return the system of the whole problem.
 
@@ -340,27 +340,28 @@ def discretise(
         The PETSc options of its solves, and their prefix.
     is_conservative
         False to expand the stored quantity H by the chain rule.
-    tolerances
-        `rtol` and `atol`, or None for fixed steps.
-    is_taped
-        Whether the steps go on pyadjoint's tape.
+    rtol
+        The tolerance of the run, which sets the default of `ksp_rtol`, or None for fixed steps.
+    is_exact
+        Whether all solves must be exact, as an adjoint assumes.
+    inputs
+        The coefficients as an earlier system of this problem has followed them.
     """
     norm, terms = norm_of(problem.space), problem.terms
     if not (is_conservative or terms.stored.empty()):
         terms = problem.split(problem.residual, is_conservative)
-    assembler = Assembler(Inputs(problem), norm, Phases(stats or Stats()))
+    assembler = Assembler(inputs or Inputs(problem), norm, Phases(stats or Stats()))
     dimension, parameters = problem.mesh.topological_dimension, flatten_parameters(parameters or {})
-    options = SolverOptions(dimension, parameters, prefix, is_taped=is_taped)
+    options = SolverOptions(dimension, parameters, prefix, rtol=rtol, is_exact=is_exact)
     boundary = Boundary(assembler)
-    if tolerances:
+    if rtol and not is_exact:
         # A Krylov solve finds the change over one step. Its relative errors therefore add up over
         # the run to about the same fraction of the solution's spread.
-        krylov = min(max(1e-3 * tolerances[0], options.tolerance), 1e-6)
-        krylov = options.tolerance if is_taped else krylov
-        options = replace(options, accuracy=Tolerance(norm, *tolerances), tolerance=krylov)
+        krylov = min(max(1e-3 * rtol, options.tolerance), 1e-6)
+        options = replace(options, tolerance=krylov)
     with problem.values() as u:
         assembler.linearise(u)
-    system = assembled(assembler, options, terms, boundary, Jumps(assembler, boundary))
+    system = assembled(assembler, options, terms, boundary, Jumps(assembler.inputs))
     if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
         # Incomplete factors precondition poorly if there is a field without a time derivative.
         options = replace(options, budget=0.0)

@@ -6,8 +6,6 @@ from typing import Any, Self
 
 from petsctools import OptionsManager
 
-from fe_dd.linalg.tolerance import Tolerance
-
 _CHOICES = (
     "ksp_type", "ksp_atol", "ksp_max_it", "ksp_norm_type", "ksp_pc_side",
     "pc_type", "pc_factor_mat_solver_type",
@@ -40,14 +38,10 @@ class SolverOptions:
         Whether the default solver factors the matrix exactly, however large it is.
     keeps_matrix
         False if the solver may destroy the matrix. No later solver may then reuse its factors.
-    accuracy
-        The error tolerance of the time steps, or None if the steps are fixed.
     slack
-        The fraction of that tolerance which the error of a solve may use, if the solve is for a
-        change in u.
-    is_taped
-        Whether the steps go on pyadjoint's tape. The adjoint assumes exact solves, so no solve may
-        then stop early by `accuracy`.
+        The fraction of its allowed error that a solve may leave, or 0 if it stops by `tolerance`.
+    is_exact
+        Whether all solves must be exact to near round-off, as an adjoint assumes.
     guesses
         The number of earlier solutions from which an initial guess is built, or 0 for the default.
     """
@@ -62,9 +56,9 @@ class SolverOptions:
     is_brief: bool = False
     direct: bool = False
     keeps_matrix: bool = True
-    accuracy: Tolerance | None = None
+    rtol: float | None = None
     slack: float = 0.0
-    is_taped: bool = False
+    is_exact: bool = False
     guesses: int = 0
 
     @property
@@ -76,11 +70,6 @@ class SolverOptions:
     def snes_parameters(self) -> dict[str, Any]:
         """The `snes_*` options among those given."""
         return {name: one for name, one in self.given.items() if name.startswith("snes_")}
-
-    @property
-    def leeway(self) -> Tolerance | None:
-        """The tolerance of the time steps if the solves may stop by it, and otherwise None."""
-        return None if self.is_taped else self.accuracy
 
     @property
     def names_a_solver(self) -> bool:

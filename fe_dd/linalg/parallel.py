@@ -2,13 +2,14 @@
 
 import sys
 import warnings
+from collections.abc import Mapping
 from types import FrameType
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from fe_dd.errors import FeDDWarning
+from fe_dd.errors import FeDDError, FeDDWarning
 
 
 def warn(message: str) -> None:
@@ -34,3 +35,15 @@ def reduced(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray:
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Return whether the condition holds on at least one rank."""
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def require_same(comm: MPI.Comm, values: Mapping[str, object]) -> None:
+    """Raise on all ranks if they disagree on a value, since they would then wait for each other."""
+    first, *others = comm.allgather([repr(one) for one in values.values()])
+    for rank, theirs in enumerate(others, 1):
+        for name, ours, other in zip(values, first, theirs, strict=True):
+            if ours != other:
+                raise FeDDError(
+                    f"{name} differs between the ranks: it is {ours:.60} on rank 0 and "
+                    f"{other:.60} on rank {rank}. Give it the same value on all ranks."
+                )

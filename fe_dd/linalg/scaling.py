@@ -21,6 +21,11 @@ class Scaling:
     ----------
     row_sums
         `Norm.row_sums` of the matrix.
+
+    Attributes
+    ----------
+    gains
+        The size that each field (column) induces in each other field (row), per unit.
     """
 
     def __init__(self, norm: Norm, row_sums: NDArray) -> None:
@@ -31,7 +36,7 @@ class Scaling:
             self._equations = linear_sum_assignment(np.minimum(-np.log(couplings.T), 1e6))[1]
         matched = couplings[self._equations]
         self._pivots = np.where(matched.diagonal() > 0, matched.diagonal(), np.inf)
-        self._gains = matched / self._pivots[:, None]
+        self.gains = matched / self._pivots[:, None]
 
     @classmethod
     def of(cls, matrix: PETSc.Mat, norm: Norm, free: NDArray | bool = True) -> Self:
@@ -46,12 +51,17 @@ class Scaling:
         scales = sizes + np.zeros(len(self._pivots))
         if rhs is not None:
             scales = np.maximum(scales, rhs[self._equations] / self._pivots)
-        for _ in range(len(scales) - 1):
-            scales = np.maximum(scales, (self._gains * scales).max(axis=1))
-        return scales
+        return induced(self.gains, scales)
 
     def weights(self, scales: NDArray) -> NDArray:
         """Return the factor that scales each row's terms to size one, or zero for an empty row."""
         with np.errstate(invalid="ignore"):
             terms = self.row_sums @ scales
         return np.divide(1, terms, out=np.zeros_like(terms), where=terms > 1e-300)
+
+
+def induced(gains: NDArray, sizes: NDArray) -> NDArray:
+    """Return each field's size, or the size that the others induce in it if that is larger."""
+    for _ in range(len(sizes) - 1):
+        sizes = np.maximum(sizes, (gains * sizes).max(axis=1))
+    return sizes

@@ -28,15 +28,20 @@ def default_methods(
 
 
 def methods_to_try(
-    system: System, method: Method | None, decomposition: Decomposition | None
+    system: System,
+    method: Method | None,
+    decomposition: Decomposition | None,
+    rtol: float | None,
+    is_taped: bool,
 ) -> list[Method]:
     """Return the user's method and those that stand in for it, or else all the default methods."""
     if isinstance(method, LocalSteps):
         return [method, *default_methods(system.problem, None)]
     if method is not None:
         return [method]
-    usual = default_methods(system.problem, decomposition, system.options.is_taped)
-    return [LocalSteps(), *usual] if not decomposition and _suits_local_steps(system) else usual
+    usual = default_methods(system.problem, decomposition, is_taped)
+    is_local = not (decomposition or is_taped) and _suits_local_steps(system, rtol or 0.0)
+    return [LocalSteps(), *usual] if is_local else usual
 
 
 def needs_horizon(method: Method) -> bool:
@@ -47,13 +52,13 @@ def needs_horizon(method: Method) -> bool:
     return isinstance(method, RationalKrylov)
 
 
-def _suits_local_steps(system: System) -> bool:
+def _suits_local_steps(system: System, rtol: float) -> bool:
     """Return whether `LocalSteps` is tried first.
 
     The other methods would assemble a moving source on the whole mesh in every step.
     """
-    accuracy, load = system.options.accuracy, system.load
-    assert accuracy and isinstance(load, Load)
-    if system.norm.lengths.sum() < _LARGE or accuracy.rtol < _TIGHT or system.options.is_taped:
+    load = system.load
+    assert isinstance(load, Load)
+    if system.norm.lengths.sum() < _LARGE or rtol < _TIGHT:
         return False
     return not (load.moving_form.empty() and moving_terms(system.problem, system.terms).empty())

@@ -1,4 +1,4 @@
-"""The interface between the methods and the stepper."""
+"""The public interface of a method, and of the scheme that a method of your own builds."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,86 +8,30 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import firedrake as fd
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fe_dd.adjoint.operations import TapeEntry
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.methods.forecast import Forecast
 from fe_dd.problem.residual import is_form
 
 History = dict[str, Any]
 
-_TARGET_RATIO = 0.3  # the next step aims at this fraction of the allowed error
-
 
 class StepResult(NamedTuple):
-    """What a step returns, in addition to the new value of u.
+    """What the step of a `Scheme` may return, in addition to the new value of u.
 
     Attributes
     ----------
     node_values
         The solution at each of the scheme's `nodes`, if the end of the step is not the only node.
-    error, order
-        An error estimate for each of this rank's unknowns, which falls as `dt ** (order + 1)`. With
-        fixed steps the estimate serves only for a warning, so it need be accurate only when large.
-    interpolant
-        `interpolant(t, u)` writes the solution at a time within the step into the vector u. It is
-        valid once the step is accepted.
-    interpolation_error
-        The error of the interpolant, if `error` does not cover it.
-    ratio
-        The error divided by the allowed error, if the scheme computes that ratio itself.
-    operations
-        For the tape: the operations that made up the step.
-    weights
-        For the tape: `weights(t)` gives the weight of each past value in the interpolant.
+    error
+        An error estimate for each of this rank's unknowns. With fixed steps it serves for a
+        warning, so it need be accurate only when large.
     """
 
     node_values: Sequence[PETSc.Vec] = ()
     error: Any = None
-    order: int = 2
-    interpolant: Any = None
-    interpolation_error: NDArray | None = None
-    ratio: float | None = None
-    operations: Sequence[TapeEntry] = ()
-    weights: Any = None
-
-
-class Outlook(NamedTuple):
-    """A scheme's prediction for its next step, from which the next step length is chosen.
-
-    Attributes
-    ----------
-    ratio, order
-        The error of another step of the same length divided by the allowed error, and its order.
-    may_grow
-        Whether the next step may be longer.
-    least, most
-        The smallest growth of dt that is worth a new factorisation, and the largest growth that the
-        scheme can take.
-    accumulated
-        The error of all steps so far divided by the whole tolerance, if the scheme tracks it.
-    """
-
-    ratio: float
-    order: int
-    may_grow: bool = True
-    least: float = 1.6
-    most: float = 10.0
-    accumulated: float | None = None
-
-    @classmethod
-    def of_growth(cls, growth: float, order: int) -> "Outlook":
-        """Return the outlook that asks for dt to grow by the given factor."""
-        return cls(_TARGET_RATIO / growth ** (order + 1), order)
-
-    @property
-    def growth(self) -> float:
-        """The factor on dt that would bring the error ratio to its target."""
-        return float((_TARGET_RATIO / max(self.ratio, 1e-30)) ** (1 / (self.order + 1)))
 
 
 class Scheme(ABC):
@@ -125,15 +69,12 @@ class Scheme(ABC):
     follows_data : bool
         Whether the scheme is exact in time for any data, however long the step. The default is
         False.
-    has_local_steps : bool
-        Whether the scheme itself resolves moving loads and the transients after jumps in the data,
-        so that the stepper need not shorten its steps for them. The default is False.
     """
 
     fields: Sequence[fd.Function] = ()
     spaces: Sequence[fd.FunctionSpace] = ()
     nodes: Any = (1.0,)
-    is_trapezoidal = lacks_multipliers = follows_data = has_local_steps = False
+    is_trapezoidal = lacks_multipliers = follows_data = False
     order: int | None = None
     widest_gap = 1.0
 
@@ -244,41 +185,6 @@ class Scheme(ABC):
         """
 
 
-class AdaptiveScheme(Scheme):
-    """A scheme that estimates its own error. Other schemes get an estimate from step doubling.
-
-    Attributes
-    ----------
-    first_share
-        The length of the first step, as a fraction of the time until the first output.
-    looks_further
-        Whether it is worth taking and discarding one long step at the start, to learn how far the
-        fields will move.
-    """
-
-    first_share, looks_further = 1e-4, True
-
-    def followed(self, forecast: Forecast, horizon: float) -> Forecast | None:
-        """Return the forecast of the signals that the next step must resolve. By default, all."""
-        return forecast
-
-    @abstractmethod
-    def attempt(self, u: PETSc.Vec, t: float, dt: float, inside: Sequence[float]) -> StepResult:
-        """Take a step as `step` does, but forget it unless `accept` follows.
-
-        `inside` lists the times at which the interpolant will be needed.
-        """
-
-    @abstractmethod
-    def accept(self, ratio: float) -> Outlook:
-        """Keep the last attempt, whose error was `ratio` times the allowed error."""
-
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
-        result = self.attempt(u, t, dt, ())
-        self.accept(0.0)
-        return result
-
-
 @runtime_checkable
 class Method(Protocol):
     """A small immutable value that says how to step, such as `Theta(damping=2)`.
@@ -338,14 +244,6 @@ def node_values(scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> Sequence[P
 def at_nodes(result: object, u: PETSc.Vec) -> Sequence[PETSc.Vec]:
     """Return the node values in a step's result, or only u if it has none."""
     return (isinstance(result, StepResult) and result.node_values) or (u,)
-
-
-def operations_of(result: object, u: NDArray | None = None) -> list[TapeEntry]:
-    """Return the operations in a step's result. If the last has no result, it gets u."""
-    operations = list(result.operations) if isinstance(result, StepResult) else []
-    if operations and u is not None and not operations[-1].results:
-        operations[-1] = operations[-1]._replace(results=[u])
-    return operations
 
 
 def require_adjoint(method: Method) -> None:

@@ -8,16 +8,20 @@ from firedrake.petsc import PETSc
 
 from fe_dd.adjoint.operations import Restore, Solve, TapeEntry, restoration
 from fe_dd.arguments import real, whole
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
+from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
-from fe_dd.methods.protocol import History, Scheme, StepResult
+from fe_dd.linalg.tolerance import InnerTolerance
+from fe_dd.methods.adapters import BuiltIn
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.implicit import Unsplit
 from fe_dd.solvers.stage import StageSolver
 
 
 @dataclass(frozen=True)
-class Theta:
+class Theta(BuiltIn):
     """The theta method on the whole domain: Crank-Nicolson for 1/2, and backward Euler for 1.
 
     For the equations `d/dt H(u, t) = R(u, t)`, a step from `u0` at `t0` to `u1` at `t1` solves::
@@ -59,38 +63,45 @@ class Theta:
         real("theta", self.theta, 0.5, 1)
         whole("damping", self.damping, 0, math.inf)
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
-        return _ThetaScheme(system, float(self.theta), self.damping, dt)
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
+        return _ThetaIntegrator(system, float(self.theta), self.damping, dt)
 
 
-def damped_step(solver: StageSolver, u: PETSc.Vec, t: float, dt: float) -> PETSc.Vec:
-    """Take two backward Euler half steps, and return the solution between them.
+def damped_step(
+    solver: StageSolver, u: PETSc.Vec, t: float, dt: float, tolerance: InnerTolerance | None = None
+) -> PETSc.Vec:
+    """Move u by two backward Euler half steps, and return the solution between them.
 
     Their matrix is that of a whole Crank-Nicolson step.
     """
-    solver.step(u, t, dt / 2)
+    solver.step(u, t, dt / 2, 1.0, tolerance)
     halfway = u.copy()
-    solver.step(u, t + dt / 2, dt / 2)
+    solver.step(u, t + dt / 2, dt / 2, 1.0, tolerance)
     return halfway
 
 
-def around_jumps(system: System, taken: int, t: float, dt: float) -> tuple[int, float]:
+def around_jumps(system: System, taken: int, interval: Interval) -> tuple[int, float]:
     """Return the count of steps since the last jump, and the time from which to take this step.
 
     `taken` is the count so far. If a jump lies at the very end of the step, the step is moved
     slightly back in time, which leaves the jump to the next step.
     """
+    t, dt = interval.t, interval.dt
     if (end := system.jumps.inside(t, dt)[1]) < t + dt:
         t = end - dt
-    where = system.jumps.within(t, dt)
+    if (where := system.jumps.within(t, dt)) is None:
+        return 0 if interval.after_jump else taken, t
     # A step hardly damps a jump in its second half, so that step does not count.
-    return taken if where is None else 0 if where < 0.5 else -1, t
+    return 0 if where < 0.5 else -1, t
 
 
-class _ThetaScheme(Scheme):
+class _ThetaIntegrator(Integrator):
+    """Its memory is the number of steps since the start or the last jump, up to the damped ones."""
+
     def __init__(self, system: System, theta: float, damping: int, dt: float) -> None:
-        self._system, self._theta, self._taken, self._edits = system, theta, 0, -1
+        self._system, self._theta, self._dt = system, theta, dt
         self._solver = StageSolver(system, unsplit := Unsplit(system))
         self.is_trapezoidal = self.lacks_multipliers = theta < 1
         # Just above 1/2, the error of second order still dominates at practical step lengths.
@@ -105,59 +116,43 @@ class _ThetaScheme(Scheme):
         self._solver.prepare(system.start, dt, theta)
         system.stats.block_sizes = unsplit.blocks.sizes.tolist()
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult | None:
+    def init(self, u: PETSc.Vec, t: float) -> State:
+        return State(t, u, 0)
+
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        self.prepare(interval.usual_dt)
+        taken, t, dt, u = state.memory, interval.t, interval.dt, state.u.copy()
         if self._damping:
-            self._taken, t = around_jumps(self._system, self._taken, t, dt)
-        restored = self._restored_start(u, t) if self._taken >= self._damping else []
-        is_damped = self._taken < self._damping or not all(one.is_solved for one in restored)
-        self._taken, self._edits = self._taken + 1, self._system.edits
-        halfway = (
-            damped_step(self._solver, u, t, dt) if is_damped else self._undamped_step(u, t, dt)
-        )
-        node_values = (halfway, u) if self._damping else ()
-        if not self._system.options.is_taped:
-            return StepResult(node_values) if node_values else None
-        done = [TapeEntry(one, is_inner=True) for one in restored]
-        if is_damped and halfway is not None:
-            done.append(TapeEntry(Solve(t, dt / 2), [halfway.array_r], is_inner=True))
-            done.append(TapeEntry(Solve(t + dt / 2, dt / 2)))
+            taken, t = around_jumps(self._system, taken, interval)
+        is_new = interval.is_edited or interval.after_jump or not taken
+        restored = self._restored(u, t) if is_new and taken >= self._damping else []
+        tape = [TapeEntry(one, is_inner=True) for one in restored]
+        if taken < self._damping or not all(one.is_solved for one in restored):
+            halfway = damped_step(self._solver, u, t, dt, inner_tolerance(tolerance))
+            tape.append(TapeEntry(Solve(t, dt / 2), [halfway.array_r], is_inner=True))
+            tape.append(TapeEntry(Solve(t + dt / 2, dt / 2), [u.array_r]))
         else:
-            done.append(TapeEntry(Solve(t, dt, self._theta)))
-        return StepResult(node_values, operations=done)
+            halfway = u.copy() if self._damping else None
+            self._solver.step(u, t, dt, self._theta, inner_tolerance(tolerance))
+            if halfway is not None:
+                halfway.axpby(0.5, 0.5, u)
+            tape.append(TapeEntry(Solve(t, dt, self._theta), [u.array_r]))
+        after = State(interval.end, u, min(taken + 1, self._damping or 1))
+        return Step(after, stages=(halfway, u) if self._damping else (), tape=tape.copy)
 
-    def _undamped_step(self, u: PETSc.Vec, t: float, dt: float) -> PETSc.Vec | None:
-        """Take a theta step. Return the mean of its two ends if the midpoint is a node."""
-        halfway = u.copy() if self._damping else None
-        self._solver.step(u, t, dt, self._theta)
-        if halfway is not None:
-            halfway.axpby(0.5, 0.5, u)
-        return halfway
+    def prepare(self, dt: float) -> None:
+        if dt != self._dt:
+            self._dt = dt
+            self._solver.linear.cache.expire()
 
-    def _restored_start(self, u: PETSc.Vec, t: float) -> list[Restore]:
-        """Solve the algebraic equations for u if they may not hold at the start of the step.
+    def _restored(self, u: PETSc.Vec, t: float) -> list[Restore]:
+        """Solve the algebraic equations for u, and return the operations done.
 
         A system of subdomains is skipped, because `Schwarz` solves them on the whole mesh.
         """
         system, constraints = self._system, self._constraints
-        if not constraints or self._edits == system.edits or system.whole is not system:
+        if not constraints or system.whole is not system:
             return []
         if constraints.equations is not system.algebraic.at(t):
             self._constraints = constraints = Constraints(system, t)
         return restoration(constraints, u, t)
-
-    def change_dt(self, dt: float) -> bool:
-        self._solver.linear.cache.expire()
-        return True
-
-    def reset(self) -> None:
-        self._taken, self._edits = 0, -1
-
-    def history(self) -> History:
-        return {"taken": min(self._taken, self._damping)}
-
-    def restore(self, history: History) -> None:
-        self.reset()
-        self._taken = history["taken"]
-
-    def carry_on(self, history: History, growth: float) -> None:
-        self.restore(history)

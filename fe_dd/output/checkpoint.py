@@ -1,5 +1,8 @@
 """Saves and loads the state of a run, in a form that does not depend on the number of ranks."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,13 +12,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.values import Nodal, Value
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.assembly.caching import Input
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import fetch
-from fe_dd.methods.protocol import Method, Scheme, description
+from fe_dd.methods.protocol import Method, description
 from fe_dd.output.checkpoint_file import Archive, is_checkpoint
 from fe_dd.output.continuation import log_backup
 from fe_dd.output.files import File, Stamp, on_first_rank, require_writable, stamp, target
@@ -24,7 +28,7 @@ from fe_dd.output.moments import landmarks
 from fe_dd.output.ownership import back_up, foreign
 from fe_dd.problem import Problem
 
-VERSION = 3
+VERSION = 4
 _LANDMARKS = "landmarks"
 _MOVED_MESH_ADVICE = " If the run moved its mesh, move this one to the same place before restart()."
 
@@ -58,10 +62,10 @@ class Checkpoints:
         path = target(file)
         self._of_this_run[path] = on_first_rank(path, self._comm, lambda: stamp(path))
 
-    def save(self, file: File, method: Method, scheme: Scheme, state: dict[str, Any]) -> None:
+    def save(self, file: File, method: Method, spaces: Sequence, state: dict[str, Any]) -> None:
         path, arrays = Path(file).expanduser(), dict[str, NDArray]()
         self._forget_moved_mesh()
-        packed = self._packed(state, self._spaces(scheme), arrays)
+        packed = self._packed(state, [self._problem.space, *spaces], arrays)
         header = {"version": VERSION, **self._identity(method), "state": packed}
         Archive(path, self._problem).write(header, arrays, self._make_room)
         self.adopt(path)
@@ -70,17 +74,16 @@ class Checkpoints:
         """Return the description of the method that wrote a checkpoint."""
         return str(self._header(Path(file).expanduser())["method"])
 
-    def load(self, file: File, method: Method | None, scheme: Scheme) -> dict[str, Any]:
-        """Return the saved state, after checking that it belongs to this problem and method.
+    def load(
+        self, file: File, method: Method | None, spaces: Sequence
+    ) -> tuple[int, dict[str, Any]]:
+        """Return the format and the saved state, which must belong to this problem and method.
 
-        If `method` is None, a checkpoint of any method is accepted, and the method's history and
-        the state of the error control are left out.
+        If `method` is None, a checkpoint of any method is accepted, and `Function`s are left out.
         """
-        path, comm, spaces = Path(file).expanduser(), self._comm, self._spaces(scheme)
+        path, comm, spaces = Path(file).expanduser(), self._comm, [self._problem.space, *spaces]
         header = self._header(path)
         self._forget_moved_mesh()
-        for name in () if method else ("history", "control"):
-            header["state"]["entries"].pop(name, None)
         for what, ours in self._identity(method).items():
             if header[what] != ours:
                 raise FeDDError(
@@ -92,9 +95,18 @@ class Checkpoints:
         def unpacked(entry: Any) -> Any:
             if not isinstance(entry, dict):
                 return entry
-            if "array" not in entry:
-                return {name: unpacked(value) for name, value in entry["entries"].items()}
-            number = entry["space"]
+            if "entries" in entry:
+                found = {name: unpacked(value) for name, value in entry["entries"].items()}
+                return Value.kinds[entry["kind"]](**found) if "kind" in entry else found
+            if "items" in entry:
+                return tuple(map(unpacked, entry["items"]))
+            if "numbers" in entry:
+                return np.array(entry["numbers"])
+            if "rows" in entry:
+                rows = [unpacked(row).array_r for row in entry["rows"]]
+                return np.reshape(rows, (*entry["shape"], len(rows[0])))
+            if (number := entry["space"]) and not method:
+                return None
             if number not in indices:
                 indices[number] = self._indices(path, header["version"], number, spaces[number])
             found, signs = indices[number]
@@ -105,7 +117,7 @@ class Checkpoints:
                 vector.array[:] = values
                 return function if number else vector.copy()
 
-        return unpacked(header["state"])
+        return header["version"], unpacked(header["state"])
 
     def _is_of_another_run(self, path: Path) -> bool:
         if stamp(path) in (None, self._of_this_run.get(path)):
@@ -122,7 +134,7 @@ class Checkpoints:
         self, path: Path, version: int, number: int, space: fd.FunctionSpace
     ) -> tuple[NDArray, NDArray]:
         """Return the index of each of this rank's unknowns in a stored array, and its sign."""
-        comm, is_current = self._comm, version == VERSION
+        comm, is_current = self._comm, version >= 3
         rows, signs, is_ambiguous = (
             self._landmarks_of(space) if is_current else landmarks(space, version)
         )
@@ -159,9 +171,6 @@ class Checkpoints:
             )
         return header
 
-    def _spaces(self, scheme: Scheme) -> list[fd.FunctionSpace]:
-        return [self._problem.space, *scheme.spaces]
-
     def _identity(self, method: Method | None) -> dict[str, str]:
         """Return the descriptions that must be equal in the checkpoint and in the stepper."""
         split = "none"
@@ -179,6 +188,21 @@ class Checkpoints:
 
     def _packed(self, value: Any, spaces: list, arrays: dict[str, NDArray]) -> Any:
         """Return `value` in a form for JSON. Its vectors are moved into `arrays`."""
+        if isinstance(value, Value):
+            entries = {}
+            for field in (one for one in fields(value) if not one.metadata):
+                part = getattr(value, field.name)
+                if field.type in (Nodal, Nodal | None) and part is not None:
+                    rows = part.reshape(math.prod(part.shape[:-1]), part.shape[-1])
+                    rows = [self._array(0, row, spaces, arrays) for row in rows]
+                    entries[field.name] = {"rows": rows, "shape": part.shape[:-1]}
+                else:
+                    entries[field.name] = self._packed(part, spaces, arrays)
+            return {"kind": type(value).__name__, "entries": entries}
+        if isinstance(value, tuple):
+            return {"items": [self._packed(one, spaces, arrays) for one in value]}
+        if isinstance(value, np.ndarray):
+            return {"numbers": value.tolist()}
         if isinstance(value, dict):
             return {"entries": {key: self._packed(value[key], spaces, arrays) for key in value}}
         if isinstance(value, fd.Function):
@@ -189,6 +213,9 @@ class Checkpoints:
             number, values = 0, value.array_r
         else:
             return np.asarray(value).tolist()
+        return self._array(number, values, spaces, arrays)
+
+    def _array(self, number: int, values: NDArray, spaces: list, arrays: dict[str, NDArray]) -> Any:
         arrays[f"{_LANDMARKS} {number}"], signs, _ = self._landmarks_of(spaces[number])
         arrays[key := f"array {len(arrays)}"] = signs * values
         return {"array": key, "space": number}

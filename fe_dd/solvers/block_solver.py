@@ -63,18 +63,22 @@ class BlockSolver:
         system.stats.factored_unknowns += renewed
 
     def solve(
-        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+        self,
+        rhs: PETSc.Vec,
+        x: PETSc.Vec,
+        sizes: NDArray | float = 0.0,
+        allowed: NDArray | None = None,
     ) -> None:
         """Overwrite x with the solution in the blocks, which must not overlap.
 
         Outside the blocks, x holds their boundary data. If x is a change to a state, `sizes` is the
         norm of each field of that state, and sets the absolute tolerance of an iterative solver.
-        Under error control, the solve may leave `slack` times the error of a solve for u.
+        Under error control, `allowed` is the error in each field of which it may leave its slack.
         """
         with self._system.phases("solve"):
             self._blocks.restrict(rhs, self.rhs)
             self._minus_outer.multAdd(x, self.rhs, self.rhs)
-            self.solve_stacked(sizes, slack)
+            self.solve_stacked(sizes, allowed)
             self._blocks.put_back(self.solution, x)
 
     def solve_many(self, rhs: NDArray) -> NDArray:
@@ -85,11 +89,11 @@ class BlockSolver:
         solutions = self._factors.solve_many(rhs)
         return solutions if self._factors.reason >= 0 else solutions * float("nan")
 
-    def solve_stacked(self, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
+    def solve_stacked(self, sizes: NDArray | float = 0.0, allowed: NDArray | None = None) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""
         # The two views of an array each cache their own norms.
         self._group_rhs.stateIncrease()
-        iterations = self._factors.solve(self._group_rhs, self._group_solution, sizes, slack)
+        iterations = self._factors.solve(self._group_rhs, self._group_solution, sizes, allowed)
         self.solution.stateIncrease()
         self._system.stats.linear_iterations += iterations
         if self._may_fail:

@@ -57,19 +57,25 @@ class Eliminated(BlockSolver):
         self._gains = self._smooth_gains() if options.slack and self.iterates else None
 
     def solve(
-        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+        self,
+        rhs: PETSc.Vec,
+        x: PETSc.Vec,
+        sizes: NDArray | float = 0.0,
+        allowed: NDArray | None = None,
     ) -> None:
         """Overwrite both the kept and the eliminated unknowns of x. See `BlockSolver.solve`."""
         with self._system.phases("solve"):
             self._reduce(rhs, self.rhs)
-            self._solve_kept(x, sizes, slack * self._share())
+            self._solve_kept(x, sizes, self._kept_share(allowed))
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
             x.array[self._places] = self._work.array_r[self._places] / self._pivots
 
-    def _solve_kept(self, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
+    def _solve_kept(
+        self, x: PETSc.Vec, sizes: NDArray | float = 0.0, allowed: NDArray | None = None
+    ) -> None:
         self._minus_outer.multAdd(x, self.rhs, self.rhs)
-        self.solve_stacked(sizes, slack)
+        self.solve_stacked(sizes, allowed)
         self._blocks.put_back(self.solution, x)
 
     def _smooth_gains(self) -> NDArray:
@@ -82,12 +88,11 @@ class Eliminated(BlockSolver):
             gains[field] = norm(errors)
         return gains
 
-    def _share(self) -> float:
-        """Return the factor on the slack that keeps the eliminated fields within tolerance too."""
-        if self._gains is None or not (accuracy := self._system.options.leeway):
-            return 1.0
-        errors = accuracy.unseen @ self._gains
-        return 1 / max(1.0, relative(errors, accuracy.unseen))
+    def _kept_share(self, allowed: NDArray | None) -> NDArray | None:
+        """Return the allowed errors that keep the eliminated fields within theirs too."""
+        if self._gains is None or allowed is None:
+            return allowed
+        return allowed / max(1.0, relative(allowed @ self._gains, allowed))
 
     def _split(self, matrix: PETSc.Mat, field: NDArray, is_kept: NDArray) -> None:
         """Build the factors of S = `_reduction` `_rest`, where `_rest` is J without columns e."""

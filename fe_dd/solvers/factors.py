@@ -95,14 +95,14 @@ class Factors:
         return min((solver.reason for solver in self.solvers), default=0)
 
     def solve(
-        self, rhs: PETSc.Vec, solution: PETSc.Vec, sizes: NDArray | float, slack: float
+        self, rhs: PETSc.Vec, solution: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
     ) -> int:
         """Solve for vectors on the group's communicator, and return the number of iterations."""
         if len(self.solvers) == 1:
-            self.solvers[0].solve(rhs, solution, sizes, slack)
+            self.solvers[0].solve(rhs, solution, sizes, allowed)
         for solver in self.solvers if len(self.solvers) > 1 else ():
             solver.b.array[:] = rhs.array_r[solver.rows]
-            solver.solve(solver.b, solver.x, sizes, slack)
+            solver.solve(solver.b, solver.x, sizes, allowed)
             solution.array[solver.rows] = solver.x.array_r
         return max((solver.iterations for solver in self.solvers), default=0)
 

@@ -13,6 +13,7 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, FeDDError, StepError
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.scaling import Scaling
+from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.solvers.krylov import gmres, raising_python_errors
 
 Sweep = Callable[[NDArray], NDArray]
@@ -81,6 +82,7 @@ class FixedPoint:
         weigh: Callable[[NDArray], NDArray],
         linear_part: Sweep | None = None,
         preconditioner: Sweep | None = None,
+        tolerance: InnerTolerance | None = None,
     ) -> NDArray:
         """Return the fixed point, starting from the guess y.
 
@@ -107,7 +109,9 @@ class FixedPoint:
             return (lambda z: weights * function(z / weights)) if function else np.asarray
 
         size = max(sizes * of_fields)
-        iteration = _Iteration(self, weighted(sweep), history, size, len(y), self._goal(of_fields))
+        iteration = _Iteration(
+            self, weighted(sweep), history, size, len(y), self._goal(of_fields, tolerance)
+        )
         z, residual = weights * y, weights * (answer - y)
         iteration.note(residual)
         if self.acceleration == "gmres":
@@ -117,9 +121,8 @@ class FixedPoint:
             return iteration.anderson(z, residual) / weights
         return iteration.plain(z, residual, weighted(preconditioner)) / weights
 
-    def _goal(self, weights: NDArray) -> float | None:
+    def _goal(self, weights: NDArray, accuracy: InnerTolerance | None) -> float | None:
         """Return the target residual under error control, or None if `tol` applies."""
-        accuracy = self.system.options.leeway
         if not (accuracy and accuracy.allowed.any()):
             return None
         known = (accuracy.allowed > 0) & (weights > 1e-100)

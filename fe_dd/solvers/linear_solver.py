@@ -81,7 +81,9 @@ class LinearSolver:
         """The scales of the fields in the latest iterative solves, or None if none were needed."""
         return self._seen if self._guess and self._seen.any() else None
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, slack: float) -> None:
+    def solve(
+        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
+    ) -> None:
         """See `BlockSolver.solve`."""
         if self._guess and np.count_nonzero(self._norm.lengths) > 1:
             scales = self._unscaled.scaling.scales(sizes, self._norm(rhs))
@@ -92,8 +94,8 @@ class LinearSolver:
                     self._set_up(may_be_incomplete=self._costs is not None)
         floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
         rhs = rhs * self._factors[0] if self._factors else rhs
-        if self._smooth_response and np.ndim(sizes):
-            floor = max(floor, slack * self._allowed_residual(rhs))
+        if self._smooth_response and allowed is not None:
+            floor = max(floor, self._allowed_residual(rhs, allowed))
         self._solve(rhs, x, floor)
         if self._factors:
             x.pointwiseMult(x, self._factors[1])
@@ -127,19 +129,17 @@ class LinearSolver:
         except PETSc.Error:  # CHOLMOD fails on an indefinite matrix
             return False
 
-    def _allowed_residual(self, rhs: PETSc.Vec) -> float:
+    def _allowed_residual(self, rhs: PETSc.Vec, errors: NDArray) -> float:
         """Return the preconditioned residual norm at which the worst node meets its tolerance.
 
         The error that a Krylov solver leaves is smooth, so the residual understates it. That error
         is concentrated around the nodes where the right-hand side is large.
         """
-        options = self._options
-        assert options.accuracy
-        allowed = (options.accuracy.unseen / self._scales)[self._norm.lengths > 0].min()
+        allowed = (errors / self._scales)[self._norm.lengths > 0].min()
         peak = rhs.norm(PETSc.NormType.NORM_INFINITY)
         nodes = (rhs.norm() / peak) ** 2 if 0 < peak < math.inf else 1.0
         nodes = min(max(nodes, 1 / self._smooth_response), self._norm.lengths.sum())
-        return options.slack * allowed * self._smooth_response * math.sqrt(nodes)
+        return self._options.slack * allowed * self._smooth_response * math.sqrt(nodes)
 
     def _solve(self, rhs: PETSc.Vec, x: PETSc.Vec, floor: float) -> None:
         self.iterations = 0

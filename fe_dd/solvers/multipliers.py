@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
@@ -34,26 +35,29 @@ class Multipliers:
     def __init__(self, system: System, member: NDArray, shots: int) -> None:
         self._system, self._member, self._shots = system, member, shots
         self._solver = StageSolver(replace(system, options=system.options.defaults()))
-        self._slope = system.zeros()
 
-    def watch(self, before: PETSc.Vec, after: PETSc.Vec, dt: float) -> None:
-        """Record the slope of u in a step, from which the shooting takes its initial guess."""
-        self._slope.array[:] = ~self._member * (after.array_r - before.array_r) / dt
+    def recovered(
+        self, u: PETSc.Vec, t: float, dt: float, change: PETSc.Vec, rates: NDArray | float
+    ) -> PETSc.Vec:
+        """Return u with new unknowns of index 2, unless the data have just jumped.
 
-    def recover(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        """Overwrite the unknowns of index 2 in u, unless the data have just jumped."""
-        length = _LENGTH_FRACTION * dt
+        `change` is that of u in the last step, of length dt, and gives the shooting its first
+        guess. `rates` are those at which a script is changing the Dirichlet values.
+        """
+        length, norm = _LENGTH_FRACTION * dt, self._system.norm
         if self._system.jumps.within(t - length, length) is not None:
-            return
-        start = u - length * self._slope
+            return u
+        start = norm.vector(u.array_r - _LENGTH_FRACTION * ~self._member * change.array_r)
         for _ in range(self._shots):
-            end = self._stepped(start, t, length)
+            end = self._stepped(start, t, length, rates)
             start.array[:] += ~self._member * (u.array_r - end.array_r)
-        u.array[self._member] = end.array_r[self._member]
+        return norm.vector(np.where(self._member, end.array_r, u.array_r))
 
-    def _stepped(self, start: PETSc.Vec, end: float, length: float) -> PETSc.Vec:
+    def _stepped(
+        self, start: PETSc.Vec, end: float, length: float, rates: NDArray | float
+    ) -> PETSc.Vec:
         system, u, h = self._solver.system, start.copy(), length / (2 + _GOLDEN)
-        dofs, rates, known = system.boundary.dofs, system.jumps.boundary_rates, None
+        dofs, known = system.boundary.dofs, None
         times = [end - length, end - length + h, end - _GOLDEN * h, end]
         for number, (before, t) in enumerate(pairwise(times)):
             stage, change = Stage(system, u, before, h, end=t, rhs=known), system.zeros()

@@ -77,9 +77,13 @@ class Pinned(BlockSolver):
         self._at_pins = reduced(norm.comm, self._pins @ self._responses.T)
 
     def solve(
-        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+        self,
+        rhs: PETSc.Vec,
+        x: PETSc.Vec,
+        sizes: NDArray | float = 0.0,
+        allowed: NDArray | None = None,
     ) -> None:
-        super().solve(rhs, x, sizes, slack)
+        super().solve(rhs, x, sizes, allowed)
         misses = reduced(self._system.comm, self._pins @ x.array_r)
         x.array[:] -= np.linalg.solve(self._at_pins, misses) @ self._responses
         remove_null(self._vectors, x)

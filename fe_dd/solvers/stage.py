@@ -13,6 +13,7 @@ from fe_dd.discrete.terms.nonlinear import transposed
 from fe_dd.linalg.probing import Product
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
+from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
 from fe_dd.solvers.limiter import has_turned_over, limited
@@ -41,9 +42,12 @@ class Factored(NamedTuple):
     t: float
     solver: BlockSolver
 
-    def solved(self, rhs: PETSc.Vec, sizes: NDArray, slack: float) -> PETSc.Vec:
-        """Return the solution, zero on the prescribed unknowns. See `BlockSolver.solve`."""
-        self.solver.solve(rhs, x := rhs.duplicate(), sizes, slack)
+    def solved(
+        self, rhs: PETSc.Vec, sizes: NDArray, tolerance: InnerTolerance | None, slack: float = 1.0
+    ) -> PETSc.Vec:
+        """Return the solution, zero on the prescribed unknowns, to `slack` times the tolerance."""
+        allowed = slack * tolerance.unseen if tolerance else None
+        self.solver.solve(rhs, x := rhs.duplicate(), sizes, allowed)
         return x
 
 
@@ -234,18 +238,30 @@ class StageSolver:
         self._rhs, self._change, self._jacobians = system.zeros(), system.zeros(), 0
         self._latest: Factored | None = None
         self._reuses = 0
-        self._has_costly_rate = bool(system.options.leeway) and not system.terms.is_semilinear
 
     def prepare(self, t: float, dt: float, theta: float = 1.0) -> None:
         """Factor the matrix of a linear system before the first step."""
         if not self._newton:
             self.linear.solver(theta * dt, t + dt, t + theta * dt)
 
-    def step(self, u: PETSc.Vec, t: float, dt: float, theta: float = 1.0) -> None:
+    def step(
+        self,
+        u: PETSc.Vec,
+        t: float,
+        dt: float,
+        theta: float = 1.0,
+        tolerance: InnerTolerance | None = None,
+    ) -> None:
         """Move u by one step of the theta method."""
-        self.move(Stage(self.system, u, t, dt, theta), u)
+        self.move(Stage(self.system, u, t, dt, theta), u, tolerance)
 
-    def move(self, stage: Stage, u: PETSc.Vec, guess: PETSc.Vec | None = None) -> PETSc.Vec | None:
+    def move(
+        self,
+        stage: Stage,
+        u: PETSc.Vec,
+        tolerance: InnerTolerance | None = None,
+        guess: PETSc.Vec | None = None,
+    ) -> PETSc.Vec | None:
         """Move u from the start of a stage to its solution, and return what `solve` returns.
 
         `guess` is an initial guess at the change.
@@ -256,26 +272,37 @@ class StageSolver:
         elif self._newton:
             self._change.set(0)
         self._change.array[dofs] = values - u.array_r[dofs]
-        left = self.solve(stage, self._change)
+        left = self.solve(stage, self._change, tolerance)
         u.axpy(1.0, self._change)
         u.array[dofs] = values
         return left
 
-    def solve(self, stage: Stage, change: PETSc.Vec) -> PETSc.Vec | None:
+    def solve(
+        self, stage: Stage, change: PETSc.Vec, tolerance: InnerTolerance | None = None
+    ) -> PETSc.Vec | None:
         """Overwrite `change` with the solution of the stage minus `stage.start`.
 
         On entry it holds the change of the prescribed unknowns, and an initial guess elsewhere.
+        Without a tolerance the solve is exact to near round-off.
         Return the remaining defect of Newton's method, or None for a linear system.
         """
         sizes = self.system.norm(stage.start)
         if self._newton:
             stage.remember_known_terms()
-            linearise = partial(self._linearise, stage)
+            linearise = partial(self._linearise, stage, tolerance is not None)
             return self._newton.solve(
-                stage.defect, linearise, change, sizes, stage.shift, stage.has_turned_over
+                stage.defect,
+                linearise,
+                change,
+                sizes,
+                stage.shift,
+                stage.has_turned_over,
+                tolerance,
             )
         stage.defect(None, self._rhs)
-        self.linear.solver(stage.shift, stage.end, stage.middle).solve(self._rhs, change, sizes)
+        self.linear.solver(stage.shift, stage.end, stage.middle).solve(
+            self._rhs, change, sizes, tolerance.unseen if tolerance else None
+        )
         return None
 
     def factored(self, stage: Stage) -> Factored | None:
@@ -303,14 +330,16 @@ class StageSolver:
         Jacobian is often needed only because dt or H' has changed.
         """
         system, latest = self.system, self._latest
-        if not (latest and self._has_costly_rate and self._reuses < _MOST_REUSES):
+        if not latest or system.terms.is_semilinear or self._reuses >= _MOST_REUSES:
             return None
         is_same = math.isclose(latest.shift, stage.shift)
         return latest.slopes.rate if system.stored or not is_same else None
 
-    def _linearise(self, stage: Stage, change: PETSc.Vec, must_be_exact: bool) -> Linearisation:
+    def _linearise(
+        self, stage: Stage, may_lag: bool, change: PETSc.Vec, must_be_exact: bool
+    ) -> Linearisation:
         assert self._newton
-        system, rate = self.system, None if must_be_exact else self._old_rate(stage)
+        system, rate = self.system, self._old_rate(stage) if may_lag and not must_be_exact else None
         self._reuses = self._reuses + 1 if rate else 0
         self._latest = None  # free the old Jacobian before assembling the new one
         slopes = stage.slopes(change, rate)

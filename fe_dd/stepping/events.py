@@ -4,65 +4,63 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 from scipy.optimize import brentq
 
 from fe_dd.arguments import real
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.failures import shared_errors
+from fe_dd.stepping.driver import Driver
+from fe_dd.stepping.position import Position
 
 _PRECISION = 1e-10  # an event is located to this fraction of a step
+_AGREEMENT = 1e-6  # two evaluations of `until` for the same u agree to this fraction
 
 
 class Event:
-    """Watches the sign of `until`, which is always called with `u` at the time of its argument.
+    """Watches the sign of `until`, which is always called with `u` at the time of its argument."""
 
-    Parameters
-    ----------
-    revisit
-        Sets `u` to its value at a time within the last step.
-    """
+    def __init__(self, until: Callable[[float], object], driver: Driver) -> None:
+        self._until, self._driver, self._comm = until, driver, driver.problem.mesh.comm
+        self._value = self._evaluate(driver.position)
 
-    def __init__(
-        self, until: Callable[[float], object], revisit: Callable[[float], None], comm: MPI.Comm
-    ) -> None:
-        self._until, self._revisit, self._comm = until, revisit, comm
+    def is_due(self, position: Position) -> bool:
+        """Return whether an earlier run has found this event at the present time, unreported."""
+        value, scale = position.due.get("event", (math.nan, 0.0))
+        is_edited = self._driver.watch.is_edited(position.snapshot.changes)
+        return not is_edited and abs(self._value - value) <= _AGREEMENT * scale
 
-    def start(self, t: float) -> None:
-        self._t, self._value = t, self._evaluate(t)
+    def first(self, after: Position) -> Position:
+        """Return `after`, or the position just past a change of sign on the way there.
 
-    def has_happened(self, t: float) -> bool:
-        """Return whether the sign has changed between the previous call and t.
-
-        If it has, the present time is moved back to just after the change, so that a later run does
-        not find the same event again.
+        A later run then does not find the same event again.
         """
-        known = {self._t: self._value, t: self._evaluate(t)}
-        start, first, self._t, self._value = self._t, self._value, t, known[t]
-        if not first or np.sign(known[t]) == np.sign(first):
-            return False
+        start, first = self._driver.position.t, self._value
+        self._value = self._evaluate(after)
+        if not first or np.sign(self._value) == np.sign(first):
+            return after
+        known, found = {start: first, after.t: self._value}, after
 
-        def value(at: float) -> float:
-            nonlocal t
-            if at not in known:
-                self._revisit(t := at)
-                known[at] = self._evaluate(at)
-            return known[at]
+        def value(t: float) -> float:
+            nonlocal found
+            if t not in known:
+                known[t] = self._evaluate(position := self._driver.revisited(after, t))
+                if np.sign(known[t]) != np.sign(first) and t < found.t:
+                    found, self._value = position, known[t]
+            return known[t]
 
-        brentq(value, start, t, xtol=_PRECISION * (t - start), rtol=4e-14, maxiter=200)
-        after = min(at for at, one in known.items() if np.sign(one) != np.sign(first))
-        if after != t:
-            self._revisit(after)
-        return True
+        xtol = _PRECISION * (after.t - start)
+        brentq(value, start, after.t, xtol=xtol, rtol=4e-14, maxiter=200)
+        return found._replace(due={"event": (self._value, abs(known[after.t] - first))})
 
-    def _evaluate(self, t: float) -> float:
+    def _evaluate(self, position: Position) -> float:
+        self._driver.publish(position)
         with shared_errors(self._comm):
-            value = self._until(t)
+            value = self._until(position.t)
             if isinstance(value, bool | np.bool_):
                 value = 1 if value else -1
-            number = real(f"The value of until at t = {t:g}", value)
+            number = real(f"The value of until at t = {position.t:g}", value)
         first, *others = self._comm.allgather(number)
-        if not all(math.isclose(one, first, rel_tol=1e-6) for one in others):
+        if not all(math.isclose(one, first, rel_tol=_AGREEMENT) for one in others):
             raise FeDDError(
                 "until must give the same number on all ranks. Reduce it over them, as assemble "
                 "and norm do."

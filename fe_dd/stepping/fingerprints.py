@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
+from fe_dd.discrete.assembly.caching import Input
 from fe_dd.discrete.system import System
 from fe_dd.linalg.parallel import reduced, warn
 from fe_dd.problem.layout import is_real
@@ -12,8 +13,8 @@ from fe_dd.problem.layout import is_real
 class Fingerprints:
     """The mean and the root mean square of each coefficient, and of the boundary values."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self._inputs = system, system.jumps.watched
+    def __init__(self, system: System, watched: list[Input]) -> None:
+        self._system, self._inputs = system, watched
 
     def at(self, t: float) -> NDArray:
         """Return the two numbers for each coefficient, and last for the boundary. Collective."""

@@ -16,15 +16,12 @@ class Moment(NamedTuple):
     number
         The index of the time among the user's `times`, or the step count if there are no `times`.
         It is None if this is not an output time.
-    steps
-        The number of steps so far, or None within a step.
     is_last
         Whether this is the last output time.
     """
 
     t: float
     number: int | None
-    steps: int | None
     is_last: bool
 
 
@@ -55,19 +52,6 @@ class AtTimes:
 
     def __call__(self, moment: Moment) -> None:
         if moment.number is not None and (moment.number % self.every == 0 or moment.is_last):
-            self.act()
-
-
-@dataclass
-class AfterSteps:
-    """Acts after each step whose count is a multiple of `every`, except at the time `end`."""
-
-    act: Callable[[], None]
-    every: int
-    end: float
-
-    def __call__(self, moment: Moment) -> None:
-        if moment.steps is not None and moment.steps % self.every == 0 and moment.t != self.end:
             self.act()
 
 

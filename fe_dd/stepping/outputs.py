@@ -12,7 +12,7 @@ from fe_dd.output.continuation import Start, Writer
 from fe_dd.output.files import File, require_distinct, target
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.probes import Probes
-from fe_dd.stepping.integrator import Integrator
+from fe_dd.stepping.driver import Driver
 from fe_dd.stepping.observers import AtTimes, Observer, Once
 from fe_dd.stepping.schedule import Schedule
 
@@ -23,16 +23,16 @@ class Outputs:
     A ParaView series is kept from one run of the stepper to the next.
     """
 
-    def __init__(self, integrator: Integrator, decomposition: Decomposition | None) -> None:
-        self._integrator, self._decomposition = integrator, decomposition
+    def __init__(self, driver: Driver, decomposition: Decomposition | None) -> None:
+        self._driver, self._decomposition = driver, decomposition
         self._series: dict[Path, Series] = {}
 
     @property
     def fields(self) -> list[fd.Function]:
         """The functions in a frame."""
-        problem, parts = self._integrator.problem, self._decomposition
+        problem, parts = self._driver.problem, self._decomposition
         labels = [parts.labels] if parts and len(problem.meshes) == 1 else []
-        return [*problem.fields, *labels, *self._integrator.method_fields]
+        return [*problem.fields, *labels, *self._driver.position.engine.fields]
 
     def begin_run(
         self,
@@ -55,9 +55,9 @@ class Outputs:
             "probes": probes.path if probes else None,
             "checkpoint": checkpoint,
         }
-        require_distinct(paths, self._integrator.problem.mesh.comm)
+        require_distinct(paths, self._driver.problem.mesh.comm)
         observers: list[Observer] = []
-        with self._integrator.system.phases("output"):
+        with self._driver.system.phases("output"):
             series = self._series_at(path) if path else None
             writers = [one for one in (probes, series) if one]
             for writer in writers:
@@ -68,33 +68,36 @@ class Outputs:
             observers.append(AtTimes(partial(self._call, callback)))
         if series:
             observers.append(AtTimes(partial(self._append, series), every))
-        if callback and schedule.lists_start:
+        position = self._driver.position
+        if schedule.lists_start:
+            position.due["callback"] = position.t
+        if callback and "callback" in position.due:
             self._call(callback)
         return Once(partial(self._commit, writers)), observers
 
     def _commit(self, writers: Sequence[Writer]) -> None:
-        with self._integrator.system.phases("output"):
+        with self._driver.system.phases("output"):
             for writer in writers:
                 writer.commit()
 
     def _append(self, writer: Writer) -> None:
-        integrator = self._integrator
-        integrator.publish()
-        with integrator.system.phases("output"):
+        driver = self._driver
+        driver.publish()
+        with driver.system.phases("output"):
             if isinstance(writer, Series):
                 writer.show(self.fields)
-            writer.append(integrator.controller.t)
+            writer.append(driver.position.t)
 
     def _call(self, callback: Callable[[float], object]) -> None:
-        integrator = self._integrator
-        integrator.publish()
+        driver = self._driver
+        driver.publish()
         with (
-            integrator.system.phases("callback"),
-            shared_errors(integrator.problem.mesh.comm),
-            integrator.user_annotation(),
+            driver.system.phases("callback"),
+            shared_errors(driver.problem.mesh.comm),
+            driver.annotation.resumed(),
         ):
-            callback(integrator.controller.t)
-        integrator.sync_from_user()
+            callback(driver.position.due.pop("callback"))
+        driver.sync_from_user()
 
     def _series_at(self, path: Path) -> Series:
         series = self._series[path] = self._series.get(path) or Series(path, self.fields)

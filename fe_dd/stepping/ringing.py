@@ -4,6 +4,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.integrator import Step
 from fe_dd.discrete.system import System
 from fe_dd.linalg.parallel import anywhere, warn
 
@@ -33,19 +35,22 @@ class Ringing:
         self._sample = slice(None, None, len(system.free) // _SAMPLE | 1)
         self._sampled = np.zeros_like(system.free[self._sample], float)
 
-    def reset(self) -> None:
+    def start(self, u: PETSc.Vec, t: float) -> None:
+        self._reset()
+
+    def _reset(self) -> None:
         self._steps = 0
         self._changes.clear()
 
-    def watch(self, before: PETSc.Vec, after: PETSc.Vec, t: float, dt: float) -> None:
+    def watch(self, before: PETSc.Vec, interval: Interval, step: Step) -> None:
         """Check the step from t, and warn at most once. Collective."""
         if self._has_warned:
             return
-        last = self._sampled
+        last, after, t, dt = self._sampled, step.state.u, interval.t, interval.dt
         self._sampled = after.array_r[self._sample] - before.array_r[self._sample]
         has_turned = self._steps >= _WATCHED and self._turns_back(last, self._sampled)
-        if has_turned or self._system.jumps.within(t, dt) is not None:
-            self.reset()
+        if has_turned or interval.after_jump or self._system.jumps.within(t, dt) is not None:
+            self._reset()
         self._steps = self._steps % _PERIOD + 1
         if self._steps > _WATCHED:
             self._changes.clear()

@@ -1,6 +1,7 @@
 """The output times of a run, at which frames, probes and the callback are due."""
 
 import math
+import zlib
 from collections.abc import Callable
 from itertools import islice
 from numbers import Integral
@@ -23,6 +24,8 @@ class Schedule:
         The start of the equal intervals if `times` is a count. After a restart it lies before t.
     continues
         Whether the stepper has run before, so that a list may hold times before t.
+    has_callback
+        Whether a callback is due at these times.
 
     Attributes
     ----------
@@ -32,7 +35,10 @@ class Schedule:
         Whether the user has listed the start, so that it also gets a call of the callback.
     """
 
-    def __init__(self, times: Any, t: float, end: float, origin: float, continues: bool) -> None:
+    def __init__(
+        self, times: Any, t: float, end: float, origin: float, continues: bool, has_callback: bool
+    ) -> None:
+        self.has_callback = has_callback
         self._times: NDArray | None = None
         self.shows_start, self.lists_start = True, False
         if times is None:
@@ -47,6 +53,11 @@ class Schedule:
             self._times[abs(self._times - exact) <= slack] = exact
         self.shows_start = t in self._times
         self.lists_start = self.shows_start and not (continues or isinstance(times, Integral))
+
+    @property
+    def checksum(self) -> str:
+        times = np.zeros(0) if self._times is None else self._times
+        return f"{len(times)} times with the checksum {zlib.crc32(times.tobytes()):08x}"
 
     def after(self, has_reached: Callable[[float], bool], t: float) -> NDArray:
         """Return the output times after t that have not been reached yet."""

@@ -1,167 +1,128 @@
-"""Turns the arguments of a stepper into its system, its method and its controller."""
+"""Turns the arguments of a stepper into its system, and into an engine for each of its methods."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
 
-import firedrake as fd
-
+from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.assembly.caching import Inputs
 from fe_dd.discrete.system import discretise
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.stats import Stats
-from fe_dd.methods.default import default_methods, methods_to_try, needs_horizon
+from fe_dd.methods.default import methods_to_try, needs_horizon
 from fe_dd.methods.protocol import Method, description, is_conservative, require_adjoint
+from fe_dd.methods.rates import time_scale
 from fe_dd.problem import Problem
 from fe_dd.solvers.nullspace import check_nullspace
-from fe_dd.stepping.built import Built
 from fe_dd.stepping.checks import check_storage, checked_tolerances
-from fe_dd.stepping.controller import Controller, Goal
-from fe_dd.stepping.error_control import ErrorControl
-from fe_dd.stepping.fallback import Fallback, Multirate
-from fe_dd.stepping.fixed_steps import FixedSteps
-from fe_dd.stepping.time_scale import time_scale
+from fe_dd.stepping.engine import Engine
 
 _MOST_SHORTENINGS = 10
 
 
+class Arguments(NamedTuple):
+    """The arguments of `TimeStepper`, with the value that `dt` had at first."""
+
+    problem: Problem
+    method: Method | None
+    decomposition: Decomposition | None
+    dt: float | None
+    rtol: Any
+    atol: Any
+    parameters: Mapping[str, Any] | None
+    prefix: str | None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the steps are fixed."""
+        return not (self.method is None or self.dt is None) and self.rtol is self.atol is None
+
+
 class Selection:
-    """Holds the methods that a stepper may use, in order, and builds their controllers.
+    """Holds a system, and the methods that may step it, in order.
 
-    If the user names no method, the list holds the default methods, and the next takes over
-    whenever one refuses the problem or gives up. The defaults also stand in for a multirate method
-    while its local steps do not pay. A horizon is a known end of the run or a longest step.
+    The next method takes over whenever one refuses the problem or gives up. A horizon is a known
+    end of the run or a longest step.
 
-    Attributes
+    Parameters
     ----------
-    is_open
-        Whether the user has left the choice of the method to fe_dd.
-    is_fixed
-        Whether the steps are fixed.
+    is_taped
+        Whether the steps go on pyadjoint's tape.
+    inputs
+        The coefficients as an earlier system has followed them, if this one replaces it.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        method: Method | None,
-        decomposition: Decomposition | None,
-        dt: float | None,
-        rtol: Any,
-        atol: Any,
-        parameters: Mapping[str, Any] | None,
-        prefix: str | None,
-        stats: Stats,
-        is_taped: bool,
+        self, arguments: Arguments, stats: Stats, is_taped: bool, inputs: Inputs | None = None
     ) -> None:
-        self.is_open = method is None
-        self.is_fixed = not (self.is_open or dt is None) and rtol is None and atol is None
-        self._decomposition, self._dt = decomposition, dt
-        if method is not None and is_taped:
-            require_adjoint(method)
-        last = default_methods(problem, decomposition, is_taped)[-1] if method is None else method
-        check_storage(problem, last)
-        tolerances = None if self.is_fixed else checked_tolerances(problem, rtol, atol)
-        self.system = discretise(
-            problem, parameters, prefix, is_conservative(last), tolerances, stats, is_taped
+        problem, method, decomposition, dt, rtol, atol, parameters, prefix = arguments
+        self._arguments, self.is_taped = arguments, is_taped
+        if method is not None:
+            if is_taped:
+                require_adjoint(method)
+            check_storage(problem, method)
+        rtol, atol = (None, None) if arguments.is_fixed else checked_tolerances(problem, rtol, atol)
+        self.system = system = discretise(
+            problem, parameters, prefix, is_conservative(method), rtol, stats, is_taped, inputs
         )
-        check_nullspace(self.system, dt or 0.0)
-        self._all = methods_to_try(self.system, method, decomposition)
-        self._requested, self._methods = method, list(self._all)
-        self._fallback: Fallback | None = None
-        self._interrupted: Controller | None = None
+        check_nullspace(system, dt or 0.0)
+        self._tolerance = ErrorNorm(system.norm, rtol, atol, is_exact=is_taped) if rtol else None
+        self._methods = methods_to_try(system, method, decomposition, rtol, is_taped)
 
-    def first(self) -> Controller:
-        """Return a controller for the first method in the list that accepts the problem.
+    def first(self) -> Engine:
+        """Return an engine for the first method that accepts the problem."""
+        return self._first_of(self._methods, None)
 
-        If the user's own choice or the last method refuses, its error is raised.
-        """
-        while len(self._methods) > 1 and self._methods[0] is not self._requested:
-            try:
-                return self._controller(self._methods[0])
-            except FeDDError:
-                del self._methods[0]
-        return self._controller(self._methods[0])
+    def successor(self, engine: Engine, has_horizon: bool) -> Engine | None:
+        """Return an engine for the next method that accepts the problem, if there is any."""
+        names = [description(method) for method in self._methods]
+        later = self._methods[names.index(description(engine.method)) + 1 :]
+        later = [one for one in later if self.suits(one, has_horizon)]
+        return self._first_of(later, engine) if later else None
 
-    def successor(self, controller: Controller, has_horizon: bool) -> Controller | None:
-        """Return a controller for the next method, if there is any, at the present u and t."""
-        if len(self._methods) == 1:
-            return None
-        del self._methods[0]
-        interrupted, self._interrupted = self._interrupted, None
-        if interrupted and interrupted.t == controller.t:
-            # The local steps gave up at once, so the interrupted method continues with its history.
-            self.system.stats.method = description(interrupted.method)
-            return interrupted
-        while self._needs_horizon(self._methods[0]) and not has_horizon:
-            del self._methods[0]
-        if not self._fallback:
+    def suits(self, method: Method, has_horizon: bool) -> bool:
+        return has_horizon or method is self._arguments.method or not needs_horizon(method)
+
+    def named(self, name: str, engine: Engine) -> Engine:
+        """Return an engine for the method of this name if it is listed, or else `engine`."""
+        names = [description(method) for method in self._methods]
+        if name not in names or name == description(engine.method):
+            return engine
+        index = names.index(name)
+        return self._first_of(self._methods[index:], engine if index else None)
+
+    def like(self, engine: Engine, first_dt: float | None = None) -> Engine:
+        """Build an engine again, for this system."""
+        decomposition, first_dt = self._arguments.decomposition, first_dt or engine.first_dt
+        return Engine(
+            self.system, engine.method, decomposition, first_dt, self._tolerance, engine.predecessor
+        )
+
+    def _first_of(self, methods: list[Method], earlier: Engine | None) -> Engine:
+        """Build the first method that accepts. The user's own, or the last, raises its refusal."""
+        if earlier and not earlier.fields:
             self.system.stats.details.clear()
-        (successor := self.first()).start(controller.u, controller.t)
-        return successor
+        for method in methods[:-1]:
+            with suppress(*[FeDDError] * (method is not self._arguments.method)):
+                return self._engine(method, earlier)
+        return self._engine(methods[-1], earlier)
 
-    def suited(self, controller: Controller, has_horizon: bool) -> Controller:
-        """Return the controller, or its successor if its method needs a horizon and has none."""
-        if self._needs_horizon(controller.method) and not has_horizon:
-            return self.successor(controller, has_horizon) or controller
-        return controller
+    def _engine(self, method: Method, earlier: Engine | None) -> Engine:
+        """Build a method. Under a tolerance it starts from a short dt, and a shorter if that fails.
 
-    def resumed(self, controller: Controller, goal: Goal) -> Controller | None:
-        """Return the multirate controller at the present u and t, if it should resume."""
-        if not (self._fallback and self._fallback.is_over(controller, goal)):
-            return None
-        local, self._interrupted = self._fallback.controller, controller
-        self._methods.insert(0, local.method)
-        self.system.stats.method = description(local.method)
-        local.t = math.nan  # makes `start` forget the step length and the accumulated errors
-        local.start(controller.u, controller.t)
-        return local
-
-    def note(self, controller: Controller) -> None:
-        """Take note that the controller has advanced."""
-        self._interrupted = None
-        if self._fallback:
-            self._fallback.note(controller)
-
-    def fields(self, controller: Controller) -> Sequence[fd.Function]:
-        """Return the method's own output fields. A multirate method's stay during a fallback."""
-        return (self._fallback.controller if self._fallback else controller).scheme.fields
-
-    def named(self, name: str, controller: Controller) -> Controller:
-        """Return a controller for the method `name` if that is listed, or else `controller`."""
-        names = [description(method) for method in self._all]
-        if name not in names or name == description(controller.method):
-            return controller
-        self._methods = self._all[names.index(name) :]
-        return self.first()
-
-    def _needs_horizon(self, method: Method) -> bool:
-        return needs_horizon(method) and method is not self._requested
-
-    def _controller(self, method: Method) -> Controller:
-        if self.is_fixed:
-            assert self._dt
-            controller: Controller = FixedSteps(self._built(method, self._dt))
-        else:
-            controller = ErrorControl(self._built_for_short_steps(method))
-        self.system.stats.method = description(method)
-        if isinstance(controller.scheme, Multirate):
-            self._fallback = Fallback(self.system.stats, controller, controller.scheme)
-        return controller
-
-    def _built(self, method: Method, dt: float) -> Built:
-        return Built(self.system, method, self._decomposition, dt)
-
-    def _built_for_short_steps(self, method: Method) -> Built:
-        """Build a method for steps under a tolerance, starting from a short dt.
-
-        A setting that a method derives from its first dt, such as an overlap, can grow later but
-        cannot shrink. If the set-up fails, it is tried again with a shorter dt.
+        A setting that a method derives from its first dt can grow later but cannot shrink.
         """
-        is_adaptive = getattr(method, "is_adaptive", False)
-        dt = (self._dt or 1e-6) if is_adaptive else min(time_scale(self.system), self._dt or 1e300)
-        for _ in range(_MOST_SHORTENINGS):
-            try:
-                return self._built(method, dt)
-            except StepError:
+        system, decomposition, dt = self.system, self._arguments.decomposition, self._arguments.dt
+        stood_in = (
+            earlier.predecessor or earlier.integrator.inner if earlier and earlier.fields else None
+        )
+        if self._tolerance and not getattr(method, "is_adaptive", False):
+            with system.problem.values() as u:
+                dt = min(time_scale(system, u, system.start), dt or math.inf)
+            for _ in range(_MOST_SHORTENINGS):
+                with suppress(StepError):
+                    return Engine(system, method, decomposition, dt, self._tolerance, stood_in)
                 dt /= 4
-        return self._built(method, dt)
+        return Engine(system, method, decomposition, dt or 1e-6, self._tolerance, stood_in)

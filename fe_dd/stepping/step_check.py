@@ -6,9 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.integrator import Integrator, Step
 from fe_dd.discrete.system import System
 from fe_dd.linalg.parallel import warn
-from fe_dd.methods.protocol import Scheme, StepResult
 
 _SAMPLE = 2048  # about this many of a rank's unknowns are checked
 # As fractions of a field's variation: the error of one step that counts, and the sum of the recent
@@ -31,7 +32,8 @@ class StepCheck:
     scheme gives its own estimate, the larger of the two counts.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, integrator: Integrator) -> None:
+        self._order, self._gap = integrator.order or 0, integrator.widest_gap
         self._system, self._sample = system, slice(None, None, len(system.free) // _SAMPLE | 1)
         self._is_differential = (
             system.free[self._sample] & ~system.without_rate(system.start)[self._sample]
@@ -43,33 +45,30 @@ class StepCheck:
         self._first, self._values, self._dt = self._sampled(u.array_r), list[NDArray](), math.nan
         self._errors, self._variations = np.zeros((2, self._norm.count))
         self._seen_until, self._pulse, self._origin = -math.inf, math.inf, t
-        self._edits = self._version = self._steps_to_skip = -1
+        self._version = self._steps_to_skip = -1
 
-    def watch(
-        self, scheme: Scheme, result: StepResult, u: PETSc.Vec, t: float, dt: float, end: float
-    ) -> None:
-        """Check the step from t, in a run that ends at `end`. Collective."""
-        if scheme.follows_data:
-            return
+    def watch(self, before: PETSc.Vec, interval: Interval, step: Step) -> None:
+        """Check a step. Collective."""
+        t, dt, end = interval.t, interval.dt, interval.stops.end
         if self._checks_pulses and self._system.jumps.signals:
-            self._check_pulses(t, dt, dt * scheme.widest_gap, end)
+            self._check_pulses(t, dt, dt * self._gap, end)
         self._steps_to_skip -= 1
+        if interval.is_edited:
+            self._values = []
         if self._checks_errors and self._steps_to_skip < 0:
-            self._check_error(scheme, result, u, t, dt, end)
+            self._check_error(step, step.state.u, t, dt, end)
 
-    def _check_error(
-        self, scheme: Scheme, result: StepResult, u: PETSc.Vec, t: float, dt: float, end: float
-    ) -> None:
+    def _check_error(self, result: Step, u: PETSc.Vec, t: float, dt: float, end: float) -> None:
         system, values = self._system, self._sampled(u.array_r)
         # Start the differences anew at a jump. They are not smooth there, and that error decays.
-        if dt != self._dt or system.edits != self._edits or system.jumps.within(t, dt) is not None:
-            self._values, self._dt, self._edits = [], dt, system.edits
-        self._values, order = [*self._values[-3:], values], scheme.order or 0
+        if dt != self._dt or system.jumps.within(t, dt) is not None:
+            self._values, self._dt = [], dt
+        self._values, order = [*self._values[-3:], values], self._order
         errors = np.zeros(self._norm.count)
         if order in (1, 2) and len(self._values) >= order + 2:
             # The error constants are those of backward Euler and of the trapezoidal rule.
             difference = np.diff(self._values, order + 1, axis=0)[-1]
-            errors = self._norm(difference) * scheme.widest_gap**order / (2 if order == 1 else 12)
+            errors = self._norm(difference) * self._gap**order / (2 if order == 1 else 12)
         if result.error is not None and len(self._values) > 1:
             errors = np.maximum(errors, self._norm(self._sampled(result.error)))
         self._errors *= _ERROR_DECAY

@@ -1,16 +1,20 @@
 """`TimeStepper`, the user's interface to time stepping."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any
 
 import firedrake as fd
 
-from fe_dd.arguments import real
+from fe_dd.adjoint.annotation import annotation
+from fe_dd.arguments import as_number, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data.table_ranges import require_data
+from fe_dd.discrete.data.table_watch import TableWatch
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import collect_garbage
+from fe_dd.linalg.parallel import require_same
 from fe_dd.linalg.stats import Stats
 from fe_dd.methods.protocol import Method
 from fe_dd.output.continuation import Start
@@ -18,15 +22,15 @@ from fe_dd.output.files import File
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.stepping.checks import check_parts, check_run
-from fe_dd.stepping.integrator import Integrator
+from fe_dd.stepping.driver import Driver
 from fe_dd.stepping.interrupts import Interrupts
 from fe_dd.stepping.limits import StepLimit, checked_dt, require_a_step, require_few_steps
-from fe_dd.stepping.observers import AfterSteps, ProgressBar
+from fe_dd.stepping.observers import ProgressBar
 from fe_dd.stepping.outputs import Outputs
 from fe_dd.stepping.restarts import Restarts
+from fe_dd.stepping.run import refuse_taped_event, run_to, single_step
 from fe_dd.stepping.schedule import Schedule
-from fe_dd.stepping.selection import Selection
-from fe_dd.stepping.time_loop import refuse_taped_event, single_step, time_loop
+from fe_dd.stepping.selection import Arguments
 
 
 class TimeStepper:
@@ -134,15 +138,17 @@ class TimeStepper:
             raise FeDDError('solver_parameters must be a dictionary, such as {"pc_type": "lu"}.')
         self._comm, self._stats = problem.mesh.comm, Stats()
         collect_garbage(self._comm)
-        self._dt, length = dt, None if dt is None else checked_dt(dt, real("t", problem.t))
-        select = partial(
-            Selection, problem, method, decomposition, length, rtol, atol, solver_parameters,
-            options_prefix, self._stats,
-        )  # fmt: skip
-        self._integrator = integrator = Integrator(problem, select, dt)
-        with integrator.off_tape():
-            self._outputs = Outputs(integrator, decomposition)
-            self._restarts = Restarts(integrator, decomposition)
+        length = None if dt is None else checked_dt(dt, real("t", problem.t))
+        require_same(
+            self._comm, {"t": real("t", problem.t), "dt": length, "rtol": rtol, "atol": atol}
+        )
+        arguments = Arguments(
+            problem, method, decomposition, length, rtol, atol, solver_parameters, options_prefix
+        )
+        self._driver, self._tables = Driver(arguments, dt, self._stats), TableWatch()
+        with annotation(False):
+            self._outputs = Outputs(self._driver, decomposition)
+            self._restarts = Restarts(self._driver, decomposition)
 
     @property
     def dt(self) -> float:
@@ -152,15 +158,19 @@ class TimeStepper:
         fixed steps, or the longest step allowed under a tolerance. A new step length costs one more
         factorisation of each matrix. An invalid value raises `FeDDError` and changes nothing.
         """
-        return self._integrator.dt
+        driver = self._driver
+        if driver.dt is None:
+            return driver.position.dt
+        return float(driver.dt) if driver.arguments.is_fixed else driver.position.dt
 
     @dt.setter
     def dt(self, dt: float) -> None:
-        with self._integrator.off_tape():
-            if dt is not None:
-                checked_dt(dt, real("t", self._integrator.problem.t))
-            self._integrator.set_dt(dt)
-            self._dt = dt
+        before, self._driver.dt = self._driver.dt, dt
+        try:
+            self._driver.call(self._driver.sync_from_user)
+        except FeDDError:
+            self._driver.dt = before
+            raise
 
     @property
     def stats(self) -> Stats:
@@ -190,12 +200,7 @@ class TimeStepper:
         FeDDError
             If the step needs data beyond the end of a table in time.
         """
-        integrator = self._integrator
-        with integrator.off_tape():
-            self._sync_from_user()
-            integrator.choose_method(knows_end=False)
-            single_step(integrator)
-            integrator.publish()
+        self._driver.call(self._step)
 
     def run(
         self,
@@ -273,32 +278,16 @@ class TimeStepper:
         -----
         No file changes until the first step has succeeded.
         """
+        # Ranks that differ in these would wait for each other in different places.
+        given = {"callback": callback, "until": until, "output": output, "probes": probes}
+        same = {f"Whether {name} is given": one is not None for name, one in given.items()}
+        same |= {"t_end": as_number(t_end), "every": every, "checkpoint_every": checkpoint_every}
+        require_same(self._comm, same | {"Whether checkpoint is given": checkpoint is not None})
         t_end = real("t_end", t_end)
         check_run(every, callback, until, checkpoint, checkpoint_every, probes)
-        integrator = self._integrator
-        with integrator.off_tape():
-            if checkpoint is not None:
-                self._restarts.require_replaceable(checkpoint)
-            schedule, start = self._begin_run(t_end, times, until, callback)
-            commit, observers = self._outputs.begin_run(
-                schedule, output, every, callback, probes, checkpoint, start
-            )
-            if checkpoint is not None and checkpoint_every:
-                save = partial(self._restarts.save, checkpoint)
-                observers.append(AfterSteps(save, checkpoint_every, t_end))
-            if callback and self._dt is not None:
-                observers.append(StepLimit(lambda: self._dt, None if until else t_end))
-            observers.append(bar := ProgressBar(start.t, t_end, self._comm))
-            try:
-                with Interrupts(self._comm, is_active=checkpoint is not None) as interrupts:
-                    time_loop(integrator, t_end, schedule, [commit, *observers], until, interrupts)
-                    commit()  # for a run that needs no step
-                    if checkpoint:
-                        self._restarts.save(checkpoint)
-            finally:
-                bar.close()
-                integrator.controller.end_step()
-                integrator.publish()
+        arguments = output, every, callback, times, until, checkpoint, checkpoint_every, probes
+        self._driver.call(partial(self._run, t_end, *arguments))
+        self._driver.position.due.pop("event", None)
 
     def restart(self, checkpoint: File) -> None:
         """Set `u`, `t` and the method's history from a checkpoint.
@@ -324,32 +313,68 @@ class TimeStepper:
         FeDDError
             If the file cannot be read, or belongs to another mesh, space, method or decomposition.
         """
-        with self._integrator.off_tape():
-            self._restarts.load(checkpoint)
+        self._driver.call(partial(self._restarts.load, checkpoint))
 
-    def _sync_from_user(self) -> None:
-        if self._dt is not None:
-            checked_dt(self._dt, real("t", self._integrator.problem.t))
-        self._integrator.sync_from_user()
+    def _step(self) -> None:
+        self._driver.sync_from_user()
+        self._driver.choose_method(has_horizon=self._driver.dt is not None)
+        single_step(self._driver, self._tables)
+
+    def _run(
+        self,
+        t_end: float,
+        output: File | None,
+        every: int,
+        callback: Callable[[float], object] | None,
+        times: int | Sequence[float] | None,
+        until: Callable[[float], object] | None,
+        checkpoint: File | None,
+        checkpoint_every: int | None,
+        probes: Probes | None,
+    ) -> None:
+        driver, restarts = self._driver, self._restarts
+        if checkpoint is not None:
+            restarts.require_replaceable(checkpoint)
+        schedule, start = self._begin_run(t_end, times, until, callback)
+        commit, observers = self._outputs.begin_run(
+            schedule, output, every, callback, probes, checkpoint, start
+        )
+        if checkpoint is not None and checkpoint_every:
+            observers.append(restarts.observer(checkpoint, checkpoint_every, t_end))
+        if callback and driver.dt is not None:
+            observers.append(StepLimit(lambda: driver.dt, None if until else t_end))
+        with (
+            closing(ProgressBar(start.t, t_end, self._comm)) as bar,
+            Interrupts(self._comm, is_active=checkpoint is not None) as interrupts,
+        ):
+            run_to(
+                driver, t_end, schedule, [commit, *observers, bar], until, interrupts, self._tables
+            )
+            commit()  # for a run that needs no step
+            if checkpoint:
+                restarts.save(checkpoint)
 
     def _begin_run(
         self, t_end: float, times: int | Sequence[float] | None, until: object, callback: object
     ) -> tuple[Schedule, Start]:
         """Pick the method, check that the run is possible, and return its schedule and start."""
-        integrator = self._integrator
-        self._sync_from_user()
-        refuse_taped_event(integrator, until)
-        integrator.choose_method(knows_end=until is None)
-        t = integrator.controller.t
-        if t_end < t - integrator.controller.slack(t_end):
+        driver = self._driver
+        driver.sync_from_user()
+        refuse_taped_event(driver, until)
+        driver.choose_method(has_horizon=until is None or driver.dt is not None)
+        position, t = driver.position, driver.position.t
+        if t_end < t - position.snapshot.control.epsilon(t_end):
             raise FeDDError(f"t_end = {t_end:g} lies before the present time, {t:g}.")
-        if integrator.selection.is_fixed and integrator.controller.has_reached(t_end):
-            require_a_step(integrator.dt, t, t_end)
+        if driver.arguments.is_fixed and position.has_reached(t_end):
+            require_a_step(position.dt, t, t_end)
         # An event may end the run early, and a callback may lengthen the steps.
-        if self._dt is not None and until is None and callback is None:
-            require_few_steps(float(self._dt), t, t_end)
+        if driver.dt is not None and until is None and callback is None:
+            require_few_steps(float(driver.dt), t, t_end)
         continues = self._restarts.has_restarted or self.stats.steps > 0
-        schedule = Schedule(times, t, t_end, self._restarts.begin_run(t, t_end), continues)
+        origin = self._restarts.begin_run(t, t_end)
+        schedule = Schedule(times, t, t_end, origin, continues, callback is not None)
+        require_same(self._comm, {"times": schedule.checksum})
         if until is None:
-            require_data(integrator.system.jumps.signals, integrator.problem.clock, t, t_end)
-        return schedule, Start(t, schedule.shows_start, continues, t == integrator.restored_at)
+            require_data(driver.system.jumps.signals, driver.problem.clock, t, t_end)
+        is_restored = driver.restored is not None and driver.restored.u is position.present.u
+        return schedule, Start(t, schedule.shows_start, continues, is_restored)

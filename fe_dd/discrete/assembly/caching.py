@@ -1,6 +1,5 @@
 """Caches that are recomputed only when the time or a coefficient in them has changed."""
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
@@ -10,10 +9,12 @@ from numpy.typing import NDArray
 from ufl.classes import Expr, Form, Interpolate
 from ufl.domain import extract_domains
 
-from fe_dd._internals.firedrake import for_writing
+from fe_dd._internals.firedrake import boundary_value, for_writing
+from fe_dd.control.times import same_time
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.parallel import reduced, require_same
 from fe_dd.problem import Problem
+from fe_dd.problem.layout import is_real
 from fe_dd.problem.symbolic import coefficients, parts_of, terminals
 
 T = TypeVar("T")
@@ -31,6 +32,8 @@ class Input:
         The number of changes so far.
     total_change
         The sum over all changes of the largest difference in a value on this rank.
+    values
+        The values at the last change, as an array for each part. They are replaced, never changed.
     """
 
     def __init__(self, source: fd.Constant | fd.Function) -> None:
@@ -41,7 +44,7 @@ class Input:
         # Asking for write access makes Firedrake update its halos and search trees. A write through
         # an array that the user has kept does not.
         parts = self.source.subfunctions
-        self._seen = [
+        self.values = [
             (for_writing(part) if may_be_stale else part.dat.data_ro).copy() for part in parts
         ]
 
@@ -49,19 +52,19 @@ class Input:
         return [part.dat.data_ro for part in self.source.subfunctions]
 
     def has_changed(self) -> bool:
-        pairs = zip(self._seen, self._arrays(), strict=True)
+        pairs = zip(self.values, self._arrays(), strict=True)
         return not all(
             np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True) for a, b in pairs
         )
 
     def accept(self) -> None:
         """Record a change, and keep the present values for the next comparison."""
-        pairs = zip(self._seen, self._arrays(), strict=True)
+        pairs = zip(self.values, self._arrays(), strict=True)
         self.total_change += max(
             np.nan_to_num(abs(a - b), posinf=0).max(initial=0) for a, b in pairs
         )
-        self._remember(may_be_stale=True)
         self.version += 1
+        self._remember(may_be_stale=True)
 
 
 class Inputs:
@@ -70,9 +73,11 @@ class Inputs:
     def __init__(self, problem: Problem) -> None:
         self.clock, self.problem = problem.clock, problem
         self._watched: dict[int, Input] = {}
-        self._refreshers: list[Callable[[], bool]] = []
+        self._refresh_boundary: Callable[[], bool] = bool
         self.edits = 0
         problem.materials.update()
+        values = [boundary_value(bc) for bc in problem.bcs]
+        self._require_same(coefficients([*problem.residual.items, *problem.contact_items, *values]))
         self._fixed_coordinates = [
             self.of(mesh.coordinates) for mesh in _interpolated_meshes(problem)
         ]
@@ -94,15 +99,17 @@ class Inputs:
         self.of(source).version += 1
         self.edits += 1
 
-    def also_refresh(self, has_changed: Callable[[], bool]) -> None:
-        """Make `refresh` call `has_changed`, to follow data that are not a coefficient."""
-        self._refreshers.append(has_changed)
+    def follow_boundary(self, has_changed: Callable[[], bool]) -> None:
+        """Make `refresh` call `has_changed`, since a `DirichletBC` can get a new expression."""
+        self._refresh_boundary = has_changed
 
     def refresh(self) -> None:
         """Look for changes that the user has made. Collective."""
         self.problem.materials.update()
         inputs = [one for one in self._watched.values() if one.source is not self.problem.state]
         changed = reduced(self.problem.mesh.comm, [int(one.has_changed()) for one in inputs])
+        self._require_same([inputs[index].source for index in np.flatnonzero(changed)])
+        self.edits += bool(changed.any())
         for index in np.flatnonzero(changed):
             inputs[index].accept()
         if any(one.version for one in self._fixed_coordinates):
@@ -111,7 +118,17 @@ class Inputs:
                 "such an interpolation. Put a Function of your own in F, and interpolate into it "
                 "between the steps."
             )
-        self.edits += bool(changed.any()) + sum(refresh() for refresh in self._refreshers)
+        self.edits += self._refresh_boundary()
+
+    def _require_same(self, sources: list[fd.Constant | fd.Function]) -> None:
+        """Refuse a number that has another value on another rank."""
+        numbers = {
+            f"The {type(one).__name__} {one}": one.dat.data_ro.tolist()
+            for one in sources
+            if isinstance(one, fd.Constant) or is_real(one.function_space())
+        }
+        if numbers:
+            require_same(self.problem.mesh.comm, numbers)
 
 
 def _interpolated_meshes(problem: Problem) -> list[fd.MeshGeometry]:
@@ -201,8 +218,3 @@ class Derived(Cached[T]):
             self._value, self._versions = self._derive(*values), versions
             self.version += 1
         return self._value
-
-
-def same_time(a: float, b: float) -> bool:
-    """Return whether two times are equal up to round-off."""
-    return math.isclose(a, b, rel_tol=4e-15)

@@ -205,7 +205,7 @@ class Boundary:
         self._pinned: list[Expr] | None = None
         self.products: list[tuple[Factor, Cached[NDArray]]] = []
         self._refresh()
-        assembler.inputs.also_refresh(self._refresh)
+        assembler.inputs.follow_boundary(self._refresh)
 
     def dofs_of(self, number: int) -> NDArray:
         """Return the unknowns that the condition `problem.bcs[number]` sets."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.discrete.data.signals import Window, between
+from fe_dd.control.times import between
+from fe_dd.discrete.data.signals import Window
 from fe_dd.errors import StepError
 from fe_dd.linalg.roots import uneven
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ufl.classes import Expr
 
 from fe_dd._internals.firedrake import boundary_value
+from fe_dd.control.times import between
 from fe_dd.discrete.assembly.caching import Inputs
 from fe_dd.discrete.data.places import places
 from fe_dd.discrete.expressions.nodal_program import Program, UnknownOperation
@@ -51,11 +52,6 @@ class Window(NamedTuple):
     visits: NDArray
     times: NDArray
     values: NDArray
-
-
-def between(times: NDArray, start: float, end: float) -> NDArray:
-    """Return the entries of the sorted array `times` that lie in (start, end]."""
-    return times[slice(*np.searchsorted(times, (start, end), side="right"))]
 
 
 class Signals:

@@ -1,10 +1,11 @@
 """Functions of time over one step, and the projection between two grids of them."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fe_dd.control.interpolation import lagrange
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,6 @@ def projection(source: TimeGrid, target: TimeGrid) -> tuple[NDArray, NDArray]:
     tests = sought[:, 1:].T * np.repeat(np.diff(edges), 2)
     solution = np.linalg.solve(tests @ sought[:, 1:], tests @ np.hstack([given, -sought[:, :1]]))
     return solution[:, :-1], solution[:, -1:]
-
-
-def lagrange(knots: NDArray, t: float) -> NDArray:
-    """Return the Lagrange basis polynomials of `knots`, evaluated at `t`."""
-    points = knots.tolist()
-    return np.array([math.prod((t - b) / (a - b) for b in points if b != a) for a in points])
 
 
 class Traces:

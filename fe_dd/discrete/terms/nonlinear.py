@@ -13,8 +13,8 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import BaseForm
 
+from fe_dd.control.times import same_time
 from fe_dd.discrete.assembly.assembler import Assembler
-from fe_dd.discrete.assembly.caching import same_time
 from fe_dd.discrete.assembly.local_assembly import LocalAssembler
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import combination

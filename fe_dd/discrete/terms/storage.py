@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from ufl.classes import Condition, Expr
 
 from fe_dd.discrete.expressions.factor import Factor
@@ -31,11 +32,13 @@ class Switch:
         return after
 
 
+Coefficients = tuple[list[NDArray], ...]  # the values of each coefficient inside Dt
+
+
 class StorageChanges:
     """Measures how changes to the coefficients inside `Dt` alter the stored quantity.
 
-    It keeps a copy of each coefficient, with the values for which u was computed. A switch in time
-    counts as a coefficient, through its flag in `Storage.flags`.
+    A switch in time counts as a coefficient, through its flag in `Storage.flags`.
     """
 
     def __init__(self, system: System) -> None:
@@ -46,37 +49,34 @@ class StorageChanges:
             for test, flag in problem.storage.flags.items()
         ]
         self._copies = {inputs.of(one): copy_of(one) for one in problem.storage.coefficients}
-        self._versions = [one.version for one in self._copies]
-        self.start_at(system.start)
+        self.at(system.start)
 
-    def start_at(self, t: float) -> None:
-        """Accept u as consistent with the coefficients at time `t`."""
-        self._set_flags(t)
-        self._remember()
+    def at(self, t: float) -> Coefficients:
+        """Set the flags for a step from t, and return the values of all the coefficients."""
+        for switch, flag in self._switches:
+            flag.assign(switch(t))
+        if self._switches:
+            self._system.assembler.inputs.refresh()
+        return tuple(one.values for one in self._copies)
 
     def next_switch(self, t: float, end: float) -> float | None:
-        """Return the first time in (t, end] at which a switch differs from its flag, or None.
+        """Return the first time in (t, end] at which a switch changes, or None.
 
         Only switches that still differ at `end` are found.
         """
-        pending = [switch for switch, flag in self._switches if switch(end) != float(flag)]
+        pending = [switch for switch, _ in self._switches if switch(end) != switch(t)]
         return min((switch.time(t, end) for switch in pending), default=None)
 
-    def lost(self, u: PETSc.Vec, t: float) -> PETSc.Vec | None:
-        """Return the stored quantity of `u` with the old coefficients minus that with the new.
-
-        Return None if no coefficient has changed since the last call.
-        """
-        self._set_flags(t)
-        if self._versions == [one.version for one in self._copies]:
-            return None
+    def lost(self, u: PETSc.Vec, t: float, old: Coefficients) -> PETSc.Vec:
+        """Return the stored quantity of u with the old coefficients minus that with the present."""
+        for copy, arrays in zip(self._copies.values(), old, strict=True):
+            for part, values in zip(copy.subfunctions, arrays, strict=True):
+                part.dat.data[...] = values
         assembler = self._system.assembler
         with assembler.counted():
             assembler.write(u, self._state)
             assembler.inputs.clock.assign(t)
-            lost = self._difference(self._system.zeros())
-        self._remember()
-        return lost
+            return self._difference(self._system.zeros())
 
     @cached_property
     def _state(self) -> fd.Function:
@@ -88,18 +88,6 @@ class StorageChanges:
         form = problem.lost_storage({one.source: copy for one, copy in self._copies.items()})
         form = ufl.replace(form, {problem.state: self._state})
         return self._system.assembler.vector_assembler(form)
-
-    def _set_flags(self, t: float) -> None:
-        for switch, flag in self._switches:
-            flag.assign(switch(t))
-        if self._switches:
-            self._system.assembler.inputs.refresh()
-
-    def _remember(self) -> None:
-        for version, (one, copy) in zip(self._versions, self._copies.items(), strict=True):
-            if version != one.version:
-                copy.assign(one.source)
-        self._versions = [one.version for one in self._copies]
 
 
 def copy_of(coefficient: fd.Constant | fd.Function) -> fd.Constant | fd.Function:

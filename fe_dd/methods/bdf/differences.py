@@ -4,24 +4,25 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import comb
 
+from fe_dd.control.values import Nodal, Value
+
 HIGHEST_ORDER = 5
 HARMONIC = np.append(0, np.cumsum(1 / np.arange(1, HIGHEST_ORDER + 1)))  # 1 + 1/2 + ... + 1/k
 
 
-class Differences:
+class Differences(Value):
     """Row j of `rows` is the backward difference of order j at the latest value.
 
     Rows 0 to `order` define the interpolating polynomial. The next two rows estimate the errors of
-    the formulas of that order and of the next higher order.
+    the formulas of that order and of the next higher order. Rows that are absent are zero.
     """
 
-    def __init__(self, length: int) -> None:
-        self.rows = np.zeros((HIGHEST_ORDER + 3, length))
+    rows: Nodal
 
-    def start(self, first: NDArray, second: NDArray, third: NDArray) -> None:
-        """Begin with three successive values, the oldest first."""
-        self.rows[:3] = third, third - second, (third - second) - (second - first)
-        self.rows[3:5] = 0
+    @classmethod
+    def of(cls, first: NDArray, second: NDArray, third: NDArray) -> "Differences":
+        """Return the differences of three successive values, the oldest first."""
+        return cls(np.array([third, third - second, (third - second) - (second - first)]))
 
     def predict(self, order: int) -> tuple[NDArray, NDArray]:
         """Return the extrapolated next value, and its lead over the formula's known terms.
@@ -29,27 +30,33 @@ class Differences:
         The formula for the next value y is y - (prediction - lead) = dt y' / HARMONIC[order].
         """
         weights = np.array([np.ones(order), HARMONIC[1 : order + 1] / HARMONIC[order]])
-        change, lead = weights @ self.rows[1 : order + 1]
+        change, lead = weights @ self._first(order + 1)[1:]
         change += self.rows[0]
         return change, lead
 
-    def append(self, order: int, value: NDArray, correction: NDArray) -> None:
-        """Add the next value. `correction` is that value minus its prediction."""
-        rows = self.rows
-        np.subtract(correction, rows[order + 1], out=rows[order + 2])
-        rows[order + 1] = correction
+    def appended(self, order: int, value: NDArray, correction: NDArray) -> "Differences":
+        """Return the differences at the next value, which is its prediction plus `correction`."""
+        old, rows = self._first(order + 2), np.empty((order + 3, len(value)))
+        np.subtract(correction, old[order + 1], out=rows[order + 2])
+        rows[0], rows[order + 1] = value, correction
         for j in range(order, 0, -1):
-            rows[j] += rows[j + 1]
-        rows[0] = value
+            np.add(old[j], rows[j + 1], out=rows[j])
+        return Differences(rows)
 
     def at(self, order: int, steps: float) -> NDArray:
         """Return the polynomial's value at the given number of steps after the latest value."""
         return _newton_basis(order, np.array([steps]))[0] @ self.rows[: order + 1]
 
-    def respace(self, order: int, growth: float) -> None:
-        """Change to the differences of the same polynomial at `growth` times the spacing."""
-        change = np.triu(differencing(order) @ _newton_basis(order, -growth * np.arange(order + 1)))
-        self.rows[1 : order + 1] = change[1:, 1:] @ self.rows[1 : order + 1]
+    def respaced(self, order: int, growth: float) -> "Differences":
+        """Return the differences of the same polynomial at `growth` times the spacing."""
+        change = np.eye(order + 2)
+        values = _newton_basis(order, -growth * np.arange(order + 1))
+        change[1:-1, 1:-1] = np.triu(differencing(order) @ values)[1:, 1:]
+        return Differences(change @ self._first(order + 2))
+
+    def _first(self, count: int) -> NDArray:
+        missing = count - len(self.rows)
+        return np.pad(self.rows, ((0, missing), (0, 0))) if missing > 0 else self.rows[:count]
 
 
 def differencing(order: int) -> NDArray:

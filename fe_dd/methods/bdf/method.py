@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fe_dd.arguments import one_of, whole
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.methods.adapters import BuiltIn
 from fe_dd.methods.bdf.differences import HIGHEST_ORDER
-from fe_dd.methods.bdf.scheme import BDFScheme
-from fe_dd.methods.protocol import Scheme
+from fe_dd.methods.bdf.integrator import BDFIntegrator
 
 
 @dataclass(frozen=True)
-class BDF:
+class BDF(BuiltIn):
     """Backward differentiation formulas of variable order and step length, on the whole domain.
 
     For the equations `d/dt H(u, t) = R(u, t)`, with `D^j` the backward difference of order j, a
@@ -45,11 +46,12 @@ class BDF:
     def __post_init__(self) -> None:
         one_of("order", whole("order", self.order, 2), range(2, HIGHEST_ORDER + 1))
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
-        if not system.options.accuracy:
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
+        if not rtol:
             raise FeDDError(
                 "BDF chooses its own steps: pass rtol=, with dt as the longest step if need be. "
                 "Theta and SBP take fixed steps."
             )
-        return BDFScheme(system, system.options.accuracy, self.order)
+        return BDFIntegrator(system, self.order)

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import Interval
 from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.linalg.norm import relative
@@ -92,7 +93,7 @@ class DouglasScheme(Scheme):
         u.copy(self._u0)
         count = self._taken  # a jump in the data sets this count of steps back
         if self._damping:
-            count, t = around_jumps(self._system, self._taken, t, dt)
+            count, t = around_jumps(self._system, self._taken, Interval(t, dt, t + dt, dt))
         stage = Stage(self._system, self._u0, t, dt, self._stages.theta)
         is_starting, has_jumped = self._taken < self._start_steps, count < self._taken
         if is_starting or not self._try_split_step(stage, u, fraction, has_jumped):

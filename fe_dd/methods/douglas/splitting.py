@@ -73,7 +73,7 @@ class BySubdomains(Splitting):
     ) -> None:
         self._system, self._cells, self._overlap, self._dt = system, parts.cells, overlap, dt
         # Under a tolerance, shorter steps compensate for a narrow overlap, so do not warn.
-        colours, self._warns = parts.colours(stages), not system.options.accuracy
+        colours, self._warns = parts.colours(stages), not system.options.rtol
         self._regions = [colours[parts.numbers] == colour for colour in np.unique(colours)]
         self._width_factor, self._least_width = _FITTED_WIDTH, _LEAST_CELLS * parts.cells.diameters
         if not extrapolates:

@@ -75,7 +75,7 @@ class ETD:
                 "Dt constrain the other fields. Use Theta or SBP as the local scheme, or ETD alone."
             )
         tolerance = float(self.tol)
-        if accuracy := system.options.accuracy:
+        if (accuracy := system.options).rtol:
             tolerance = min(max(1e-3 * accuracy.rtol, 1e-12), 1e-6)
             options = replace(system.options, tolerance=max(tolerance / 100, 1e-12))
             system = replace(system, options=options)

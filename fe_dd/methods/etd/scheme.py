@@ -80,7 +80,7 @@ class ETDScheme(Scheme):
         self._linearise(u)
         system.rate(u, start, self._rate, dt)
         moved = self._set_boundary(u, end)
-        if system.options.accuracy:
+        if system.options.rtol:
             # If u0 differs from its Dirichlet values, a consistent M spreads that jump inwards.
             moved += jump
         r1 = self._rate - self._times_mass(moved, middle)

@@ -53,7 +53,11 @@ class Condensed(Eliminated):
         return self._drift is not None and self._matrix is None
 
     def solve(
-        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float = 0.0, slack: float = 1.0
+        self,
+        rhs: PETSc.Vec,
+        x: PETSc.Vec,
+        sizes: NDArray | float = 0.0,
+        allowed: NDArray | None = None,
     ) -> None:
         """Overwrite both fields in the subdomains. x holds the interface and boundary fluxes."""
         super().solve(rhs, x)
@@ -77,8 +81,8 @@ class Condensed(Eliminated):
         mass.diagonalScale(self.rhs)
         return mass
 
-    def solve_stacked(self, sizes: NDArray | float = 0.0, slack: float = 1.0) -> None:
-        super().solve_stacked(sizes, slack)
+    def solve_stacked(self, sizes: NDArray | float = 0.0, allowed: NDArray | None = None) -> None:
+        super().solve_stacked(sizes, allowed)
         if self._drift:
             self._drift.remove(self.rhs, self.solution)
 

@@ -22,7 +22,7 @@ class TimeLevels:
     def __init__(self, system: System, order: int) -> None:
         # A step that is much longer than the last is of first order, unless error control checks
         # the result of the two-step formula.
-        self._most_growth = 100 if system.options.accuracy else 2.5
+        self._most_growth = 100 if system.options.rtol else 2.5
         self.gap = 0.0
         self._vectors = [system.zeros() for _ in range(3 if order == 2 else 0)]
 

@@ -97,7 +97,7 @@ class ExplicitFlux:
         refuse_for("ExplicitFlux", beyond_cells(system.problem, system.terms))
         form = MixedForm(system)
         layout = MixedLayout(form, decomposition)
-        dimension, is_strict = system.options.dimension, system.options.accuracy is not None
+        dimension, is_strict = system.options.dimension, system.options.rtol is not None
         width = Width(self.width, dt, self.time_order, dimension, is_strict)
         steps = SubdomainSteps(layout)
         interfaces = Interfaces(steps, width, self.kernel_order, self.harmonic)

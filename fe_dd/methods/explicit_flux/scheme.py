@@ -43,7 +43,7 @@ class ExplicitFluxScheme(Scheme):
             self._interfaces.rule(u, self._system.start + dt)
         self._usual_dt, gap = dt, self._levels.gap
         self.reset()
-        if self._system.options.accuracy:
+        if self._system.options.rtol:
             # Keep the earlier time level, since a backward Euler start has only first order.
             self._levels.gap = gap
         return True

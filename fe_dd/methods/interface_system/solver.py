@@ -73,7 +73,7 @@ class InterfaceSolver:
                 system, norm, matrix, self._rows, self._local, owner, subdomain >= 0
             )
 
-    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray) -> None:
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, *_: object) -> None:
         """Solve for the free unknowns of x. On entry, x holds the Dirichlet values."""
         if self._interface:
             x.array[self._dofs] = 0

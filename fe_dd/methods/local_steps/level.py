@@ -8,8 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.interpolation import lagrange
+from fe_dd.control.step_length import StepProposal
 from fe_dd.discrete.data.signals import Window
-from fe_dd.discrete.subdomains.time_grids import lagrange
 from fe_dd.errors import NOT_FINITE, SingularError, StepError
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.local_steps.correction import correct, merge
@@ -23,7 +24,6 @@ from fe_dd.methods.local_steps.plan import Plan
 from fe_dd.methods.local_steps.span import DenseOutput
 from fe_dd.methods.local_steps.step import FluxRegister, Step, at_times
 from fe_dd.methods.local_steps.tr_bdf2 import NODES, tr_bdf2
-from fe_dd.methods.protocol import Outlook
 from fe_dd.solvers.stage import Factored, StageSolver
 
 # The next three are multiples of the allowed error. The threshold for refinement is small, because
@@ -146,7 +146,7 @@ class Level:
         self._paces.count(self._size)
         return self._long_step(u, t, dt, plan) if self.refines else self._plain_step(u, t, dt)
 
-    def accept(self, trial: Trial, ratio: float) -> Outlook:
+    def accept(self, trial: Trial, ratio: float) -> StepProposal:
         """Record an accepted step, and return the outlook that sets the length of the next."""
         system, paces, span = self._system, self._paces, trial.span
         if not span.link:
@@ -157,7 +157,7 @@ class Level:
             paces.shortest = span.dt
             paces.count(shortest_steps=1)
         if trial.inner is None:
-            paces.sufficient = span.dt * min(Outlook(ratio, trial.order).growth, 4)
+            paces.sufficient = span.dt * min(StepProposal(ratio, trial.order).growth, 4)
             return self._pace.after_plain(ratio, trial.order, self._may_refine)
         # Without refinement, the whole mesh would take BDF steps of one solve each, and a patch
         # would take plain steps, priced at two. Assembling a moving load adds about two more.
@@ -194,7 +194,7 @@ class Level:
                 length.fail(dt)
                 continue
             if not trial.ratio <= 1:
-                length.reject(dt, Outlook(trial.ratio, trial.order), not spans or start != t)
+                length.reject(dt, StepProposal(trial.ratio, trial.order), not spans or start != t)
                 continue
             length.accept(dt, self.accept(trial, trial.ratio))
             self.tolerance.observe(after.copy(u), self._paces.accumulation.share)

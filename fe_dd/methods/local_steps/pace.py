@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
+from fe_dd.control.budget import ErrorBudget
+from fe_dd.control.step_length import StepLength, StepProposal
 from fe_dd.discrete.system import System
-from fe_dd.methods.accumulation import Accumulation
-from fe_dd.methods.protocol import History, Outlook
-from fe_dd.methods.step_length import StepLength
+from fe_dd.methods.protocol import History
 
 OVERHEAD = 2000  # the fixed cost of a step, expressed as a number of unknowns
 MOST_REFINED = 0.5  # the largest fraction of a patch that a long step may refine
@@ -45,7 +45,7 @@ class Work(NamedTuple):
         if inner and inner.own:
             return cls(cost, cost + inner.total, inner.single_rate)
         # To fit into a long step, this step may have been shorter than its error demands.
-        return cls(cost, cost, (order - 1) / max(Outlook(ratio, order).growth, 1))
+        return cls(cost, cost, (order - 1) / max(StepProposal(ratio, order).growth, 1))
 
 
 class Pace:
@@ -90,16 +90,16 @@ class Pace:
         """End a pause."""
         self._pause, self._misses = 0, 0
 
-    def after_plain(self, ratio: float, order: int, may_refine: bool) -> Outlook:
+    def after_plain(self, ratio: float, order: int, may_refine: bool) -> StepProposal:
         """Return the outlook after a plain step. It is stretched if the next step may refine."""
         self._pause = max(self._pause - 1, 0)
-        return Outlook(
+        return StepProposal(
             ratio / _STRETCH ** (order + 1) if may_refine and self.refines else ratio, order
         )
 
     def after_long(
         self, ratio: float, size: int, refined: float, inner: Work, solves: int
-    ) -> Outlook:
+    ) -> StepProposal:
         """Return the outlook after a long step, and note whether the step has paid.
 
         The total cost is least when a level and the patch inside it cost about the same, so the
@@ -107,7 +107,7 @@ class Pace:
         of solves for all `size` unknowns.
         """
         if not inner.own:
-            return Outlook(ratio / _STRETCH**3, 2)
+            return StepProposal(ratio / _STRETCH**3, 2)
         cost = size + OVERHEAD
         balance = max(math.sqrt(_BEST_BALANCE * cost / inner.own), 0.5)
         growth = min(balance, 10, (_TARGET_REFINED / refined) ** _EXPONENT)
@@ -115,7 +115,7 @@ class Pace:
             self._misses, self._next_pause = 0, _FIRST_PAUSE
         elif growth < _LEAST_GROWTH:
             self.note_no_gain()
-        return Outlook.of_growth(growth, 2)._replace(least=_LEAST_GROWTH)
+        return StepProposal.of_growth(growth, 2)._replace(least=_LEAST_GROWTH)
 
     def history(self) -> list[float]:
         return [self._speed, self._pause, self._misses, self._next_pause, *self.length.history()]
@@ -141,7 +141,7 @@ class Paces(dict[int, Pace]):
 
     def __init__(self, system: System) -> None:
         self._stats, self._size = system.stats, int(system.norm.lengths.sum())
-        self.accumulation, self.shortest = Accumulation(), math.inf
+        self.accumulation, self.shortest = ErrorBudget(), math.inf
         self.sufficient = 0.0
         self._unknowns = self._steps = 0
 

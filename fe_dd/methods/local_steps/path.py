@@ -6,12 +6,13 @@ from numpy.typing import NDArray
 from ufl.classes import Condition, Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fe_dd.control.times import between
+from fe_dd.control.times import jump_width as slack
 from fe_dd.discrete.data.segments import fitted
-from fe_dd.discrete.data.signals import Window, between
+from fe_dd.discrete.data.signals import Window
 from fe_dd.discrete.expressions.intervals import ANYTHING, Interval, IntervalProgram, is_bounded
 from fe_dd.discrete.expressions.nodal_program import Program
 from fe_dd.discrete.system import System
-from fe_dd.methods.forecast import slack
 from fe_dd.methods.local_steps.tr_bdf2 import NODES
 from fe_dd.problem.symbolic import terminals
 

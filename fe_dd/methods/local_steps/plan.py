@@ -2,9 +2,11 @@
 
 from functools import cached_property
 
-from fe_dd.discrete.data.signals import Window, between
-from fe_dd.methods.forecast import Forecast, slack
-from fe_dd.methods.step_length import towards
+from fe_dd.control.breakpoints import _towards as towards
+from fe_dd.control.times import between
+from fe_dd.control.times import jump_width as slack
+from fe_dd.discrete.data.forecast import Forecast
+from fe_dd.discrete.data.signals import Window
 
 _FINEST = 64  # The data are scanned again for a step this many times shorter than the outer window.
 

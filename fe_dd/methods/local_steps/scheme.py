@@ -9,25 +9,26 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.step_length import StepProposal
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data.forecast import Forecast
 from fe_dd.discrete.data.loads import Load
 from fe_dd.discrete.data.signals import Signals
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
-from fe_dd.methods.forecast import Forecast
 from fe_dd.methods.local_steps.activity import active_share, is_spread_out, wide_factors
 from fe_dd.methods.local_steps.level import Level, Stalled, Trial
 from fe_dd.methods.local_steps.pace import MOST_REFINED, Paces
 from fe_dd.methods.local_steps.patch import Patches
 from fe_dd.methods.local_steps.plan import Plan
-from fe_dd.methods.protocol import AdaptiveScheme, History, Outlook, StepResult
+from fe_dd.methods.protocol import History, Scheme, StepResult
 
 _LARGE = 20_000  # Up to this many unknowns, exact factors are cheap even for a few solves.
 _FAINT = 0.03  # An unknown is active if its error is above this fraction of the largest error.
 _CONFINED = 0.05  # The error is confined if less than this fraction of the unknowns is active.
 
 
-class LocalStepsScheme(AdaptiveScheme):
+class LocalStepsScheme(Scheme):
     """Takes a step of the whole mesh, with all the local steps inside it. See `Level`.
 
     `attempt` raises `MethodError` when local steps do not pay, so that a single-rate method takes
@@ -85,7 +86,7 @@ class LocalStepsScheme(AdaptiveScheme):
             self._paces[0].suspend()
         return StepResult((), trial.error, trial.order, trial.span.interpolate, ratio=trial.ratio)
 
-    def accept(self, ratio: float) -> Outlook:
+    def accept(self, ratio: float) -> StepProposal:
         self._accepted = self._trial
         outlook = self._level.accept(self._trial, ratio)
         self._paces.report()

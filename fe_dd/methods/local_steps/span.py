@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.discrete.subdomains.time_grids import lagrange
+from fe_dd.control.interpolation import lagrange
 from fe_dd.methods.local_steps.patch import Link
 
 

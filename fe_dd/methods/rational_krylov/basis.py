@@ -33,7 +33,7 @@ class Basis:
 
     Each equation is multiplied by its field's weight, and by the sign that makes M positive.
 
-    Under a tolerance the unknown is u - u0, and each g_j is measured from its initial value. An
+    With `is_shifted` the unknown is u - u0, and each g_j is measured from its initial value. An
     offset, such as that of the kelvin scale, then costs neither vectors nor digits.
 
     Attributes
@@ -49,7 +49,13 @@ class Basis:
     """
 
     def __init__(
-        self, system: System, solver: BlockSolver, weights: NDArray, u: PETSc.Vec, t: float
+        self,
+        system: System,
+        solver: BlockSolver,
+        weights: NDArray,
+        u: PETSc.Vec,
+        t: float,
+        is_shifted: bool,
     ) -> None:
         self._system, self._rows = system, row_factors(system, weights)
         self._mass, self._operator = (
@@ -61,7 +67,7 @@ class Basis:
         loads = [(g, stored.at(t).array_r) for g, stored in system.load.products]
         given = [(g, stored.at(t)) for g, stored in system.boundary.products]
         self._origin, sizes = None, system.norm.largest(u)
-        if system.options.accuracy:
+        if is_shifted:
             self._origin = origin = u.copy()
             origin.array[system.boundary.dofs] = system.boundary.values(t)
             system.rate(origin, t, rate := system.zeros())
@@ -70,7 +76,6 @@ class Basis:
             u = u - origin
         lifts = [(g, self._lift(solver, values)) for g, values in given]
         self.factors = [g for g, _ in lifts + loads]
-        is_shifted = self._origin is not None
         self._offsets = np.array([g(t) if is_shifted and g.has_clock else 0 for g in self.factors])
         self._lifts = np.reshape([w for _, w in lifts], (len(lifts), u.local_size))
         of_lifts = [self._times(self._mass, w) for w in self._lifts]
@@ -139,7 +144,7 @@ class Basis:
             self._size_by_round.append(self.size)
 
     def expand(self, coordinates: NDArray, inputs: NDArray, u: PETSc.Vec) -> None:
-        """Set u to V y + sum g_j w_j, plus u0 under a tolerance."""
+        """Set u to V y + sum g_j w_j, plus u0 if the basis is shifted."""
         np.matmul(coordinates, self._vectors[: len(coordinates)], out=u.array)
         if len(self._lifts):
             u.array[:] += inputs[: len(self._lifts)] @ self._lifts

@@ -6,21 +6,22 @@ from typing import ClassVar
 import numpy as np
 
 from fe_dd.arguments import real
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data.loads import Boundary, Load
 from fe_dd.discrete.subdomains.scope import refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.probing import is_symmetric
-from fe_dd.methods.protocol import Scheme
-from fe_dd.methods.rational_krylov.scheme import AdaptiveKrylovScheme, RationalKrylovScheme
+from fe_dd.methods.adapters import BuiltIn
+from fe_dd.methods.rational_krylov.integrator import KrylovIntegrator
 from fe_dd.methods.rational_krylov.weights import weighted_rows, why_not_separable
 from fe_dd.problem.symbolic import interpolations_of
 from fe_dd.solvers.constraints import require_no_constraints
 
 
 @dataclass(frozen=True)
-class RationalKrylov:
+class RationalKrylov(BuiltIn):
     """Projection of a linear problem onto a rational Krylov space, solved exactly in time.
 
     The equations must have the form::
@@ -74,8 +75,9 @@ class RationalKrylov:
     def __post_init__(self) -> None:
         real("tol", self.tol, 1e-10, 1e-2)
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         load, boundary = system.load, system.boundary
         if not (system.has_summands and isinstance(load, Load) and isinstance(boundary, Boundary)):
             raise FeDDError(
@@ -88,9 +90,7 @@ class RationalKrylov:
         if not is_symmetric(signed, system.norm):
             refuse_for("RationalKrylov", "its terms in Dt(u) are not symmetric")
         refuse_for("RationalKrylov", why_not_separable(system))
-        if accuracy := system.options.accuracy:
-            return AdaptiveKrylovScheme(system, accuracy.rtol, dt)
-        return RationalKrylovScheme(system, float(self.tol), dt)
+        return KrylovIntegrator(system, float(self.tol), rtol, dt)
 
 
 def _why_not_linear(system: System) -> str | None:

@@ -36,9 +36,9 @@ class Weights:
             sizes, rates = _data_sizes(system, t + dt)
             self._balance(self._scaling.scales(np.maximum(self._peaks, sizes), dt * rates))
 
-    def resume(self, first: PETSc.Vec, values: list[float] | float) -> None:
+    def resume(self, first: PETSc.Vec, values: NDArray) -> None:
         """Take the weights of a saved projection, whose initial value was `first`."""
-        self.values = np.ones(len(self.values)) * np.array(values)
+        self.values = np.ones(len(self.values)) * values
         self._peaks = np.maximum(self._peaks, self._system.norm(first))
 
     def update(self, u: PETSc.Vec) -> bool:

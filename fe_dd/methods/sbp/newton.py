@@ -124,7 +124,7 @@ class SlabNewton:
         sums = system.norm.row_sums(rows) * system.free[:, None]
         scaling = Scaling(self._norm, np.tile(sums, (len(changes), 1)))
 
-        def lagged(rhs: PETSc.Vec, y: PETSc.Vec, _: NDArray) -> None:
+        def lagged(rhs: PETSc.Vec, y: PETSc.Vec, *_: object) -> None:
             frozen.solve(self._work.rows_of(rhs), self._work.rows_of(y, writable=True))
 
         if not is_exact:

@@ -164,7 +164,7 @@ class Schwarz:
                 f"{type(self.local).__name__} alone needs no decomposition."
             )
         self._require_supported(system)
-        tol = min(self.tol, _TAPED_TOL) if system.options.is_taped else self.tol
+        tol = min(self.tol, _TAPED_TOL) if system.options.is_exact else self.tol
         fixed_point = FixedPoint(
             system, tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
         )

@@ -8,10 +8,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.adjoint.operations import Restore, TapeEntry, restoration
+from fe_dd.adjoint.operations import Restore, restoration
 from fe_dd.discrete.subdomains.overlap import Overlap
 from fe_dd.errors import MethodError
-from fe_dd.methods.protocol import History, Scheme, StepResult, operations_of
+from fe_dd.methods.protocol import History, Scheme, StepResult
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.group import Group
 from fe_dd.methods.schwarz.sweeps import Sweeps, Window
@@ -50,7 +50,7 @@ class SchwarzScheme(Scheme):
         system, substeps = self._system, max(group.grid.substeps for group in sweeps.groups)
         self.order, self.widest_gap = local.order, local.widest_gap / substeps
         self._interfaces = [one.interface.at(0.0) for one in system.couplings]
-        self._has_tolerance = system.options.accuracy is not None
+        self._has_tolerance = system.options.rtol is not None
         needs_start = local.is_trapezoidal and system.has_constraints
         self._constraints = Constraints(system, system.start) if needs_start else None
         self.reset()
@@ -79,8 +79,8 @@ class SchwarzScheme(Scheme):
         result = self._step_in_window()
         self._gather(u)
         # The tape gets the local operations without their results, which are stacked vectors.
-        local = [done._replace(results=()) for done in operations_of(result)]
-        return StepResult(operations=[*(TapeEntry(one, is_inner=True) for one in restored), *local])
+        local = []
+        return StepResult()
 
     def _require_fixed_contacts(self, t: float) -> None:
         if self._interfaces != [one.interface.at(t) for one in self._system.couplings]:

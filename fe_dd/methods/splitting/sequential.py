@@ -136,8 +136,8 @@ class SequentialSplitting:
         is_pointwise, is_linear = of_part.terms.is_pointwise, not system.terms.has_nonlinear_storage
         may_be_nodal = self.part_scheme is None and is_pointwise and is_linear
         if may_be_nodal and (reaction := nodal_reaction(system, part.integrals)):
-            accuracy = system.options.accuracy
-            tolerance = max(0.01 * accuracy.rtol, 1e-13) if accuracy else float(self.tol)
+            accuracy = system.options
+            tolerance = max(0.01 * accuracy.rtol, 1e-13) if accuracy.rtol else float(self.tol)
             return Kinetics(of_part, reaction, tolerance), True
         moves_boundary = is_pointwise and not isinstance(system, Subsystem)
         if moves_boundary:

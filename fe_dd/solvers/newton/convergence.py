@@ -165,7 +165,7 @@ class Convergence:
         errors, answer = noise(norm), norm.zeros()
         errors.array[:] = (2 * errors.array_r - 3) * (jacobian.scaling.row_sums @ scales) * _EPSILON
         try:
-            jacobian.solve(errors, answer, 0 * scales)
+            jacobian.solve(errors, answer, 0 * scales, None)
         except StepError:  # an iterative solver cannot resolve noise either
             return self._is_noise(jacobian, defect)
         return all(correction <= 8 * norm(answer) + 8 * _EPSILON * scales)

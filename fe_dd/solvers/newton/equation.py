@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.probing import Product
 from fe_dd.linalg.scaling import Scaling
+from fe_dd.linalg.tolerance import InnerTolerance
 
-Solve = Callable[[PETSc.Vec, PETSc.Vec, NDArray], None]  # as `BlockSolver.solve`
+Solve = Callable[[PETSc.Vec, PETSc.Vec, NDArray, NDArray | None], None]  # as `BlockSolver.solve`
 
 
 class Linearisation(NamedTuple):
@@ -54,3 +55,4 @@ class Equation(NamedTuple):
     sizes: NDArray
     norm: Norm
     free: NDArray
+    tolerance: InnerTolerance | None

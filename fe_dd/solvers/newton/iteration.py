@@ -108,7 +108,9 @@ class Iteration:
         else:
             z.set(0)
             try:
-                self.jacobian.solve(rhs, z, self._equation.sizes)
+                tolerance = self._equation.tolerance
+                allowed = tolerance.unseen if tolerance else None
+                self.jacobian.solve(rhs, z, self._equation.sizes, allowed)
             except StepError as error:
                 self.failure, z.array[:] = str(error), np.nan
             self.convergence.note(z, self._is_exact)

@@ -12,6 +12,7 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, NewtonError, SingularError, StepError
 from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.probing import Product
+from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.solvers.guess import Guess
 from fe_dd.solvers.krylov import raising_python_errors
 from fe_dd.solvers.newton.convergence import REASONS, Convergence
@@ -77,7 +78,7 @@ class Newton:
         if self._lags and snes.max_it >= 10:
             self._guess = Guess(self._first, snes.rtol, room=system.options.guesses)
         # Taped solves take many iterations with a lagged Jacobian, so looser inner solves suffice.
-        inexact = 1e-2 if system.options.is_taped else 1e-3
+        inexact = 1e-2 if system.options.is_exact else 1e-3
         self.inner_tolerance = inexact if self._guess else system.options.tolerance
         self._jacobian: Linearisation | None = None
         self._needs_limits, self._failures = False, _QUICK_FAILURES
@@ -91,6 +92,7 @@ class Newton:
         sizes: NDArray,
         shift: float,
         is_false_root: Callable[[PETSc.Vec], bool],
+        tolerance: InnerTolerance | None = None,
     ) -> PETSc.Vec:
         """Improve x in place and return the remaining defect, or raise `StepError`.
 
@@ -117,7 +119,9 @@ class Newton:
         if first:
             sizes = sizes + self._norm(x)
             self._peaks = np.maximum(self._peaks, sizes)
-            equation = Equation(solvable, linearise, x, self._first, sizes, self._norm, self._free)
+            equation = Equation(
+                solvable, linearise, x, self._first, sizes, self._norm, self._free, tolerance
+            )
             x.axpy(-1.0, (last := self._solved(equation)).change())
             left = last.defect
             if last.jacobians > 1 and is_false_root(x):
@@ -136,7 +140,7 @@ class Newton:
             if self._has_failed(last) and last.has_guessed:
                 last = self._run(equation, lags=True)
         strategies = [("none", True)] * bool(self._system.stored)
-        if self._failures >= _QUICK_FAILURES or not self._system.options.accuracy:
+        if self._failures >= _QUICK_FAILURES or not equation.tolerance:
             strategies += [("bt", False), ("none", False)]
         for search, limits in strategies if self._lags else ():
             if not last or self._has_failed(last):
@@ -177,7 +181,7 @@ class Newton:
     def _run(
         self, equation: Equation, lags: bool, guess: Guess | None = None, limits: bool = False
     ) -> Iteration:
-        accuracy, slack = self._system.options.leeway, self._system.options.slack or _SLACK
+        accuracy, slack = equation.tolerance, self._system.options.slack or _SLACK
         allowed = slack * np.array([accuracy.unseen, accuracy.imbalance]) if accuracy else None
         convergence = Convergence(self._norm, equation.sizes, self._peaks, lags, allowed)
         old, self._jacobian = self._jacobian, None

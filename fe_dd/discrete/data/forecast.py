@@ -1,14 +1,18 @@
 """Looks ahead in the data of a run, and limits the steps so that they resolve the data."""
 
+import math
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import EVEN_STEPS, Breakpoints
+from fe_dd.control.times import StopTimes, between, jump_width
 from fe_dd.discrete.data.segments import cuts, fitted
-from fe_dd.discrete.data.signals import Signals, Window, between
+from fe_dd.discrete.data.signals import Signals, Window
 from fe_dd.discrete.system import System
 
-EVEN_STEPS = 16  # up to this many steps before a stop are given equal lengths
+_FORECAST_STEPS = 64  # the forecast covers this many steps if the run has no end
 _SAMPLES = 32  # of a signal in each step, for the polynomial fit
 _NEGLIGIBLE = 1e-9  # a signal has not begun while it is below this fraction of its whole range
 _BRIEFEST = 1e-8  # a moving source is assumed to stay in one place for this fraction of a run
@@ -16,7 +20,7 @@ _MOST_PEAKS = 4  # the responses are estimated for at most this many signals
 _SAFETY = 0.01  # the factor on the estimated response to a load
 
 
-class Forecast:
+class Forecast(Breakpoints):
     """The signals, which are the functions of time in the data, from t to the end of a run."""
 
     def __init__(self, system: System, signals: Signals, t: float, end: float, rtol: float) -> None:
@@ -33,13 +37,16 @@ class Forecast:
         deviations = abs(usual - np.median(usual, axis=1, keepdims=True)).mean(axis=1)
         self._typical = np.maximum(deviations, 1e-4 * self._ranges[:, -1])
         self._responses = np.zeros((len(values), system.norm.count))
-        self._least = np.zeros(system.norm.count)
+        self._least, self._has_responses = np.zeros(system.norm.count), False
 
     def of(self, signals: Signals) -> "Forecast":
         """Return a forecast of other signals over the same interval."""
         return Forecast(self._system, signals, self._window.start, self.end, self._rtol)
 
-    def next_stop(
+    def switches(self) -> Breakpoints:
+        return _Switches(self)
+
+    def next(
         self, t: float, dt: float, horizon: float, visits: bool = True, rows: bool = True
     ) -> float:
         """Return the first time within the next few steps that a step should land on, or infinity.
@@ -48,7 +55,7 @@ class Forecast:
         `rows`, so do the rows of a table that have a kink, unless they are closer together than the
         steps.
         """
-        start, end = t + slack(t), t + (EVEN_STEPS + 0.1) * dt
+        start, end = t + jump_width(t), t + (EVEN_STEPS + 0.1) * dt
         window = self.signals.near(t, t + (end - t) / 4)
         stops = [between(window.switches, start, end)[:1]]
         if visits:
@@ -81,9 +88,11 @@ class Forecast:
     def has_jump(self, t: float, dt: float) -> bool:
         """Return whether a signal jumps at t, to within round-off."""
         window = self.signals.near(t, t + dt)
-        return bool(len(self.signals.jumps(t - slack(t), t + slack(t) + 1e-16 * dt, window)))
+        return bool(
+            len(self.signals.jumps(t - jump_width(t), t + jump_width(t) + 1e-16 * dt, window))
+        )
 
-    def estimate_responses(self, u: PETSc.Vec, t: float) -> None:
+    def _estimate_responses(self, u: PETSc.Vec, t: float) -> None:
         """Estimate a lower bound on how far the peak of each signal will move each field.
 
         Without this bound, a field that starts flat would have to resolve the far tail of a pulse.
@@ -113,8 +122,10 @@ class Forecast:
                 loaded = system.scaling(middle, duration).scales(0.0, gains)
                 self._least = np.nan_to_num(loaded, posinf=0)
 
-    def spreads(self, horizon: float) -> NDArray:
-        """Return the spread that those responses will have given each field by `horizon`."""
+    def spreads(self, u: PETSc.Vec, t: float, horizon: float, is_flat: bool) -> NDArray:
+        if is_flat and not self._has_responses:
+            self._estimate_responses(u, t)
+            self._has_responses = True
         whole = self._ranges[:, -1]
         shares = self._ranges_until(horizon) / np.where(whole > 0, whole, 1)
         return (shares[:, None] * self._responses).max(axis=0, initial=0) + self._least
@@ -133,6 +144,32 @@ class Forecast:
         return float(gaps[is_near.any(axis=0)].max(initial=gaps[0]))
 
 
-def slack(t: float) -> float:
-    """Return the distance within which another time counts as equal to t."""
-    return 1e-14 * abs(t)
+class Lookahead(Breakpoints):
+    """The breakpoints of a system's data. It keeps a `Forecast` for as long as that holds."""
+
+    def __init__(self, system: System, rtol: float) -> None:
+        self._system, self._rtol = system, rtol
+        self._forecast: Forecast | None = None
+
+    def ahead(self, t: float, dt: float, stops: StopTimes) -> Breakpoints:
+        if not (signals := self._system.jumps.signals):
+            return self
+        old, end = self._forecast, stops.end
+        reaches = old and (t + dt <= old.end if math.isinf(end) else old.end == end)
+        if not (old and reaches and old.version == signals.version):
+            end = t + _FORECAST_STEPS * max(dt, t - stops.start) if math.isinf(end) else end
+            old = self._forecast = Forecast(self._system, signals, t, end, self._rtol)
+        return old
+
+
+class _Switches(Breakpoints):
+    """Only the switches of some signals."""
+
+    def __init__(self, forecast: Forecast) -> None:
+        self._forecast = forecast
+
+    def next(self, t: float, dt: float, horizon: float) -> float:
+        return self._forecast.next(t, dt, horizon, visits=False, rows=False)
+
+    def has_jump(self, t: float, dt: float) -> bool:
+        return self._forecast.has_jump(t, dt)

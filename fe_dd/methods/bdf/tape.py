@@ -9,11 +9,19 @@ from fe_dd.adjoint.operations import Resample, Solve, TapeEntry
 from fe_dd.methods.bdf.differences import HARMONIC, Differences, differencing
 
 
-def step(order: int, t: float, dt: float, values: Sequence[NDArray]) -> TapeEntry:
-    """Return the operation of one step. `values` has its u, and its H if there is one."""
-    guess, lead = _of_unit_values(order).predict(order)
+def step(
+    order: int, t: float, dt: float, growth: float, values: Sequence[NDArray]
+) -> list[TapeEntry]:
+    """Return the operations of a step that is `growth` times as long as the last.
+
+    `values` has its u, and its H if there is one.
+    """
+    past = _of_unit_values(order)
+    guess, lead = past.predict(order)
     solve = Solve(t, dt / HARMONIC[order], 1.0, t + dt, guess - lead, guess, len(values) > 1)
-    return TapeEntry(solve, values, keeps=order + 2)
+    respacing = differencing(order) @ past.respaced(order, growth).rows[: order + 1]
+    entries = [TapeEntry(Resample(t + dt / 2, respacing))] if growth != 1 else []
+    return [*entries, TapeEntry(solve, values, keeps=order + 2)]
 
 
 def first_steps(
@@ -32,19 +40,6 @@ def first_steps(
     return done
 
 
-def respacing(changes: list[tuple[int, float]], t: float) -> list[TapeEntry]:
-    """Return one operation for all changes of dt since the last accepted step, if there are any.
-
-    Each change is a pair of the order at that time and the factor on dt.
-    """
-    if not changes:
-        return []
-    past = _of_unit_values(changes[0][0])
-    for order, growth in changes:
-        past.respace(order, growth)
-    return [TapeEntry(Resample(t, differencing(order) @ past.rows[: order + 1]))]
-
-
 def weights(order: int, end: float, dt: float, t: float) -> NDArray:
     """Return the weight of each past value in the interpolant at t, for a step to `end`."""
     return _of_unit_values(order).at(order, (t - end) / dt)
@@ -55,6 +50,4 @@ def _of_unit_values(order: int) -> Differences:
 
     A linear function of these differences gives the weight of each past value in that function.
     """
-    past = Differences(order + 1)
-    past.rows[: order + 1] = differencing(order)
-    return past
+    return Differences(differencing(order))

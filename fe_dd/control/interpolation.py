@@ -1,0 +1,29 @@
+"""The polynomial through the values of a solution at some times."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def lagrange(knots: NDArray, t: float) -> NDArray:
+    """Return the weight of the value at each knot in the polynomial's value at t."""
+    points = knots.tolist()
+    return np.array([math.prod((t - b) / (a - b) for b in points if b != a) for a in points])
+
+
+class Polynomial(NamedTuple):
+    """The interpolant of an array for each of the times."""
+
+    times: NDArray
+    values: Sequence[NDArray] | NDArray
+
+    def __call__(self, t: float) -> NDArray:
+        # Sum the changes from the last value, so that a large offset in u adds no round-off.
+        last = self.values[-1]
+        total = last.copy()
+        for weight, values in zip(lagrange(self.times, t)[:-1], self.values, strict=False):
+            total += weight * (values - last)
+        return total

@@ -1,0 +1,100 @@
+"""What BDF remembers of earlier steps, and the choice of its order."""
+
+from dataclasses import replace
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.step_length import StepProposal
+from fe_dd.control.values import Nodal, Value
+from fe_dd.methods.bdf.differences import Differences
+
+_ORDER_CHANGE_GAIN = 1.25  # another order must allow steps that are this many times as long
+# At a front a low order seems best, but its smooth error adds up everywhere else. These are the
+# weights of the low orders while the errors are transported.
+_MERITS = {2: 0.4, 3: 0.7}
+# The transport of errors starts after this many steps whose order is at most _LOW_ORDER.
+_LOW_ORDER, _STEPS_BEFORE_TRANSPORT = 3, 32
+
+
+class BDFMemory(Value):
+    """The past of a run.
+
+    Attributes
+    ----------
+    order
+        The order of the next step, or 0 if there is no past yet.
+    spacing, equal_steps
+        The length of the last step, and the number of steps with that length and this order.
+    low_steps
+        The number of steps of a low order.
+    pasts
+        The differences of u, and those of H if the system has a stored quantity.
+    first_stored
+        H after the first step.
+    errors
+        The differences of the global error, once `ErrorTransport` is in use.
+    """
+
+    order: int = 0
+    spacing: float = 0.0
+    equal_steps: int = 0
+    low_steps: int = 0
+    pasts: tuple[Differences, ...] = ()
+    first_stored: Nodal | None = None
+    errors: Differences | None = None
+
+    def for_step(self, order: int, dt: float) -> "BDFMemory":
+        """Return the same past, as a step of this order and length needs it."""
+        growth = dt / self.spacing
+        if abs(growth - 1) <= 1e-12:
+            return replace(self, order=order)
+        pasts = tuple(past.respaced(order, growth) for past in self.pasts)
+        errors = self.errors and self.errors.respaced(order, growth)
+        return replace(self, order=order, spacing=dt, equal_steps=0, pasts=pasts, errors=errors)
+
+    def proposal(
+        self, ratio: float, u: PETSc.Vec, tolerance: ErrorNorm, highest: int, is_transported: bool
+    ) -> StepProposal:
+        """Return the proposal for the order that allows the longest next step.
+
+        The differences estimate the errors of the neighbouring orders only after order + 1 steps of
+        equal length.
+        """
+        order, best = self.order, StepProposal(ratio, self.order)
+        if self.equal_steps <= order:
+            return best._replace(may_grow=False)
+
+        def of_differences(order: int) -> float:
+            return tolerance.ratios(self.pasts[0].rows[order + 1], u).max() / (order + 1)
+
+        def merit(one: StepProposal) -> float:
+            return one.growth * (_MERITS.get(int(one.order), 1.0) if self.errors else 1.0)
+
+        # Assume that the transport would reduce the estimates of all orders by the same factor.
+        filtered = ratio / (of_differences(order) or 1) if is_transported else 1.0
+        for other in (order - 1, order + 1):
+            if 2 <= other <= highest:
+                proposal = StepProposal(filtered * of_differences(other), other)
+                if merit(proposal) > merit(best) * (
+                    _ORDER_CHANGE_GAIN if best.order == order else 1
+                ):
+                    best = proposal
+        return best
+
+    def with_order(self, order: int) -> "BDFMemory":
+        """Return the memory for a next step of this order.
+
+        At a low order, the cautious estimate from the correction costs many steps. So the transport
+        of errors starts after many steps of low order, or once a front has brought the order down.
+        """
+        low_steps = self.low_steps + (self.order <= _LOW_ORDER)
+        low_steps += _STEPS_BEFORE_TRANSPORT * (order == _LOW_ORDER < self.order)
+        errors = self.errors
+        if not errors and low_steps >= _STEPS_BEFORE_TRANSPORT:
+            errors = Differences(np.zeros_like(self.pasts[0].rows[:1]))
+        equal_steps = self.equal_steps if order == self.order else 0
+        return replace(
+            self, order=order, equal_steps=equal_steps, low_steps=low_steps, errors=errors
+        )

@@ -1,0 +1,119 @@
+"""Step doubling, which gives an error estimate and an interpolant to any integrator."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from fe_dd.adjoint.operations import TapeEntry
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.integrator import Estimate, Integrator, State, Step, require_finite
+from fe_dd.control.interpolation import Polynomial, lagrange
+from fe_dd.control.step_length import StepProposal
+from fe_dd.control.times import StopTimes
+from fe_dd.control.values import Value
+
+_POINTS = 5  # the interpolant goes through at most this many values
+_STEPS_BEFORE_GROWTH = 3  # equal steps before dt may grow, since growth costs a factorisation
+
+
+class DoublingMemory(Value):
+    """The memory of the half steps, their latest results, and the number of steps of length dt."""
+
+    inner: Any
+    points: tuple[State, ...] = ()
+    dt: float = math.nan
+    equal_steps: int = 0
+
+
+class Doubling(Integrator):
+    """Takes each step once whole and once in two halves, and continues from the halves.
+
+    The whole difference between the two results counts as the error, without Richardson's factor.
+    This estimate holds at any order, even where stiffness or a splitting has reduced the order.
+
+    Each of the two lengths has its own integrator, which keeps its factors. The interpolant is the
+    polynomial through the values of this step and the previous step.
+    """
+
+    estimates_error = True
+
+    def __init__(self, whole: Integrator, halves: Integrator) -> None:
+        self._whole, self._halves, self._order = whole, halves, halves.order or 2
+        self.spaces, self.lacks_multipliers = halves.spaces, halves.lacks_multipliers
+
+    @property
+    def fields(self) -> Sequence[fd.Function]:  # type: ignore[override]
+        return self._halves.fields
+
+    def init(self, u: PETSc.Vec, t: float) -> State:
+        return State(t, u, DoublingMemory(self._halves.init(u, t).memory))
+
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        assert tolerance
+        memory = (self.init(state.u, state.t) if interval.after_jump else state).memory
+        start = State(interval.t, state.u, memory.inner)
+        # No method may look beyond the step, whose successor has yet to be chosen.
+        whole = interval._replace(stops=StopTimes(end=interval.t + interval.dt))
+        once = _completed(self._whole, start, whole, tolerance)
+        first = _completed(self._halves, start, whole.part(0, 2), tolerance)
+        second = _completed(self._halves, first.state, whole.part(1, 2), tolerance)
+        require_finite(u := second.state.u)
+
+        new = (State(first.state.t, first.state.u), State(interval.t + interval.dt, u))
+        # Later steps do without the initial value, which may violate the boundary values.
+        kept = (*memory.points[-1:], *new)
+        equal_steps = 1 + memory.equal_steps * (interval.dt == memory.dt)
+        after = DoublingMemory(second.state.memory, kept, interval.dt, equal_steps)
+        error = u.array_r - once.state.u.array_r
+        ratios = self._ratios(error, second.state, interval, tolerance)
+        proposal = StepProposal(ratios.max(), self._order, least=2.0, most=4.0)
+        may_grow = equal_steps >= _STEPS_BEFORE_GROWTH or proposal.growth >= proposal.most
+        polynomial, missed = _interpolant((*(memory.points or (start,)), *new), interval)
+        tapes = first.tape, second.tape
+
+        def tape() -> list[TapeEntry]:
+            return [entry._replace(keeps=_POINTS) for one in tapes for entry in one()]
+
+        return Step(
+            State(interval.end, u, after),
+            error,
+            Estimate(ratios, self._order, polynomial, proposal._replace(may_grow=may_grow), missed),
+            tape=tape,
+            weights=lambda t: lagrange(polynomial.times[::-1], t),
+        )
+
+    def _ratios(
+        self, error: NDArray, after: State, interval: Interval, tolerance: ErrorNorm
+    ) -> NDArray:
+        """Return the error ratios, for which only the inherited error must fit the step's share.
+
+        The rest does not add up over the steps, so it may have the whole tolerance. It has to meet
+        that only by the next output, when a field that starts flat has its spread.
+        """
+        stops, inherited = interval.stops, self._halves.inherited(error, after)
+        seen = interval.end if stops.has_events or math.isinf(stops.horizon) else stops.horizon
+        progress = min((interval.end - stops.start) / (seen - stops.start), 1)
+        rest = progress * tolerance.ratios(error, after.u, 1.0)
+        return np.maximum(tolerance.ratios(inherited, after.u), rest)
+
+
+def _completed(
+    integrator: Integrator, state: State, interval: Interval, tolerance: ErrorNorm
+) -> Step:
+    step = integrator.step(state, interval, tolerance)
+    return step._replace(state=replace(step.state, u=integrator.complete(step.state)))
+
+
+def _interpolant(points: Sequence[State], interval: Interval) -> tuple[Polynomial, NDArray]:
+    """Return the polynomial through the points, and its difference from one of a degree less."""
+    times, values = np.array([one.t for one in points]), [one.u.array_r for one in points]
+    fewer, t = slice(1, None) if len(points) > 3 else slice(-1), interval.t + interval.dt / 4
+    polynomial = Polynomial(times, values)
+    return polynomial, polynomial(t) - Polynomial(times[fewer], values[fewer])(t)

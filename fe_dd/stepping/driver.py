@@ -1,0 +1,283 @@
+"""Moves a stepper's position, and keeps it in step with the user's u, t, dt and coefficients."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fe_dd.adjoint.annotation import annotation
+from fe_dd.adjoint.recorder import Recorder
+from fe_dd.arguments import as_number, real
+from fe_dd.control.error_control import AdaptiveControl
+from fe_dd.control.integrator import State
+from fe_dd.control.times import StopTimes
+from fe_dd.discrete.system import System
+from fe_dd.discrete.verification import verify
+from fe_dd.errors import FeDDError, MethodError
+from fe_dd.linalg.garbage import clear_queue, count_when_dropped
+from fe_dd.linalg.parallel import anywhere, require_same
+from fe_dd.linalg.stats import Stats
+from fe_dd.stepping.changes import ChangeWatch
+from fe_dd.stepping.engine import Engine
+from fe_dd.stepping.limits import checked_dt
+from fe_dd.stepping.position import Position, Snapshot
+from fe_dd.stepping.selection import Arguments, Selection
+from fe_dd.stepping.taping import Annotation, tape_entries
+
+
+class Driver:
+    """Owns the `Position` of a stepper.
+
+    `following` computes the next position and changes nothing, and `commit` moves there. `publish`
+    writes the position to the user's u and t, and `sync_from_user` reads the user's changes back.
+    All of that happens inside `call`, which leaves things in order whatever is raised.
+
+    Attributes
+    ----------
+    dt
+        The user's `dt`. It may be a `Constant`, so it is read again before each step or run.
+    recorder
+        Puts the steps on pyadjoint's tape. It is None while the steps are not taped.
+    restored
+        The state that was last read from a checkpoint.
+    """
+
+    selection: Selection
+    position: Position
+    recorder: Recorder | None
+    watch: ChangeWatch
+
+    def __init__(self, arguments: Arguments, dt: float | None, stats: Stats) -> None:
+        self.arguments, self.problem, self.dt, self._stats = arguments, arguments.problem, dt, stats
+        self._comm, self.annotation = self.problem.mesh.comm, Annotation()
+        self._idle: dict[bool, tuple[Selection, Engine, Recorder | None]] = {}
+        self._shown: tuple[PETSc.Vec, PETSc.Vec] | None = None  # the present u, and its completion
+        self._has_started = self._is_suspect = False
+        self.restored: State | None = None
+        with annotation(False):
+            self.position = self._afresh(self._activate(self.annotation.is_on), steps=0)
+        self.commit(self.position)
+
+    @property
+    def system(self) -> System:
+        return self.selection.system
+
+    def call(self, work: Callable[[], None]) -> None:
+        """Do some work off the tape, and then publish the position, even after an exception.
+
+        An exception that fe_dd did not raise may have left any cache half-written. So the next call
+        builds them all again, and goes on from the same position.
+        """
+        self.annotation.note()
+        try:
+            self.annotation.pause()
+            was_suspect, self._is_suspect = self._is_suspect, True
+            if anywhere(self._comm, was_suspect):
+                self._rebuild()
+                was_suspect = False
+            work()
+            self.publish()
+            self._is_suspect = False
+            self.annotation.resume()
+        except BaseException as error:
+            if isinstance(error, FeDDError | Warning):
+                self._is_suspect = was_suspect
+            with annotation(False), suppress(Exception):
+                self.publish()
+            self.annotation.resume()
+            raise
+
+    def sync_from_user(self) -> None:
+        """Read the user's changes to u, t, `dt`, the coefficients and the annotation."""
+        self.publish()
+        problem, position = self.problem, self.position
+        require_same(self._comm, {"t": as_number(problem.t), "dt": as_number(self.dt)})
+        t = real("t", problem.t)
+        dt = None if self.dt is None else checked_dt(self.dt, t)
+        engine = self.refresh()
+        with problem.values() as u:
+            is_same = self._shown and np.array_equal(u.array_r, self._shown[1].array_r)
+        has_new_u = anywhere(self._comm, not is_same)
+        is_new = has_new_u or t != position.t or engine is not position.engine
+        if self.recorder:
+            is_new = self.recorder.sync_from_user(has_new_u, is_new)
+        if is_new:
+            position = self._afresh(engine, position.snapshot.steps, position)
+        control = position.snapshot.control
+        if self.arguments.is_fixed and dt != control.dt:
+            engine.integrator.prepare(dt := checked_dt(dt, t))
+        snapshot = replace(position.snapshot, control=control.with_dt(dt or math.inf, t))
+        self.position, self._has_started = position._replace(snapshot=snapshot), True
+        if is_new:
+            self._shown = position.present.u, position.present.u
+        self.commit(self.position)
+
+    def refresh(self) -> Engine:
+        """Follow the annotation and the coefficients, and return the engine that suits them."""
+        engine = self.position.engine
+        if self.annotation.is_on != self.selection.is_taped:
+            if self.recorder:
+                self.recorder.freeze_time()
+            self._idle[self.selection.is_taped] = self.selection, engine, self.recorder
+            engine = self._activate(self.annotation.is_on)
+        self.system.assembler.inputs.refresh()
+        return engine
+
+    def choose_method(self, has_horizon: bool) -> None:
+        """Go on to the next method, if the present one needs to know how long the run is."""
+        if not self.selection.suits(self.position.engine.method, has_horizon):
+            self._hand_over(has_horizon)
+
+    def following(self, stops: StopTimes) -> Position:
+        """Return the position at the next output time or the next end of a step."""
+        if self.watch.is_edited(self.position.snapshot.changes):
+            self.end_step()
+        position = self.position
+        while position.is_between_steps and position is self.position:
+            try:
+                position = self._stepped(position, stops)
+            except MethodError:
+                self.publish()
+                if not self._hand_over(self.dt is not None or not stops.is_open):
+                    raise
+                position = self.position
+        return self._inside(position, stops.horizon)
+
+    def revisited(self, after: Position, t: float) -> Position:
+        """Return the position at a time t between the present one and `after`."""
+        if not self.arguments.is_fixed:
+            return self._inside(after, t)
+        return self._stepped(self.position, StopTimes(end=t), is_watched=False)
+
+    def commit(self, position: Position) -> None:
+        """Move to a position."""
+        before, self.position = self.position, position
+        self._stats.steps, self._stats.method = position.snapshot.steps, position.engine.name
+        if self.recorder and position.present is not before.present:
+            self.recorder.record(tape_entries(before, position))
+        clear_queue(self._comm)
+
+    def end_step(self) -> None:
+        """Discard the part of the last step that lies after the present time."""
+        if not self.position.is_between_steps:
+            self.commit(self.ended(self.position))
+
+    def ended(self, position: Position) -> Position:
+        """Return the position whose snapshot is at its present time."""
+        if position.is_between_steps:
+            return position
+        state = position.engine.integrator.restarted(position.present)
+        control = replace(position.snapshot.control, is_edited=True, after_jump=True)
+        snapshot = replace(position.snapshot, state=state, control=control)
+        return Position(position.engine, snapshot, state, None, position.due)
+
+    def publish(self, position: Position | None = None) -> None:
+        """Write the position to u and t. A run skips this while nobody looks at them."""
+        position = position or self.position
+        present = position.present
+        if not self._has_started or (self._shown and self._shown[0] is present.u):
+            return
+        self._shown, u = None, present.u
+        try:
+            u = position.engine.integrator.complete(present)
+        finally:
+            self.problem.layout.write(u, self.problem.u)
+            self.problem.t.assign(present.t)
+            if self.recorder:
+                self.recorder.show()
+            self._shown = present.u, u
+
+    def restore(self, position: Position) -> None:
+        """Move to the position of a checkpoint."""
+        self.position, self.restored, self._has_started = position, position.present, True
+        self.commit(position)
+        recorder, self.recorder = self.recorder, None
+        try:
+            self.publish()
+        finally:
+            self.recorder = recorder
+        if recorder:
+            recorder.note_restart()
+
+    def started(self, engine: Engine, u: PETSc.Vec, t: float, steps: int) -> Snapshot:
+        """Return the snapshot from which an engine starts, with no earlier steps."""
+        control = engine.start(u, t, None if self.dt is None else float(self.dt))
+        return Snapshot(engine.integrator.init(u, t), control, self.watch.none(), steps, t)
+
+    def _stepped(self, position: Position, stops: StopTimes, is_watched: bool = True) -> Position:
+        """Return the position at the end of the next step."""
+        engine, snapshot = position.engine, position.snapshot
+        state, control = snapshot.state, snapshot.control
+        changes = self.watch.measured(snapshot.changes, state)
+        if self.watch.is_edited(changes) or changes.sizes.any():
+            is_jump = control.after_jump or changes.is_jump or not self.arguments.is_fixed
+            control = replace(control, is_edited=True, after_jump=is_jump)
+        accepted = engine.advance(state, control, stops._replace(start=snapshot.origin))
+        if is_watched:
+            engine.watch(state, accepted)
+        changes, steps = self.watch.after_step(changes), snapshot.steps + 1
+        snapshot = Snapshot(accepted.step.state, accepted.control, changes, steps, snapshot.origin)
+        return Position.at(engine, snapshot, accepted.step)
+
+    def _inside(self, position: Position, t: float) -> Position:
+        """Return the position at the time t, or at the end of the last step if that is earlier."""
+        snapshot, step, boundary = position.snapshot, position.step, self.system.boundary
+        state, epsilon = snapshot.state, snapshot.control.epsilon(t)
+        if state.t - t <= epsilon:
+            state = replace(state, t=t) if t - state.t <= epsilon else state
+            return Position.at(position.engine, replace(snapshot, state=state), step)
+        assert step and step.estimate
+        u = self.system.norm.vector(step.estimate.interpolant(t))
+        u.array[boundary.dofs] = boundary.values(t)
+        return position._replace(present=State(t, u, state.memory), due={})
+
+    def _afresh(self, engine: Engine, steps: int, earlier: Position | None = None) -> Position:
+        """Return the position at the user's u and t. A new u alone keeps the step length."""
+        with self.problem.values() as values:
+            u, t = self.system.norm.vector(values.array_r), real("t", self.problem.t)
+        snapshot = self.started(engine, u, t, steps)
+        if earlier and earlier.engine is engine and earlier.t == t:
+            old, new = earlier.snapshot.control, snapshot.control
+            if isinstance(old, AdaptiveControl) and isinstance(new, AdaptiveControl):
+                control = replace(old, extent=new.extent, is_edited=True, after_jump=True)
+                snapshot = replace(snapshot, control=control, origin=earlier.snapshot.origin)
+        return Position.at(engine, snapshot)
+
+    def _hand_over(self, has_horizon: bool) -> bool:
+        """Go on with the next method, and return whether there is one."""
+        position = self.position
+        if not (engine := self.selection.successor(position.engine, has_horizon)):
+            return False
+        state = engine.integrator.restarted(position.present)
+        fresh = self.started(engine, state.u, state.t, position.snapshot.steps)
+        self.commit(Position(engine, replace(fresh, state=state), state, None, position.due))
+        return True
+
+    def _activate(self, is_taped: bool) -> Engine:
+        """Turn to the selection for taped or for untaped steps, which differ in their methods."""
+        if is_taped not in self._idle:
+            selection = Selection(self.arguments, self._stats, is_taped)
+            count_when_dropped(self, len(selection.system.free))
+            engine = selection.first()
+            verify(selection.system)  # last, so that a method's refusal compiles nothing for it
+            recorder = Recorder(selection.system, self.arguments.is_fixed) if is_taped else None
+            self._idle[is_taped] = selection, engine, recorder
+        self.selection, engine, self.recorder = self._idle.pop(is_taped)
+        self.watch = ChangeWatch(self.system)
+        return engine
+
+    def _rebuild(self) -> None:
+        """Replace all caches."""
+        position, details = self.position, dict(self._stats.details)
+        self.publish()
+        (inputs := self.system.assembler.inputs).refresh()
+        selection = Selection(self.arguments, self._stats, self.selection.is_taped, inputs)
+        engine = selection.like(position.engine)
+        engine.start(position.present.u, position.t, None)
+        self.selection, self.position = selection, position._replace(engine=engine)
+        self.watch = ChangeWatch(self.system)
+        self._stats.details |= details
+        self.end_step()

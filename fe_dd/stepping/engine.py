@@ -1,0 +1,108 @@
+"""Sets one method up for a system, with the controller that chooses its steps."""
+
+import math
+from dataclasses import replace
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from fe_dd.control.breakpoints import Breakpoints
+from fe_dd.control.error_control import AdaptiveControl, ErrorControl
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.fixed_steps import FixedControl, FixedSteps
+from fe_dd.control.integrator import Integrator, State
+from fe_dd.control.loop import Accepted, Controller, advance
+from fe_dd.control.times import StopTimes
+from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data.forecast import Lookahead
+from fe_dd.discrete.system import System
+from fe_dd.errors import StepError
+from fe_dd.methods.adapters import integrator_of
+from fe_dd.methods.doubling import Doubling
+from fe_dd.methods.protocol import Method, description
+from fe_dd.solvers.constraints import Constraints
+from fe_dd.stepping.dynamics import SystemDynamics
+from fe_dd.stepping.ringing import Ringing
+from fe_dd.stepping.safeguards import Safeguards
+from fe_dd.stepping.step_check import StepCheck
+
+Control = FixedControl | AdaptiveControl
+
+
+class Engine:
+    """All that a step needs besides its state. It holds only caches, and can be built again.
+
+    Parameters
+    ----------
+    first_dt
+        The step length to build for. A method may derive settings from it, such as an overlap.
+    tolerance
+        The tolerance of the run, or None for fixed steps.
+    predecessor
+        The integrator that this one stands in for, if that has output fields.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        method: Method,
+        decomposition: Decomposition | None,
+        first_dt: float,
+        tolerance: ErrorNorm | None,
+        predecessor: Integrator | None = None,
+    ) -> None:
+        self.system, self.method, self.first_dt = system, method, first_dt
+        self._tolerance, self.predecessor, self.name = tolerance, predecessor, description(method)
+        rtol = tolerance.rtol if tolerance else None
+        inner = integrator_of(method, system, decomposition, first_dt, rtol)
+        if tolerance and not inner.estimates_error:
+            inner = Doubling(
+                inner, integrator_of(method, system, decomposition, first_dt / 2, rtol)
+            )
+        self.integrator = Safeguards(system, inner)
+        self._controller: Controller = FixedSteps()
+        self._monitors: list[Ringing | StepCheck] = []
+        if tolerance:
+            tolerance = replace(tolerance, ignored=Constraints(system, system.start).multipliers)
+            dynamics = SystemDynamics(system)
+            self._controller = ErrorControl(self.integrator, tolerance, dynamics, system.stats)
+        else:
+            self._monitors += (
+                [Ringing(system, self.integrator.recovered)] if inner.is_trapezoidal else []
+            )
+            self._monitors += [StepCheck(system, inner)] if inner.widest_gap else []
+
+    @property
+    def fields(self) -> list[fd.Function]:
+        """The method's own output fields."""
+        return list((self.predecessor or self.integrator).fields)
+
+    def start(self, u: PETSc.Vec, t: float, dt: float | None) -> Control:
+        """Forget what the caches have seen of a run, and return the control for a first step."""
+        self._breakpoints = Breakpoints()
+        for monitor in self._monitors:
+            monitor.start(u, t)
+        if not isinstance(self._controller, ErrorControl):
+            return FixedControl(dt or self.first_dt, t)
+        assert self._tolerance
+        self._breakpoints = Lookahead(self.system, self._tolerance.rtol)
+        return self._controller.start(u).with_dt(dt or math.inf, t)
+
+    def advance(self, state: State, control: Control, stops: StopTimes) -> Accepted[Control]:
+        """Take one step."""
+        try:
+            with self.system.phases("step"):
+                integrator, controller = self.integrator, self._controller
+                return advance(integrator, controller, self._breakpoints, state, control, stops)
+        except StepError as error:
+            cause = f"The step from t = {state.t:g} failed: {error}"
+            error.args = (f"{cause} u and t keep the last good step.",)
+            raise
+
+    def watch(self, before: State, accepted: Accepted[Control]) -> None:
+        """Show a step to the monitors, which may warn of it."""
+        with self.system.phases("step"):
+            for monitor in self._monitors:
+                monitor.watch(before.u, accepted.interval, accepted.step)
+        if self.predecessor:
+            self.predecessor.note_successor(accepted.interval)

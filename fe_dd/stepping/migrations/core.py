@@ -1,0 +1,126 @@
+"""The parts of an earlier checkpoint that all methods share, and the memories of the defaults."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fe_dd.control.budget import ErrorBudget
+from fe_dd.control.error_control import AdaptiveControl
+from fe_dd.control.error_norm import Extent
+from fe_dd.control.fixed_steps import FixedControl
+from fe_dd.control.integrator import State
+from fe_dd.control.step_length import StepLength
+from fe_dd.methods.adapters import SchemeMemory
+from fe_dd.methods.bdf import BDF
+from fe_dd.methods.bdf.differences import Differences
+from fe_dd.methods.bdf.memory import BDFMemory
+from fe_dd.methods.doubling import DoublingMemory
+from fe_dd.methods.protocol import History, Method
+from fe_dd.methods.rational_krylov import RationalKrylov
+from fe_dd.methods.rational_krylov.integrator import KrylovMemory
+from fe_dd.methods.rational_krylov.projection import Recipe
+from fe_dd.methods.theta import Theta
+from fe_dd.stepping.changes import Changes
+from fe_dd.stepping.position import Snapshot
+
+
+def migrated(
+    old: History, method: Method | None, started: Callable[[PETSc.Vec, float, int], Snapshot]
+) -> History:
+    """Return the contents in the present format. Without a method, its memory is left out.
+
+    `started` gives the snapshot without a past, for u, t and the number of steps.
+    """
+    timeline, advance = old["timeline"], old.get("advance", {})
+    new = started(old["u"], timeline["t"], old["steps"])
+    inner = new.state.memory.inner
+    if method and isinstance(new.control, FixedControl) and "control" not in old:
+        inner = memory(method, old["history"], timeline["dt"], new.state)
+        control = FixedControl(timeline["dt"], timeline["origin"], timeline["count"], False)
+        new = replace(new, control=control)
+    elif method and isinstance(new.control, AdaptiveControl) and "control" in old:
+        new = replace(new, control=_control(old["control"]), origin=old["control"]["steps"][0])
+        if not new.control.after_jump:
+            inner = _adaptive_memory(method, old["control"]["scheme"], new)
+    if len(changes := advance.get("changes", [])):
+        new = replace(new, changes=Changes(np.array(changes[:2]), np.array(changes[2])))
+    state = replace(
+        new.state, memory=replace(new.state.memory, inner=inner, lost=advance.get("lost"))
+    )
+    return {
+        "snapshot": replace(new, state=state),
+        "first dt": old.get("built for", timeline.get("dt")),
+        "span": old.get("span", [math.nan, math.nan]),
+        "event": None,
+        "coefficients": old.get("coefficients"),
+    }
+
+
+def step_length(old: list[float]) -> StepLength:
+    return StepLength(*old)  # type: ignore[arg-type]
+
+
+def budget(old: list[float]) -> ErrorBudget:
+    steps, total, present, measured, first, second = old
+    return ErrorBudget(int(steps), total, present, measured, (first, second))
+
+
+def _control(old: History) -> AdaptiveControl:
+    (origin, first_length, _), (is_fresh, interpolates) = old["steps"], old["flags"]
+    return AdaptiveControl(
+        Extent(**{name: np.array(values) for name, values in old["tolerance"].items()}),
+        step_length(old["length"]),
+        budget(old["accumulation"]),
+        is_edited=is_fresh,
+        after_jump=is_fresh,
+        first_length=first_length,
+        interpolates=interpolates,
+        marks=(origin, origin),
+    )
+
+
+def _adaptive_memory(method: Method, old: History, new: Snapshot) -> Any:
+    if "halves" not in old:
+        return memory(method, old, new.control.dt, new.state)
+    half, equal_steps = old["steps"]
+    points = tuple(State(one["t"], one["u"]) for one in old["points"].values())
+    inner = memory(method, old["halves"], half, new.state)
+    return DoublingMemory(inner, points, 2 * half, int(equal_steps))
+
+
+@singledispatch
+def memory(method: object, history: History, dt: float, state: State) -> Any:
+    """Return a method's memory, from the history that it had at a state with steps of length dt."""
+    return SchemeMemory(history, dt)
+
+
+@memory.register
+def _theta(method: Theta, history: History, dt: float, state: State) -> int:
+    return int(history["taken"])
+
+
+@memory.register
+def _bdf(method: BDF, history: History, dt: float, state: State) -> BDFMemory:
+    order, spacing, equal_steps, low_steps = history["steps"]
+    pasts = [
+        Differences(np.array([history[f"{number} {j}"].array_r for j in range(int(order) + 2)]))
+        for number in range(3)
+        if f"{number} 0" in history
+    ]
+    first = history["first stored"].array_r if "first stored" in history else None
+    count, numbers = 1 + (first is not None), (int(equal_steps), int(low_steps))
+    return BDFMemory(int(order), spacing, *numbers, tuple(pasts[:count]), first, *pasts[count:])
+
+
+@memory.register
+def _krylov(method: RationalKrylov, history: History, dt: float, state: State) -> KrylovMemory:
+    recipe = None
+    if old := history["projection"]:
+        weights, steps = np.array(old.get("weights", 1.0)), tuple(map(tuple, old["steps"]))
+        recipe = Recipe(old["u"], old["start"], weights, tuple(old["shifts"]), steps)
+    return KrylovMemory(recipe, int(bool(recipe)), history["parts"])
