@@ -45,6 +45,8 @@ def migrated(
         new = replace(new, control=control)
     elif method and isinstance(new.control, AdaptiveControl) and "control" in old:
         new = replace(new, control=_control(old["control"]), origin=old["control"]["steps"][0])
+        if isinstance(method, RationalKrylov):  # its steps do not follow from earlier ones
+            new = replace(new, control=replace(new.control, length=StepLength()))
         if not new.control.after_jump:
             inner = _adaptive_memory(method, old["control"]["scheme"], new)
     if len(changes := advance.get("changes", [])):
