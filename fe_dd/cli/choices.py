@@ -1,10 +1,12 @@
-"""Parses the values of `--method`, `--subdomains` and `--split`."""
+"""Turns the options into a method, a decomposition and a mesh."""
 
 import ast
 import math
 import operator
 import re
-from collections.abc import Callable
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -12,10 +14,12 @@ import firedrake as fd
 from fe_dd import _interface
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
+from fe_dd.mesh import Tags, read_mesh
 from fe_dd.methods.protocol import Method
 
 _PUBLIC = {name: getattr(_interface, name) for name in _interface.__all__ if name != "Method"}
 _METHODS = {name.lower(): kind for name, kind in _PUBLIC.items() if hasattr(kind, "build")}
+_MESH_SETTINGS = "split", "periodic", "part", "straight", "cell_dim", "ignore", "encoding"
 _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
     ast.Div: operator.truediv, ast.Pow: math.pow,
@@ -88,7 +92,17 @@ def decomposition_from(text: str, mesh: fd.MeshGeometry) -> Decomposition:
     raise FeDDError(f"Subdomains must be tags, layers:N, boxes:NxM or partition:N, not {text!r}.")
 
 
-def pairs_from(texts: list[str] | None) -> list[tuple[int | str, int | str]]:
+def mesh_from(
+    path: str | Path, options: Namespace, names: Mapping[str, Any]
+) -> tuple[fd.MeshGeometry, Tags]:
+    """Read a mesh as the options say, or else as the `names` of a form file do."""
+    given = vars(options) | {"split": _pairs(options.split) or None}
+    settings = {n: names.get(n.upper()) if given[n] is None else given[n] for n in _MESH_SETTINGS}
+    settings = {name: value for name, value in settings.items() if value is not None}
+    return read_mesh(path, size=options.size, regions=options.regions, **settings)
+
+
+def _pairs(texts: list[str] | None) -> list[tuple[int | str, int | str]]:
     """Return the pairs of cell groups for texts such as `chip,lid`."""
     pairs = []
     for text in texts or ():

@@ -8,9 +8,8 @@ from types import ModuleType
 from typing import Any
 
 from fe_dd.arguments import positive, real
-from fe_dd.cli.choices import decomposition_from, pairs_from
+from fe_dd.cli.choices import decomposition_from, mesh_from
 from fe_dd.errors import FeDDError
-from fe_dd.mesh import read_mesh
 from fe_dd.mesh.formats.text import read_unmarked, with_unix_line_ends
 from fe_dd.problem import Problem
 
@@ -78,19 +77,7 @@ class FormFile:
         if not isinstance(mesh_path := self._required("mesh"), str | Path):
             raise FeDDError(f"MESH in {self.path} must be the path of a mesh file.")
         self.mesh_path = Path(mesh_path)
-        pairs = pairs_from(options.split) or self._names.get("SPLIT", ())
-        self.mesh, tags = read_mesh(
-            self.mesh_path,
-            size=options.size,
-            regions=options.regions,
-            split=pairs,
-            periodic=self.setting("periodic"),
-            part=self.setting("part"),
-            straight=self.setting("straight") or False,
-            cell_dim=self.setting("cell_dim"),
-            ignore=self.setting("ignore") or (),
-            encoding=self.setting("encoding"),
-        )
+        self.mesh, tags = mesh_from(self.mesh_path, options, self._names)
         self.problem = self._names["problem"](self.mesh, tags)
         if not isinstance(self.problem, Problem):
             raise FeDDError(f"problem(mesh, tags) in {self.path} must return a Problem.")

@@ -7,17 +7,15 @@ import firedrake as fd
 import numpy as np
 
 from fe_dd.arguments import whole
-from fe_dd.cli.choices import decomposition_from, pairs_from
+from fe_dd.cli.choices import decomposition_from, mesh_from
 from fe_dd.cli.report import row, say
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
 from fe_dd.decomposition.weights import layered_weights
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.sparse import local_rows
-from fe_dd.mesh import Tags, tags_of
-from fe_dd.mesh.options import Options
-from fe_dd.mesh.read import reported_mesh
-from fe_dd.mesh.serial_mesh import Report
+from fe_dd.mesh import Tags
+from fe_dd.mesh.report import Report, report_of
 from fe_dd.mesh.tags import facet_count
 from fe_dd.output.paraview import Series, series_path
 from fe_dd.output.pictures import Picture
@@ -26,19 +24,8 @@ from fe_dd.output.pictures import Picture
 def execute(options: Namespace) -> None:
     if options.output and Path(options.output).suffix.lower() not in (".png", ".pvd"):
         raise FeDDError(f"The output must end in .png or .pvd, not {options.output!r}.")
-    wanted = Options(
-        regions=options.regions,
-        size=options.size,
-        cell_dim=options.cell_dim,
-        split=pairs_from(options.split),
-        periodic=options.periodic,
-        part=options.part,
-        straight=bool(options.straight),
-        ignore=options.ignore or (),
-        encoding=options.encoding,
-    )
-    mesh, report = reported_mesh(options.mesh, wanted)
-    _describe_mesh(Cells(mesh), tags_of(mesh), report)
+    mesh, tags = mesh_from(options.mesh, options, {})
+    _describe_mesh(Cells(mesh), tags, report_of(mesh))
     if not (options.subdomains or options.output):
         return
     parts = decomposition_from(options.subdomains or "tags", mesh)

@@ -1,6 +1,7 @@
 """Converts a file's elements to cells of one shape and degree, each listed once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +33,8 @@ class SerialCells:
     """The vertex of each node of the file, or -1 if the node is not a corner of a cell."""
     cell_of_element: NDArray
     """The cell of each element of the file, or -1 if the element is not a cell."""
+    is_mirrored: NDArray | bool = False
+    """Whether the corners of each cell are listed in negative orientation."""
     is_periodic: bool = False
     edge_copies: NDArray | None = None
     """For each edge of each cell, which of the edges between its two vertices it is.
@@ -50,6 +53,12 @@ class SerialCells:
     def fills_space(self) -> bool:
         """False for a curve or surface in a space of higher dimension."""
         return self.vertices.shape[1] == self.shape.dim
+
+    @cached_property
+    def oriented(self) -> NDArray:
+        """The vertices of each cell, in an order that gives it a positive orientation."""
+        is_mirrored = np.reshape(self.is_mirrored, (-1, 1))
+        return np.where(is_mirrored, self.corners[:, self.shape.mirror], self.corners)
 
     def nodes(self, which: slice) -> NDArray:
         """Return the node coordinates of some cells."""

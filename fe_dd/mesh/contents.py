@@ -3,7 +3,8 @@
 An element is anything that the file lists with its nodes: a cell, a facet, an edge or a point.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from fe_dd.mesh.element_type import ElementType, lagrange
 from fe_dd.mesh.file_errors import damaged
-from fe_dd.mesh.shapes import POINT
+from fe_dd.mesh.shapes import facet_shape
 
 ALL_NODES = slice(None)
 
@@ -122,6 +123,22 @@ class Contents:
         self.element_count += len(rows)
         return self.blocks[-1].elements
 
+    def add_facets(self, corners: NDArray) -> NDArray:
+        """Append straight elements with one to four corners each, and return their indices."""
+        return self.add(lagrange(facet_shape(corners.shape[1]), 1), corners)
+
+    def add_runs(self, runs: Iterable[tuple[ElementType, NDArray]]) -> NDArray:
+        """Append runs of elements as one block for each type, and return their indices in order."""
+        by_type, count = defaultdict(list), 0
+        for element_type, nodes in runs:
+            by_type[element_type].append((count + np.arange(len(nodes)), nodes))
+            count += len(nodes)
+        elements = np.empty(count, dtype=int)
+        for element_type, parts in by_type.items():
+            places, nodes = map(np.concatenate, zip(*parts, strict=True))
+            elements[places] = self.add(element_type, nodes)
+        return elements
+
     def add_node_set(
         self, name: str | None, number: int | None, nodes: NDArray, is_secondary: bool = False
     ) -> None:
@@ -134,7 +151,7 @@ class Contents:
             raise damaged("a node set refers to a node that the file does not define")
         self.node_sets.append(NodeSet(name, number, np.asarray(nodes, dtype=np.int64)))
         if not is_secondary:
-            self.groups.append(ElementSet(name, number, self.add(lagrange(POINT, 1), nodes)))
+            self.groups.append(ElementSet(name, number, self.add_facets(nodes[:, None])))
 
     @property
     def dim(self) -> int:

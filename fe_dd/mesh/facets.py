@@ -38,12 +38,9 @@ class SerialFacets:
         return self.interior // self.per_cell
 
 
-def facets_from(contents: Contents, cells: SerialCells, oriented: NDArray) -> SerialFacets:
-    """Match the sides of the cells, and check that the cells fit together.
-
-    `oriented` lists the corners of each cell in positive orientation.
-    """
-    sides = _sides(cells, oriented)
+def facets_from(contents: Contents, cells: SerialCells) -> SerialFacets:
+    """Match the sides of the cells, and check that the cells fit together."""
+    sides = _sides(cells)
     elements, element_corners = _facet_elements(contents, cells, sides.shape[1])
     keys = set_keys(np.concatenate([sides, element_corners]))
     order, exterior, interior, surplus = _match_sides(keys[: len(sides)])
@@ -62,13 +59,13 @@ def facets_from(contents: Contents, cells: SerialCells, oriented: NDArray) -> Se
     )
 
 
-def periodic_facets(cells: SerialCells, oriented: NDArray, unjoined: SerialFacets) -> SerialFacets:
+def periodic_facets(cells: SerialCells, unjoined: SerialFacets) -> SerialFacets:
     """Return the facets after periodic vertices have been merged. The sides keep their numbers."""
-    per_cell, sides = unjoined.per_cell, _sides(cells, oriented)
+    per_cell, sides = unjoined.per_cell, _sides(cells)
     keys = set_keys(sides)
     if cells.edge_copies is not None:
         # Different facets may have the same vertices here, so identify a facet by its edges.
-        edges = oriented[:, np.array(cells.shape.edges)].reshape(-1, 2)
+        edges = cells.oriented[:, np.array(cells.shape.edges)].reshape(-1, 2)
         numbers = np.unique(set_keys(edges), return_inverse=True)[1].reshape(len(cells), -1)
         numbers = numbers * (cells.edge_copies.max() + 1) + cells.edge_copies
         own = [[set(e) <= set(f) for e in cells.shape.edges] for f in cells.shape.facets]
@@ -85,8 +82,8 @@ def periodic_facets(cells: SerialCells, oriented: NDArray, unjoined: SerialFacet
     return SerialFacets(sides, per_cell, exterior, interior, unjoined.side_of_element, surplus)
 
 
-def _sides(cells: SerialCells, oriented: NDArray) -> NDArray:
-    return oriented[:, np.array(cells.shape.facets)].reshape(-1, len(cells.shape.facets[0]))
+def _sides(cells: SerialCells) -> NDArray:
+    return cells.oriented[:, np.array(cells.shape.facets)].reshape(-1, len(cells.shape.facets[0]))
 
 
 def _match_sides(keys: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:

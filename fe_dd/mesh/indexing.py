@@ -58,6 +58,12 @@ def first_occurrences(rows: NDArray) -> tuple[NDArray, NDArray]:
     return np.flatnonzero(is_first), (is_first.cumsum() - 1)[first[inverse]]
 
 
+def occurs_once(rows: NDArray) -> NDArray:
+    """Return for each row whether no other row holds the same numbers."""
+    _, inverse, counts = np.unique(set_keys(rows), return_inverse=True, return_counts=True)
+    return counts[inverse] == 1
+
+
 def has_repeats(rows: NDArray) -> NDArray:
     """Return whether each row holds a number more than once."""
     return (np.diff(np.sort(rows), axis=-1) == 0).any(axis=-1)

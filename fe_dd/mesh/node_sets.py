@@ -5,9 +5,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.mesh.contents import Contents, ElementBlock, ElementSet
-from fe_dd.mesh.element_type import lagrange
-from fe_dd.mesh.indexing import distinct_indices, first_occurrences, joined, set_keys
-from fe_dd.mesh.shapes import facet_shape
+from fe_dd.mesh.indexing import distinct_indices, first_occurrences, joined, occurs_once
 
 
 def groups_from_node_sets(contents: Contents, dim: int) -> list[ElementSet]:
@@ -35,7 +33,7 @@ def groups_from_node_sets(contents: Contents, dim: int) -> list[ElementSet]:
 
     elements, owners = [], []
     for corners, nodes in _unshared_sides(contents.blocks_of(dim)):
-        added = contents.add(lagrange(facet_shape(corners.shape[1]), 1), corners)
+        added = contents.add_facets(corners)
         for needed, applies in ((corners, ~has_high_order), (nodes, has_high_order)):
             count, width = needed.shape
             held = (sets @ _incidence(needed.ravel(), np.full(count, width), size).T).tocoo()
@@ -71,10 +69,8 @@ def _unshared_sides(blocks: list[ElementBlock]) -> list[tuple[NDArray, NDArray]]
     for width in sorted({len(facet) for _, facet in sides}):
         alike = [(kind, facet) for kind, facet in sides if len(facet) == width]
         corners = [tables[kind][:, np.take(kind.corners, facet)] for kind, facet in alike]
-        keys = set_keys(np.concatenate(corners))
-        _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
         ends = np.cumsum([len(rows) for rows in corners])[:-1]
-        masks = np.split(counts[inverse] == 1, ends)
+        masks = np.split(occurs_once(np.concatenate(corners)), ends)
         for (kind, facet), rows, is_unshared in zip(alike, corners, masks, strict=True):
             if is_unshared.any():
                 found.append(

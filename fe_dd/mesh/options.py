@@ -1,13 +1,10 @@
 """The options of `read_mesh` and their validation."""
 
-import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-import numpy as np
-
+from fe_dd.arguments import one_of, positive
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.file_errors import damaged
 
@@ -26,24 +23,24 @@ class Options:
     periodic: bool | None = None
     part: str | None = None
     straight: bool = False
-    ignore: Collection[str] = ()
+    ignore: Any = ()
     encoding: str | None = None
 
     def __post_init__(self) -> None:
         if self.regions is not None and not isinstance(self.regions, Sequence):
             raise FeDDError(f"regions must be the name of a cell field, not {self.regions!r}.")
-        size = self.size
-        if size is not None and not (isinstance(size, Real) and 0 < float(size) < math.inf):
-            raise FeDDError(f"size must be a positive number, not {size!r}.")
-        if self.cell_dim not in (None, 1, 2, 3):
-            raise FeDDError(f"cell_dim must be 1, 2 or 3, not {self.cell_dim!r}.")
+        self.size = None if self.size is None else positive("size", self.size)
+        one_of("cell_dim", self.cell_dim, (None, 1, 2, 3))
         if self.part is not None and not isinstance(self.part, str):
             raise FeDDError(f"part must be the name of a mesh in the file, not {self.part!r}.")
         self.split = _checked_pairs(self.split)
-        self.straight = _checked_flag("straight", self.straight)
-        if self.periodic is not None:
-            self.periodic = _checked_flag("periodic", self.periodic)
-        self.ignore = _checked_ignore(self.ignore)
+        one_of("straight", self.straight, (False, True))
+        one_of("periodic", self.periodic, (None, False, True))
+        self.periodic = None if self.periodic is None else bool(self.periodic)
+        if not isinstance(self.ignore, list | tuple | set):
+            self.ignore = [self.ignore]
+        for name in self.ignore:
+            one_of("Each name in ignore", name, _IGNORABLE)
         try:
             "".encode("utf-8" if self.encoding is None else self.encoding)
         except (LookupError, TypeError, ValueError):
@@ -78,19 +75,6 @@ def chosen_part(names: list[str], part: str | None) -> str:
     finding = f"it holds {len(names)} meshes" if part is None else f"it has no part {part!r}"
     remedy = f"Pass part= one of {', '.join(map(repr, names))}" if names else "Leave out part="
     raise FeDDError(f"{finding}. {remedy}.")
-
-
-def _checked_flag(name: str, value: object) -> bool:
-    if not isinstance(value, int | np.bool_) or value not in (0, 1):
-        raise FeDDError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def _checked_ignore(ignore: Any) -> list[str]:
-    names = list(ignore) if isinstance(ignore, list | tuple | set) else [ignore]
-    if not all(isinstance(name, str) and name in _IGNORABLE for name in names):
-        raise FeDDError(f"ignore must be one or several of {_IGNORABLE}, not {ignore!r}.")
-    return names
 
 
 def _checked_pairs(split: Any) -> Pairs:

@@ -5,17 +5,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from fe_dd.mesh.boundary import BoundaryFacets, distances
 from fe_dd.mesh.cells import SerialCells
-from fe_dd.mesh.facets import SerialFacets
-from fe_dd.mesh.facing import inward_vectors
 from fe_dd.mesh.indexing import components
-from fe_dd.mesh.shapes import HEXAHEDRON, QUADRILATERAL
 
-# The simplices into which a cell is divided to test whether it contains a point.
-_SIMPLICES = {
-    QUADRILATERAL: [[0, 1, 2], [0, 2, 3]],
-    HEXAHEDRON: [[0, 6, a, b] for a, b in [(1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1)]],
-}
 _NEAREST_CELLS = 6  # the number of cells that are tested for each probe
 _TOLERANCE = 1e-8  # relative to the size of a cell
 _SMOOTH_COSINE = 0.45  # the cosine of the largest angle between facets of one smooth surface
@@ -24,19 +17,20 @@ _ROUNDING = 0.01
 _SAGITTA = 0.3  # times the angle to its neighbours, for straight facets on a curved wall
 
 
-def overlaps(cells: SerialCells, facets: SerialFacets, region: NDArray) -> tuple[NDArray, NDArray]:
+def overlaps(
+    cells: SerialCells, walls: BoundaryFacets, links: NDArray, region: NDArray
+) -> tuple[NDArray, NDArray]:
     """Return rows of a boundary side and a cell of another piece that contains its midpoint.
 
     Also return which of these sides are buried, rather than lying against that piece.
-    `region` numbers the region of each cell, and a piece is a connected component of one region.
+    `links` lists the pairs of cells that share a facet, and `region` numbers the region of each
+    cell. A piece is a connected component of one region.
     """
-    links = facets.neighbours
     count, piece = components(len(cells), links[region[links[:, 0]] == region[links[:, 1]]])
     found = [np.empty((0, 2), dtype=int)]
     if count == 1:
         return found[0], np.empty(0, dtype=bool)
-    owners = facets.exterior // facets.per_cell
-    probes = cells.vertices[facets.corners[facets.exterior]].mean(axis=1)
+    owners, probes = walls.owners, walls.middles
     # In a connected mesh it is enough to test the cells on the boundary, but a separate body may
     # lie entirely inside another.
     bodies, body = components(count, piece[links])
@@ -52,28 +46,21 @@ def overlaps(cells: SerialCells, facets: SerialFacets, region: NDArray) -> tuple
     side, cell = np.concatenate(found).T
     is_buried = np.zeros(len(side), dtype=bool)
     if len(side) and cells.fills_space:
-        row, wall = _walls_at(cells, facets, side)
+        row, wall = _walls_at(walls, side)
         is_host = body[piece[owners[wall]]] == body[piece[cell[row]]]
         is_host &= piece[owners[wall]] != piece[owners[side[row]]]
         is_buried = ~np.isin(np.arange(len(side)), row[is_host])
-    return np.column_stack([facets.exterior[side], cell]), is_buried
+    return np.column_stack([walls.sides[side], cell]), is_buried
 
 
-def _walls_at(
-    cells: SerialCells, facets: SerialFacets, probing: NDArray
-) -> tuple[NDArray, NDArray]:
-    """Return the pairs of a position in `probing` and a boundary facet that its midpoint is on.
-
-    Both kinds of facet are numbered by their positions in `facets.exterior`.
-    """
-    vertices, inwards = facets.corners[facets.exterior], inward_vectors(cells, facets)
-    middles, depths = cells.vertices[vertices].mean(axis=1), np.linalg.norm(inwards, axis=1)
-    sizes = np.maximum(np.linalg.norm(np.ptp(cells.vertices[vertices], axis=1), axis=1), depths)
-    normals = inwards / np.where(depths > 0, depths, 1)[:, None]
+def _walls_at(walls: BoundaryFacets, probing: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the pairs of a position in `probing` and a boundary facet that its midpoint is on."""
+    vertices, middles, normals = walls.vertices, walls.middles, walls.normals
+    sizes = np.maximum(walls.diameters, walls.depths)
     rows = np.repeat(np.arange(len(vertices)), vertices.shape[1])
     incidence = csr_array((np.ones(len(rows)), (rows, vertices.ravel())))
     first, second = (incidence @ incidence.T).nonzero()
-    is_smooth = (normals[first] * normals[second]).sum(axis=1) > _SMOOTH_COSINE
+    is_smooth = walls.cosines(first, second) > _SMOOTH_COSINE
     angles = np.zeros(len(vertices))
     np.maximum.at(
         angles, first, is_smooth * np.linalg.norm(normals[first] - normals[second], axis=1)
@@ -84,7 +71,7 @@ def _walls_at(
     row, wall = np.concatenate(near).astype(int), np.repeat(range(len(near)), list(map(len, near)))
     probe = probing[row]
     # Rounding cannot explain two facets that lie together and have their cells on the same side.
-    is_flush = (normals[probe] * normals[wall]).sum(axis=1) > _SMOOTH_COSINE
+    is_flush = walls.cosines(probe, wall) > _SMOOTH_COSINE
     allowed = sagittas[probe] + sagittas[wall] + np.where(is_flush, -1, 1) * _ROUNDING * sizes[wall]
     is_on = abs(((middles[probe] - middles[wall]) * normals[wall]).sum(axis=1)) <= allowed
     return row[is_on], wall[is_on]
@@ -102,21 +89,6 @@ def _hits(cells: SerialCells, probes: NDArray, targets: NDArray) -> tuple[NDArra
     target = nearest[probe, rank]
     in_box = ((low[target] <= probes[probe]) & (probes[probe] <= high[target])).all(axis=1)
     probe, target = probe[in_box], target[in_box]
-    simplices = _SIMPLICES.get(cells.shape, [list(range(cells.shape.dim + 1))])
-    inside = np.any(
-        [_contains(corners[target][:, one], probes[probe]) for one in simplices], axis=0
-    )
+    gaps = distances(cells.shape, corners[target], probes[probe], _TOLERANCE)
+    inside = gaps <= _TOLERANCE * diameter[target, 0]
     return probe[inside], targets[target[inside]]
-
-
-def _contains(simplices: NDArray, points: NDArray) -> NDArray:
-    """Return whether each simplex contains its point."""
-    edges = simplices[:, 1:] - simplices[:, :1]
-    offsets = points[:, None] - simplices[:, :1]
-    weights = offsets @ np.linalg.pinv(edges)
-    off_plane = np.abs(weights @ edges - offsets).max(axis=(1, 2))
-    return (
-        (weights.min(axis=(1, 2)) >= -_TOLERANCE)
-        & (weights.sum(axis=(1, 2)) <= 1 + _TOLERANCE)
-        & (off_plane <= _TOLERANCE * np.abs(edges).max(axis=(1, 2)))
-    )

@@ -40,9 +40,9 @@ def without_copies(contents: Contents) -> list[NDArray]:
 
 
 def merge_periodic_vertices(
-    contents: Contents, cells: SerialCells, oriented: NDArray, facets: SerialFacets
-) -> tuple[SerialCells, NDArray]:
-    """Return the cells and their oriented corners, with one vertex for each set of images."""
+    contents: Contents, cells: SerialCells, facets: SerialFacets
+) -> SerialCells:
+    """Return the cells with one vertex for each set of images."""
     _, first, number = np.unique(
         node_images(contents)[cells.vertex_of_node >= 0], return_index=True, return_inverse=True
     )
@@ -61,19 +61,18 @@ def merge_periodic_vertices(
             "Mesh it with at least two cells across each period, including next to the axis of a "
             "rotation, or pass periodic=False to leave the boundaries apart."
         )
-    merged = replace(
+    return replace(
         cells,
         vertices=cells.vertices[first],
         corners=number[cells.corners],
         cell_nodes=cells.nodes(slice(None)),
         is_periodic=True,
-        edge_copies=_edge_copies(contents, cells, oriented, facets, number),
+        edge_copies=_edge_copies(contents, cells, facets, number),
     )
-    return merged, number[oriented]
 
 
 def _edge_copies(
-    contents: Contents, cells: SerialCells, oriented: NDArray, facets: SerialFacets, number: NDArray
+    contents: Contents, cells: SerialCells, facets: SerialFacets, number: NDArray
 ) -> NDArray | None:
     """Number the edges that get the same two ends although they are not images of each other.
 
@@ -85,8 +84,8 @@ def _edge_copies(
     is_paired = np.zeros(len(contents.points), dtype=bool)
     is_paired[joined(link.ravel() for link in contents.periodic_links)] = True
     is_paired = is_paired[cells.vertex_of_node >= 0]
-    is_near = is_paired[oriented].any(axis=1)
-    edges = oriented[is_near][:, np.array(cells.shape.edges)].reshape(-1, 2)
+    is_near = is_paired[cells.oriented].any(axis=1)
+    edges = cells.oriented[is_near][:, np.array(cells.shape.edges)].reshape(-1, 2)
     outer = facets.corners[facets.exterior]
     outer_edges = np.stack([outer, np.roll(outer, 1, axis=1)], axis=2).reshape(-1, 2)
     keys = set_keys(np.concatenate([edges, outer_edges]))

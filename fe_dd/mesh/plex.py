@@ -32,7 +32,7 @@ def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
         )
     )
     shape = SHAPES[shape_name]
-    oriented = serial.oriented_corners if serial else np.empty((0, len(shape.corners)), int)
+    oriented = cells.oriented if cells else np.empty((0, len(shape.corners)), int)
     corners = np.ascontiguousarray(oriented[:, _PETSC_ORDER.get(shape, slice(None))], PETSc.IntType)
     vertices = cells.vertices if cells else np.empty((0, space_dim))
     plex = plain = PETSc.DMPlex().createFromCellList(shape.dim, corners, vertices, comm=comm)

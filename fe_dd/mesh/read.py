@@ -15,8 +15,8 @@ from fe_dd.mesh.formats import read_contents
 from fe_dd.mesh.formats.text import ends_within_line
 from fe_dd.mesh.options import Options, Pairs
 from fe_dd.mesh.plex import plex_from
-from fe_dd.mesh.serial_mesh import Report, SerialMesh, serial_mesh
-from fe_dd.mesh.tags import Tags, remember_names, tags_of
+from fe_dd.mesh.serial_mesh import SerialMesh, serial_mesh
+from fe_dd.mesh.tags import Tags, tags_of
 
 
 def read_mesh(
@@ -124,34 +124,16 @@ def read_mesh(
     >>> mesh, tags = read_mesh("meshes/annulus.msh")
     >>> area = assemble(1 * dx(tags.cells["inner_ring"], domain=mesh))
     """
-    with shared_errors(comm):
-        options = Options(
-            regions, size, cell_dim, split, periodic, part, straight, ignore, encoding
-        )
-    mesh, _ = reported_mesh(path, options, name, comm)
-    return mesh, tags_of(mesh)
-
-
-def reported_mesh(
-    path: str | os.PathLike[str],
-    options: Options,
-    name: str = fd.DEFAULT_MESH_NAME,
-    comm: MPI.Comm = fd.COMM_WORLD,
-) -> tuple[fd.MeshGeometry, Report]:
-    """Return the mesh and a report on how the file was interpreted. Collective."""
-    serial, summary = None, None
+    serial = None
     with shared_errors(comm):
         if not isinstance(path, str | os.PathLike):
             raise FeDDError(f"read_mesh takes the path of a mesh file, not {path!r}.")
+        options = Options(
+            regions, size, cell_dim, split, periodic, part, straight, ignore, encoding
+        )
         if comm.rank == 0:
             serial = read_serial(Path(path).expanduser(), options)
-            summary = (
-                serial.report,
-                serial.cells.type.degree,
-                {group.name: group.id for group in serial.cell_groups},
-                {group.name: group.id for group in serial.facet_groups},
-            )
-    report, degree, cell_ids, facet_ids = comm.bcast(summary)
+    report, degree = comm.bcast(serial and (serial.report, serial.cells.type.degree))
     for notice in report.notices:
         warn(f"Mesh {os.fspath(path)}: {notice}")
 
@@ -160,8 +142,8 @@ def reported_mesh(
     mesh = fd.Mesh(plex, name=name, comm=comm)
     if degree > 1:
         mesh = curved_mesh(mesh, degree, serial.cells if serial else None)
-    remember_names(mesh, cell_ids, facet_ids, report.idle_node_sets, report.seams)
-    return mesh, report
+    report.attach(mesh)
+    return mesh, tags_of(mesh)
 
 
 def read_serial(path: Path, options: Options) -> SerialMesh:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fe_dd.mesh.boundary import BoundaryFacets
 from fe_dd.mesh.cells import SerialCells, point_text
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.facets import SerialFacets
@@ -45,10 +46,10 @@ def seams_of(
 
     The first slit also gets a warning, since the mesh may be used without a `Problem`.
     """
-    region = _regions(len(cells), groups)
-    facing, is_hanging = facing_sides(cells, facets)
+    region, walls = _regions(len(cells), groups), BoundaryFacets(cells, facets)
+    facing, is_hanging = facing_sides(cells, walls)
     facing, is_hanging = np.concatenate([facing, facing[:, ::-1]]), np.tile(is_hanging, 2)
-    inside, is_buried = overlaps(cells, facets, region)
+    inside, is_buried = overlaps(cells, walls, facets.neighbours, region)
     sides, others = np.concatenate([facing // [1, facets.per_cell], inside]).T
     owners, vertices = sides // facets.per_cell, facets.corners[sides]
     is_attached = (vertices[:, :, None] == cells.corners[others][:, None]).any(axis=(1, 2))

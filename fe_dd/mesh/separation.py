@@ -44,16 +44,16 @@ class SplitPairs:
 
 
 def duplicate_vertices(
-    cells: SerialCells, oriented: NDArray, facets: SerialFacets, is_cut: NDArray, is_split: NDArray
-) -> tuple[SerialCells, NDArray]:
+    cells: SerialCells, facets: SerialFacets, is_cut: NDArray, is_split: NDArray
+) -> SerialCells:
     """Cut the mesh along the interior facets in `is_cut`, by duplicating vertices.
 
-    Return the new cells and their oriented corners. Two cells still share a vertex in `is_split` if
-    a path around that vertex leads from one to the other through facets that are not cut.
+    Two cells still share a vertex in `is_split` if a path around that vertex leads from one to the
+    other through facets that are not cut.
     """
-    cell, place = np.nonzero(is_split[oriented])
+    cell, place = np.nonzero(is_split[cells.oriented])
     size = np.int64(len(cells.vertices))
-    keys = cell * size + oriented[cell, place]
+    keys = cell * size + cells.oriented[cell, place]
     order = np.argsort(keys)
 
     def corner_of(cell: NDArray, vertex: NDArray) -> NDArray:
@@ -64,15 +64,11 @@ def duplicate_vertices(
     links = [corner_of(side[facet], vertices[facet, which]) for side in neighbours.T]
     count, copy = components(len(keys), np.transpose(links))
     original = np.zeros(count, int)
-    original[copy] = oriented[cell, place]
+    original[copy] = cells.oriented[cell, place]
     is_extra = np.ones(count, bool)
     is_extra[np.unique(original, return_index=True)[1]] = False
     numbers = np.where(is_extra, size - 1 + is_extra.cumsum(), original)
-
-    def renumbered(corners: NDArray) -> NDArray:
-        corners, (cell, place) = corners.copy(), np.nonzero(is_split[corners])
-        corners[cell, place] = numbers[copy[corner_of(cell, corners[cell, place])]]
-        return corners
-
+    corners, (cell, place) = cells.corners.copy(), np.nonzero(is_split[cells.corners])
+    corners[cell, place] = numbers[copy[corner_of(cell, corners[cell, place])]]
     points = np.vstack([cells.vertices, cells.vertices[original[is_extra]]])
-    return replace(cells, vertices=points, corners=renumbered(cells.corners)), renumbered(oriented)
+    return replace(cells, vertices=points, corners=corners)

@@ -1,9 +1,8 @@
 """Turns the contents of a file into checked cells, facets and groups. This runs on rank 0 only."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import boundary_only
@@ -16,31 +15,10 @@ from fe_dd.mesh.node_sets import groups_from_node_sets
 from fe_dd.mesh.options import Options
 from fe_dd.mesh.periodic import has_periodicity, merge_periodic_vertices, without_copies
 from fe_dd.mesh.region_fields import groups_from_fields
+from fe_dd.mesh.report import Report
 from fe_dd.mesh.seams import Seam, seams_of
 from fe_dd.mesh.separation import SplitPairs, duplicate_vertices
 from fe_dd.mesh.simplices import split_into_simplices
-
-
-@dataclass
-class Report:
-    """How a file was interpreted, for the warnings and for `fe-dd inspect`."""
-
-    notices: list[str] = field(default_factory=list)
-    """Warnings for the user."""
-    split: str | None = None
-    """A phrase that says which cells were split into simplices, if any were."""
-    has_periodicity: bool = False
-    """Whether the file pairs periodic nodes, even if they were not merged."""
-    periodic_facets: int | None = None
-    """The number of pairs of facets that were joined, if the periodicity was kept."""
-    node_sets: list[str] = field(default_factory=list)
-    """The facet groups that were made from node sets."""
-    idle_node_sets: list[str] = field(default_factory=list)
-    """The node sets that hold no whole boundary facet."""
-    seams: list[tuple[str, str]] = field(default_factory=list)
-    """The finding and the remedy of each seam."""
-    constraints: list[str] = field(default_factory=list)
-    """The names of the file's constraints."""
 
 
 @dataclass
@@ -48,8 +26,6 @@ class SerialMesh:
     """A whole mesh as arrays. They have been checked, because PETSc does not validate them."""
 
     cells: SerialCells
-    oriented_corners: NDArray
-    """The vertices of each cell, in an order that gives it a positive orientation."""
     cell_groups: list[Stratum]
     """The members of these groups are cell indices."""
     facet_groups: list[Stratum]
@@ -71,9 +47,8 @@ def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
     report.split = split_into_simplices(contents, dim, options.periodic is not False)
 
     cells = cells_from(contents, dim)
-    mirrored = mirrored_cells(cells)
-    oriented = np.where(mirrored[:, None], cells.corners[:, cells.shape.mirror], cells.corners)
-    facets = facets_from(contents, cells, oriented)
+    cells = replace(cells, is_mirrored=mirrored_cells(cells))
+    facets = facets_from(contents, cells)
     if options.cell_dim is None and not cells.fills_space:
         boundary_only.check_without_geometry(contents, dim, is_closed=not len(facets.exterior))
 
@@ -81,6 +56,8 @@ def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
     is_exterior[facets.exterior] = True
     cell_groups = strata_from(contents, cells.cell_of_element)
     facet_groups = strata_from(contents, facets.side_of_element, is_exterior)
+    report.cell_ids = {group.name: group.id for group in cell_groups}
+    report.facet_ids = {group.name: group.id for group in facet_groups}
     report.node_sets = [group.name for group in facet_groups if group.is_node_set]
     report.idle_node_sets = idle_node_sets(contents, facets.side_of_element, is_exterior)
     refuse_stray_facets(contents, dim, facets.side_of_element, options)
@@ -89,8 +66,8 @@ def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
     apart, unjoined = cells, facets
     report.has_periodicity = has_periodicity(contents, cells)
     if report.has_periodicity and options.periodic is not False:
-        cells, oriented = merge_periodic_vertices(contents, cells, oriented, facets)
-        facets = periodic_facets(cells, oriented, facets)
+        cells = merge_periodic_vertices(contents, cells, facets)
+        facets = periodic_facets(cells, facets)
         report.periodic_facets = len(facets.interior) - len(unjoined.interior)
     elif options.periodic:
         raise FeDDError(
@@ -110,13 +87,13 @@ def serial_mesh(contents: Contents, options: Options) -> SerialMesh:
                 "split= also cuts it at its periodic boundary, which no Contact can cross. Pass "
                 "periodic=False if that boundary may be insulated, or put one group on both sides."
             )
-        cells, oriented = duplicate_vertices(cells, oriented, facets, is_cut, is_split)
+        cells = duplicate_vertices(cells, facets, is_cut, is_split)
         # A facet group on a split interface lies on both of its sides.
         other_side = np.arange(len(facets.corners))
         other_side[facets.interior[is_cut]] = facets.interior[is_cut, ::-1]
         for group in facet_groups:
             group.members = np.union1d(group.members, other_side[group.members])
-    return SerialMesh(cells, oriented, cell_groups, facet_groups, seams, report)
+    return SerialMesh(cells, cell_groups, facet_groups, seams, report)
 
 
 def _cell_dim(contents: Contents, options: Options) -> int:

@@ -101,8 +101,3 @@ SHAPES = {
 def facet_shape(corners: int) -> Shape:
     """Return the shape of a facet with this number of corners."""
     return (POINT, INTERVAL, TRIANGLE, QUADRILATERAL)[corners - 1]
-
-
-def shape_with(dim: int, corners: int) -> Shape | None:
-    """Return the shape with this dimension and number of corners, or None if there is none."""
-    return next((s for s in SHAPES.values() if (s.dim, len(s.corners)) == (dim, corners)), None)

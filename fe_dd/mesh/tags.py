@@ -8,12 +8,10 @@ from firedrake import MeshGeometry
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
+from fe_dd.mesh.report import report_of
 
 CELL_LABEL = "Cell Sets"
 FACET_LABEL = "Face Sets"
-_PLEX_ATTRIBUTE = "fe_dd_group_names"
-_IDLE_NODE_SETS = "idle node sets"
-_SEAMS = "seams"
 
 
 class UnknownGroupError(FeDDError, KeyError):
@@ -82,33 +80,6 @@ class Tags:
     facets: Mapping[str, int]
 
 
-def remember_names(
-    mesh: MeshGeometry,
-    cells: Mapping[str, int],
-    facets: Mapping[str, int],
-    idle_node_sets: Sequence[str],
-    seams: Sequence[tuple[str, str]],
-) -> None:
-    """Store the names on the DMPlex, which moved and extruded copies of the mesh share."""
-    names = {
-        CELL_LABEL: dict(cells),
-        FACET_LABEL: dict(facets),
-        _IDLE_NODE_SETS: list(idle_node_sets),
-        _SEAMS: list(seams),
-    }
-    mesh.topology_dm.setAttr(_PLEX_ATTRIBUTE, names)
-
-
-def seam_text(mesh: MeshGeometry, number: int) -> str:
-    """Return the finding and the remedy of a seam that `read_mesh` has labelled."""
-    if seams := (mesh.topology_dm.getAttr(_PLEX_ATTRIBUTE) or {}).get(_SEAMS):
-        return ". ".join(seams[number])
-    return (
-        "it comes from a mesh whose parts are not joined. `fe-dd inspect` lists the places. Join "
-        "them, or say that they are meant with the split= or ignore= of read_mesh."
-    )
-
-
 def label_values(mesh: MeshGeometry, label: str) -> set[int]:
     """Return the values that a DMPlex label has on any rank. Collective."""
     plex = mesh.topology_dm
@@ -136,18 +107,15 @@ def tags_of(mesh: MeshGeometry) -> Tags:
     Tags
         The groups that `read_mesh` named, and every other id under its number as a string.
     """
-    idle = (mesh.topology_dm.getAttr(_PLEX_ATTRIBUTE) or {}).get(_IDLE_NODE_SETS, ())
-    return Tags(
-        cells=GroupIds("cell", _ids_by_name(mesh, CELL_LABEL)),
-        facets=GroupIds("facet", _ids_by_name(mesh, FACET_LABEL), idle),
-    )
+    report = report_of(mesh)
+    cells = _with_unnamed(report.cell_ids, label_values(mesh, CELL_LABEL))
+    facets = _with_unnamed(report.facet_ids, label_values(mesh, FACET_LABEL))
+    return Tags(GroupIds("cell", cells), GroupIds("facet", facets, report.idle_node_sets))
 
 
-def _ids_by_name(mesh: MeshGeometry, label: str) -> dict[str, int]:
-    named = (mesh.topology_dm.getAttr(_PLEX_ATTRIBUTE) or {}).get(label, {})
-    unnamed = label_values(mesh, label) - set(named.values())
+def _with_unnamed(named: dict[str, int], numbers: set[int]) -> dict[str, int]:
     ids = dict(named)
-    for number in sorted(unnamed):
+    for number in sorted(numbers - set(named.values())):
         ids[free_name(str(number), number, ids)] = number
     return ids
 

@@ -10,12 +10,17 @@ from mpi4py import MPI
 from fe_dd.arguments import kind_of
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import reduced
+from fe_dd.mesh.report import report_of
 from fe_dd.mesh.seams import CONTACT, CONTINUITY, REMESHING, TIE
-from fe_dd.mesh.tags import CELL_LABEL, label_values, labelled, seam_text
+from fe_dd.mesh.tags import CELL_LABEL, label_values, labelled
 from fe_dd.problem.contact import Contact
 from fe_dd.problem.layout import meshes_of
 
 _NODAL = "Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Kong-Mulder-Veldhuizen"
+_UNKNOWN_SEAM = (
+    "it comes from a mesh whose parts are not joined. `fe-dd inspect` lists the places. Join "
+    "them, or say that they are meant with the split= or ignore= of read_mesh."
+)
 
 
 def checked_contacts(given: object, space: fd.FunctionSpace) -> tuple[Contact, ...]:
@@ -79,4 +84,6 @@ def _refuse_open_seams(mesh: fd.MeshGeometry, label: str, joined: list[list[int]
         inside = [is_member[:, :, cells].all(axis=2) for cells in sides]
         first, second = reduced(mesh.comm, inside, MPI.LAND)
         if not (first & second[:, ::-1]).any():
-            raise FeDDError(f"The mesh does not suit the Problem: {seam_text(mesh, number)}")
+            seams = report_of(mesh).seams
+            text = ". ".join(seams[number]) if seams else _UNKNOWN_SEAM
+            raise FeDDError(f"The mesh does not suit the Problem: {text}")

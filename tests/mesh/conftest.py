@@ -20,7 +20,7 @@ from fe_dd.mesh.formats import child_process
 
 def run_forked(command, **options):
     """Run `python -P -c CODE ARGUMENTS` as `subprocess.run` does, without the imports."""
-    if command[2] != "-c" or any("gmsh" in word for word in command[4:7]):
+    if command[4].endswith("gmsh/child.py"):
         return subprocess.run(command, **options)
     with tempfile.TemporaryFile("w+") as log:
         if not (child := os.fork()):

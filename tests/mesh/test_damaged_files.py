@@ -14,7 +14,7 @@ from mesh.samples import (
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import read_mesh
-from fe_dd.mesh.formats.child_process import run_script
+from fe_dd.mesh.formats.child_process import ChildError, call
 
 HUGE = 10**12
 
@@ -157,4 +157,5 @@ def test_a_file_of_another_kind(folder, extension):
 
 def test_a_library_that_crashes_takes_only_its_own_process(folder):
     script = write_text(folder / "crash.py", "import signal; signal.raise_signal(signal.SIGKILL)")
-    assert run_script(script) == "it stopped with status -9"
+    with pytest.raises(ChildError, match="it stopped with status -9"):
+        call(script, "read")

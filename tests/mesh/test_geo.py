@@ -79,6 +79,12 @@ def test_a_script_writes_no_file_of_the_user(folder):
     assert {file: file.read_bytes() for file in folder.iterdir()} == before
 
 
+def test_a_script_appends_to_a_file_only_once(folder):
+    script = 'count = 0; Printf("count += %g;", 1) >> "more.geo";\nInclude "more.geo";\n'
+    path = write_text(folder / "a.geo", PLATE + script + "Physical Surface(count) = {1};\n")
+    assert list(read_mesh(path)[1].cells) == ["1"]
+
+
 def test_a_script_that_saves_finds_its_shapes(folder):
     write_gmsh(folder / "disc.brep", DISC, dim=1)
     script = 'SetFactory("OpenCASCADE"); a() = ShapeFromFile("disc.brep"); Mesh 2; Save "a.msh";'

@@ -14,7 +14,7 @@ from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.text import read_unpacked
 from fe_dd.mesh.indexing import split_by
 from fe_dd.mesh.options import Options
-from fe_dd.mesh.shapes import SHAPES, facet_shape
+from fe_dd.mesh.shapes import SHAPES
 
 _REMEDY = "Read the file that the mesh was converted from"
 
@@ -64,7 +64,7 @@ def _fields(name: str, values: Element, contents: Contents, options: Options) ->
     elements, local = _table(values, ["cell_index", "local_entity"], int).T
     if codim:  # facet i is opposite the i-th lowest vertex of its cell
         facets = np.sort(corners[elements])[np.arange(dim + 1) != local[:, None]]
-        elements = contents.add(lagrange(facet_shape(dim), 1), facets.reshape(len(local), dim))
+        elements = contents.add_facets(facets.reshape(len(local), dim))
     return [Field(name, elements, _table(values, ["value"], kind)[:, 0])]
 
 

@@ -5,40 +5,23 @@ Each element or node belongs to one family, and each family lists the groups tha
 
 from collections import defaultdict
 from pathlib import Path
+from string import ascii_uppercase
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Constraint, Contents, ElementSet, NodeSet
-from fe_dd.mesh.element_type import ElementType, lagrange
+from fe_dd.mesh.element_type import ElementType
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
 from fe_dd.mesh.formats.hdf5.reader import Node, read_hdf5
-from fe_dd.mesh.formats.node_orders import element_type
+from fe_dd.mesh.formats.node_orders import element_type, shape_with
 from fe_dd.mesh.formats.text import padded_name
 from fe_dd.mesh.indexing import joined, split_by
 from fe_dd.mesh.options import Options, chosen_part
-from fe_dd.mesh.shapes import (
-    HEXAHEDRON,
-    INTERVAL,
-    POINT,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-)
 
-_TYPES = {
-    POINT: {"PO1": 1},
-    INTERVAL: {"SE2": 2, "SE3": 3},
-    TRIANGLE: {"TR3": 3, "TR6": 6, "TR7": 7},
-    QUADRILATERAL: {"QU4": 4, "QU8": 8, "QU9": 9},
-    TETRAHEDRON: {"TE4": 4, "T10": 10},
-    HEXAHEDRON: {"HE8": 8, "H20": 20, "H27": 27},
-    WEDGE: {"PE6": 6, "P15": 15, "P18": 18},
-    PYRAMID: {"PY5": 5, "P13": 13},
-}
+# The codes of the elements of each dimension. Each ends in the number of nodes.
+_CODES = "PO1", "SE2 SE3", "TR3 TR6 TR7 QU4 QU8 QU9", "TE4 T10 HE8 H20 H27 PE6 P15 P18 PY5 P13"
 _POLYTOPES = ("POG", "PO2", "POE")
 _NAME_LENGTH = 80
 
@@ -69,7 +52,7 @@ def read_med(path: Path, options: Options) -> Contents:
             members[family].append(chosen)
     node_members = {}
     for family, chosen in _families(nodes, np.arange(len(contents.points))):
-        members[family].append(contents.add(lagrange(POINT, 1), chosen))
+        members[family].append(contents.add_facets(chosen[:, None]))
         node_members[family] = [chosen]
     names = _group_names(mesh.get("FAS") or file.get("FAS", Node({})).get(name) or Node({}))
     contents.groups = _groups(members, names)
@@ -104,9 +87,10 @@ def _columns(dataset: Node, width: int) -> NDArray:
 
 
 def _element_type(code: str) -> ElementType:
-    for shape, node_counts in _TYPES.items():
-        if code in node_counts:
-            return element_type("med", shape, node_counts[code])
+    for dim, codes in enumerate(_CODES):
+        if code in codes.split():
+            count = int(code.lstrip(ascii_uppercase))
+            return element_type("med", shape_with(dim, count), count)
     raise unsupported_cells(
         "polygons or polyhedra" if code in _POLYTOPES else f"cells of MED type {code}"
     )

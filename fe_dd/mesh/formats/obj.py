@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from fe_dd.mesh.contents import Contents, ElementSet
-from fe_dd.mesh.element_type import lagrange
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
 from fe_dd.mesh.formats.free_nodes import refuse_missing_cells
 from fe_dd.mesh.formats.text import decoded, read_text
 from fe_dd.mesh.indexing import joined, split_by
 from fe_dd.mesh.options import Options
-from fe_dd.mesh.shapes import facet_shape
 
 
 def read_obj(path: Path, options: Options) -> Contents:
@@ -33,8 +31,7 @@ def read_obj(path: Path, options: Options) -> Contents:
     for size, rows in split_by(np.array(list(map(len, faces))), elements.copy()):
         if size not in (3, 4):
             raise damaged("a face lacks nodes") if size < 3 else unsupported_cells("polygons")
-        nodes = np.array([faces[row] for row in rows])
-        elements[rows] = contents.add(lagrange(facet_shape(size), 1), nodes)
+        elements[rows] = contents.add_facets(np.array([faces[row] for row in rows]))
     refuse_missing_cells(contents, options, ends_in_cells=True)
 
     for keyword, runs in labels.items():

@@ -7,27 +7,9 @@ import re
 
 from fe_dd.mesh.element_type import ElementType
 from fe_dd.mesh.file_errors import unsupported_cells
-from fe_dd.mesh.formats.node_orders import element_type, solid_with
-from fe_dd.mesh.shapes import (
-    HEXAHEDRON,
-    INTERVAL,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-)
+from fe_dd.mesh.formats.node_orders import element_type, shape_with
+from fe_dd.mesh.shapes import INTERVAL
 
-# The corners of the sides S1, S2, ... of each shape.
-SIDES = {
-    INTERVAL: "0 1",
-    TRIANGLE: "01 12 20",
-    QUADRILATERAL: "01 12 23 30",
-    TETRAHEDRON: "012 031 132 230",
-    HEXAHEDRON: "0123 4765 0451 1562 2673 3740",
-    WEDGE: "012 354 0341 1452 2530",
-    PYRAMID: "0123 041 142 243 340",
-}
 _SIDE = re.compile(r"(S|E|END)(\d)")
 _SHELL = re.compile(r"(?:STRI|D?S|M3D)\d")
 _WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|JOINT|GAP|DGAP|DCOUP|D$")
@@ -53,9 +35,8 @@ def abaqus_type(name: str, nodes_on_first_line: int) -> ElementType | None:
     for dim, family in _FAMILIES.items():
         if match := family.match(name):
             count = int(match[1])
-            planar = TRIANGLE if count in (3, 6) else QUADRILATERAL
             # Gaskets and cohesive elements with 12 or 18 nodes are linear across their thickness.
-            if shape := (INTERVAL, planar, None if count == 18 else solid_with(count))[dim - 1]:
+            if count != 18 and (shape := shape_with(dim, count)):
                 return element_type("abaqus", shape, count)
     raise unsupported_cells(f"elements of Abaqus type {name}")
 

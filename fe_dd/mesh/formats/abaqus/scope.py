@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from fe_dd.mesh.contents import Contents, ElementBlock
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.abaqus.cards import Card, key_of
-from fe_dd.mesh.formats.abaqus.element_types import SIDES, side_number
-from fe_dd.mesh.formats.sides import add_sides, by_block
+from fe_dd.mesh.formats.abaqus.element_types import side_number
+from fe_dd.mesh.formats.sides import add_sides, by_block, sides_of
 from fe_dd.mesh.indexing import NumberLookup, distinct_indices, joined
 
 _NUMBERS_ONLY = re.compile(r"[\d,\s]*")
@@ -109,7 +109,7 @@ class Scope:
             elements = self.members("elset", items)
             # Without a label, the surface consists of the free faces of the elements.
             is_free = label in ("", "EDGE")
-            sides = self._all_sides(elements, label) if is_free else self.sides(elements, label)
+            sides = self.sides(elements, label)
             named = self.extend("surface", name, sides, is_internal)
             named.only_boundary |= is_free
             named.is_secondary |= is_free
@@ -128,20 +128,6 @@ class Scope:
             named.only_boundary |= other.only_boundary
             named.is_unreadable |= other.is_unreadable
 
-    def _all_sides(self, elements: NDArray, label: str) -> NDArray:
-        """Add every side of the elements. A shell is its own side, unless its edges are meant."""
-        found = []
-        for block, rows in by_block(list(self.type_names), elements):
-            table, own = SIDES[block.type.shape], elements[rows]
-            if not label and side_number(self.type_names[block], "S1") is None:
-                found.append(own)
-            else:
-                sides = np.arange(len(table.split())).repeat(len(own))
-                found.append(
-                    add_sides(self._contents, block, np.resize(own, len(sides)), sides, table)
-                )
-        return joined(found)
-
     def nodes_of(self, elements: NDArray) -> NDArray:
         """Return the nodes of some elements, with repeats."""
         parts = by_block(self._contents.blocks, elements)
@@ -150,17 +136,23 @@ class Scope:
     def sides(self, elements: NDArray, label: str, is_load: bool = False) -> NDArray:
         """Add the side that `label` names on each element, and return the indices of these sides.
 
-        A face of a shell, such as SPOS, is the shell element itself. For a load, elements that have
-        no such side are skipped.
+        A face of a shell, such as SPOS, is the shell element itself. "EDGE" names every side, and
+        so does "" except on a shell. For a load, elements that have no such side are skipped.
         """
         found = []
         for block, rows in by_block(list(self.type_names), elements):
-            side, table = side_number(self.type_names[block], label), SIDES[block.type.shape]
-            if side is None:
-                found.append(elements[rows])
-            elif not is_load or 0 <= side < len(table.split()):
-                sides = np.full(len(rows), side)
-                found.append(add_sides(self._contents, block, elements[rows], sides, table))
+            name, table = self.type_names[block], sides_of("abaqus", block.type.shape)
+            own, side = elements[rows], side_number(name, label or "S1")
+            if label == "EDGE" or (not label and side is not None):
+                sides = np.arange(len(table)).repeat(len(own))
+            elif side is None:
+                found.append(own)
+                continue
+            elif is_load and not 0 <= side < len(table):
+                continue
+            else:
+                sides = np.full(len(own), side)
+            found.append(add_sides(self._contents, block, np.resize(own, len(sides)), sides, table))
         return joined(found)
 
     def located(self, kind: str, item: str) -> tuple["Scope", str]:

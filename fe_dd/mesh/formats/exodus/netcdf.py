@@ -1,9 +1,8 @@
 """Reads the variables of a netCDF file, with SciPy if it is classic and as HDF5 if netCDF-4."""
 
+import fnmatch
 import io
 import os
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +12,7 @@ from scipy.io import netcdf_file
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.file_errors import damaged
 from fe_dd.mesh.formats.hdf5.reader import read_hdf5
-
-
-@dataclass
-class Variable:
-    """An array, and the text of one of its attributes."""
-
-    values: NDArray
-    label: str
+from fe_dd.mesh.formats.text import padded_name
 
 
 class BoundedFile(io.FileIO):
@@ -35,8 +27,8 @@ class BoundedFile(io.FileIO):
         return super().read(size)
 
 
-def read_variables(path: Path, wanted: list[str], attribute: str) -> dict[str, Variable]:
-    """Return the variables whose names match a pattern in `wanted`, each with one attribute.
+def read_variables(path: Path, wanted: list[str]) -> tuple[dict[str, NDArray], dict[str, str]]:
+    """Return the variables whose names match a pattern in `wanted`, and their element types.
 
     The other variables, which may be long time series, are not read.
     """
@@ -47,20 +39,13 @@ def read_variables(path: Path, wanted: list[str], attribute: str) -> dict[str, V
     if magic.startswith(b"CDF"):
         # With mmap, an array that is larger than the file raises an error before it is allocated.
         with BoundedFile(path) as bounded, netcdf_file(bounded, mmap=True) as file:
-            return {
-                name: _variable(variable.data.copy(), getattr(variable, attribute, b""))
-                for name, variable in file.variables.items()
-                if any(fnmatchcase(name, pattern) for pattern in wanted)
-            }
-    return {
-        name: _variable(node.array, node.attributes.get(attribute, b""))
-        for name, node in read_hdf5(path, wanted).items()
+            names = [name for pattern in wanted for name in fnmatch.filter(file.variables, pattern)]
+            arrays = {name: file.variables[name].data.copy() for name in names}
+            labels = {name: getattr(file.variables[name], "elem_type", b"") for name in names}
+    else:
+        nodes = read_hdf5(path, wanted)
+        arrays = {name: node.array for name, node in nodes.items()}
+        labels = {name: node.attributes.get("elem_type", b"") for name, node in nodes.items()}
+    return arrays, {
+        name: padded_name(np.asarray(text, "S")).lower() for name, text in labels.items()
     }
-
-
-def _variable(values: NDArray, label: object) -> Variable:
-    text = np.ravel(np.asarray(label))[0]
-    return Variable(
-        values,
-        (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip("\0 "),
-    )

@@ -5,29 +5,9 @@ from numpy.typing import NDArray
 
 from fe_dd.mesh.contents import Contents, ElementBlock
 from fe_dd.mesh.file_errors import damaged
-from fe_dd.mesh.formats.sides import add_sides, by_block
-from fe_dd.mesh.indexing import joined, set_keys
-from fe_dd.mesh.shapes import (
-    HEXAHEDRON,
-    INTERVAL,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-)
-
-_SIDES = {
-    INTERVAL: "0 1",
-    TRIANGLE: "01 12 20",
-    QUADRILATERAL: "01 12 23 30",
-    TETRAHEDRON: "013 123 032 021",
-    HEXAHEDRON: "0154 1265 2376 0473 0321 4567",
-    WEDGE: "0143 1254 0352 021 345",
-    PYRAMID: "014 124 234 043 0321",
-}
-# A shell's first two sides are its faces.
-_SHELL_FACES = {TRIANGLE: "012 021 ", QUADRILATERAL: "0123 0321 "}
+from fe_dd.mesh.formats.sides import add_sides, by_block, sides_of
+from fe_dd.mesh.indexing import joined, occurs_once
+from fe_dd.mesh.shapes import TRIANGLE
 
 
 def add_side_sets(
@@ -59,7 +39,9 @@ def add_side_sets(
         faces[doubtful] = elements[doubtful]
     for block, rows in parts:
         shape = block.type.shape
-        table = (_SHELL_FACES.get(shape, "") if block in shells else "") + _SIDES.get(shape, "")
+        table = sides_of("exodus", shape)
+        if block in shells and shape.dim == 2:  # its first two sides are its faces
+            table = (*shape.faces, shape.mirror, *table)
         added[rows] = add_sides(contents, block, elements[rows], sides[rows], table)
     by_set = np.split(np.array([added, faces]), sizes.cumsum(), axis=1)[:-1]
     return [(own, cells[cells >= 0]) for own, cells in by_set]
@@ -98,5 +80,4 @@ def _shell_triangles(
 def _lie_on_boundary(block: ElementBlock, elements: NDArray, sides: NDArray) -> bool:
     """Return whether all the sides, read as edges, lie on the boundary of the block."""
     edges = block.corners[:, np.array(TRIANGLE.facets)].reshape(-1, 2)
-    _, inverse, counts = np.unique(set_keys(edges), return_inverse=True, return_counts=True)
-    return bool((counts[inverse[3 * (elements - block.start) + sides.clip(0)]] == 1).all())
+    return bool(occurs_once(edges)[3 * (elements - block.start) + sides.clip(0)].all())

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
-from fe_dd.mesh.formats.child_process import run_script
+from fe_dd.mesh.formats.child_process import SCRIPTS, ChildError, call
 from fe_dd.mesh.formats.gmsh.geo_copies import ScriptCopies
 from fe_dd.mesh.formats.gmsh.msh import read_msh
 from fe_dd.mesh.formats.includes import Includes
@@ -27,11 +27,15 @@ def read_geo(path: Path, options: Options) -> Contents:
         copies = ScriptCopies(Path(scratch))
         source, target = copies.to_run(path.absolute()), Path(scratch, "mesh.msh")
         size, dim = float(options.size or 0), options.cell_dim or 0
-        failure = run_script("gmsh/child.py", source, target, size, dim)
-        if failure:
-            for original, copy in copies.paths.items():
-                failure = failure.replace(str(copy), str(original))
-            raise FeDDError(f"Gmsh could not mesh it: {failure}. Correct the script in Gmsh.")
+        try:
+            call(SCRIPTS["Gmsh"], "refuse_too_many_cells", str(source), size, dim)
+            copies.forget_saved_files()
+            call(SCRIPTS["Gmsh"], "mesh", str(source), size, dim, str(target))
+        except ChildError as error:
+            reason = copies.with_original_names(str(error))
+            raise FeDDError(
+                f"Gmsh could not mesh it: {reason}. Correct the script in Gmsh."
+            ) from None
         if not target.exists():
             raise FeDDError("the script ended Gmsh before the mesh was saved. Remove its `Exit`.")
         return read_msh(target, options)

@@ -24,7 +24,7 @@ class ScriptCopies:
     """Copies of scripts in a scratch folder, which also receives whatever they save or print."""
 
     def __init__(self, scratch: Path) -> None:
-        self.paths: dict[Path, Path] = {}
+        self._paths: dict[Path, Path] = {}
         self._scratch, self._writes = scratch, False
 
     def to_run(self, path: Path) -> Path:
@@ -36,13 +36,23 @@ class ScriptCopies:
         is_plain = not is_marked(text) and text.endswith(b"\n")
         return path if is_plain and not self._writes else copy
 
+    def forget_saved_files(self) -> None:
+        """Delete what a run of the script has written, so that the next run starts afresh."""
+        for file in self._scratch.glob("saved *"):
+            file.unlink()
+
+    def with_original_names(self, message: str) -> str:
+        for original, copy in self._paths.items():
+            message = message.replace(str(copy), str(original))
+        return message
+
     def _copy(self, path: Path) -> Path:
         path = path.parent.resolve() / path.name
-        if path not in self.paths:
-            self.paths[path] = self._scratch / f"{len(self.paths)}.geo"
+        if path not in self._paths:
+            self._paths[path] = self._scratch / f"{len(self._paths)}.geo"
             text = self._redirected(with_unix_line_ends(read_unmarked(path)), path.parent)
-            self.paths[path].write_bytes(text + b"\n")
-        return self.paths[path]
+            self._paths[path].write_bytes(text + b"\n")
+        return self._paths[path]
 
     def _redirected(self, text: bytes, folder: Path) -> bytes:
         """Wrap the names of files in expressions, since a script may compute them."""

@@ -9,7 +9,7 @@ import numpy as np
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Constraint, Contents, NodeSet
 from fe_dd.mesh.file_errors import damaged
-from fe_dd.mesh.formats.child_process import run_script
+from fe_dd.mesh.formats.child_process import read_with
 from fe_dd.mesh.formats.gmsh.geo import require_gmsh
 from fe_dd.mesh.formats.gmsh.msh import numbered_contents
 from fe_dd.mesh.formats.text import decoded, numbers_in, read_text
@@ -43,11 +43,9 @@ def read_unv(path: Path, options: Options) -> Contents:
     groups: list[NodeSet] = []
     pieces[1::2] = [_renumbered(dataset, groups) for dataset in pieces[1::2]]
     with TemporaryDirectory() as scratch:
-        source, target = Path(scratch, "mesh.unv"), Path(scratch, "mesh.msh")
-        size = source.write_bytes(b"    -1".join(pieces))
-        failure = run_script("gmsh/child.py", source, target, 0, 0, input_size=size)
-        if failure:
-            raise damaged(f"Gmsh could not read it ({failure.replace(str(source), path.name)})")
+        source, target = Path(scratch, f"{path.stem}.unv"), Path(scratch, "mesh.msh")
+        source.write_bytes(b"    -1".join(pieces))
+        read_with("Gmsh", source, str(target), inputs=[source])
         contents, numbering = numbered_contents(target, options)
     contents.only_groups_saved = False
     if linked:

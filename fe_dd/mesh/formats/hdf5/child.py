@@ -1,16 +1,11 @@
-"""A script that pickles parts of an HDF5 file. Arguments: source, target, paths or patterns."""
+"""Copies parts of an HDF5 file into plain dictionaries, in a child process."""
 
 import fnmatch
 import math
-import pickle
 import sys
 from typing import Any
 
-import mpi4py
-
-mpi4py.rc.initialize = False  # a parallel h5py would try to join the parent's MPI job
-
-import h5py  # noqa: E402
+import h5py
 
 # The attributes that the MED and Exodus readers need.
 _ATTRIBUTES = ("DIM", "ESP", "NBR", "NUM", "TYP", "elem_type")
@@ -18,10 +13,10 @@ _MAX_COMPRESSION_RATIO = 1000
 _ALWAYS_ALLOWED_BYTES = 2**26
 
 
-def copied(item: h5py.ElementSet | h5py.Dataset) -> dict[str, Any]:
+def copied(item: h5py.Group | h5py.Dataset) -> dict[str, Any]:
     """Return a group or a dataset as nested dictionaries."""
     attributes = {name: item.attrs[name] for name in _ATTRIBUTES if name in item.attrs}
-    if isinstance(item, h5py.ElementSet):
+    if isinstance(item, h5py.Group):
         return {"attributes": attributes, "children": {name: copied(item[name]) for name in item}}
     return {"attributes": attributes, "values": values_of(item, "")}
 
@@ -41,7 +36,7 @@ def values_of(dataset: h5py.Dataset, hyperslab: str) -> Any:
     return values
 
 
-def copy_parts(source: str, target: str, *patterns: str) -> None:
+def read(source: str, patterns: list[str]) -> dict[str, Any]:
     children = {}
     with h5py.File(source, "r") as file:
         for pattern in patterns:
@@ -51,9 +46,4 @@ def copy_parts(source: str, target: str, *patterns: str) -> None:
             else:
                 names = [name] if name in file else fnmatch.filter(file, name)
                 children |= {name: copied(file[name]) for name in names}
-    with open(target, "wb") as stream:
-        pickle.dump({"children": children}, stream, pickle.HIGHEST_PROTOCOL)
-
-
-if __name__ == "__main__":
-    copy_parts(*sys.argv[1:])
+    return {"children": children}

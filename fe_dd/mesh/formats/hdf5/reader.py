@@ -1,15 +1,11 @@
 """Reads parts of an HDF5 file in a child process, since one corrupt byte can crash the library."""
 
-import pickle
-from collections.abc import Iterable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from fe_dd.mesh.file_errors import damaged
-from fe_dd.mesh.formats.child_process import run_script
+from fe_dd.mesh.formats.child_process import read_with
 
 
 class Node(dict[str, "Node"]):
@@ -21,15 +17,9 @@ class Node(dict[str, "Node"]):
         self.array = np.asarray(copied.get("values", ()))
 
 
-def read_hdf5(path: Path, wanted: Iterable[str]) -> Node:
+def read_hdf5(path: Path, wanted: list[str]) -> Node:
     """Return the parts of a file that match the wanted paths or top-level patterns ("connect*").
 
     A path may end in a hyperslab of starts, strides and counts, as in "/points|0 0:1 1:9 3".
     """
-    with TemporaryDirectory() as scratch:
-        target = Path(scratch, "parts.pickle")
-        failure = run_script("hdf5/child.py", path, target, *wanted, input_size=path.stat().st_size)
-        if failure:
-            raise damaged(f"HDF5 could not read {path.name} ({failure})")
-        with target.open("rb") as stream:
-            return Node(pickle.load(stream))
+    return Node(read_with("HDF5", path, wanted, inputs=[path]))

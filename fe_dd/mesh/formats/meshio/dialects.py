@@ -65,8 +65,8 @@ class PreparedFile:
     path: Path
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     """The names of regions, by their dimension and number."""
-    facets: list[tuple[str, NDArray, NDArray]] = field(default_factory=list)
-    """Further elements, with meshio's name for their type, their nodes and their regions."""
+    facets: list[tuple[NDArray, NDArray]] = field(default_factory=list)
+    """The corners and the regions of further facets."""
     groups: list[ElementSet] = field(default_factory=list)
     """Groups whose elements are given by their positions in the file."""
     node_sets: list[NodeSet] = field(default_factory=list)
@@ -86,7 +86,7 @@ def prepare_file(key: str, path: Path, folder: Path, options: Options) -> Prepar
     if not _is_binary(key, copy.path.name, data):
         data = with_unix_line_ends(data).rstrip() + b"\n"
         if key == "medit":
-            copy.path = folder / "mesh.mesh"
+            copy.path = copy.path.with_suffix(".mesh")
         text, mark = data, _END_MARKS.get(key)
         if key in _DIALECTS:
             data = _DIALECTS[key](data, copy, path, options)
@@ -172,7 +172,7 @@ def _tetgen(text: bytes, copy: PreparedFile, path: Path, options: Options) -> by
                 raise damaged(f"its .face file announces {count} faces, and {found} follow")
             table = numbers_in(body, np.int64, sibling(".face").name).reshape(count, -1)
             first = int(texts[".node"].split(None, 5)[4])
-            copy.facets.append(("triangle", table[:, 1:4] - first, table[:, 4]))
+            copy.facets.append((table[:, 1:4] - first, table[:, 4]))
     return texts[copy.path.suffix]
 
 

@@ -1,7 +1,5 @@
 """Reads through meshio every format that has no reader of its own in fe_dd."""
 
-import pickle
-import re
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -11,24 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, ElementSet, Field
-from fe_dd.mesh.element_type import ElementType
-from fe_dd.mesh.file_errors import damaged, unsupported_cells
-from fe_dd.mesh.formats.child_process import run_script
+from fe_dd.mesh.file_errors import damaged
+from fe_dd.mesh.formats.child_process import read_with
 from fe_dd.mesh.formats.free_nodes import refuse_missing_cells
 from fe_dd.mesh.formats.meshio.dialects import PreparedFile, prepare_file
-from fe_dd.mesh.formats.node_orders import element_type
+from fe_dd.mesh.formats.node_orders import element_type, shape_called
 from fe_dd.mesh.indexing import joined, split_by
 from fe_dd.mesh.options import Options
-from fe_dd.mesh.shapes import SHAPES
 
-_SHAPE_NAMES = {
-    "vertex": "point",
-    "line": "interval",
-    "quad": "quadrilateral",
-    "tetra": "tetrahedron",
-}
 # The field in which meshio returns a format's regions, and the value that means "in no group".
 _REGIONS = {
     "avsucd:material": None,
@@ -49,18 +38,7 @@ def read_with_meshio(key: str, path: Path, options: Options) -> Contents:
     """Read a file in the format that meshio knows by this key."""
     with TemporaryDirectory() as scratch:
         copy = prepare_file(key, path, Path(scratch), options)
-        target = Path(scratch, "mesh.pickle")
-        size = sum(file.stat().st_size for file in Path(scratch).iterdir())
-        script = "../../_internals/meshio_child.py"
-        failure = run_script(script, copy.path, target, key, input_size=size)
-        if failure:
-            cause = failure.replace(str(copy.path), path.name)
-            raise FeDDError(
-                f"meshio could not read it as {key} ({cause}). It is truncated or damaged, or in a "
-                "dialect that meshio does not know. Export it again, or in another format."
-            )
-        with target.open("rb") as stream:
-            mesh = pickle.load(stream)
+        mesh = read_with("meshio", copy.path, key, inputs=Path(scratch).iterdir())
     contents = _contents(mesh, copy, options)
     if key in _WITHOUT_END:
         refuse_missing_cells(contents, options, key == "flac3d" and not contents.groups)
@@ -68,20 +46,21 @@ def read_with_meshio(key: str, path: Path, options: Options) -> Contents:
 
 
 def _contents(mesh: dict[str, Any], copy: PreparedFile, options: Options) -> Contents:
-    """Convert the arrays that the child script saved to `Contents`."""
+    """Convert the arrays that the child process returned to `Contents`."""
     contents = Contents(np.asarray(mesh["points"], dtype=float), constraints=copy.constraints)
     if contents.points.ndim != 2:
         raise damaged("it has no nodes")
-    elements = np.empty(sum(len(places) for _, _, places in mesh["cells"]), dtype=int)
-    for name, nodes, places in mesh["cells"]:
-        elements[places] = contents.add(_element_type(name, nodes.shape[1]), nodes)
+    elements = contents.add_runs(
+        (element_type("vtk", shape_called(name), nodes.shape[1]), nodes)
+        for name, nodes in mesh["cells"]
+    )
     fields = [
         Field(name, elements, values)
         for name, values in mesh["fields"].items()
-        if name not in _NO_REGIONS
+        if name not in _NO_REGIONS and len(values) == len(elements)
     ]
-    for name, nodes, values in copy.facets:
-        added = contents.add(_element_type(name, nodes.shape[1]), nodes)
+    for corners, values in copy.facets:
+        added = contents.add_facets(corners)
         fields.append(Field("tetgen:ref", added[values != 0], values[values != 0]))
     regions = [field for field in fields if field.name in _REGIONS]
     if regions and options.regions is None:
@@ -97,14 +76,6 @@ def _contents(mesh: dict[str, Any], copy: PreparedFile, options: Options) -> Con
         rows, kinds = mesh["identifications"]
         contents.periodic_links = _periodic_links(rows, kinds, len(contents.points))
     return contents
-
-
-def _element_type(name: str, size: int) -> ElementType:
-    stem = re.sub(r"\d+$", "", name)
-    shape = SHAPES.get(_SHAPE_NAMES.get(stem, stem))
-    if shape is None:
-        raise unsupported_cells(f"{name} cells")
-    return element_type("vtk", shape, size)
 
 
 def _groups(

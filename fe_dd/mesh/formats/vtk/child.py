@@ -1,4 +1,4 @@
-"""A script that copies the mesh of a VTK file into a NumPy archive. Arguments: source, target."""
+"""Copies the mesh of a VTK file into plain arrays, in a child process."""
 
 import re
 import sys
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonDataModel import VTK_EMPTY_CELL
 from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkStaticCleanUnstructuredGrid
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
@@ -60,31 +61,25 @@ def cell_types(grid: Any) -> Any:
         return grid.GetCellTypesArray()
 
 
-def arrays_of(grid: Any) -> dict[str, Any]:
-    """Return the points, the cells and the scalar cell fields as named arrays."""
+def read(source: str) -> tuple[Any, list[Any], dict[str, Any]]:
+    """Return the points, the cells by type and size, and the scalar cell fields.
+
+    Cells come as their type code, the parametric positions of their nodes, their numbers and nodes.
+    """
+    grid = read_grid(source)
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
-    arrays = {
-        "points": vtk_to_numpy(grid.GetPoints().GetData()),
-        "connectivity": vtk_to_numpy(grid.GetCells().GetConnectivityArray()),
-        "offsets": offsets,
-        "types": vtk_to_numpy(cell_types(grid)),
-    }
-    # Save the parametric node positions for each cell type and size. Type codes are below 256.
-    kinds = np.diff(offsets).astype(np.int64) * 256 + arrays["types"]
-    for kind, example in zip(*np.unique(kinds, return_index=True), strict=True):
-        cell = grid.GetCell(example)
-        arrays[f"positions:{kind % 256}:{kind // 256}"] = np.array(cell.GetParametricCoords() or ())
+    connectivity = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    codes, sizes, blocks = vtk_to_numpy(cell_types(grid)), np.diff(offsets), []
+    for code in np.unique(codes[codes != VTK_EMPTY_CELL]).tolist():
+        for size in np.unique(sizes[codes == code]):
+            cells = np.flatnonzero((codes == code) & (sizes == size))
+            positions = np.array(grid.GetCell(cells[0]).GetParametricCoords() or ())
+            nodes = connectivity[offsets[cells, None] + np.arange(size)]
+            blocks.append((code, positions, cells, nodes))
     data = grid.GetCellData()
-    for index in range(data.GetNumberOfArrays()):
-        field = data.GetArray(index)
-        if (
-            field is not None
-            and field.GetNumberOfComponents() == 1
-            and not field.IsA("vtkBitArray")
-        ):
-            arrays[f"field:{field.GetName()}"] = vtk_to_numpy(field)
-    return arrays
-
-
-if __name__ == "__main__":
-    np.savez(sys.argv[2], **arrays_of(read_grid(sys.argv[1])))
+    fields = {
+        str(field.GetName()): vtk_to_numpy(field)
+        for field in map(data.GetArray, range(data.GetNumberOfArrays()))
+        if field is not None and field.GetNumberOfComponents() == 1 and not field.IsA("vtkBitArray")
+    }
+    return vtk_to_numpy(grid.GetPoints().GetData()), blocks, fields

@@ -10,22 +10,11 @@ from numpy.typing import NDArray
 from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents, ElementSet, Field
 from fe_dd.mesh.file_errors import damaged
-from fe_dd.mesh.formats.sides import add_sides, by_block
+from fe_dd.mesh.formats.sides import add_sides, by_block, sides_of
 from fe_dd.mesh.formats.xdmf.document import UnsupportedItemError, XdmfDocument
 from fe_dd.mesh.formats.xdmf.topology import add_topology
 from fe_dd.mesh.indexing import joined
 from fe_dd.mesh.options import Options, chosen_part
-from fe_dd.mesh.shapes import HEXAHEDRON, PYRAMID, QUADRILATERAL, TETRAHEDRON, TRIANGLE, WEDGE
-
-# Sets number the faces of a cell as VTK does.
-_SIDES = {
-    TRIANGLE: "01 12 20",
-    QUADRILATERAL: "01 12 23 30",
-    TETRAHEDRON: "013 123 203 021",
-    HEXAHEDRON: "0473 1265 0154 3762 0321 4567",
-    WEDGE: "012 354 0341 1452 2530",
-    PYRAMID: "0321 014 124 234 304",
-}
 
 
 def read_xdmf(path: Path, options: Options) -> Contents:
@@ -113,13 +102,12 @@ def _add_set(
     options: Options,
 ) -> None:
     """Add a Set element as a node set, a group of cells or a group of facets."""
-    name, kind = (
-        xdmf_set.get("Name") or "set",
-        (xdmf_set.get("SetType") or xdmf_set.get("Type") or "").lower(),
-    )
+    name = xdmf_set.get("Name") or "set"
+    kind = (xdmf_set.get("SetType") or xdmf_set.get("Type") or "").lower()
     arrays = [array.ravel().astype(np.int64) for array in document.arrays(xdmf_set)]
     # The edges of a 2D cell are its facets, but the edges of a solid are not.
-    lists_sides = kind == "face" or (kind == "edge" and not _has_solids(contents, elements))
+    dims = {block.type.shape.dim for block, _ in by_block(contents.blocks, elements)}
+    lists_sides = kind == "face" or (kind == "edge" and 3 not in dims)
     if kind == "node":
         contents.add_node_set(name, None, joined(arrays[:1]) + offset, is_secondary=True)
     elif (kind == "cell" and len(arrays) == 1) or (lists_sides and len(arrays) == 2):
@@ -127,20 +115,15 @@ def _add_set(
             raise damaged(f"the set {name!r} refers to a cell that the file does not define")
         members = elements[arrays[0]]
         if kind != "cell":
-            members = joined(
-                add_sides(contents, block, members[rows], arrays[1][rows], _SIDES[block.type.shape])
-                for block, rows in by_block(list(contents.blocks), members)
-            )
+            for block, rows in by_block(list(contents.blocks), members):
+                table = sides_of("vtk", block.type.shape) if block.type.shape.dim > 1 else ()
+                members[rows] = add_sides(contents, block, members[rows], arrays[1][rows], table)
         contents.groups.append(ElementSet(name, None, members, is_secondary=True))
     elif arrays:
         options.refuse_lost_groups(
             f"the members of its set {name!r} cannot be read",
             "List nodes, cells, or cells and their faces",
         )
-
-
-def _has_solids(contents: Contents, elements: NDArray) -> bool:
-    return any(block.type.shape.dim == 3 for block, _ in by_block(contents.blocks, elements))
 
 
 def _points(document: XdmfDocument, geometry: Element) -> NDArray:

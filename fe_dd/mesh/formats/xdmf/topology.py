@@ -1,7 +1,6 @@
 """The cells of an XDMF grid, of one type or mixed."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
@@ -12,33 +11,11 @@ from fe_dd.errors import FeDDError
 from fe_dd.mesh.contents import Contents
 from fe_dd.mesh.element_type import ElementType
 from fe_dd.mesh.file_errors import damaged, unsupported_cells
-from fe_dd.mesh.formats.node_orders import element_type
+from fe_dd.mesh.formats.node_orders import element_type, shape_called
 from fe_dd.mesh.formats.records import Records
 from fe_dd.mesh.formats.xdmf.document import XdmfDocument
-from fe_dd.mesh.indexing import joined
-from fe_dd.mesh.shapes import (
-    HEXAHEDRON,
-    INTERVAL,
-    POINT,
-    PYRAMID,
-    QUADRILATERAL,
-    TETRAHEDRON,
-    TRIANGLE,
-    WEDGE,
-    shape_with,
-)
+from fe_dd.mesh.shapes import facet_shape
 
-_SHAPES = {
-    "polyvertex": POINT,
-    "polyline": INTERVAL,
-    "edge": INTERVAL,
-    "tri": TRIANGLE,
-    "quad": QUADRILATERAL,
-    "tet": TETRAHEDRON,
-    "hex": HEXAHEDRON,
-    "wedge": WEDGE,
-    "pyramid": PYRAMID,
-}
 # In a mixed topology a code precedes each cell. Codes 1 to 3 are followed by a count of nodes.
 _COUNTED = {1: "polyvertex", 2: "polyline", 3: "polygon"}
 _CODES = _COUNTED | {
@@ -64,16 +41,8 @@ def add_topology(
         size = int(topology.get("NodesPerElement") or (values.shape[1] if values.ndim == 2 else 0))
         kind = _element_type(name, size)
         return contents.add(kind, values.reshape(-1, len(kind)) + offset)
-    runs = defaultdict(list)
-    count = 0
-    for kind, nodes in _mixed_runs(Records.from_array(values.ravel(), "the mixed topology")):
-        runs[kind].append((np.arange(count, count + len(nodes)), nodes))
-        count += len(nodes)
-    elements = np.empty(count, dtype=int)
-    for kind, parts in runs.items():
-        nodes = np.concatenate([rows for _, rows in parts]) + offset
-        elements[joined(places for places, _ in parts)] = contents.add(kind, nodes)
-    return elements
+    runs = _mixed_runs(Records.from_array(values.ravel(), "the mixed topology"))
+    return contents.add_runs((kind, nodes + offset) for kind, nodes in runs)
 
 
 def _mixed_runs(records: Records) -> Iterator[tuple[ElementType, NDArray]]:
@@ -89,11 +58,7 @@ def _mixed_runs(records: Records) -> Iterator[tuple[ElementType, NDArray]]:
 
 
 def _element_type(name: str, size: int) -> ElementType:
-    shape = next((shape for start, shape in _SHAPES.items() if name.startswith(start)), None)
-    if name == "polygon":
-        shape = shape_with(2, size)
-    if shape is None:
-        raise unsupported_cells(f"{name} cells")
+    shape = facet_shape(size) if name == "polygon" and size in (3, 4) else shape_called(name)
     suffix = re.search(r"_(\d+)$", name)
     if name == "polyline" and size > 2:
         raise unsupported_cells(f"polylines of {size} nodes")
