@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from fe_dd.arguments import one_of, real
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
-from fe_dd.methods.etd.scheme import ETDScheme
-from fe_dd.methods.protocol import Scheme
+from fe_dd.methods.adapters import BuiltIn
+from fe_dd.methods.etd.integrator import ETDIntegrator
 from fe_dd.solvers.constraints import Constraints
 
 
 @dataclass(frozen=True)
-class ETD:
+class ETD(BuiltIn):
     """Exponential time differencing, which solves the linear part exactly in time.
 
     The equations are `M u' = R(u, t) = b - A u - N(u)`. With the phi functions taken at
@@ -67,16 +68,17 @@ class ETD:
         one_of("order", self.order, (1, 2))
         real("tol", self.tol, 1e-12, 1e-2)
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         if system.whole is not system and not Constraints(system.whole, system.start).is_solvable:
             raise FeDDError(
                 "Inside Schwarz, ETD loses its order on this form, because its equations without "
                 "Dt constrain the other fields. Use Theta or SBP as the local scheme, or ETD alone."
             )
         tolerance = float(self.tol)
-        if (accuracy := system.options).rtol:
-            tolerance = min(max(1e-3 * accuracy.rtol, 1e-12), 1e-6)
+        if rtol:
+            tolerance = min(max(1e-3 * rtol, 1e-12), 1e-6)
             options = replace(system.options, tolerance=max(tolerance / 100, 1e-12))
             system = replace(system, options=options)
-        return ETDScheme(system, self.order, tolerance, dt)
+        return ETDIntegrator(system, self.order, tolerance, dt, is_adaptive=bool(rtol))

@@ -46,6 +46,7 @@ class BrokenSpace:
             copies - int(ranges[comm.rank]) * len(parts), len(parts)
         )
         self.in_cells = route.back(position + (comm.exscan(len(copies)) or 0)).reshape(dofs.shape)
+        self._cell_counts = np.bincount(position, minlength=len(copies))
         self.sizes = len(copies), comm.allreduce(len(copies))
 
         self.cellwise, orders = _cellwise(space)
@@ -70,11 +71,11 @@ class BrokenSpace:
 
     def copies_of(self, function: fd.Function) -> PETSc.Vec:
         """Return the copies from a `Function` in `cellwise`. This is the inverse of `function`."""
-        copies, cells = self.zeros(), self.zeros()
+        copies = self.zeros()
         with function.dat.vec_ro as values:
             self.to_cellwise.multTranspose(values, copies)
-        self.to_cellwise.multTranspose(self.to_cellwise.getRowSum(), cells)
-        return copies / cells
+        copies.array[:] /= self._cell_counts
+        return copies
 
 
 def _cellwise(space: fd.FunctionSpace) -> tuple[fd.FunctionSpace, list[NDArray] | None]:

@@ -8,30 +8,31 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of, whole
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.methods.adapters import BuiltIn
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.differences import Differences
 from fe_dd.methods.interface_system.elements import Elements
+from fe_dd.methods.interface_system.integrator import BrokenIntegrator
 from fe_dd.methods.interface_system.lifted import broken_system
-from fe_dd.methods.interface_system.scheme import BrokenScheme
 from fe_dd.methods.interface_system.scope import (
     is_discontinuous,
     require_grid_points,
     require_penalties_apply,
 )
 from fe_dd.methods.interface_system.solver import InterfaceSolver
-from fe_dd.methods.protocol import Scheme
 from fe_dd.methods.sbp import SBP
+from fe_dd.methods.sbp.integrator import SlabIntegrator
 from fe_dd.methods.sbp.operators import ORDERS
-from fe_dd.methods.sbp.scheme import SlabScheme
 from fe_dd.solvers.newton import Solve
 
 
 @dataclass(frozen=True)
-class InterfaceSystem:
+class InterfaceSystem(BuiltIn):
     """Solve on subdomains that are joined by penalties, through a system for their interfaces.
 
     This is the domain decomposition of Ålund and Nordström, with summation by parts in time. It
@@ -119,8 +120,9 @@ class InterfaceSystem:
         """
         return round(np.roots([1, -1, 0, -whole("points", points, 1, math.inf) / 2]).real.max())
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         if decomposition is None:
             raise FeDDError(
                 "InterfaceSystem needs a decomposition, such as Decomposition.from_tags(mesh). "
@@ -137,7 +139,7 @@ class InterfaceSystem:
         require_penalties_apply(system.problem)
         broken = BrokenSpace(space, parts)
 
-        def build(dt: float) -> tuple[System, Scheme]:
+        def build(dt: float) -> tuple[System, Integrator]:
             if self.space_order:
                 in_space: Elements = Differences(space, parts, broken, self.space_order)
             else:
@@ -146,13 +148,13 @@ class InterfaceSystem:
             coupled = replace(broken_system(system, in_space), options=options)
             return coupled, self._slabs(coupled, broken.subdomain, dt)
 
-        return BrokenScheme(system, broken, build, dt)
+        return BrokenIntegrator(system, broken, build, dt)
 
-    def _slabs(self, system: System, subdomain: NDArray, dt: float) -> Scheme:
-        """Return the scheme in time, with each spatial matrix solved by an `InterfaceSolver`."""
+    def _slabs(self, system: System, subdomain: NDArray, dt: float) -> Integrator:
+        """Return the integrator in time, which solves each matrix by an `InterfaceSolver`."""
         subdomain = np.where(system.free, subdomain, -1)
 
         def factors(matrix: PETSc.Mat, block_size: int) -> Solve:
             return InterfaceSolver(system, subdomain, self.interface, matrix, block_size).solve
 
-        return SlabScheme(system, self.time.operator, factors, dt)
+        return SlabIntegrator(system, self.time.operator, factors, dt)

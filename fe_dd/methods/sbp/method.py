@@ -8,12 +8,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.arguments import one_of, whole
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.methods.adapters import BuiltIn
+from fe_dd.methods.sbp.integrator import SlabIntegrator
 from fe_dd.methods.sbp.operators import ORDERS, Operator, equidistant, fewest_points, lobatto
-from fe_dd.methods.sbp.scheme import SlabScheme
 from fe_dd.solvers.newton import Solve
 from fe_dd.solvers.nullspace import factored
 
@@ -21,7 +23,7 @@ _DEFAULT_POINTS = {2: 3, 4: 8, 6: 4, 8: 5}
 
 
 @dataclass(frozen=True)
-class SBP:
+class SBP(BuiltIn):
     """Step the whole domain implicitly with a summation-by-parts operator in time.
 
     Each step is a slab of several time points, which are solved for together, as in the work of
@@ -87,9 +89,9 @@ class SBP:
         points = self.points or _DEFAULT_POINTS[self.order]
         return lobatto(points) if points == self.order // 2 + 1 else equidistant(self.order, points)
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> SlabScheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
-
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         @cache
         def blocks(block_size: int) -> Blocks:
             norm = system.norm.on(np.repeat(system.norm.fields, block_size))
@@ -100,4 +102,4 @@ class SBP:
             return factored(system, blocks(block_size), matrix, options).solve
 
         system.stats.block_sizes = blocks(1).sizes.tolist()
-        return SlabScheme(system, self.operator, factors, dt)
+        return SlabIntegrator(system, self.operator, factors, dt)

@@ -10,6 +10,7 @@ from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.system import System
 from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination, local_rows
+from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.sbp.schur import SchurSolvers
 from fe_dd.methods.sbp.slab import Slab, SlabMatrix, linear_rates
 from fe_dd.solvers.block_solver import require_solved
@@ -21,7 +22,7 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-6, 300  # of GMRES, inside Newton's method
 
 
 class SlabNewton:
-    """Solves the equations of `SlabScheme` for the changes W at all time points.
+    """Solves the equations of `SlabIntegrator` for the changes W at all time points.
 
     The approximate Jacobian is a `SchurSolver` with the coefficients frozen in the middle of a
     slab. Its factors are kept for later slabs while the iteration converges fast. If even new
@@ -38,7 +39,15 @@ class SlabNewton:
         self._jacobians, self._factors_serve = 0, True
         self._sampled: tuple[float, float, int] | None = None
 
-    def solve(self, u: PETSc.Vec, t: float, dt: float, times: NDArray, change: Slab) -> None:
+    def solve(
+        self,
+        u: PETSc.Vec,
+        t: float,
+        dt: float,
+        times: NDArray,
+        change: Slab,
+        tolerance: InnerTolerance | None,
+    ) -> None:
         """Find the changes from u. On entry, `change` holds those of the Dirichlet unknowns."""
         system = self._system
         u.copy(self._start)
@@ -49,7 +58,7 @@ class SlabNewton:
             system.stored.add_to(self._minus_stored_at_start, -1.0, t, u)
         equation = partial(self._defect, times), partial(self._linearise, times, dt)
         is_false_root = partial(self._has_turned_over, times[-1])
-        self._newton.solve(*equation, change.whole, system.norm(u), dt, is_false_root)
+        self._newton.solve(*equation, change.whole, system.norm(u), dt, is_false_root, tolerance)
 
     def _sample_matrices(self, times: NDArray, dt: float) -> None:
         """Assemble M and A at the time points, unless that is already done for this slab."""
@@ -154,6 +163,7 @@ class SlabNewton:
         rhs: PETSc.Vec,
         x: PETSc.Vec,
         sizes: NDArray,
+        allowed: NDArray | None,
     ) -> None:
         """Solve with the exact Jacobian by GMRES, and note whether the factors still serve."""
         weights = scaling.weights(scaling.scales(sizes, self._norm(rhs))) * self._free

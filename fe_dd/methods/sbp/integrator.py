@@ -1,10 +1,11 @@
 """One step of summation by parts in time, which is a slab of time points."""
 
 import numpy as np
-from firedrake.petsc import PETSc
 
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
+from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.discrete.system import System
-from fe_dd.methods.protocol import Scheme, StepResult
 from fe_dd.methods.sbp.newton import SlabNewton
 from fe_dd.methods.sbp.operators import Operator
 from fe_dd.methods.sbp.schur import Factors, SchurSolver, SchurSolvers
@@ -13,7 +14,7 @@ from fe_dd.methods.sbp.slab import Slab, linear_rates
 _ERROR_PER_JUMP = 0.1  # A large error is about a tenth of the jump W_0 that the penalty leaves.
 
 
-class SlabScheme(Scheme):
+class SlabIntegrator(Integrator):
     """Finds the changes W_i = u(t_i) - u0 at all the time points t_i of a slab at once::
 
         (T (H - H0))_i + (M + C_i) (T W)_i = R(u0 + W_i, t_i),    T = (D + P^-1 e_0 e_0^T) / dt
@@ -40,7 +41,7 @@ class SlabScheme(Scheme):
         self.order, self.widest_gap = operator.order, np.diff(operator.nodes).max()
         time, points = operator.derivative.toarray(), len(self.nodes)
         time[0, 0] += 1 / operator.weights[0]
-        self._schur, self._change = SchurSolvers(system, time, factors), Slab(system, points)
+        self._schur, self._dt = SchurSolvers(system, time, factors), dt
         self._newton: SlabNewton | None = None
         is_constant = not (system.mass.depends_on_time or system.operator.depends_on_time)
         if is_constant and system.has_matrices:
@@ -50,27 +51,30 @@ class SlabScheme(Scheme):
             self._newton = SlabNewton(system, self._schur)
         system.stats.details["time points"] = points
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
-        system, dofs, change = self._system, self._system.boundary.dofs, self._change
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        self.prepare(interval.usual_dt)
+        system, dofs = self._system, self._system.boundary.dofs
+        u, t, dt = state.u, interval.t, interval.dt
         times = t + dt * self.nodes
         times[[0, -1]] = system.jumps.inside(t, dt)
-        values = np.array([system.boundary.values(time) for time in times])
-        change.values[:] = 0
-        change.values[:, dofs] = values - u.array_r[dofs]
+        prescribed = np.array([system.boundary.values(time) for time in times])
+        slab = Slab(system, len(times))
+        slab.values[:, dofs] = prescribed - u.array_r[dofs]
         if self._newton:
-            self._newton.solve(u, t, dt, times, change)
+            self._newton.solve(u, t, dt, times, slab, inner_tolerance(tolerance))
         else:
             linear_rates(system, [system.operator.at(t)] * len(times), u, times, self._rhs)
-            self._direct_solver(t, dt).solve(self._rhs.values, change.values)
-        error = _ERROR_PER_JUMP * change.values[0]
-        change.values += u.array_r
-        u.array[:] = change.values[-1]
-        u.array[dofs] = values[-1]
-        return StepResult(change.at, error)
+            self._direct_solver(t, dt).solve(self._rhs.values, slab.values)
+        error = _ERROR_PER_JUMP * slab.values[0]
+        slab.values += u.array_r
+        slab.values[:, dofs] = prescribed
+        end = State(interval.end, system.norm.vector(slab.values[-1]))
+        return Step(end, error, stages=slab.at)
 
-    def change_dt(self, dt: float) -> bool:
-        self._schur.cache.expire()
-        return True
+    def prepare(self, dt: float) -> None:
+        if dt != self._dt:
+            self._dt = dt
+            self._schur.cache.expire()
 
     def _direct_solver(self, t: float, dt: float) -> SchurSolver:
         system = self._system

@@ -4,13 +4,15 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.discrete.system import Linearised, System
 from fe_dd.errors import StepError
 from fe_dd.linalg.norm import relative
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import used_rows
 from fe_dd.methods.etd.exponential import Exponential
-from fe_dd.methods.protocol import Scheme
 from fe_dd.problem.symbolic import generic
 
 # The largest change in the second stage, relative to that in the first. For an explicit decay the
@@ -18,7 +20,7 @@ from fe_dd.problem.symbolic import generic
 _MOST_CORRECTION = 0.9
 
 
-class ETDScheme(Scheme):
+class ETDIntegrator(Integrator):
     """Exponential time differencing for M u' = R(u, t) = b - A u - N(u).
 
     With L the matrix that is treated exactly, and the phi functions taken at -dt M^-1 L::
@@ -33,7 +35,10 @@ class ETDScheme(Scheme):
 
     lacks_multipliers = True
 
-    def __init__(self, system: System, order: int, tolerance: float, dt: float) -> None:
+    def __init__(
+        self, system: System, order: int, tolerance: float, dt: float, is_adaptive: bool
+    ) -> None:
+        self._dt, self._is_adaptive = dt, is_adaptive
         self._system, self._order, self._tolerance = system, order, tolerance
         self._jacobian = Linearised(system) if _needs_jacobian(system) else None
         self._matrix = self._jacobian or system.operator
@@ -42,17 +47,20 @@ class ETDScheme(Scheme):
         self._prepare(dt)
         system.stats.block_sizes = self._exponential.blocks.sizes.tolist()
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        self.prepare(interval.usual_dt)
+        u, t, dt = state.u.copy(), interval.t, interval.dt
         if self._order == 1:
             matrix_time = self._etd1(u, t, dt, data_time=t + dt)
             self._require_stable(u, matrix_time, dt)
         else:
             self._etd2(u, t, dt)
+        return Step(State(interval.end, u))
 
-    def change_dt(self, dt: float) -> bool:
-        self._exponential.change_dt(dt)
-        self._prepare(dt)
-        return True
+    def prepare(self, dt: float) -> None:
+        if dt != self._dt:
+            self._dt = dt
+            self._exponential.change_dt(dt)
 
     def predict(self, u: PETSc.Vec, t: float, dt: float) -> bool:
         """Move u to the first guess of `Schwarz`, and return whether there is one.
@@ -80,7 +88,7 @@ class ETDScheme(Scheme):
         self._linearise(u)
         system.rate(u, start, self._rate, dt)
         moved = self._set_boundary(u, end)
-        if system.options.rtol:
+        if self._is_adaptive:
             # If u0 differs from its Dirichlet values, a consistent M spreads that jump inwards.
             moved += jump
         r1 = self._rate - self._times_mass(moved, middle)
