@@ -25,7 +25,7 @@ def maps(figure, results, fields, times, rows=1, length=ONE, clock=ONE, names=()
     norm = (LogNorm if fields[0].is_log else Normalize)(levels[0], levels[-1])
     grid = figure.subplots(rows, len(panels) // rows, sharex=True, sharey=True, squeeze=False)
     for axes, (field, frame, title) in zip(grid.flat, panels, strict=True):
-        mesh = Triangulation(*frame.points.T[:2] / length.size, frame.triangles)
+        mesh = Triangulation(*frame.points.T[:2] / length.size, frame.cells)
         style = {"cmap": field.colours, "norm": norm}
         if frame.is_cell_data(field.name):
             image = axes.tripcolor(mesh, facecolors=frame.values(field), **style)
@@ -54,8 +54,8 @@ def profiles(figure, results, fields, times, clock, across_wall=False):
         x = frame.points[:, along]
         x = x / MM.size if across_wall else x.max() - x
         # Sorting whole edges, and not points, keeps the two sides of a jump in order.
-        is_on_side = abs(frame.points[frame.triangles, side]) < 1e-12
-        edges = frame.triangles[is_on_side & (is_on_side.sum(1) == 2)[:, None]].reshape(-1, 2)
+        is_on_side = abs(frame.points[frame.cells, side]) < 1e-12
+        edges = frame.cells[is_on_side & (is_on_side.sum(1) == 2)[:, None]].reshape(-1, 2)
         edges = np.take_along_axis(edges, np.argsort(x[edges]), axis=1)
         nodes = edges[np.argsort(x[edges].sum(1))].ravel()
         for axes, field in zip(grid, fields, strict=True):
@@ -77,10 +77,10 @@ def solids(figure, results, fields, t, clock, view, halves=(None,)):
     towards = np.cos(elevation) * np.cross(right, [0, 0, 1]) + [0, 0, np.sin(elevation)]
     camera = np.column_stack([right, np.cross(towards, right), towards])
     frames, titles = zip(*(results.nearest(t, clock, half) for half in halves), strict=True)
-    corners = np.concatenate([frame.points[frame.triangles] for frame in frames]) @ camera
+    corners = np.concatenate([frame.points[frame.cells] for frame in frames]) @ camera
     triangle, weights, light, extent = rasterise(corners, 2 * int(figure.bbox.width) // len(fields))
     for axes, field in zip(figure.subplots(1, len(fields), squeeze=False)[0], fields, strict=True):
-        values = np.concatenate([frame.values(field)[frame.triangles] for frame in frames])
+        values = np.concatenate([frame.values(field)[frame.cells] for frame in frames])
         scale = ScalarMappable(Normalize(values.min(), values.max()), field.colours)
         image = scale.to_rgba((weights * values[triangle]).sum(-1))[..., :3] * light[..., None]
         image[triangle < 0] = 1

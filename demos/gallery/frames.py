@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 import numpy as np
-from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonDataModel import vtkPlane
-from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 from vtkmodules.vtkFiltersGeneral import vtkClipDataSet
-from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+from fe_dd.output.surface import Surface
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ ONE, METRES, MM, KM = Unit(), Unit("m"), Unit("mm", 1e-3), Unit("km", 1e3)
 SECONDS, HOURS, DAYS = Unit("s"), Unit("h", 3600), Unit("days", 86_400)
 
 
-class Frame:
+class Frame(Surface):
     """The triangles of a 2D result, or of the surface of a 3D result, at one time.
 
     `half` is a point and a normal. It keeps only the side of that plane to which the normal points.
@@ -51,28 +50,19 @@ class Frame:
     def __init__(self, path, half=None):
         source = vtkXMLUnstructuredGridReader(file_name=str(path))
         if half:
-            plane = vtkPlane(origin=half[0], normal=half[1])
-            source = source >> vtkClipDataSet(clip_function=plane)
-        surface = vtkDataSetSurfaceFilter(nonlinear_subdivision_level=2)
-        self._grid = (source >> surface >> vtkTriangleFilter())()
-        self.points = vtk_to_numpy(self._grid.GetPoints().GetData())
-        self.triangles = vtk_to_numpy(self._grid.GetPolys().GetConnectivityArray()).reshape(-1, 3)
-
-    def is_cell_data(self, name):
-        return self._grid.GetCellData().HasArray(name)
+            reader, plane = source, vtkPlane(origin=half[0], normal=half[1])
+            source = vtkClipDataSet(clip_function=plane, input_connection=reader.output_port)
+        super().__init__(source)
 
     def values(self, field):
-        data = (
-            self._grid.GetCellData() if self.is_cell_data(field.name) else self._grid.GetPointData()
-        )
-        values = field.scale * vtk_to_numpy(data.GetArray(field.name))
+        values = field.scale * self.array(field.name)
         return values if field.component is None else values[:, field.component]
 
     def outlines(self):
         """Return the edges on the boundary and between subdomains, as pairs of points."""
         rounded = np.round(self.points / np.ptp(self.points), 6)
         _, first, merged = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-        edges = np.sort(first[merged.ravel()][self.triangles[:, [[0, 1], [1, 2], [2, 0]]]])
+        edges = np.sort(first[merged.ravel()][self.cells[:, [[0, 1], [1, 2], [2, 0]]]])
         labels = np.zeros(len(edges), int)
         if self.is_cell_data("subdomain"):
             labels = self.values(Field("subdomain", "")).astype(int)

@@ -1,8 +1,5 @@
 """Gives a distributed straight-sided mesh the high-order coordinates that rank 0 has read."""
 
-from itertools import product
-
-import finat
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +24,7 @@ def curved_mesh(
     family, variant = ("DG", "equispaced") if is_periodic else ("Lagrange", None)
     space = fd.VectorFunctionSpace(straight, family, degree, variant=variant)
     coordinates = fd.Function(space, name=f"{straight.name}_coordinates")
-    dof_positions = _dof_positions(space.finat_element)
+    dof_positions = space.finat_element.dual_basis[1].points
     firedrake_corners = np.array(space.finat_element.cell.get_vertices())
     corner_weights = ElementType(cell_type.shape, firedrake_corners).basis(dof_positions)
 
@@ -43,16 +40,6 @@ def curved_mesh(
     # Cells agree on a shared node only to round-off, so the halos must take the owner's value.
     coordinates.dat.halo_valid = False
     return fd.Mesh(coordinates, name=straight.name)
-
-
-def _dof_positions(element: finat.finiteelementbase.FiniteElementBase) -> NDArray:
-    """Return the reference point of each degree of freedom of a scalar Lagrange element."""
-    if isinstance(element, finat.cube.FlattenedDimensions):
-        return _dof_positions(element.product)
-    if isinstance(element, finat.TensorProductElement):
-        factors = [_dof_positions(factor) for factor in element.factors]
-        return np.array([np.concatenate(point) for point in product(*factors)])
-    return np.array([min(dof.get_point_dict()) for dof in element.fiat_equivalent.dual_basis()])
 
 
 def _local_cells(straight: fd.MeshGeometry, cells: SerialCells | None) -> tuple[NDArray, NDArray]:

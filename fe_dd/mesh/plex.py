@@ -22,15 +22,12 @@ def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
     The first points of the DMPlex are the cells and then the vertices, both in their serial order.
     """
     cells = serial.cells if serial else None
-    shape_name, space_dim, is_periodic, has_copies = comm.bcast(
-        cells
-        and (
-            cells.shape.name,
-            cells.vertices.shape[1],
-            cells.is_periodic,
-            cells.edge_copies is not None,
-        )
-    )
+    outline = None
+    if serial and cells:
+        needs = sorted({seam.needs for seam in serial.seams})
+        flags = cells.is_periodic, cells.edge_copies is not None
+        outline = cells.shape.name, cells.vertices.shape[1], needs, flags
+    shape_name, space_dim, needs, (is_periodic, has_copies) = comm.bcast(outline)
     shape = SHAPES[shape_name]
     oriented = cells.oriented if cells else np.empty((0, len(shape.corners)), int)
     corners = np.ascontiguousarray(oriented[:, _PETSC_ORDER.get(shape, slice(None))], PETSc.IntType)
@@ -41,7 +38,6 @@ def plex_from(serial: SerialMesh | None, comm: MPI.Comm) -> PETSc.DMPlex:
         plex = with_copied_edges(plain, shape, oriented, np.asarray(copies))
     if is_periodic:
         _localize(plex, cells, corners)
-    needs = comm.bcast(serial and sorted({seam.needs for seam in serial.seams}))
     for label in (CELL_LABEL, FACET_LABEL, *needs):
         plex.createLabel(label)
     if serial is not None:

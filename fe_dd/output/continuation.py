@@ -174,9 +174,10 @@ class Writer(ABC):
 
     def _planned(self, start: Start) -> FilePlan:
         self._journal.refresh()
-        if start.plan(self._journal.times, self.path).kept < len(self._journal.times):
-            self._journal.reload()  # look at every file before any is replaced
-        return start.plan(self._journal.times, self.path)
+        plan = start.plan(self._journal.times, self.path)
+        if plan.kept < len(self._journal.times):
+            self._journal.reload()  # refuses a foreign frame before any file is replaced
+        return plan
 
     @abstractmethod
     def _sample(self, t: float) -> Any:

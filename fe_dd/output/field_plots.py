@@ -1,6 +1,6 @@
 """Draws fields on a mesh into a matplotlib figure.
 
-matplotlib is optional and VTK is slow to load, so the functions import them when they are called.
+matplotlib is optional and VTK is slow to load, so import this module only when it is needed.
 """
 
 import tempfile
@@ -8,15 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 from numpy.typing import NDArray
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
+from fe_dd.output.surface import Surface
 from fe_dd.output.vtu import Piece, write_piece
 
 
 def paint_fields(figure: Any, pieces: list[Piece], dimension: int) -> None:
     """Fill the figure with one panel for each field of the pieces."""
-    from matplotlib.colors import LogNorm
-    from matplotlib.ticker import MaxNLocator
 
     surfaces = [_surface(piece) for piece in pieces if len(piece.points)]
     names = list(dict.fromkeys(name for _, fields in surfaces for name in fields))
@@ -35,14 +42,11 @@ def paint_fields(figure: Any, pieces: list[Piece], dimension: int) -> None:
             order = np.argsort(corners[:, :, 0].mean(axis=1))
             axes.plot(corners[order, :, 0].mean(axis=1), values[order])
             continue
-        figure.colorbar(
-            scale := _patches(axes, corners[:, :, :dimension], values, name),
-            shrink=0.7,
-            pad=0.03,
-            ticks=MaxNLocator(6, integer=name == "subdomain")
-            if not isinstance(scale.norm, LogNorm)
-            else None,
+        scale = _patches(axes, corners[:, :, :dimension], values, name)
+        ticks = (
+            None if isinstance(scale.norm, LogNorm) else MaxNLocator(6, integer=name == "subdomain")
         )
+        figure.colorbar(scale, shrink=0.7, pad=0.03, ticks=ticks)
         if dimension == 3:
             _fit_view(axes, points)
         elif extent[0] < 6 * extent[1]:
@@ -51,7 +55,6 @@ def paint_fields(figure: Any, pieces: list[Piece], dimension: int) -> None:
 
 def _fit_view(axes: Any, points: NDArray) -> None:
     """Show a body in its true proportions, as large as it fits into the 3D axes."""
-    from mpl_toolkits.mplot3d.proj3d import proj_transform
 
     low, high = points.min(axis=0), points.max(axis=0)
     extent = np.maximum(high - low, 1e-3 * (high - low).max())
@@ -65,11 +68,6 @@ def _fit_view(axes: Any, points: NDArray) -> None:
 
 def _patches(axes: Any, corners: NDArray, values: NDArray, name: str) -> Any:
     """Draw triangles or segments coloured by their values, and return the colour scale."""
-    from matplotlib import colormaps
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.collections import LineCollection, PolyCollection
-    from matplotlib.colors import LogNorm, Normalize
-    from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
     palette = colormaps[{"subdomain": "turbo", "local step": "viridis_r"}.get(name, "inferno")]
     is_log = name == "local step" and 0 < 10 * values.min() < values.max()
@@ -91,30 +89,16 @@ def _patches(axes: Any, corners: NDArray, values: NDArray, name: str) -> Any:
 
 def _surface(piece: Piece) -> tuple[NDArray, dict[str, NDArray]]:
     """Return the visible triangles or segments of a piece, and each field's value on them."""
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
-    from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-    reader, skin = vtkXMLUnstructuredGridReader(), vtkDataSetSurfaceFilter()
-    skin.SetInputConnection(reader.GetOutputPort())
-    skin.SetNonlinearSubdivisionLevel(3)
-    triangles = vtkTriangleFilter()
-    triangles.SetInputConnection(skin.GetOutputPort())
+    reader = vtkXMLUnstructuredGridReader()
     with tempfile.TemporaryDirectory() as folder:
         write_piece(Path(folder, "piece.vtu"), piece)
         reader.SetFileName(str(Path(folder, "piece.vtu")))
-        triangles.Update()
-    grid = triangles.GetOutput()
-    cells = grid.GetPolys() if grid.GetNumberOfPolys() else grid.GetLines()
-    nodes = vtk_to_numpy(cells.GetConnectivityArray()).reshape(cells.GetNumberOfCells(), -1)
+        surface = Surface(reader)
 
     def on_cells(name: str) -> NDArray:
-        if name in piece.cell_data:
-            values = vtk_to_numpy(grid.GetCellData().GetArray(name))
-        else:
-            values = vtk_to_numpy(grid.GetPointData().GetArray(name))[nodes].mean(axis=1)
+        values = surface.array(name)
+        values = values if surface.is_cell_data(name) else values[surface.cells].mean(axis=1)
         return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
 
-    fields = {name: on_cells(name) for name in piece.names}
-    return vtk_to_numpy(grid.GetPoints().GetData())[nodes], fields
+    return surface.points[surface.cells], {name: on_cells(name) for name in piece.names}

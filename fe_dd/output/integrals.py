@@ -25,14 +25,13 @@ from fe_dd.problem.checks import check_tags
 Values = Callable[[float], Iterable[float]]  # evaluates the current u, given the current time
 
 
-def integral(problem: Problem, name: str, where: Any) -> tuple[bool, Values]:
-    """Prepare one entry of the `integrals` of `Probes`.
+def integral(problem: Problem, name: str, where: Any) -> Values:
+    """Return the function that evaluates one entry of the `integrals` of `Probes`.
 
-    Return whether it has a single value, as opposed to one for each component of u, and the
-    function that evaluates it.
+    A functional has a single value. A tag or a contact has one for each component of u.
     """
     if isinstance(where, Contact):
-        return False, _across(problem, name, where)
+        return _across(problem, name, where)
     if isinstance(where, Form):
         if where.arguments() or extract_type(where, TimeDerivative):
             raise FeDDError(f"The integral {name!r} must not have a test or trial function, or Dt.")
@@ -45,7 +44,7 @@ def integral(problem: Problem, name: str, where: Any) -> tuple[bool, Values]:
             return [one.assemble() if one else 0.0 for one in assemblers]
 
         values(0.0)
-    return isinstance(where, Form), values
+    return values
 
 
 def _across(problem: Problem, name: str, contact: Contact) -> Values:

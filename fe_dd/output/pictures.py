@@ -10,7 +10,6 @@ import firedrake as fd
 from mpi4py import MPI
 
 from fe_dd.errors import FeDDError
-from fe_dd.output.field_plots import paint_fields
 from fe_dd.output.files import File, on_first_rank, replacing, require_writable, stamp, target
 from fe_dd.output.ownership import checksum, foreign, is_signed, sign
 from fe_dd.output.sampling import Sampler, by_mesh
@@ -34,6 +33,8 @@ class Picture:
 
     def draw(self, functions: Sequence[fd.Function]) -> None:
         """Save one panel for each function: a curve, a colour map or a coloured 3D surface."""
+        from fe_dd.output.field_plots import paint_fields
+
         samplers = map(Sampler, by_mesh(functions))
         pieces = [piece for one in samplers for piece in self._comm.gather(one.piece()) or []]
         mesh = functions[0].function_space().mesh()

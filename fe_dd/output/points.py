@@ -16,7 +16,7 @@ from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh.cells import point_text
 from fe_dd.output.moments import bounds
 from fe_dd.output.sampling import by_mesh
-from fe_dd.problem.layout import is_real
+from fe_dd.problem.layout import is_real, space_of_shape
 
 # Distances from the mesh in units of the cell size, beyond which a point is moved to the boundary,
 # gets a warning, or is refused. The last two allow for a curved wall with straight facets.
@@ -143,7 +143,4 @@ class _Cloud:
 
 def _reader(field: fd.Function, cloud: fd.MeshGeometry) -> Callable[[], fd.Function]:
     """Return a function that interpolates the current values of `field` at the points."""
-    shape = field.ufl_shape
-    space = fd.FunctionSpace(cloud, "DG", 0)
-    space = fd.TensorFunctionSpace(cloud, "DG", 0, shape=shape) if shape else space
-    return interpolation(field, space)
+    return interpolation(field, space_of_shape(fd.FunctionSpace(cloud, "DG", 0), field.ufl_shape))

@@ -18,6 +18,8 @@ from fe_dd.output.points import Points
 from fe_dd.output.rows import KIND, ProbeFile
 from fe_dd.problem import Contact, Problem
 
+_FORMULA = tuple("=+-@\t\r")
+
 
 class Probes(Writer):
     """Point values and integrals that a run records in a CSV file.
@@ -95,22 +97,23 @@ class Probes(Writer):
         points: Mapping[str, Sequence[float] | float] | None = None,
         integrals: Mapping[str, int | str | Form | Contact] | None = None,
     ) -> None:
-        self._problem, self._comm = problem, problem.mesh.comm
+        self._comm = problem.mesh.comm
         if not all(isinstance(given or {}, Mapping) for given in (points, integrals)):
             raise FeDDError('points and integrals must be dictionaries, such as {"tip": (1, 0)}.')
         self.path = require_writable(path, self._comm)
         self._points = Points(points, problem.fields) if points else None
-        self._names = [
-            "t",
-            *(f"{name}{part}" for name in points or {} for part in self._suffixes()),
-        ]
+        size = problem.space.value_size
+        suffixes = [""] if size == 1 else [f"[{component}]" for component in range(size)]
+        names = ["t", *(f"{name}{suffix}" for name in points or {} for suffix in suffixes)]
         self._integrals = [integral(problem, name, one) for name, one in (integrals or {}).items()]
-        for name, (is_single, _) in zip(integrals or {}, self._integrals, strict=True):
-            self._names += (
-                [str(name)] if is_single else [f"{name}{part}" for part in self._suffixes()]
-            )
+        for name, where in (integrals or {}).items():
+            names += [
+                f"{name}{suffix}" for suffix in ([""] if isinstance(where, Form) else suffixes)
+            ]
         # A name from a mesh file may hold bytes that are no UTF-8.
-        self._names = [name.encode(errors="backslashreplace").decode() for name in self._names]
+        self._names = [name.encode(errors="backslashreplace").decode() for name in names]
+        # The apostrophe keeps a spreadsheet from evaluating the name as a formula.
+        self._header = [f"'{one}" if one.startswith(_FORMULA) else one for one in self._names]
 
     def begin(self, start: Start) -> None:
         require_writable(self.path, self._comm)
@@ -138,7 +141,7 @@ class Probes(Writer):
 
         def paint(figure: Any) -> None:
             header, rows = ProbeFile(target(self.path)).read()
-            if header != self._header() or len(header) < 2 or not rows:
+            if header != self._header or len(header) < 2 or not rows:
                 raise FeDDError(
                     f"{self.path} has no values of these probes to plot. Give the probes a point "
                     "or an integral, and pass them to TimeStepper.run first."
@@ -148,15 +151,14 @@ class Probes(Writer):
             down = math.ceil(len(columns) / across)
             figure.set_size_inches(4.5 * across, 3 * down)
             for index, (name, values) in enumerate(zip(self._names[1:], columns, strict=True)):
-                figure.add_subplot(down, across, index + 1, title=name, xlabel="t").plot(
-                    times, values
-                )
+                axes = figure.add_subplot(down, across, index + 1, title=name, xlabel="t")
+                axes.plot(times, values)
 
         Picture(path, self._comm).save(paint)
 
     def _planned(self, start: Start) -> FilePlan:
         plan, rows = super()._planned(start), self._journal
-        if rows.header == self._header():
+        if rows.header == self._header:
             return plan
         if not rows.is_ours:
             raise foreign(self.path, KIND)
@@ -176,17 +178,8 @@ class Probes(Writer):
 
     def _sample(self, t: float) -> list[float]:
         row = [float(t), *(self._points.values().ravel().tolist() if self._points else ())]
-        return row + [float(value) for _, values in self._integrals for value in values(t)]
+        return row + [float(value) for values in self._integrals for value in values(t)]
 
     def _store(self, t: float, values: list[float]) -> None:
-        entry = self._header(), values
+        entry = self._header, values
         on_first_rank(self.path, self._comm, lambda: self._journal.append(t, entry))
-
-    def _header(self) -> list[str]:
-        # The apostrophe keeps a spreadsheet from evaluating the name as a formula.
-        return [f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name for name in self._names]
-
-    def _suffixes(self) -> list[str]:
-        """Return the suffix of the column name for each component of u."""
-        size = self._problem.space.value_size
-        return [""] if size == 1 else [f"[{component}]" for component in range(size)]

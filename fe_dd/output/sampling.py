@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fe_dd._internals.firedrake import interpolation
 from fe_dd.decomposition.cells import nodes_in_mesh_order
 from fe_dd.output.vtu import Arrays, Piece
-from fe_dd.problem.layout import is_real
+from fe_dd.problem.layout import is_real, space_of_shape
 
 
 class Sampler:
@@ -26,11 +26,9 @@ class Sampler:
         on_points = [f for f in (mesh.coordinates, *functions) if not _is_cell_data(f)]
         degree = max(int(np.max(f.ufl_element().embedded_superdegree)) for f in on_points)
         continuous = all(f.ufl_element().sobolev_space.name == "H1" for f in on_points)
-        self._space = partial(
-            fd.TensorFunctionSpace, mesh, "CG" if continuous else "DG", degree, variant="equispaced"
-        )
-        scalars = fd.FunctionSpace(mesh, "CG" if continuous else "DG", degree, variant="equispaced")
-        topology = get_topology(fd.Function(scalars))
+        family = "CG" if continuous else "DG"
+        self._scalars = fd.FunctionSpace(mesh, family, degree, variant="equispaced")
+        topology = get_topology(fd.Function(self._scalars))
         self._cells = {part.name: part.array for part in topology}
         nodes = self._cells["connectivity"]
         if mesh.ufl_cell().cellname == "interval":
@@ -38,7 +36,6 @@ class Sampler:
             nodes = nodes.reshape(-1, degree + 1)[:, [0, degree, *range(1, degree)]].ravel()
         self._used, renumbered = np.unique(nodes, return_inverse=True)
         self._cells["connectivity"] = renumbered.astype(nodes.dtype)
-        self._scalars = scalars
         self._points = self._point_reader(mesh.coordinates)
         self._point_data: dict[str, Callable[[], NDArray]] = {}
         self._cell_data: dict[str, Callable[[], NDArray]] = {}
@@ -65,8 +62,7 @@ class Sampler:
         )
 
     def _point_reader(self, function: fd.Function) -> Callable[[], NDArray]:
-        shape = function.ufl_shape
-        space = self._space(shape=shape) if shape else self._scalars
+        space = space_of_shape(self._scalars, function.ufl_shape)
         if _has_same_nodes(function.function_space(), space):
             return partial(_values, function, self._used)
         interpolated = interpolation(function, space)

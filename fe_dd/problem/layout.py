@@ -24,15 +24,15 @@ class Layout:
     """
 
     def __init__(self, given: fd.FunctionSpace) -> None:
-        self.space, self._is_restricted = given, any(part.boundary_set for part in given)
-        if self._is_restricted:
+        self.space = given
+        if _is_restricted(given):
             self.space = fd.FunctionSpace(given.mesh(), given.ufl_element())
             self._copy = fd.Function(self.space)
             self._nodes = [_same_nodes(*pair) for pair in zip(given, self.space, strict=True)]
 
     def unrestricted(self, function: fd.Function) -> fd.Function:
         """Return the function in `space`. The next call may overwrite the result."""
-        if not self._is_restricted or self._is_whole(function):
+        if not _is_restricted(function.function_space()):
             return function
         for theirs, ours, nodes in zip(function.dat, self._copy.dat, self._nodes, strict=True):
             ours.data_wo[:] = theirs.data_ro[nodes]
@@ -47,22 +47,20 @@ class Layout:
     def copy(self, source: fd.Function, target: fd.Function) -> None:
         """Copy between the user's space and `space`, or their duals, in either direction."""
         with self.reading(source) as values:
-            if self._is_whole(target):
-                with target.dat.vec_wo as own:
-                    values.copy(own)
-            else:
-                self.write(values, target)
-
-    def _is_whole(self, function: fd.Function) -> bool:
-        return not any(part.boundary_set for part in function.function_space())
+            self.write(values, target)
 
     def write(self, values: PETSc.Vec, function: fd.Function) -> None:
-        """Copy a vector into a function in the user's space."""
-        with (self._copy if self._is_restricted else function).dat.vec_wo as target:
+        """Copy a vector into a function in the user's space or in `space`."""
+        is_restricted = _is_restricted(function.function_space())
+        with (self._copy if is_restricted else function).dat.vec_wo as target:
             values.copy(target)
-        if self._is_restricted:
+        if is_restricted:
             for theirs, ours, nodes in zip(function.dat, self._copy.dat, self._nodes, strict=True):
                 theirs.data_wo[nodes] = ours.data_ro
+
+
+def _is_restricted(space: fd.FunctionSpace) -> bool:
+    return any(part.boundary_set for part in space)
 
 
 def _same_nodes(restricted: fd.FunctionSpace, whole: fd.FunctionSpace) -> NDArray | slice:
@@ -93,6 +91,13 @@ def unit_values(space: fd.FunctionSpace) -> NDArray:
     components = components_of(space)
     units = components == np.arange(components.max() + 1)[:, None]
     return units.reshape(-1, *space.value_shape).astype(float)
+
+
+def space_of_shape(scalars: fd.FunctionSpace, shape: tuple[int, ...]) -> fd.FunctionSpace:
+    """Return the space with the element of a scalar space for each entry of a value."""
+    if not shape:
+        return scalars
+    return fd.TensorFunctionSpace(scalars.mesh(), scalars.ufl_element(), shape=shape)
 
 
 def is_real(space: fd.FunctionSpace) -> bool:

@@ -15,6 +15,7 @@ from ufl.classes import Expr, Form, Integral
 from fe_dd._internals.expressions import with_operands
 from fe_dd.decomposition.cells import Cells
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.problem.layout import space_of_shape
 from fe_dd.problem.lookup import Frozen
 from fe_dd.problem.measures import EVERYWHERE, tags_in
 from fe_dd.problem.symbolic import summands, terminals
@@ -147,9 +148,8 @@ class _Field:
     """A function that has the value `numbers[owners[cell]]` in each cell."""
 
     def __init__(self, mesh: fd.MeshGeometry, numbers: tuple[Expr, ...], owners: NDArray) -> None:
-        element, shape = fd.FunctionSpace(mesh, "DG", 0).ufl_element(), numbers[0].ufl_shape
-        element = fd.TensorElement(element, shape=shape) if shape else element
-        self.function, self._owners = fd.Function(fd.FunctionSpace(mesh, element)), owners
+        space = space_of_shape(fd.FunctionSpace(mesh, "DG", 0), numbers[0].ufl_shape)
+        self.function, self._owners = fd.Function(space), owners
         self._numbers, self._values = numbers, np.zeros(0)
         self.update()
 

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterable
+from contextlib import ExitStack
 
 import firedrake as fd
 from mpi4py import MPI
@@ -147,7 +148,8 @@ def compare(
     duration = min(duration, whole_run)
     result = Comparison(has_decomposition=decomposition is not None)
     bench = _Bench(problem, decomposition, duration, whole_run)
-    with bench, warnings.catch_warnings():
+    with ExitStack() as stack, warnings.catch_warnings():
+        stack.callback(bench.rewind)
         warnings.simplefilter("ignore", FeDDWarning)  # `measure` records the candidates' warnings
         has_moved = bench.set_reference(dt / 4)
         result.target = (
@@ -178,7 +180,7 @@ def compare(
 
 
 class _Bench:
-    """Runs and times the trials. As a context manager, it restores `u` and `t` on exit."""
+    """Runs and times the trials, each from the same `u` and `t`."""
 
     def __init__(
         self, problem: Problem, parts: Decomposition | None, duration: float, whole_run: float
@@ -187,13 +189,7 @@ class _Bench:
         self._duration, self._whole_run = duration, whole_run
         self._initial = problem.u.copy(deepcopy=True)
 
-    def __enter__(self) -> "_Bench":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._rewind()
-
-    def _rewind(self) -> None:
+    def rewind(self) -> None:
         self._problem.u.assign(self._initial)
         self._problem.t.assign(self._start)
 
@@ -277,5 +273,5 @@ class _Bench:
     def _stepper(
         self, method: Method | None, dt: float | None, rtol: float | None = None
     ) -> TimeStepper:
-        self._rewind()
+        self.rewind()
         return TimeStepper(self._problem, method, None if rtol else self._parts, dt=dt, rtol=rtol)
