@@ -6,7 +6,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from numpy.typing import NDArray
 from pyop2 import op2
 from ufl.classes import Expr
@@ -27,20 +26,6 @@ def constrained_part(bc: fd.DirichletBC, function: fd.Function) -> fd.Function:
     for index in bc._indices:
         function = function.sub(index)
     return function
-
-
-def owner_on_tape(function: fd.Function) -> Any:
-    """Return the object under which pyadjoint records changes to a function.
-
-    This is the mixed function for a subfunction, the mesh for its coordinates, and otherwise the
-    function itself.
-    """
-    return function._ad_args[0] if function._ad_floating_active else function
-
-
-def as_checkpoint(function: fd.Function) -> Any:
-    """Return what pyadjoint should keep of a result: the function, or its checkpoint on disk."""
-    return maybe_disk_checkpoint(function)
 
 
 def viewed(function: fd.Function) -> tuple[Any, int | None]:

@@ -1,37 +1,24 @@
 """The blocks that fe_dd adds to the tape."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from pyadjoint import Block, no_annotations
+from pyadjoint import Block, get_working_tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
-from fe_dd._internals.firedrake import as_checkpoint
+from fe_dd._internals.tape import as_checkpoint
 from fe_dd.adjoint.gradients import Gradients
+from fe_dd.adjoint.guard import Ban
 from fe_dd.adjoint.operations import Operation, Past
-from fe_dd.adjoint.replay import Replay, Setting, Source, arrays_of
+from fe_dd.adjoint.replay import Replay, Setting
 from fe_dd.adjoint.sensitivity import Operands, Sensitivity
-from fe_dd.adjoint.uniform import saved
+from fe_dd.adjoint.values import Source, arrays_of
 from fe_dd.errors import NOT_FINITE, FeDDError, StepError, explained
 from fe_dd.linalg.garbage import clear_queue
-
-
-class Ban(NamedTuple):
-    """A variable that must not be a control and, unless `may_depend`, must not depend on one.
-
-    `error` is the message that is raised otherwise, when the tape is replayed or differentiated.
-    """
-
-    variable: BlockVariable
-    error: str
-    may_depend: bool = False
-
-
-SHAPE = "fe_dd cannot differentiate with respect to the shape of the mesh. Control a coefficient."
 
 
 class FirstOrder(Block):
@@ -46,27 +33,13 @@ class FirstOrder(Block):
     prepare_evaluate_hessian = prepare_evaluate_tlm
 
 
-class Given(FirstOrder):
-    """Holds values that were written without annotation, so that a replay can restore them."""
-
-    def __init__(self, owner: Any, values: fd.Function) -> None:
-        super().__init__()
-        self._values = values.copy(deepcopy=True)
-        self.add_output(owner.create_block_variable())
-
-    def recompute_component(self, *_: object) -> fd.Function:
-        return self._values
-
-
 class Copy(FirstOrder):
-    """Records a copy, which the caller has made, between `Function`s with the same unknowns.
+    """Adds itself to the tape for a copy, which the caller has made, between `Function`s.
 
     Parameters
     ----------
     convert
         Copies its first argument into its second. It must work in both directions.
-    shown
-        The user's t and its value, if the copy goes to the user's u.
     """
 
     def __init__(
@@ -74,16 +47,16 @@ class Copy(FirstOrder):
         source: fd.Function,
         target: fd.Function,
         convert: Callable[[fd.Function, fd.Function], None],
-        shown: tuple[object, float] | None = None,
     ) -> None:
         super().__init__()
-        self._convert, self.shown = convert, shown
+        self._convert = convert
         self.add_dependency(source)
+        get_working_tape().add_block(self)
         self.add_output(target.create_block_variable())
 
     def recompute_component(self, _: object, variable: BlockVariable, *__: object) -> Any:
         copy = type(variable.output)(variable.output.function_space())
-        self._convert(saved(self.get_dependencies()[0]), copy)
+        self._convert(self.get_dependencies()[0].saved_output, copy)
         return as_checkpoint(copy)
 
     def evaluate_adj_component(
@@ -114,8 +87,7 @@ class Step(FirstOrder):
     """The block of one operation. It depends on the past, the coefficients and the meshes.
 
     The dependencies are in that order. Every block depends on the whole past, used or not, because
-    a checkpoint schedule discards a variable that a time step does not depend on. `functions` maps
-    each coefficient to the `Function` that represents it on the tape.
+    a checkpoint schedule discards a variable that a time step does not depend on.
     """
 
     def __init__(
@@ -123,21 +95,22 @@ class Step(FirstOrder):
         adjoint: Adjoint,
         operation: Operation,
         past: tuple[Sequence[fd.Function], Sequence[fd.Function]],
-        functions: Mapping[fd.Function | fd.Cofunction, fd.Function | fd.Cofunction],
+        functions: Sequence[fd.Function | fd.Cofunction],
         constants: Setting,
         bans: Sequence[Ban],
     ) -> None:
         super().__init__()
         self._adjoint, self._operation, self._constants = adjoint, operation, constants
-        self._bans, self._functions = bans, list(functions)
+        self.bans, self._functions = bans, functions
         self._counts, self._results = [len(one) for one in past], 0
-        for one in (*past[0], *past[1], *functions.values(), *adjoint.replay.problem.meshes):
+        for one in (*past[0], *past[1], *functions, *adjoint.replay.problem.meshes):
             self.add_dependency(one)
 
     def add_results(self, u: Sequence[fd.Function], stored: Sequence[fd.Function]) -> None:
         self._results = len(u)
         for one in (*u, *stored):
-            self.add_output(one.create_block_variable())
+            self.add_output(variable := one.create_block_variable())
+            variable.save_output()  # the adjoint needs it, even if no later block does
 
     def results(self) -> Past:
         """Compute the results from the present values of the dependencies on the tape."""
@@ -155,7 +128,6 @@ class Step(FirstOrder):
 
     @no_annotations
     def recompute(self, markings: bool = False) -> None:
-        self._refuse_banned()
         u, stored = self.results()
         for variable, values in zip(self.get_outputs(), [*u, *stored], strict=True):
             with (function := fd.Function(variable.output.function_space())).dat.vec_wo as target:
@@ -165,8 +137,6 @@ class Step(FirstOrder):
     @no_annotations
     def evaluate_adj(self, markings: bool = False) -> None:
         outputs, adjoint = self.get_outputs(), self._adjoint
-        if any(variable.is_functional_dependency for variable in outputs):
-            self._refuse_banned()
         if all(variable.adj_value is None for variable in outputs):
             return
         past, controls, _ = self._dependencies_by_kind()
@@ -199,7 +169,7 @@ class Step(FirstOrder):
         return [everything[:past], everything[past:meshes], everything[meshes:]]
 
     def _past(self) -> Past:
-        vectors = [_vector(saved(one)) for one in self._dependencies_by_kind()[0]]
+        vectors = [_vector(one.saved_output) for one in self._dependencies_by_kind()[0]]
         return Past(vectors[: self._counts[0]], vectors[self._counts[0] :])
 
     def _split(self, vectors: list[PETSc.Vec]) -> Past:
@@ -209,20 +179,12 @@ class Step(FirstOrder):
         _, controls, meshes = self._dependencies_by_kind()
         pairs = zip(self._functions, controls, strict=True)
         values: list[tuple[Source, Sequence[NDArray]]] = [
-            (function, arrays_of(saved(variable))) for function, variable in pairs
+            (function, arrays_of(variable.saved_output)) for function, variable in pairs
         ]
-        if any(one.checkpoint is None and one is not one.output.block_variable for one in meshes):
-            raise FeDDError("A mesh that moves during a run cannot have a checkpoint schedule.")
         # Read the checkpoint directly, since saved_output would move the mesh permanently.
         moved = (one for one in meshes if one.checkpoint is not None)
         values += [(one.output.coordinates, arrays_of(one.checkpoint)) for one in moved]
         return self._constants._replace(values=[*self._constants.values, *values])
-
-    def _refuse_banned(self) -> None:
-        meshes = [Ban(mesh, SHAPE) for mesh in self._dependencies_by_kind()[2]]
-        for variable, error, may_depend in (*self._bans, *meshes):
-            if variable.is_control or (variable.is_control_dependent and not may_depend):
-                raise FeDDError(error)
 
 
 def _vector(function: Any, like: PETSc.Vec | None = None) -> PETSc.Vec:

@@ -197,28 +197,6 @@ def restoration(constraints: Constraints, u: PETSc.Vec, t: float) -> list[Restor
     return [Restore(t, constraints.restore(u, t))]
 
 
-@dataclass(frozen=True, eq=False)
-class Apply:
-    """The user's `bc.apply(u)`, which Firedrake does not tape. `where` masks the unknowns set."""
-
-    t: float
-    where: NDArray
-
-    def forward(self, replay: Replay, past: Past) -> Past:
-        u, boundary = past.u[0].copy(), replay.system.boundary
-        u.array[boundary.dofs] = boundary.values(self.t)
-        np.copyto(u.array, past.u[0].array_r, where=~self.where)
-        return Past([u], [])
-
-    def adjoint(
-        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
-    ) -> Shares:
-        (slope,) = slopes.u
-        (outside := slope.copy()).array[self.where] = 0
-        gradients.of_boundary(slope - outside, self.t)
-        return Shares([((1.0,), outside)], [])
-
-
 @dataclass(frozen=True)
 class PutBack:
     """Moves u so that the stored quantity is conserved across a jump in its coefficients."""

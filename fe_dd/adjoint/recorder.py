@@ -1,7 +1,6 @@
 """Puts the operations of a stepper on the tape."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from itertools import takewhile, zip_longest
 from typing import NamedTuple
 
@@ -10,22 +9,24 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 from pyadjoint import Tape, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.checkpointing import CheckpointError
 from ufl.classes import Action, Form
 
 from fe_dd._internals.firedrake import boundary_value
-from fe_dd.adjoint.annotation import annotation
-from fe_dd.adjoint.blocks import SHAPE, Adjoint, Ban, Copy, Step, copy_values
-from fe_dd.adjoint.operations import Apply, Operation, Resample, Restart, Sample, TapeEntry
-from fe_dd.adjoint.replay import Replay, Setting, arrays_of
-from fe_dd.adjoint.schedules import Copies, end_time_step, keep_set_up
-from fe_dd.adjoint.time_on_tape import freeze_time
-from fe_dd.adjoint.uniform import sum_over_ranks
-from fe_dd.adjoint.watch import Watch
+from fe_dd._internals.tape import has_schedule, owner_on_tape
+from fe_dd.adjoint.blocks import Adjoint, Copy, Step, copy_values
+from fe_dd.adjoint.guard import CONSTANT, Ban
+from fe_dd.adjoint.operations import Operation, Resample, Restart, Sample, TapeEntry
+from fe_dd.adjoint.replay import Replay, Setting
+from fe_dd.adjoint.values import present_values
+from fe_dd.adjoint.watch import watch_of
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.storage import Switch
+from fe_dd.errors import FeDDError
 from fe_dd.problem.symbolic import coefficients
 
-_CONSTANT = "A Constant cannot be a control, or depend on one. Use a Function in the space R."
+_SHAPE = "fe_dd cannot differentiate with respect to the shape of the mesh. Control a coefficient."
 _TIME = "The time t cannot be a control, or depend on one."
 _MATRIX = "A control is in an assembled matrix, which the tape cannot follow. Write it as a form."
 _MIDWAY = (
@@ -71,20 +72,14 @@ class Recorder:
         self._is_restarted = True
 
     def _forget(self) -> None:
-        self._is_restarted, self._repaired = False, 0
-        self._blocks, self._past, self._frozen = None, [], 0
-        self._watches: dict[int, tuple[Watch, int]] = {}
-        self._remembered: dict[int, object] = {}
-        self._copies, self._bans = Copies(), list[Ban]()
-        problem = self._problem
-        is_restricted = problem.space != problem.u.function_space()
-        self._u = Watch(problem.u, () if is_restricted else problem.bcs)
+        self._is_restarted, self._blocks, self._past = False, None, []
+        self._variables: dict[int, tuple[BlockVariable, object]] = {}  # each with its version
+        self._remembered: dict[int, BlockVariable] = {}
+        self._bans: list[Ban] = []
+        self._of_u: BlockVariable | None = None
 
     def freeze_time(self) -> None:
-        """Fix the value of t in the user's new blocks. Call this before t changes."""
-        if self._tape is not None and self._tape.get_blocks() is self._blocks:
-            freeze_time(self._tape, self._problem.t, self._frozen)
-            self._frozen = len(self._tape.get_blocks())
+        """Do nothing."""
 
     def sync_from_user(self, has_new_u: bool, is_new: bool) -> bool:
         """Tape the script's changes, and return whether the method must restart. Collective.
@@ -96,21 +91,18 @@ class Recorder:
         if tape.get_blocks() is not self._blocks:  # it is another tape, or was cleared
             self._forget()
             self._tape, self._blocks = tape, tape.get_blocks()
-            keep_set_up(tape)
-        self.freeze_time()
-        sum_over_ranks(tape.get_blocks()[self._repaired :])
-        self._repaired = len(tape.get_blocks())
+            watch_of(tape).begin_steps(tape)
+        watch = watch_of(tape)
         self._find_sources()
         for source in (*self._functions, *(mesh.coordinates for mesh in problem.meshes)):
-            watch, version = self._watches.get(id(source)) or (Watch(source), None)
-            own = self._inputs.of(source)
-            has_changed = watch.has_changed(tape, version not in (None, own.version), self._bans)
-            if has_changed and version == own.version:
-                self._inputs.touch(source)
-            self._watches[id(source)] = watch, own.version
-        has_new_u = has_new_u or self._is_restarted
-        is_new |= self._u.has_changed(tape, has_new_u, self._bans)
-        self._is_restarted = False
+            variable, own = watch.variable_of(owner_on_tape(source)), self._inputs.of(source)
+            before, version = self._variables.get(id(source), (variable, None))
+            if variable is not before and version == own.version:
+                self._inputs.touch(source)  # the same values may come from another control
+            self._variables[id(source)] = variable, own.version
+        variable = watch.variable_of(owner_on_tape(problem.u), self._is_restarted)
+        is_new |= variable is not self._of_u
+        self._of_u, self._is_restarted = variable, False
         if is_new:
             self._past = []
         elif self._past and not self._reads_u:
@@ -119,9 +111,8 @@ class Recorder:
 
     def record(self, operations: Iterable[TapeEntry]) -> None:
         """Add the operations since the last call. The coefficients must not have changed since."""
-        applied = self._u.pop_applied()
         if not self._past:
-            self._start(applied)
+            self._start()
         for done in operations:
             if isinstance(done.operation, Restart):
                 self._past = [_Value(self._present)]
@@ -131,41 +122,44 @@ class Recorder:
     def show(self) -> None:
         """Tape the copy of the present state to the user's u and t, which the stepper has made."""
         problem = self._problem
-        with annotation(True):
-            problem.t.assign(float(problem.t))
-        self._copy(self._present, problem.u, (problem.t, float(problem.t)))
-        self._u.accept()
+        self._copy(self._present, problem.u)
+        self._of_u = owner_on_tape(problem.u).block_variable
         if self._reads_u:
             self._past = [_Value(problem.u)]
 
     def end_time_step(self) -> None:
         """End a time step of the tape's checkpoint schedule, if it has one."""
         assert self._tape is not None
-        end_time_step(self._tape)
+        try:
+            if has_schedule(self._tape):
+                self._tape.end_timestep()
+        except CheckpointError as error:
+            raise FeDDError(
+                f"The run does not fit the checkpoint schedule: {error} run() uses one time step "
+                "of the schedule for each of its `times`, or for each step if `times` is not "
+                "given. Inside tape.timestepper, call run(..., times=1)."
+            ) from error
 
-    def _start(self, applied: NDArray | None) -> None:
-        """Begin the past with the user's u, in which `bc.apply` has set the masked unknowns."""
+    def _start(self) -> None:
+        """Begin the past with the user's u."""
         self._present = self._problem.u
         if not self._reads_u:
             self._problem.layout.copy(self._problem.u, slot := self._free_slots(1)[0])
             self._copy(self._problem.u, slot)
             self._present = slot
         self._past = [_Value(self._present)]
-        self._remember_storage(t := float(self._problem.t))
-        if applied is not None:
-            self._add(operation := Apply(t, applied), TapeEntry(operation))
+        self._remember_storage(float(self._problem.t))
 
     def _add(self, operation: Operation, done: TapeEntry) -> None:
         assert self._tape is not None
         past, earlier = self._past, self._replay.earlier.values()
         stored = [one.stored for one in takewhile(lambda one: one.stored is not None, past)]
         functions = [*self._functions, *(one for one in earlier if isinstance(one, fd.Function))]
-        held = partial(self._copies.in_time_step, self._tape)
         block = Step(
             self._adjoint,
             operation,
-            (held([one.u for one in past]), held(stored)),
-            dict(zip(functions, held(functions), strict=True)),
+            ([one.u for one in past], stored),
+            functions,
             self._setting(operation.t),
             self._bans + self._standing_bans(),
         )
@@ -213,7 +207,7 @@ class Recorder:
     def _setting(self, t: float) -> Setting:
         """Return the values of the `Constant`s for a block, since the tape does not hold them."""
         earlier = [one for one in self._replay.earlier.values() if isinstance(one, fd.Constant)]
-        values = [(one, [a.copy() for a in arrays_of(one)]) for one in (*self._constants, *earlier)]
+        values = list(present_values([*self._constants, *earlier]))
         values += [(flag, [np.array([switch(t)])]) for flag, switch in self._switches.items()]
         return Setting(values, self._boundary or [])
 
@@ -222,9 +216,10 @@ class Recorder:
         problem = self._problem
         return [
             Ban(problem.t.block_variable, _TIME),
-            *(Ban(one.block_variable, _CONSTANT) for one in self._constants),
+            *(Ban(one.block_variable, CONSTANT) for one in self._constants),
             *(Ban(one.block_variable, _MATRIX) for one in self._in_matrices),
-            *(Ban(mesh.coordinates.block_variable, SHAPE) for mesh in problem.meshes),
+            *(Ban(mesh.block_variable, _SHAPE) for mesh in problem.meshes),
+            *(Ban(mesh.coordinates.block_variable, _SHAPE) for mesh in problem.meshes),
         ]
 
     def _remember_storage(self, t: float) -> None:
@@ -232,14 +227,12 @@ class Recorder:
         for source, copy in self._replay.earlier.items():
             if isinstance(source, fd.Constant):
                 copy.assign(self._switches[source](t) if source in self._switches else source)
-            elif self._remembered.get(id(source)) != (version := self._watches[id(source)][1]):
-                self._remembered[id(source)] = version
+            elif self._remembered.get(id(source)) is not (
+                variable := self._variables[id(source)][0]
+            ):
+                self._remembered[id(source)] = variable
                 copy_values(source, copy)
-                assert self._tape is not None
-                self._tape.add_block(Copy(source, copy, copy_values))
+                Copy(source, copy, copy_values)
 
-    def _copy(
-        self, source: fd.Function, target: fd.Function, shown: tuple[object, float] | None = None
-    ) -> None:
-        assert self._tape is not None
-        self._tape.add_block(Copy(source, target, self._problem.layout.copy, shown))
+    def _copy(self, source: fd.Function, target: fd.Function) -> None:
+        Copy(source, target, self._problem.layout.copy)

@@ -3,32 +3,27 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import firedrake as fd
-import numpy as np
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
+from fe_dd.adjoint.values import Values, holding
 from fe_dd.discrete.data.loads import Boundary
 from fe_dd.discrete.system import System, discretise
 from fe_dd.discrete.terms.nonlinear import AssembledTerm, Term
 from fe_dd.discrete.terms.storage import copy_of
 from fe_dd.errors import NewtonError
 from fe_dd.linalg.options import SolverOptions
-from fe_dd.linalg.parallel import reduced
 from fe_dd.problem import Problem
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.stage import StageSolver
-
-Source: TypeAlias = fd.Constant | fd.Function | fd.Cofunction
 
 
 class Setting(NamedTuple):
     """The values of the coefficients and of the Dirichlet conditions during an operation."""
 
-    values: Sequence[tuple[Source, Sequence[NDArray]]]
+    values: Values
     boundary: Sequence[Expr]
 
 
@@ -59,20 +54,11 @@ class Replay:
     @contextmanager
     def set_to(self, setting: Setting) -> Iterator[None]:
         """Give the user's coefficients other values inside a `with` block. Collective."""
-        differs = [int(not _holds(source, values)) for source, values in setting.values]
-        changed = [
-            setting.values[i]
-            for i in np.flatnonzero(reduced(self.problem.mesh.comm, differs)).tolist()
-        ]
-        own = [(source, [array.copy() for array in arrays_of(source)]) for source, _ in changed]
-        try:
-            _write(changed)
+        with holding(setting.values):
             assert isinstance(self.system.boundary, Boundary)
             self.system.boundary.pin(setting.boundary)
             self.system.assembler.inputs.refresh()
             yield
-        finally:
-            _write(own)
 
     def constraints(self, t: float) -> Constraints:
         if not self._constraints or self._constraints.equations is not self.system.algebraic.at(t):
@@ -95,17 +81,3 @@ class Replay:
     def lost(self, u: PETSc.Vec, t: float) -> PETSc.Vec:
         self.loss_term.add_to(lost := self.system.zeros(), 1.0, t, u)
         return lost
-
-
-def arrays_of(source: Source) -> list[NDArray]:
-    return [part.data_ro for part in source.dat]
-
-
-def _holds(source: Source, values: Sequence[NDArray]) -> bool:
-    return all(map(np.array_equal, arrays_of(source), values))
-
-
-def _write(pairs: Sequence[tuple[Source, Sequence[NDArray]]]) -> None:
-    for source, values in pairs:
-        for part, array in zip(source.dat, values, strict=True):
-            part.data_wo[...] = array

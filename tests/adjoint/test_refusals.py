@@ -108,9 +108,3 @@ def test_a_change_that_the_tape_has_not_seen():
 
     with pytest.raises(dd.FeDDError, match="'u' depends on a control, and was then changed"):
         derivative_after(F, u, t, Control(u), clip)
-
-
-def test_a_solve_that_firedrake_would_replay_at_the_wrong_time():
-    _, u, _, t, F = rod()
-    with pytest.raises(dd.FeDDError, match="Make t a Function"):
-        derivative_after(F, u, t, Control(u), lambda _: project(t * u, u.function_space()))

@@ -220,7 +220,7 @@ def test_changes_to_u_that_the_tape_has_not_seen(how, has_begun, folder):
         u.dat.data[:] += 1
     stepper.run(0.5)
     J = assemble(u * dx2)
-    if has_begun:
+    if has_begun and how != "bc":
         with pytest.raises(dd.FeDDError, match="'u' depends on a control, and was then changed"):
             ReducedFunctional(J, Control(rate)).derivative()
     else:

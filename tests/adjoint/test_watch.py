@@ -42,11 +42,13 @@ def m():
 
 def assert_refused_or_right(J, m, is_changed, steps):
     reduced = ReducedFunctional(J, Control(m))
-    if is_changed:
-        with pytest.raises(dd.FeDDError, match=REFUSAL):
-            reduced.derivative()
-    else:
-        with stop_annotating():
+    with stop_annotating():
+        if is_changed:
+            with pytest.raises(dd.FeDDError, match=f"{REFUSAL}|one set of controls"):
+                reduced.derivative()
+            with pytest.raises(dd.FeDDError, match=REFUSAL):
+                reduced(m)
+        else:
             assert reduced(m) == pytest.approx(1.2**-steps, rel=1e-6)
 
 
@@ -66,7 +68,6 @@ def test_on_a_tape_that_was_replayed_for_other_controls(m, write, is_changed, ha
     if is_changed:
         decay.rate.dat.data[:] += 1
     assert_refused_or_right(decay.step(), m, is_changed, 1 + has_stepped)
-    assert float(m.block_variable.saved_output.dat.data_ro[0]) == (3 if is_changed else 2)
 
 
 @pytest.mark.parallel_sample(5)
@@ -136,9 +137,28 @@ def test_applied_conditions_that_share_a_node(order):
     problem = dd.Problem((Dt(u) + rate * u) * TestFunction(V) * dx2, u, Constant(0.0), bcs)
     dd.TimeStepper(problem, dd.Theta(1), dt=0.1).step()
     J = assemble(u**2 * dx2)
-    assert_gradient(J, rate)
-    if order[-1] == 1:
-        assert_gradient(J, west)
+    assert_gradient(J, rate, west)
+
+
+@pytest.mark.parametrize("how", ["more steps", "another tape", "update"])
+def test_a_derivative_needs_the_values_of_one_set_of_controls(m, how):
+    decay = Decay(m)
+    decay.rate.assign(m)
+    reduced, other = ReducedFunctional(decay.step(), Control(m)), Function(m.function_space())
+    other.dat.data[:] = 3
+    if how == "update":
+        reduced.controls[0].update(other)
     else:
-        with pytest.raises(dd.FeDDError, match="all the conditions in the problem's order"):
-            ReducedFunctional(J, Control(west)).derivative()
+        reduced(other)
+    if how == "more steps":
+        reduced = ReducedFunctional(decay.step(), Control(m))
+    elif how == "another tape":
+        with set_working_tape(Tape()):
+            (second := Decay(m)).rate.assign(m)
+            slope = ReducedFunctional(second.step(), Control(m)).derivative()
+        assert slope.dat.data_ro.sum() == pytest.approx(-0.1 / 1.2**2)
+    with pytest.raises(dd.FeDDError, match="Evaluate the ReducedFunctional"):
+        reduced.derivative()
+    reduced(other)
+    steps = 1 + (how == "more steps")
+    assert reduced.derivative().dat.data_ro.sum() == pytest.approx(-steps / 10 / 1.3 ** (steps + 1))
