@@ -78,9 +78,6 @@ class Recorder:
         self._bans: list[Ban] = []
         self._of_u: BlockVariable | None = None
 
-    def freeze_time(self) -> None:
-        """Do nothing."""
-
     def sync_from_user(self, has_new_u: bool, is_new: bool) -> bool:
         """Tape the script's changes, and return whether the method must restart. Collective.
 

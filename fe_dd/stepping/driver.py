@@ -119,8 +119,6 @@ class Driver:
         """Follow the annotation and the coefficients, and return the engine that suits them."""
         engine = self.position.engine
         if self.annotation.is_on != self.selection.is_taped:
-            if self.recorder:
-                self.recorder.freeze_time()
             self._idle[self.selection.is_taped] = self.selection, engine, self.recorder
             engine = self._activate(self.annotation.is_on)
         self.system.assembler.inputs.refresh()
