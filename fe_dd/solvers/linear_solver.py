@@ -237,7 +237,9 @@ class LinearSolver:
         is_direct = self._ksp.getType() == "preonly"
         memory = self._options.is_brief, self._options.guesses
         self._guess = None if is_direct else Guess(self._norm.layout, self._ksp.rtol, *memory)
-        self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if self._ksp.getPC().getFailedReason() else 0
+        # Block Jacobi reports a zero pivot only on the rank that has met it.
+        has_failed = anywhere(self._norm.comm, self._ksp.getPC().getFailedReason())
+        self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if has_failed else 0
         self._smooth_response, options = 0.0, self._options
         if options.slack and not (is_direct or self.reason or options.names_a_solver):
             self._smooth_response = smooth_response(self._ksp)
