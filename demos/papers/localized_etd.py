@@ -6,7 +6,7 @@ from firedrake import *
 import fe_dd as dd
 from fe_dd import Dt
 from fe_dd.discrete.system import discretise
-from fe_dd.methods.schwarz.sweeps import Window
+from fe_dd.methods.schwarz.sweeps import TimeWindow
 from fe_dd.output.pictures import Picture
 
 STEPS = (40, 80, 160, 320)  # 1 / dt
@@ -71,10 +71,11 @@ def run_1d(method, steps):
     def measure(t):
         exact = shape * np.exp(np.pi**2 * t)
         errors.append(largest(problem.u.dat.data_ro - exact.array_r, mesh.comm))
-        for group in watched.scheme.sweeps.groups if isinstance(method, dd.Schwarz) else ():
-            copies = group.blocks.zeros()
-            group.blocks.restrict(exact, copies)
-            errors.append(largest(group.state.array_r - copies.array_r, mesh.comm))
+        if isinstance(method, dd.Schwarz):
+            memory = watched.scheme.history()["memory"]
+            for group, state in zip(memory.sweeps.groups, memory.present, strict=True):
+                copies = group.system.stacked.restricted(exact)
+                errors.append(largest(state.u.array_r - copies, mesh.comm))
 
     stepper.run(0.25, callback=measure)
     return max(errors) / np.exp(np.pi**2 / 4), stepper.stats
@@ -126,13 +127,12 @@ def decay(local, overlap=8, dt=0.01, steps=1, subdomains=2, cells=256, sweeps=40
     problem = heat(mesh, lambda x, t: Constant(0) * x)
     method = dd.Schwarz(local, overlap, steps, acceleration="none")
     system = discretise(problem)
-    sweeper = method.build(system, dd.Decomposition.boxes(mesh, subdomains), dt).sweeps
-    for group in sweeper.groups:
-        group.mark()
+    sweeper = method.integrator(system, dd.Decomposition.boxes(mesh, subdomains), dt, None).sweeps
+    window, start = TimeWindow(steps, 0.0, dt, dt), sweeper.restricted(system.zeros(), 0.0)
     traces = np.random.default_rng(0).random(len(sweeper.zeros(steps)))
     errors = [largest(traces, mesh.comm)]
     for _ in range(sweeps):
-        traces = sweeper.sweep(Window(0.0, dt, steps), traces)
+        traces, _ = sweeper.sweep(window, start, traces)
         errors.append(largest(traces, mesh.comm))
     return np.array(errors) / errors[0]
 

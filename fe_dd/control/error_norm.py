@@ -180,6 +180,13 @@ def inner_tolerance(tolerance: ErrorNorm | None) -> InnerTolerance | None:
     return tolerance.inner if tolerance else None
 
 
+def on_layout(tolerance: ErrorNorm | None, norm: Norm) -> ErrorNorm | None:
+    """Return the same tolerance for vectors of another layout, as on some subdomains."""
+    if tolerance is None or tolerance.norm is norm:
+        return tolerance
+    return replace(tolerance, norm=norm, ignored=None)
+
+
 def _hull(first: NDArray, second: NDArray) -> NDArray:
     return np.array([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
 

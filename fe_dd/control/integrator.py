@@ -137,6 +137,10 @@ class Integrator(ABC):
         """Return the part of an error in u that later steps inherit."""
         return error
 
+    def predict(self, u: PETSc.Vec, t: float, dt: float) -> bool:
+        """Move u to a first guess of a step for an outer iteration. Return whether there is one."""
+        return False
+
     def note_successor(self, interval: Interval) -> None:  # noqa: B027
         """Update the method's own output for a step that another method has taken in its place."""
 

@@ -1,4 +1,4 @@
-"""The polynomial through the values of a solution at some times."""
+"""The interpolants through the values of a solution at some times."""
 
 import math
 from collections.abc import Sequence
@@ -27,3 +27,16 @@ class Polynomial(NamedTuple):
         for weight, values in zip(lagrange(self.times, t)[:-1], self.values, strict=False):
             total += weight * (values - last)
         return total
+
+
+class PiecewiseLinear(NamedTuple):
+    """The interpolant by straight lines of a row for each of the times. Its end pieces go on."""
+
+    times: NDArray
+    rows: NDArray
+
+    def __call__(self, t: float) -> NDArray:
+        times, rows = self
+        after = min(max(int(times.searchsorted(t)), 1), len(times) - 1)
+        share = (t - times[after - 1]) / (times[after] - times[after - 1])
+        return rows[after - 1] + share * (rows[after] - rows[after - 1])

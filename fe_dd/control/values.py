@@ -25,5 +25,9 @@ class Value:
 
     kinds: ClassVar[dict[str, type["Value"]]] = {}
 
+    def for_checkpoint(self) -> "Value":
+        """Return the value as a checkpoint holds it, if that takes a conversion."""
+        return self
+
     def __init_subclass__(cls) -> None:
         Value.kinds[cls.__name__] = dataclass(frozen=True, eq=False)(cls)

@@ -132,7 +132,7 @@ class System:
 
     @property
     def whole(self) -> "System":
-        """The system on the whole mesh: this system, unless it is a `Subsystem`."""
+        """The system on the whole mesh: this system, unless it is a `RestrictedSystem`."""
         return self
 
     @property

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.placement import place
+from fe_dd.linalg.scatter import Scatter
 from fe_dd.linalg.sparse import (
     as_indices,
     components,
@@ -22,11 +23,12 @@ from fe_dd.linalg.sparse import (
 )
 
 
-class Blocks:
+class Blocks(Scatter):
     """Sets of unknowns, which may overlap, each moved to the ranks that solve it.
 
     A stacked vector holds the unknowns of all blocks, one block after the other. An unknown that
-    belongs to several blocks appears once in each.
+    belongs to several blocks appears once in each. The scatter leads from global vectors to
+    stacked ones.
 
     Parameters
     ----------
@@ -63,8 +65,7 @@ class Blocks:
         self.numbers, self.dofs = np.divmod(self._keys, self._total)
         self.norm = norm.on(norm.fields_at(self.dofs))
         self.start = comm.exscan(len(self.dofs)) or 0
-        wanted = PETSc.IS().createGeneral(as_indices(self.dofs), comm=comm)
-        self._scatter = PETSc.Scatter().create(like, wanted, self.norm.layout, None)
+        super().__init__(like, self.norm.layout, self.dofs)
 
     @classmethod
     def numbered(cls, norm: Norm, block_of: NDArray) -> Self:
@@ -101,13 +102,6 @@ class Blocks:
     def zeros(self) -> PETSc.Vec:
         """Return a new stacked vector."""
         return self.norm.zeros()
-
-    def restrict(self, whole: PETSc.Vec, stacked: PETSc.Vec) -> None:
-        self._scatter.scatter(whole, stacked)
-
-    def put_back(self, stacked: PETSc.Vec, whole: PETSc.Vec, add: bool = False) -> None:
-        """Reverse `restrict`. Entries outside the blocks stay as they are."""
-        self._scatter.scatter(stacked, whole, addv=add, mode=PETSc.ScatterMode.REVERSE)
 
     def cut(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Extract the rows of the blocks from a global matrix, in two parts.

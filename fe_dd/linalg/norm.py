@@ -60,7 +60,7 @@ class Norm:
 
     @cached_property
     def layout(self) -> PETSc.Vec:
-        """A template vector, whose values are never used."""
+        """A template vector, which a `Scatter` may overwrite."""
         return PETSc.Vec().createMPI((len(self.fields), self.lengths.sum()), comm=self.comm)
 
     def vector(self, values: NDArray) -> PETSc.Vec:

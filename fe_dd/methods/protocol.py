@@ -236,16 +236,6 @@ class Method(Protocol):
         """
 
 
-def node_values(scheme: Scheme, u: PETSc.Vec, t: float, dt: float) -> Sequence[PETSc.Vec]:
-    """Take a step, and return the solution at the scheme's nodes."""
-    return at_nodes(scheme.step(u, t, dt), u)
-
-
-def at_nodes(result: object, u: PETSc.Vec) -> Sequence[PETSc.Vec]:
-    """Return the node values in a step's result, or only u if it has none."""
-    return (isinstance(result, StepResult) and result.node_values) or (u,)
-
-
 def require_adjoint(method: Method) -> None:
     if not getattr(method, "has_adjoint", False):
         raise FeDDError(

@@ -189,7 +189,7 @@ class Checkpoints:
     def _packed(self, value: Any, spaces: list, arrays: dict[str, NDArray]) -> Any:
         """Return `value` in a form for JSON. Its vectors are moved into `arrays`."""
         if isinstance(value, Value):
-            entries = {}
+            entries, value = {}, value.for_checkpoint()
             for field in (one for one in fields(value) if not one.metadata):
                 part = getattr(value, field.name)
                 if field.type in (Nodal, Nodal | None) and part is not None:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of
+from fe_dd.control.breakpoints import Interval
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, FeDDError, StepError
 from fe_dd.linalg.norm import Norm
@@ -30,6 +32,24 @@ def check_acceleration(acceleration: str | None, iterations: int | None) -> None
         raise FeDDError("iterations counts plain sweeps: leave acceleration out, or use tol.")
 
 
+class SweepMap(NamedTuple):
+    """The map whose fixed point is sought.
+
+    Attributes
+    ----------
+    sweep
+        Returns sweep(y), and the largest magnitude that each field of u has reached in it.
+    fields
+        The field of each entry of y.
+    linear_part
+        Returns sweep(y) - sweep(0), if there is a better way than subtracting.
+    """
+
+    sweep: Callable[[NDArray], tuple[NDArray, NDArray]]
+    fields: NDArray
+    linear_part: Sweep | None = None
+
+
 @dataclass
 class FixedPoint:
     """The iteration and its stopping rule. Each solve adds its residuals to `stats.history`.
@@ -37,7 +57,8 @@ class FixedPoint:
     A residual is the root mean square of sweep(y) - y, with every field scaled to the size of the
     largest. It must fall below `tol` times the larger of the solution and the first residual, so
     the iteration also converges to a zero solution. If the time steps have a tolerance, a fraction
-    of that replaces `tol`.
+    of that replaces `tol`. The caller makes one more sweep from the result, which is
+    included in `stats.iterations`.
 
     Attributes
     ----------
@@ -64,7 +85,7 @@ class FixedPoint:
         if self.acceleration == "gmres" and not is_linear:
             raise FeDDError('acceleration="gmres" needs a linear problem. Leave acceleration out.')
 
-    def weights(self, sizes: NDArray, t: float, dt: float) -> NDArray:
+    def _weights(self, sizes: NDArray, t: float, dt: float) -> NDArray:
         """Return the factors that bring fields of the given sizes to the size of the largest."""
         if len(sizes) == 1:
             return np.ones(1)
@@ -75,51 +96,45 @@ class FixedPoint:
 
     def solve(
         self,
-        sweep: Sweep,
+        problem: SweepMap,
         y: NDArray,
-        fields: NDArray,
         sizes: NDArray,
-        weigh: Callable[[NDArray], NDArray],
-        linear_part: Sweep | None = None,
+        interval: Interval,
+        tolerance: InnerTolerance | None,
         preconditioner: Sweep | None = None,
-        tolerance: InnerTolerance | None = None,
     ) -> NDArray:
         """Return the fixed point, starting from the guess y.
 
-        Parameters
-        ----------
-        fields
-            The field of each entry of y.
-        sizes
-            The largest magnitude of each field of u.
-        weigh
-            Returns the `weights` from the result of the first sweep.
-        linear_part
-            Returns sweep(y) - sweep(0), if there is a better way than subtracting.
+        `sizes` has the largest magnitude of each field of u at the start of the interval.
         """
-        history: list[float] = []
-        self.system.stats.history.append(history)
+        history, stats = list[float](), self.system.stats
+        stats.history.append(history)
+        stats.iterations += 1
         if self.iterations == 1:
             return y
-        answer = sweep(y)
-        of_fields = weigh(answer)
-        weights = of_fields[fields]
+        stats.iterations += 1
+        answer, reached = problem.sweep(y)
+        of_fields = self._weights(np.maximum(sizes, reached), interval.t, interval.dt)
+        weights = of_fields[problem.fields]
 
-        def weighted(function: Sweep | None) -> Sweep:
-            return (lambda z: weights * function(z / weights)) if function else np.asarray
+        def weighted(function: Sweep, is_sweep: bool = True) -> Sweep:
+            def apply(z: NDArray) -> NDArray:
+                stats.iterations += is_sweep
+                return weights * function(z / weights)
 
-        size = max(sizes * of_fields)
-        iteration = _Iteration(
-            self, weighted(sweep), history, size, len(y), self._goal(of_fields, tolerance)
-        )
+            return apply
+
+        sweep, goal = weighted(lambda y: problem.sweep(y)[0]), self._goal(of_fields, tolerance)
+        iteration = _Iteration(self, sweep, history, max(sizes * of_fields), len(y), goal)
         z, residual = weights * y, weights * (answer - y)
         iteration.note(residual)
+        precondition = preconditioner and weighted(preconditioner, is_sweep=False)
         if self.acceleration == "gmres":
-            maps = (one and weighted(one) for one in (linear_part, preconditioner))
-            return iteration.gmres(z, residual, *maps) / weights
+            linear = problem.linear_part and weighted(problem.linear_part)
+            return iteration.gmres(z, residual, linear, precondition) / weights
         if self.acceleration == "anderson":
             return iteration.anderson(z, residual) / weights
-        return iteration.plain(z, residual, weighted(preconditioner)) / weights
+        return iteration.plain(z, residual, precondition or np.asarray) / weights
 
     def _goal(self, weights: NDArray, accuracy: InnerTolerance | None) -> float | None:
         """Return the target residual under error control, or None if `tol` applies."""

@@ -1,11 +1,10 @@
 """Functions of time over one step, and the projection between two grids of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-
-from fe_dd.control.interpolation import lagrange
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class TimeGrid:
         """The times of the rows after the start, as fractions of the step."""
         return (np.arange(self.substeps)[:, None] + self.nodes).ravel() / self.substeps
 
-    @property
+    @cached_property
     def knots(self) -> NDArray:
         """The knots of one substep, as fractions of it. The first is always 0."""
         return np.array(self.nodes if self.nodes[0] == 0 else (0.0, *self.nodes))
@@ -64,31 +63,3 @@ def projection(source: TimeGrid, target: TimeGrid) -> tuple[NDArray, NDArray]:
     tests = sought[:, 1:].T * np.repeat(np.diff(edges), 2)
     solution = np.linalg.solve(tests @ sought[:, 1:], tests @ np.hstack([given, -sought[:, :1]]))
     return solution[:, :-1], solution[:, -1:]
-
-
-class Traces:
-    """Values that an outer iteration supplies to a system for each step, in a row for each time.
-
-    Attributes
-    ----------
-    has_data
-        False if the system's own load and Dirichlet values are to count as zero.
-    """
-
-    def __init__(self, width: int) -> None:
-        self.give(np.array([0.0, 1.0]), np.zeros((2, width)))
-
-    def give(
-        self, times: NDArray, rows: NDArray, has_data: bool = True, is_polynomial: bool = False
-    ) -> None:
-        """Set the values. `at` interpolates them linearly, or by one polynomial."""
-        self.times, self.rows, self.has_data = times, rows, has_data
-        self._is_polynomial = is_polynomial
-
-    def at(self, t: float) -> NDArray:
-        times = self.times
-        if self._is_polynomial:
-            return lagrange(times, t) @ self.rows
-        after = min(max(int(times.searchsorted(t)), 1), len(times) - 1)
-        share = (t - times[after - 1]) / (times[after] - times[after - 1])
-        return self.rows[after - 1] + share * (self.rows[after] - self.rows[after - 1])

@@ -57,22 +57,6 @@ def _by_matrix(matrix: PETSc.Mat) -> Transpose:
     return lambda out, scale, x: matrix.multTransposeAdd(scale * x, out, out)
 
 
-class Held:
-    """A term that is always evaluated at the time last passed to `hold`."""
-
-    def __init__(self, term: Term) -> None:
-        self._term, self.t = term, 0.0
-
-    def hold(self, t: float) -> None:
-        self.t = t
-
-    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
-        self._term.add_to(out, scale, self.t, *states)
-
-    def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
-        return self._term.jacobian(self.t, *states, of=of)
-
-
 class Sum:
     """The sum of several terms."""
 

@@ -39,9 +39,9 @@ def merge(
         gains -= (inner.operator.at(t) @ inner.norm.vector(within)).array_r
         step.totals.losses += (outer.operator.at(t) @ outer.norm.vector(changes)).array_r
     step.totals.losses += link.extended(gains)
-    link.put_back(u, step.values[-1])
-    link.put_back(totals.gains, step.totals.gains)
-    link.put_back(totals.losses, step.totals.losses)
+    link.merge(u, step.values[-1])
+    link.merge(totals.gains, step.totals.gains)
+    link.merge(totals.losses, step.totals.losses)
 
 
 def correct(solver: StageSolver, step: Step, u: PETSc.Vec, t: float, is_last: bool) -> NDArray:

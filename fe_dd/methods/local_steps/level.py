@@ -322,7 +322,6 @@ class Level:
         assert patch.stack
         t, dt, values = plan.start, plan.end - plan.start, link.restricted(step.values)
         traces = values[:, patch.stack.receivers]
-        patch.stack.traces.give(t + dt * NODES, traces, is_polynomial=True)
         is_edge = link.restricted(margin.edge_of(active)) > 0
 
         def check(now: float, u: PETSc.Vec) -> None:
@@ -331,7 +330,9 @@ class Level:
             if anywhere(self._system.comm, (is_far & is_edge).any()):
                 raise _Escaped(now)
 
-        spans, totals, work = level.subcycle(u := patch.system.norm.vector(values[0]), plan, check)
+        u = patch.system.norm.vector(values[0])
+        with patch.stack.receiving(lambda now: lagrange(t + dt * NODES, now) @ traces):
+            spans, totals, work = level.subcycle(u, plan, check)
         self.tolerance.include(level.tolerance)
         merge(self._system, patch.system, link, step, u.array_r, totals, t, dt)
         return DenseOutput(t, dt, NODES, step.values, link, spans), work

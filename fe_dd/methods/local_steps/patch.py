@@ -12,11 +12,12 @@ from scipy.sparse import csr_array
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.assembly.unknowns import Unknowns
 from fe_dd.discrete.data.loads import Load, PartedLoad, Sources
-from fe_dd.discrete.subdomains.subsystem import Stack
+from fe_dd.discrete.subdomains.restricted import RestrictedSystem, restrict
 from fe_dd.discrete.system import System
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import reduced
-from fe_dd.linalg.sparse import as_indices, distinct, routed
+from fe_dd.linalg.scatter import Scatter
+from fe_dd.linalg.sparse import distinct, routed
 from fe_dd.methods.local_steps.clusters import Clusters
 from fe_dd.methods.local_steps.load_bounds import LoadBounds
 from fe_dd.methods.local_steps.moving_load import MovingLoad
@@ -38,35 +39,17 @@ class MovingParts(NamedTuple):
     terms: LoadBounds | None
 
 
-class Link:
+class Link(Scatter):
     """Moves values between the layout of a patch and the layout of the patch that encloses it."""
 
     def __init__(self, outer: System, inner: System, positions: NDArray) -> None:
         # A `DenseOutput` keeps all its links, so a link must not keep the systems alive.
-        self._outer, self._inner, self._solved = outer.norm, inner.norm, inner.free
-        wanted = PETSc.IS().createGeneral(as_indices(positions), comm=outer.comm)
-        self._scatter = PETSc.Scatter().create(outer.norm.layout, wanted, inner.norm.layout, None)
+        super().__init__(outer.norm.layout, inner.norm.layout, positions)
+        self._solved = self.only(inner.free)
 
-    def restricted(self, values: NDArray) -> NDArray:
-        """Return the patch's part of one or several rows of outer values."""
-        if values.ndim > 1:
-            return np.array([self.restricted(row) for row in values])
-        self._scatter.scatter(self._outer.vector(values), inner := self._inner.zeros())
-        return inner.array
-
-    def extended(self, values: NDArray) -> NDArray:
-        """Return the patch's values in the outer layout, with zeros elsewhere."""
-        inner, outer = self._inner.vector(values), self._outer.zeros()
-        self._scatter.scatter(inner, outer, mode=PETSc.ScatterMode.REVERSE)
-        return outer.array
-
-    def put_back(self, inner: NDArray, outer: NDArray) -> None:
+    def merge(self, inner: NDArray, outer: NDArray) -> None:
         """Copy the values of the patch's free unknowns into `outer`."""
-        np.copyto(outer, self.extended(inner), where=self._covered)
-
-    @cached_property
-    def _covered(self) -> NDArray:
-        return self.extended(self._solved) > 0
+        outer[:] = self._solved.extended(inner, others=outer)
 
 
 class Patch:
@@ -81,14 +64,14 @@ class Patch:
     factors
         The factor g of each product g(t) f(x) in the load.
     stack
-        The unknowns and their boundary values as a `Stack`, or None for the whole mesh.
+        The same equations with their load, or None for the whole mesh.
     """
 
-    def __init__(self, patches: "Patches", system: System, stack: Stack | None) -> None:
+    def __init__(self, patches: "Patches", system: System, stack: RestrictedSystem | None) -> None:
         assert isinstance(system.load, PartedLoad)
         self.system, self.load = replace(system, load=Sources()), system.load
         self._patches, self.stack, self.factors = patches, stack, patches.factors
-        self._dofs = stack.blocks.dofs if stack else patches.dofs
+        self._dofs = stack.stacked.dofs if stack else patches.dofs
 
     @cached_property
     def moving(self) -> MovingParts:
@@ -112,11 +95,11 @@ class Patch:
     def inner(self, active: NDArray) -> tuple["Patch", Link]:
         """Return the patch for a mask of this patch's free unknowns, and the link to it."""
         whole, stack = self._patches.system, self._patches.stack(self._dofs[active])
-        dofs, tolerance = stack.blocks.dofs, self.system.options.accuracy
+        dofs, tolerance = stack.stacked.dofs, self.system.options.accuracy
         assert tolerance
-        options = replace(whole.options, accuracy=tolerance.on(stack.blocks.norm), is_brief=True)
-        patch = Patch(self._patches, replace(stack.system(whole, None), options=options), stack)
-        positions = self.stack.blocks.positions(0 * dofs, dofs) if self.stack else dofs
+        options = replace(whole.options, accuracy=tolerance.on(stack.stacked.norm), is_brief=True)
+        patch = Patch(self._patches, replace(stack, options=options), stack)
+        positions = self.stack.stacked.positions(0 * dofs, dofs) if self.stack else dofs
         return patch, Link(self.system, patch.system, positions)
 
 
@@ -157,7 +140,7 @@ class Patches:
         )
         return counts.argmax(axis=1) if counts.shape[0] else np.zeros(0, int), len(parts)
 
-    def stack(self, solved: NDArray) -> Stack:
+    def stack(self, solved: NDArray) -> RestrictedSystem:
         """Return the stack of some sorted global unknowns and the rim around them."""
         system, reached = self.system, [solved]
         for kind in self._kinds:
@@ -170,7 +153,7 @@ class Patches:
         blocks, is_solved = Blocks(system.norm, dofs, 0 * dofs), np.zeros(len(dofs), bool)
         is_solved[np.searchsorted(dofs, solved)] = True
         is_solved = blocks.deliver(dofs, 0 * dofs, is_solved)
-        return Stack(system, blocks, is_solved, np.zeros(1, int), np.zeros_like(is_solved))
+        return restrict(system, blocks, is_solved)
 
     def _owned(self, dofs: NDArray) -> NDArray:
         """Send global unknowns to their owners, and return the distinct ones received."""

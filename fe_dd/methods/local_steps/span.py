@@ -46,5 +46,5 @@ class DenseOutput(NamedTuple):
         values = value(self)
         if self.link:
             inner = self.inner[max(bisect_left(self.inner, t, key=lambda one: one.t) - 1, 0)]
-            self.link.put_back(inner._finest(t, value), values)
+            self.link.merge(inner._finest(t, value), values)
         return values

@@ -9,7 +9,6 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.subdomains.overlap import Overlap
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.coefficients import Reach
 from fe_dd.errors import FeDDError
@@ -59,9 +58,9 @@ def substep_counts(substeps: Mapping[Any, int], parts: Decomposition) -> NDArray
     return counts
 
 
-def needs_coarse_correction(system: System, grown: Overlap, duration: float) -> bool:
+def needs_coarse_correction(system: System, parts: Decomposition, duration: float) -> bool:
     """Return whether there are many subdomains, and u spreads over half of one in `duration`."""
-    cells, count = grown.parts.cells, len(grown.parts)
+    cells, count = parts.cells, len(parts)
     if count < _MANY_SUBDOMAINS:
         return False
     in_cells = Reach(system, system.start).over(duration) / cells.diameters

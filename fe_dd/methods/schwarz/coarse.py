@@ -13,13 +13,34 @@ from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.parallel import reduced
 from fe_dd.linalg.sparse import fetch, from_rows
-from fe_dd.methods.schwarz.sweeps import Sweeps, Window
+from fe_dd.methods.schwarz.sweeps import Sweeps, TimeWindow
 from fe_dd.solvers.block_solver import BlockSolver
+from fe_dd.solvers.fixed_point import Sweep
 
 _TIME_FUNCTIONS = 4  # Legendre polynomials over a window
 
 
 class CoarseCorrection:
+    """Keeps the preconditioner for the last length of a window.
+
+    It is only a preconditioner, so it is kept when the coefficients change.
+    """
+
+    def __init__(self, sweeps: Sweeps, grown: Overlap) -> None:
+        self._sweeps, self._grown = sweeps, grown
+        self._kept: dict[tuple[int, float], _CoarseSolve] = {}
+
+    def preconditioner(self, window: TimeWindow, linear_part: Sweep) -> Sweep | None:
+        """Return the preconditioner for a window, or None for a step that was cut short."""
+        if window.dt != window.usual_dt:
+            return None
+        if (key := (window.steps, window.dt)) not in self._kept:
+            with self._sweeps.system.phases("coarse set-up"):
+                self._kept = {key: _CoarseSolve(self._sweeps, self._grown, window, linear_part)}
+        return self._kept[key]
+
+
+class _CoarseSolve:
     """A Galerkin solve of (I - T) y = r in a coarse space of traces.
 
     T is a sweep without data. The coarse space Z has the traces that are linear in space on each
@@ -31,17 +52,17 @@ class CoarseCorrection:
     applies T to one basis function of every subdomain at once.
     """
 
-    def __init__(self, sweeps: Sweeps, grown: Overlap, window: Window) -> None:
-        system, self.steps = sweeps.system, window.steps
+    def __init__(
+        self, sweeps: Sweeps, grown: Overlap, window: TimeWindow, linear_part: Sweep
+    ) -> None:
+        system = sweeps.system
         receiver, provider, functions = _basis(sweeps, grown, window.steps)
         count = functions.shape[1]
         functions, is_null = _orthonormal(functions, receiver, len(grown.parts), system.comm)
         # The basis mixes the fields, so each field is measured in units of its own scale.
-        scales = (
-            system.scaling(window.start, window.dt).scales() if system.norm.count > 1 else [1.0]
-        )
+        scales = system.scaling(window.t, window.dt).scales() if system.norm.count > 1 else [1.0]
         self._units = units = np.take(scales, sweeps.fields(window.steps))
-        images = np.transpose([sweeps.sweep(window, f * units, False, False) for f in functions.T])
+        images = np.transpose([linear_part(f * units) for f in functions.T])
         images /= units[:, None]
 
         def matrix(values: NDArray, subdomain: NDArray) -> PETSc.Mat:
@@ -84,14 +105,15 @@ def _basis(sweeps: Sweeps, grown: Overlap, steps: int) -> tuple[NDArray, NDArray
     in_time = min(_TIME_FUNCTIONS, steps * max(group.grid.rows for group in sweeps.groups))
     receivers, providers, functions = [], [], []
     for group in sweeps.groups:
-        dofs = group.blocks.dofs[group.receivers]
+        blocks, entries = group.system.stacked, group.system.receivers
+        dofs = blocks.dofs[entries]
         linear = np.column_stack([np.ones(len(dofs)), fetch(positions, dofs, comm)])
         of_field = np.eye(sweeps.system.norm.count)[group.fields]
         times = ((np.arange(steps)[:, None] + group.grid.times) / steps).ravel()
         powers = np.polynomial.legendre.legvander(2 * times - 1, in_time - 1)
         values = np.einsum("ta,rb,rc->trabc", powers, linear, of_field)
         functions.append(values.reshape(len(times) * len(dofs), np.prod(values.shape[2:])))
-        receivers.append(np.tile(group.blocks.numbers[group.receivers], len(times)))
+        receivers.append(np.tile(blocks.numbers[entries], len(times)))
         providers.append(np.tile(fetch(grown.owner, dofs, comm), len(times)))
     return np.concatenate(receivers), np.concatenate(providers), np.concatenate(functions)
 

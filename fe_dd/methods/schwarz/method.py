@@ -3,22 +3,28 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fe_dd.arguments import one_of, real, whole
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.subdomains.overlap import Overlap
 from fe_dd.discrete.subdomains.regions import Regions
+from fe_dd.discrete.subdomains.restricted import block_sizes
 from fe_dd.discrete.subdomains.scope import beyond_patches, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.methods.adapters import BuiltIn, integrator_of
 from fe_dd.methods.protocol import Method, is_conservative, require_unsplit
 from fe_dd.methods.schwarz.choices import default_overlap, needs_coarse_correction, substep_counts
-from fe_dd.methods.schwarz.group import Group
-from fe_dd.methods.schwarz.robin import Robin
-from fe_dd.methods.schwarz.scheme import SchwarzScheme
+from fe_dd.methods.schwarz.coarse import CoarseCorrection
+from fe_dd.methods.schwarz.group import SubdomainGroup
+from fe_dd.methods.schwarz.integrator import SchwarzIntegrator
+from fe_dd.methods.schwarz.memory import SchwarzSettings
+from fe_dd.methods.schwarz.robin import Robin, robin_parameters
 from fe_dd.methods.schwarz.sweeps import Sweeps
 from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
 
@@ -27,7 +33,7 @@ _ADVICE = "Try a wider overlap, a shorter window, a smaller dt or more max_itera
 
 
 @dataclass(frozen=True)
-class Schwarz:
+class Schwarz(BuiltIn):
     """Schwarz iteration: an unsplit method on overlapping subdomains, repeated until they agree.
 
     The traces y are the values on the subdomains' boundaries over a window of steps. A sweep
@@ -153,10 +159,9 @@ class Schwarz:
         is_converged = not self.iterations and set((self.substeps or {}).values()) <= {1}
         return is_converged and getattr(self.local, "has_adjoint", False)
 
-    def build(
-        self, system: System, decomposition: Decomposition | None, dt: float
-    ) -> SchwarzScheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> SchwarzIntegrator:
         has_submeshes = len(system.problem.meshes) > 1
         if decomposition is None and not has_submeshes:
             raise FeDDError(
@@ -168,38 +173,48 @@ class Schwarz:
         fixed_point = FixedPoint(
             system, tol, self.max_iterations, _ADVICE, self.iterations, self.acceleration
         )
-        is_robin, alternates = self.transmission == "robin", self.sweep == "alternating"
-        if decomposition is None or has_submeshes:
-            grown: Overlap | Regions = Regions(system, self.substeps or {})
-            overlap, robin = 0, None
-        else:
-            overlap = self.overlap or default_overlap(system, decomposition, dt)
-            rates = substep_counts(self.substeps or {}, decomposition)
-            grown = Overlap(system, decomposition, overlap, rates, is_robin)
-            robin = Robin(system, grown, overlap, self.window * dt / 2) if is_robin else None
+        parts = None if has_submeshes else decomposition
+        settings = self._settings(system, parts, fixed_point, dt) if parts else SchwarzSettings()
+        set_up = partial(self._set_up, system, parts, dt, rtol)
+        return SchwarzIntegrator(system, set_up, settings, fixed_point, self.window)
 
-        members = _group_members(grown, alternates)
-        groups = [Group(system, grown, member, self.local, robin, dt) for member in members]
-        coarse_on = None
-        if isinstance(grown, Overlap) and self._uses_coarse(system, grown, fixed_point, dt):
-            coarse_on = grown
+    def _settings(
+        self, system: System, parts: Decomposition, fixed_point: FixedPoint, dt: float
+    ) -> SchwarzSettings:
+        """Return the settings that suit the present data."""
+        overlap, has_coarse = self.overlap or default_overlap(system, parts, dt), self.coarse
+        if has_coarse is None and fixed_point.acceleration == "gmres" and self.sweep == "parallel":
+            has_coarse = needs_coarse_correction(system, parts, self.window * dt)
+        if self.transmission != "robin":
+            return SchwarzSettings(overlap, bool(has_coarse))
+        robin = robin_parameters(system, parts.cells, overlap, self.window * dt / 2)
+        return SchwarzSettings(overlap, bool(has_coarse), robin)
 
-        sizes = np.zeros(len(grown.rates), dtype=int)
-        for group in groups:
-            np.add.at(sizes, group.system.block_of[group.system.free], 1)
-        system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
-        system.stats.details |= {"overlap": overlap, "coarse correction": bool(coarse_on)}
+    def _set_up(
+        self,
+        system: System,
+        parts: Decomposition | None,
+        dt: float,
+        rtol: float | None,
+        settings: SchwarzSettings,
+    ) -> tuple[Sweeps, CoarseCorrection | None]:
+        """Return the sweeps over the subdomains or else over the submeshes, and any correction."""
+
+        def local(restricted: System, substeps: int) -> Integrator:
+            return integrator_of(self.local, restricted, None, dt / substeps, rtol)
+
+        if parts:
+            rates = substep_counts(self.substeps or {}, parts)
+            overlap = Overlap(system, parts, settings.overlap, rates, bool(settings.robin))
+        grown = overlap if parts else Regions(system, self.substeps or {})
+        robin = Robin(system, overlap, settings.robin) if settings.robin else None
+        members = _group_members(grown, alternates := self.sweep == "alternating")
+        groups = [SubdomainGroup(system, grown, member, local, robin) for member in members]
+        system.stats.block_sizes = block_sizes([one.system for one in groups], len(grown.rates))
+        details = {"overlap": settings.overlap, "coarse correction": settings.has_coarse}
+        system.stats.details |= details
         sweeps = Sweeps(system, groups, alternates)
-        return SchwarzScheme(sweeps, fixed_point, self.window, coarse_on, dt)
-
-    def _uses_coarse(
-        self, system: System, grown: Overlap, fixed_point: FixedPoint, dt: float
-    ) -> bool:
-        """Return whether to add the coarse correction."""
-        if self.coarse is not None:
-            return self.coarse
-        is_possible = fixed_point.acceleration == "gmres" and self.sweep == "parallel"
-        return is_possible and needs_coarse_correction(system, grown, self.window * dt)
+        return sweeps, CoarseCorrection(sweeps, overlap) if settings.has_coarse else None
 
     def _require_supported(self, system: System) -> None:
         """Raise if the form does not suit Schwarz iteration with these options."""
@@ -220,7 +235,7 @@ class Schwarz:
 
 
 def _group_members(grown: Overlap | Regions, alternates: bool) -> list[NDArray]:
-    """Return a mask of the subdomains in each `Group`.
+    """Return a mask of the subdomains in each `SubdomainGroup`.
 
     Subdomains step together if they have the same number of substeps and, in alternating sweeps,
     the same colour.

@@ -1,5 +1,7 @@
 """Robin transmission conditions."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -9,8 +11,9 @@ from scipy.sparse import csr_array
 from ufl.classes import Form
 
 from fe_dd.decomposition.cells import Cells
-from fe_dd.discrete.assembly.caching import Cached, Derived
+from fe_dd.discrete.assembly.caching import Derived
 from fe_dd.discrete.subdomains.overlap import Overlap
+from fe_dd.discrete.subdomains.restricted import Transmission
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.coefficients import CellCoefficients
 from fe_dd.linalg.blocks import Blocks
@@ -26,14 +29,10 @@ class Robin:
     subdomain has the matrix A - C and the extra load -C trace.
     """
 
-    def __init__(self, system: System, grown: Overlap, overlap: int, duration: float) -> None:
+    def __init__(self, system: System, grown: Overlap, parameters: Sequence[fd.Function]) -> None:
         cells, mesh = grown.parts.cells, system.problem.mesh
         test, trial = system.terms.total_mass.arguments()
         facets = (fd.dS_v + fd.dS_h) if mesh.extruded else fd.dS
-        parameters = [
-            cells.cell_function(_parameter(system, cells, component, overlap, duration))
-            for component in range(test.function_space().value_size)
-        ]
         penalty = sum(
             ufl.avg(p) * ufl.avg(trial[index]) * ufl.avg(test[index])
             for p, index in zip(parameters, np.ndindex(test.ufl_shape), strict=True)
@@ -47,8 +46,8 @@ class Robin:
             )
             self._matrices[colour] = system.assembler.matrix(system.problem.measures.apart(form))
 
-    def on(self, blocks: Blocks, on_boundary: NDArray) -> Cached[PETSc.Mat]:
-        """Return C on the stacked blocks, which `Stack.system` takes as its transmission matrix."""
+    def on(self, blocks: Blocks, on_boundary: NDArray) -> Transmission:
+        """Return the condition for a mask of the entries of some stacked blocks."""
         colours = np.unique(self._colours[: len(blocks.sizes)][blocks.sizes > 0])
         indicator = blocks.zeros()
         indicator.array[:] = on_boundary
@@ -64,7 +63,18 @@ class Robin:
                 )
             return from_rows(total, blocks.comm, len(blocks.dofs))
 
-        return Derived([self._matrices[colour] for colour in colours], combine)
+        matrices = [self._matrices[colour] for colour in colours]
+        return Transmission(Derived(matrices, combine), on_boundary)
+
+
+def robin_parameters(
+    system: System, cells: Cells, overlap: int, duration: float
+) -> tuple[fd.Function, ...]:
+    """Return the parameter p of each component, for changes over the given duration."""
+    components = range(system.terms.total_mass.arguments()[0].function_space().value_size)
+    return tuple(
+        cells.cell_function(_parameter(system, cells, one, overlap, duration)) for one in components
+    )
 
 
 def _parameter(

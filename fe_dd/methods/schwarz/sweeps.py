@@ -1,145 +1,204 @@
 """A sweep, which maps the traces over a window to the traces that the subdomains compute."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.integrator import Step
+from fe_dd.control.values import Value
 from fe_dd.discrete.subdomains.time_grids import projection
 from fe_dd.discrete.system import System
 from fe_dd.linalg.garbage import clear_queue
-from fe_dd.linalg.sparse import as_indices, fetch
-from fe_dd.methods.protocol import StepResult
-from fe_dd.methods.schwarz.group import Group
+from fe_dd.linalg.scatter import Scatter
+from fe_dd.methods.schwarz.group import GroupState, SubdomainGroup
+
+States = tuple[GroupState, ...]  # one for each group
 
 
-@dataclass(frozen=True)
-class Window:
-    """Consecutive steps of equal length that are iterated on together."""
+class TimeWindow(Value):
+    """Consecutive steps of equal length that are iterated on together.
 
-    start: float
-    dt: float
+    The other fields are those of the first step's `Interval`.
+    """
+
     steps: int
+    t: float
+    dt: float
+    usual_dt: float
+    is_edited: bool = False
+    after_jump: bool = False
 
-    def time(self, step: int) -> float:
-        """Return the time at which a step of the window starts."""
-        return self.start + step * self.dt
+    def interval(self, step: int) -> Interval:
+        t = self.t + step * self.dt
+        changes = () if step else (self.is_edited, self.after_jump)
+        return Interval(t, self.dt, t + self.dt, self.usual_dt, *changes)
 
 
-class Link:
-    """Sends the values that one group owns to the receivers of another group, or of itself."""
+class _Transfer:
+    """Sends the values that one group owns to the receivers of a group, which may be the same.
 
-    def __init__(self, source: Group, target: Group, columns: NDArray, entries: NDArray) -> None:
-        self.source, self.target, self.columns = source, target, columns
-        comm = source.blocks.comm
-        self._buffer = PETSc.Vec().createMPI((len(columns), None), comm=comm)
-        wanted = PETSc.IS().createGeneral(as_indices(entries), comm=comm)
-        self._scatter = PETSc.Scatter().create(source.state, wanted, self._buffer, None)
-        self._rows = np.zeros((1 + source.grid.rows, len(columns)))
+    `entries` has the source's stacked entry for each receiver, or -1 if another group owns it.
+    """
+
+    def __init__(self, source: SubdomainGroup, target: SubdomainGroup, entries: NDArray) -> None:
+        (self._columns,) = np.nonzero(entries >= 0)
+        buffer = PETSc.Vec().createMPI((len(self._columns), None), comm=source.system.comm)
+        self.scatter = Scatter(source.system.norm.layout, buffer, entries[self._columns])
         self._projection = (
             None if source.grid == target.grid else projection(source.grid, target.grid)
         )
 
-    def record(self, row: int, state: PETSc.Vec) -> None:
-        """Keep the values that the target needs from one row of the source's time grid."""
-        self._scatter.scatter(state, self._buffer)
-        self._rows[row] = self._buffer.array_r
-
-    def deliver(self, traces: NDArray, start: NDArray) -> None:
-        """Write the recorded step into the target's traces, projected onto its time grid.
+    def deliver(self, rows: Sequence[NDArray], traces: NDArray, start: NDArray) -> None:
+        """Write the rows of the source's time grid into the target's traces for a step.
 
         `start` has the target's traces at the start of the step.
         """
         if self._projection is None:
-            traces[:, self.columns] = self._rows[1:]
+            traces[:, self._columns] = rows[1:]
         else:
             of_source, of_start = self._projection
-            traces[:, self.columns] = of_source @ self._rows + of_start * start[self.columns]
+            traces[:, self._columns] = of_source @ rows + of_start * start[self._columns]
 
 
 class Sweeps:
-    """All groups of subdomains, and the links between them.
+    """All groups of subdomains, and the transfers between them.
 
     The traces of a window are one flat array. Each group has a part of it, with the shape (steps,
     rows of its time grid, receivers). Nothing else is stored for each step of a window, so
     memory grows with the interface alone.
     """
 
-    def __init__(self, system: System, groups: list[Group], alternates: bool) -> None:
+    def __init__(self, system: System, groups: list[SubdomainGroup], alternates: bool) -> None:
         self.system, self.groups, self._alternates = system, groups, alternates
-        self._links: list[list[Link]] = [[] for _ in groups]
-        for source, links in zip(groups, self._links, strict=True):
-            entry, where = source.blocks.zeros(), system.zeros()
-            entry.array[:] = np.arange(*entry.getOwnershipRange())
-            where.set(-1)
-            source.solution.write(entry, where)
-            for target in groups:
-                entries = fetch(where.array_r, target.blocks.dofs[target.receivers], system.comm)
-                (columns,) = np.nonzero(entries >= 0)
-                if system.comm.allreduce(len(columns)):
-                    links.append(Link(source, target, columns, entries[columns]))
+        self._transfers = [self._transfers_from(group) for group in groups]
 
     def zeros(self, steps: int) -> NDArray:
         """Return zero traces for a window of so many steps."""
-        return np.zeros(steps * sum(g.grid.rows * len(g.receivers) for g in self.groups))
+        return np.zeros(steps * sum(g.grid.rows * len(g.fields) for g in self.groups))
 
     def fields(self, steps: int) -> NDArray:
         """Return the field of each entry of the traces."""
         return np.concatenate([np.tile(g.fields, steps * g.grid.rows) for g in self.groups])
 
-    def views(self, traces: NDArray, steps: int) -> dict[Group, NDArray]:
+    def views(self, traces: NDArray, steps: int) -> list[NDArray]:
         """Return each group's part of the traces, without a copy."""
-        shapes = [(steps, group.grid.rows, len(group.receivers)) for group in self.groups]
+        shapes = [(steps, group.grid.rows, len(group.fields)) for group in self.groups]
         parts = np.split(traces, np.cumsum(np.prod(shapes, axis=1))[:-1])
-        return {g: p.reshape(s) for g, p, s in zip(self.groups, parts, shapes, strict=True)}
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def restricted(self, u: PETSc.Vec, t: float, earlier: States = ()) -> States:
+        """Return the states with the values of a global vector, and the past of earlier ones."""
+        pairs = zip(self.groups, earlier or [None] * len(self.groups), strict=True)
+        return tuple(group.restricted(u, t, state) for group, state in pairs)
+
+    def joined(self, states: States) -> PETSc.Vec:
+        """Return the global solution, in which each unknown has the value of its owner."""
+        u = self.system.zeros()
+        for group, state in zip(self.groups, states, strict=True):
+            group.owned.put_back(state.u, u)
+        return u
+
+    def sizes(self, states: States) -> NDArray:
+        """Return the largest magnitude of each field."""
+        pairs = zip(self.groups, states, strict=True)
+        return np.max([group.system.norm.largest(state.u) for group, state in pairs], axis=0)
 
     def sweep(
-        self, window: Window, traces: NDArray, has_data: bool = True, counts: bool = True
-    ) -> NDArray:
-        """Solve the window from the marked state with given traces, and return the new traces.
-
-        `counts` says whether the sweep is added to `stats.iterations`.
-        """
-        self.system.stats.iterations += counts
-        for group in self.groups:
-            group.rewind(has_data)
-        new_traces = traces.copy()
-        old, new = self.views(traces, window.steps), self.views(new_traces, window.steps)
+        self,
+        window: TimeWindow,
+        states: States,
+        traces: NDArray,
+        tolerance: ErrorNorm | None = None,
+        has_data: bool = True,
+    ) -> tuple[NDArray, States]:
+        """Solve a window with given traces, and return the new traces and the final states."""
+        views = self.views(traces := traces.copy(), window.steps)
         for step in range(window.steps):
-            self.advance(window, step, old, new)
+            rows = [view[step] for view in views]
+            states, _ = self.advance(window.interval(step), states, rows, tolerance, has_data)
         clear_queue(self.system.comm)
-        return new_traces
+        return traces, states
+
+    def linear_part(
+        self,
+        window: TimeWindow,
+        states: States,
+        tolerance: ErrorNorm | None,
+        traces: NDArray,
+    ) -> NDArray:
+        """Return sweep(y) - sweep(0) for a linear problem, by a sweep from zero without data."""
+        zeros = tuple(
+            one._replace(u=one.u.duplicate(), received=0 * one.trace, trace=0 * one.trace)
+            for one in states
+        )
+        return self.sweep(window, zeros, traces, tolerance, has_data=False)[0]
 
     def advance(
-        self, window: Window, step: int, old: dict[Group, NDArray], new: dict[Group, NDArray]
-    ) -> StepResult | None:
-        """Take one step of every group, and return the last group's result.
+        self,
+        interval: Interval,
+        states: States,
+        traces: list[NDArray],
+        tolerance: ErrorNorm | None,
+        has_data: bool = True,
+    ) -> tuple[States, Step]:
+        """Take one step of every group, and return their states and the last local step.
 
-        The groups read the `old` traces and write the `new` ones. In an alternating sweep, each
-        group reads the new traces that earlier groups have written.
+        Each group's `traces` are overwritten with those that its neighbours compute. In an
+        alternating sweep, a group receives what earlier groups have computed.
         """
-        starts = {g: new[g][step - 1, -1] if step else g.start for g in self.groups}
-        for group, links in zip(self.groups, self._links, strict=True):
-            traces = (new if self._alternates else old)[group][step]
-            result = group.advance(traces, window.time(step), window.dt, partial(_record, links))
-            for link in links:
-                link.deliver(new[link.target][step], starts[link.target])
-        return result
+        given, ends = traces if self._alternates else [one.copy() for one in traces], []
+        for number, (group, state) in enumerate(zip(self.groups, states, strict=True)):
+            received, rows = given[number][-1].copy(), [self._sent(number, state.u)]
+            for step in group.steps(state, interval, given[number], tolerance, has_data):
+                rows += [self._sent(number, u) for u in step.stages or [step.state.u]]
+            self._deliver(number, rows, traces, states)
+            ends.append(state._replace(u=step.state.u, memory=step.state.memory, received=received))
+        for number, (end, rows) in enumerate(zip(ends, traces, strict=True)):
+            # The difference over a step that was cut short may be mostly the error of the sweeps.
+            is_usual = interval.dt == interval.usual_dt
+            slope = (rows[-1] - end.trace) / interval.dt if is_usual else end.slope
+            ends[number] = end._replace(trace=rows[-1].copy(), slope=slope)
+        return tuple(ends), step
 
-    def predict(self, window: Window) -> NDArray | None:
-        """Return the local scheme's guess for a window of one step, or None if it has none."""
-        traces = self.zeros(1)
-        views = self.views(traces, 1)
-        for group, links in zip(self.groups, self._links, strict=True):
-            if not group.predict(window.start, window.dt, partial(_record, links)):
-                return None
-            for link in links:
-                link.deliver(views[link.target][0], link.target.start)
+    def extrapolated(self, window: TimeWindow, states: States) -> NDArray:
+        """Return the traces that go on with their slopes."""
+        views = self.views(traces := self.zeros(window.steps), window.steps)
+        for group, state, view in zip(self.groups, states, views, strict=True):
+            elapsed = window.dt * (np.arange(window.steps)[:, None] + group.grid.times)
+            view[:] = state.trace + elapsed[:, :, None] * state.slope
         return traces
 
+    def predicted(self, interval: Interval, states: States) -> NDArray | None:
+        """Return the local method's guess for a window of one step, or None if it has none."""
+        traces = self.zeros(1)
+        views = [view[0] for view in self.views(traces, 1)]
+        for number, (group, state) in enumerate(zip(self.groups, states, strict=True)):
+            if (guess := group.predicted(state, interval)) is None:
+                return None
+            self._deliver(number, [self._sent(number, u) for u in (state.u, guess)], views, states)
+        return traces
 
-def _record(links: list[Link], row: int, state: PETSc.Vec) -> None:
-    for link in links:
-        link.record(row, state)
+    def _sent(self, source: int, u: PETSc.Vec) -> dict[int, NDArray]:
+        """Return the values that each group needs from the stacked solution of one."""
+        transfers = self._transfers[source]
+        return {target: one.scatter.restricted(u) for target, one in transfers.items()}
+
+    def _deliver(
+        self, source: int, rows: list[dict[int, NDArray]], traces: list[NDArray], states: States
+    ) -> None:
+        """Write what a group has sent at each time of its grid into the traces of a step."""
+        for target, transfer in self._transfers[source].items():
+            transfer.deliver([row[target] for row in rows], traces[target], states[target].trace)
+
+    def _transfers_from(self, source: SubdomainGroup) -> dict[int, _Transfer]:
+        own = np.arange(*source.system.norm.layout.getOwnershipRange())
+        where, transfers = source.owned.extended(own, others=-1), {}
+        for number, target in enumerate(self.groups):
+            entries = target.system.stacked.restricted(where)[target.system.receivers].astype(int)
+            if self.system.comm.allreduce(np.count_nonzero(entries >= 0)):
+                transfers[number] = _Transfer(source, target, entries)
+        return transfers

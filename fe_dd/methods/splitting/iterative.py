@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,31 +11,33 @@ from numpy.typing import NDArray
 from ufl.classes import Form
 
 from fe_dd.arguments import real, whole
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
+from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.subdomains.restricted import block_sizes
 from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import clear_queue
+from fe_dd.methods.adapters import BuiltIn, integrator_of
 from fe_dd.methods.protocol import (
-    History,
     Method,
-    Scheme,
     description,
     is_conservative,
     require_unsplit,
 )
 from fe_dd.methods.sbp import SBP
-from fe_dd.methods.splitting.composite import Composite
-from fe_dd.methods.splitting.subproblems import Subproblem, blocks_by_colour
+from fe_dd.methods.splitting.subproblems import Subproblem, colours_in
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.solvers.constraints import require_no_constraints
-from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
+from fe_dd.solvers.fixed_point import FixedPoint, SweepMap, check_acceleration
 
 _ADVICE = "Try a smaller dt, overlap=0, tol in place of iterations, or Schwarz."
 
 
 @dataclass(frozen=True, repr=False)
-class IterativeSplitting:
+class IterativeSplitting(BuiltIn):
     """Iterative splitting of the operator into parts, into subdomains, or both.
 
     The operator is a sum of pieces K_l: the rest and `part`, each on every colour of subdomains.
@@ -118,8 +121,9 @@ class IterativeSplitting:
         """Whether `scheme` works with the stored quantity H itself. See `Method`."""
         return is_conservative(self.scheme)
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         if self.part is None and decomposition is None:
             raise FeDDError(
                 "IterativeSplitting needs a part, a decomposition, or both. Use Theta to solve "
@@ -135,29 +139,26 @@ class IterativeSplitting:
         if self.part is not None:
             forms = rest_and_part(system.problem, self.part)
             parts = [system.summand(form) for form in forms]
-        colours = blocks_by_colour(system, decomposition, self.overlap)
-        shares = np.maximum(np.sum(np.array(colours) >= 0, axis=0), 1)
+        colours = colours_in(system, decomposition, self.overlap) if decomposition else []
         # Colours that share a stiff operator in their overlap undo each other's corrections, and
         # four of them diverge. Sharing does not change the limit, so it is used only for the
         # published iteration on two colours.
-        is_shared = fixed_point.acceleration == "none" and len(colours) <= 2
-        rounds = [
-            [
-                Subproblem(part, block_of, (block_of >= 0) / shares**is_shared, self.scheme, dt)
-                for part in parts
-            ]
-            for block_of in colours
-        ]
+        is_shared, weight = fixed_point.acceleration == "none" and len(colours) == 2, None
         if is_shared:
-            rounds = [[one for subproblems in rounds for one in subproblems]]
-        numbers = np.concatenate(colours)
-        sizes = np.bincount(numbers[numbers >= 0], minlength=len(decomposition or [0]))
-        system.stats.block_sizes = system.comm.allreduce(sizes).tolist()
-        system.stats.details["pieces"] = len(colours) * len(parts)
-        return _IterativeScheme(system, rounds, fixed_point)
+            weight = 1 / np.maximum(sum(blocks.extended(solved) for blocks, solved in colours), 1)
+        scheme = partial(integrator_of, self.scheme, decomposition=None, dt=dt, rtol=rtol)
+        rounds = [
+            [Subproblem(part, colour, weight, scheme) for part in parts]
+            for colour in colours or [None]  # type: ignore[list-item]
+        ]
+        systems = [subproblems[0].system for subproblems in rounds]
+        system.stats.block_sizes = block_sizes(systems, len(decomposition or [0]))
+        system.stats.details["pieces"] = len(rounds) * len(parts)
+        rounds = [rounds[0] + rounds[1]] if is_shared else rounds
+        return _IterativeIntegrator(system, rounds, fixed_point)
 
 
-class _IterativeScheme(Composite):
+class _IterativeIntegrator(Integrator):
     """Sweeps over the pieces K_l of the operator until the iterate converges.
 
     A sweep from the iterate w solves, for one l after another and from u0 over the step::
@@ -166,7 +167,7 @@ class _IterativeScheme(Composite):
 
     An iterate has a row of values for each knot in time of the unsplit scheme. The pieces are
     grouped into rounds. The pieces of a round add up to the whole operator on their unknowns, and
-    each round starts from the result of the previous one.
+    each round starts from the result of the previous one. Each piece has its own memory.
     """
 
     def __init__(
@@ -174,50 +175,67 @@ class _IterativeScheme(Composite):
     ) -> None:
         self._system, self._rounds, self._fixed_point = system, rounds, fixed_point
         self._subproblems = [one for subproblems in rounds for one in subproblems]
-        super().__init__({str(number): one.scheme for number, one in enumerate(self._subproblems)})
+        first = self._subproblems[0].integrator
+        self.order, self.widest_gap = first.order, first.widest_gap
+        self.is_trapezoidal, self._grid = first.is_trapezoidal, self._subproblems[0].grid
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        system, times = self._system, t + dt * self._subproblems[0].grid.knots
-        guess, loads = np.tile(u.array_r, (len(times), 1)), []
-        for row, time in zip(guess, times, strict=True):
-            row[system.boundary.dofs] = system.boundary.values(time)
-            system.load.add_to(load := system.zeros(), [(1.0, time)])
-            loads.append(load.array_r.copy())
-        sweep = partial(self._sweep, u, guess, np.array(loads), self.history(), t, dt)
-        largest, fields = system.norm.largest, np.tile(system.norm.fields, len(times))
+    def init(self, u: PETSc.Vec, t: float) -> State:
+        return State(t, u, tuple(one.init(u, t) for one in self._subproblems))
 
-        def weigh(iterate: NDArray) -> NDArray:
-            reached = abs(iterate).reshape(guess.shape).max(axis=0, initial=0)
-            return self._fixed_point.weights(largest(np.maximum(reached, abs(u.array_r))), t, dt)
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        norm, times = self._system.norm, self._data_times(interval)
+        guess, loads = self._guess(state.u, times), np.array([self._load(t) for t in times])
+        sweep_from = partial(self._sweep, state, interval, tolerance, times, loads)
 
-        converged = sweep(self._fixed_point.solve(sweep, guess.ravel(), fields, largest(u), weigh))
-        u.array[:] = converged.reshape(guess.shape)[-1]
+        def sweep(last: NDArray) -> tuple[NDArray, NDArray]:
+            iterate, _ = sweep_from(last.reshape(guess.shape))
+            return iterate.ravel(), norm.largest(abs(iterate).max(axis=0, initial=0))
+
+        problem, sizes = SweepMap(sweep, np.tile(norm.fields, len(times))), norm.largest(state.u)
+        inner = inner_tolerance(tolerance)
+        converged = self._fixed_point.solve(problem, guess.ravel(), sizes, interval, inner)
+        iterate, memory = sweep_from(converged.reshape(guess.shape))
+        return Step(State(interval.end, norm.vector(iterate[-1]), memory))
+
+    def prepare(self, dt: float) -> None:
+        for one in self._subproblems:
+            one.integrator.prepare(dt)
 
     def _sweep(
         self,
-        u: PETSc.Vec,
-        guess: NDArray,
+        state: State,
+        interval: Interval,
+        tolerance: ErrorNorm | None,
+        times: NDArray,
         loads: NDArray,
-        history: History,
-        t: float,
-        dt: float,
         last: NDArray,
-    ) -> NDArray:
-        """Return the iterate that follows `last`. `guess` provides the Dirichlet values."""
-        system, grid = self._system, self._subproblems[0].grid
-        system.stats.iterations += 1
-        self.restore(history)
-        iterate, times = last.reshape(guess.shape).copy(), t + dt * grid.knots
-        iterate[:, system.boundary.dofs] = guess[:, system.boundary.dofs]
-        if grid.nodes[0] > 0:
-            iterate[0] = u.array_r
+    ) -> tuple[NDArray, tuple]:
+        """Return the iterate that follows `last`, and the memory after it."""
+        iterate, memory = last.copy(), list[Any]()
         for subproblems in self._rounds:
             terms = [one.term(iterate, times) for one in subproblems]
             forcing = loads - np.sum(terms, axis=0)
             for one, term in zip(subproblems, terms, strict=True):
                 forcing += term
-                one.solve(u, iterate, forcing, t, dt)
+                start = State(state.t, state.u, state.memory[len(memory)])
+                memory.append(one.solve(start, interval, tolerance, iterate, forcing))
                 if one is not subproblems[-1]:
                     forcing -= one.term(iterate, times)
-        clear_queue(system.comm)
-        return iterate.ravel()
+        clear_queue(self._system.comm)
+        return iterate, tuple(memory)
+
+    def _data_times(self, interval: Interval) -> NDArray:
+        """Return the times of the knots, moved just inside the step if the data jump at an end."""
+        times = interval.t + interval.dt * self._grid.knots
+        return times.clip(*self._system.jumps.inside(interval.t, interval.dt))
+
+    def _guess(self, u: PETSc.Vec, times: NDArray) -> NDArray:
+        """Return the first iterate. No sweep changes its Dirichlet values, or a row for u0."""
+        guess, boundary = np.tile(u.array_r, (len(times), 1)), self._system.boundary
+        for row in range(-len(self._grid.nodes), 0):
+            guess[row, boundary.dofs] = boundary.values(times[row])
+        return guess
+
+    def _load(self, t: float) -> NDArray:
+        self._system.load.add_to(load := self._system.zeros(), [(1.0, t)])
+        return load.array_r.copy()

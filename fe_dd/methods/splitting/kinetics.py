@@ -1,4 +1,4 @@
-"""The scheme that solves a reaction node by node, as a small system of ODEs at each node."""
+"""Solves a reaction node by node, as a small system of ODEs at each node."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.discrete.system import System
-from fe_dd.discrete.terms.nonlinear import Held
 from fe_dd.discrete.terms.reaction import Reaction
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced
-from fe_dd.methods.protocol import Scheme
+from fe_dd.methods.splitting.held import Held
 from fe_dd.methods.splitting.rodas3 import Rodas3
 
 _ALL = slice(None)
@@ -31,7 +33,7 @@ class _Flow(NamedTuple):
     source: NDArray
 
 
-class Kinetics(Scheme):
+class Kinetics(Integrator):
     """Solves a linear reaction by its exponential, and a nonlinear one by `Rodas3`.
 
     Dirichlet nodes react too, because the splitting needs to know how far they would move.
@@ -48,9 +50,10 @@ class Kinetics(Scheme):
                 "Pass part_scheme=Theta(1.0), or use Theta without splitting."
             )
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> None:
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        u, t, dt = state.u.copy(), interval.t, interval.dt
         reaction, stored, middle = self._reaction, self._system.stored, t + dt / 2
-        mass_time = stored.t if isinstance(stored, Held) else middle
+        mass_time = stored.t.value if isinstance(stored, Held) else middle
         if reaction.freeze(middle, mass_time) or reaction.has_clock:
             self._flow = None
 
@@ -64,9 +67,7 @@ class Kinetics(Scheme):
 
         with self._system.phases("reaction"):
             self._system.on_mesh(react, u)
-
-    def change_dt(self, dt: float) -> bool:
-        return True
+        return Step(State(interval.end, u))
 
     def _exponential(self, values: NDArray, t: float, dt: float, has_data: bool) -> NDArray:
         """Return the values after a step of a linear reaction."""

@@ -1,7 +1,8 @@
 """Sequential splitting, of first order or in Strang's form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,27 +10,28 @@ from numpy.typing import NDArray
 from ufl.classes import Form
 
 from fe_dd.arguments import one_of, real
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.integrator import Integrator, State, Step
+from fe_dd.control.interpolation import PiecewiseLinear
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data.loads import Given
-from fe_dd.discrete.subdomains.subsystem import Subsystem
-from fe_dd.discrete.subdomains.time_grids import Traces
+from fe_dd.discrete.data.loads import Given, Prescribed
+from fe_dd.discrete.subdomains.parameter import Parameter
+from fe_dd.discrete.subdomains.restricted import RestrictedSystem
 from fe_dd.discrete.system import System
-from fe_dd.discrete.terms.nonlinear import Held
 from fe_dd.discrete.terms.reaction import nodal_reaction
 from fe_dd.errors import FeDDError
+from fe_dd.methods.adapters import BuiltIn, integrator_of
 from fe_dd.methods.protocol import (
     Method,
-    Scheme,
-    StepResult,
     description,
     is_conservative,
     require_unsplit,
 )
-from fe_dd.methods.splitting.composite import Composite
+from fe_dd.methods.splitting.held import Held
 from fe_dd.methods.splitting.kinetics import Kinetics
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.methods.theta import Theta
-from fe_dd.problem.residual import Residual
 from fe_dd.solvers.constraints import require_no_constraints
 
 _NO_BOUNDARY = Given(np.zeros(0, dtype=int), lambda t: np.zeros(0))
@@ -37,7 +39,7 @@ _ERROR_SHARE = 0.05  # this fraction of the change that the part undoes counts a
 
 
 @dataclass(frozen=True, repr=False)
-class SequentialSplitting:
+class SequentialSplitting(BuiltIn):
     """Sequential splitting, which solves a part of the form and the rest one after the other.
 
     With A the solution operator of the form without `part`, and B that of `part`, a step is::
@@ -111,8 +113,9 @@ class SequentialSplitting:
         """Whether both schemes work with the stored quantity H itself. See `Method`."""
         return is_conservative(self.rest_scheme, self.part_scheme)
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         if not system.has_summands:
             raise FeDDError(
                 "A splitting cannot be the scheme of another. Put both terms in part, or use "
@@ -121,103 +124,110 @@ class SequentialSplitting:
         require_no_constraints(system, "SequentialSplitting")
         rest, part = rest_and_part(system.problem, self.part)
         # The rest accounts for the dependence of H on time, so the part sees H at a fixed time.
-        held = Held(system.stored) if system.stored else None
-        part_scheme, moves_boundary = self._build_part(system, part, held, dt)
-        boundary = _ShiftedBoundary(system, moves_boundary)
-        of_rest = replace(system.summand(rest), boundary=boundary)
-        rest_scheme = self.rest_scheme.build(of_rest, None, dt)
-        return _SequentialScheme(system, rest_scheme, part_scheme, boundary, held, self.strang)
-
-    def _build_part(
-        self, system: System, part: Residual, held: Held | None, dt: float
-    ) -> tuple[Scheme, bool]:
-        """Return the scheme for the part, and whether it lets the Dirichlet nodes react."""
+        held = Held(system.stored, Parameter(system.start)) if system.stored else None
         of_part = replace(system.summand(part), stored=held)
-        is_pointwise, is_linear = of_part.terms.is_pointwise, not system.terms.has_nonlinear_storage
+        inner, moves_boundary = self._part_integrator(system, of_part, part.integrals, dt, rtol)
+        boundary = _ShiftedBoundary(system.boundary)
+        of_rest = replace(system.summand(rest), boundary=boundary)
+        integrators = integrator_of(self.rest_scheme, of_rest, None, dt, rtol), inner
+        return _SequentialIntegrator(*integrators, boundary, moves_boundary, held, self.strang)
+
+    def _part_integrator(
+        self, system: System, part: System, form: Form, dt: float, rtol: float | None
+    ) -> tuple[Integrator, bool]:
+        """Return the integrator for the part, and whether it lets the Dirichlet nodes react."""
+        is_pointwise, is_linear = part.terms.is_pointwise, not system.terms.has_nonlinear_storage
         may_be_nodal = self.part_scheme is None and is_pointwise and is_linear
-        if may_be_nodal and (reaction := nodal_reaction(system, part.integrals)):
-            accuracy = system.options
-            tolerance = max(0.01 * accuracy.rtol, 1e-13) if accuracy.rtol else float(self.tol)
-            return Kinetics(of_part, reaction, tolerance), True
-        moves_boundary = is_pointwise and not isinstance(system, Subsystem)
+        if may_be_nodal and (reaction := nodal_reaction(system, form)):
+            tolerance = max(0.01 * rtol, 1e-13) if rtol else float(self.tol)
+            return Kinetics(part, reaction, tolerance), True
+        # The equations at the edge of a subdomain are incomplete.
+        moves_boundary = is_pointwise and not isinstance(system, RestrictedSystem)
         if moves_boundary:
-            of_part = replace(of_part, boundary=_NO_BOUNDARY, block_of=0 * system.block_of)
-        method = self.part_scheme or self.rest_scheme
-        return method.build(of_part, None, dt / 2 if self.strang else dt), moves_boundary
+            part = replace(part, boundary=_NO_BOUNDARY, block_of=0 * system.block_of)
+        method, length = self.part_scheme or self.rest_scheme, dt / 2 if self.strang else dt
+        return integrator_of(method, part, None, length, rtol), moves_boundary
 
 
 class _ShiftedBoundary:
-    """The Dirichlet values of the rest: g, plus a shift that goes linearly from d to -d."""
+    """The Dirichlet values of the rest: the given ones, plus a shift."""
 
-    def __init__(self, system: System, is_used: bool) -> None:
-        self.is_used = is_used
-        self._given, self.dofs = system.boundary, system.boundary.dofs
-        self.shifts = Traces(len(self.dofs))
+    def __init__(self, given: Prescribed) -> None:
+        self.given, self.dofs = given, given.dofs
+        self.shift = Parameter[Callable[[float], NDArray | float]](lambda t: 0.0)
 
     def values(self, t: float) -> NDArray:
-        return self._given.values(t) + self.shifts.at(t)
+        return self.given.values(t) + self.shift.value(t)
 
 
-class _SequentialScheme(Composite):
+class _SequentialIntegrator(Integrator):
     """Solves the rest A and the part B in turn.
 
     A step is u1 = B(dt) A(dt) u0, or in Strang's form u1 = B(dt/2) A(dt) B(dt/2) u0.
 
     A reaction moves the Dirichlet nodes by some d in half a step. If A pulled them back to g, the
     resulting boundary layer would reduce the order of Strang's form. So A takes them from g + d
-    to g - d.
+    to g - d. The memory is the pair of those of A and B.
     """
 
     def __init__(
         self,
-        system: System,
-        rest: Scheme,
-        part: Scheme,
+        rest: Integrator,
+        part: Integrator,
         boundary: _ShiftedBoundary,
+        moves_boundary: bool,
         held: Held | None,
         strang: bool,
     ) -> None:
-        super().__init__({"rest": rest, "part": part})
-        self._given, self._shifted, self._strang = system.boundary, boundary, strang
-        self._held, self.order = held, rest.order and min(rest.order, 1 + strang)
+        self._rest, self._part, self._strang = rest, part, strang
+        self._boundary, self._moves_boundary = boundary, moves_boundary
+        self._stored_at = held.t if held else Parameter(0.0)
+        self.order, self.widest_gap = rest.order and min(rest.order, 1 + strang), rest.widest_gap
+        self.is_trapezoidal = rest.is_trapezoidal or part.is_trapezoidal
 
-    def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
-        before, dofs = u.array_r.copy(), self._given.dofs
+    def init(self, u: PETSc.Vec, t: float) -> State:
+        return State(t, u, (self._rest.init(u, t).memory, self._part.init(u, t).memory))
+
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        t, end, (of_rest, of_part) = interval.t, interval.t + interval.dt, state.memory
+        u, last, shift = state.u, interval, self._boundary.shift.value
         if self._strang:
-            u.array[dofs] = start = self._given.values(t)
-            self._step_part(u, t, dt / 2, stored_at=t)
-            self._shift_boundary(u, start, t, dt)
-            of_rest = self._step_rest(u, t, dt)
-            self._step_part(u, t + dt / 2, dt / 2, stored_at=t + dt)
-        else:
-            of_rest = self._step_rest(u, t, dt)
-            self._step_part(u, t, dt, stored_at=t + dt)
-        u.array[dofs] = self._given.values(t + dt)
+            first, last = interval.part(0, 2), interval.part(1, 2)
+            u, given = u.copy(), self._boundary.given.values(t)
+            u.array[self._boundary.dofs] = given
+            u, of_part = self._step_part(u, of_part, first, tolerance, stored_at=t)
+            shift = self._shift(u, given, interval)
+        with self._boundary.shift.bound(shift):
+            rest = self._rest.step(State(t, u, of_rest), interval, tolerance).state
+        change = abs(rest.u.array_r - u.array_r)
+        u, of_part = self._step_part(rest.u, of_part, last, tolerance, stored_at=end)
+        u.array[self._boundary.dofs] = self._boundary.given.values(end)
         # The splitting is poor where the part undoes the rest's change, as in a fast exchange.
-        undone = np.maximum(abs(of_rest) - abs(u.array_r - before), 0)
-        return StepResult(error=_ERROR_SHARE * undone)
+        undone = np.maximum(change - abs(u.array_r - state.u.array_r), 0)
+        return Step(State(interval.end, u, (rest.memory, of_part)), _ERROR_SHARE * undone)
 
-    def _shift_boundary(self, u: PETSc.Vec, start: NDArray, t: float, dt: float) -> None:
-        """Give the rest the shift d of the Dirichlet nodes from their values `start`."""
-        dofs = self._given.dofs
-        if self._shifted.is_used:
-            shifts = np.outer([1, -1], u.array_r[dofs] - start)
-            self._shifted.shifts.give(t + np.array([0, dt]), shifts)
-        else:
-            u.array[dofs] = start
+    def prepare(self, dt: float) -> None:
+        self._rest.prepare(dt)
+        self._part.prepare(dt / 2 if self._strang else dt)
 
-    def _step_rest(self, u: PETSc.Vec, t: float, dt: float) -> NDArray:
-        """Take a step of the rest, and return its change in u."""
-        before = u.array_r.copy()
-        self._schemes["rest"].step(u, t, dt)
-        return u.array_r - before
+    def _shift(
+        self, u: PETSc.Vec, given: NDArray, interval: Interval
+    ) -> Callable[[float], NDArray | float]:
+        """Return the shift from d to -d. If the Dirichlet nodes cannot react, put them back."""
+        if not self._moves_boundary:
+            u.array[self._boundary.dofs] = given
+        shifts = np.outer([1, -1], u.array_r[self._boundary.dofs] - given)
+        return PiecewiseLinear(interval.t + np.array([0, interval.dt]), shifts)
 
-    def _step_part(self, u: PETSc.Vec, t: float, dt: float, stored_at: float) -> None:
-        """Take a step of the part, with the time in H(u, t) held at `stored_at`."""
-        if self._held:
-            self._held.hold(stored_at)
-        self._schemes["part"].step(u, t, dt)
-
-    def change_dt(self, dt: float) -> bool:
-        rest, part = self._schemes.values()
-        return rest.change_dt(dt) and part.change_dt(dt / 2 if self._strang else dt)
+    def _step_part(
+        self,
+        u: PETSc.Vec,
+        memory: Any,
+        interval: Interval,
+        tolerance: ErrorNorm | None,
+        stored_at: float,
+    ) -> tuple[PETSc.Vec, Any]:
+        """Return u and the memory after a step of the part, with H(u, t) held at `stored_at`."""
+        with self._stored_at.bound(stored_at):
+            after = self._part.step(State(interval.t, u, memory), interval, tolerance).state
+        return after.u, after.memory
