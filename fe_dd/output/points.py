@@ -14,7 +14,6 @@ from fe_dd.discrete.assembly.caching import Input
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh.cells import point_text
-from fe_dd.output.moments import bounds
 from fe_dd.output.sampling import by_mesh
 from fe_dd.problem.layout import is_real, space_of_shape
 
@@ -45,7 +44,7 @@ class Points:
         for (name, point), distance in zip(points.items(), distances, strict=True):
             point = point_text(np.ravel(point))
             if distance > _MAX_DISTANCE:
-                low, high = map(point_text, bounds(fields[0].function_space()))
+                low, high = map(point_text, Cells(fields[0].function_space().mesh()).bounds)
                 raise FeDDError(
                     f"The point {name!r} at {point} lies outside the mesh, whose coordinates range "
                     f"from {low} to {high}."
