@@ -76,7 +76,8 @@ class ChangeWatch:
         boundary, norm = self._system.boundary, self._system.norm
         values, of_fields = boundary.values(state.t), np.zeros(norm.count)
         gaps = abs(values - state.u.array_r[boundary.dofs])
-        np.maximum.at(of_fields, norm.fields[boundary.dofs], gaps * (gaps > 1e-12 * abs(values)))
+        gaps = np.where(gaps > 1e-12 * abs(values), gaps, 0)
+        np.maximum.at(of_fields, norm.fields[boundary.dofs], gaps)
         sizes = np.nan_to_num([*(self.from_now(changes).totals - changes.totals), *of_fields])
         return replace(changes, sizes=np.maximum(changes.sizes, reduced(norm.comm, sizes, MPI.MAX)))
 

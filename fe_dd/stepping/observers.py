@@ -37,7 +37,7 @@ class Once:
     act: Callable[[], None]
     has_acted: bool = False
 
-    def __call__(self, moment: Moment | None = None) -> None:
+    def __call__(self) -> None:
         if not self.has_acted:
             self.has_acted = True
             self.act()

@@ -46,7 +46,7 @@ class Outputs:
     ) -> tuple[Once, list[Observer]]:
         """Check the files of a run without changing them, and note the output of its start.
 
-        Return the observer that writes that output, which must be called first, and the others.
+        Return the function that writes that output, and the observers that may follow it.
         """
         path = None if output is None else series_path(output)
         paths = {

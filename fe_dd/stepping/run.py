@@ -36,6 +36,7 @@ def run_to(
     driver: Driver,
     t_end: float,
     schedule: Schedule,
+    open_files: Callable[[], None],
     observers: Sequence[Observer],
     until: Callable[[float], object] | None,
     interrupts: Interrupts,
@@ -70,6 +71,7 @@ def run_to(
         if number is not None and schedule.has_callback:
             after.due["callback"] = after.t
         moment = Moment(after.t, number, schedule.is_last(after.t, t_end))
+        open_files()  # only now that a step has succeeded, but before the start is left behind
         driver.commit(driver.ended(after) if is_event else after)
         _check_tables(driver, tables)
         for observer in observers:

@@ -348,7 +348,7 @@ class TimeStepper:
             Interrupts(self._comm, is_active=checkpoint is not None) as interrupts,
         ):
             run_to(
-                driver, t_end, schedule, [commit, *observers, bar], until, interrupts, self._tables
+                driver, t_end, schedule, commit, [*observers, bar], until, interrupts, self._tables
             )
             commit()  # for a run that needs no step
             if checkpoint:
@@ -377,4 +377,5 @@ class TimeStepper:
         if until is None:
             require_data(driver.system.jumps.signals, driver.problem.clock, t, t_end)
         is_restored = driver.restored is not None and driver.restored.u is position.present.u
-        return schedule, Start(t, schedule.shows_start, continues, is_restored)
+        is_shown = schedule.shows_start or "event" in position.due
+        return schedule, Start(t, is_shown, continues, is_restored)

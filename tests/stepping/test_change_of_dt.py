@@ -35,7 +35,7 @@ def count(*names):
     [
         (primal, dd.Theta(damping=2), 1),
         (primal, dd.ETD(), 1),
-        (primal, dd.RationalKrylov(), 1),
+        (primal, dd.RationalKrylov(), 0),
         (primal, dd.SBP(2, 2), 1),
         (primal, dd.Schwarz(dd.Theta(damping=2), window=2), 1),
         (primal, dd.SequentialSplitting("reaction", strang=True), 1),
