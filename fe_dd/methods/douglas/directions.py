@@ -8,7 +8,7 @@ from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.coefficients import CellCoefficients, jet
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.methods.douglas.splitting import Splitting
+from fe_dd.methods.douglas.splitting import Ramps, Splitting
 from fe_dd.problem.symbolic import map_form
 
 _ADVICE = 'Use split="subdomains" with a decomposition.'
@@ -38,15 +38,14 @@ class ByDirections(Splitting):
             raise FeDDError(f'split="directions" cannot split second derivatives. {_ADVICE}')
         self.forms = [_along(operator, axis, dimension) for axis in range(dimension)]
         self._checked: int | None = None
-        self.update(system.start)
+        self.adapt(None, system.start, 0.0)
 
-    def update(self, t: float) -> None:
+    def adapt(self, ramps: Ramps | None, t: float, dt: float) -> None:
         """Refuse a diffusion tensor with off-diagonal entries, whenever the operator changes."""
         system = self._system
         system.linearised.at(t)
         if self._checked == system.linearised.version:
             return
-        self._checked = system.linearised.version
         tensor = abs(CellCoefficients(system, t).diffusion)
         diagonal = np.einsum("cii->c", tensor)
         if anywhere(system.comm, (tensor.sum(axis=(1, 2)) > (1 + 1e-12) * diagonal).any()):
@@ -54,6 +53,7 @@ class ByDirections(Splitting):
                 'split="directions" cannot handle mixed derivatives, and the diffusion tensor '
                 f"has entries off its diagonal. {_ADVICE}"
             )
+        self._checked = system.linearised.version
 
 
 def _along(operator: Form, axis: int, dimension: int) -> Form:

@@ -8,24 +8,26 @@ from typing import ClassVar
 from ufl.classes import Expr
 
 from fe_dd.arguments import one_of, real, whole
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.lumping import lumped, require_positive
 from fe_dd.errors import FeDDError
+from fe_dd.methods.adapters import BuiltIn
 from fe_dd.methods.douglas.directions import ByDirections
-from fe_dd.methods.douglas.scheme import DouglasScheme
+from fe_dd.methods.douglas.integrator import DouglasIntegrator
+from fe_dd.methods.douglas.split_solver import SplitSolver
 from fe_dd.methods.douglas.splitting import ByGivenWeights, BySubdomains, Splitting
 from fe_dd.methods.douglas.stages import Stages
 from fe_dd.methods.douglas.storage import LinearisedStorage
-from fe_dd.methods.protocol import Scheme
 from fe_dd.solvers.constraints import require_no_constraints
 
 _DEFAULT_DAMPING = 2
 
 
 @dataclass(frozen=True)
-class _Douglas:
+class _Douglas(BuiltIn):
     """The options and the set-up that the two methods share."""
 
     theta: float = 0.5
@@ -58,8 +60,9 @@ class _Douglas:
         if len(given := [name for name in chosen if chosen[name]]) > 1:
             raise FeDDError(f"{given[0]} cannot be combined with {given[1]}. Pass only one.")
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         refuse_for(name := type(self).__name__, beyond_cells(system.problem, system.terms))
         with system.problem.values() as u:
             system.assembler.linearise(u)
@@ -70,12 +73,18 @@ class _Douglas:
         if storage:
             require_positive(system, name, storage.at(system.start).getDiagonal().array_r)
             linear = replace(system, mass=storage, stored=None, capacity=None)
-        splitting = self._splitting(linear, decomposition, dt)
+        splitting = self._splitting(linear, decomposition, dt, rtol)
         damping = _DEFAULT_DAMPING if self.damping is None else self.damping
         stages = Stages(linear, splitting.forms, float(self.theta), dt)
-        return DouglasScheme(system, storage, stages, splitting, damping, self._extrapolates, dt)
+        # Without Douglas-Kim's guess, an old Jacobian would make the error several times larger.
+        is_reaction = system.terms.is_semilinear and not linear.linearised.depends_on_time
+        may_lag = self._extrapolates and damping > 0 and is_reaction and not storage
+        solver = SplitSolver(system, storage, splitting, stages, may_lag)
+        return DouglasIntegrator(solver, damping, self._extrapolates, dt)
 
-    def _splitting(self, system: System, parts: Decomposition | None, dt: float) -> Splitting:
+    def _splitting(
+        self, system: System, parts: Decomposition | None, dt: float, rtol: float | None
+    ) -> Splitting:
         """Return the splitting of the operator that the options ask for."""
         if self.split == "directions":
             return ByDirections(system)
@@ -87,7 +96,10 @@ class _Douglas:
                 'Decomposition.layers(mesh, 4), or weights=, or split="directions". '
                 "Theta needs no decomposition."
             )
-        return BySubdomains(system, parts, self.overlap, self.stages, dt, self._extrapolates)
+        # Under a tolerance, shorter steps make up for a narrow overlap, so do not warn.
+        return BySubdomains(
+            system, parts, self.overlap, self.stages, dt, self._extrapolates, warns=not rtol
+        )
 
 
 def _require_finite_jacobian(system: System, name: str) -> None:

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
 
+from fe_dd.control.values import Nodal, Value
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.weights import fitted_weights, layered_weights, mean_depth, narrowest_ramp
+from fe_dd.discrete.assembly.caching import Derived
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.coefficients import Reach
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced, warn
-from fe_dd.methods.protocol import History
 from fe_dd.problem.symbolic import weighted
 
 # Widths of the overlap, in units of the reach sqrt(a dt) + |b| dt.
@@ -25,6 +27,21 @@ _NARROW_WIDTH = 0.5  # a narrower overlap gets a warning
 _ADVISED_WIDTH = 0.7  # the width that the warning recommends
 _LEAST_CELLS = 1.5  # the narrowest fitted overlap, in cell diameters
 _REFIT_GROWTH = 1.5  # the weights are fitted again when they need an overlap this much wider
+
+
+class Ramps(Value):
+    """What the weights were fitted to.
+
+    Attributes
+    ----------
+    reach
+        The distance that diffusion and advection cover in one step, from each cell.
+    stiffness
+        dt times the diagonal of A over that of M, at its largest when the reach was measured.
+    """
+
+    reach: fd.Function
+    stiffness: Nodal
 
 
 class Splitting:
@@ -41,18 +58,12 @@ class Splitting:
     forms: list[Form]
     fields: Sequence[fd.Function] = ()
 
-    def update(self, t: float) -> None:
-        """Adapt to the coefficients at time t."""
+    def adapt(self, ramps: Ramps | None, t: float, dt: float) -> Ramps | None:
+        """Make `forms` suit the coefficients at time t and steps of length dt.
 
-    def change_dt(self, dt: float) -> None:
-        """Adapt to a new step length."""
-
-    def history(self) -> History:
-        """Return what `restore` needs to rebuild the same stages."""
-        return {}
-
-    def restore(self, history: History) -> None:
-        pass
+        `ramps` is the result for the previous step, if there is one.
+        """
+        return None
 
 
 class BySubdomains(Splitting):
@@ -70,10 +81,10 @@ class BySubdomains(Splitting):
         stages: int,
         dt: float,
         extrapolates: bool,
+        warns: bool,
     ) -> None:
-        self._system, self._cells, self._overlap, self._dt = system, parts.cells, overlap, dt
-        # Under a tolerance, shorter steps compensate for a narrow overlap, so do not warn.
-        colours, self._warns = parts.colours(stages), not system.options.rtol
+        self._system, self._cells, self._overlap = system, parts.cells, overlap
+        colours, self._warns = parts.colours(stages), warns
         self._regions = [colours[parts.numbers] == colour for colour in np.unique(colours)]
         self._width_factor, self._least_width = _FITTED_WIDTH, _LEAST_CELLS * parts.cells.diameters
         if not extrapolates:
@@ -81,88 +92,79 @@ class BySubdomains(Splitting):
             # would cost it half an order.
             thickness = 2 * mean_depth(parts.cells, self._regions)
             self._width_factor, self._least_width = 1.0, np.maximum(self._least_width, thickness)
-        self._reach = Reach(system, system.start + dt)
-        self._fitted_reach = self._reach.over(dt)
-        self.fields = self._weights()
+        self._stiffness = Derived([system.linearised, system.mass], _stiffness)
+        self._reach: tuple[int, Reach] | None = None
+        self._fitted = self._cells.cell_function(self._reach_over(system.start + dt, dt))
+        self.fields = self._weights(self._fitted.dat.data_ro, dt)
         self.forms = [weighted(weight, system.terms.linearised) for weight in self.fields]
-        self._stiffness, self._versions = (
-            self._stiffness_at(system.start + dt),
-            self._current_versions(),
-        )
 
-    def update(self, t: float) -> None:
-        """Measure the reach again if the stiffness has doubled anywhere, which is cheap to test."""
-        self._system.linearised.at(t)
-        if self._versions == self._current_versions():
-            return
-        stiffness, self._versions = self._stiffness_at(t), self._current_versions()
-        if anywhere(self._system.comm, (stiffness > 2 * self._stiffness).any()):
-            self._stiffness = np.maximum(stiffness, self._stiffness)
-            self._reach = Reach(self._system, t)
-            self.change_dt(self._dt)
-
-    def change_dt(self, dt: float) -> None:
+    def adapt(self, ramps: Ramps | None, t: float, dt: float) -> Ramps:
         """Fit the weights again only if they are much too narrow, as that costs an assembly."""
-        self._dt, reach = dt, self._reach.over(dt)
-        covered = np.maximum(self._fitted_reach, self._least_width / self._width_factor)
-        if anywhere(self._system.comm, (reach > _REFIT_GROWTH * covered).any()):
-            self._refit(reach)
+        stiffness, comm = dt * self._stiffness.at(t), self._system.comm
+        if ramps is None:
+            ramps = Ramps(self._cells.cell_function(self._reach_over(t, dt)), stiffness)
+        # The reach is costly to measure, and grows as the square root of the stiffness.
+        elif anywhere(comm, (stiffness > _REFIT_GROWTH**2 * ramps.stiffness).any()):
+            reach, fitted = self._reach_over(t, dt), ramps.reach
+            is_narrow = self._widths(reach) > _REFIT_GROWTH * self._widths(fitted.dat.data_ro)
+            fitted = self._cells.cell_function(reach) if anywhere(comm, is_narrow.any()) else fitted
+            ramps = Ramps(fitted, np.maximum(stiffness, ramps.stiffness))
+        if ramps.reach is not self._fitted:
+            self._refit(ramps.reach, dt)
+        return ramps
 
-    def history(self) -> History:
-        (stiffness := self._system.zeros()).array[:] = self._stiffness
-        return {"reach": self._cells.cell_function(self._fitted_reach), "stiffness": stiffness}
+    def _reach_over(self, t: float, dt: float) -> NDArray:
+        self._stiffness.at(t)
+        if not self._reach or self._reach[0] != self._stiffness.version:
+            self._reach = self._stiffness.version, Reach(self._system, t)
+        return self._reach[1].over(dt)
 
-    def restore(self, history: History) -> None:
-        self._stiffness = history["stiffness"].array_r.copy()
-        reach = history["reach"].dat.data_ro.copy()
-        if anywhere(self._system.comm, not np.allclose(reach, self._fitted_reach, 1e-12, 0)):
-            self._refit(reach)
+    def _widths(self, reach: NDArray) -> NDArray:
+        return np.maximum(self._width_factor * reach, self._least_width)
 
-    def _current_versions(self) -> tuple[int, int, int]:
-        return self._system.linearised.version, self._system.mass.version, self._system.edits
-
-    def _stiffness_at(self, t: float) -> NDArray:
-        """Return the diagonal of A over the diagonal of M."""
-        matrices = self._system.linearised, self._system.mass
-        operator, mass = (matrix.at(t).getDiagonal().array_r for matrix in matrices)
-        return abs(operator) / np.where(mass > 0, mass, 1)
-
-    def _refit(self, reach: NDArray) -> None:
+    def _refit(self, reach: fd.Function, dt: float) -> None:
         """Fit the weights to a new reach. A given overlap stays, and is only checked again."""
-        self._fitted_reach = reach
-        for weight, fitted in zip(self.fields, self._weights(), strict=True):
-            if self._overlap is None:
-                weight.assign(fitted)
-                self._system.assembler.inputs.of(weight).accept()
+        old, new = (self._widths(one.dat.data_ro) for one in (self._fitted, reach))
+        if anywhere(self._system.comm, not np.allclose(old, new, 1e-12, 0)):
+            for weight, fitted in zip(
+                self.fields, self._weights(reach.dat.data_ro, dt), strict=True
+            ):
+                if self._overlap is None:
+                    weight.assign(fitted)
+                    self._system.assembler.inputs.of(weight).accept()
+        self._fitted = reach
 
-    def _weights(self) -> list[fd.Function]:
+    def _weights(self, reach: NDArray, dt: float) -> list[fd.Function]:
         if self._overlap is None:
-            width = np.maximum(self._width_factor * self._fitted_reach, self._least_width)
-            weights = fitted_weights(self._cells, self._regions, width)
-            self._warn_of_small_subdomains(weights)
+            weights = fitted_weights(self._cells, self._regions, self._widths(reach))
+            self._warn_of_small_subdomains(weights, dt)
         else:
             weights = layered_weights(self._cells, self._regions, self._overlap)
-            self._warn_of_narrow_overlap(weights, self._overlap)
+            self._warn_of_narrow_overlap(weights, self._overlap, reach, dt)
         return weights
 
-    def _warn_of_small_subdomains(self, weights: list[fd.Function]) -> None:
+    def _warn_of_small_subdomains(self, weights: list[fd.Function], dt: float) -> None:
         """Warn if there are over two stages and the ramps cover most of the mesh. Collective."""
         largest = np.max([weight.dat.data_ro for weight in weights], axis=0)
         in_ramps, total = reduced(self._cells.comm, np.array([(largest < 0.9).sum(), len(largest)]))
         if self._warns and len(weights) > 2 and in_ramps > 0.8 * total:
+            self._warns = False
             warn(
-                f"The subdomains are too small for the overlap that dt = {self._dt:g} needs "
+                f"The subdomains are too small for the overlap that dt = {dt:g} needs "
                 f"with {len(weights)} stages, so accuracy is lost. Use two stages, fewer "
                 "subdomains or a smaller dt."
             )
 
-    def _warn_of_narrow_overlap(self, weights: list[fd.Function], overlap: int) -> None:
+    def _warn_of_narrow_overlap(
+        self, weights: list[fd.Function], overlap: int, reach: NDArray, dt: float
+    ) -> None:
         """Warn if a given overlap is much narrower than the reach. Collective."""
-        reach = np.maximum(self._fitted_reach, 1e-3 * self._cells.diameters)
+        reach = np.maximum(reach, 1e-3 * self._cells.diameters)
         width = narrowest_ramp(self._cells, weights, reach)
         if self._warns and width < _NARROW_WIDTH:
+            self._warns = False
             warn(
-                f"overlap={overlap} is too narrow for dt = {self._dt:g}: a dt / w^2 is "
+                f"overlap={overlap} is too narrow for dt = {dt:g}: a dt / w^2 is "
                 f"{width**-2:.3g} for diffusivity a and overlap width w, and accuracy is lost "
                 f"above about 2.5. Use overlap={int(np.ceil(overlap * _ADVISED_WIDTH / width))} or "
                 "more, overlap=None, or a smaller dt."
@@ -195,6 +197,11 @@ class ByGivenWeights(Splitting):
             fd.Function(means, name=f"weight_{k}").interpolate(weight)
             for k, weight in enumerate(sampled)
         ]
+
+
+def _stiffness(operator: PETSc.Mat, mass: PETSc.Mat) -> NDArray:
+    slopes, masses = (matrix.getDiagonal().array_r for matrix in (operator, mass))
+    return abs(slopes) / np.where(masses > 0, masses, 1)
 
 
 def _checked(weight: Expr, mesh: fd.MeshGeometry) -> Expr:

@@ -21,6 +21,8 @@ class Stages:
         self._stages = [_StageMatrix(system, form) for form in forms]
         for stage in self._stages:
             stage.solver(theta * dt, system.start + dt, system.start + theta * dt)
+        system.stats.block_sizes = [size for stage in self.block_sizes for size in stage]
+        system.stats.details["stages"] = len(self.block_sizes)
 
     @property
     def block_sizes(self) -> list[list[int]]:

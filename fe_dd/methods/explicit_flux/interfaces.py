@@ -29,22 +29,21 @@ class Interfaces:
         self._width, self._kernel_order, self._harmonic = width, kernel_order, harmonic
         form = self._layout.form
         self._materials = [cached_material(form, species) for species in form.species]
-        self._versions = (0, 0)
+        self._made_for: tuple[int, int, float] | None = None
         self._rule: Average | Correction
         facets = self._system.comm.allreduce(len(self._layout.faces[0].interface))
         self._system.stats.details["interface size"] = facets
 
-    def change_dt(self, dt: float) -> None:
-        self._width, self._versions = self._width.for_step(dt), (0, 0)
-
-    def rule(self, u: PETSc.Vec, t: float) -> Average | Correction:
-        """Return the rule for the step from the state u to the time t."""
+    def rule(self, u: PETSc.Vec, t: float, dt: float) -> Average | Correction:
+        """Return the rule for a step from the state u to the time t, among steps of length dt."""
         system, form = self._system, self._layout.form
         form.linearise(u)
         form.transport.at(t), system.mass.at(t)  # This brings their versions up to date.
-        if self._versions != (versions := (form.transport.version, system.mass.version)):
+        if self._made_for != (key := (form.transport.version, system.mass.version, dt)):
             clear_queue(system.comm)
-            self._rule, self._versions = self._build(t), versions
+            if dt != self._width.dt:
+                self._width = self._width.for_step(dt)
+            self._rule, self._made_for = self._build(t), key
             system.stats.details["interface flux"] = self._rule.name
             widest = system.comm.allreduce(float(self._rule.widest), op=MPI.MAX)
             system.stats.details["width"] = float(f"{widest:.6g}")

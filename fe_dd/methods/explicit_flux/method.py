@@ -3,21 +3,22 @@
 from dataclasses import dataclass
 
 from fe_dd.arguments import one_of, positive
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.methods.adapters import BuiltIn
+from fe_dd.methods.explicit_flux.integrator import ExplicitFluxIntegrator
 from fe_dd.methods.explicit_flux.interfaces import Interfaces
 from fe_dd.methods.explicit_flux.layout import MixedLayout
 from fe_dd.methods.explicit_flux.mixed_form import MixedForm
-from fe_dd.methods.explicit_flux.scheme import ExplicitFluxScheme
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
 from fe_dd.methods.explicit_flux.width import Width
-from fe_dd.methods.protocol import Scheme
 
 
 @dataclass(frozen=True)
-class ExplicitFlux:
+class ExplicitFlux(BuiltIn):
     """Take the interface fluxes from the last time level, then solve each subdomain implicitly.
 
     This is the domain decomposition of Dawson and Dupont. It needs a decomposition, but no overlap
@@ -87,8 +88,9 @@ class ExplicitFlux:
         one_of("time_order", self.time_order, (1, 2))
         one_of("harmonic", self.harmonic, (True, False))
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
         if decomposition is None:
             raise FeDDError(
                 "ExplicitFlux needs a decomposition, such as Decomposition.from_tags(mesh) or "
@@ -97,8 +99,7 @@ class ExplicitFlux:
         refuse_for("ExplicitFlux", beyond_cells(system.problem, system.terms))
         form = MixedForm(system)
         layout = MixedLayout(form, decomposition)
-        dimension, is_strict = system.options.dimension, system.options.rtol is not None
-        width = Width(self.width, dt, self.time_order, dimension, is_strict)
+        width = Width(self.width, dt, self.time_order, system.options.dimension, rtol is not None)
         steps = SubdomainSteps(layout)
         interfaces = Interfaces(steps, width, self.kernel_order, self.harmonic)
-        return ExplicitFluxScheme(interfaces, steps, self.time_order, dt)
+        return ExplicitFluxIntegrator(interfaces, steps, self.time_order, dt)

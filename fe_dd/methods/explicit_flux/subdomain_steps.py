@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.explicit_flux.condensed import CondensedSolvers
 from fe_dd.methods.explicit_flux.layout import MixedLayout
 from fe_dd.solvers.stage import Stage, StageSolver
@@ -17,7 +18,7 @@ class SubdomainSteps:
         self.layout = layout
         self._system = system = layout.system
         self.transport = CondensedSolvers(layout, layout.form.transport)
-        self._work, self._lacks_fluxes = system.zeros(), False
+        self._work = system.zeros()
         self._nonlinear: StageSolver | None = None
         if system.nonlinear:
             inside = replace(system, block_of=layout.block_of)
@@ -31,32 +32,36 @@ class SubdomainSteps:
             self.transport.solver(shift, t)
 
     def solve(
-        self, u: PETSc.Vec, known: PETSc.Vec, shift: float, t: float, needs_fluxes: bool
-    ) -> None:
+        self,
+        u: PETSc.Vec,
+        known: PETSc.Vec,
+        shift: float,
+        t: float,
+        tolerance: InnerTolerance | None,
+        needs_fluxes: bool,
+    ) -> bool:
         """Overwrite u inside the subdomains. On entry, u holds the interface and boundary fluxes.
 
-        `known` may be u itself. Without `needs_fluxes`, the fluxes inside the subdomains may be
-        left for `complete` to compute.
+        Return whether the fluxes inside the subdomains are left for `complete` to compute, which
+        they may be without `needs_fluxes`.
         """
         if self._nonlinear:
-            self._work.waxpy(-1.0, start := known.copy(), u)
-            self._nonlinear.solve(Stage(self._nonlinear.system, start, t, shift, end=t), self._work)
-            np.add(start.array_r, self._work.array_r, out=u.array, where=self.layout.block_of >= 0)
-            return
+            self._work.waxpy(-1.0, known, u)
+            stage = Stage(self._nonlinear.system, known, t, shift, end=t)
+            self._nonlinear.solve(stage, self._work, tolerance)
+            np.add(known.array_r, self._work.array_r, out=u.array, where=self.layout.block_of >= 0)
+            return False
         system, solver = self._system, self.transport.condensed(shift, t)
         if solver.can_skip_fluxes and not needs_fluxes:
             solver.solve_scalars(known, shift, t, u)
-            self._lacks_fluxes = True
-            return
+            return True
         system.mass.at(t).mult(known, self._work)
         system.load.add_to(self._work, [(shift, t)])
         solver.solve(self._work, u)
-        self._lacks_fluxes = False
+        return False
 
     def complete(self, u: PETSc.Vec, t: float) -> None:
-        """Compute the two-point fluxes inside the subdomains, if `solve` has left them out."""
-        if not self._lacks_fluxes:
-            return
+        """Compute the two-point fluxes inside the subdomains."""
         system, layout = self._system, self.layout
         inner = layout.form.is_flux & (layout.block_of >= 0)
         u.array[inner] = 0
