@@ -107,7 +107,7 @@ class Driver:
         if is_new:
             position = self._afresh(engine, position.snapshot.steps, position)
         control = position.snapshot.control
-        if self.arguments.is_fixed and dt != control.dt:
+        if self.arguments.is_fixed and dt != self.position.snapshot.control.dt:
             engine.integrator.prepare(dt := checked_dt(dt, t))
         snapshot = replace(position.snapshot, control=control.with_dt(dt or math.inf, t))
         self.position, self._has_started = position._replace(snapshot=snapshot), True
