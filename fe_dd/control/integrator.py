@@ -111,6 +111,13 @@ class Integrator(ABC):
         """Return the state that starts from u, with no earlier steps."""
         return State(t, u)
 
+    def restarted(self, state: State) -> State:
+        """Return the state to go on from when its earlier steps do not lead smoothly to u.
+
+        The state may come from another integrator.
+        """
+        return self.init(state.u, state.t)
+
     @abstractmethod
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         """Return the step over an interval, without changing `state`, or raise `StepError`.

@@ -1,11 +1,48 @@
 """Estimates how fast the equations change u, and how fast they damp a change."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.integrator import State
+from fe_dd.discrete.data.loads import Sources
 from fe_dd.discrete.system import System
 from fe_dd.solvers.stage import Stage
+
+
+class SystemDynamics:
+    """Answers the questions of `ErrorControl` about a system, or about a restriction of one."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+
+    def time_scale(self, state: State) -> float:
+        return time_scale(self._system, state.u, state.t)
+
+    def gains(self, state: State, dt: float) -> NDArray:
+        return self._system.scaling(state.t, dt).gains
+
+    def decay(self, before: PETSc.Vec, u: PETSc.Vec, interval: Interval, spreads: NDArray) -> float:
+        return interval.dt * decay_rate(self._system, before, u, interval.t + interval.dt, spreads)
+
+    def boundary_change(self, u: PETSc.Vec, t: float) -> NDArray:
+        boundary, gaps = self._system.boundary, np.zeros(u.local_size)
+        gaps[boundary.dofs] = boundary.values(t) - u.array_r[boundary.dofs]
+        return gaps
+
+    def rate_sizes(self, u: PETSc.Vec, t: float) -> NDArray:
+        system, norm = self._system, self._system.norm
+        system.rate(u, t, rate := system.zeros())
+        # A Dirichlet unknown gets zero, or NaN if its value is not finite.
+        sizes = np.where(system.free, abs(rate.array_r), 0 * self.boundary_change(u, t))
+        usual = norm(np.nan_to_num(sizes, posinf=0))
+        return np.nan_to_num(sizes / np.where(usual > 0, usual, 1)[norm.fields], nan=np.inf)
+
+    def place(self, sizes: NDArray) -> str:
+        return self._system.problem.field_names[self._system.norm.largest(sizes).argmax()]
 
 
 def time_scale(system: System, u: PETSc.Vec, t: float) -> float:
@@ -21,6 +58,7 @@ def decay_rate(
     system: System, before: PETSc.Vec, u: PETSc.Vec, t: float, spreads: NDArray
 ) -> float:
     """Return the Rayleigh quotient of a step's change, as a weighted mean over the fields."""
+    system = replace(system, load=Sources())  # it cancels, and may be costly to assemble
     norm, change = system.norm, u - before
     earlier, later, stored = (system.zeros() for _ in range(3))
     system.rate(before, t, earlier)

@@ -21,7 +21,7 @@ from fe_dd.methods.adapters import integrator_of
 from fe_dd.methods.doubling import Doubling
 from fe_dd.methods.protocol import Method, description
 from fe_dd.solvers.constraints import Constraints
-from fe_dd.stepping.dynamics import SystemDynamics
+from fe_dd.stepping.dynamics import MeshDynamics
 from fe_dd.stepping.ringing import Ringing
 from fe_dd.stepping.safeguards import Safeguards
 from fe_dd.stepping.step_check import StepCheck
@@ -64,7 +64,7 @@ class Engine:
         self._monitors: list[Ringing | StepCheck] = []
         if tolerance:
             tolerance = replace(tolerance, ignored=Constraints(system, system.start).multipliers)
-            dynamics = SystemDynamics(system)
+            dynamics = MeshDynamics(system)
             self._controller = ErrorControl(self.integrator, tolerance, dynamics, system.stats)
         else:
             self._monitors += (

@@ -128,7 +128,7 @@ class Safeguards(Integrator):
 
     def restarted(self, state: State) -> State:
         """Return the same state, in which the method remembers no earlier step."""
-        return _outer(self.inner.init(state.u, state.t), state)
+        return _outer(self.inner.restarted(_inner(state)), state)
 
     def settled(self, state: State, t: float) -> State:
         """Return the state with the coefficients of time t, and with what their changes lose."""
