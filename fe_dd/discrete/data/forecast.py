@@ -85,9 +85,9 @@ class Forecast(Breakpoints):
         _, misses, sizes = fitted(self.signals, starts, np.full_like(starts, dt), window, _SAMPLES)
         return (misses > allowed[:, None] + 1e-13 * sizes * (1 + abs(starts) / dt)).any(axis=0)
 
-    def has_jump(self, t: float, dt: float) -> bool:
-        """Return whether a signal jumps at t, to within round-off."""
-        window = self.signals.near(t, t + dt)
+    def has_jump(self, t: float, dt: float, window: Window | None = None) -> bool:
+        """Return whether a signal jumps at t, to within round-off. `window` may save a scan."""
+        window = window or self.signals.near(t, t + dt)
         return bool(
             len(self.signals.jumps(t - jump_width(t), t + jump_width(t) + 1e-16 * dt, window))
         )

@@ -5,28 +5,30 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
+from fe_dd.linalg.scatter import Scatter
+from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.local_steps.linearised import losses
-from fe_dd.methods.local_steps.patch import Link
-from fe_dd.methods.local_steps.step import FluxRegister, Step
+from fe_dd.methods.local_steps.runge_kutta import FluxRegister, RungeKuttaStep
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _LAST_SLACK = 0.01  # The last solve is this much tighter, since no outer level corrects it.
 
 
-def merge(
+def merged(
     outer: System,
     inner: System,
-    link: Link,
-    step: Step,
+    link: Scatter,
+    step: RungeKuttaStep,
     u: NDArray,
     totals: FluxRegister,
     t: float,
     dt: float,
-) -> None:
-    """Overwrite the end values and the totals of the long `step` with those of its patch.
+) -> RungeKuttaStep:
+    """Return the long `step` with the end values and the totals of its patch.
 
     `inner` is the patch's system, `u` its solution at t + dt, and `totals` the sum over its steps.
     """
+    step = step._replace(values=step.values.copy(), totals=step.totals.copy())
     values = link.restricted(step.values[[0, -1]])
     integral = link.restricted(step.totals.integral)
     # The equations of the rim get the fluxes from the cells that have taken the short steps.
@@ -39,12 +41,21 @@ def merge(
         gains -= (inner.operator.at(t) @ inner.norm.vector(within)).array_r
         step.totals.losses += (outer.operator.at(t) @ outer.norm.vector(changes)).array_r
     step.totals.losses += link.extended(gains)
-    link.merge(u, step.values[-1])
-    link.merge(totals.gains, step.totals.gains)
-    link.merge(totals.losses, step.totals.losses)
+    solved = link.only(inner.free)
+    step.values[-1] = solved.extended(u, others=step.values[-1])
+    step.totals.gains = solved.extended(totals.gains, others=step.totals.gains)
+    step.totals.losses = solved.extended(totals.losses, others=step.totals.losses)
+    return step
 
 
-def correct(solver: StageSolver, step: Step, u: PETSc.Vec, t: float, is_last: bool) -> NDArray:
+def correct(
+    solver: StageSolver,
+    step: RungeKuttaStep,
+    u: PETSc.Vec,
+    t: float,
+    tolerance: InnerTolerance | None,
+    is_last: bool,
+) -> NDArray:
     """Add J^-1 (gains - losses) to u, update the step to match, and return the change in u.
 
     `is_last` says that the step is one of the whole mesh, so that no other correction follows. The
@@ -56,7 +67,7 @@ def correct(solver: StageSolver, step: Step, u: PETSc.Vec, t: float, is_last: bo
         factored = factored._replace(solver=solver.factorise(matrix, None, system.options))
     for _ in range(1 + (system.stored is not None and is_last)):
         rhs = system.norm.vector(step.totals.gains - step.totals.losses)
-        change = factored.solved(rhs, system.norm(u), _LAST_SLACK if is_last else 1.0)
+        change = factored.solved(rhs, system.norm(u), tolerance, _LAST_SLACK if is_last else 1.0)
         gain = factored.shift * (factored.slopes.rate @ change)
         Stage(system, u, t, 0.0).add_storage(gain, 1.0, change)
         step.totals.integral += factored.shift * change.array_r

@@ -11,7 +11,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.methods.local_steps.step import FluxRegister, Step, last_factors
+from fe_dd.linalg.tolerance import InnerTolerance
+from fe_dd.methods.local_steps.runge_kutta import FluxRegister, RungeKuttaStep, last_factors
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _GAMMA = 1 / 4
@@ -47,7 +48,14 @@ def _cubic() -> NDArray:
 _AT_KNOTS = _cubic()
 
 
-def esdirk(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: float) -> Step:
+def esdirk(
+    solver: StageSolver,
+    loads: NDArray,
+    u: PETSc.Vec,
+    t: float,
+    dt: float,
+    tolerance: InnerTolerance | None,
+) -> RungeKuttaStep:
     """Move u by one step, in place. All storage must be in a constant mass matrix.
 
     The solver's system has no load. `loads` has a row for the load at each of the `STAGES`.
@@ -61,14 +69,16 @@ def esdirk(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: floa
             u.array[:] = _GUESSES[i] @ values[:i]
             np.subtract(u.array_r, values[0], out=lead.array)
             stage = Stage(system, u, t, dt * _GAMMA, end=time, rhs=work, lead=lead)
-            solver.move(stage, u)
+            solver.move(stage, u, tolerance)
         system.rate(u, time, work)
         values[i], rates[i] = u.array_r, work.array_r + loads[i]
     weights = dt * TABLEAU[-1]
     gains, stored = weights @ loads, system.mass.at(t) @ system.norm.vector(values[-1] - values[0])
     totals = FluxRegister(weights @ values, gains, stored.array_r + gains - weights @ rates)
     truncation = _CAUTION * dt * (TABLEAU[-1] - EMBEDDED) @ rates
-    return Step(_KNOTS, _AT_KNOTS @ values, totals, truncation, last_factors(solver, stage))
+    return RungeKuttaStep(
+        _KNOTS, _AT_KNOTS @ values, totals, truncation, last_factors(solver, stage)
+    )
 
 
 def _guess(stage: int) -> NDArray:

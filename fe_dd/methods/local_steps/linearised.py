@@ -10,7 +10,8 @@ from fe_dd.discrete.assembly.caching import Derived
 from fe_dd.discrete.system import System
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import combination, diagonal_matrix
-from fe_dd.methods.local_steps.step import Step
+from fe_dd.linalg.tolerance import InnerTolerance
+from fe_dd.methods.local_steps.runge_kutta import RungeKuttaStep
 from fe_dd.methods.local_steps.tr_bdf2 import NODES, WEIGHTS, tr_bdf2
 from fe_dd.solvers.stage import Stage, StageSolver
 
@@ -45,7 +46,9 @@ class LinearisedStep:
             damping = diagonal_matrix(np.maximum(self.growth - 1, 0) * masses / dt, system.comm)
             self._jacobian = combination((1.0, self._jacobian), (1.0, damping))
 
-    def take(self, loads: NDArray, u: PETSc.Vec) -> Step:
+    def take(
+        self, loads: NDArray, u: PETSc.Vec, tolerance: InnerTolerance | None
+    ) -> RungeKuttaStep:
         """Move u by the step.
 
         The totals of the result are those of the true equations, so that their imbalance shows the
@@ -54,7 +57,9 @@ class LinearisedStep:
         solver, system, t, dt = self._solver, self._solver.system, self._t, self._dt
         if not system.has_matrices:
             solver = StageSolver(self._linearised(), solver.factorise)
-        step = tr_bdf2(solver, loads + self._offsets(u) if self._jacobian else loads, u, t, dt)
+        step = tr_bdf2(
+            solver, loads + self._offsets(u) if self._jacobian else loads, u, t, dt, tolerance
+        )
         if (
             not system.has_matrices
             or system.operator.depends_on_time

@@ -7,11 +7,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.discrete.data.signals import Window
 from fe_dd.methods.local_steps.load_bounds import LoadBounds, StepBound
 from fe_dd.methods.local_steps.patch import Patch
-from fe_dd.methods.local_steps.step import at_times
-from fe_dd.methods.local_steps.switched_load import Averaged, Mean
+from fe_dd.methods.local_steps.runge_kutta import at_times
+from fe_dd.methods.local_steps.switched_load import Average, Averaged
 from fe_dd.methods.local_steps.tr_bdf2 import NODES
 
 _SLOW = 0.9  # A moving load is assembled only if this fraction of it is smooth in time.
@@ -43,8 +44,6 @@ class LongStepLoads:
     ----------
     u, mass
         The state at the start of the step, and the total mass matrix there.
-    share
-        The step's share of the tolerance.
     window
         The switches and pulses of the data during the step, or None if it has no functions of time.
     """
@@ -56,18 +55,17 @@ class LongStepLoads:
         mass: PETSc.Mat,
         t: float,
         dt: float,
-        share: float,
+        tolerance: ErrorNorm,
         window: Window | None,
     ) -> None:
-        assert patch.system.options.accuracy
         self._patch, self._u, self._t, self._dt = patch, u, t, dt
         self._masses = abs(mass.getDiagonal().array_r)
-        self._tolerance, self._share, self._window = patch.system.options.accuracy, share, window
+        self._tolerance, self._window = tolerance, window
 
     def load(self) -> LongLoad:
         """Return the load b as the long step takes it."""
         patch, system, t, dt = self._patch, self._patch.system, self._t, self._dt
-        means = [Mean.of(g, t, dt, self._window) for g in patch.factors]
+        means = [Average.of(g, t, dt, self._window) for g in patch.factors]
         averaged, missed = Averaged(patch.load.separable, means), np.zeros(len(system.free))
         values, is_fast = at_times(system, averaged, t + dt * NODES), missed > 0
         if any(mean.miss for mean in means):
@@ -109,4 +107,4 @@ class LongStepLoads:
 
     @cached_property
     def _negligible(self) -> NDArray:
-        return _NEGLIGIBLE * self._tolerance.nodal(self._u, self._share) * self._masses
+        return _NEGLIGIBLE * self._tolerance.nodal(self._u) * self._masses

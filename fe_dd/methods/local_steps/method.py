@@ -4,20 +4,21 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fe_dd._internals.firedrake import boundary_value
+from fe_dd.control.integrator import Integrator
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data.loads import Load
 from fe_dd.discrete.subdomains.scope import beyond_cells, beyond_patches, refuse_for
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.methods.adapters import BuiltIn
+from fe_dd.methods.local_steps.integrator import LocalStepsIntegrator
 from fe_dd.methods.local_steps.moving_load import can_be_bounded
-from fe_dd.methods.local_steps.scheme import LocalStepsScheme
-from fe_dd.methods.protocol import Scheme
 from fe_dd.problem.signals import moves, moving_terms
 from fe_dd.problem.symbolic import is_plain
 
 
 @dataclass(frozen=True)
-class LocalSteps:
+class LocalSteps(BuiltIn):
     """Take short time steps only in the parts of the mesh that need them.
 
     This is the self-adjusting multirate scheme of Savcenco, Hundsdorfer and Verwer. It suits a
@@ -62,15 +63,16 @@ class LocalSteps:
     is_conservative: ClassVar[bool] = True
     is_adaptive: ClassVar[bool] = True
 
-    def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
-        """Return the scheme that steps `system` by this method. See `Method.build`."""
-        if not system.options.accuracy:
+    def integrator(
+        self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
+    ) -> Integrator:
+        if not rtol:
             raise FeDDError(
                 "LocalSteps chooses its own steps, so pass rtol= to TimeStepper. dt is then the "
                 "longest step allowed. For fixed local steps, use Schwarz(substeps=)."
             )
         refuse_for("LocalSteps", _unsupported(system))
-        return LocalStepsScheme(system, decomposition)
+        return LocalStepsIntegrator(system, decomposition, rtol)
 
 
 def _unsupported(system: System) -> str | None:

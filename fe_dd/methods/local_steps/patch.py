@@ -39,19 +39,6 @@ class MovingParts(NamedTuple):
     terms: LoadBounds | None
 
 
-class Link(Scatter):
-    """Moves values between the layout of a patch and the layout of the patch that encloses it."""
-
-    def __init__(self, outer: System, inner: System, positions: NDArray) -> None:
-        # A `DenseOutput` keeps all its links, so a link must not keep the systems alive.
-        super().__init__(outer.norm.layout, inner.norm.layout, positions)
-        self._solved = self.only(inner.free)
-
-    def merge(self, inner: NDArray, outer: NDArray) -> None:
-        """Copy the values of the patch's free unknowns into `outer`."""
-        outer[:] = self._solved.extended(inner, others=outer)
-
-
 class Patch:
     """The whole mesh, or a set of free unknowns with the rim that holds their boundary values.
 
@@ -63,15 +50,12 @@ class Patch:
         The equations without their load, and that load. Each kind of step treats the load itself.
     factors
         The factor g of each product g(t) f(x) in the load.
-    stack
-        The same equations with their load, or None for the whole mesh.
     """
 
-    def __init__(self, patches: "Patches", system: System, stack: RestrictedSystem | None) -> None:
+    def __init__(self, patches: "Patches", system: System, dofs: NDArray) -> None:
         assert isinstance(system.load, PartedLoad)
         self.system, self.load = replace(system, load=Sources()), system.load
-        self._patches, self.stack, self.factors = patches, stack, patches.factors
-        self._dofs = stack.stacked.dofs if stack else patches.dofs
+        self._patches, self._dofs, self.factors = patches, dofs, patches.factors
 
     @cached_property
     def moving(self) -> MovingParts:
@@ -86,27 +70,27 @@ class Patch:
 
         This applies only to the whole mesh. Otherwise the mask is returned as it is.
         """
-        if self.stack or self._patches.decomposition is None:
+        if isinstance(self.system, RestrictedSystem) or self._patches.decomposition is None:
             return active
         owners, count = self._patches.subdomains
         is_active = reduced(self.system.comm, np.bincount(owners[active], minlength=count)) > 0
         return is_active[owners] & self.system.free
 
-    def inner(self, active: NDArray) -> tuple["Patch", Link]:
-        """Return the patch for a mask of this patch's free unknowns, and the link to it."""
-        whole, stack = self._patches.system, self._patches.stack(self._dofs[active])
-        dofs, tolerance = stack.stacked.dofs, self.system.options.accuracy
-        assert tolerance
-        options = replace(whole.options, accuracy=tolerance.on(stack.stacked.norm), is_brief=True)
-        patch = Patch(self._patches, replace(stack, options=options), stack)
-        positions = self.stack.stacked.positions(0 * dofs, dofs) if self.stack else dofs
-        return patch, Link(self.system, patch.system, positions)
+    def inner(self, active: NDArray) -> tuple["Patch", Scatter]:
+        """Return the patch for a mask of this patch's free unknowns, and the scatter to it."""
+        system, outer = self._patches.restricted(self._dofs[active]), self.system
+        places = dofs = system.stacked.dofs
+        if isinstance(outer, RestrictedSystem):
+            places = outer.stacked.positions(0 * dofs, dofs)
+        scatter = Scatter(outer.norm.layout, system.norm.layout, places)
+        return Patch(self._patches, system, dofs), scatter
 
 
 class Patches:
     """Holds what all patches of a problem share, and cuts new patches from the whole system."""
 
-    def __init__(self, system: System, decomposition: Decomposition | None) -> None:
+    def __init__(self, system: System, decomposition: Decomposition | None, rtol: float) -> None:
+        self._rtol = rtol
         self.system, self.decomposition, size = system, decomposition, len(system.free)
         self.dofs = np.arange(size) + (system.comm.exscan(size) or 0)
         forms = system.terms.total_mass, system.terms.linearised, system.terms.nonlinear
@@ -117,7 +101,7 @@ class Patches:
 
     @property
     def whole(self) -> Patch:
-        return Patch(self, self.system, None)
+        return Patch(self, self.system, self.dofs)
 
     @cached_property
     def moving(self) -> list[MovingLoad | None]:
@@ -126,7 +110,9 @@ class Patches:
         forms = self._load.moving_form, moving_terms(system.problem, system.terms)
         clusters = None if all(form.empty() for form in forms) else Clusters(system)
         return [
-            MovingLoad(system, form, clusters) if clusters and not form.empty() else None
+            MovingLoad(system, form, clusters, self._rtol)
+            if clusters and not form.empty()
+            else None
             for form in forms
         ]
 
@@ -140,8 +126,8 @@ class Patches:
         )
         return counts.argmax(axis=1) if counts.shape[0] else np.zeros(0, int), len(parts)
 
-    def stack(self, solved: NDArray) -> RestrictedSystem:
-        """Return the stack of some sorted global unknowns and the rim around them."""
+    def restricted(self, solved: NDArray) -> RestrictedSystem:
+        """Return the equations of some sorted global unknowns and the rim around them."""
         system, reached = self.system, [solved]
         for kind in self._kinds:
             parts = system.kernels.everywhere(kind)
@@ -153,7 +139,8 @@ class Patches:
         blocks, is_solved = Blocks(system.norm, dofs, 0 * dofs), np.zeros(len(dofs), bool)
         is_solved[np.searchsorted(dofs, solved)] = True
         is_solved = blocks.deliver(dofs, 0 * dofs, is_solved)
-        return restrict(system, blocks, is_solved)
+        options = replace(system.options, is_brief=True)
+        return replace(restrict(system, blocks, is_solved), options=options)
 
     def _owned(self, dofs: NDArray) -> NDArray:
         """Send global unknowns to their owners, and return the distinct ones received."""

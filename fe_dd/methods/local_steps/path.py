@@ -6,13 +6,11 @@ from numpy.typing import NDArray
 from ufl.classes import Condition, Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fe_dd.control.times import between
-from fe_dd.control.times import jump_width as slack
+from fe_dd.control.times import between, jump_width
 from fe_dd.discrete.data.segments import fitted
 from fe_dd.discrete.data.signals import Window
 from fe_dd.discrete.expressions.intervals import ANYTHING, Interval, IntervalProgram, is_bounded
 from fe_dd.discrete.expressions.nodal_program import Program
-from fe_dd.discrete.system import System
 from fe_dd.methods.local_steps.tr_bdf2 import NODES
 from fe_dd.problem.symbolic import terminals
 
@@ -34,11 +32,9 @@ class Path:
     part covers, and for each function an interval with a row for each part.
     """
 
-    def __init__(self, signals: list[Expr], system: System) -> None:
-        clock, accuracy = system.problem.clock, system.options.accuracy
-        assert accuracy
+    def __init__(self, signals: list[Expr], clock: Expr, rtol: float) -> None:
         signals = [ufl.conditional(s, 1, 0) if isinstance(s, Condition) else s for s in signals]
-        self._program, self._rtol = Program(signals, [clock]), min(accuracy.rtol, 1e-3)
+        self._program, self._rtol = Program(signals, [clock]), min(rtol, 1e-3)
         self._intervals = [
             IntervalProgram([one], [clock]) if _has_rules(one, clock) else None for one in signals
         ]
@@ -70,7 +66,7 @@ class Path:
         # Cut at each jump, or else the bounds would cover all positions between its two sides.
         cuts = between(np.union1d(window.switches, window.rows), t, t + dt)
         edges = np.union1d(t + dt * _EDGES, cuts[:: 1 + len(cuts) // _MOST_CUTS])
-        gaps = np.minimum(4 * slack(abs(t) + dt), np.diff(edges) / 2)
+        gaps = np.minimum(4 * jump_width(abs(t) + dt), np.diff(edges) / 2)
         times = (edges[:-1] + gaps)[:, None], (edges[1:] - gaps)[:, None]
         return np.diff(edges) / dt, [one(times)[0] if one else ANYTHING for one in self._intervals]
 

@@ -14,7 +14,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.methods.local_steps.step import FluxRegister, Step, last_factors
+from fe_dd.linalg.tolerance import InnerTolerance
+from fe_dd.methods.local_steps.runge_kutta import FluxRegister, RungeKuttaStep, last_factors
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _D, _W = 1 - np.sqrt(0.5), np.sqrt(2) / 4
@@ -22,7 +23,14 @@ NODES, WEIGHTS = np.array([0, 2 * _D, 1]), np.array([_W, _W, _D])
 _ESTIMATE = np.array([4 * _W - 1, -1, 2 * _D]) / 3  # the weights of R_i in the truncation error
 
 
-def tr_bdf2(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: float) -> Step:
+def tr_bdf2(
+    solver: StageSolver,
+    loads: NDArray,
+    u: PETSc.Vec,
+    t: float,
+    dt: float,
+    tolerance: InnerTolerance | None,
+) -> RungeKuttaStep:
     """Move u by one step, in place.
 
     The solver's system has no load. `loads` has a row for the load at each of the `NODES`.
@@ -36,7 +44,7 @@ def tr_bdf2(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: flo
         values[node], rates[node] = u.array_r, work.array_r
 
     def solve(stage: Stage, share: float) -> None:
-        solver.move(stage, u)
+        solver.move(stage, u, tolerance)
         stage.add_storage(stored, share, u - stage.start)
 
     solver.linear.cache.expire()
@@ -58,4 +66,4 @@ def tr_bdf2(solver: StageSolver, loads: NDArray, u: PETSc.Vec, t: float, dt: flo
     weights, estimate = dt * WEIGHTS, dt * _ESTIMATE
     totals = FluxRegister(weights @ values, weights @ loads, stored.array_r - weights @ rates)
     truncation = estimate @ rates + estimate @ loads
-    return Step(NODES, values, totals, truncation, last_factors(solver, last))
+    return RungeKuttaStep(NODES, values, totals, truncation, last_factors(solver, last))

@@ -1,6 +1,13 @@
 """Turns the contents of a checkpoint of format 1, 2 or 3 into those of the present format."""
 
-from fe_dd.stepping.migrations import douglas, explicit_flux, sbp, schwarz, splitting  # noqa: F401  # noqa: F401
+from fe_dd.stepping.migrations import (  # noqa: F401  # noqa: F401
+    douglas,
+    explicit_flux,
+    local_steps,
+    sbp,
+    schwarz,
+    splitting,
+)
 from fe_dd.stepping.migrations.core import migrated
 
 __all__ = ["migrated"]

@@ -44,7 +44,7 @@ class FluxRegister:
         self.losses += other.losses
 
 
-class Step(NamedTuple):
+class RungeKuttaStep(NamedTuple):
     """The result of one step. Its arrays cover this rank's unknowns, the prescribed ones included.
 
     Attributes

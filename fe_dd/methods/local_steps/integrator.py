@@ -1,0 +1,121 @@
+"""The steps of the whole mesh, and the decision to leave the run to a single-rate method."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from fe_dd.control.breakpoints import Breakpoints, Interval
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.integrator import State, Step
+from fe_dd.control.times import StopTimes
+from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.data.forecast import Forecast
+from fe_dd.discrete.data.loads import Load
+from fe_dd.discrete.data.signals import Signals
+from fe_dd.discrete.system import System
+from fe_dd.errors import MethodError
+from fe_dd.methods.local_steps.activity import is_spread_out, wide_factors
+from fe_dd.methods.local_steps.breakpoints import MeshBreakpoints
+from fe_dd.methods.local_steps.level import Level
+from fe_dd.methods.local_steps.memory import LocalMemory
+from fe_dd.methods.local_steps.patch import Patches
+
+_LARGE = 20_000  # Up to this many unknowns, exact factors are cheap even for a few solves.
+_SMALLEST = 200  # Only a mesh with more unknowns is refined.
+_FIRST_SHARE = (
+    0.03  # the length of the first step, as a fraction of the time until the first output
+)
+_PATIENCE = 0.1  # the fraction of a run for which plain steps wait for refinement to pay
+
+
+class LocalStepsIntegrator(Level):
+    """The `Level` of the whole mesh. A step raises `MethodError` if local steps do not pay."""
+
+    def __init__(self, system: System, decomposition: Decomposition | None, rtol: float) -> None:
+        # The step length changes every few steps, so that a matrix serves only a few solves.
+        options = replace(system.options, is_brief=system.norm.lengths.sum() > _LARGE)
+        patches = Patches(replace(system, options=options).inexact(), decomposition, rtol)
+        super().__init__(patches.whole, 0)
+        self._whole, self._reported = system, (0, 0)
+        self._views: dict[Forecast, Forecast] = {}
+        space = system.problem.fields[0].function_space()
+        space = space.sub(0).collapse() if space.block_size > 1 else space.collapse()
+        self.fields = (fd.Function(space, name="local step"),)
+
+    def init(self, u: PETSc.Vec, t: float) -> State:
+        unknowns, steps = self._reported
+        return State(t, u, LocalMemory(unknowns=unknowns, steps=steps))
+
+    def restarted(self, state: State) -> State:
+        return state if isinstance(state.memory, LocalMemory) else super().restarted(state)
+
+    def first_dt(self, t: float, stops: StopTimes, longest: float) -> float | None:
+        return None if stops.is_open else _FIRST_SHARE * (stops.horizon - t)
+
+    def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
+        """A long step passes over a load that is confined to a part of the mesh."""
+        if not isinstance(breakpoints, Forecast):
+            return MeshBreakpoints(None, None)
+        if not self.refines(state.memory):
+            return MeshBreakpoints(breakpoints, breakpoints)
+        if self._wide_signals and breakpoints not in self._views:
+            self._views = {breakpoints: breakpoints.of(self._wide_signals)}
+        return MeshBreakpoints(breakpoints, self._views.get(breakpoints))
+
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        assert tolerance
+        memory = state.memory
+        if self._gives_up(state, interval.stops):
+            self._report(memory.unknowns, memory.steps)
+            raise MethodError("local steps would cost more than steps of the whole mesh.")
+        memory = replace(memory, has_spread=memory.has_spread or bool(tolerance.has_spread.any()))
+        step = super().step(replace(state, memory=memory), interval, tolerance)
+        if (memory := step.state.memory).last:
+            memory = replace(memory, steps=memory.steps + memory.last.work.shortest)
+            self._report(memory.unknowns, memory.steps)
+        return step._replace(state=replace(step.state, memory=memory))
+
+    def complete(self, state: State) -> PETSc.Vec:
+        """Fill the field of local step lengths."""
+        if last := state.memory.last:
+            self.fields[0].dat.data_wo[:] = last.output.lengths(state.t)[
+                self._whole.norm.members[0]
+            ]
+        return state.u
+
+    def note_successor(self, interval: Interval) -> None:
+        unknowns, steps = self._reported
+        self._report(unknowns + self._size, steps + 1)
+        self.fields[0].dat.data_wo[:] = interval.dt
+
+    def _gives_up(self, state: State, stops: StopTimes) -> bool:
+        """Return whether the single-rate method should take the rest of the run."""
+        memory, pace = state.memory, state.memory.pace(0)
+        if self._size <= _SMALLEST:
+            return True
+        if not memory.unknowns:
+            return is_spread_out(self._whole, state.u, state.t)
+        if self._suits_rational_krylov:
+            return bool(pace.pause or (pace.misses and not memory.steps))
+        return pace.paused > _PATIENCE * (stops.end - stops.start)
+
+    def _report(self, unknowns: int, steps: int) -> None:
+        self._reported = unknowns, steps
+        if steps:
+            saved = round(1 - unknowns / (self._size * steps), 3)
+            self._whole.stats.details |= {"local steps": steps, "work saved": saved}
+
+    @property
+    def _suits_rational_krylov(self) -> bool:
+        """Whether the default would be `RationalKrylov`, which costs no more than a second try."""
+        system = self._whole
+        assert isinstance(system.load, Load)
+        is_constant = not (system.mass.depends_on_time or system.operator.depends_on_time)
+        return system.has_matrices and is_constant and system.load.moving_form.empty()
+
+    @cached_property
+    def _wide_signals(self) -> Signals:
+        """The functions of time in the data, except those of loads that the patches resolve."""
+        return Signals(self._whole.assembler.inputs, wide_factors(self._whole))

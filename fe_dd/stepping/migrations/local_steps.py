@@ -1,0 +1,25 @@
+"""The memory of `LocalSteps` in an earlier checkpoint."""
+
+import numpy as np
+
+from fe_dd.control.error_control import AdaptiveControl
+from fe_dd.control.error_norm import Extent
+from fe_dd.control.integrator import State
+from fe_dd.methods.local_steps import LocalSteps
+from fe_dd.methods.local_steps.memory import LocalMemory
+from fe_dd.methods.local_steps.pace import Pace
+from fe_dd.methods.protocol import History
+from fe_dd.stepping.migrations.core import budget, memory, step_length
+
+
+@memory.register
+def _local_steps(method: LocalSteps, history: History, dt: float, state: State) -> LocalMemory:
+    paces = []
+    for depth in range(len(history["paces"])):
+        speed, pause, misses, _, *length = history["paces"][str(depth)]
+        # A patch takes its extent from the level around it.
+        unknown, spent = Extent(np.zeros((2, 1))), budget(history["accumulation"])
+        control = AdaptiveControl(unknown, step_length(length), spent) if depth else None
+        paces.append(Pace(control, speed, int(misses), int(pause)))
+    unknowns, steps = map(int, history["counts"][2:])
+    return LocalMemory(tuple(paces), unknowns=unknowns, steps=steps)
