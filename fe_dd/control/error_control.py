@@ -135,38 +135,21 @@ class ErrorControl(Controller[AdaptiveControl]):
     def adapt(
         self, control: AdaptiveControl, state: State, interval: Interval, outcome: Step | StepError
     ) -> tuple[bool, AdaptiveControl]:
-        is_shortest = interval.dt <= 2 * _shortest(control, state.t)
         if isinstance(outcome, StepError):
-            if isinstance(outcome, MethodError | SingularError):
-                raise outcome
-            if is_shortest:
-                place = self._dynamics.place(self._dynamics.rate_sizes(state.u, interval.end))
-                raise StepError(
-                    f"even at dt = {interval.dt:.2g}, {outcome} The rate is largest, or not "
-                    f"finite, in {place}."
-                ) from None
-            self._stats.rejected += 1
-            return False, replace(control, length=control.length.failed(interval.dt))
+            return False, self._failed(control, state, interval, outcome)
         assert outcome.estimate
         control = replace(control, extent=outcome.estimate.extent or control.extent)
         estimate, control = self._with_interpolant(control, interval, outcome)
-        ratio = estimate.ratios.max()
-        has_jumped = ratio > 1 and is_shortest and self._has_jumped(control, state, outcome)
-        if has_jumped or (ratio > 1 and self._is_excused(control, interval, estimate, is_shortest)):
+        is_inaccurate = estimate.ratios.max() > 1
+        has_jumped = is_inaccurate and self._has_missed_a_jump(control, state, interval)
+        if has_jumped or (is_inaccurate and self._is_excused(control, interval, estimate)):
             estimate, control = self._excused(control, outcome, estimate)
-        inside = between(
-            interval.stops.times, state.t, interval.end - control.epsilon(interval.end)
-        )
-        if estimate.ratios.max() <= 1 and (control.interpolates or not len(inside)):
-            control = self._accepted(control, state, interval, outcome._replace(estimate=estimate))
+        step, end = outcome._replace(estimate=estimate), interval.end
+        passes_output = len(between(interval.stops.times, state.t, end - control.epsilon(end))) > 0
+        if estimate.ratios.max() <= 1 and (control.interpolates or not passes_output):
+            control = self._accepted(control, state, interval, step)
             return True, replace(control, after_jump=True) if has_jumped else control
-        if is_shortest:
-            raise self._collapse(control, interval, outcome)
-        self._stats.rejected += 1
-        length = control.length
-        if estimate.ratios.max() > 1:
-            length = length.rejected(interval.dt, ratio, estimate.order, control.after_jump)
-        return False, replace(control, length=length, last_ratio=ratio)
+        return False, self._rejected(control, interval, step)
 
     def _surveyed(
         self,
@@ -216,24 +199,26 @@ class ErrorControl(Controller[AdaptiveControl]):
             control = replace(control, interpolates=bool(ratios.max() <= 1))
         return estimate, control
 
-    def _is_excused(
-        self, control: AdaptiveControl, interval: Interval, estimate: Estimate, is_shortest: bool
+    def _has_missed_a_jump(
+        self, control: AdaptiveControl, state: State, interval: Interval
     ) -> bool:
-        """Return whether to accept a step with too large an error, since no shorter one is better.
+        """Return whether the Dirichlet values jump within a shortest step, unforeseen."""
+        if not _is_shortest(control, interval):
+            return False
+        gaps = self._dynamics.boundary_change(state.u, interval.end)
+        return bool(self.tolerance(control).ratios(gaps, state.u).max() > 1)
 
-        A field that grows from zero like t ** 2 has the same relative error at any dt. The
-        transient after a jump may be too fast for the precision of t.
-        """
-        ratios, is_first = estimate.ratios, control.after_jump
-        is_tiny = is_shortest or interval.dt <= FIRST_SHARE * self._norm.rtol * control.span
-        is_stagnant = not is_first or 0.8 < ratios.max() / control.last_ratio < 1.25
-        is_new = not self.tolerance(control).has_spread[ratios > 1].any()
-        return (is_tiny and is_stagnant and is_new) or (is_shortest and is_first)
-
-    def _has_jumped(self, control: AdaptiveControl, state: State, step: Step) -> bool:
-        """Return whether the Dirichlet values have a jump that the breakpoints have missed."""
-        gaps = self._dynamics.boundary_change(state.u, step.state.t)
-        return bool(self.tolerance(control).ratios(gaps, step.state.u).max() > 1)
+    def _is_excused(self, control: AdaptiveControl, interval: Interval, estimate: Estimate) -> bool:
+        """Return whether to accept too large an error, since no shorter step would be better."""
+        ratios, tolerance = estimate.ratios, self.tolerance(control)
+        is_shortest = _is_shortest(control, interval)
+        # The transient after a jump may be too fast for the precision of t.
+        if is_shortest and control.after_jump:
+            return True
+        # A field that grows from zero like t ** 2 has the same relative error at any dt.
+        is_tiny = is_shortest or interval.dt <= FIRST_SHARE * tolerance.rtol * control.span
+        is_stagnant = not control.after_jump or 0.8 < ratios.max() / control.last_ratio < 1.25
+        return is_tiny and is_stagnant and not tolerance.has_spread[ratios > 1].any()
 
     def _excused(
         self, control: AdaptiveControl, step: Step, estimate: Estimate
@@ -281,6 +266,32 @@ class ErrorControl(Controller[AdaptiveControl]):
             marks=(jump, mark),
         )
 
+    def _rejected(
+        self, control: AdaptiveControl, interval: Interval, step: Step
+    ) -> AdaptiveControl:
+        assert step.estimate
+        ratio, length = step.estimate.ratios.max(), control.length
+        self._stats.rejected += 1
+        if _is_shortest(control, interval):
+            raise self._collapse(control, interval, step)
+        if ratio > 1:  # otherwise only its interpolant is poor, and it must end at the output time
+            length = length.rejected(interval.dt, ratio, step.estimate.order, control.after_jump)
+        return replace(control, length=length, last_ratio=ratio)
+
+    def _failed(
+        self, control: AdaptiveControl, state: State, interval: Interval, failure: StepError
+    ) -> AdaptiveControl:
+        if isinstance(failure, MethodError | SingularError):
+            raise failure
+        if _is_shortest(control, interval):
+            place = self._dynamics.place(self._dynamics.rate_sizes(state.u, interval.end))
+            raise StepError(
+                f"even at dt = {interval.dt:.2g}, {failure} The rate is largest, or not finite, "
+                f"in {place}."
+            ) from None
+        self._stats.rejected += 1
+        return replace(control, length=control.length.failed(interval.dt))
+
     def _collapse(self, control: AdaptiveControl, interval: Interval, step: Step) -> StepError:
         place = self._dynamics.place(self.tolerance(control).at_nodes(step.error, step.state.u))
         return StepError(
@@ -292,6 +303,10 @@ class ErrorControl(Controller[AdaptiveControl]):
 
 def _shortest(control: AdaptiveControl, t: float) -> float:
     return max(10 * jump_width(t), 1e-25 * control.span)
+
+
+def _is_shortest(control: AdaptiveControl, interval: Interval) -> bool:
+    return interval.dt <= 2 * _shortest(control, interval.t)
 
 
 def _with_length(control: AdaptiveControl, dt: float) -> AdaptiveControl:
