@@ -96,10 +96,12 @@ def mesh_from(
     path: str | Path, options: Namespace, names: Mapping[str, Any]
 ) -> tuple[fd.MeshGeometry, Tags]:
     """Read a mesh as the options say, or else as the `names` of a form file do."""
-    given: dict[str, Any] = vars(options) | {"split": _pairs(options.split) or None}
-    settings = {n: names.get(n.upper()) if given[n] is None else given[n] for n in _MESH_SETTINGS}
-    settings = {name: value for name, value in settings.items() if value is not None}
-    return read_mesh(path, size=options.size, regions=options.regions, **settings)
+    given = vars(options) | {"split": _pairs(options.split) or None}
+    settings: dict[str, Any] = {"size": options.size, "regions": options.regions}
+    for name in _MESH_SETTINGS:
+        if (value := names.get(name.upper()) if given[name] is None else given[name]) is not None:
+            settings[name] = value
+    return read_mesh(path, **settings)
 
 
 def _pairs(texts: list[str] | None) -> list[tuple[int | str, int | str]]:
