@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import firedrake as fd
 from firedrake.adjoint_utils.blocks import FunctionMergeBlock
 from pyadjoint import Block, ReducedFunctional, Tape, annotate_tape, get_working_tape
+from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from fe_dd._internals.tape import is_borrowed
 
@@ -109,16 +110,49 @@ def listen(make: Callable[[], TapeListener]) -> Callable[[Tape], Any]:
     def _(usual: Callable, function: Any, expression: Any, *arguments: Any, **options: Any) -> Any:
         return rewrite(usual, function, expression, expression, *arguments, **options)
 
+    _patch_replays()
+    return of
+
+
+def _patch_replays() -> None:
+    """Mark the variables in a replay as for a derivative, and raise any block's `doubt` after it.
+
+    A line search of `minimize` may try wild controls, and needs a value for them. So a doubt is
+    raised only if it remains at the end of the search.
+    """
+    trials: list[object] = []
+
+    def raise_doubt(reduced: Any) -> None:
+        with reduced.tape.marked_functional_dependencies(reduced.functional):
+            for block in reduced.tape.get_blocks():
+                is_needed = any(one.is_functional_dependency for one in block.get_outputs())
+                if is_needed and (doubt := getattr(block, "doubt", None)):
+                    raise doubt
+
     @patch(ReducedFunctional, "__call__")
     def _(usual: Callable, reduced: ReducedFunctional, values: Any) -> Any:
-        tape = reduced.tape  # a replay gets the marks that pyadjoint sets only for a derivative
         with (
-            tape.marked_control_dependents(reduced.controls),
-            tape.marked_functional_dependencies(reduced.functional),
+            reduced.tape.marked_control_dependents(reduced.controls),
+            reduced.tape.marked_functional_dependencies(reduced.functional),
         ):
-            return usual(reduced, values)
+            value = usual(reduced, values)
+        if not trials:
+            raise_doubt(reduced)
+        return value
 
-    return of
+    @patch(ReducedFunctionalNumPy, "__call__")
+    def _(usual: Callable, reduced: ReducedFunctionalNumPy, m_array: Any) -> Any:
+        try:
+            trials.append(reduced)
+            return usual(reduced, m_array)
+        finally:
+            trials.clear()
+
+    @patch(ReducedFunctionalNumPy, "set_controls")
+    def _(usual: Callable, reduced: ReducedFunctionalNumPy, array: Any) -> Any:
+        if isinstance(reduced.rf, ReducedFunctional):
+            raise_doubt(reduced.rf)
+        return usual(reduced, array)
 
 
 def _around(

@@ -7,6 +7,7 @@ the controls.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -15,6 +16,9 @@ from numpy.typing import NDArray
 
 from fe_dd.adjoint.gradients import Gradients
 from fe_dd.adjoint.replay import Replay
+from fe_dd.control.bisection import Bisection
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.errors import NewtonError
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.nullspace import keep_null, null_parts
@@ -22,7 +26,7 @@ from fe_dd.solvers.stage import Stage, put_back_stage
 
 Weights: TypeAlias = Sequence[float] | NDArray
 
-_SHORTEST_STRIDE = 1e-3  # the smallest increment of the continuation, as a fraction of the step
+_MOST_PARTS = 1024  # of a continuation
 
 
 class Past(NamedTuple):
@@ -70,12 +74,16 @@ class TapeEntry(NamedTuple):
         The number of past values that later operations may need.
     is_inner
         Whether only the next operation needs the result.
+    error
+        For the last operation of a step under a tolerance, the weights of the past values in an
+        estimate of its error. They sum to zero, and the result comes first.
     """
 
     operation: "Operation | Restart"
     results: Sequence[NDArray] = ()
     keeps: int = 1
     is_inner: bool = False
+    error: Weights = ()
 
 
 @dataclass(frozen=True)
@@ -106,11 +114,14 @@ class Solve:
     def forward(self, replay: Replay, past: Past) -> Past:
         system, u = replay.system, combined(self.guess, past.u)
         keep_null(system.null_vectors, u, past.u[0].array_r)
-        stage = self._stage(replay, past, u)
+        stage = self.stage(replay, past, u)
         try:
             replay.solver.move(stage, u)
-        except NewtonError:
-            replay.solver.move(stage, u, guess=self._by_continuation(replay, past, u))
+        except NewtonError:  # a replay cannot halve its steps, but it can approach their solution
+            shares = Bisection(Interval(0.0, 1.0, 1.0, 1.0), _MOST_PARTS)
+            for _, step, _ in shares.steps(_Continuation(self, replay, past, u), State(0.0, u), 2):
+                found = step.state.u
+            u = found
         if not (self.keeps_stored and system.stored):
             return Past([u], [])
         system.stored.add_to(stored := system.zeros(), 1.0, stage.end, u)
@@ -135,26 +146,26 @@ class Solve:
     def _has_stored_past(self) -> bool:
         return self.keeps_stored and len(self.base) > 1
 
-    def _by_continuation(self, replay: Replay, past: Past, guess: PETSc.Vec) -> PETSc.Vec:
-        """Return the change by continuation in the step length, as a replay cannot halve steps."""
-        change, reached, stride = replay.system.zeros(), 0.0, 0.5
-        while reached < 1:
-            share, u = min(reached + stride, 1.0), guess.copy()
-            try:
-                replay.solver.move(self._stage(replay, past, guess, share), u, guess=change)
-                change, reached, stride = u - guess, share, 2 * stride
-            except NewtonError:
-                if (stride := (share - reached) / 4) < _SHORTEST_STRIDE:
-                    raise
-        return change
-
-    def _stage(self, replay: Replay, past: Past, guess: PETSc.Vec, share: float = 1.0) -> Stage:
+    def stage(self, replay: Replay, past: Past, guess: PETSc.Vec, share: float = 1.0) -> Stage:
         lead = guess - combined(self.base, past.u) if len(self.base) > 1 else None
         stored = combined(self.base, past.stored) if self._has_stored_past else None
         end = self.start + self.dt if self.end is None and share < 1 else self.end
         return Stage(
             replay.system, guess, self.start, share * self.dt, self.theta, end, None, lead, stored
         )
+
+
+class _Continuation(Integrator):
+    """Solves a stage for growing shares of its length. The time of a state is that share."""
+
+    def __init__(self, solve: Solve, replay: Replay, past: Past, guess: PETSc.Vec) -> None:
+        self._stage = partial(solve.stage, replay, past, guess)
+        self._solver, self._guess = replay.solver, guess
+
+    def step(self, state: State, interval: Interval, tolerance: object) -> Step:
+        u = self._guess.copy()
+        self._solver.move(self._stage(interval.end), u, guess=state.u - self._guess)
+        return Step(State(interval.end, u))
 
 
 @dataclass(frozen=True)
@@ -283,6 +294,21 @@ class Sample:
         gradients.of_boundary(slope, self.t)
         slope.array[replay.system.boundary.dofs] = 0
         return Shares([(self.weights, slope)], [])
+
+
+@dataclass(frozen=True)
+class Latest:
+    """Makes the end of the last step the present value of u, after a `Sample` inside that step."""
+
+    t: float
+
+    def forward(self, replay: Replay, past: Past) -> Past:
+        return Past([past.u[0].copy()], [])
+
+    def adjoint(
+        self, replay: Replay, past: Past, results: Past, slopes: Past, gradients: Gradients
+    ) -> Shares:
+        return Shares([((1.0,), slopes.u[0])], [])
 
 
 class Restart:

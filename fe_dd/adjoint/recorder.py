@@ -1,28 +1,28 @@
 """Puts the operations of a stepper on the tape."""
 
-from collections.abc import Iterable, Sequence
-from itertools import takewhile, zip_longest
+from collections.abc import Iterator, Sequence
+from itertools import chain, count, dropwhile
 from typing import NamedTuple
 
 import firedrake as fd
-import numpy as np
 import ufl
-from numpy.typing import NDArray
-from pyadjoint import Tape, get_working_tape
+from pyadjoint import Block, Tape, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.checkpointing import CheckpointError
 from ufl.classes import Action, Form
 
 from fe_dd._internals.firedrake import boundary_value
 from fe_dd._internals.tape import has_schedule, owner_on_tape
-from fe_dd.adjoint.blocks import Adjoint, Copy, Step, copy_values
+from fe_dd.adjoint.accuracy import Rerun, StepPlan
 from fe_dd.adjoint.guard import CONSTANT, Ban
-from fe_dd.adjoint.operations import Operation, Resample, Restart, Sample, TapeEntry
-from fe_dd.adjoint.replay import Replay, Setting
+from fe_dd.adjoint.operations import Restart, TapeEntry
+from fe_dd.adjoint.replay import Replay
+from fe_dd.adjoint.stretch import Adjoint, Copy, PastVariable, Stretch, StretchInputs
 from fe_dd.adjoint.values import present_values
 from fe_dd.adjoint.watch import watch_of
+from fe_dd.control.error_control import AdaptiveControl
+from fe_dd.control.integrator import State
 from fe_dd.discrete.system import System
-from fe_dd.discrete.terms.storage import Switch
 from fe_dd.errors import FeDDError
 from fe_dd.problem.symbolic import coefficients
 
@@ -35,61 +35,57 @@ _MIDWAY = (
 )
 
 
-class _Value(NamedTuple):
-    """One value of the past."""
+class _Move(NamedTuple):
+    """The operations that lead on from a state, and the inputs of their stretch once it has any."""
 
-    u: fd.Function
-    stored: fd.Function | None = None
-    is_inner: bool = False
+    before: State
+    entries: list[TapeEntry]
+    inputs: StretchInputs | None
 
 
 class Recorder:
-    """Adds a block to the working tape for each operation of one stepper.
+    """Collects the moves of one stepper, and adds a `Stretch` to the tape whenever u is written.
 
     The past values are held in a few `Function`s that are reused in turn, like `u_old` in a
     hand-written loop. So the tape holds each value once, and a checkpoint schedule can drop it.
+
+    Any call may be interrupted and repeated. A move counts only if the stepper has left the state
+    before it, and a stretch only once it is complete.
+
+    Parameters
+    ----------
+    rerun
+        Chooses new steps for a replay that needs them. It is None for fixed steps.
     """
 
-    def __init__(self, system: System, is_one_step: bool) -> None:
+    def __init__(self, system: System, rerun: Rerun | None) -> None:
         self._problem, self._inputs = (problem := system.problem), system.assembler.inputs
         self._replay = Replay(problem, system.options)
-        self._adjoint = Adjoint(self._replay)
-        self._reads_u = is_one_step and problem.space == problem.u.function_space()
-        self._switches = {
-            flag: Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock)
-            for test, flag in problem.storage.flags.items()
-        }
-        self._tape: Tape | None = None
-        self._blocks: object = None
+        self._adjoint = Adjoint(self._replay, rerun)
         self._slots: list[fd.Function] = []
-        self._past: list[_Value] = []
-        self._present = problem.u
         self._boundary: list[ufl.classes.Expr] | None = None
-        self._forget()
+        self._blocks: object = None
+        self._is_restarted = False
+        self._forget(get_working_tape())
+
+    @property
+    def has_schedule(self) -> bool:
+        return has_schedule(self._tape)
 
     def note_restart(self) -> None:
         """Record that u was read from a checkpoint file, which the tape does not see."""
         self._is_restarted = True
 
-    def _forget(self) -> None:
-        self._is_restarted, self._blocks, self._past = False, None, []
-        self._variables: dict[int, tuple[BlockVariable, object]] = {}  # each with its version
-        self._remembered: dict[int, BlockVariable] = {}
-        self._bans: list[Ban] = []
-        self._of_u: BlockVariable | None = None
-
-    def sync_from_user(self, has_new_u: bool, is_new: bool) -> bool:
+    def sync_from_user(self, is_new: bool) -> bool:
         """Tape the script's changes, and return whether the method must restart. Collective.
 
-        `has_new_u` tells whether the values of u have changed, and `is_new` whether the method must
-        restart from u in any case.
+        `is_new` tells whether the method must restart from u in any case.
         """
-        tape, problem = get_working_tape(), self._problem
+        problem, watch = self._problem, watch_of(tape := get_working_tape())
         if tape.get_blocks() is not self._blocks:  # it is another tape, or was cleared
-            self._forget()
-            self._tape, self._blocks = tape, tape.get_blocks()
-            watch_of(tape).begin_steps(tape)
-        watch = watch_of(tape)
+            watch.begin_steps(tape)
+            self._forget(tape)
+            self._blocks = tape.get_blocks()
         self._find_sources()
         for source in (*self._functions, *(mesh.coordinates for mesh in problem.meshes)):
             variable, own = watch.variable_of(owner_on_tape(source)), self._inputs.of(source)
@@ -98,38 +94,38 @@ class Recorder:
                 self._inputs.touch(source)  # the same values may come from another control
             self._variables[id(source)] = variable, own.version
         variable = watch.variable_of(owner_on_tape(problem.u), self._is_restarted)
-        is_new |= variable is not self._of_u
-        self._of_u, self._is_restarted = variable, False
-        if is_new:
-            self._past = []
-        elif self._past and not self._reads_u:
-            self._bans.append(Ban(problem.u.block_variable, _MIDWAY, may_depend=True))
-        return is_new
+        if is_new or variable is not self._shown:
+            self._shown, self._past, self._moves, self._is_restarted = None, [], [], False
+        return self._shown is None
 
-    def record(self, operations: Iterable[TapeEntry]) -> None:
-        """Add the operations since the last call. The coefficients must not have changed since."""
-        if not self._past:
-            self._start()
-        for done in operations:
-            if isinstance(done.operation, Restart):
-                self._past = [_Value(self._present)]
-            else:
-                self._add(done.operation, done)
+    def record(self, before: State, entries: list[TapeEntry]) -> None:
+        """Note a move that the stepper is about to make. u must still have its last values."""
+        moves = self._made(before)
+        inputs = moves[-1].inputs if moves else None
+        if inputs is None and not all(map(_is_restart, entries)):
+            is_restarted = any(_is_restart(one) for move in moves for one in move.entries)
+            inputs = self._begin(before.t, [] if is_restarted else self._past)
+        moves.append(_Move(before, entries, inputs))
 
-    def show(self) -> None:
-        """Tape the copy of the present state to the user's u and t, which the stepper has made."""
-        problem = self._problem
-        self._copy(self._present, problem.u)
-        self._of_u = owner_on_tape(problem.u).block_variable
-        if self._reads_u:
-            self._past = [_Value(problem.u)]
+    def show(self, present: State, control: AdaptiveControl | None) -> None:
+        """Tape the moves to the present state, which the stepper has just written to u."""
+        moves, problem = self._made(present), self._problem
+        if not moves or not (inputs := moves[-1].inputs):
+            return
+        entries = list(dropwhile(_is_restart, chain.from_iterable(one.entries for one in moves)))
+        plan = StepPlan(entries, control)
+        stretch = Stretch(self._adjoint, inputs, plan, present.t, self._last, self.has_schedule)
+        past = stretch.add_to_tape(self._free_slots(inputs.past))
+        self._remember_storage(
+            next(one.operation.t for one in entries[::-1] if not _is_restart(one))
+        )
+        shown = owner_on_tape(problem.u).block_variable
+        self._shown, self._past, self._moves, self._last = shown, past, [], stretch
 
     def end_time_step(self) -> None:
-        """End a time step of the tape's checkpoint schedule, if it has one."""
-        assert self._tape is not None
+        """End a time step of the tape's checkpoint schedule."""
         try:
-            if has_schedule(self._tape):
-                self._tape.end_timestep()
+            self._tape.end_timestep()
         except CheckpointError as error:
             raise FeDDError(
                 f"The run does not fit the checkpoint schedule: {error} run() uses one time step "
@@ -137,56 +133,55 @@ class Recorder:
                 "given. Inside tape.timestepper, call run(..., times=1)."
             ) from error
 
-    def _start(self) -> None:
-        """Begin the past with the user's u."""
-        self._present = self._problem.u
-        if not self._reads_u:
-            self._problem.layout.copy(self._problem.u, slot := self._free_slots(1)[0])
-            self._copy(self._problem.u, slot)
-            self._present = slot
-        self._past = [_Value(self._present)]
-        self._remember_storage(float(self._problem.t))
+    def _forget(self, tape: Tape) -> None:
+        self._tape = tape
+        self._variables: dict[int, tuple[BlockVariable, object]] = {}  # each with its version
+        self._remembered: dict[int, BlockVariable] = {}
+        self._shown: BlockVariable | None = None  # that of u, unless the method starts afresh
+        self._past: list[PastVariable] = []
+        self._moves: list[_Move] = []
+        self._last: Stretch | None = None
 
-    def _add(self, operation: Operation, done: TapeEntry) -> None:
-        assert self._tape is not None
-        past, earlier = self._past, self._replay.earlier.values()
-        stored = [one.stored for one in takewhile(lambda one: one.stored is not None, past)]
-        functions = [*self._functions, *(one for one in earlier if isinstance(one, fd.Function))]
-        block = Step(
-            self._adjoint,
-            operation,
-            ([one.u for one in past], stored),
-            functions,
-            self._setting(operation.t),
-            self._bans + self._standing_bans(),
-        )
-        self._bans = list[Ban]()
-        self._tape.add_block(block)
-        values: list[Sequence[NDArray]] = [done.results[:1], done.results[1:]]
-        if not done.results:
-            values = [[vector.array_r.copy() for vector in some] for some in block.results()]
-        slots = self._free_slots(sum(map(len, values)))
-        for slot, array in zip(slots, [*values[0], *values[1]], strict=True):
-            with slot.dat.vec_wo as target:
-                target.array[:] = array
-        u, stored = slots[: len(values[0])], slots[len(values[0]) :]
-        block.add_results(u, stored)
+    def _made(self, present: State) -> list[_Move]:
+        """Return the moves, without a last one that an interrupt has kept the stepper from."""
+        if self._moves and self._moves[-1].before is present:
+            self._moves.pop()
+        return self._moves
 
-        self._present, new = u[0], [_Value(*pair, done.is_inner) for pair in zip_longest(u, stored)]
-        if isinstance(operation, Resample):
-            self._past = new
-        elif not isinstance(operation, Sample):
-            self._past = [*new, *(one for one in past if not one.is_inner)][
-                : done.keeps + done.is_inner
-            ]
-        self._remember_storage(operation.t)
+    def _begin(self, t: float, past: list[PastVariable]) -> StretchInputs:
+        """Have the tape save all that a stretch starts from."""
+        problem, user = self._problem, Block()
 
-    def _free_slots(self, count: int) -> list[fd.Function]:
-        used = {id(one) for value in self._past for one in value[:2]} | {id(self._present)}
-        free = [slot for slot in self._slots if id(slot) not in used]
-        more = [fd.Function(self._problem.space) for _ in range(count - len(free))]
-        self._slots += more
-        return (free + more)[:count]
+        def saved(value: object) -> BlockVariable:
+            user.add_dependency(value)
+            return user.get_dependencies()[-1]
+
+        if self._shown is None:
+            self._remember_storage(t)
+        for variable in (one for value in past for one in value[:2] if one is not None):
+            saved(variable.output)
+        sources = [*self._functions, *self._constants, *self._replay.earlier.values()]
+        functions = {one: saved(one) for one in sources if not isinstance(one, fd.Constant)}
+        constants = present_values([one for one in sources if isinstance(one, fd.Constant)])
+        u, meshes = saved(problem.u), list(map(saved, problem.meshes))
+        bans = [
+            Ban(problem.t.block_variable, _TIME),
+            *(Ban(one.block_variable, CONSTANT) for one in self._constants),
+            *(Ban(one.block_variable, _MATRIX) for one in self._in_matrices),
+            *(Ban(one, _SHAPE) for one in meshes),
+            *(Ban(mesh.coordinates.block_variable, _SHAPE) for mesh in problem.meshes),
+            *([Ban(u, _MIDWAY, may_depend=True)] if past else []),
+        ]
+        boundary, is_afresh = self._boundary or [], self._shown is None
+        return StretchInputs(t, u, past, functions, meshes, constants, boundary, bans, is_afresh)
+
+    def _free_slots(self, past: Sequence[PastVariable]) -> Iterator[fd.Function]:
+        used = {id(one.output) for value in past for one in value[:2] if one is not None}
+        for index in count():
+            if index == len(self._slots):
+                self._slots.append(fd.Function(self._problem.space))
+            if id(self._slots[index]) not in used:
+                yield self._slots[index]
 
     def _find_sources(self) -> None:
         """List the problem's coefficients, at first and after each `DirichletBC.set_value`."""
@@ -201,35 +196,15 @@ class Recorder:
             self._in_matrices = coefficients(one for one in forms if isinstance(one, Form))
             self._boundary = boundary
 
-    def _setting(self, t: float) -> Setting:
-        """Return the values of the `Constant`s for a block, since the tape does not hold them."""
-        earlier = [one for one in self._replay.earlier.values() if isinstance(one, fd.Constant)]
-        values = list(present_values([*self._constants, *earlier]))
-        values += [(flag, [np.array([switch(t)])]) for flag, switch in self._switches.items()]
-        return Setting(values, self._boundary or [])
-
-    def _standing_bans(self) -> list[Ban]:
-        """Return the bans that hold for every block."""
-        problem = self._problem
-        return [
-            Ban(problem.t.block_variable, _TIME),
-            *(Ban(one.block_variable, CONSTANT) for one in self._constants),
-            *(Ban(one.block_variable, _MATRIX) for one in self._in_matrices),
-            *(Ban(mesh.block_variable, _SHAPE) for mesh in problem.meshes),
-            *(Ban(mesh.coordinates.block_variable, _SHAPE) for mesh in problem.meshes),
-        ]
-
     def _remember_storage(self, t: float) -> None:
         """Copy the coefficients inside `Dt` for which the present value of u was computed."""
         for source, copy in self._replay.earlier.items():
             if isinstance(source, fd.Constant):
-                copy.assign(self._switches[source](t) if source in self._switches else source)
-            elif self._remembered.get(id(source)) is not (
-                variable := self._variables[id(source)][0]
-            ):
-                self._remembered[id(source)] = variable
-                copy_values(source, copy)
-                Copy(source, copy, copy_values)
+                (copy.dat.data[...],) = self._replay.storage_at(source, t)
+            elif self._remembered.get(id(source)) is not self._variables[id(source)][0]:
+                Copy(source, copy)
+                self._remembered[id(source)] = self._variables[id(source)][0]
 
-    def _copy(self, source: fd.Function, target: fd.Function) -> None:
-        Copy(source, target, self._problem.layout.copy)
+
+def _is_restart(entry: TapeEntry) -> bool:
+    return isinstance(entry.operation, Restart)

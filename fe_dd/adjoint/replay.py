@@ -3,28 +3,23 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
 
+import numpy as np
+import ufl
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from ufl.classes import Expr, Form
 
-from fe_dd.adjoint.values import Values, holding
+from fe_dd.adjoint.values import Source, Values, arrays_of, holding
 from fe_dd.discrete.data.loads import Boundary
 from fe_dd.discrete.system import System, discretise
 from fe_dd.discrete.terms.nonlinear import AssembledTerm, Term
-from fe_dd.discrete.terms.storage import copy_of
+from fe_dd.discrete.terms.storage import Switch, copy_of
 from fe_dd.errors import NewtonError
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.problem import Problem
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.stage import StageSolver
-
-
-class Setting(NamedTuple):
-    """The values of the coefficients and of the Dirichlet conditions during an operation."""
-
-    values: Values
-    boundary: Sequence[Expr]
 
 
 class Replay:
@@ -39,6 +34,10 @@ class Replay:
     def __init__(self, problem: Problem, options: SolverOptions) -> None:
         self.problem, self._options = problem, options
         self.earlier = {one: copy_of(one) for one in problem.storage.coefficients}
+        self._switches = {
+            flag: Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock)
+            for test, flag in problem.storage.flags.items()
+        }
         self._constraints: Constraints | None = None
 
     @cached_property
@@ -52,12 +51,28 @@ class Replay:
         return StageSolver(self.system)
 
     @contextmanager
-    def set_to(self, setting: Setting) -> Iterator[None]:
+    def set_to(self, values: Values, boundary: Sequence[Expr]) -> Iterator[None]:
         """Give the user's coefficients other values inside a `with` block. Collective."""
-        with holding(setting.values):
+        with holding(values):
             assert isinstance(self.system.boundary, Boundary)
-            self.system.boundary.pin(setting.boundary)
+            self.system.boundary.pin(boundary)
             self.system.assembler.inputs.refresh()
+            yield
+
+    def storage_at(self, source: Source, t: float) -> Sequence[NDArray]:
+        """Return the values of a coefficient inside `Dt`, which may be the flag of a switch."""
+        is_flag = source in self._switches
+        return [np.array([self._switches[source](t)])] if is_flag else arrays_of(source)
+
+    @contextmanager
+    def during(self, t: float, before: float | None) -> Iterator[None]:
+        """Set the flags for an operation at t, and `earlier` for the time of the one before it."""
+        values = [(flag, self.storage_at(flag, t)) for flag in self._switches]
+        if before is not None:
+            values += [(copy, self.storage_at(one, before)) for one, copy in self.earlier.items()]
+        with holding(values):
+            if values:
+                self.system.assembler.inputs.refresh()
             yield
 
     def constraints(self, t: float) -> Constraints:

@@ -76,7 +76,11 @@ class Watch:
             ban = Ban(variable, _UNSEEN.format(name), may_be_control=is_unused)
             with self._exempting(owner):
                 get_working_tape().add_block(block := Given(owner, ban, self._shared))
-            block.add_output(owner.create_block_variable())
+            try:
+                block.add_output(owner.create_block_variable())
+            except BaseException:  # a variable that no block gives would pass for an input
+                owner.block_variable = variable
+                raise
         return owner.block_variable
 
     def before_use(self, value: Any, written_part: int | None) -> None:

@@ -79,7 +79,11 @@ class Doubling(Integrator):
         tapes = first.tape, second.tape
 
         def tape() -> list[TapeEntry]:
-            return [entry._replace(keeps=_POINTS) for one in tapes for entry in one()]
+            *entries, last = (entry._replace(keeps=_POINTS) for one in tapes for entry in one())
+            # A replay has no whole step, so it judges the result by its distance from a prediction.
+            earlier = polynomial.times[-2::-1][: self._order + 1]
+            missed = np.append(1, -lagrange(earlier, polynomial.times[-1]))
+            return [*entries, last._replace(error=missed)]
 
         return Step(
             State(interval.end, u, after),

@@ -25,7 +25,7 @@ from fe_dd.stepping.engine import Engine
 from fe_dd.stepping.limits import checked_dt
 from fe_dd.stepping.position import Position, Snapshot
 from fe_dd.stepping.selection import Arguments, Selection
-from fe_dd.stepping.taping import Annotation, tape_entries
+from fe_dd.stepping.taping import Annotation, recorder_for, tape_entries
 
 
 class Driver:
@@ -103,7 +103,7 @@ class Driver:
         has_new_u = anywhere(self._comm, not is_same)
         is_new = has_new_u or t != position.t or engine is not position.engine
         if self.recorder:
-            is_new = self.recorder.sync_from_user(has_new_u, is_new)
+            is_new = self.recorder.sync_from_user(is_new)
         if is_new:
             position = self._afresh(engine, position.snapshot.steps, position)
         control = position.snapshot.control
@@ -152,10 +152,10 @@ class Driver:
 
     def commit(self, position: Position) -> None:
         """Move to a position."""
-        before, self.position = self.position, position
+        if self.recorder and position.present is not (before := self.position).present:
+            self.recorder.record(before.present, tape_entries(before, position))
+        self.position = position
         self._stats.steps, self._stats.method = position.snapshot.steps, position.engine.name
-        if self.recorder and position.present is not before.present:
-            self.recorder.record(tape_entries(before, position))
         clear_queue(self._comm)
 
     def end_step(self) -> None:
@@ -185,7 +185,10 @@ class Driver:
             self.problem.layout.write(u, self.problem.u)
             self.problem.t.assign(present.t)
             if self.recorder:
-                self.recorder.show()
+                control = position.snapshot.control
+                self.recorder.show(
+                    present, control if isinstance(control, AdaptiveControl) else None
+                )
             self._shown = present.u, u
 
     def restore(self, position: Position) -> None:
@@ -261,7 +264,7 @@ class Driver:
             count_when_dropped(self, len(selection.system.free))
             engine = selection.first()
             verify(selection.system)  # last, so that a method's refusal compiles nothing for it
-            recorder = Recorder(selection.system, self.arguments.is_fixed) if is_taped else None
+            recorder = recorder_for(engine, self.arguments.decomposition) if is_taped else None
             self._idle[is_taped] = selection, engine, recorder
         self.selection, engine, self.recorder = self._idle.pop(is_taped)
         self.watch = ChangeWatch(self.system)

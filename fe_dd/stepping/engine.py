@@ -52,7 +52,7 @@ class Engine:
         predecessor: Integrator | None = None,
     ) -> None:
         self.system, self.method, self.first_dt = system, method, first_dt
-        self._tolerance, self.predecessor, self.name = tolerance, predecessor, description(method)
+        self.predecessor, self.name = predecessor, description(method)
         rtol = tolerance.rtol if tolerance else None
         inner = integrator_of(method, system, decomposition, first_dt, rtol)
         if tolerance and not inner.estimates_error:
@@ -71,6 +71,7 @@ class Engine:
                 [Ringing(system, self.integrator.recovered)] if inner.is_trapezoidal else []
             )
             self._monitors += [StepCheck(system, inner)] if inner.widest_gap else []
+        self.tolerance = tolerance
 
     @property
     def fields(self) -> list[fd.Function]:
@@ -84,8 +85,8 @@ class Engine:
             monitor.start(u, t)
         if not isinstance(self._controller, ErrorControl):
             return FixedControl(dt or self.first_dt, t)
-        assert self._tolerance
-        self._breakpoints = Lookahead(self.system, self._tolerance.rtol)
+        assert self.tolerance
+        self._breakpoints = Lookahead(self.system, self.tolerance.rtol)
         return self._controller.start(u).with_dt(dt or math.inf, t)
 
     def advance(self, state: State, control: Control, stops: StopTimes) -> Accepted[Control]:

@@ -58,7 +58,8 @@ def run_to(
         if position.has_reached(end):
             require_data(signals, clock, position.t, t_end)
         refuse_taped_event(driver, until)  # a callback may have switched annotation on
-        if driver.recorder and number is not None:
+        if driver.recorder and driver.recorder.has_schedule and number is not None:
+            driver.publish()
             driver.recorder.end_time_step()
         _check_start(driver, tables)
         times = schedule.after(position.has_reached, position.t)

@@ -211,7 +211,7 @@ def test_without_a_schedule(case, mesh):
     assert_same_as_the_script(case, mesh)
 
 
-@pytest.mark.quick_sample(7)
+@pytest.mark.quick_sample(11)
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("schedule", ["Revolve", "mixed", "all"])
 def test_under_a_schedule(case, schedule, mesh, tape):

@@ -21,7 +21,8 @@ def step(
     solve = Solve(t, dt / HARMONIC[order], 1.0, t + dt, guess - lead, guess, len(values) > 1)
     respacing = differencing(order) @ past.respaced(order, growth).rows[: order + 1]
     entries = [TapeEntry(Resample(t + dt / 2, respacing))] if growth != 1 else []
-    return [*entries, TapeEntry(solve, values, keeps=order + 2)]
+    error = np.append(1, -guess) / (order + 1)
+    return [*entries, TapeEntry(solve, values, keeps=order + 2, error=error)]
 
 
 def first_steps(
@@ -35,6 +36,7 @@ def first_steps(
         TapeEntry(Solve(t, dt, end=end, keeps_stored=len(values) > 1), values, keeps=3)
         for t, end, values in zip(times, times[1:], states, strict=False)
     ]
+    done[-1] = done[-1]._replace(error=1.5 * differencing(2)[2])
     if multipliers is not None:
         done.append(TapeEntry(Resample(times[-1] - dt / 2, np.eye(3)[[0, 0, 0]], multipliers)))
     return done
