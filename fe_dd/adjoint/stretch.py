@@ -108,12 +108,12 @@ class Stretch(Block):
         )
         stops = StopTimes(inputs.t, end)
         self._refinement = adjoint.rerun and Refinement(adjoint.rerun, recorded, stops)
-        self._accuracy: Accuracy | None = None
+        self.accuracy: Accuracy | None = None
 
     @property
     def doubt(self) -> StepError | None:
         """The error to raise unless the last replay was only a trial of an optimiser."""
-        cause = self._accuracy and self._accuracy.failure
+        cause = self.accuracy and self.accuracy.failure
         return cause and StepError(f"A replay cannot meet rtol for these controls. {cause}")
 
     def add_to_tape(self, slots: Iterator[fd.Function]) -> list[PastVariable]:
@@ -122,7 +122,7 @@ class Stretch(Block):
             trajectory, known = self._along(self._recorded.entries)
         self._keep(trajectory, self._recorded, trajectory)
         if self._refinement:
-            self._accuracy = self._refinement.first(self._accuracy_before(trajectory), trajectory)
+            self.accuracy = self._refinement.first(self._accuracy_before(trajectory), trajectory)
         get_working_tape().add_block(self)
         self.add_output(self._replay.problem.u.create_block_variable())
         for vector in self._new_in_past(trajectory, known):
@@ -138,13 +138,13 @@ class Stretch(Block):
             recorded, known = self._along(without_results(self._recorded.entries))
             shown, plan = recorded, self._recorded
             if self._refinement:
-                self._accuracy, shown = self._refinement.replayed(
+                self.accuracy, shown = self._refinement.replayed(
                     self._accuracy_before(recorded),
                     recorded,
                     lambda: Trajectory(self._replay, recorded.start, ()),
                     self._replay.system,
                 )
-                plan = self._accuracy.plan or plan
+                plan = self.accuracy.plan or plan
         self._keep(recorded, plan, shown)
         results = [shown.present, *self._new_in_past(recorded, known)]
         for variable, vector in zip(self.get_outputs(), results, strict=False):
@@ -238,7 +238,7 @@ class Stretch(Block):
     def _accuracy_before(self, recorded: Trajectory) -> Accuracy:
         rerun, control = self._adjoint.rerun, self._recorded.control
         assert rerun and control
-        before = (self._before and self._before._accuracy) or Accuracy(rerun.tolerance)
+        before = (self._before and self._before.accuracy) or Accuracy(rerun.tolerance)
         norm = rerun.tolerance if self._inputs.is_afresh else before.norm
         norm = norm.knowing(gains=control.extent.gains).updated(recorded.start.values)
         excess = before.recorded if self._past else before.shown
