@@ -116,21 +116,21 @@ class Stop(Exception):
 
 
 def store(name, run, folder):
-    """Stop a run one step after its checkpoint. Return how it would have gone on from there."""
+    """Let a run fail, which writes its checkpoint. Return how it would have gone on from there."""
     unbroken, times = run.build(), []
     run.stepper(unbroken).run(END, callback=times.append)
     steps = len(times) // 2 if run.rtol else 6
     stepper, saved = run.stepper(problem := run.build()), {}
 
     def stop(t):
-        if stepper.stats.steps > steps:
+        if stepper.stats.steps == steps:
+            saved.update(t=t, method=stepper.stats.method)
             raise Stop
-        saved.update(t=t, method=stepper.stats.method)
 
     more = files(problem, folder) if name == "theta_fixed" else {}
     with suppress(Stop):
         checkpoint = folder / f"{name}.h5"
-        stepper.run(END, callback=stop, checkpoint=checkpoint, checkpoint_every=steps, **more)
+        stepper.run(END, callback=stop, checkpoint=checkpoint, **more)
     end = by_position(unbroken.fields[-1]).tolist()
     return saved | {"steps": steps, "later": times[steps:], "end": end}
 

@@ -94,3 +94,20 @@ def nodes_of_tags(bc: fd.DirichletBC) -> NDArray:
 def may_have_own_nodes(bc: fd.DirichletBC) -> bool:
     """Return whether `bc.nodes` is overridden, or has been set or read."""
     return "nodes" in vars(bc) or type(bc).nodes is not fd.DirichletBC.nodes
+
+
+class _WriteCounter:
+    count = 0
+
+    def __call__(self) -> None:
+        self.count += 1
+
+
+def write_count(source: fd.Constant | fd.Function) -> int:
+    """Return a number that grows with each assignment, even with one of the same value.
+
+    PyOP2 reports the assignments to a `Constant`, but does not count them.
+    """
+    if not isinstance(source, fd.Constant):
+        return source.dat.dat_version
+    return vars(source.dat).setdefault("increment_dat_version", _WriteCounter()).count

@@ -5,6 +5,7 @@ import re
 # Each pattern must start and end a word, so that paths such as `size=2/a.msh` are not changed.
 _REWRITES = {
     r"(periodic|straight)=True": r"--\1",
+    r"accept_changes=True": "--accept-changes",
     r"(periodic|straight)=False": r"--no-\1",
     r"split=\[\('?([^',]+)'?, '?([^',]+)'?\)\]": r"--split \1,\2",
     r"(regions|ignore|encoding)=('[^']*')": r"--\1 \2",

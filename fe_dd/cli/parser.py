@@ -112,14 +112,19 @@ def _add_checkpoint_options(run: argparse.ArgumentParser) -> None:
     checkpoints.add_argument(
         "--checkpoint",
         metavar="FILE.h5",
-        help="save the state in this file at the end of the run, and on Ctrl-C or SIGTERM. The "
-        "file must not exist yet, unless --restart is given",
+        help="save the state in this file at the end of the run, if it fails, and on Ctrl-C or "
+        "SIGTERM. The file must not exist yet, unless --restart is given",
     )
     checkpoints.add_argument(
         "--checkpoint-every", type=int, metavar="N", help="also save the state every N steps"
     )
     checkpoints.add_argument(
         "--restart", action="store_true", help="continue from the file given by --checkpoint"
+    )
+    checkpoints.add_argument(
+        "--accept-changes",
+        action="store_true",
+        help="restart although a Function of the form differs from the checkpoint",
     )
 
 

@@ -48,7 +48,7 @@ def execute(options: Namespace) -> None:
     if parts:
         row("subdomains", len(parts))
     if options.restart:
-        stepper.restart(options.checkpoint)
+        stepper.restart(options.checkpoint, accept_changes=options.accept_changes)
         row("restarted at", f"t = {float(form.problem.t):g}")
     try:
         stepper.run(
@@ -107,6 +107,8 @@ def _times(form: FormFile, is_fixed: bool) -> tuple[Any, int]:
 def _check_checkpoint(options: Namespace) -> None:
     if not options.checkpoint and (options.restart or options.checkpoint_every):
         raise FeDDError("--restart and --checkpoint-every need --checkpoint FILE.h5.")
+    if options.accept_changes and not options.restart:
+        raise FeDDError("--accept-changes needs --restart.")
     if options.checkpoint and not options.restart and target(options.checkpoint).exists():
         raise FeDDError(
             f"{options.checkpoint} exists. Add --restart to go on from it. To start over, move or "

@@ -3,7 +3,7 @@
 import atexit
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import cast
@@ -49,6 +49,29 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         first = next(row for row in texts if row[0]).tobytes().rstrip(b"\0")
         kind, _, message = first.decode(errors="replace").partition(" ")
         raise getattr(errors, kind, FeDDError)(message)
+
+
+@contextmanager
+def after_common_failure(comm: MPI.Comm, act: Callable[[], None]) -> Iterator[None]:
+    """Call `act`, which may be collective, if the `with` block raises on all ranks.
+
+    The error is raised in any case. A rank that has failed alone waits only until the timeout.
+    """
+    own = comm.Dup()
+    try:
+        yield
+    except BaseException as error:
+        # A second round tells a rank that came late that the others have given up.
+        verdict = np.array([_complete([arrival := own.Ibarrier()])], np.int8)
+        requests = [arrival, own.Iallreduce(MPI.IN_PLACE, verdict, MPI.MIN)]
+        if not _complete(requests):
+            cause = f"Rank {comm.rank} failed with {type(error).__name__}: {error}"
+            _pending.append((requests, cause, verdict))
+        elif verdict[0]:
+            act()
+        raise
+    finally:
+        own.Free()
 
 
 def _as_text(error: BaseException, rank: int) -> str:

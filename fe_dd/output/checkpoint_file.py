@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,21 +20,23 @@ from fe_dd._internals.firedrake import leave_open
 from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.failures import shared_errors
-from fe_dd.output.files import on_first_rank, scratch_for, target, writing
+from fe_dd.output.files import File, on_first_rank, scratch_for, target, writing
 from fe_dd.problem import Problem
 from fe_dd.problem.layout import is_real
 
+VERSION = 4
 _GROUP = "fe_dd"
+_UNREADABLE = OSError, LookupError, ValueError, TypeError, RuntimeError, MemoryError
 
 
 class Archive:
     """A checkpoint file, in which each rank writes and reads only its own rows of each array.
 
-    All methods are collective.
+    The header holds a checksum of each array, and one of itself. All methods are collective.
     """
 
-    def __init__(self, path: Path, problem: Problem) -> None:
-        self._path, self._problem, self._comm = path, problem, problem.mesh.comm
+    def __init__(self, file: File, problem: Problem) -> None:
+        self.path, self._problem, self._comm = Path(file).expanduser(), problem, problem.mesh.comm
 
     def write(
         self, header: dict[str, Any], arrays: dict[str, NDArray], make_room: Callable[[Path], None]
@@ -42,12 +45,12 @@ class Archive:
 
         Just before, rank 0 calls `make_room` with the path.
         """
-        path = target(self._path)
-        scratch = on_first_rank(self._path, self._comm, lambda: scratch_for(path))
+        path = target(self.path)
+        scratch = on_first_rank(self.path, self._comm, lambda: scratch_for(path))
         try:
             self._require_disk_space(scratch, arrays)
             self._write(scratch, header, arrays)
-            with writing(self._path, self._comm):
+            with writing(self.path, self._comm):
                 if self._comm.rank == 0:
                     with scratch.open("rb") as written:
                         os.fsync(written.fileno())
@@ -60,9 +63,20 @@ class Archive:
             raise
 
     def header(self) -> dict[str, Any]:
-        with self._reading():
-            text = None if self._comm.rank else json.loads(_dataset(self._path, "header").tobytes())
-        return dict(self._comm.bcast(text))
+        with self.reading():
+            header = None if self._comm.rank else _header(self.path)
+        return dict(self._comm.bcast(header))
+
+    def read(self, name: str, count: int, header: dict[str, Any]) -> NDArray:
+        """Return this rank's `count` rows of an array. The ranks read consecutive ranges."""
+        start = self._comm.exscan(count) or 0
+        with self.reading():
+            rows = _dataset(self.path, name, slice(start, start + count))
+            if len(rows) < count or rows.dtype != float:
+                raise KeyError(name)
+        if header["checksums"] and header["checksums"][name] != _checksum(rows, self._comm):
+            raise FeDDError(f"Cannot restart: {self.path} is damaged. Its checksum does not match.")
+        return rows
 
     def _require_disk_space(self, scratch: Path, arrays: dict[str, NDArray]) -> None:
         """Check that the disk has enough space, by allocating an estimate of the file's size.
@@ -77,24 +91,27 @@ class Archive:
             in_cells = sum(_embedded_size(one, cells.count) for one in functions)
             mine += 8 * in_cells * len(cells) + 120 * mesh.topology_dm.getChart()[1]
         size = self._comm.allreduce(mine) + 2**18  # with a margin for HDF5's metadata
-        with writing(self._path, self._comm):
+        with writing(self.path, self._comm):
             if self._comm.rank == 0 and hasattr(os, "posix_fallocate"):
                 with scratch.open("wb") as claim:
                     os.posix_fallocate(claim.fileno(), 0, size)
 
     def _write(self, scratch: Path, header: dict[str, Any], arrays: dict[str, NDArray]) -> None:
         comm, u = self._comm, self._problem.layout.unrestricted(self._problem.u)
+        checksums = {name: _checksum(array, comm) for name, array in arrays.items()}
+        header = {"version": VERSION, **header, "checksums": checksums}
+        header["checksum"] = zlib.crc32(json.dumps(header).encode())
         text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
         arrays = {"header": text[: len(text) * (comm.rank == 0)]} | arrays
-        with _hdf5(self._path, comm):
+        with _hdf5(self.path, comm):
             file = fd.CheckpointFile(str(scratch), "w", comm=comm)
         try:
-            with _hdf5(self._path, comm):
+            with _hdf5(self.path, comm):
                 if len(self._problem.meshes) == 1:
                     file.save_function(u, name="u")
                 for name, array in arrays.items():
                     self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
-            with _hdf5(self._path, comm):
+            with _hdf5(self.path, comm):
                 file.close()
         except BaseException:
             leave_open(file)
@@ -102,7 +119,7 @@ class Archive:
         # MPI does not always report a failed write, so read the arrays back.
         for name, array in arrays.items():
             start = comm.exscan(len(array)) or 0
-            with _hdf5(self._path, comm):
+            with _hdf5(self.path, comm):
                 stored = _dataset(scratch, name, slice(start, start + len(array)))
                 if stored.tobytes() != array.tobytes():
                     raise OSError
@@ -118,33 +135,50 @@ class Archive:
         if len(array):
             stored[start : start + len(array)] = array
 
-    def read(self, name: str, count: int) -> NDArray:
-        """Return this rank's `count` rows of an array. The ranks read consecutive ranges."""
-        start = self._comm.exscan(count) or 0
-        with self._reading():
-            rows = _dataset(self._path, name, slice(start, start + count))
-            if len(rows) < count:
-                raise KeyError(name)
-        return rows
-
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def reading(self) -> Iterator[None]:
         with shared_errors(self._comm):
             try:
                 yield
-            except (OSError, KeyError, ValueError) as error:
+            except _UNREADABLE as error:
                 problem = (
-                    "is damaged or is not a checkpoint" if self._path.exists() else "does not exist"
+                    "is damaged or is not a checkpoint" if self.path.exists() else "does not exist"
                 )
-                raise FeDDError(f"Cannot restart: {self._path} {problem}.") from error
+                raise FeDDError(f"Cannot restart: {self.path} {problem}.") from error
 
 
 def is_checkpoint(path: Path) -> bool:
     """Return whether fe_dd wrote a file, and not Firedrake alone or another program."""
     try:
         return "version" in json.loads(_dataset(path, "header").tobytes())
-    except (OSError, LookupError, ValueError, TypeError):
+    except _UNREADABLE:
         return False
+
+
+def _header(path: Path) -> dict[str, Any]:
+    header = dict(json.loads(_dataset(path, "header").tobytes()))
+    if header["version"] > VERSION:
+        raise FeDDError(
+            f"{path} has checkpoint format {header['version']}, and this fe_dd reads up to "
+            f"{VERSION}. Unless the file is damaged, upgrade fe_dd."
+        )
+    if header["version"] == VERSION or "checksum" in header:
+        stored = header.pop("checksum")
+        if stored != zlib.crc32(json.dumps(header).encode()):
+            raise ValueError("the checksum of the header does not match")
+    return header
+
+
+def _checksum(rows: NDArray, comm: MPI.Intracomm) -> int:
+    """Return a checksum of the rows of all ranks that does not depend on how they are divided.
+
+    It is the sum of a hash of each number and its position. The hash is that of SplitMix64.
+    """
+    words, start = rows.ravel().view(np.uint64), comm.exscan(rows.size) or 0
+    words = words + np.arange(start, start + rows.size, dtype=np.uint64) * 0x9E3779B97F4A7C15
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        words = (words ^ (words >> shift)) * factor
+    return int(comm.allreduce(int(words.sum())) % 2**64)
 
 
 @contextmanager

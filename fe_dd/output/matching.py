@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.routing import Route
 
-_SAME_PLACE = 1e-8  # two rows that are closer than this belong to the same unknown
+SAME_PLACE = 1e-8  # two rows that are closer than this belong to the same unknown
 _SAMPLES = 16  # the number of keys from each rank that are used to balance the search
 
 
@@ -19,7 +19,7 @@ def positions_in(saved: NDArray, mine: NDArray, comm: MPI.Intracomm) -> NDArray 
     is None on all ranks if any row has no match.
     """
     numbers = (comm.exscan(len(saved)) or 0) + np.arange(len(saved))
-    if not anywhere(comm, abs(saved - mine).max(initial=0) > 1e-3 * _SAME_PLACE):
+    if not anywhere(comm, abs(saved - mine).max(initial=0) > 1e-3 * SAME_PLACE):
         return numbers
     # Project the rows onto a generic direction, and give each rank one interval of these keys.
     # A saved row near the end of an interval is sent to both ranks.
@@ -27,7 +27,7 @@ def positions_in(saved: NDArray, mine: NDArray, comm: MPI.Intracomm) -> NDArray 
     theirs, ours = saved @ direction, mine @ direction
     samples = np.sort(theirs)[:: max(len(theirs) // _SAMPLES, 1)]
     cuts = np.quantile(np.concatenate(comm.allgather(samples)), np.arange(1, comm.size) / comm.size)
-    margin = _SAME_PLACE * direction.sum()
+    margin = SAME_PLACE * direction.sum()
     below, above = (np.searchsorted(cuts, theirs + side * margin) for side in (-1, 1))
     twice = np.flatnonzero(below != above)
     rows, sent = (
@@ -42,5 +42,5 @@ def positions_in(saved: NDArray, mine: NDArray, comm: MPI.Intracomm) -> NDArray 
         # Firedrake's kernels turn on flush-to-zero, with which a median of 0 crashes SciPy's
         # KDTree. Adding 1 avoids that median.
         distances, found = KDTree(known + 1).query(wanted + 1)
-        is_whole = distances.max() <= _SAME_PLACE and len(np.unique(found)) == len(found)
+        is_whole = distances.max() <= SAME_PLACE and len(np.unique(found)) == len(found)
     return None if anywhere(comm, not is_whole) else asked.back(numbers[found])

@@ -25,19 +25,25 @@ class Event:
 
     def is_due(self, position: Position) -> bool:
         """Return whether an earlier run has found this event at the present time, unreported."""
-        value, scale = position.due.get("event", (math.nan, 0.0))
-        is_edited = self._driver.watch.is_edited(position.snapshot.changes)
-        return not is_edited and abs(self._value - value) <= _AGREEMENT * scale
+        if "event" not in position.due or self._driver.watch.is_edited(position.snapshot.changes):
+            return False
+        value, first, t, u = position.due["event"]
+        if abs(self._value - value) > _AGREEMENT * abs(value - first):
+            return False
+        # Another `until` may have the same value here, but it has not just changed its sign.
+        earlier = position.engine.integrator.init(u, t)
+        return self._evaluate(position._replace(present=earlier)) * first > 0
 
     def first(self, after: Position) -> Position:
         """Return `after`, or the position just past a change of sign on the way there.
 
         A later run then does not find the same event again.
         """
-        start, first = self._driver.position.t, self._value
+        before, first = self._driver.position, self._value
         self._value = self._evaluate(after)
         if not first or np.sign(self._value) == np.sign(first):
             return after
+        start = before.t
         known, found = {start: first, after.t: self._value}, after
 
         def value(t: float) -> float:
@@ -50,7 +56,8 @@ class Event:
 
         xtol = _PRECISION * (after.t - start)
         brentq(value, start, after.t, xtol=xtol, rtol=4e-14, maxiter=200)
-        return found._replace(due={"event": (self._value, abs(known[after.t] - first))})
+        u = before.engine.integrator.complete(before.present)
+        return found._replace(due={"event": (self._value, first, start, u)})
 
     def _evaluate(self, position: Position) -> float:
         self._driver.publish(position)

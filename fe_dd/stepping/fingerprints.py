@@ -1,61 +1,72 @@
-"""Detects on a restart whether the coefficients differ from those at the checkpoint."""
+"""Tells whether the `Function`s and Dirichlet values of a problem are those of a checkpoint."""
 
 import firedrake as fd
-import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.discrete.assembly.caching import Input
+from fe_dd._internals.firedrake import boundary_value
+from fe_dd.control.values import Value
 from fe_dd.discrete.system import System
-from fe_dd.linalg.parallel import reduced, warn
-from fe_dd.problem.layout import is_real
+from fe_dd.errors import explained
+from fe_dd.output.moments import fingerprint
+from fe_dd.problem import Problem
+from fe_dd.stepping.constants import is_number, labelled
+
+BOUNDARY = "Dirichlet values"
+_TOLERANCE = 1e-7  # Firedrake's project gives results that differ by 1e-8 on other ranks
 
 
-class Fingerprints:
-    """The mean and the root mean square of each coefficient, and of the boundary values."""
+class Fingerprints(Value):
+    """The fingerprint of each `Function`, by its label, and that of the Dirichlet values.
 
-    def __init__(self, system: System, watched: list[Input]) -> None:
-        self._system, self._inputs = system, watched
-
-    def at(self, t: float) -> NDArray:
-        """Return the two numbers for each coefficient, and last for the boundary. Collective."""
-        system, rows = self._system, []
-        for source in (one.source for one in self._inputs):
-            is_constant = isinstance(source, fd.Constant)
-            parts = [] if is_constant else source.subfunctions
-            arrays = [p.dat.data_ro for p in parts if not (is_real(p) and system.comm.rank)]
-            arrays += [source.dat.data_ro] * (is_constant and not system.comm.rank)
-            rows.append(_sums(arrays, is_constant or _is_nodal(source.function_space())))
-        rows.append(_sums([system.boundary.values(t)], _is_nodal(system.problem.space)))
-        counts, sums, squares = reduced(system.comm, rows).T
-        counts = np.maximum(counts, 1)
-        return np.column_stack([sums / counts, np.sqrt(squares / counts)])
-
-    def compare(self, saved: list | None, t: float) -> None:
-        """Treat each difference from `saved` as a change that the script has just made."""
-        now, system = self.at(t), self._system
-        if saved is None or np.shape(saved) != now.shape:
-            return
-        gaps = abs(now - saved).max(axis=1)
-        has_changed = gaps > 1e-10 * now[:, 1]
-        system.assembler.inputs.edits += bool(has_changed.any())
-        for one, gap, is_new in zip(self._inputs, gaps, has_changed, strict=False):
-            one.total_change += gap * is_new
-            if is_new and any(one.source is other for other in system.problem.storage.coefficients):
-                warn(
-                    "A coefficient inside Dt differs from its value at the checkpoint, so the "
-                    "stored quantity jumps. To conserve it, make that change after restart()."
-                )
-
-
-def _is_nodal(space: fd.FunctionSpace) -> bool:
-    """Return whether the unknowns are point values.
-
-    The signs of other unknowns, and therefore their mean, depend on the number of ranks.
+    Attributes
+    ----------
+    has_new_conditions
+        Whether the script has given a `DirichletBC` another value since the start of its job.
     """
-    return all(part.ufl_element().mapping() == "identity" for part in space)
+
+    rows: dict[str, NDArray]
+    has_new_conditions: bool
+
+    def differing(self, saved: "Fingerprints") -> list[str]:
+        """Return the labels whose fingerprints are not those in `saved`."""
+        return [key for key, ours in self.rows.items() if not _agree(ours, saved.rows.get(key))]
 
 
-def _sums(arrays: list[NDArray], has_mean: bool) -> list[float]:
-    values = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
-    values = values[abs(values) < 1e150]  # drops NaN, and values whose squares would overflow
-    return [len(values), values.sum() * has_mean, values @ values]
+class Fingerprinter:
+    """Takes the `Fingerprints` of a problem. A job is all that a script does after its set-up."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.functions = problem, labelled(problem, lambda one: not is_number(one))
+        self._cache: dict[str, tuple[object, NDArray]] = {}
+        self._conditions: list | None = None
+
+    def begin_job(self, has_new_conditions: bool = False) -> None:
+        """Note the values of the conditions, unless a job has begun already."""
+        if has_new_conditions:
+            self._conditions = []
+        elif self._conditions is None:
+            self._conditions = [boundary_value(bc) for bc in self._problem.bcs]
+
+    def at(self, system: System, t: float) -> Fingerprints:
+        """Return the fingerprints of the inputs that the system has last read. Collective."""
+        problem, inputs = self._problem, system.assembler.inputs
+        meshes = [inputs.of(mesh.coordinates).version for mesh in problem.meshes]
+        for key, function in self.functions.items():
+            stamp = inputs, inputs.of(function).version, meshes
+            if key not in self._cache or self._cache[key][0] != stamp:
+                with explained(f"A checkpoint cannot identify a {function.ufl_element()!r}"):
+                    self._cache[key] = stamp, fingerprint(function)
+        rows = {key: one for key, (_, one) in self._cache.items()}
+        if problem.bcs:
+            with (function := fd.Function(problem.space)).dat.vec as vector:
+                vector.array[system.boundary.dofs] = system.boundary.values(t)
+            rows[BOUNDARY] = fingerprint(function)
+        now = [id(boundary_value(bc)) for bc in problem.bcs]
+        is_new = self._conditions is not None and now != list(map(id, self._conditions))
+        return Fingerprints(rows, is_new)
+
+
+def _agree(ours: NDArray, theirs: NDArray | None) -> bool:
+    if theirs is None or ours.shape != theirs.shape:
+        return False
+    return bool((abs(ours - theirs) <= _TOLERANCE * ours[:, :1]).all())

@@ -16,6 +16,7 @@ class Interrupts:
     def __init__(self, comm: MPI.Comm, is_active: bool) -> None:
         self._comm, self._is_active, self._number = comm, is_active, 0
         self._old_handlers: dict[signal.Signals, Any] = {}
+        self._must_hurry = False
 
     def __enter__(self) -> Self:
         if self._is_active and threading.current_thread() is threading.main_thread():
@@ -43,7 +44,12 @@ class Interrupts:
             self._number = number
         return bool(number)
 
+    def must_hurry(self) -> bool:
+        """Return whether this rank has received a second Ctrl-C."""
+        return self._must_hurry
+
     def _note(self, number: int, _: object) -> None:
         if number == self._number == signal.SIGINT:
+            self._must_hurry = True
             raise KeyboardInterrupt
         self._number = number

@@ -57,18 +57,21 @@ class Outputs:
         }
         require_distinct(paths, self._driver.problem.mesh.comm)
         observers: list[Observer] = []
+        position = self._driver.position
         with self._driver.system.phases("output"):
             series = self._series_at(path) if path else None
             writers = [one for one in (probes, series) if one]
             for writer in writers:
-                writer.begin(start)
+                is_owed = writer is series and "frame" in position.due
+                writer.begin(start._replace(is_restored=False) if is_owed else start)
+        if series:  # a checkpoint remembers a frame that a failed callback has prevented
+            observers.append(AtTimes(lambda: self._driver.position.due.update(frame=True), every))
         if probes:
             observers.append(AtTimes(partial(self._append, probes)))
         if callback:
             observers.append(AtTimes(partial(self._call, callback)))
         if series:
             observers.append(AtTimes(partial(self._append, series), every))
-        position = self._driver.position
         if schedule.lists_start:
             position.due["callback"] = position.t
         if callback and "callback" in position.due:
@@ -87,6 +90,8 @@ class Outputs:
             if isinstance(writer, Series):
                 writer.show(self.fields)
             writer.append(driver.position.t)
+        if isinstance(writer, Series):
+            driver.position.due.pop("frame", None)
 
     def _call(self, callback: Callable[[float], object]) -> None:
         driver = self._driver

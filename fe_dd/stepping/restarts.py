@@ -1,39 +1,53 @@
-"""Saves the state of a stepper to a checkpoint, and restores it."""
+"""Decides when a run writes a checkpoint, and moves a stepper to the state in one."""
 
+import logging
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-
-import numpy as np
+from pathlib import Path
 
 from fe_dd.control.fixed_steps import FixedControl
+from fe_dd.control.integrator import require_finite
 from fe_dd.decomposition import Decomposition
-from fe_dd.output.checkpoint import VERSION, Checkpoints
-from fe_dd.output.files import File
+from fe_dd.linalg.failures import after_common_failure
+from fe_dd.linalg.parallel import anywhere, require_same
+from fe_dd.output.checkpoint import Checkpoints
+from fe_dd.output.files import File, target
+from fe_dd.stepping.constants import Mark
 from fe_dd.stepping.driver import Driver
-from fe_dd.stepping.fingerprints import Fingerprints
-from fe_dd.stepping.migrations import migrated
+from fe_dd.stepping.engine import Engine
+from fe_dd.stepping.job import Job, SavedRun
+from fe_dd.stepping.migrations import migrated, migrated_file
 from fe_dd.stepping.observers import Moment, Observer
 from fe_dd.stepping.position import Position
 
+_LOG = logging.getLogger("fe_dd")
+_PARTS = 10  # of a run in exact steps, which may be too few for any count of steps
+
 
 class Restarts:
-    """Decides what a checkpoint holds. `Checkpoints` handles the file.
+    """Saves and restores the position of a stepper. `Checkpoints` handles the file.
 
     Attributes
     ----------
-    has_restarted
-        Whether a checkpoint has been loaded.
+    source
+        The checkpoint that was last loaded, if any.
     """
 
     def __init__(self, driver: Driver, decomposition: Decomposition | None) -> None:
-        self._driver = driver
+        self._driver, self._comm, self.job = driver, driver.problem.mesh.comm, Job(driver)
         self._checkpoints = Checkpoints(driver.problem, decomposition)
-        self.has_restarted, self._span = False, [math.nan, math.nan]
-        self._saved_at = -math.inf
+        self.source: Path | None = None
+        self._span, self._saved_at = [math.nan, math.nan], -math.inf
 
-    def require_replaceable(self, path: File) -> None:
-        self._checkpoints.require_replaceable(path)
+    def require_writable(self, path: File) -> None:
+        """Refuse a path or an element now, so that no run is lost at its end."""
+        position = self._driver.position
+        self._checkpoints.require_writable(path, position.engine.integrator.spaces)
+        self._driver.system.assembler.inputs.refresh()
+        self.job.fingerprints(position.t)
 
     def begin_run(self, t: float, t_end: float) -> float:
         """Note a run from t to `t_end`, and return the time from which its `times` are counted.
@@ -42,6 +56,7 @@ class Restarts:
         """
         if t < self._saved_at:
             self._checkpoints.start_over()
+            self._saved_at = -math.inf
         if not (self._span[1] == t_end and self._span[0] <= t):
             self._span = [t, t_end]
         return self._span[0]
@@ -49,71 +64,98 @@ class Restarts:
     def observer(self, path: File, every: int, end: float) -> Observer:
         """Return the observer that saves after every so many steps, except at the time `end`.
 
-        An output time inside a step counts as a step too. A step that is exact in time may be of
-        any length, and is always saved.
+        A step that is exact in time may be of any length. Each output time inside it counts as a
+        step, and so many such steps are taken to have passed in each tenth of the run.
         """
-        inside = 0
+        start, inside = self._driver.position.t, 0
+        last = self._driver.position.snapshot.steps // every, 0
 
         def observe(moment: Moment) -> None:
-            nonlocal inside
-            position = self._driver.position
-            inside += not position.is_between_steps
-            estimate = position.is_between_steps and position.step and position.step.estimate
-            is_long = estimate and math.isinf(estimate.order)
-            if moment.t != end and (is_long or (position.snapshot.steps + inside) % every == 0):
-                self.save(path)
+            nonlocal inside, last
+            position, part = self._driver.position, last[1]
+            estimate = position.step and position.step.estimate
+            if estimate and math.isinf(estimate.order):
+                inside += not position.is_between_steps
+                part = int(_PARTS * (moment.t - start) / (end - start))
+            steps = position.snapshot.steps - (not position.is_between_steps)
+            if (now := ((steps + inside) // every, part)) > last and moment.t != end:
+                last = now
+                self._save(path)
 
         return observe
 
-    def save(self, path: File) -> None:
+    @contextmanager
+    def saving(self, path: File, must_hurry: Callable[[], bool]) -> Iterator[None]:
+        """Enclose a run, and save its last state, even if it fails."""
+        start = self._driver.position.t
+        with after_common_failure(self._comm, partial(self._rescue, path, start, must_hurry)):
+            yield
+        position = self._driver.position
+        is_at_saved_event = position.t == start and "event" in position.due
+        if not (is_at_saved_event and target(path) == self.source):
+            self._save(path)
+
+    def restart(self, path: File, accepts_changes: bool) -> None:
+        marks = self.job.constants.marks()  # first, since reading a change counts as an assignment
+        self._driver.call(partial(self._load, path, marks, accepts_changes))
+
+    def _rescue(self, path: File, start: float, must_hurry: Callable[[], bool]) -> None:
+        """Save the last state of a run that has failed on all ranks, if it is a new one."""
+        t = self._driver.position.t
+        if anywhere(self._comm, must_hurry() or t in (start, self._saved_at)):
+            return
+        try:
+            require_same(self._comm, {"The time of the last step": t})
+            self._driver.system.assembler.inputs.refresh()
+            self._save(path)
+            outcome = f"Its last good state, at t = {t:g}, is in {path}."
+        except Exception as error:  # the caller raises the run's own error
+            outcome = f"Its last state could not be written to {path}: {error}"
+        if not self._comm.rank:
+            _LOG.warning("fe_dd: the run has failed. %s", outcome)
+
+    def _save(self, path: File) -> None:
         driver = self._driver
+        self._saved_at = driver.position.t
         driver.publish()
         engine, snapshot, state, _, due = driver.ended(driver.position)
         with driver.system.phases("checkpoint"):
             changes = driver.watch.measured(snapshot.changes, state)
             is_edited = driver.watch.is_edited(changes) or snapshot.control.is_edited
             state = engine.integrator.settled(state, state.t)
+            for vector in filter(None, (state.u, state.memory.lost)):
+                require_finite(vector)
             control = replace(snapshot.control, is_edited=is_edited)
-            saved = {
-                "snapshot": replace(snapshot, state=state, control=control, changes=changes),
-                "first dt": engine.first_dt,
-                "span": self._span,
-                "event": due.get("event"),
-                "coefficients": Fingerprints(driver.system, driver.watch.watched).at(state.t),
-            }
-            self._saved_at = state.t
+            snapshot = replace(snapshot, state=state, control=control, changes=changes)
+            saved = SavedRun(snapshot, engine.first_dt, self._span, due, self.job.saved(state.t))
             self._checkpoints.save(path, engine.method, engine.integrator.spaces, saved)
 
-    def load(self, path: File) -> None:
+    def _load(self, path: File, marks: dict[str, Mark], accepts_changes: bool) -> None:
         driver = self._driver
-        engine = driver.selection.named(name := self._checkpoints.method_of(path), driver.refresh())
+        checkpoint = migrated_file(self._checkpoints.open(path), driver.problem)
+        engine = driver.selection.named(name := checkpoint.header["method"], driver.refresh())
         # A stepper that picks its own method can continue from the u of any other method.
         method = None if driver.arguments.method is None and name != engine.name else engine.method
-        version, saved = self._checkpoints.load(path, method, engine.integrator.spaces)
-        if version < VERSION:
-            saved = migrated(saved, method, partial(driver.started, engine))
-        snapshot = saved["snapshot"]
-        state, is_fixed = snapshot.state, driver.arguments.is_fixed
-        has_memory = method is not None and isinstance(snapshot.control, FixedControl) == is_fixed
-        if is_fixed and has_memory and saved["first dt"] != engine.first_dt:
-            engine = driver.selection.like(engine, saved["first dt"])
-        fresh = driver.started(engine, state.u, state.t, snapshot.steps)
-        if not has_memory:
-            state = engine.integrator.restarted(state)
-            snapshot = replace(fresh, changes=snapshot.changes)
-        state = engine.integrator.settled(state, state.t)
-        changes = snapshot.changes
-        if changes.sizes.shape != fresh.changes.sizes.shape:
-            changes = fresh.changes
-        # The script may set its next values before the restart, where the change cannot be
-        # measured. Assume that it is like the recent changes.
-        sizes = np.where(changes.sizes > 0, changes.sizes, changes.recent.min(axis=0))
-        changes = driver.watch.from_now(replace(changes, sizes=sizes))
-        position = Position.at(engine, replace(snapshot, state=state, changes=changes))
-        if saved["event"]:
-            position.due["event"] = saved["event"]
-        Fingerprints(driver.system, driver.watch.watched).compare(saved["coefficients"], state.t)
-        driver.restore(position)
-        self.has_restarted, self._span, self._saved_at = True, saved["span"], state.t
+        contents = self._checkpoints.load(checkpoint, method, engine.integrator.spaces)
+        saved = migrated(checkpoint, contents, method, engine, driver)
+        is_fixed = isinstance(saved.snapshot.control, FixedControl)
+        has_memory = method is not None and is_fixed == driver.arguments.is_fixed
+        if is_fixed and has_memory and saved.first_dt != engine.first_dt:
+            engine = driver.selection.like(engine, saved.first_dt)
+        with self.job.restoring(checkpoint.archive.path, saved, marks, accepts_changes):
+            driver.restore(self._position(engine, saved, has_memory))
+        self.source, self._span, self._saved_at = target(path), saved.span, driver.position.t
         self._checkpoints.start_over()
         self._checkpoints.adopt(path)
+
+    def _position(self, engine: Engine, saved: SavedRun, has_memory: bool) -> Position:
+        """Return the position from which an engine goes on, with the present coefficients."""
+        driver, snapshot, state = self._driver, saved.snapshot, saved.snapshot.state
+        changes, fresh = snapshot.changes, driver.started(engine, state.u, state.t, snapshot.steps)
+        if not has_memory:
+            snapshot, state = fresh, engine.integrator.restarted(state)
+        if changes.sizes.shape != fresh.changes.sizes.shape:  # the form has other coefficients
+            changes = fresh.changes
+        state = engine.integrator.settled(state, state.t)
+        snapshot = replace(snapshot, state=state, changes=driver.watch.from_now(changes))
+        return Position(engine, snapshot, state, None, saved.due)

@@ -1,7 +1,7 @@
 """`TimeStepper`, the user's interface to time stepping."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from typing import Any
 
@@ -200,7 +200,7 @@ class TimeStepper:
         FeDDError
             If the step needs data beyond the end of a table in time.
         """
-        self._driver.call(self._step)
+        self._advance(self._step)
 
     def run(
         self,
@@ -253,13 +253,14 @@ class TimeStepper:
             event may be that brief. The value must be the same on all ranks, as that of `assemble`
             is. `until` is refused while pyadjoint's annotation is on.
         checkpoint : str or path-like, optional
-            An HDF5 file for `restart`, which is written at the end of the run. Ctrl-C and SIGTERM
-            then let the step finish, write the file, and raise `KeyboardInterrupt` or
-            `SystemExit(143)`. A second Ctrl-C interrupts at once. If the file is the checkpoint of
-            another run, it is kept as `NAME.backup.h5`.
+            An HDF5 file for `restart`, which is written at the end of the run. A run that fails
+            writes its last good state. Ctrl-C and SIGTERM let the step finish, write the file, and
+            raise `KeyboardInterrupt` or `SystemExit(143)`. A second Ctrl-C interrupts at once. If
+            the file is the checkpoint of another run, it is kept as `NAME.backup.h5`.
         checkpoint_every : int, optional
             The number of steps between further checkpoints, each of which replaces the previous
-            one. It needs `checkpoint`.
+            one. It needs `checkpoint`. `RationalKrylov` takes few steps under a tolerance, so it
+            counts each of `times` as a step, and also writes after each tenth of the run.
         probes : Probes, optional
             The point values and integrals to record at the start and after each step, or at each of
             `times`.
@@ -286,34 +287,49 @@ class TimeStepper:
         t_end = real("t_end", t_end)
         check_run(every, callback, until, checkpoint, checkpoint_every, probes)
         arguments = output, every, callback, times, until, checkpoint, checkpoint_every, probes
-        self._driver.call(partial(self._run, t_end, *arguments))
+        self._advance(partial(self._run, t_end, *arguments))
         self._driver.position.due.pop("event", None)
 
-    def restart(self, checkpoint: File) -> None:
-        """Set `u`, `t` and the method's history from a checkpoint.
+    def restart(self, checkpoint: File, *, accept_changes: bool = False) -> None:
+        """Set `u`, `t`, the `Constant`s and the method's history from a checkpoint.
 
         Build the problem and the stepper as for the first run. The number of ranks may differ,
-        except for flux elements with unknowns inside the cells. Another `dt` is taken as a change
+        except for some elements with unknowns inside the cells. Another `dt` is taken as a change
         of `dt`. A stepper without a method can continue from the `u` of any method. The next run
-        continues the ParaView series and the probes from the time of the checkpoint.
+        continues the ParaView series and the probes from the time of the checkpoint. If the saved
+        run ended at its event, the next run with the same `until` stays there.
 
-        A checkpoint does not hold the coefficients or a mesh's motion. If the script has changed a
-        `Constant` or `Function`, or has moved the mesh, restore their values at the time of the
-        checkpoint before this call. Any other value of a coefficient counts as a change made at
-        that time. Inside `Dt` such a change cannot conserve the stored quantity, and gives a
-        warning.
+        Each `Constant`, or `Function` in the space R, gets the value that it had at the checkpoint,
+        unless the script has set it up otherwise than the script that wrote the file. Such a value
+        stays, and counts as a change made at that time, as does one that you assign after this
+        call.
+
+        A checkpoint does not hold the other `Function`s, or a value from `DirichletBC.set_value`.
+        Give them their values at the time of the checkpoint, before or after this call, or the next
+        `run` or `step` is refused. If the run has moved the mesh, move it to the same place before
+        this call.
 
         Parameters
         ----------
         checkpoint : str or path-like
             A file that `run` has written.
+        accept_changes : bool, optional
+            Whether to go on although such a `Function` or Dirichlet value differs. The difference
+            then counts as a change at the time of the checkpoint. Inside `Dt` it cannot conserve
+            the stored quantity, and gives a warning. The default is False.
 
         Raises
         ------
         FeDDError
-            If the file cannot be read, or belongs to another mesh, space, method or decomposition.
+            If the file cannot be read, is damaged, or belongs to another mesh, space, method or
+            decomposition. Nothing has changed then.
         """
-        self._driver.call(partial(self._restarts.load, checkpoint))
+        require_same(self._comm, {"accept_changes": bool(accept_changes)})
+        self._restarts.restart(checkpoint, bool(accept_changes))
+
+    def _advance(self, work: Callable[[], None]) -> None:
+        """Do some work that takes steps."""
+        self._driver.call(self._restarts.job.stepping()(work))
 
     def _step(self) -> None:
         self._driver.sync_from_user()
@@ -334,7 +350,7 @@ class TimeStepper:
     ) -> None:
         driver, restarts = self._driver, self._restarts
         if checkpoint is not None:
-            restarts.require_replaceable(checkpoint)
+            restarts.require_writable(checkpoint)
         schedule, start = self._begin_run(t_end, times, until, callback)
         commit, observers = self._outputs.begin_run(
             schedule, output, every, callback, probes, checkpoint, start
@@ -346,13 +362,12 @@ class TimeStepper:
         with (
             closing(ProgressBar(start.t, t_end, self._comm)) as bar,
             Interrupts(self._comm, is_active=checkpoint is not None) as interrupts,
+            restarts.saving(checkpoint, interrupts.must_hurry) if checkpoint else nullcontext(),
         ):
             run_to(
                 driver, t_end, schedule, commit, [*observers, bar], until, interrupts, self._tables
             )
             commit()  # for a run that needs no step
-            if checkpoint:
-                restarts.save(checkpoint)
 
     def _begin_run(
         self, t_end: float, times: int | Sequence[float] | None, until: object, callback: object
@@ -370,7 +385,7 @@ class TimeStepper:
         # An event may end the run early, and a callback may lengthen the steps.
         if driver.dt is not None and until is None and callback is None:
             require_few_steps(float(driver.dt), t, t_end)
-        continues = self._restarts.has_restarted or self.stats.steps > 0
+        continues = self._restarts.source is not None or self.stats.steps > 0
         origin = self._restarts.begin_run(t, t_end)
         schedule = Schedule(times, t, t_end, origin, continues, callback is not None)
         require_same(self._comm, {"times": schedule.checksum})

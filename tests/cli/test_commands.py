@@ -63,6 +63,7 @@ def test_run_takes_its_options_and_prints_a_summary(fe_dd, folder):
         ("run annulus --mesh nothing.msh", "nothing.msh"),
         pytest.param("run annulus --mesh no.msh", "no.msh", marks=pytest.mark.parallel(2)),
         ("run annulus --restart", "need --checkpoint"),
+        ("run annulus --accept-changes", "needs --restart"),
         ("run annulus --method BDF --dt 0.01", "--rtol"),
         (f"inspect {ANNULUS} --size 0.1", "--size"),
         ("new nothing", "no bundled form"),
@@ -76,6 +77,7 @@ def test_a_mistake_gets_one_line(fe_dd, words, message):
     ("message", "expected"),
     [
         ("So pass rtol= to TimeStepper. Leave out part=.", "So pass --rtol. Leave out --part."),
+        ("Restart with accept_changes=True.", "Restart with --accept-changes."),
         ("Pass periodic=True, or periodic=False", "Pass --periodic, or --no-periodic"),
         ("Read it with split=[('chip', 2)].", "Read it with --split chip,2."),
         ("As in regions='zone', or regions=().", "As in --regions 'zone', or regions=()."),
@@ -191,8 +193,12 @@ def test_a_form_passes_its_settings_to_the_reader_of_the_mesh(fe_dd, folder):
 def test_a_form_may_end_on_an_event(fe_dd, folder):
     event = "def until(problem, tags): return lambda t: problem.u.dat.data_ro[0] - 0.5"
     (folder / "decay.py").write_text(ROD.format(mesh=ANNULUS, more=event))
-    found = re.search(r"event +at t = (\S+)", fe_dd("run", "decay.py", "--output", "none"))
+    words = ["run", "decay.py", "--checkpoint", "a.h5", "--probe", "0,1.2"]
+    found = re.search(r"event +at t = (\S+)", fe_dd(*words))
     assert float(found[1]) == pytest.approx(np.log(2) / 30, rel=2e-3)
+    files = {path: path.read_bytes() for path in folder.rglob("*.*") if path.is_file()}
+    assert found[0] in fe_dd(*words, "--restart")
+    assert files == {path: path.read_bytes() for path in folder.rglob("*.*") if path.is_file()}
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import fe_dd as dd
 from fe_dd import Dt
 from fe_dd.output import checkpoint_file
 
+SAMPLES = CHECKOUT / "tests/output"
 METHODS = [
     dd.Theta(damping=8),
     dd.DouglasGunn(),
@@ -60,14 +61,14 @@ def stepper_for(problem, method, dt=0.01):
 
 
 def broken_off(problem, method, **files):
-    """Stop after 7 of 12 steps, with a checkpoint from step 6."""
+    """Fail after 6 of 12 steps, between two regular checkpoints."""
 
     def stop(t):
-        if t > 0.065:
+        if t > 0.055:
             raise Stop
 
     with pytest.raises(Stop):
-        stepper_for(problem, method).run(0.12, callback=stop, checkpoint_every=3, **files)
+        stepper_for(problem, method).run(0.12, callback=stop, checkpoint_every=4, **files)
 
 
 @pytest.mark.parallel(2)
@@ -163,7 +164,7 @@ def test_format_1_still_opens():
         return heat.u, heat.stepper(dd.DouglasKim(), dd.Decomposition.layers(heat.mesh, 2), dt=0.01)
 
     (u, restarted), (expected, unbroken) = stepper(), stepper()
-    restarted.restart(CHECKOUT / "tests/output/format_1.h5")
+    restarted.restart(SAMPLES / "format_1.h5")
     assert restarted.stats.steps == 5
     restarted.run(0.1), unbroken.run(0.1)
     assert distance(u, expected) < 1e-12
@@ -172,7 +173,7 @@ def test_format_1_still_opens():
 def test_format_2_still_opens():
     heat = Heat(UnitSquareMesh(4, 4), k=0.1, f=1.0, g=1.0)
     exact, stepper = heat.solve(dd.SBP(8), dt=0.05, until=1), heat.stepper(dd.BDF(), dt=None)
-    stepper.restart(CHECKOUT / "tests/output/format_2.h5")
+    stepper.restart(SAMPLES / "format_2.h5")
     before = stepper.stats.steps
     stepper.run(1)
     assert distance(heat.u, exact) < 1e-3 and stepper.stats.steps - before < 12 < before
@@ -181,7 +182,7 @@ def test_format_2_still_opens():
 def test_the_default_goes_on_from_format_1():
     heat = Heat(UnitSquareMesh(4, 4), k=0.1, f=1.0, g=1.0)
     exact, stepper = heat.solve(dd.SBP(8), dt=0.05, until=1), heat.stepper(None, dt=None)
-    stepper.restart(CHECKOUT / "tests/output/format_1.h5")
+    stepper.restart(SAMPLES / "format_1.h5")
     assert float(heat.t) == pytest.approx(0.05)
     stepper.run(1)
     assert distance(heat.u, exact) < 1e-3
@@ -233,9 +234,9 @@ def test_what_does_not_fit_is_refused_by_name(folder):
     if COMM_WORLD.rank == 0:
         (folder / "cut.h5").write_bytes(path.read_bytes()[:3000])
         with h5py.File(folder / "future.h5", "w", driver=None) as file:
-            file["fe_dd/header"] = np.frombuffer(json.dumps({"version": 4}).encode(), np.uint8)
+            file["fe_dd/header"] = np.frombuffer(json.dumps({"version": 5}).encode(), np.uint8)
     refused("damaged", path=folder / "cut.h5")
-    refused("format 4", path=folder / "future.h5")
+    refused("format 5", path=folder / "future.h5")
 
 
 def fluxes(family, degree, comm):
@@ -268,7 +269,7 @@ def test_fluxes_keep_their_signs_on_other_ranks_or_are_refused(folder, family, d
 @pytest.mark.parallel([1, 3])
 def test_format_3_still_opens():
     u, exact, stepper = fluxes("BDM", 1, COMM_WORLD)
-    stepper.restart(CHECKOUT / "tests/output/format_3.h5")
+    stepper.restart(SAMPLES / "format_3.h5")
     assert errornorm(exact, u) < 1e-12
 
 
@@ -306,14 +307,14 @@ def test_a_checkpoint_has_the_mesh_where_it_is_now(folder):
     assert distance(heat.u, expected) == 0
 
 
-def test_a_restart_warns_of_another_capacity(folder):
+def test_an_earlier_format_cannot_conserve_a_change_inside_dt():
     V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
-    u, capacity = Function(V).assign(1.0), Constant(4.2e6)
+    u, capacity = Function(V), Constant(4.2e6)
     problem = dd.Problem(Dt(capacity * u) * TestFunction(V) * dx, u, Constant(0.0))
-    dd.TimeStepper(problem, dd.Theta(), dt=1).run(1, checkpoint=folder / "state.h5")
+    dd.TimeStepper(problem, dd.Theta(), dt=1).restart(SAMPLES / "format_3_capacity.h5")
     capacity.assign(2e6)
     with pytest.warns(dd.FeDDWarning, match="inside Dt differs"):
-        dd.TimeStepper(problem, dd.Theta(), dt=1).restart(folder / "state.h5")
+        dd.TimeStepper(problem, dd.Theta(), dt=1).restart(SAMPLES / "format_3_capacity.h5")
 
 
 @pytest.mark.parametrize(

@@ -52,13 +52,13 @@ def test_fixed_steps_go_on_as_if_unbroken(stored, tmp_path, name):
     """The run is stopped once more, so that today's checkpoints are tested too."""
 
     def stop(t):
-        if t > 9 * DT:
+        if t > 8 * DT:
             raise Stop
 
     problem, stepper, unbroken = restarted(stored, name)
     u = problem.u.copy(deepcopy=True)
     with pytest.raises(Stop):
-        stepper.run(END, callback=stop, checkpoint=tmp_path / "again.h5", checkpoint_every=9)
+        stepper.run(END, callback=stop, checkpoint=tmp_path / "again.h5")
     (stepper := FIXED[name].stepper(problem)).restart(tmp_path / "again.h5")
     assert float(problem.t) == 9 * DT
     stepper.run(END)

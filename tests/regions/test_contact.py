@@ -176,10 +176,12 @@ def test_two_slabs_with_a_contact_resistance_follow_their_series(method):
 def test_a_conductance_may_change_and_a_run_restarts(folder):
     slabs = Slabs()
     slabs.h.assign(0)
-    slabs.stepper(None).run(1000, checkpoint=folder / "state.h5")
+    files = {"checkpoint": folder / "state.h5", "times": 1}
+    slabs.stepper(None).run(1000, callback=lambda t: slabs.h.assign(slabs.H), **files)
+    slabs.h.assign(0)
     assert distance(slabs.u, slabs.start) < 1e-8
     (stepper := slabs.stepper(None)).restart(folder / "state.h5")
-    slabs.h.assign(slabs.H)
+    assert float(slabs.h) == slabs.H
     stepper.run(5000)
     assert distance(slabs.u, slabs.exact(4000)) < 0.04
 

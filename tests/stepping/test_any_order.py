@@ -240,7 +240,8 @@ class Script(RuleBasedStateMachine):
     def restart(self, is_new):
         if is_new:
             self.build()
-        self.stepper.restart(self.folder / "state.h5")
+        self.stepper.restart(self.folder / "state.h5", accept_changes=True)
+        self.model.rod.k.assign(self.rod.k), self.model.rod.g.assign(self.rod.g)
         t, u = self.state()
         assert t == self.saved[0] and np.array_equal(u, self.saved[1])
 
@@ -249,10 +250,12 @@ class Script(RuleBasedStateMachine):
     def restart_with_a_change(self, name, which):
         self.run(2 * self.dt, None, saves=True)
         arguments = {"set_f": [(-5, False), (5, True)], "set_g": [(1.5,), (-2,)]}
-        getattr(self, name)(*arguments.get(name, [(0.001,), (0.003,)])[which])
+        getattr(self, name)(*(values := arguments.get(name, [(0.001,), (0.003,)])[which]))
         self.run(3 * self.dt, None, saves=False)
         t, unbroken = self.state()
         self.restart(is_new=True)
+        if name != "set_f":  # the restart undoes a change back to the value of the set-up
+            getattr(self, name)(*values)
         self.stepper.run(t)
         is_fixed = not (self.method is None or isinstance(self.method, dd.BDF | dd.LocalSteps))
         # Subdomains with their own steps differ in the overlap, which u does not hold.

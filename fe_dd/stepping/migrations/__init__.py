@@ -9,5 +9,6 @@ from fe_dd.stepping.migrations import (  # noqa: F401  # noqa: F401
     splitting,
 )
 from fe_dd.stepping.migrations.core import migrated
+from fe_dd.stepping.migrations.files import migrated_file
 
-__all__ = ["migrated"]
+__all__ = ["migrated", "migrated_file"]

@@ -1,13 +1,11 @@
 """The parts of an earlier checkpoint that all methods share, and the memories of the defaults."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from fe_dd.control.budget import ErrorBudget
 from fe_dd.control.error_control import AdaptiveControl
@@ -15,6 +13,7 @@ from fe_dd.control.error_norm import Extent
 from fe_dd.control.fixed_steps import FixedControl
 from fe_dd.control.integrator import State
 from fe_dd.control.step_length import StepLength
+from fe_dd.errors import explained
 from fe_dd.methods.adapters import SchemeMemory
 from fe_dd.methods.bdf import BDF
 from fe_dd.methods.bdf.differences import Differences
@@ -25,19 +24,29 @@ from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.rational_krylov.integrator import KrylovMemory
 from fe_dd.methods.rational_krylov.projection import Recipe
 from fe_dd.methods.theta import Theta
+from fe_dd.output.checkpoint import OpenCheckpoint
+from fe_dd.output.checkpoint_file import VERSION
 from fe_dd.stepping.changes import Changes
+from fe_dd.stepping.driver import Driver
+from fe_dd.stepping.engine import Engine
+from fe_dd.stepping.job import SavedRun
+from fe_dd.stepping.migrations.coefficients import with_changes
 from fe_dd.stepping.position import Snapshot
 
 
 def migrated(
-    old: History, method: Method | None, started: Callable[[PETSc.Vec, float, int], Snapshot]
-) -> History:
-    """Return the contents in the present format. Without a method, its memory is left out.
+    checkpoint: OpenCheckpoint, contents: Any, method: Method | None, engine: Engine, driver: Driver
+) -> SavedRun:
+    """Return the contents in the present format. Without a method, its memory is left out."""
+    if checkpoint.header["version"] == VERSION:
+        return contents
+    with explained(f"Cannot restart from {checkpoint.archive.path}, which may be damaged"):
+        return _run(contents, method, engine, driver)
 
-    `started` gives the snapshot without a past, for u, t and the number of steps.
-    """
+
+def _run(old: History, method: Method | None, engine: Engine, driver: Driver) -> SavedRun:
     timeline, advance = old["timeline"], old.get("advance", {})
-    new = started(old["u"], timeline["t"], old["steps"])
+    new = driver.started(engine, old["u"], timeline["t"], old["steps"])
     inner = new.state.memory.inner
     if method and isinstance(new.control, FixedControl) and "control" not in old:
         inner = memory(method, old["history"], timeline["dt"], new.state)
@@ -54,13 +63,9 @@ def migrated(
     state = replace(
         new.state, memory=replace(new.state.memory, inner=inner, lost=advance.get("lost"))
     )
-    return {
-        "snapshot": replace(new, state=state),
-        "first dt": old.get("built for", timeline.get("dt")),
-        "span": old.get("span", [math.nan, math.nan]),
-        "event": None,
-        "coefficients": old.get("coefficients"),
-    }
+    new = with_changes(replace(new, state=state), old.get("coefficients"), driver)
+    first_dt = old.get("built for", timeline.get("dt"))
+    return SavedRun(new, first_dt, old.get("span", [math.nan, math.nan]), {}, None)
 
 
 def step_length(old: list[float]) -> StepLength:

@@ -34,7 +34,7 @@ def test_a_change_just_before_a_restart_does_not_reach_into_the_past(heat, folde
     heat.f.assign(7)
     stepper.run(1)
     unbroken, stepper = heat.u.copy(deepcopy=True), heat.stepper(dd.RationalKrylov(), dt=0.1)
-    stepper.restart(folder / "state.h5")
+    stepper.restart(folder / "state.h5", accept_changes=True)
     stepper.run(1)
     assert distance(heat.u, unbroken) < 1e-12
 
