@@ -364,7 +364,7 @@ def discretise(
     system = assembled(assembler, options, terms, boundary, Jumps(assembler.inputs))
     if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
         # Incomplete factors precondition poorly if there is a field without a time derivative.
-        options = replace(options, budget=0.0)
+        options = replace(options, incomplete=False)
     return replace(system, options=options, null_vectors=problem.null_vectors)
 
 

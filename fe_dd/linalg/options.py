@@ -28,16 +28,14 @@ class SolverOptions:
         The number of adjacent unknowns that have the same sparsity pattern.
     tolerance
         The relative tolerance of a Krylov solver, unless the user gives `ksp_rtol`.
-    budget
-        The fraction of the cost of an exact factorisation that may be spent on trying incomplete
-        factors first. It should be small if successive right-hand sides differ much. With zero,
-        incomplete factors are not tried.
     is_brief
         Whether the matrix will be used for so few solves that exact factors seldom pay.
+    is_lasting
+        Whether it will be used for many unlike right-hand sides, so that exact factors soon pay.
+    incomplete
+        Whether a large matrix may try incomplete factors first.
     direct
         Whether the default solver factors the matrix exactly, however large it is.
-    keeps_matrix
-        False if the solver may destroy the matrix. No later solver may then reuse its factors.
     slack
         The fraction of its allowed error that a solve may leave, or 0 if it stops by `tolerance`.
     is_exact
@@ -52,10 +50,10 @@ class SolverOptions:
     wide: bool = False
     block_size: int = 1
     tolerance: float = 1e-12
-    budget: float = 1.0
     is_brief: bool = False
+    is_lasting: bool = False
+    incomplete: bool = True
     direct: bool = False
-    keeps_matrix: bool = True
     rtol: float | None = None
     slack: float = 0.0
     is_exact: bool = False

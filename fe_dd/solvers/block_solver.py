@@ -1,5 +1,6 @@
 """Solves all blocks of a stage at once."""
 
+import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -9,8 +10,8 @@ from fe_dd.errors import NOT_FINITE, StepError
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.options import SolverOptions
-from fe_dd.linalg.parallel import reduced
-from fe_dd.solvers.factors import Factors
+from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.solvers.linear_solver import Convergence, LinearSolver
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -18,13 +19,16 @@ _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
 class BlockSolver:
     """The solver for the diagonal blocks of one matrix.
 
+    Each rank has one `LinearSolver` for all its blocks, or a group of ranks shares one.
+
     A failed solve raises `StepError` on all ranks. Solves with exact factors cannot fail once the
     factorisation has succeeded, so they skip the reduction that this needs.
 
     Parameters
     ----------
     earlier
-        A solver that is no longer needed. `Factors` describes what is reused from it.
+        A solver that must not be used again. A rank whose blocks are unchanged takes its factors
+        over, and any other rank its ordering and symbolic factors if it can.
 
     Attributes
     ----------
@@ -51,16 +55,15 @@ class BlockSolver:
         with system.phases("factorisation"):
             inner, self._minus_outer = blocks.cut(matrix)
             self._minus_outer.scale(-1)
-            if not options.keeps_matrix:
-                matrix.destroy()
-            old = earlier._factors if earlier else None
+            old = earlier._linear if earlier else None
             with shared_errors(system.comm):
-                self._factors: Factors = Factors(blocks, inner, options, old)
-        counts = [self._factors.renewed, self._factors.iterates, self._factors.reason < 0]
-        renewed, iterating, failed = reduced(system.comm, counts).tolist()
-        self.iterates, self._may_fail = iterating > 0, iterating + failed > 0
-        system.stats.factorisations += renewed > 0 or not earlier
-        system.stats.factored_unknowns += renewed
+                linear, is_new = _solver_of(inner, blocks, options, old)
+        self._linear: LinearSolver | None = linear
+        flags = (linear.iterates, linear.has_failed) if linear else (False, False)
+        renewed, iterating, failed = reduced(system.comm, [is_new * len(blocks.dofs), *flags])
+        self.iterates, self._may_fail = bool(iterating), bool(iterating or failed)
+        system.stats.factorisations += bool(renewed or not earlier)
+        system.stats.factored_unknowns += int(renewed)
 
     def solve(
         self,
@@ -86,18 +89,37 @@ class BlockSolver:
 
         Ranks may call this different numbers of times, so a failure gives NaN instead of an error.
         """
-        solutions = self._factors.solve_many(rhs)
-        return solutions if self._factors.reason >= 0 else solutions * float("nan")
+        return self._linear.solve_many(rhs) if self._linear and len(rhs) else np.zeros_like(rhs)
 
     def solve_stacked(self, sizes: NDArray | float = 0.0, allowed: NDArray | None = None) -> None:
         """Solve the block-diagonal system from `rhs` into `solution`."""
         # The two views of an array each cache their own norms.
         self._group_rhs.stateIncrease()
-        iterations = self._factors.solve(self._group_rhs, self._group_solution, sizes, allowed)
+        reason, iterations = (
+            self._linear.solve(self._group_rhs, self._group_solution, sizes, allowed)
+            if self._linear
+            else Convergence(0)
+        )
         self.solution.stateIncrease()
         self._system.stats.linear_iterations += iterations
         if self._may_fail:
-            require_solved(self._system.comm.allreduce(self._factors.reason, MPI.MIN))
+            require_solved(self._system.comm.allreduce(reason, MPI.MIN))
+
+
+def _solver_of(
+    matrix: PETSc.Mat, blocks: Blocks, options: SolverOptions, earlier: LinearSolver | None
+) -> tuple[LinearSolver | None, bool]:
+    """Return the solver of a group's blocks if it has any, and whether they were factored."""
+    norm = blocks.norm.on(blocks.norm.fields, blocks.group)
+    if not norm.lengths.any():
+        return None, False
+    if anywhere(blocks.group, not (earlier and earlier.fits(norm))):
+        earlier = None
+    if earlier and earlier.holds(matrix, options):
+        return earlier, False
+    if earlier and earlier.refactor(matrix):
+        return earlier, True
+    return LinearSolver(matrix, norm, options, blocks.sizes.max(), earlier), True
 
 
 def require_solved(reason: int, solve: str = "a subdomain solve") -> None:

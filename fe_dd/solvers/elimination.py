@@ -47,7 +47,7 @@ class Eliminated(BlockSolver):
         self._pivots = self._diagonal[self._places]
         self._signs, self._work = np.where(self._diagonal < 0, -1.0, 1.0), system.zeros()
         if anywhere(system.comm, field.any()):
-            options = replace(options, budget=options.budget or 1.0)
+            options = replace(options, incomplete=True)
         with system.phases("factorisation"):
             self._split(matrix, field, ~field & solved)
             schur = self._reduction.matMult(self._rest)

@@ -1,54 +1,55 @@
-"""The PETSc solver of one matrix, which stops iterating once a robust solver is cheaper."""
+"""The PETSc solver of one matrix, with a fallback for an iteration that fails or is slow."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
+from petsctools import OptionsManager
 
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.equilibration import Equilibration
+from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
-from fe_dd.linalg.probing import smooth_response
+from fe_dd.linalg.probing import noise, smooth_response
 from fe_dd.linalg.sparse import local_rows
-from fe_dd.solvers.choice import Choice, Costs
+from fe_dd.solvers.choice import Choice, IterationLimit, Parameters
 from fe_dd.solvers.guess import Guess
 
 _REASONS = PETSc.KSP.ConvergedReason
+_NEED_A_FORM = ("firedrake.", "irksome.")
 _MOST_ITERATIONS = 1000  # in one solve with incomplete factors
 _NEGLIGIBLE = 1e-13  # an iteration stops when its correction is this small relative to u
-_CLOSE = 1e-3  # the relative residual below which a guess is passed to `_correct`
-_MEASURED_EVERY = 16  # close guesses
-# The ratio of two fields' scales above which the matrix is scaled: for Krylov norms, for pivots.
-_DRIFT, _PIVOTING_DRIFT = 16, 1e4
+
+
+class Convergence(NamedTuple):
+    """PETSc's converged reason, which is negative if the solve has failed, and its iterations."""
+
+    reason: int
+    iterations: int = 0
 
 
 class LinearSolver:
-    """Solves with incomplete factors at first, and switches to a robust solver if that pays.
+    """Solves with the first solver that `Choice` names, and then with its fallback if need be.
 
-    The number of solves and the quality of their guesses are not known in advance. So a large
-    matrix starts with incomplete factors, and a budget equal to the set-up cost of the robust
-    solver (exact factors or multigrid). Each solve is charged what it costs beyond a robust solve,
-    and the robust solver takes over when the budget is spent. Costs are counted in iterations and
-    not in seconds, so that runs are reproducible.
-
-    If the fields differ in size, the matrix K is replaced by R K S. The diagonal matrix S holds the
-    scale of each field, so that the Krylov norm weighs the fields alike. R equilibrates the rows,
-    so that pivots are chosen well, or equals S if the solver relies on symmetry.
+    The solver owns its matrix. All calls are collective on the ranks that share the matrix, and
+    give the same answer on each. A solve never raises, since other ranks solve other blocks.
 
     Parameters
     ----------
     largest
         The number of unknowns in the largest block.
-    scales
-        The scales of the fields in the last solve with a similar matrix.
+    earlier
+        The solver of a similar matrix, whose experience is used.
 
     Attributes
     ----------
-    reason, iterations
-        PETSc's converged reason and the number of iterations, for the last solve.
+    has_failed
+        Whether the set-up has failed, as at a zero pivot. Every solve then fails.
     """
 
     def __init__(
@@ -57,191 +58,231 @@ class LinearSolver:
         norm: Norm,
         options: SolverOptions,
         largest: int,
-        scales: NDArray | None = None,
+        earlier: "LinearSolver | None" = None,
     ) -> None:
         self._norm, self._options, self._largest = norm, options, largest
-        self._choice = self._unscaled = Choice(matrix, norm, options, largest)
-        self._scales, self._weights = np.ones((2, norm.count))
-        self._seen = np.zeros(norm.count)
-        self._factors: tuple[PETSc.Vec, PETSc.Vec] | None = None
-        self._budget = self._smooth_response = 0.0
-        self._is_checked, self._close_guesses, self._rhs_per_x, self.iterations = False, 0, 1.0, 0
-        if scales is not None:
-            self._rescale(scales, _DRIFT)
-        elif np.count_nonzero(norm.lengths) > 1 and not self._choice.is_definite:
-            self._rescale(self._choice.scaling.scales(), _PIVOTING_DRIFT)
-        self._set_up(may_be_incomplete=True)
+        if earlier and not earlier.iterates:  # incomplete factors would be slow again
+            options = replace(options, incomplete=False)
+        self._choice = Choice(matrix, norm, options, largest)
+        self._scaled = Equilibration(matrix, norm, self._choice.needs_symmetry)
+        if earlier and earlier.iterates and earlier._scaled.field_scales.any():
+            self._scaled.follow(earlier._scaled.field_scales)
+        elif not self._choice.is_definite:
+            self._scaled.prepare_pivoting()
+        self._set_up(self._choice.incomplete(self._scaled.matrix))
 
     @property
     def iterates(self) -> bool:
         return self._guess is not None
 
-    @property
-    def scales(self) -> NDArray | None:
-        """The scales of the fields in the latest iterative solves, or None if none were needed."""
-        return self._seen if self._guess and self._seen.any() else None
-
     def solve(
         self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
-    ) -> None:
+    ) -> Convergence:
         """See `BlockSolver.solve`."""
-        if self._guess and np.count_nonzero(self._norm.lengths) > 1:
-            scales = self._unscaled.scaling.scales(sizes, self._norm(rhs))
-            # Checking the row scales costs an iteration, so wait until a scale doubles or halves.
-            if ((scales > 2 * self._seen) | (self._seen > 2 * scales)).any():
-                self._seen = scales
-                if self._rescale(scales, _DRIFT):
-                    self._set_up(may_be_incomplete=self._costs is not None)
-        floor = _NEGLIGIBLE * math.sqrt(self._norm.lengths @ (sizes / self._scales) ** 2)
-        rhs = rhs * self._factors[0] if self._factors else rhs
-        if self._smooth_response and allowed is not None:
-            floor = max(floor, self._allowed_residual(rhs, allowed))
-        self._solve(rhs, x, floor)
-        if self._factors:
-            x.pointwiseMult(x, self._factors[1])
+        scaled = self._scaled
+        if self.iterates and scaled.follow_solve(sizes, rhs):
+            self._set_up_again(self._choice.incomplete(scaled.matrix) if self._limit else None)
+        rhs = scaled.rhs(rhs)
+        outcome = self._attempt(rhs, x, sizes, allowed)
+        if outcome.reason < 0 and self._limit and math.isfinite(rhs.norm()):
+            self._set_up_again(None)
+            reason, more = self._attempt(rhs, x, sizes, allowed)
+            outcome = Convergence(reason, outcome.iterations + more)
+        scaled.unscale(x)
+        return outcome
 
     def solve_many(self, rhs: NDArray) -> NDArray:
-        """Return the solution for each row of an array. MUMPS solves them all in one pass."""
-        rows, columns = (one.array_r for one in self._factors) if self._factors else (1.0, 1.0)
+        """Return the solution for each row of an array, or NaN. MUMPS solves them in one pass."""
+        if self._limit:
+            self._set_up_again(None)
+        if self.has_failed:
+            return np.full(rhs.shape, np.nan)
+        rows, columns = self._scaled.diagonals()
         given, found = np.ascontiguousarray(rhs * rows), np.zeros(rhs.shape)
-        if not self._costs or self._give_up_incomplete():
-            sizes, comm = (self._choice.matrix.sizes[0], (None, len(rhs))), self._norm.comm
-            b, x = (PETSc.Mat().createDense(sizes, array=a.T, comm=comm) for a in (given, found))
-            self._ksp.setInitialGuessNonzero(False)
-            self._ksp.matSolve(b, x)
-            self.reason = self._ksp.getConvergedReason()
-        return found * columns
+        sizes, comm = (self._norm.layout.sizes, (None, len(rhs))), self._norm.comm
+        b, x = (PETSc.Mat().createDense(sizes, array=a.T, comm=comm) for a in (given, found))
+        self._ksp.setInitialGuessNonzero(False)
+        self._ksp.matSolve(b, x)
+        return found * (columns if self._ksp.getConvergedReason() >= 0 else np.nan)
+
+    def fits(self, norm: Norm) -> bool:
+        """Return whether this rank's part of a later matrix has this layout. Not collective."""
+        is_same = norm.comm == self._norm.comm and np.array_equal(norm.fields, self._norm.fields)
+        return is_same and self._options.block_size == 1
+
+    def holds(self, matrix: PETSc.Mat, options: SolverOptions) -> bool:
+        """Return whether this is the solver of a matrix that `fits`, up to round-off."""
+        own, norm = self._scaled.unscaled, self._norm
+        old, new = own.getDiagonal().array_r, matrix.getDiagonal().array_r
+        if options != self._options or anywhere(norm.comm, not np.allclose(old, new, atol=0)):
+            return False
+        # Parallel assembly adds in no fixed order.
+        rows = local_rows(own)
+        is_same = norm.row_sums(local_rows(matrix) - rows) <= 1e-15 * norm.row_sums(rows)
+        return not anywhere(norm.comm, not is_same.all())
 
     def refactor(self, matrix: PETSc.Mat) -> bool:
-        """Factor new values with the same ordering and symbolic factors. Return True on success."""
-        own, was_definite = self._choice.matrix, self._choice.is_definite
-        if self.iterates or own != self._ksp.getOperators()[0]:
+        """Factor a matrix that `fits` with the same symbolic factors. Return True on success.
+
+        That takes a third of the time of new factors, on 10,000 unknowns in 2D.
+        """
+        if self.iterates or self.has_failed or not self._scaled.assign(matrix):
             return False
-        patterns = ((rows.indptr, rows.indices) for rows in map(local_rows, (own, matrix)))
-        if anywhere(self._norm.comm, not all(map(np.array_equal, *patterns))):
-            return False
-        matrix.copy(own, PETSc.Mat.Structure.SAME)
-        if self._factors:
-            own.diagonalScale(*self._factors)
-        self._choice = Choice(own, self._norm, self._options, self._largest)
+        choice = Choice(matrix, self._norm, self._options, self._largest)
         try:
-            return was_definite == self._choice.is_definite and self._choice.is_solved_by(self._ksp)
+            return choice.is_definite == self._choice.is_definite and self._passes_test()
         except PETSc.Error:  # CHOLMOD fails on an indefinite matrix
             return False
 
-    def _allowed_residual(self, rhs: PETSc.Vec, errors: NDArray) -> float:
+    def _attempt(
+        self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
+    ) -> Convergence:
+        """Solve with the present solver."""
+        ksp, guess, limit = self._ksp, self._guess, self._limit
+        if self.has_failed:
+            return Convergence(_REASONS.DIVERGED_PCSETUP_FAILED)
+        if guess:
+            if math.isnan(left := guess.fill(rhs, x)):
+                return Convergence(_REASONS.DIVERGED_NANORINF)
+            ksp.setInitialGuessNonzero(left < 1)
+        if limit or self._smooth_response:
+            ksp.atol = self._allowed_residual(rhs, sizes, allowed)
+        if limit:
+            most = limit.start + limit.per_solve - self._excess
+            ksp.max_it = int(min(max(most, 1), _MOST_ITERATIONS))
+        ksp.solve(rhs, x)
+        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        if limit:
+            self._excess = max(self._excess + iterations - limit.per_solve, 0)
+            if reason > 0 and iterations and not self._is_stable:
+                self._is_stable = self._has_small_residual(rhs, x)
+                reason = reason if self._is_stable else _REASONS.DIVERGED_BREAKDOWN
+        if guess and reason > 0:
+            guess.learn(x)
+        return Convergence(reason, iterations)
+
+    def _allowed_residual(
+        self, rhs: PETSc.Vec, sizes: NDArray | float, errors: NDArray | None
+    ) -> float:
         """Return the preconditioned residual norm at which the worst node meets its tolerance.
 
         The error that a Krylov solver leaves is smooth, so the residual understates it. That error
         is concentrated around the nodes where the right-hand side is large.
         """
-        allowed = (errors / self._scales)[self._norm.lengths > 0].min()
-        peak = rhs.norm(PETSc.NormType.NORM_INFINITY)
-        nodes = (rhs.norm() / peak) ** 2 if 0 < peak < math.inf else 1.0
-        nodes = min(max(nodes, 1 / self._smooth_response), self._norm.lengths.sum())
-        return self._options.slack * allowed * self._smooth_response * math.sqrt(nodes)
+        lengths, scales, response = self._norm.lengths, self._scaled.columns, self._smooth_response
+        floor = _NEGLIGIBLE * math.sqrt(lengths @ (sizes / scales) ** 2)
+        if not response or errors is None or not 0 < (size := rhs.norm()) < math.inf:
+            return floor
+        nodes = (size / rhs.norm(PETSc.NormType.NORM_INFINITY)) ** 2
+        nodes = min(max(nodes, 1 / response), lengths.sum())
+        allowed = (errors / scales)[lengths > 0].min()
+        return max(floor, self._options.slack * allowed * response * math.sqrt(nodes))
 
-    def _solve(self, rhs: PETSc.Vec, x: PETSc.Vec, floor: float) -> None:
-        self.iterations = 0
-        left = self._guess.fill(rhs, x) if self._guess else 1.0
-        if math.isnan(left):
-            self.reason = _REASONS.DIVERGED_NANORINF
-            return
-        if not (costs := self._costs):
-            if self._smooth_response:
-                self._ksp.setTolerances(atol=floor)
-            self._run(rhs, x, left < 1)
-        elif not self._solves_in_budget(costs, rhs, x, left, floor) and self._give_up_incomplete():
-            self._run(rhs, x, False)
-        if self._guess and self.reason > 0:
-            self._guess.learn(x)
+    def _has_small_residual(self, rhs: PETSc.Vec, x: PETSc.Vec) -> bool:
+        """Check the true residual: unstable incomplete factors make a wrong x look converged."""
+        matrix, ksp = self._scaled.matrix, self._ksp
+        miss = (matrix @ x - rhs) / matrix.getDiagonal()
+        return bool(miss.norm() <= 1e3 * max(ksp.rtol * x.norm(), ksp.atol))
 
-    def _run(self, rhs: PETSc.Vec, x: PETSc.Vec, has_guess: bool) -> None:
-        self._ksp.setInitialGuessNonzero(has_guess)
-        self._ksp.solve(rhs, x)
-        self.reason = self._ksp.getConvergedReason()
-        self.iterations += self._ksp.getIterationNumber()
+    def _passes_test(self, tolerance: float = 1e-12) -> bool:
+        """Return whether a test solve is accurate, since factors without pivoting may not be."""
+        scaled, norm = self._scaled, self._norm
+        scales = scaled.scaling.scales(scaled.columns)
+        rhs = scaled.unscaled @ noise(norm, scales[norm.fields])
+        self._ksp.solve(scaled.rhs(rhs), x := rhs.duplicate())
+        scaled.unscale(x)
+        misses = norm((scaled.unscaled @ x - rhs).array_r * scaled.scaling.weights(scales))
+        return bool((misses <= tolerance).all()) and self._ksp.getConvergedReason() > 0
 
-    def _solves_in_budget(
-        self, costs: Costs, rhs: PETSc.Vec, x: PETSc.Vec, left: float, floor: float
-    ) -> bool:
-        """Iterate within the budget, and return whether the solve converged."""
-        ksp, matrix, self._budget = self._ksp, self._choice.matrix, self._budget + costs.solve
-        ksp.setTolerances(atol=floor, max_it=int(max(1, min(self._budget, _MOST_ITERATIONS))))
-        if left < _CLOSE:
-            self._correct(rhs, x, floor)
-        else:
-            self._run(rhs, x, left < 1)
-        self._budget = min(self._budget - self.iterations, costs.set_up)
-        if self.reason > 0 and self.iterations and not self._is_checked:
-            # Unstable incomplete factors can make a wrong solution look converged.
-            self._is_checked, miss = True, (matrix @ x - rhs) / matrix.getDiagonal()
-            return bool(miss.norm() <= 1e3 * max(ksp.rtol * x.norm(), floor))
-        return self.reason > 0
-
-    def _correct(self, rhs: PETSc.Vec, x: PETSc.Vec, floor: float) -> None:
-        """Solve for the correction to a close guess x, with an absolute tolerance.
-
-        For a relative tolerance PETSc would apply the preconditioner to `rhs`, which is a fifth of
-        the work. So the norm of the preconditioned `rhs` is measured only occasionally.
-        """
-        (residual, correction), size = self._work, x.norm()
-        if self._close_guesses % _MEASURED_EVERY == 0:
-            self._ksp.getPC().apply(rhs, correction)
-            self._rhs_per_x = min(correction.norm() / (size or 1), 1.0)
-        self._close_guesses += 1
-        self._ksp.setTolerances(atol=max(floor, self._ksp.rtol * self._rhs_per_x * size))
-        self._choice.matrix.mult(x, residual)
-        residual.aypx(-1.0, rhs)
-        self._run(residual, correction, False)
-        x.axpy(1.0, correction)
-
-    def _rescale(self, scales: NDArray, drift: float) -> bool:
-        """Rescale the matrix if the scales have drifted apart by `drift`. Return True if so."""
-        norm, unscaled = self._norm, self._unscaled
-        known = (norm.lengths > 0) & (scales > 0) & (scales < np.inf)
-        columns = rows = np.where(
-            known, scales / scales[known].max(initial=0 if known.any() else 1), self._scales
-        )
-        if not unscaled.needs_symmetry:
-            terms = norm(unscaled.scaling.row_sums @ columns)
-            rows = np.divide(
-                1, terms, out=np.ones(norm.count), where=(terms > 0) & (terms < np.inf)
-            )
-        ratios = (columns / self._scales)[known], (rows / self._weights)[known]
-        if not known.any() or all(ratio.max() <= drift * ratio.min() for ratio in ratios):
-            return False
-        # Powers of two add no round-off, so a symmetric matrix stays so.
-        self._weights, self._scales = 2.0 ** np.log2([rows, columns]).round().clip(-300, 300)
-        self._factors = norm.zeros(), norm.zeros()
-        for vector, values in zip(self._factors, (self._weights, self._scales), strict=True):
-            vector.array[:] = values[norm.fields]
-        self._choice = unscaled.scaled(*self._factors)
-        return True
-
-    def _give_up_incomplete(self) -> bool:
+    def _set_up_again(self, incomplete: Parameters | None) -> None:
         try:
-            self._set_up(may_be_incomplete=False)
-        except FeDDError:  # report it through `reason`, which reaches the other ranks
-            self.reason = _REASONS.DIVERGED_PCSETUP_FAILED
-            return False
-        return True
+            self._set_up(incomplete)
+        except FeDDError:  # the other groups of ranks learn of it from the failed solve
+            self.has_failed = True
 
-    def _set_up(self, may_be_incomplete: bool) -> None:
-        choice = self._choice
-        incomplete = choice.incomplete() if may_be_incomplete else None
-        self._ksp, self._manager = incomplete or choice.robust()
-        self._costs = choice.robust_costs() if incomplete else None
-        self._budget = self._costs.set_up if self._costs else 0.0
-        self._work: Any = choice.matrix.createVecs() if incomplete else ()
-        is_direct = self._ksp.getType() == "preonly"
-        memory = self._options.is_brief, self._options.guesses
-        self._guess = None if is_direct else Guess(self._norm.layout, self._ksp.rtol, *memory)
-        # Block Jacobi reports a zero pivot only on the rank that has met it.
-        has_failed = anywhere(self._norm.comm, self._ksp.getPC().getFailedReason())
-        self.reason = _REASONS.DIVERGED_PCSETUP_FAILED if has_failed else 0
-        self._smooth_response, options = 0.0, self._options
-        if options.slack and not (is_direct or self.reason or options.names_a_solver):
-            self._smooth_response = smooth_response(self._ksp)
+    def _set_up(self, incomplete: Parameters | None) -> None:
+        """Set up the given incomplete factors or, if there are none or they fail, `robust`."""
+        options = self._options
+        self._limit: IterationLimit | None = None
+        if incomplete and self._builds(incomplete):
+            self._limit = self._choice.iteration_limit(self._scaled.matrix)
+        else:
+            self._set_up_robust()
+        self._excess, self._is_stable, self._smooth_response = 0.0, False, 0.0
+        self._guess: Guess | None = None
+        if (ksp := self._ksp).getType() == "preonly":
+            return
+        self._guess = Guess(self._norm.layout, ksp.rtol, options.is_brief, options.guesses)
+        if options.slack and not (self.has_failed or options.names_a_solver):
+            self._smooth_response = smooth_response(ksp)
             if "ksp_rtol" not in options.given:
-                self._ksp.rtol = min(self._ksp.rtol, options.slack * self._smooth_response)
+                ksp.rtol = min(ksp.rtol, options.slack * self._smooth_response)
+
+    def _set_up_robust(self) -> None:
+        """Take the first robust solver that passes a test solve, or else the last one."""
+        *tentative, last = self._choice.robust()
+        for defaults in tentative:
+            _ = self._scaled.scaling  # this copies the matrix, so do it before factors take memory
+            if self._builds(defaults) and self._passes_test():
+                self._release_pair()
+                return
+        self._build(last)
+        kind = self._options.given.get("pc_type")
+        is_inexact = kind not in (None, "lu", "cholesky") and self._ksp.getType() == "preonly"
+        if is_inexact and (self.has_failed or not self._passes_test(1e-4)):
+            raise FeDDError(f"pc_type {kind} alone does not solve the system. Leave ksp_type out.")
+
+    def _release_pair(self) -> None:
+        """Free the matrix of a complex pair, since SBP keeps several and reuses none."""
+        matrix = self._scaled.matrix
+        if matrix.getType() == "seqbaij" and not self._options.given:
+            self._ksp.getPC().setReusePreconditioner(True)
+            self._ksp.setOperators(PETSc.Mat().createConstantDiagonal(matrix.sizes, 1, matrix.comm))
+            matrix.destroy()
+
+    def _builds(self, defaults: Parameters) -> bool:
+        try:
+            self._build(defaults)
+        except FeDDError:  # CHOLMOD fails on an indefinite matrix
+            return False
+        return not self.has_failed
+
+    def _build(self, defaults: Parameters) -> None:
+        matrix, comm = self._scaled.matrix, self._norm.comm
+        if self._options.block_size > 1 and "pc_factor_mat_ordering_type" in defaults:
+            # PETSc's own triangular solves take half the time in block storage.
+            matrix.setBlockSize(self._options.block_size)
+            matrix.convert("seqbaij")
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(matrix)
+        # With block Jacobi, only the rank that meets an error or a zero pivot knows of it.
+        with shared_errors(comm):
+            self._manager = _configured(self._ksp, defaults, self._options)
+        self.has_failed = anywhere(comm, self._ksp.getPC().getFailedReason())
+
+
+def _configured(ksp: PETSc.KSP, defaults: Parameters, options: SolverOptions) -> OptionsManager:
+    """Set up a solver with the user's options on top of the defaults, and return all options."""
+    for name, value in options.given.items():
+        if name.endswith("pc_python_type") and str(value).startswith(_NEED_A_FORM):
+            raise FeDDError(
+                f"{value} needs a form, but subdomain solves have only matrices. Use one of "
+                "PETSc's own preconditioners, such as pc_type icc or gamg."
+            )
+    parameters = defaults | dict(options.parameters)
+    # PETSc takes any pivot below 2e-14 for zero, whatever the units.
+    for prefix in ("", "sub_"):
+        if parameters.get(f"{prefix}pc_type") in ("lu", "ilu", "cholesky", "icc"):
+            parameters.setdefault(f"{prefix}pc_factor_zeropivot", 1e-200)
+    manager = OptionsManager(parameters, options.prefix)
+    try:
+        manager.set_from_options(ksp)
+        with manager.inserted_options():
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+    except PETSc.Error as error:
+        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+        raise FeDDError(
+            f"PETSc cannot set up a subdomain solver with {manager.parameters}: {cause}"
+        ) from error
+    return manager

@@ -1,7 +1,6 @@
 """Solves singular systems with a given nullspace, and detects those that lack one."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -102,8 +101,6 @@ def factored(
     """
     width = options.block_size
     norm = system.norm.on(np.repeat(system.norm.fields, width)) if width > 1 else system.norm
-    if len(system.null_vectors) or system.has_constraints:
-        options = replace(options, keeps_matrix=True)
     if len(system.null_vectors):
         vectors = np.kron(system.null_vectors, np.eye(width))
         return Pinned(system, blocks, matrix, options, earlier, vectors, norm)

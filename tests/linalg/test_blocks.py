@@ -70,7 +70,7 @@ def test_solver_parameters_reach_the_subdomain_solves(parameters):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", [dd.DouglasKim(overlap=1), dd.Schwarz(dd.Theta(), 1, tol=1e-12)])
-def test_only_the_blocks_that_changed_are_factored_again(method):
+def test_only_the_ranks_whose_blocks_changed_factor_again(method):
     heat = Heat(UnitSquareMesh(24, 4), k=0.01, f=1.0, g=1.0)
     parts = dd.Decomposition.layers(heat.mesh, 6)
     in_first = parts.labels.dat.data_ro == 0
@@ -88,5 +88,7 @@ def test_only_the_blocks_that_changed_are_factored_again(method):
         return heat.u.copy(deepcopy=True), np.diff(renewed)[-1], stepper.stats.block_sizes
 
     (partly, few, sizes), (wholly, many, _) = run(False), run(True)
-    assert (few, many) == (min(sizes), sum(sizes))
+    assert many == sum(sizes)
+    has_others = heat.mesh.comm.size > 1 or isinstance(method, dd.DouglasKim)
+    assert (0 < few < many) if has_others else few == many
     assert distance(partly, wholly) < 1e-10

@@ -91,7 +91,7 @@ class _Projecting(Integrator):
         self._tol = max(min(rtol, 1e-3) / 10, 1e-11) if rtol else tol
         # The solves must be accurate, because later vectors do not correct their errors. Earlier
         # solutions are poor guesses here, so little effort goes into incomplete factors.
-        options = replace(system.options, tolerance=self._tol / 100, budget=0.1)
+        options = replace(system.options, tolerance=self._tol / 100, is_lasting=True)
         self._implicit = Shifted(replace(system, options=options), unsplit := Unsplit(system))
         self._kept: tuple[Recipe, Projection, Weights] | None = None
         self._warning_level = math.inf if rtol else 10 * tol

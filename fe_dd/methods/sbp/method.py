@@ -98,7 +98,7 @@ class SBP(BuiltIn):
             return Blocks.numbered(norm, np.repeat(system.block_of, block_size))
 
         def factors(matrix: PETSc.Mat, block_size: int) -> Solve:
-            options = replace(system.options, block_size=block_size, keeps_matrix=False)
+            options = replace(system.options, block_size=block_size)
             return factored(system, blocks(block_size), matrix, options).solve
 
         system.stats.block_sizes = blocks(1).sizes.tolist()
