@@ -86,4 +86,4 @@ def test_controls_for_which_no_run_is_possible():
 def test_a_search_that_ends_where_no_run_is_possible():
     reduced = Rod(0.04, scale=100).misfit(lambda t: 0.0)
     with pytest.raises(dd.StepError, match="cannot meet rtol"):
-        minimize(reduced, "Custom", algorithm=lambda J, *_: (J(np.array([-0.6])), [-0.6])[1])
+        minimize(reduced, bounds=[-0.7, -0.6], tol=1e30)
