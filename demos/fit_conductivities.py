@@ -102,9 +102,8 @@ def paint(figure, tables, first, last, found):
 def main(folder=Path("out")):
     write_readings(path := folder / "thermocouples.csv")
     tables = [dd.Table.read(path, "time", f"sensor {n + 1}") for n in range(len(SENSORS))]
-    plate, found = Plate(degree=2), [GUESS] * len(TRUE)
-    for _ in range(2):  # a tape keeps the steps that suited its own conductivities
-        found = fitted(plate, tables, found)
+    plate = Plate(degree=2)
+    found = fitted(plate, tables, [GUESS] * len(TRUE))
     first, last = (plate.readings(map(Constant, one), 1e-4) for one in ([GUESS] * 3, found))
     picture = Picture(folder / "fit_conductivities.png", COMM_WORLD)
     picture.save(lambda figure: paint(figure, tables, first, last, found))
