@@ -1,10 +1,9 @@
 """Runs that a release has left unfinished, whose files every later release must continue.
 
-`python tests/stored_runs.py ARCHIVE.tar.xz` stores them with the fe_dd that is installed.
+`python tests/stored_runs.py` stores the samples of the present format that do not exist yet.
 """
 
 import json
-import sys
 import tarfile
 import tempfile
 from contextlib import suppress
@@ -13,12 +12,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from firedrake import *
-from support import by_position, lumped
+from support import CHECKOUT, by_position, lumped
 
 import fe_dd as dd
 from fe_dd import Dt
+from fe_dd.output.checkpoint_file import VERSION
 
 END, DT = 1.0, 1 / 16
+SAMPLES = CHECKOUT / "tests/output"
 
 
 @cache
@@ -135,11 +136,32 @@ def store(name, run, folder):
     return saved | {"steps": steps, "later": times[steps:], "end": end}
 
 
-if __name__ == "__main__":
+def store_runs(file):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         runs = {name: store(name, run, folder) for name, run in (FIXED | ADAPTIVE).items()}
         (folder / "runs.json").write_text(json.dumps(runs))
-        with tarfile.open(sys.argv[1], "w:xz") as archive:
+        with tarfile.open(file, "w:xz") as archive:
             for path in sorted(folder.iterdir()):
                 archive.add(path, path.name)
+
+
+class Drift:
+    """A flux that grows at the rate of a Function times a Constant."""
+
+    def __init__(self):
+        V = FunctionSpace(mesh := UnitSquareMesh(3, 2), "BDM", 1)
+        self.u, self.speed, (x, y) = Function(V), Constant(1.0), SpatialCoordinate(mesh)
+        self.f = Function(V, name="f").interpolate(as_vector([1 + 3 * x - y, 2 * y - 5 * x]))
+        F = inner(Dt(self.u) - self.speed * self.f, TestFunction(V)) * dx
+        self.stepper = dd.TimeStepper(dd.Problem(F, self.u, Constant(0.0)), dd.Theta(), dt=1)
+
+
+def store_drift(file):
+    (drift := Drift()).stepper.run(1, callback=lambda t: drift.speed.assign(2), checkpoint=file)
+
+
+if __name__ == "__main__":
+    for ending, write in ((".h5", store_drift), ("_runs.tar.xz", store_runs)):
+        if not (sample := SAMPLES / f"format_{VERSION}{ending}").exists():
+            write(sample)

@@ -20,19 +20,23 @@ from fe_dd._internals.firedrake import leave_open
 from fe_dd.decomposition.cells import Cells
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.failures import shared_errors
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.output.files import File, on_first_rank, scratch_for, target, writing
+from fe_dd.output.seal import read_seal, share_of_checksum, write_seal
 from fe_dd.problem import Problem
 from fe_dd.problem.layout import is_real
 
 VERSION = 4
 _GROUP = "fe_dd"
+_UNWRITABLE = PETSc.Error, RuntimeError, OSError, KeyError
 _UNREADABLE = OSError, LookupError, ValueError, TypeError, RuntimeError, MemoryError
 
 
 class Archive:
     """A checkpoint file, in which each rank writes and reads only its own rows of each array.
 
-    The header holds a checksum of each array, and one of itself. All methods are collective.
+    The file is sealed. The header also holds a checksum of each array and of itself, which stay
+    valid if a user adds to the file. All methods are collective.
     """
 
     def __init__(self, file: File, problem: Problem) -> None:
@@ -50,8 +54,13 @@ class Archive:
         try:
             self._require_disk_space(scratch, arrays)
             self._write(scratch, header, arrays)
+            size = on_first_rank(self.path, self._comm, lambda: scratch.stat().st_size)
+            with writing(self.path, self._comm):
+                share = share_of_checksum(scratch, size, self._comm)
+            checksum = self._comm.allreduce(share)
             with writing(self.path, self._comm):
                 if self._comm.rank == 0:
+                    write_seal(scratch, checksum)
                     with scratch.open("rb") as written:
                         os.fsync(written.fileno())
                     make_room(path)
@@ -64,6 +73,10 @@ class Archive:
 
     def header(self) -> dict[str, Any]:
         with self.reading():
+            size, checksum = read_seal(self.path)
+            share = share_of_checksum(self.path, size, self._comm)
+        self._require_equal(checksum, self._comm.allreduce(share))
+        with self.reading():
             header = None if self._comm.rank else _header(self.path)
         return dict(self._comm.bcast(header))
 
@@ -74,9 +87,13 @@ class Archive:
             rows = _dataset(self.path, name, slice(start, start + count))
             if len(rows) < count or rows.dtype != float:
                 raise KeyError(name)
-        if header["checksums"] and header["checksums"][name] != _checksum(rows, self._comm):
-            raise FeDDError(f"Cannot restart: {self.path} is damaged. Its checksum does not match.")
+        if header["checksums"]:
+            self._require_equal(header["checksums"][name], _checksum(rows, self._comm))
         return rows
+
+    def _require_equal(self, stored: int, found: int) -> None:
+        if anywhere(self._comm, stored != found):
+            raise FeDDError(f"Cannot restart: {self.path} is damaged. Its checksum does not match.")
 
     def _require_disk_space(self, scratch: Path, arrays: dict[str, NDArray]) -> None:
         """Check that the disk has enough space, by allocating an estimate of the file's size.
@@ -108,7 +125,7 @@ class Archive:
         try:
             with _hdf5(self.path, comm):
                 if len(self._problem.meshes) == 1:
-                    file.save_function(u, name="u")
+                    _save_for_firedrake(file, u)
                 for name, array in arrays.items():
                     self._append_in_rank_order(file.h5pyfile, f"{_GROUP}/{name}", array)
             with _hdf5(self.path, comm):
@@ -150,9 +167,18 @@ class Archive:
 def is_checkpoint(path: Path) -> bool:
     """Return whether fe_dd wrote a file, and not Firedrake alone or another program."""
     try:
-        return "version" in json.loads(_dataset(path, "header").tobytes())
+        return any(read_seal(path)) or "version" in json.loads(_dataset(path, "header").tobytes())
     except _UNREADABLE:
         return False
+
+
+def _save_for_firedrake(file: fd.CheckpointFile, u: fd.Function) -> None:
+    """Save the mesh and u, unless Firedrake cannot, as for a trace. A restart reads neither."""
+    try:
+        file.save_function(u, name="u")
+    except Exception as error:
+        if isinstance(error, _UNWRITABLE) and not isinstance(error, NotImplementedError):
+            raise
 
 
 def _header(path: Path) -> dict[str, Any]:
@@ -187,7 +213,7 @@ def _hdf5(path: Path, comm: MPI.Comm) -> Iterator[None]:
     with writing(path, comm):
         try:
             yield
-        except (PETSc.Error, RuntimeError, OSError, KeyError) as error:
+        except _UNWRITABLE as error:
             raise OSError("HDF5 failed; the disk may be full") from error
 
 

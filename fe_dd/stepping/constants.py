@@ -113,7 +113,7 @@ def labelled(problem: Problem, is_wanted: Callable[[Source], bool]) -> dict[str,
         for one in filter(is_wanted, coefficients(items)):
             if one not in known:
                 known.add(one)
-                alike[f"{_name(one)}{one.ufl_shape} in {place}"].append(one)
+                alike[f"{_name(one)} in {place}"].append(one)
     return {
         f"{label}, {number} of {len(group)}": one
         for label, group in alike.items()
@@ -123,9 +123,9 @@ def labelled(problem: Problem, is_wanted: Callable[[Source], bool]) -> dict[str,
 
 def _name(source: Source) -> str:
     if not is_number(source):
-        return str(source.ufl_element().family())
+        return str(source.function_space().ufl_element().family())
     name = source.name if isinstance(source, fd.Constant) else source.name()
-    return re.sub(r"^((co)?function|constant)_\d+", r"\1", name)
+    return re.sub(r"^((co)?function|constant)_\d+", r"\1", name) + str(source.dat.data_ro.shape)
 
 
 def _same(one: Numbers, other: Numbers) -> bool:

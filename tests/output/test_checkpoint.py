@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import stored_runs
 from firedrake import *
-from support import CHECKOUT, Heat, Split, by_position, distance, lumped, unstructured
+from stored_runs import SAMPLES
+from support import Heat, Split, by_position, distance, lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
 from fe_dd.output import checkpoint_file
 
-SAMPLES = CHECKOUT / "tests/output"
 METHODS = [
     dd.Theta(damping=8),
     dd.DouglasGunn(),

@@ -157,7 +157,7 @@ def test_functions_must_be_put_back_before_the_next_step(path, method):
         rod = Rod(method, **options)
         if is_late:
             rod.stepper.restart(path)
-            with pytest.raises(dd.FeDDError, match="'source', .*'density'.* accept_changes=True"):
+            with pytest.raises(dd.FeDDError, match=r"'source', .*'density'.* accept_changes=True"):
                 rod.stepper.step()
             rod.density.assign(2.0)
             with pytest.raises(dd.FeDDError, match=r"checkpoint: the Function 'source'\."):
@@ -196,6 +196,28 @@ def test_a_condition_that_the_run_gave_a_new_value_needs_it_again(path):
     (rod := Rod(is_held=True)).bc.set_value(3.0)
     rod.stepper.restart(path.with_stem("early")), rod.stepper.run(2)
     assert distance(rod.u, unbroken) < 1e-12
+
+
+@pytest.mark.parallel([1, 2])
+def test_loads_at_points_and_in_the_dual_space_are_compared_too(path):
+    def job(comm):
+        V = FunctionSpace(mesh := line(comm.size), "CG", 1)
+        u, v, wells = Function(V), TestFunction(V), VertexOnlyMesh(mesh, [[0.1], [0.3]])
+        P = FunctionSpace(wells, "DG", 0)
+        rates = Function(P, name="rates").interpolate(SpatialCoordinate(wells)[0])
+        load = assemble(SpatialCoordinate(mesh)[0] * v * dx)
+        load.rename("load")
+        F = Dt(u) * v * dx - load + interpolate(v, -rates * TestFunction(P) * dx)
+        return rates, load, dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.Theta(), dt=1)
+
+    job(COMM_WORLD)[2].run(1, checkpoint=path)
+    rates, load, stepper = job(COMM_SELF)
+    stepper.restart(path), stepper.step()
+    for one in (rates, load):
+        one.dat.data[:] = one.dat.data_ro[::-1].copy()
+    stepper.restart(path)
+    with pytest.raises(dd.FeDDError, match=r"'rates'.*'load'|'load'.*'rates'"):
+        stepper.step()
 
 
 def test_a_fingerprint_sees_any_one_value_but_not_round_off():
@@ -313,6 +335,14 @@ def test_a_rank_that_fails_alone_ends_the_job(tmp_path):
     assert job.returncode and "on one rank" in job.stderr and not list(tmp_path.iterdir())
 
 
+def test_a_script_may_add_its_functions_to_a_checkpoint(path):
+    (first := Rod()).stepper.run(1, checkpoint=path)
+    with CheckpointFile(str(path), "a", comm=first.u.comm) as file:
+        file.save_function(first.source)
+    (rod := Rod()).stepper.restart(path)
+    assert distance(rod.u, first.u) == 0
+
+
 @pytest.mark.parallel([1, 2])
 def test_a_damaged_file_is_refused_and_changes_nothing(path):
     (first := Rod()).stepper.run(1, callback=first.switch, checkpoint=path)
@@ -320,8 +350,13 @@ def test_a_damaged_file_is_refused_and_changes_nothing(path):
     good, rng, u = path.read_bytes(), np.random.default_rng(0), rod.u.copy(deepcopy=True)
     with h5py.File(path) as file:
         spans = [(one.id.get_offset(), one.nbytes) for one in file["fe_dd"].values()]
-    places = [start + rng.integers(size) for start, size in spans for _ in range(8)]
-    files = [good[:at] + bytes([good[at] ^ 1 << at % 8]) + good[at + 1 :] for at in places]
+
+    def flipped(at):
+        return good[:at] + bytes([good[at] ^ 1 << at % 8]) + good[at + 1 :]
+
+    files = [flipped(at) for at in rng.integers(len(good) - 22, size=20)]
+    unsealed = slice(-22)  # as after a user has added to the file
+    files += [flipped(at + rng.integers(size))[unsealed] for at, size in spans for _ in range(6)]
     for damaged in [*files, *(good[: rng.integers(len(good))] for _ in range(8)), b""]:
         COMM_WORLD.barrier()
         if COMM_WORLD.rank == 0:

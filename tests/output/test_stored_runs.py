@@ -1,4 +1,4 @@
-"""Checkpoints of format 3, and the series and probes beside them, as a release wrote them."""
+"""Checkpoints of each format, and the series and probes beside them, as a release wrote them."""
 
 import json
 import shutil
@@ -6,19 +6,19 @@ import tarfile
 
 import numpy as np
 import pytest
-from firedrake import COMM_WORLD
-from stored_runs import ADAPTIVE, DT, END, FIXED, Stop, files
-from support import CHECKOUT, by_position, frames
+from firedrake import COMM_WORLD, errornorm
+from stored_runs import ADAPTIVE, DT, END, FIXED, SAMPLES, Drift, Stop, files
+from support import by_position, frames
 
 import fe_dd as dd
 
 
-@pytest.fixture(scope="module")
-def stored(tmp_path_factory):
+@pytest.fixture(scope="module", params=sorted(SAMPLES.glob("*_runs.tar.xz")), ids=lambda p: p.name)
+def stored(request, tmp_path_factory):
     """The folder of the files, and how each run went on when it was not stopped."""
     folder = tmp_path_factory.mktemp("stored")
     if COMM_WORLD.rank == 0:
-        with tarfile.open(CHECKOUT / "tests/output/format_3_runs.tar.xz") as archive:
+        with tarfile.open(request.param) as archive:
             for member in archive:
                 if member.isfile():
                     (path := folder / member.name).parent.mkdir(exist_ok=True)
@@ -38,6 +38,13 @@ def restarted(stored, name):
 
 def gap(problem, unbroken):
     return abs(by_position(problem.fields[-1]) - unbroken["end"]).max() / np.ptp(unbroken["end"])
+
+
+@pytest.mark.parallel([1, 2])
+def test_format_4_opens_with_its_coefficients():
+    (drift := Drift()).stepper.restart(SAMPLES / "format_4.h5")
+    drift.stepper.run(2)
+    assert errornorm(3 * drift.f, drift.u) < 1e-11
 
 
 def test_every_method_has_a_stored_run(stored):
