@@ -3,13 +3,14 @@
 import warnings
 from functools import partial
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
 from firedrake import *
 
 import fe_dd as dd
 from fe_dd import Dt
-from fe_dd.stepping.step_check import StepCheck
+from fe_dd.stepping.engine import Engine
 
 REPEATS = 3
 
@@ -32,27 +33,19 @@ def seconds_a_step(problem, steps, solver=None):
 
 
 def share_of_the_check(cells, steps):
-    spent, methods = [0.0], {name: one for name, one in vars(StepCheck).items() if name[0] != "_"}
+    spent, watch = [0.0], Engine.watch
 
-    def timed(method):
-        def call(*arguments):
-            began = perf_counter()
-            result = method(*arguments)
-            spent[0] += perf_counter() - began
-            return result
-
-        return call
+    def timed(*arguments):
+        began = perf_counter()
+        watch(*arguments)
+        spent[0] += perf_counter() - began
 
     problem = heat(UnitSquareMesh(cells, cells), lambda u: 0.01, lambda t: sin(30 * t))
     stepper = dd.TimeStepper(problem, dd.Theta(), dt=1e-3)
-    for name, method in methods.items():
-        setattr(StepCheck, name, timed(method))
-    began = perf_counter()
-    stepper.run(steps * 1e-3)
-    share = spent[0] / (perf_counter() - began)
-    for name, method in methods.items():
-        setattr(StepCheck, name, method)
-    return share
+    with patch.object(Engine, "watch", timed):
+        began = perf_counter()
+        stepper.run(steps * 1e-3)
+        return spent[0] / (perf_counter() - began)
 
 
 def with_tables(rows_in_u, rows_in_t):

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from firedrake.petsc import PETSc
@@ -56,6 +56,14 @@ class Estimate(NamedTuple):
     retry: State | None = None
 
 
+class Suspicion(NamedTuple):
+    """The sizes of a disturbance over steps without data, and what to say if they grow."""
+
+    sizes: Iterator[float]
+    cause: str
+    remedy: str
+
+
 class Step(NamedTuple):
     """The result of a step. To reject the step is to drop it.
 
@@ -74,6 +82,9 @@ class Step(NamedTuple):
         Lists the operations of the step, for a method that has an adjoint.
     weights
         For the tape: gives the weight of each past value in the interpolant at a time.
+    probe
+        For a method that can be unstable. The `Monitor` calls it with the last two changes of u if
+        they look suspect. It returns None if the method is not to blame.
     """
 
     state: State
@@ -82,6 +93,7 @@ class Step(NamedTuple):
     stages: Sequence[PETSc.Vec] = ()
     tape: Callable[[], list[Any]] = list
     weights: Any = None
+    probe: Callable[[PETSc.Vec, PETSc.Vec], Suspicion | None] | None = None
 
 
 class Integrator(ABC):

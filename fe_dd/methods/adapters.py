@@ -18,6 +18,7 @@ from fe_dd.control.values import Value
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
+from fe_dd.methods.monitor import Monitor
 from fe_dd.methods.protocol import History, Method, Scheme, StepResult
 
 _SHARED = "order", "nodes", "spaces", "is_trapezoidal", "lacks_multipliers", "widest_gap"
@@ -127,6 +128,7 @@ class IntegratorScheme(Scheme):
 
     def __init__(self, system: System, integrator: Integrator, dt: float) -> None:
         self.integrator, self._system, self._dt = integrator, system, dt
+        self._monitor = Monitor(system)
         self._edits, self._stops = system.edits, StopTimes(end=math.inf)
         vars(self).update({name: getattr(integrator, name) for name in (*_SHARED, "fields")})
         self.reset()
@@ -134,13 +136,15 @@ class IntegratorScheme(Scheme):
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
         is_edited, self._edits = self._edits != self._system.edits, self._system.edits
         interval = Interval(t, dt, t + dt, self._dt, is_edited, is_edited, stops=self._stops)
-        step = self.integrator.step(self._state(u, t), interval, None)
+        step = self.integrator.step(state := self._state(u, t), interval, None)
+        self._monitor.watch(state, interval, step)
         step.state.u.copy(u)
         self._history = {"memory": step.state.memory}
         return StepResult(step.stages, step.error)
 
     def reset(self) -> None:
         self._history: History = {}
+        self._monitor.reset()
 
     def history(self) -> History:
         return self._history

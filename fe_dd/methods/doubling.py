@@ -18,6 +18,7 @@ from fe_dd.control.interpolation import Polynomial, lagrange
 from fe_dd.control.step_length import StepProposal
 from fe_dd.control.times import StopTimes
 from fe_dd.control.values import Value
+from fe_dd.methods.monitor import Monitor
 
 _POINTS = 5  # the interpolant goes through at most this many values
 _STEPS_BEFORE_GROWTH = 3  # equal steps before dt may grow, since growth costs a factorisation
@@ -40,11 +41,16 @@ class Doubling(Integrator):
 
     Each of the two lengths has its own integrator, which keeps its factors. The interpolant is the
     polynomial through the values of this step and the previous step.
+
+    An unstable error may be alike in both results, so the monitor may refuse the step as well.
     """
 
     estimates_error = True
 
-    def __init__(self, whole: Integrator, halves: Integrator) -> None:
+    def __init__(
+        self, whole: Integrator, halves: Integrator, monitor: Monitor | None = None
+    ) -> None:
+        self._monitor = monitor
         self._whole, self._halves, self._order = whole, halves, halves.order or 2
         self.spaces, self.lacks_multipliers = halves.spaces, halves.lacks_multipliers
 
@@ -73,6 +79,9 @@ class Doubling(Integrator):
         after = DoublingMemory(second.state.memory, kept, interval.dt, equal_steps)
         error = u.array_r - once.state.u.array_r
         ratios = self._ratios(error, second.state, interval, tolerance)
+        if self._monitor and ratios.max() <= 1:
+            self._monitor.watch(start, whole.part(0, 2), first)
+            self._monitor.watch(first.state, whole.part(1, 2), second)
         proposal = StepProposal(ratios.max(), self._order, least=2.0, most=4.0)
         may_grow = equal_steps >= _STEPS_BEFORE_GROWTH or proposal.growth >= proposal.most
         polynomial, missed = _interpolant((*(memory.points or (start,)), *new), interval)

@@ -1,6 +1,8 @@
 """Sets one method up for a system, with the controller that chooses its steps."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import firedrake as fd
@@ -19,12 +21,12 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.methods.adapters import integrator_of
 from fe_dd.methods.doubling import Doubling
+from fe_dd.methods.monitor import Monitor
 from fe_dd.methods.protocol import Method, description
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.stepping.dynamics import MeshDynamics
-from fe_dd.stepping.ringing import Ringing
+from fe_dd.stepping.pulses import PulseCheck
 from fe_dd.stepping.safeguards import Safeguards
-from fe_dd.stepping.step_check import StepCheck
 
 Control = FixedControl | AdaptiveControl
 
@@ -55,22 +57,20 @@ class Engine:
         self.predecessor, self.name = predecessor, description(method)
         rtol = tolerance.rtol if tolerance else None
         inner = integrator_of(method, system, decomposition, first_dt, rtol)
-        if tolerance and not inner.estimates_error:
-            inner = Doubling(
-                inner, integrator_of(method, system, decomposition, first_dt / 2, rtol)
-            )
+        if tolerance:
+            self._monitor = Monitor(system, rtol)
+            if not inner.estimates_error:
+                halves = integrator_of(method, system, decomposition, first_dt / 2, rtol)
+                inner = Doubling(inner, halves, self._monitor)
         self.integrator = Safeguards(system, inner)
+        self._pulses = PulseCheck(system, 0.0 if tolerance else inner.widest_gap)
         self._controller: Controller = FixedSteps()
-        self._monitors: list[Ringing | StepCheck] = []
         if tolerance:
             tolerance = replace(tolerance, ignored=Constraints(system, system.start).multipliers)
             dynamics = MeshDynamics(system)
             self._controller = ErrorControl(self.integrator, tolerance, dynamics, system.stats)
         else:
-            self._monitors += (
-                [Ringing(system, self.integrator.recovered)] if inner.is_trapezoidal else []
-            )
-            self._monitors += [StepCheck(system, inner)] if inner.widest_gap else []
+            self._monitor = Monitor(system, None, inner, self.integrator.recovered)
         self.tolerance = tolerance
 
     @property
@@ -81,8 +81,8 @@ class Engine:
     def start(self, u: PETSc.Vec, t: float, dt: float | None) -> Control:
         """Forget what the caches have seen of a run, and return the control for a first step."""
         self._breakpoints = Breakpoints()
-        for monitor in self._monitors:
-            monitor.start(u, t)
+        self._monitor.reset()
+        self._pulses.reset()
         if not isinstance(self._controller, ErrorControl):
             return FixedControl(dt or self.first_dt, t)
         assert self.tolerance
@@ -91,19 +91,24 @@ class Engine:
 
     def advance(self, state: State, control: Control, stops: StopTimes) -> Accepted[Control]:
         """Take one step."""
-        try:
-            with self.system.phases("step"):
-                integrator, controller = self.integrator, self._controller
-                return advance(integrator, controller, self._breakpoints, state, control, stops)
-        except StepError as error:
-            cause = f"The step from t = {state.t:g} failed: {error}"
-            error.args = (f"{cause} u and t keep the last good step.",)
-            raise
+        with self._stepping(state.t):
+            integrator, controller = self.integrator, self._controller
+            return advance(integrator, controller, self._breakpoints, state, control, stops)
 
     def watch(self, before: State, accepted: Accepted[Control]) -> None:
-        """Show a step to the monitors, which may warn of it."""
-        with self.system.phases("step"):
-            for monitor in self._monitors:
-                monitor.watch(before.u, accepted.interval, accepted.step)
+        """Show a step to the monitor, which may warn of it or raise `StepError`."""
+        with self._stepping(before.t):
+            self._pulses.watch(accepted.interval)
+            self._monitor.watch(before, accepted.interval, accepted.step)
         if self.predecessor:
             self.predecessor.note_successor(accepted.interval)
+
+    @contextmanager
+    def _stepping(self, t: float) -> Iterator[None]:
+        try:
+            with self.system.phases("step"):
+                yield
+        except StepError as error:
+            cause = f"The step from t = {t:g} failed: {error}"
+            error.args = (f"{cause} u and t keep the last good step.",)
+            raise

@@ -50,3 +50,9 @@ def test_a_splitting_that_is_far_off_is_reported():
 
 def test_a_rough_start_alone_is_no_cause_for_a_warning():
     assert quench().error(dd.Theta(damping=2), dt=10) < 1e-2
+
+
+@pytest.mark.parametrize("start", [3.0, 3.1, 3.2, 3.3])
+def test_the_first_steps_out_of_rest_are_no_cause_for_a_warning(start):
+    ramp = Lump(lambda u, t: max_value(t - start, 0))
+    assert ramp.run(start + 10, dd.Theta(1.0), dt=0.1) == pytest.approx(50, rel=0.02)

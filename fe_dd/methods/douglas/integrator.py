@@ -1,6 +1,7 @@
 """The step that Douglas-Gunn and Douglas-Kim share."""
 
 from dataclasses import replace
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -9,12 +10,11 @@ from numpy.typing import NDArray
 
 from fe_dd.control.breakpoints import Interval
 from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
-from fe_dd.control.integrator import Integrator, State, Step
+from fe_dd.control.integrator import Integrator, State, Step, Suspicion
 from fe_dd.control.values import Value
 from fe_dd.errors import StepError
 from fe_dd.linalg.norm import relative
 from fe_dd.methods.douglas.split_solver import Setup, SplitSolver
-from fe_dd.methods.douglas.stability import StabilityCheck
 from fe_dd.methods.theta import around_jumps, damped_step
 from fe_dd.solvers.stage import Stage, StageSolver
 
@@ -79,7 +79,6 @@ class DouglasIntegrator(Integrator):
         self.spaces = [fd.FunctionSpace(system.problem.mesh, "DG", 0)]
         self._damping, self._extrapolates, self._dt = damping, extrapolates, dt
         self._start_steps, self._work = damping or int(extrapolates), system.zeros()
-        self._stability = StabilityCheck(split.stages, extrapolates)
         system.stats.details["unsplit steps"] = 0
         if self._start_steps:
             # Split steps amplify the error of these solves, so ignore the user's solver options.
@@ -99,7 +98,9 @@ class DouglasIntegrator(Integrator):
             # The overlap follows a doubled dt one step late, so step doubling needs only one.
             fitted_dt = min(max(last.dt, usual_dt / 2), usual_dt)
             if result := self._split_step(stage, memory, fitted_dt, tolerance, taken < last.taken):
-                return Step(State(interval.end, *result))
+                return Step(
+                    State(interval.end, *result), probe=partial(self._probe, stage, usual_dt)
+                )
             taken = min(taken, 0)
         memory = replace(memory, taken=taken, setup=replace(memory.setup, linearised_at=None))
         return Step(State(interval.end, *self._unsplit_step(stage, memory, tolerance)))
@@ -108,7 +109,6 @@ class DouglasIntegrator(Integrator):
         if dt != self._dt:
             self._dt = dt
             self._split.stages.expire()
-            self._stability.reset()
 
     def _split_step(
         self,
@@ -134,7 +134,6 @@ class DouglasIntegrator(Integrator):
         bend = self._bend(change, memory.trend, fraction)
         if self._damping and self._is_rough(u, bend, memory.bends, has_jumped):
             return None
-        self._stability.check(stage, change, bend)
         return u, replace(memory, setup=setup).after(change, bend, fraction)
 
     def _unsplit_step(
@@ -147,9 +146,17 @@ class DouglasIntegrator(Integrator):
         else:
             self._unsplit.step(u, stage.t, stage.dt, self._theta, inner_tolerance(tolerance))
         self._system.stats.count("unsplit steps")
-        self._stability.reset()
         change = u - stage.start
         return u, memory.after(change, self._bend(change, memory.trend, fraction), fraction)
+
+    def _probe(self, stage: Stage, dt: float, earlier: PETSc.Vec, last: PETSc.Vec) -> Suspicion:
+        stages, count = self._split.stages, len(self._split.stages.block_sizes)
+        sizes = np.maximum(self._system.norm(stage.start), self._system.norm(last))
+        return Suspicion(
+            stages.free_sizes(last - earlier, sizes, self._extrapolates, stage.end - dt, dt),
+            f"the splitting into {count} stages is unstable",
+            f"Use {'two stages' if count > 2 else 'a wider overlap'}, a smaller dt, or Theta.",
+        )
 
     def _bend(self, change: PETSc.Vec, trend: PETSc.Vec, fraction: float) -> NDArray:
         """Return each field's largest second difference in time, scaled to the usual step."""

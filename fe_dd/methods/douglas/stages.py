@@ -1,5 +1,8 @@
 """The approximately factored matrix of a Douglas step."""
 
+from collections.abc import Iterator
+
+import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Form
@@ -53,6 +56,27 @@ class Stages:
             stage.solver(shift, t + dt, t + shift).solve(self._rhs, change, sizes)
         if guess is not None:
             change.axpy(1.0, guess)
+
+    def free_sizes(
+        self, x: PETSc.Vec, scales: NDArray, extrapolates: bool, t: float, dt: float
+    ) -> Iterator[float]:
+        """Step x in place without data, and yield its norm, in which each field has its scale.
+
+        The norm counts as zero while x A x < 0, since the exact solution then grows too.
+        """
+        system, mass = self.system, self.mass_diagonal(t, dt)
+        operator, guess = system.linearised.at(t + dt), system.zeros()
+        energies = np.where(scales > 0, scales**2 * system.norm(mass), np.inf)
+        weights = system.norm.vector(1 / energies[system.norm.fields])
+        x.array[system.boundary.dofs] = 0
+        while True:
+            change = operator @ (-dt * (x + self.theta * guess)) / mass
+            change.array[system.boundary.dofs] = 0
+            self.correct(change, guess, t, dt)
+            x.axpy(1.0, change)
+            guess = change if extrapolates else guess
+            is_damped = x.dot(weights * (operator @ x)) >= 0
+            yield is_damped * np.sqrt(x.dot(weights * mass * x))
 
     def expire(self) -> None:
         """Let the factors for a new step length replace the present ones."""

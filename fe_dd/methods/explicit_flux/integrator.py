@@ -1,7 +1,9 @@
 """One step of the explicit-flux decomposition."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,12 +11,12 @@ from numpy.typing import NDArray
 
 from fe_dd.control.breakpoints import Interval
 from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
-from fe_dd.control.integrator import Integrator, State, Step
+from fe_dd.control.integrator import Integrator, State, Step, Suspicion
 from fe_dd.control.values import Nodal, Value
+from fe_dd.errors import StepError
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.methods.explicit_flux.average import Average
 from fe_dd.methods.explicit_flux.correction import Correction
-from fe_dd.methods.explicit_flux.instability import InstabilityCheck
 from fe_dd.methods.explicit_flux.interfaces import Interfaces
 from fe_dd.methods.explicit_flux.levels import EarlierLevel, backward_difference
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
@@ -69,7 +71,6 @@ class ExplicitFluxIntegrator(Integrator):
         options = system.options.defaults(**_MASS_SOLVER)
         self._flux_equations = Constraints(replace(system, options=options), system.start)
         self.order, self._dt = time_order, dt
-        self._instability = InstabilityCheck(steps.layout)
         self.prepare(dt)
         steps.prepare(dt, system.start + dt)
 
@@ -98,9 +99,9 @@ class ExplicitFluxIntegrator(Integrator):
             after = self._remembered(rule, jump)
         else:
             after = self._remembered(rule, self._start(rule, u, end, solve))
-        self._instability.check(u.array_r[self._interface], u, end, interval.dt)
         after = replace(after, earlier=earlier if self.order == 2 else None)
-        return Step(State(interval.end, u, after))
+        state = State(interval.end, u, after)
+        return Step(state, probe=partial(self._probe, state, interval))
 
     def prepare(self, dt: float) -> None:
         with self._system.problem.values() as u:
@@ -122,6 +123,32 @@ class ExplicitFluxIntegrator(Integrator):
         for one in pair:
             self._flux_equations.restore(one, state.t)
         return np.minimum(abs(error), abs(pair[0].array_r - pair[1].array_r))
+
+    def _probe(
+        self, state: State, interval: Interval, earlier: PETSc.Vec, last: PETSc.Vec
+    ) -> Suspicion | None:
+        """An unstable interface flux reverses its change in every step, even with frozen data."""
+        frozen = interval._replace(
+            t=interval.end - interval.usual_dt, dt=interval.usual_dt, after_jump=False
+        )
+
+        def dot(a: PETSc.Vec, b: PETSc.Vec) -> float:
+            return self._system.comm.allreduce(
+                a.array_r[self._interface] @ b.array_r[self._interface]
+            )
+
+        def sizes(state: State, last: PETSc.Vec) -> Iterator[float]:
+            with suppress(StepError):
+                while True:
+                    after = self.step(state, frozen, None).state
+                    if not dot(change := after.u - state.u, last) < 0:
+                        return
+                    yield dot(change, change) ** 0.5
+                    state, last = after, change
+
+        cause = "the interface fluxes oscillate and grow, so the explicit part is unstable"
+        remedy = "Use a smaller dt, a larger width or larger subdomains."
+        return Suspicion(sizes(state, last), cause, remedy) if dot(earlier, last) < 0 else None
 
     def _usable(
         self, earlier: EarlierLevel | None, interval: Interval, tolerance: ErrorNorm | None

@@ -71,9 +71,9 @@ class ExplicitFlux(BuiltIn):
 
     With fixed steps, the stepper raises `StepError` in three cases: the default H does not fit in
     the subdomains, advection with velocity b has ``b^2 dt / a > 1`` on an interface, or the
-    interface fluxes oscillate and grow for ten steps. In the first two, the message gives the
-    largest `dt` that works. Under a tolerance, the stepper shortens its steps instead, also where
-    it would otherwise warn about a given width.
+    interface fluxes oscillate and grow. In the first two, the message gives the largest `dt` that
+    works. Under a tolerance, the stepper shortens its steps instead, also where it
+    would otherwise warn about a given width.
     """
 
     width: float | None = None

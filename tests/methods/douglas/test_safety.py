@@ -17,6 +17,42 @@ def test_an_unstable_splitting_is_stopped_while_its_error_is_small(family):
     assert distance(stopped, heat.solve(dd.Theta(damping=2), dt=dt, until=time)) < 0.1
 
 
+class Wrapped:
+    """A method of a user's own, which takes its steps by a built-in one."""
+
+    def build(self, system, decomposition, dt):
+        return dd.DouglasKim(overlap=4, stages=4).build(system, decomposition, dt)
+
+
+@pytest.mark.filterwarnings("ignore:The solution rings")
+@pytest.mark.parametrize("method", [dd.DouglasKim(overlap=4, stages=4), Wrapped()])
+def test_an_unstable_run_cannot_be_taken_up_again(method):
+    heat, dt = Heat(UnitSquareMesh(48, 48)), 100 / 48**2
+    stepper = heat.stepper(method, dd.Decomposition.boxes(heat.mesh, (4, 4)), dt=dt)
+    for _ in range(2):
+        with pytest.raises(dd.StepError, match="4 stages is unstable"):
+            stepper.run(30 * dt)
+
+
+@pytest.mark.slow
+def test_under_a_tolerance_the_steps_stay_below_an_instability():
+    heat = Heat(UnitSquareMesh(32, 32))
+    parts = dd.Decomposition.boxes(heat.mesh, (4, 4))
+    end = heat.solve(dd.DouglasKim(overlap=2, stages=4), parts, dt=None, rtol=0.03, until=30)
+    assert abs(end.dat.data_ro).max() < 0.03
+
+
+def test_a_much_longer_step_brings_the_damped_start_back():
+    mesh = unstructured(2, 1 / 64)
+    heat, parts = Heat(mesh, start=disc(mesh)), dd.Decomposition.layers(mesh, 4)
+    reference = heat.solve(dd.Theta(damping=2), dt=0.001, until=0.2)
+    stepper = heat.stepper(dd.DouglasKim(), parts, dt=1e-5)
+    stepper.run(4e-5)
+    stepper.dt = 0.01
+    stepper.run(0.2)
+    assert errornorm(reference, heat.u) < 0.02 * norm(reference)
+
+
 def test_by_default_boxes_make_two_stable_stages_of_several_blocks():
     heat = Heat(UnitSquareMesh(48, 48))
     parts = dd.Decomposition.boxes(heat.mesh, (4, 4))
