@@ -1,17 +1,20 @@
 """Checks the arguments of the stepper."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.classes import Condition
 
-from fe_dd.arguments import real, whole
+from fe_dd.arguments import as_number, real, whole
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
+from fe_dd.linalg.parallel import require_same
 from fe_dd.methods.protocol import Method, description, is_conservative
+from fe_dd.output.files import File
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.problem.symbolic import parts_of, terminals
@@ -19,24 +22,38 @@ from fe_dd.problem.symbolic import parts_of, terminals
 _DEFAULT_RTOL = 1e-4
 
 
-def check_run(
-    every: int,
-    callback: object,
-    until: object,
-    checkpoint: object,
-    checkpoint_every: int | None,
-    probes: object,
-) -> None:
-    whole("every", every, 1, math.inf)
-    for name, function in (("callback", callback), ("until", until)):
-        if function is not None and not callable(function):
-            raise FeDDError(f"{name} must be a function of the time, not {function!r}.")
-    if probes is not None and not isinstance(probes, Probes):
-        raise FeDDError(f"probes must be made by Probes(problem, path, ...), not {probes!r}.")
-    if checkpoint_every is not None:
-        whole("checkpoint_every", checkpoint_every, 1, math.inf)
-        if checkpoint is None:
-            raise FeDDError("checkpoint_every needs a path: pass checkpoint= too.")
+class RunArguments(NamedTuple):
+    """The arguments of `TimeStepper.run`."""
+
+    t_end: float
+    output: File | None
+    every: int
+    callback: Callable[[float], object] | None
+    times: int | Sequence[float] | None
+    until: Callable[[float], object] | None
+    checkpoint: File | None
+    checkpoint_every: int | None
+    probes: Probes | None
+
+    def checked(self, comm: MPI.Comm) -> "RunArguments":
+        """Return the arguments with `t_end` as a number, or refuse them on all ranks."""
+        given = {
+            f"Whether {name} is given": one is not None for name, one in self._asdict().items()
+        }
+        counts = {"every": self.every, "checkpoint_every": self.checkpoint_every}
+        require_same(comm, given | counts | {"t_end": as_number(self.t_end)})
+        t_end, probes = real("t_end", self.t_end), self.probes
+        whole("every", self.every, 1, math.inf)
+        for name, function in (("callback", self.callback), ("until", self.until)):
+            if function is not None and not callable(function):
+                raise FeDDError(f"{name} must be a function of the time, not {function!r}.")
+        if probes is not None and not isinstance(probes, Probes):
+            raise FeDDError(f"probes must be made by Probes(problem, path, ...), not {probes!r}.")
+        if self.checkpoint_every is not None:
+            whole("checkpoint_every", self.checkpoint_every, 1, math.inf)
+            if self.checkpoint is None:
+                raise FeDDError("checkpoint_every needs a path: pass checkpoint= too.")
+        return self._replace(t_end=t_end)
 
 
 def checked_tolerances(problem: Problem, rtol: Any, atol: Any) -> tuple[float, NDArray | None]:

@@ -9,12 +9,11 @@ import firedrake as fd
 from fe_dd.decomposition import Decomposition
 from fe_dd.linalg.failures import shared_errors
 from fe_dd.output.continuation import Start, Writer
-from fe_dd.output.files import File, require_distinct, target
+from fe_dd.output.files import require_distinct, target
 from fe_dd.output.paraview import Series, series_path
-from fe_dd.output.probes import Probes
+from fe_dd.stepping.checks import RunArguments
 from fe_dd.stepping.driver import Driver
 from fe_dd.stepping.observers import AtTimes, Observer, Once
-from fe_dd.stepping.schedule import Schedule
 
 
 class Outputs:
@@ -34,20 +33,12 @@ class Outputs:
         labels = [parts.labels] if parts and len(problem.meshes) == 1 else []
         return [*problem.fields, *labels, *self._driver.position.engine.fields]
 
-    def begin_run(
-        self,
-        schedule: Schedule,
-        output: File | None,
-        every: int,
-        callback: Callable[[float], object] | None,
-        probes: Probes | None,
-        checkpoint: File | None,
-        start: Start,
-    ) -> tuple[Once, list[Observer]]:
+    def begin_run(self, arguments: RunArguments, start: Start) -> tuple[Once, list[Observer]]:
         """Check the files of a run without changing them, and note the output of its start.
 
         Return the function that writes that output, and the observers that may follow it.
         """
+        _, output, every, callback, _, _, checkpoint, _, probes = arguments
         path = None if output is None else series_path(output)
         paths = {
             "output": path,
@@ -72,8 +63,6 @@ class Outputs:
             observers.append(AtTimes(partial(self._call, callback)))
         if series:
             observers.append(AtTimes(partial(self._append, series), every))
-        if schedule.lists_start:
-            position.due["callback"] = position.t
         if callback and "callback" in position.due:
             self._call(callback)
         return Once(partial(self._commit, writers)), observers

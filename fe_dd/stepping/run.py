@@ -1,7 +1,8 @@
 """Moves a stepper through a run or a single step, and calls the observers on the way."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import closing, nullcontext
 
 import numpy as np
 
@@ -9,94 +10,156 @@ from fe_dd.control.times import StopTimes
 from fe_dd.discrete.data.table_ranges import last_time, require_data
 from fe_dd.discrete.data.table_watch import TableWatch
 from fe_dd.errors import FeDDError
-from fe_dd.linalg.parallel import warn
+from fe_dd.linalg.parallel import require_same, warn
+from fe_dd.output.continuation import Start
+from fe_dd.stepping.checks import RunArguments
 from fe_dd.stepping.driver import Driver
 from fe_dd.stepping.events import Event
 from fe_dd.stepping.interrupts import Interrupts
-from fe_dd.stepping.observers import Moment, Observer
+from fe_dd.stepping.limits import StepLimit, require_a_step, require_few_steps
+from fe_dd.stepping.observers import Moment, ProgressBar
+from fe_dd.stepping.outputs import Outputs
+from fe_dd.stepping.restarts import Restarts
 from fe_dd.stepping.schedule import Schedule
 
 _STEPS_AHEAD = 16  # how far a single step looks for the end of a table in time
 
 
-def single_step(driver: Driver, tables: TableWatch) -> None:
-    """Take one step, which must stay within the range of every table in time."""
-    driver.end_step()
-    t, dt, is_fixed = driver.position.t, driver.position.dt, driver.arguments.is_fixed
-    signals, clock = driver.system.jumps.signals, driver.problem.clock
-    end_of_data = last_time(signals, clock, t, t + _STEPS_AHEAD * dt)[0]
-    if is_fixed or driver.position.has_reached(end_of_data):
-        require_data(signals, clock, t, t + dt)
-    _check_start(driver, tables)
-    driver.commit(driver.following(StopTimes(end=math.inf if is_fixed else end_of_data)))
-    _check_tables(driver, tables)
+class Runner:
+    """Does the work of `TimeStepper.step` and `TimeStepper.run`."""
 
+    def __init__(self, driver: Driver, outputs: Outputs, restarts: Restarts) -> None:
+        self._driver, self._outputs, self._restarts = driver, outputs, restarts
+        self._comm, self._tables = driver.problem.mesh.comm, TableWatch()
+        self._unfinished: object = None  # the callback of an interrupted run that has had its start
 
-def run_to(
-    driver: Driver,
-    t_end: float,
-    schedule: Schedule,
-    open_files: Callable[[], None],
-    observers: Sequence[Observer],
-    until: Callable[[float], object] | None,
-    interrupts: Interrupts,
-    tables: TableWatch,
-) -> None:
-    """Step until `t_end`, an event or an interrupt, and call the observers after each move."""
-    signals, clock, end = driver.system.jumps.signals, driver.problem.clock, t_end
-    if until or driver.position.snapshot.state.t > t_end:
+    def step(self) -> None:
+        """Take one step, which must stay within the range of every table in time."""
+        driver = self._driver
+        driver.sync_from_user()
+        driver.choose_method(has_horizon=driver.dt is not None)
         driver.end_step()
-    if event := until and Event(until, driver):
-        # The tables need only last until the event, so their end is an error only when reached.
-        end = min(t_end, last_time(signals, clock, driver.position.t, t_end)[0])
-    if not (event and event.is_due(driver.position)):
-        driver.position.due.pop("event", None)
-    number = None
-    while not ((position := driver.position).has_reached(t_end) or "event" in position.due):
-        if interrupts.have_come():
-            return
-        if position.has_reached(end):
-            require_data(signals, clock, position.t, t_end)
-        refuse_taped_event(driver, until)  # a callback may have switched annotation on
-        if driver.recorder and driver.recorder.has_schedule and number is not None:
-            driver.publish()
-            driver.recorder.end_time_step()
-        _check_start(driver, tables)
-        times = schedule.after(position.has_reached, position.t)
-        times = times[: np.searchsorted(times, end, "right")]
-        after = driver.following(StopTimes(end=end, times=times, has_events=bool(event)))
-        after = event.first(after) if event else after
-        # An event gets the number 0, so that it is written whatever the value of `every`.
-        is_event = "event" in after.due
-        number = 0 if is_event else schedule.number(after.t, after.snapshot.steps)
-        if number is not None and schedule.has_callback:
-            after.due["callback"] = after.t
-        moment = Moment(after.t, number, schedule.is_last(after.t, t_end))
-        open_files()  # only now that a step has succeeded, but before the start is left behind
-        driver.commit(driver.ended(after) if is_event else after)
-        _check_tables(driver, tables)
-        for observer in observers:
-            observer(moment)
-        if is_event:
-            return
+        t, dt, is_fixed = driver.position.t, driver.position.dt, driver.arguments.is_fixed
+        end_of_data = self._end_of_data(t + _STEPS_AHEAD * dt)
+        if is_fixed or driver.position.has_reached(end_of_data):
+            self._require_data(t + dt)
+        self._check_tables(is_start=True)
+        driver.commit(driver.following(StopTimes(end=math.inf if is_fixed else end_of_data)))
+        self._check_tables()
 
+    def run(self, arguments: RunArguments) -> None:
+        """Step until the end, an event or an interrupt."""
+        driver, restarts, t_end = self._driver, self._restarts, arguments.t_end
+        if (checkpoint := arguments.checkpoint) is not None:
+            restarts.require_writable(checkpoint)
+        schedule, start = self._begin(arguments)
+        open_files, observers = self._outputs.begin_run(arguments, start)
+        if checkpoint and arguments.checkpoint_every:
+            observers.append(restarts.observer(checkpoint, arguments.checkpoint_every, t_end))
+        if arguments.callback and driver.dt is not None:
+            observers.append(StepLimit(lambda: driver.dt, None if arguments.until else t_end))
+        with (
+            closing(ProgressBar(start.t, t_end, self._comm)) as bar,
+            Interrupts(self._comm, is_active=checkpoint is not None) as interrupts,
+            restarts.saving(checkpoint, interrupts.must_hurry) if checkpoint else nullcontext(),
+        ):
+            for moment in self._moments(arguments, schedule, open_files):
+                for observer in (*observers, bar):
+                    observer(moment)
+                if interrupts.have_come():
+                    break
+            open_files()  # for a run that needs no step
+        self._unfinished = None
 
-def refuse_taped_event(driver: Driver, until: object) -> None:
-    if driver.recorder and until is not None:
-        raise FeDDError(
-            "until cannot be used while pyadjoint's annotation is on, since the gradient would "
-            "miss how the end time depends on the controls. Run to a fixed time."
-        )
+    def _moments(
+        self, arguments: RunArguments, schedule: Schedule, open_files: Callable[[], None]
+    ) -> Iterator[Moment]:
+        """Move to each end of a step and each output time in turn, and yield it."""
+        driver, t_end, number = self._driver, arguments.t_end, None
+        event = self._event(arguments)
+        is_event = "event" in driver.position.due
+        # With an event the tables need not last to t_end, so their end is an error when reached.
+        end = min(t_end, self._end_of_data(t_end)) if event else t_end
+        while not (is_event or (position := driver.position).has_reached(t_end)):
+            if position.has_reached(end):
+                self._require_data(t_end)
+            self._refuse_taped_event(arguments)  # a callback may have switched annotation on
+            if driver.recorder and driver.recorder.has_schedule and number is not None:
+                driver.publish()
+                driver.recorder.end_time_step()
+            self._check_tables(is_start=True)
+            times = schedule.after(position.has_reached, position.t)
+            times = times[: np.searchsorted(times, end, "right")]
+            after = driver.following(StopTimes(end=end, times=times, has_events=bool(event)))
+            after = event.first(after) if event else after
+            # An event gets the number 0, so that it is written whatever the value of `every`.
+            is_event = "event" in after.due
+            number = 0 if is_event else schedule.number(after.t, after.snapshot.steps)
+            if number is not None and arguments.callback:
+                after.due["callback"] = after.t
+            open_files()  # only now that a step has succeeded, but before the start is left behind
+            driver.commit(driver.ended(after) if is_event else after)
+            self._check_tables()
+            yield Moment(after.t, number, schedule.is_last(after.t, t_end))
 
+    def _begin(self, arguments: RunArguments) -> tuple[Schedule, Start]:
+        """Pick the method, check that the run is possible, and return its schedule and start."""
+        driver, t_end, until = self._driver, arguments.t_end, arguments.until
+        driver.sync_from_user()
+        self._refuse_taped_event(arguments)
+        driver.choose_method(has_horizon=until is None or driver.dt is not None)
+        position, t = driver.position, driver.position.t
+        if t_end < t - position.snapshot.control.epsilon(t_end):
+            raise FeDDError(f"t_end = {t_end:g} lies before the present time, {t:g}.")
+        if driver.arguments.is_fixed and position.has_reached(t_end):
+            require_a_step(position.dt, t, t_end)
+        # An event may end the run early, and a callback may lengthen the steps.
+        if driver.dt is not None and until is None and arguments.callback is None:
+            require_few_steps(float(driver.dt), t, t_end)
+        continues = self._restarts.source is not None or position.snapshot.steps > 0
+        origin = self._restarts.begin_run(t, t_end)
+        schedule = Schedule(arguments.times, t, t_end, origin, continues)
+        require_same(self._comm, {"times": schedule.checksum})
+        if until is None:
+            self._require_data(t_end)
+        if schedule.lists_start and arguments.callback not in (None, self._unfinished):
+            position.due["callback"], self._unfinished = t, arguments.callback
+        is_restored = driver.restored is not None and driver.restored.u is position.present.u
+        is_shown = schedule.shows_start or "event" in position.due
+        return schedule, Start(t, is_shown, continues, is_restored)
 
-def _check_start(driver: Driver, tables: TableWatch) -> None:
-    # The initial value of a field without a time derivative is only a guess.
-    if driver.position.step is None and not driver.system.has_constraints:
-        _check_tables(driver, tables)
+    def _event(self, arguments: RunArguments) -> Event | None:
+        """Return the event to watch for, and forget any other that an earlier run has found."""
+        driver, until = self._driver, arguments.until
+        # An interrupted run may have left a step that does not suit this one.
+        if until or driver.position.snapshot.state.t > arguments.t_end:
+            driver.end_step()
+        event = Event(until, driver) if until else None
+        if not (event and event.is_due(driver.position)):
+            driver.position.due.pop("event", None)
+        return event
 
+    def _refuse_taped_event(self, arguments: RunArguments) -> None:
+        if self._driver.recorder and arguments.until is not None:
+            raise FeDDError(
+                "until cannot be used while pyadjoint's annotation is on, since the gradient would "
+                "miss how the end time depends on the controls. Run to a fixed time."
+            )
 
-def _check_tables(driver: Driver, tables: TableWatch) -> None:
-    """Warn of the tables that the present state leaves."""
-    present = driver.position.present
-    for message in tables.newly_left(driver.system, present.u, present.t):
-        warn(message)
+    def _end_of_data(self, end: float) -> float:
+        driver = self._driver
+        return last_time(driver.system.jumps.signals, driver.problem.clock, driver.position.t, end)[
+            0
+        ]
+
+    def _require_data(self, end: float) -> None:
+        driver = self._driver
+        require_data(driver.system.jumps.signals, driver.problem.clock, driver.position.t, end)
+
+    def _check_tables(self, is_start: bool = False) -> None:
+        """Warn of the tables that the present state leaves, or that an initial value does."""
+        system, position = self._driver.system, self._driver.position
+        # The initial value of a field without a time derivative is only a guess.
+        if not (is_start and (position.step or system.has_constraints)):
+            for message in self._tables.newly_left(system, position.present.u, position.t):
+                warn(message)

@@ -24,8 +24,6 @@ class Schedule:
         The start of the equal intervals if `times` is a count. After a restart it lies before t.
     continues
         Whether the stepper has run before, so that a list may hold times before t.
-    has_callback
-        Whether a callback is due at these times.
 
     Attributes
     ----------
@@ -35,10 +33,7 @@ class Schedule:
         Whether the user has listed the start, so that it also gets a call of the callback.
     """
 
-    def __init__(
-        self, times: Any, t: float, end: float, origin: float, continues: bool, has_callback: bool
-    ) -> None:
-        self.has_callback = has_callback
+    def __init__(self, times: Any, t: float, end: float, origin: float, continues: bool) -> None:
         self._times: NDArray | None = None
         self.shows_start, self.lists_start = True, False
         if times is None:

@@ -1,7 +1,6 @@
 """`TimeStepper`, the user's interface to time stepping."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, nullcontext
 from functools import partial
 from typing import Any
 
@@ -10,26 +9,20 @@ import firedrake as fd
 from fe_dd.adjoint.annotation import annotation
 from fe_dd.arguments import as_number, real
 from fe_dd.decomposition import Decomposition
-from fe_dd.discrete.data.table_ranges import require_data
-from fe_dd.discrete.data.table_watch import TableWatch
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import collect_garbage
 from fe_dd.linalg.parallel import require_same
 from fe_dd.linalg.stats import Stats
 from fe_dd.methods.protocol import Method
-from fe_dd.output.continuation import Start
 from fe_dd.output.files import File
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
-from fe_dd.stepping.checks import check_parts, check_run
+from fe_dd.stepping.checks import RunArguments, check_parts
 from fe_dd.stepping.driver import Driver
-from fe_dd.stepping.interrupts import Interrupts
-from fe_dd.stepping.limits import StepLimit, checked_dt, require_a_step, require_few_steps
-from fe_dd.stepping.observers import ProgressBar
+from fe_dd.stepping.limits import checked_dt
 from fe_dd.stepping.outputs import Outputs
 from fe_dd.stepping.restarts import Restarts
-from fe_dd.stepping.run import refuse_taped_event, run_to, single_step
-from fe_dd.stepping.schedule import Schedule
+from fe_dd.stepping.run import Runner
 from fe_dd.stepping.selection import Arguments
 
 
@@ -138,17 +131,18 @@ class TimeStepper:
             raise FeDDError('solver_parameters must be a dictionary, such as {"pc_type": "lu"}.')
         self._comm, self._stats = problem.mesh.comm, Stats()
         collect_garbage(self._comm)
+        numbers = {"t": problem.t, "dt": dt, "rtol": rtol}
+        require_same(self._comm, {name: as_number(one) for name, one in numbers.items()})
+        require_same(self._comm, {"atol": atol})
         length = None if dt is None else checked_dt(dt, real("t", problem.t))
-        require_same(
-            self._comm, {"t": real("t", problem.t), "dt": length, "rtol": rtol, "atol": atol}
-        )
         arguments = Arguments(
             problem, method, decomposition, length, rtol, atol, solver_parameters, options_prefix
         )
-        self._driver, self._tables = Driver(arguments, dt, self._stats), TableWatch()
+        self._driver = Driver(arguments, dt, self._stats)
         with annotation(False):
             self._outputs = Outputs(self._driver, decomposition)
             self._restarts = Restarts(self._driver, decomposition)
+        self._runner = Runner(self._driver, self._outputs, self._restarts)
 
     @property
     def dt(self) -> float:
@@ -159,9 +153,11 @@ class TimeStepper:
         factorisation of each matrix. An invalid value raises `FeDDError` and changes nothing.
         """
         driver = self._driver
-        if driver.dt is None:
-            return driver.position.dt
-        return float(driver.dt) if driver.arguments.is_fixed else driver.position.dt
+        return (
+            float(driver.dt)
+            if driver.dt is not None and driver.arguments.is_fixed
+            else driver.position.dt
+        )
 
     @dt.setter
     def dt(self, dt: float) -> None:
@@ -200,7 +196,7 @@ class TimeStepper:
         FeDDError
             If the step needs data beyond the end of a table in time.
         """
-        self._advance(self._step)
+        self._advance(self._runner.step)
 
     def run(
         self,
@@ -279,15 +275,10 @@ class TimeStepper:
         -----
         No file changes until the first step has succeeded.
         """
-        # Ranks that differ in these would wait for each other in different places.
-        given = {"callback": callback, "until": until, "output": output, "probes": probes}
-        same = {f"Whether {name} is given": one is not None for name, one in given.items()}
-        same |= {"t_end": as_number(t_end), "every": every, "checkpoint_every": checkpoint_every}
-        require_same(self._comm, same | {"Whether checkpoint is given": checkpoint is not None})
-        t_end = real("t_end", t_end)
-        check_run(every, callback, until, checkpoint, checkpoint_every, probes)
-        arguments = output, every, callback, times, until, checkpoint, checkpoint_every, probes
-        self._advance(partial(self._run, t_end, *arguments))
+        arguments = RunArguments(
+            t_end, output, every, callback, times, until, checkpoint, checkpoint_every, probes
+        )
+        self._advance(partial(self._runner.run, arguments.checked(self._comm)))
         self._driver.position.due.pop("event", None)
 
     def restart(self, checkpoint: File, *, accept_changes: bool = False) -> None:
@@ -330,67 +321,3 @@ class TimeStepper:
     def _advance(self, work: Callable[[], None]) -> None:
         """Do some work that takes steps."""
         self._driver.call(self._restarts.job.stepping()(work))
-
-    def _step(self) -> None:
-        self._driver.sync_from_user()
-        self._driver.choose_method(has_horizon=self._driver.dt is not None)
-        single_step(self._driver, self._tables)
-
-    def _run(
-        self,
-        t_end: float,
-        output: File | None,
-        every: int,
-        callback: Callable[[float], object] | None,
-        times: int | Sequence[float] | None,
-        until: Callable[[float], object] | None,
-        checkpoint: File | None,
-        checkpoint_every: int | None,
-        probes: Probes | None,
-    ) -> None:
-        driver, restarts = self._driver, self._restarts
-        if checkpoint is not None:
-            restarts.require_writable(checkpoint)
-        schedule, start = self._begin_run(t_end, times, until, callback)
-        commit, observers = self._outputs.begin_run(
-            schedule, output, every, callback, probes, checkpoint, start
-        )
-        if checkpoint is not None and checkpoint_every:
-            observers.append(restarts.observer(checkpoint, checkpoint_every, t_end))
-        if callback and driver.dt is not None:
-            observers.append(StepLimit(lambda: driver.dt, None if until else t_end))
-        with (
-            closing(ProgressBar(start.t, t_end, self._comm)) as bar,
-            Interrupts(self._comm, is_active=checkpoint is not None) as interrupts,
-            restarts.saving(checkpoint, interrupts.must_hurry) if checkpoint else nullcontext(),
-        ):
-            run_to(
-                driver, t_end, schedule, commit, [*observers, bar], until, interrupts, self._tables
-            )
-            commit()  # for a run that needs no step
-
-    def _begin_run(
-        self, t_end: float, times: int | Sequence[float] | None, until: object, callback: object
-    ) -> tuple[Schedule, Start]:
-        """Pick the method, check that the run is possible, and return its schedule and start."""
-        driver = self._driver
-        driver.sync_from_user()
-        refuse_taped_event(driver, until)
-        driver.choose_method(has_horizon=until is None or driver.dt is not None)
-        position, t = driver.position, driver.position.t
-        if t_end < t - position.snapshot.control.epsilon(t_end):
-            raise FeDDError(f"t_end = {t_end:g} lies before the present time, {t:g}.")
-        if driver.arguments.is_fixed and position.has_reached(t_end):
-            require_a_step(position.dt, t, t_end)
-        # An event may end the run early, and a callback may lengthen the steps.
-        if driver.dt is not None and until is None and callback is None:
-            require_few_steps(float(driver.dt), t, t_end)
-        continues = self._restarts.source is not None or self.stats.steps > 0
-        origin = self._restarts.begin_run(t, t_end)
-        schedule = Schedule(times, t, t_end, origin, continues, callback is not None)
-        require_same(self._comm, {"times": schedule.checksum})
-        if until is None:
-            require_data(driver.system.jumps.signals, driver.problem.clock, t, t_end)
-        is_restored = driver.restored is not None and driver.restored.u is position.present.u
-        is_shown = schedule.shows_start or "event" in position.due
-        return schedule, Start(t, is_shown, continues, is_restored)

@@ -78,7 +78,8 @@ def test_fixed_steps_have_the_order_of_the_method_and_land_on_the_end():
     for dt, count in ((0.1, 10), (0.05, 20)):
         steps = list(fixed(dt, StopTimes(end=1.0)))
         assert [one.interval.dt for one in steps] == [dt] * count
-        assert (state := steps[-1].step.state).t == 1.0
+        state = steps[-1].step.state
+        assert state.t == 1.0
         errors.append(np.linalg.norm(state.u.array_r - [math.cos(1), math.sin(1)]))
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.02)
 

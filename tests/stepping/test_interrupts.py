@@ -16,7 +16,7 @@ from fe_dd import Dt
 
 PACKAGE = str(CHECKOUT / "fe_dd")
 SEEDS = range(int(os.environ.get("FE_DD_EXAMPLES", "1")))
-END, TIMES = 0.5, [0.1, 0.25, 0.3, 0.5]
+END, TIMES = 0.5, [0.0, 0.1, 0.25, 0.3, 0.5]
 
 
 class Fault(Exception):
@@ -63,7 +63,7 @@ def broken(run, lines, seed, within=PACKAGE, count=6):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", FIXED | ADAPTIVE)
 def test_every_method_goes_on(name, seed):
-    case, results = (FIXED | ADAPTIVE)[name], []
+    case, results, lines = (FIXED | ADAPTIVE)[name], [], 0
     for is_broken in (False, True):
         stepper, calls = case.stepper(problem := case.build()), []
 
@@ -99,6 +99,7 @@ def heater(method):
 @pytest.mark.parametrize("method", [None, dd.Theta()], ids=["default", "Theta"])
 def test_changes_events_and_files_survive(tmp_path, method, part, seed):
     """The heat is 0.25 + 3 (t - 0.25), so the mean reaches 0.8 at t = 0.7."""
+    lines = 0
     for trial in range(4):
         (problem, stepper, arguments), path = heater(method), tmp_path / str(trial)
         probes = dd.Probes(problem, path.with_suffix(".csv"), {"middle": (0.5, 0.5)})
