@@ -1,12 +1,8 @@
-"""The table of default solvers. docs/reference/solvers.md shows it to the user.
+"""The default solver of a matrix, by its size, dimension and symmetry.
 
-=======================================  ===========================  ==================
-Largest block                            First                        Fallback
-=======================================  ===========================  ==================
-Small, or without a positive diagonal    exact factors
-Large                                    CG and ICC, GMRES and ILU    exact factors
-Very large, definite and in 3D           CG and ICC                   CG and GAMG
-=======================================  ===========================  ==================
+A small matrix is factored exactly. A large one with a positive diagonal starts with incomplete
+factors, and falls back on a robust solver: multigrid if it is very large, definite and in 3D, and
+otherwise exact factors. The manual has this as a table.
 """
 
 from typing import Any, NamedTuple

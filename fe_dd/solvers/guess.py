@@ -15,24 +15,19 @@ class Guess:
     """Fits a right-hand side by earlier ones, and combines their solutions in the same way.
 
     The fit is by least squares on a sketch: a few sums of the entries with random signs. PETSc's
-    own projections use normal equations, which lose half the digits, and take several times as many
-    passes over memory.
+    KSPGuess serves only a KSP. Its fast models lose half the digits, so that the fixed steps of
+    `scaling.py` take 75% more iterations, and its exact ones take more passes over memory.
 
     Parameters
     ----------
     tolerance
         The relative error of the solutions. The fit is damped so as not to amplify it.
-    is_idle
-        Whether to keep nothing and always guess zero, because there will be too few solves.
     room
         The number of solutions to keep, or 0 for one per digit of `tolerance`, within bounds.
     """
 
-    def __init__(
-        self, like: PETSc.Vec, tolerance: float, is_idle: bool = False, room: int = 0
-    ) -> None:
-        self._comm, self._tolerance, self._is_idle = like.comm.tompi4py(), tolerance, is_idle
-        size = 0 if is_idle else like.local_size
+    def __init__(self, like: PETSc.Vec, tolerance: float, room: int = 0) -> None:
+        self._comm, self._tolerance, size = like.comm.tompi4py(), tolerance, like.local_size
         self._signs = np.random.default_rng(self._comm.rank).choice((-1.0, 1.0), size)
         self._room = room = room or int(
             np.clip(round(-np.log10(tolerance or 1e-16)), *_ROOM_BOUNDS)
@@ -45,9 +40,6 @@ class Guess:
 
         The result is 1 if the guess is zero, and NaN if `rhs` is not finite.
         """
-        if self._is_idle:
-            x.set(0)
-            return 1.0
         values, signs, kept = rhs.array_r, self._signs, min(self._count, self._room)
         end = len(values) - len(values) % _SKETCH_LENGTH
         with np.errstate(all="ignore"):

@@ -73,7 +73,7 @@ class LinearSolver:
 
     @property
     def iterates(self) -> bool:
-        return self._guess is not None
+        return bool(self._ksp.getType() != "preonly")
 
     def solve(
         self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
@@ -210,13 +210,14 @@ class LinearSolver:
             self._set_up_robust()
         self._excess, self._is_stable, self._smooth_response = 0.0, False, 0.0
         self._guess: Guess | None = None
-        if (ksp := self._ksp).getType() == "preonly":
+        if not self.iterates:
             return
-        self._guess = Guess(self._norm.layout, ksp.rtol, options.is_brief, options.guesses)
+        if not options.is_brief:
+            self._guess = Guess(self._norm.layout, self._ksp.rtol, options.guesses)
         if options.slack and not (self.has_failed or options.names_a_solver):
-            self._smooth_response = smooth_response(ksp)
+            self._smooth_response = smooth_response(self._ksp)
             if "ksp_rtol" not in options.given:
-                ksp.rtol = min(ksp.rtol, options.slack * self._smooth_response)
+                self._ksp.rtol = min(self._ksp.rtol, options.slack * self._smooth_response)
 
     def _set_up_robust(self) -> None:
         """Take the first robust solver that passes a test solve, or else the last one."""
