@@ -28,8 +28,6 @@ class Equilibration:
         K and R K S.
     columns
         The entry of S for each field.
-    field_scales
-        The scales of the fields in the latest solves, or zeros.
     """
 
     def __init__(self, matrix: PETSc.Mat, norm: Norm, keeps_symmetry: bool) -> None:
@@ -38,7 +36,6 @@ class Equilibration:
         self._has_fields = np.count_nonzero(norm.lengths) > 1
         self._rows, self.columns = np.ones((2, norm.count))
         self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
-        self.field_scales = np.zeros(norm.count)
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -77,24 +74,17 @@ class Equilibration:
 
     def follow_solve(self, sizes: NDArray | float, rhs: PETSc.Vec) -> bool:
         """Follow the scales of a solve for a change to fields of these sizes. See `follow`."""
-        if not self._has_fields:
-            return False
-        scales, seen = self.scaling.scales(sizes, self._norm(rhs)), self.field_scales
-        # Checking the row scales costs an iteration, so wait until a scale doubles or halves.
-        if not ((scales > 2 * seen) | (seen > 2 * scales)).any():
-            return False
-        self.field_scales = scales
-        return self.follow(scales)
+        return self._has_fields and self.follow(self.scaling.scales(sizes, self._norm(rhs)))
 
     def follow(self, scales: NDArray, drift: float = _DRIFT) -> bool:
         """Make a new `matrix` if the scales have drifted apart by `drift`. Return True if so."""
         norm = self._norm
         known = (norm.lengths > 0) & (scales > 0) & (scales < np.inf)
-        if not known.any():
+        if not (self._has_fields and known.any()):
             return False
         columns = rows = np.where(known, scales / scales[known].max(), self.columns)
         if not self._keeps_symmetry:
-            terms = norm(self.scaling.row_sums @ columns)
+            terms = self.scaling.couplings @ columns
             rows = 1 / np.where((terms > 0) & (terms < np.inf), terms, 1)
         ratios = (columns / self.columns)[known], (rows / self._rows)[known]
         if all(ratio.max() <= drift * ratio.min() for ratio in ratios):

@@ -24,6 +24,8 @@ class Scaling:
 
     Attributes
     ----------
+    couplings
+        The size of the terms of each field (column) in each equation (row), per unit.
     gains
         The size that each field (column) induces in each other field (row), per unit.
     """
@@ -32,6 +34,7 @@ class Scaling:
         self.row_sums = row_sums
         couplings = np.transpose([norm(sums) for sums in row_sums.T])
         self.is_finite, couplings = np.isfinite(couplings).all(), np.nan_to_num(couplings, posinf=0)
+        self.couplings = couplings
         with np.errstate(divide="ignore"):
             self._equations = linear_sum_assignment(np.minimum(-np.log(couplings.T), 1e6))[1]
         matched = couplings[self._equations]

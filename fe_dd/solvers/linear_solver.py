@@ -65,8 +65,8 @@ class LinearSolver:
             options = replace(options, incomplete=False)
         self._choice = Choice(matrix, norm, options, largest)
         self._scaled = Equilibration(matrix, norm, self._choice.needs_symmetry)
-        if earlier and earlier.iterates and earlier._scaled.field_scales.any():
-            self._scaled.follow(earlier._scaled.field_scales)
+        if earlier and earlier.iterates:
+            self._scaled.follow(earlier._scaled.columns)
         elif not self._choice.is_definite:
             self._scaled.prepare_pivoting()
         self._set_up(self._choice.incomplete(self._scaled.matrix))

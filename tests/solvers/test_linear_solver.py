@@ -70,7 +70,8 @@ def test_the_table_of_the_manual(matrix, largest, options, first, fallback):
 @pytest.mark.parallel([1, 2])
 def test_only_a_slow_iteration_gives_way_to_factors_and_the_next_matrix_remembers_it(dt, is_slow):
     given = Distributed(heat(dt, cells=64))
-    assert (solver := given.solver()).iterates
+    solver = given.solver()
+    assert solver.iterates
     for seed in range(20):
         outcome, error = given.solve(solver, seed=seed)
         assert outcome.reason > 0
