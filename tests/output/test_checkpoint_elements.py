@@ -47,14 +47,14 @@ SAME = {
     "restricted": ("triangle", lambda m: RestrictedFunctionSpace(FunctionSpace(m, "CG", 2), [1])),
     "R": ("triangle", lambda mesh: FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0)),
     "quadrature": ("triangle", element("Quadrature", 2)),
+    "BDM": ("triangle", element("BDM", 2)),
+    "DPC": ("quadrilateral", element("DPC", 1)),
     "Regge": ("triangle", element("Regge", 0)),
 }
 REFUSED = {
     "Discontinuous Lagrange": ("triangle", element("DG", 1, variant="integral")),
     "Lagrange.*integral": ("triangle", element("CG", 3, variant="integral")),
     "Nedelec": ("triangle", element("N1curl", 2)),
-    "Brezzi-Douglas-Marini": ("triangle", element("BDM", 2)),
-    "DPC": ("quadrilateral", element("DPC", 1)),
 }
 
 
