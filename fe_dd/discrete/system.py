@@ -295,13 +295,9 @@ class System:
         part = replace(self, couplings=couplings, operator=operator, nonlinear=nonlinear, load=load)
         return replace(part, terms=terms, has_summands=False)
 
-    def on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
-        """Call `change(u, has_data)`, a node-by-node update that needs the layout of `u.dat.vec`.
-
-        `has_data` says whether the update should include loads. `Schwarz` leaves them out of some
-        sweeps.
-        """
-        change(u, True)
+    def on_mesh(self, change: Callable[[PETSc.Vec], None], u: PETSc.Vec) -> None:
+        """Call `change(u)`, a node-by-node update that needs the layout of `u.dat.vec`."""
+        change(u)
 
 
 class Linearised(Cached[PETSc.Mat]):

@@ -1,5 +1,6 @@
 """Subdomain blocks: sets of unknowns, stacked rank by rank into one vector and one matrix."""
 
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from fe_dd.linalg.placement import place
 from fe_dd.linalg.scatter import Scatter
 from fe_dd.linalg.sparse import (
     as_indices,
+    combination,
     components,
     from_rows,
     kept,
@@ -137,6 +139,15 @@ class Blocks(Scatter):
         )
         return from_rows(shifted, self.comm, len(self.dofs))
 
+    def diagonal_from(self, parts: Iterable[tuple[NDArray, PETSc.Mat]]) -> PETSc.Mat:
+        """Work like `diagonal_of`, with another global matrix for each mask of stacked rows."""
+        terms = []
+        for mask, matrix in parts:
+            rows = local_rows(self.diagonal_of(matrix))
+            rows = kept(rows, mask[row_numbers(rows)])
+            terms.append((1.0, from_rows(rows, self.comm, len(self.dofs))))
+        return combination(*terms)
+
     def _cut_one(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Cut a single serial block. It can be very large, so PETSc extracts it directly."""
         if len(self.dofs) == self._total:
@@ -153,7 +164,8 @@ class Blocks(Scatter):
         return matrix.createSubMatrix(inside, inside), from_rows(outer, self.comm)
 
     def _rows_of(self, matrix: PETSc.Mat) -> csr_array:
-        if not anywhere(self.comm, not self._is_owned(self.dofs).all()):
+        is_owned = (self.dofs >= self._first) & (self.dofs < self._first + self._owned)
+        if not anywhere(self.comm, not is_owned.all()):
             return local_rows(matrix)[self.dofs - self._first]
         restriction = selection(self.dofs, self._total, self.comm, self._owned)
         product = restriction.matMult(matrix)
@@ -161,31 +173,21 @@ class Blocks(Scatter):
         restriction.destroy(), product.destroy()
         return rows
 
-    def _is_owned(self, dofs: NDArray) -> NDArray:
-        return (dofs >= self._first) & (dofs < self._first + self._owned)
-
     def _key(self, numbers: NDArray, dofs: NDArray) -> NDArray:
         return numbers.astype(np.int64) * self._total + dofs
 
     def _positions(self, numbers: NDArray, dofs: NDArray) -> NDArray:
         """Return what `positions` does, but counted from the start of the group's vector."""
-        group, size = self.group, len(self.dofs)
-        start = group.exscan(size) or 0
-        # Most unknowns are owned by this rank and lie in one block, so try a lookup table first.
-        table, is_owned = np.full(self._owned + 1, size, PETSc.IntType), self._is_owned(self.dofs)
-        table[self.dofs[is_owned] - self._first] = np.flatnonzero(is_owned)
-        positions = table[np.where(self._is_owned(dofs), dofs - self._first, -1)]
-        (missed,) = np.nonzero(np.append(self.numbers, -1)[positions] != numbers)
-        positions += start
-        keys = self._key(numbers[missed], dofs[missed])
-        positions[missed] = found = _search(self._keys, keys, start)
+        group, keys = self.group, self._key(numbers, dofs)
+        start = group.exscan(len(self.dofs)) or 0
+        positions = _search(self._keys, keys, start)
         if group.size > 1:
-            elsewhere = found < 0
+            elsewhere = positions < 0
             asked, inverse = np.unique(keys[elsewhere], return_inverse=True)
             ends = np.maximum.accumulate(group.allgather(self._keys.max(initial=-1) + 1))
             requests = group.alltoall(np.split(asked, np.searchsorted(asked, ends[:-1])))
             answers = group.alltoall([_search(self._keys, some, start) for some in requests])
-            positions[missed[elsewhere]] = np.concatenate(answers)[inverse]
+            positions[elsewhere] = np.concatenate(answers)[inverse]
         return positions
 
 

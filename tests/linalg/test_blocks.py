@@ -92,3 +92,15 @@ def test_only_the_ranks_whose_blocks_changed_factor_again(method):
     has_others = heat.mesh.comm.size > 1 or isinstance(method, dd.DouglasKim)
     assert (0 < few < many) if has_others else few == many
     assert distance(partly, wholly) < 1e-10
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_scatter_moves_only_its_own_entries():
+    matrix, mine = distributed(np.eye(SIZE))
+    dofs = np.flatnonzero(mine % 2)
+    blocks = Blocks(one_field(matrix), dofs, mine[dofs] % 3)
+    assert np.array_equal(blocks.restricted(np.array([mine, -mine])), [blocks.dofs, -blocks.dofs])
+    some = blocks.only(blocks.dofs > 10)
+    assert np.array_equal(some.restricted(mine), blocks.dofs * (blocks.dofs > 10))
+    expected = np.where((mine % 2 == 1) & (mine > 10), -mine, mine)
+    assert np.array_equal(some.extended(-blocks.dofs, others=mine), expected)

@@ -55,6 +55,16 @@ class Sources(Source):
             yield from part.terms(rule)
 
 
+class Evaluated(Source):
+    """A load that a function returns for each time."""
+
+    def __init__(self, at: Callable[[float], PETSc.Vec]) -> None:
+        self._at = at
+
+    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
+        return ((weight, self._at(t)) for weight, t in rule if weight)
+
+
 class PartedLoad(Sources):
     """A load in two parts, `separable` and `moving`.
 

@@ -1,9 +1,9 @@
 """A system restricted to blocks of unknowns, each with its own copy of the unknowns around it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,7 @@ from ufl.classes import Form
 
 from fe_dd.discrete.assembly.caching import Cached, Derived
 from fe_dd.discrete.assembly.local_assembly import LocalAssembler
-from fe_dd.discrete.data.loads import Load, MappedLoad, PartedLoad, Source, Sources
-from fe_dd.discrete.data.products import Rule
+from fe_dd.discrete.data.loads import Evaluated, Load, MappedLoad, PartedLoad, Source, Sources
 from fe_dd.discrete.subdomains.parameter import Parameter
 from fe_dd.discrete.subdomains.scope import beyond_patches
 from fe_dd.discrete.system import System
@@ -22,7 +21,7 @@ from fe_dd.discrete.terms.nonlinear import MeshTerm, Sum, Term
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.scatter import Scatter
-from fe_dd.linalg.sparse import combination, fetch, from_rows, kept, local_rows, row_numbers
+from fe_dd.linalg.sparse import fetch
 from fe_dd.problem.residual import Residual
 from fe_dd.problem.symbolic import is_plain
 
@@ -84,24 +83,18 @@ class RestrictedSystem(System):
         """The scatter for each colour, whose entries fit into one vector of the whole system."""
         return [scatter for _, scatter in self.restriction.colours]
 
-    def receiving(
-        self, traces: Callable[[float], NDArray], has_data: bool = True
-    ) -> AbstractContextManager[None]:
-        """Return the context in which the `receivers` have the values `traces(t)`.
-
-        Without data, the problem's own loads and Dirichlet values count as zero.
-        """
-        return self.restriction.outside.bound(_Outside(traces, has_data))
+    def receiving(self, traces: Callable[[float], NDArray]) -> AbstractContextManager[None]:
+        """Return the context in which the `receivers` have the values `traces(t)`."""
+        return self.restriction.traces.bound(traces)
 
     def summand(self, form: Residual) -> "RestrictedSystem":
         part = self.whole.summand(form)
         # Only a summand with spatial derivatives gets the transmission condition.
         return self.restriction.of(part, None if part.terms.is_pointwise else self.transmission)
 
-    def on_mesh(self, change: Callable[[PETSc.Vec, bool], None], u: PETSc.Vec) -> None:
+    def on_mesh(self, change: Callable[[PETSc.Vec], None], u: PETSc.Vec) -> None:
         for colour in self.colours:
-            whole = self.restriction.on_mesh(colour, u)
-            change(whole, self.restriction.outside.value.has_data)
+            change(whole := self.restriction.on_mesh(colour, u))
             colour.restrict(whole, u)
 
 
@@ -109,13 +102,6 @@ def block_sizes(systems: Sequence[System], count: int) -> list[int]:
     """Return the number of unknowns that the systems solve for in each of `count` blocks."""
     sizes = sum(np.bincount(one.block_of[one.free], minlength=count) for one in systems)
     return list(systems[0].comm.allreduce(sizes).tolist())
-
-
-class _Outside(NamedTuple):
-    """The arguments of `RestrictedSystem.receiving`."""
-
-    traces: Callable[[float], NDArray]
-    has_data: bool = True
 
 
 class _Restriction:
@@ -135,7 +121,7 @@ class _Restriction:
         is_received = ~solved | transmission.mask if transmission else ~solved
         self.receivers = np.flatnonzero(is_free & is_received)
         zeros = np.zeros(len(self.receivers))
-        self.outside = Parameter(_Outside(lambda t: zeros))
+        self.traces = Parameter[Callable[[float], NDArray]](lambda t: zeros)
         self._is_on_one_mesh = len(whole.problem.meshes) == 1
         self._assembler = LocalAssembler(whole.kernels, blocks, self._block_of >= 0)
         self._mass = self._matrix(whole.mass, whole.terms.mass)
@@ -156,7 +142,7 @@ class _Restriction:
             terms=part.terms,
             norm=self.blocks.norm,
             mass=self._mass,
-            stored=_Affine(self, stored) if stored and part.is_linear else stored,
+            stored=stored,
             capacity=capacity,
             storage_pattern=self._mass if shared else self._cut(part.storage_pattern),
             operator=operator,
@@ -209,50 +195,31 @@ class _Restriction:
         moving: Source = MappedLoad(load.moving, self.blocks.restrict, self.blocks.zeros)
         if self._is_on_one_mesh:
             moving = Sources(load.moving_on(self._assembler))
-        return _Load(self, separable, moving, transmission)
+        if transmission:
+            moving = Sources(moving, Evaluated(partial(self._robin_load, transmission)))
+        return PartedLoad(separable, moving)
+
+    def _robin_load(self, transmission: Cached[PETSc.Mat], t: float) -> PETSc.Vec:
+        (traces := self.blocks.zeros()).array[self.receivers] = -self.traces.value(t)
+        return transmission.at(t) @ traces
 
 
 class _Boundary:
     """The prescribed values of the blocks: the problem's Dirichlet values, and the traces."""
 
     def __init__(self, restriction: _Restriction, is_dirichlet: NDArray, dofs: NDArray) -> None:
-        self.dofs, self._outside, self._whole = dofs, restriction.outside, restriction.whole
+        self.dofs, self._traces, self._whole = dofs, restriction.traces, restriction.whole
         self._receivers, self._values = restriction.receivers, restriction.blocks.zeros()
         is_used = anywhere(self._whole.comm, is_dirichlet.any())
         self._scatter = restriction.blocks.only(is_dirichlet) if is_used else None
 
     def values(self, t: float) -> NDArray:
-        (traces, has_data), whole, values = self._outside.value, self._whole, self._values
-        values.array[self._receivers] = traces(t)
+        whole, values = self._whole, self._values
+        values.array[self._receivers] = self._traces.value(t)
         if self._scatter:
-            given = whole.boundary.values(t) if has_data else 0.0
-            whole.norm.layout.array[whole.boundary.dofs] = given
+            whole.norm.layout.array[whole.boundary.dofs] = whole.boundary.values(t)
             self._scatter.restrict(whole.norm.layout, values)
         return values.array_r[self.dofs]
-
-
-class _Load(PartedLoad):
-    """The problem's load on the blocks, and the data of Robin conditions."""
-
-    def __init__(
-        self,
-        restriction: _Restriction,
-        separable: Source,
-        moving: Source,
-        transmission: Cached[PETSc.Mat] | None,
-    ) -> None:
-        super().__init__(separable, moving)
-        self._outside, self._receivers = restriction.outside, restriction.receivers
-        self._transmission, self._traced = transmission, restriction.blocks.zeros()
-
-    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
-        traces, has_data = self._outside.value
-        if has_data:
-            yield from super().terms(rule)
-        for weight, t in rule:
-            if weight and self._transmission:
-                self._traced.array[self._receivers] = traces(t)
-                yield -weight, self._transmission.at(t) @ self._traced
 
 
 class _ByColours:
@@ -268,26 +235,10 @@ class _ByColours:
             colour.restrict(self._values, out, add=True)
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
-        terms, blocks = [], self._restriction.blocks
-        for mask, colour in self._restriction.colours:
-            whole = self._term.jacobian(t, *self._on_mesh(colour, states), of=of)
-            rows = local_rows(blocks.diagonal_of(whole))
-            rows = kept(rows, mask[row_numbers(rows)])
-            terms.append((1.0, from_rows(rows, blocks.comm, rows.shape[0])))
-        return combination(*terms)
+        return self._restriction.blocks.diagonal_from(
+            (mask, self._term.jacobian(t, *self._on_mesh(colour, states), of=of))
+            for mask, colour in self._restriction.colours
+        )
 
     def _on_mesh(self, colour: Scatter, states: tuple[PETSc.Vec, ...]) -> list[PETSc.Vec]:
         return [self._restriction.on_mesh(colour, state) for state in states]
-
-
-class _Affine:
-    """An affine term. Its constant part counts as data, which is left out unless `has_data`."""
-
-    def __init__(self, restriction: _Restriction, term: Term) -> None:
-        self._outside, self._term = restriction.outside, term
-        self._zeros, self.jacobian = restriction.blocks.zeros(), term.jacobian
-
-    def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
-        self._term.add_to(out, scale, t, *states)
-        if not self._outside.value.has_data:
-            self._term.add_to(out, -scale, t, self._zeros)

@@ -30,10 +30,7 @@ class CoarseCorrection:
         self._sweeps, self._grown = sweeps, grown
         self._kept: dict[tuple[int, float], _CoarseSolve] = {}
 
-    def preconditioner(self, window: TimeWindow, linear_part: Sweep) -> Sweep | None:
-        """Return the preconditioner for a window, or None for a step that was cut short."""
-        if window.dt != window.usual_dt:
-            return None
+    def preconditioner(self, window: TimeWindow, linear_part: Sweep) -> Sweep:
         if (key := (window.steps, window.dt)) not in self._kept:
             with self._sweeps.system.phases("coarse set-up"):
                 self._kept = {key: _CoarseSolve(self._sweeps, self._grown, window, linear_part)}
@@ -43,8 +40,8 @@ class CoarseCorrection:
 class _CoarseSolve:
     """A Galerkin solve of (I - T) y = r in a coarse space of traces.
 
-    T is a sweep without data. The coarse space Z has the traces that are linear in space on each
-    subdomain and polynomial in time. The preconditioner is::
+    T is the linear part of a sweep. The coarse space Z has the traces that are linear in space on
+    each subdomain and polynomial in time. The preconditioner is::
 
         r -> r + T Z (Z^T (I - T) Z)^-1 Z^T r
 
@@ -57,11 +54,14 @@ class _CoarseSolve:
     ) -> None:
         system = sweeps.system
         receiver, provider, functions = _basis(sweeps, grown, window.steps)
+        fields, kinds = sweeps.fields(window.steps), system.norm.count
+        label, labels = receiver * kinds + fields, len(grown.parts) * kinds
+        functions, is_null = _orthonormal(functions, label, labels, system.comm)
+        # Each basis function has one field, which is measured in units of its own scale.
+        functions = np.hstack([functions * (fields == one)[:, None] for one in range(kinds)])
+        scales = system.scaling(window.t, window.dt).scales() if kinds > 1 else [1.0]
+        self._units = units = np.take(scales, fields)
         count = functions.shape[1]
-        functions, is_null = _orthonormal(functions, receiver, len(grown.parts), system.comm)
-        # The basis mixes the fields, so each field is measured in units of its own scale.
-        scales = system.scaling(window.t, window.dt).scales() if system.norm.count > 1 else [1.0]
-        self._units = units = np.take(scales, sweeps.fields(window.steps))
         images = np.transpose([linear_part(f * units) for f in functions.T])
         images /= units[:, None]
 
@@ -97,7 +97,7 @@ class _CoarseSolve:
 def _basis(sweeps: Sweeps, grown: Overlap, steps: int) -> tuple[NDArray, NDArray, NDArray]:
     """Return each trace value's receiving subdomain, providing subdomain and row of the basis.
 
-    The basis has a column for each product of a polynomial in time, a linear function and a field.
+    The basis has a column for each product of a polynomial in time and a linear function.
     """
     cells, comm = grown.parts.cells, sweeps.system.comm
     low, high = cells.bounds
@@ -108,10 +108,9 @@ def _basis(sweeps: Sweeps, grown: Overlap, steps: int) -> tuple[NDArray, NDArray
         blocks, entries = group.system.stacked, group.system.receivers
         dofs = blocks.dofs[entries]
         linear = np.column_stack([np.ones(len(dofs)), fetch(positions, dofs, comm)])
-        of_field = np.eye(sweeps.system.norm.count)[group.fields]
         times = ((np.arange(steps)[:, None] + group.grid.times) / steps).ravel()
         powers = np.polynomial.legendre.legvander(2 * times - 1, in_time - 1)
-        values = np.einsum("ta,rb,rc->trabc", powers, linear, of_field)
+        values = np.einsum("ta,rb->trab", powers, linear)
         functions.append(values.reshape(len(times) * len(dofs), np.prod(values.shape[2:])))
         receivers.append(np.tile(blocks.numbers[entries], len(times)))
         providers.append(np.tile(fetch(grown.owner, dofs, comm), len(times)))
@@ -119,14 +118,14 @@ def _basis(sweeps: Sweeps, grown: Overlap, steps: int) -> tuple[NDArray, NDArray
 
 
 def _orthonormal(
-    functions: NDArray, subdomain: NDArray, subdomains: int, comm: MPI.Comm
+    functions: NDArray, label: NDArray, labels: int, comm: MPI.Comm
 ) -> tuple[NDArray, NDArray]:
-    """Return the functions made orthonormal on each subdomain, and a mask of the dependent ones.
+    """Return the functions made orthonormal on each label's rows, and a mask of the dependent ones.
 
     Dependent functions, such as x on an interface of constant x, become zero.
     """
-    gram = np.zeros((subdomains, functions.shape[1], functions.shape[1]))
-    mine = [(number, subdomain == number) for number in np.unique(subdomain)]
+    gram = np.zeros((labels, functions.shape[1], functions.shape[1]))
+    mine = [(number, label == number) for number in np.unique(label)]
     for number, rows in mine:
         gram[number] = functions[rows].T @ functions[rows]
     sizes, vectors = np.linalg.eigh(reduced(comm, gram))

@@ -105,7 +105,6 @@ class SubdomainGroup:
         interval: Interval,
         traces: NDArray,
         tolerance: ErrorNorm | None,
-        has_data: bool,
     ) -> Iterator[Step]:
         """Yield the local steps over an interval, given the traces at the `times` of the grid."""
         grid, rows = self.grid, np.vstack([start.received, traces])
@@ -114,7 +113,7 @@ class SubdomainGroup:
         for substep in range(grid.substeps):
             part = interval.part(substep, grid.substeps)
             given = PiecewiseLinear(part.t + part.dt * grid.knots, rows[grid.span(substep)])
-            with self.system.receiving(given, has_data):
+            with self.system.receiving(given):
                 step = self.integrator.step(state, part, tolerance)
             yield step
             state = step.state

@@ -20,7 +20,7 @@ from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.memory import SchwarzMemory, SchwarzSettings
 from fe_dd.methods.schwarz.sweeps import States, Sweeps, TimeWindow
 from fe_dd.solvers.constraints import Constraints
-from fe_dd.solvers.fixed_point import FixedPoint, SweepMap
+from fe_dd.solvers.fixed_point import FixedPoint
 
 _ROUND_OFF = 1e-10  # relative to u, between a window and the same window solved again
 
@@ -117,14 +117,16 @@ class SchwarzIntegrator(Integrator):
             traces, states = sweeps.sweep(window, start, traces, tolerance)
             return traces, sweeps.sizes(states)
 
-        linear_part = partial(sweeps.linear_part, window, start, tolerance)
         traces = self._fixed_point.solve(
-            SweepMap(sweep, sweeps.fields(window.steps), linear_part),
+            sweep,
             self._guess(window, start),
+            sweeps.fields(window.steps),
             sweeps.sizes(start),
             window.interval(0),
             inner_tolerance(tolerance),
-            coarse.preconditioner(window, linear_part) if coarse else None,
+            partial(coarse.preconditioner, window)
+            if coarse and window.dt == window.usual_dt
+            else None,
         )
         return SchwarzMemory(self._settings, start, window, 0, sweeps, traces, start)
 

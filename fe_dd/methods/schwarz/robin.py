@@ -7,7 +7,6 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from ufl.classes import Form
 
 from fe_dd.decomposition.cells import Cells
@@ -17,7 +16,7 @@ from fe_dd.discrete.subdomains.restricted import Transmission
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.coefficients import CellCoefficients
 from fe_dd.linalg.blocks import Blocks
-from fe_dd.linalg.sparse import from_rows, kept, local_rows, row_numbers
+from fe_dd.linalg.sparse import local_rows
 from fe_dd.problem.symbolic import weighted
 
 
@@ -49,19 +48,12 @@ class Robin:
     def on(self, blocks: Blocks, on_boundary: NDArray) -> Transmission:
         """Return the condition for a mask of the entries of some stacked blocks."""
         colours = np.unique(self._colours[: len(blocks.sizes)][blocks.sizes > 0])
-        indicator = blocks.zeros()
-        indicator.array[:] = on_boundary
+        masks = [on_boundary & (self._colours[blocks.numbers] == colour) for colour in colours]
 
         def combine(*matrices: PETSc.Mat) -> PETSc.Mat:
-            total = csr_array((len(blocks.dofs), blocks.sizes.sum()))
-            for colour, matrix in zip(colours, matrices, strict=True):
-                stacked = blocks.diagonal_of(matrix)
-                stacked.diagonalScale(indicator, indicator)
-                rows = local_rows(stacked)
-                total = total + kept(
-                    rows, self._colours[blocks.numbers[row_numbers(rows)]] == colour
-                )
-            return from_rows(total, blocks.comm, len(blocks.dofs))
+            stacked = blocks.diagonal_from(zip(masks, matrices, strict=True))
+            stacked.diagonalScale(R=blocks.norm.vector(on_boundary))
+            return stacked
 
         matrices = [self._matrices[colour] for colour in colours]
         return Transmission(Derived(matrices, combine), on_boundary)

@@ -1,7 +1,5 @@
 """A sweep, which maps the traces over a window to the traces that the subdomains compute."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -38,34 +36,40 @@ class TimeWindow(Value):
         return Interval(t, self.dt, t + self.dt, self.usual_dt, *changes)
 
 
-class _Transfer:
-    """Sends the values that one group owns to the receivers of a group, which may be the same.
+class _Sender:
+    """Sends the values that one group owns to the receivers of all groups, including itself.
 
-    `entries` has the source's stacked entry for each receiver, or -1 if another group owns it.
+    Attributes
+    ----------
+    scatter
+        Leads from the group's stacked solution to those receivers, one group after the other.
     """
 
-    def __init__(self, source: SubdomainGroup, target: SubdomainGroup, entries: NDArray) -> None:
-        (self._columns,) = np.nonzero(entries >= 0)
-        buffer = PETSc.Vec().createMPI((len(self._columns), None), comm=source.system.comm)
-        self.scatter = Scatter(source.system.norm.layout, buffer, entries[self._columns])
-        self._projection = (
-            None if source.grid == target.grid else projection(source.grid, target.grid)
-        )
+    def __init__(self, source: SubdomainGroup, groups: list[SubdomainGroup]) -> None:
+        layout = source.system.norm.layout
+        where = source.owned.extended(np.arange(*layout.getOwnershipRange()), others=-1)
+        entries = [g.system.stacked.restricted(where)[g.system.receivers] for g in groups]
+        self._columns, sent = [np.flatnonzero(one >= 0) for one in entries], np.concatenate(entries)
+        buffer = PETSc.Vec().createMPI((np.count_nonzero(sent >= 0), None), comm=layout.comm)
+        self.scatter = Scatter(layout, buffer, sent[sent >= 0])
+        self._projections = [
+            None if source.grid == g.grid else projection(source.grid, g.grid) for g in groups
+        ]
 
-    def deliver(self, rows: Sequence[NDArray], traces: NDArray, start: NDArray) -> None:
-        """Write the rows of the source's time grid into the target's traces for a step.
-
-        `start` has the target's traces at the start of the step.
-        """
-        if self._projection is None:
-            traces[:, self._columns] = rows[1:]
-        else:
-            of_source, of_start = self._projection
-            traces[:, self._columns] = of_source @ rows + of_start * start[self._columns]
+    def deliver(self, rows: list[NDArray], traces: list[NDArray], starts: States) -> None:
+        """Write the rows of the group's time grid into each group's traces for a step."""
+        parts = np.split(np.array(rows), np.cumsum([len(one) for one in self._columns]), axis=1)
+        for target, (columns, matrices) in enumerate(
+            zip(self._columns, self._projections, strict=True)
+        ):
+            new = parts[target][1:]
+            if matrices:
+                new = matrices[0] @ parts[target] + matrices[1] * starts[target].trace[columns]
+            traces[target][:, columns] = new
 
 
 class Sweeps:
-    """All groups of subdomains, and the transfers between them.
+    """All groups of subdomains, and the exchange of traces between them.
 
     The traces of a window are one flat array. Each group has a part of it, with the shape (steps,
     rows of its time grid, receivers). Nothing else is stored for each step of a window, so
@@ -74,7 +78,7 @@ class Sweeps:
 
     def __init__(self, system: System, groups: list[SubdomainGroup], alternates: bool) -> None:
         self.system, self.groups, self._alternates = system, groups, alternates
-        self._transfers = [self._transfers_from(group) for group in groups]
+        self._senders = [_Sender(group, groups) for group in groups]
 
     def zeros(self, steps: int) -> NDArray:
         """Return zero traces for a window of so many steps."""
@@ -113,29 +117,14 @@ class Sweeps:
         states: States,
         traces: NDArray,
         tolerance: ErrorNorm | None = None,
-        has_data: bool = True,
     ) -> tuple[NDArray, States]:
         """Solve a window with given traces, and return the new traces and the final states."""
         views = self.views(traces := traces.copy(), window.steps)
         for step in range(window.steps):
             rows = [view[step] for view in views]
-            states, _ = self.advance(window.interval(step), states, rows, tolerance, has_data)
+            states, _ = self.advance(window.interval(step), states, rows, tolerance)
         clear_queue(self.system.comm)
         return traces, states
-
-    def linear_part(
-        self,
-        window: TimeWindow,
-        states: States,
-        tolerance: ErrorNorm | None,
-        traces: NDArray,
-    ) -> NDArray:
-        """Return sweep(y) - sweep(0) for a linear problem, by a sweep from zero without data."""
-        zeros = tuple(
-            one._replace(u=one.u.duplicate(), received=0 * one.trace, trace=0 * one.trace)
-            for one in states
-        )
-        return self.sweep(window, zeros, traces, tolerance, has_data=False)[0]
 
     def advance(
         self,
@@ -143,7 +132,6 @@ class Sweeps:
         states: States,
         traces: list[NDArray],
         tolerance: ErrorNorm | None,
-        has_data: bool = True,
     ) -> tuple[States, Step]:
         """Take one step of every group, and return their states and the last local step.
 
@@ -151,11 +139,13 @@ class Sweeps:
         alternating sweep, a group receives what earlier groups have computed.
         """
         given, ends = traces if self._alternates else [one.copy() for one in traces], []
-        for number, (group, state) in enumerate(zip(self.groups, states, strict=True)):
-            received, rows = given[number][-1].copy(), [self._sent(number, state.u)]
-            for step in group.steps(state, interval, given[number], tolerance, has_data):
-                rows += [self._sent(number, u) for u in step.stages or [step.state.u]]
-            self._deliver(number, rows, traces, states)
+        for group, sender, state, own in zip(
+            self.groups, self._senders, states, given, strict=True
+        ):
+            received, sent = own[-1].copy(), [sender.scatter.restricted(state.u)]
+            for step in group.steps(state, interval, own, tolerance):
+                sent += map(sender.scatter.restricted, step.stages or [step.state.u])
+            sender.deliver(sent, traces, states)
             ends.append(state._replace(u=step.state.u, memory=step.state.memory, received=received))
         for number, (end, rows) in enumerate(zip(ends, traces, strict=True)):
             # The difference over a step that was cut short may be mostly the error of the sweeps.
@@ -176,29 +166,8 @@ class Sweeps:
         """Return the local method's guess for a window of one step, or None if it has none."""
         traces = self.zeros(1)
         views = [view[0] for view in self.views(traces, 1)]
-        for number, (group, state) in enumerate(zip(self.groups, states, strict=True)):
+        for group, sender, state in zip(self.groups, self._senders, states, strict=True):
             if (guess := group.predicted(state, interval)) is None:
                 return None
-            self._deliver(number, [self._sent(number, u) for u in (state.u, guess)], views, states)
+            sender.deliver([sender.scatter.restricted(u) for u in (state.u, guess)], views, states)
         return traces
-
-    def _sent(self, source: int, u: PETSc.Vec) -> dict[int, NDArray]:
-        """Return the values that each group needs from the stacked solution of one."""
-        transfers = self._transfers[source]
-        return {target: one.scatter.restricted(u) for target, one in transfers.items()}
-
-    def _deliver(
-        self, source: int, rows: list[dict[int, NDArray]], traces: list[NDArray], states: States
-    ) -> None:
-        """Write what a group has sent at each time of its grid into the traces of a step."""
-        for target, transfer in self._transfers[source].items():
-            transfer.deliver([row[target] for row in rows], traces[target], states[target].trace)
-
-    def _transfers_from(self, source: SubdomainGroup) -> dict[int, _Transfer]:
-        own = np.arange(*source.system.norm.layout.getOwnershipRange())
-        where, transfers = source.owned.extended(own, others=-1), {}
-        for number, target in enumerate(self.groups):
-            entries = target.system.stacked.restricted(where)[target.system.receivers].astype(int)
-            if self.system.comm.allreduce(np.count_nonzero(entries >= 0)):
-                transfers[number] = _Transfer(source, target, entries)
-        return transfers

@@ -1,9 +1,8 @@
 """Iterative splitting in the operator, in space, or in both."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,6 +13,7 @@ from fe_dd.arguments import real, whole
 from fe_dd.control.breakpoints import Interval
 from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
 from fe_dd.control.integrator import Integrator, State, Step
+from fe_dd.control.interpolation import PiecewiseLinear
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.subdomains.restricted import block_sizes
 from fe_dd.discrete.subdomains.scope import beyond_cells, refuse_for
@@ -31,7 +31,7 @@ from fe_dd.methods.sbp import SBP
 from fe_dd.methods.splitting.subproblems import Subproblem, colours_in
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
 from fe_dd.solvers.constraints import require_no_constraints
-from fe_dd.solvers.fixed_point import FixedPoint, SweepMap, check_acceleration
+from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
 
 _ADVICE = "Try a smaller dt, overlap=0, tol in place of iterations, or Schwarz."
 
@@ -138,7 +138,7 @@ class IterativeSplitting(BuiltIn):
         parts = [system]
         if self.part is not None:
             forms = rest_and_part(system.problem, self.part)
-            parts = [system.summand(form) for form in forms]
+            parts = [replace(system.summand(form), load=system.load) for form in forms]
         colours = colours_in(system, decomposition, self.overlap) if decomposition else []
         # Colours that share a stiff operator in their overlap undo each other's corrections, and
         # four of them diverge. Sharing does not change the limit, so it is used only for the
@@ -183,19 +183,23 @@ class _IterativeIntegrator(Integrator):
         return State(t, u, tuple(one.init(u, t) for one in self._subproblems))
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
-        norm, times = self._system.norm, self._data_times(interval)
-        guess, loads = self._guess(state.u, times), np.array([self._load(t) for t in times])
-        sweep_from = partial(self._sweep, state, interval, tolerance, times, loads)
+        norm, times = self._system.norm, interval.t + interval.dt * self._grid.knots
+        guess = self._guess(state.u, times)
+
+        def sweep_from(last: NDArray) -> tuple[NDArray, tuple]:
+            iterate = PiecewiseLinear(times, last.reshape(guess.shape))
+            return self._sweep(state, interval, tolerance, iterate)
 
         def sweep(last: NDArray) -> tuple[NDArray, NDArray]:
-            iterate, _ = sweep_from(last.reshape(guess.shape))
-            return iterate.ravel(), norm.largest(abs(iterate).max(axis=0, initial=0))
+            rows, _ = sweep_from(last)
+            return rows.ravel(), norm.largest(abs(rows).max(axis=0, initial=0))
 
-        problem, sizes = SweepMap(sweep, np.tile(norm.fields, len(times))), norm.largest(state.u)
-        inner = inner_tolerance(tolerance)
-        converged = self._fixed_point.solve(problem, guess.ravel(), sizes, interval, inner)
-        iterate, memory = sweep_from(converged.reshape(guess.shape))
-        return Step(State(interval.end, norm.vector(iterate[-1]), memory))
+        fields, sizes = np.tile(norm.fields, len(times)), norm.largest(state.u)
+        converged = self._fixed_point.solve(
+            sweep, guess.ravel(), fields, sizes, interval, inner_tolerance(tolerance)
+        )
+        rows, memory = sweep_from(converged)
+        return Step(State(interval.end, norm.vector(rows[-1]), memory))
 
     def prepare(self, dt: float) -> None:
         for one in self._subproblems:
@@ -206,36 +210,28 @@ class _IterativeIntegrator(Integrator):
         state: State,
         interval: Interval,
         tolerance: ErrorNorm | None,
-        times: NDArray,
-        loads: NDArray,
-        last: NDArray,
+        iterate: PiecewiseLinear,
     ) -> tuple[NDArray, tuple]:
-        """Return the iterate that follows `last`, and the memory after it."""
-        iterate, memory = last.copy(), list[Any]()
+        """Return the rows of the next iterate, and the memory after it."""
+        memory = dict(zip(self._subproblems, state.memory, strict=True))
         for subproblems in self._rounds:
-            terms = [one.term(iterate, times) for one in subproblems]
-            forcing = loads - np.sum(terms, axis=0)
-            for one, term in zip(subproblems, terms, strict=True):
-                forcing += term
-                start = State(state.t, state.u, state.memory[len(memory)])
-                memory.append(one.solve(start, interval, tolerance, iterate, forcing))
-                if one is not subproblems[-1]:
-                    forcing -= one.term(iterate, times)
+            latest = dict.fromkeys(subproblems, iterate)
+            for one in subproblems:
+                del latest[one]
+                start, forcing = replace(state, memory=memory[one]), partial(_terms, latest)
+                iterate, memory[one] = one.solve(start, interval, tolerance, iterate, forcing)
+                latest[one] = iterate
         clear_queue(self._system.comm)
-        return iterate, tuple(memory)
-
-    def _data_times(self, interval: Interval) -> NDArray:
-        """Return the times of the knots, moved just inside the step if the data jump at an end."""
-        times = interval.t + interval.dt * self._grid.knots
-        return times.clip(*self._system.jumps.inside(interval.t, interval.dt))
+        return iterate.rows, tuple(memory.values())
 
     def _guess(self, u: PETSc.Vec, times: NDArray) -> NDArray:
-        """Return the first iterate. No sweep changes its Dirichlet values, or a row for u0."""
+        """Return the first iterate. A row that no sweep computes is u0."""
         guess, boundary = np.tile(u.array_r, (len(times), 1)), self._system.boundary
         for row in range(-len(self._grid.nodes), 0):
             guess[row, boundary.dofs] = boundary.values(times[row])
         return guess
 
-    def _load(self, t: float) -> NDArray:
-        self._system.load.add_to(load := self._system.zeros(), [(1.0, t)])
-        return load.array_r.copy()
+
+def _terms(pieces: dict[Subproblem, PiecewiseLinear], t: float) -> NDArray | float:
+    """Return the sum of the K_j at time t, each for its own iterate."""
+    return sum((one.term(iterate(t), t) for one, iterate in pieces.items()), 0.0)

@@ -57,24 +57,24 @@ class Kinetics(Integrator):
         if reaction.freeze(middle, mass_time) or reaction.has_clock:
             self._flow = None
 
-        def react(vector: PETSc.Vec, has_data: bool) -> None:
+        def react(vector: PETSc.Vec) -> None:
             values = vector.array_r[reaction.index]
             if self._system.nonlinear:
                 self._rodas3.integrate(values, t, dt)
             else:
-                values = self._exponential(values, t, dt, has_data)
+                values = self._exponential(values, t, dt)
             vector.array[reaction.index] = values
 
         with self._system.phases("reaction"):
             self._system.on_mesh(react, u)
         return Step(State(interval.end, u))
 
-    def _exponential(self, values: NDArray, t: float, dt: float, has_data: bool) -> NDArray:
+    def _exponential(self, values: NDArray, t: float, dt: float) -> NDArray:
         """Return the values after a step of a linear reaction."""
         flow = self._flow
         if flow is None or (flow.dt, flow.edits) != (dt, self._system.edits):
             self._flow = flow = self._accurate_flow(values.shape, t, dt)
-        return np.einsum("ijn,jn->in", flow.matrix, values) + has_data * flow.source
+        return np.einsum("ijn,jn->in", flow.matrix, values) + flow.source
 
     def _accurate_flow(self, shape: tuple[int, ...], t: float, dt: float) -> _Flow:
         """Return the flow. If the rates depend on time, double the substeps until it converges."""

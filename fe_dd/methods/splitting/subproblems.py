@@ -1,6 +1,6 @@
 """The subproblems of an iterative splitting: one part of the operator on one colour."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,8 +15,7 @@ from fe_dd.control.integrator import Integrator, State
 from fe_dd.control.interpolation import PiecewiseLinear
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.assembly.caching import Derived
-from fe_dd.discrete.data.loads import Source
-from fe_dd.discrete.data.products import Rule
+from fe_dd.discrete.data.loads import Evaluated, Sources
 from fe_dd.discrete.subdomains.overlap import INSIDE, Overlap
 from fe_dd.discrete.subdomains.parameter import Parameter
 from fe_dd.discrete.subdomains.restricted import RestrictedSystem, restrict
@@ -26,6 +25,8 @@ from fe_dd.discrete.terms.nonlinear import Term
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.scatter import Scatter
 from fe_dd.linalg.sparse import row_scaled
+
+Forcing = Callable[[float], NDArray | float]
 
 
 class Colour(NamedTuple):
@@ -47,14 +48,14 @@ def colours_in(system: System, parts: Decomposition, overlap: int) -> list[Colou
 
 
 class Subproblem:
-    """Solves M u' + w (A u + N(u)) = f(t) on one colour, with all other unknowns given.
+    """Solves M u' + w (A u + N(u)) = b - f(t) on one colour, with all other unknowns given.
 
     Its arguments and results have the layout of the whole system.
 
     Parameters
     ----------
     part
-        The system that provides A and N.
+        The system that provides A, N and b.
     colour
         The subdomains, or None for the whole mesh.
     weight
@@ -65,7 +66,7 @@ class Subproblem:
     Notes
     -----
     If the method is a `SequentialSplitting`, it takes its summands from the user's form, which
-    amounts to w = 1 and f = b. That is the same equation wherever no other subproblem has a share.
+    amounts to w = 1 and f = 0. That is the same equation wherever no other subproblem has a share.
     """
 
     def __init__(
@@ -75,17 +76,22 @@ class Subproblem:
         weight: NDArray | None,
         scheme: Callable[[System], Integrator],
     ) -> None:
+        system: System
         if colour:
-            system: System = restrict(part, *colour)
+            system = restrict(part, *colour)
             self._scatter: Scatter = colour.blocks
+            self._known = colour.blocks.only(
+                colour.solved | ~colour.blocks.restricted(part.free).astype(bool)
+            )
         else:
             system, everything = part, np.arange(*part.norm.layout.getOwnershipRange())
-            self._scatter = Scatter(part.norm.layout, part.zeros(), everything)
-        self._solved = self._scatter.only(system.free)
+            self._scatter = self._known = Scatter(part.norm.layout, part.zeros(), everything)
         if weight is not None:
             system = _weighted(system, self._scatter.restricted(weight))
-        self._forcing = Parameter[Callable[[float], NDArray]](lambda t: np.zeros(1))
-        self.system = replace(system, load=_Forcing(self._forcing, system.zeros()))
+        zeros = np.zeros(len(part.free))
+        self._forcing = Parameter[Forcing](lambda t: 0.0)
+        others = Evaluated(lambda t: self._restricted(zeros - self._forcing.value(t)))
+        self.system = replace(system, load=Sources(system.load, others))
         self.integrator = scheme(self.system)
         self.grid = TimeGrid(tuple(self.integrator.nodes), 1)
 
@@ -93,39 +99,34 @@ class Subproblem:
         """Return the memory of the unsplit method before its first step."""
         return self.integrator.init(self._restricted(u), t).memory
 
-    def term(self, iterate: NDArray, times: NDArray) -> NDArray:
-        """Return w (A u + N(u)) for each row of the iterate, at the corresponding time."""
-        rows, system = np.empty_like(iterate), self.system
-        for row, values, t in zip(rows, iterate, times, strict=True):
-            term = system.operator.at(t) @ (u := self._restricted(values))
-            if system.nonlinear:
-                system.nonlinear.add_to(term, 1.0, t, u)
-            row[:] = self._solved.extended(term.array_r)
-        return rows
+    def term(self, values: NDArray, t: float) -> NDArray:
+        """Return w (A u + N(u)) for the given values of u, with zeros outside this colour."""
+        term = self.system.operator.at(t) @ (u := self._restricted(values))
+        if self.system.nonlinear:
+            self.system.nonlinear.add_to(term, 1.0, t, u)
+        return self._known.extended(term.array_r)
 
     def solve(
         self,
         start: State,
         interval: Interval,
         tolerance: ErrorNorm | None,
-        iterate: NDArray,
-        forcing: NDArray,
-    ) -> Any:
-        """Step with f = `forcing`, overwrite the iterate on this colour, and return the memory."""
-        system, times = self.system, interval.t + interval.dt * self.grid.knots
-        start, restricted = replace(start, u=self._restricted(start.u)), self._scatter.restricted
+        iterate: PiecewiseLinear,
+        forcing: Forcing,
+    ) -> tuple[PiecewiseLinear, Any]:
+        """Step with f = `forcing`, and return the iterate with its new values and the memory."""
+        system, (times, rows) = self.system, iterate
+        start = replace(start, u=self._restricted(start.u))
         with ExitStack() as arguments:
-            arguments.enter_context(
-                self._forcing.bound(PiecewiseLinear(times, restricted(forcing)))
-            )
+            arguments.enter_context(self._forcing.bound(forcing))
             if isinstance(system, RestrictedSystem):
-                traces = PiecewiseLinear(times, restricted(iterate)[:, system.receivers])
-                arguments.enter_context(system.receiving(traces))
+                traces = self._scatter.restricted(rows)[:, system.receivers]
+                arguments.enter_context(system.receiving(PiecewiseLinear(times, traces)))
             step = self.integrator.step(start, interval, on_layout(tolerance, system.norm))
-        stages = step.stages or [step.state.u]
-        for row, u in zip(iterate[-len(stages) :], stages, strict=True):
-            row[:] = self._solved.extended(u.array_r, others=row)
-        return step.state.memory
+        stages, rows = step.stages or [step.state.u], rows.copy()
+        for row, u in zip(rows[-len(stages) :], stages, strict=True):
+            row[:] = self._known.extended(u.array_r, others=row)
+        return PiecewiseLinear(times, rows), step.state.memory
 
     def _restricted(self, values: PETSc.Vec | NDArray) -> PETSc.Vec:
         return self.system.norm.vector(self._scatter.restricted(values))
@@ -138,19 +139,6 @@ def _weighted(system: System, weight: NDArray) -> System:
         operator=Derived([system.operator], lambda matrix: row_scaled(matrix, weight)),
         nonlinear=system.nonlinear and _Weighted(system.nonlinear, weight, system.zeros()),
     )
-
-
-@dataclass
-class _Forcing(Source):
-    """The load f(t) that the iteration gives."""
-
-    values: Parameter[Callable[[float], NDArray]]
-    vector: PETSc.Vec
-
-    def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
-        for weight, t in rule:
-            self.vector.array[:] = self.values.value(t)
-            yield weight, self.vector
 
 
 @dataclass

@@ -4,6 +4,7 @@ from firedrake import *
 from support import LEFT, RIGHT, Heat, by_position, distance, orders, unstructured
 
 import fe_dd as dd
+from fe_dd import Dt
 from fe_dd.discrete.subdomains.time_grids import TimeGrid, projection
 
 VARIANTS = {
@@ -201,3 +202,18 @@ def test_a_numpy_false_turns_the_coarse_correction_off():
     method, parts = dd.Schwarz(dd.Theta(), coarse=np.False_), dd.Decomposition.layers(heat.mesh, 2)
     heat.solve(method, parts, dt=0.01, until=0.01)
     assert not heat.last.stats.details["coarse correction"]
+
+
+def test_the_coarse_correction_does_not_depend_on_the_sizes_of_the_fields():
+    V = VectorFunctionSpace(mesh := UnitIntervalMesh(128), "CG", 1, dim=2)
+    u, v, t, load = Function(V), TestFunction(V), Constant(0.0), Constant((1, 1))
+    F = (inner(Dt(u) - load, v) + inner(grad(u), grad(v))) * dx
+    problem = dd.Problem(F, u, t, DirichletBC(V, 0, "on_boundary"))
+
+    def sweeps(sizes, coarse):
+        u.assign(0), t.assign(0), load.assign(sizes)
+        method = dd.Schwarz(dd.Theta(1.0), 2, coarse=coarse)
+        (stepper := dd.TimeStepper(problem, method, dd.Decomposition.boxes(mesh, 8), dt=1)).step()
+        return stepper.stats.iterations
+
+    assert sweeps((1e-10, 1e10), True) == sweeps((1, 1), True) < sweeps((1, 1), False) / 2

@@ -89,3 +89,10 @@ def test_not_converging_is_an_error():
 def test_the_combined_method_beats_the_classical_one_on_the_papers_pulse():
     classical, *combined = (error for error, _ in paper.compare(paper.pulse(1, 200), 400, 10, 2))
     assert max(combined) < min(classical / 20, 1e-3)
+
+
+@pytest.mark.parametrize("scheme", [dd.SBP(4, 3), dd.Theta(1.0)], ids=str)
+def test_a_switch_between_two_steps_is_taken_as_the_scheme_takes_it(scheme):
+    model = Split(lambda u, v, x, t: (u - 2) * conditional(t < 0.2, 5, 0) * v * lumped)
+    split = model.solve(dd.IterativeSplitting("reaction", tol=1e-10, scheme=scheme), 4)
+    assert distance(split, model.solve(scheme, 4)) < 2e-8
