@@ -68,6 +68,15 @@ class Recorder:
         self._is_restarted = False
         self._forget(get_working_tape())
 
+    def _forget(self, tape: Tape) -> None:
+        self._tape = tape
+        self._variables: dict[int, tuple[BlockVariable, object]] = {}  # each with its version
+        self._remembered: dict[int, BlockVariable] = {}
+        self._shown: BlockVariable | None = None  # that of u, unless the method starts afresh
+        self._past: list[PastVariable] = []
+        self._moves: list[_Move] = []
+        self._last: Stretch | None = None
+
     @property
     def has_schedule(self) -> bool:
         return has_schedule(self._tape)
@@ -116,9 +125,8 @@ class Recorder:
         plan = StepPlan(entries, control)
         stretch = Stretch(self._adjoint, inputs, plan, present.t, self._last, self.has_schedule)
         past = stretch.add_to_tape(self._free_slots(inputs.past))
-        self._remember_storage(
-            next(one.operation.t for one in entries[::-1] if not _is_restart(one))
-        )
+        times = [one.operation.t for one in entries if not isinstance(one.operation, Restart)]
+        self._remember_storage(times[-1])
         shown = owner_on_tape(problem.u).block_variable
         self._shown, self._past, self._moves, self._last = shown, past, [], stretch
 
@@ -132,15 +140,6 @@ class Recorder:
                 "of the schedule for each of its `times`, or for each step if `times` is not "
                 "given. Inside tape.timestepper, call run(..., times=1)."
             ) from error
-
-    def _forget(self, tape: Tape) -> None:
-        self._tape = tape
-        self._variables: dict[int, tuple[BlockVariable, object]] = {}  # each with its version
-        self._remembered: dict[int, BlockVariable] = {}
-        self._shown: BlockVariable | None = None  # that of u, unless the method starts afresh
-        self._past: list[PastVariable] = []
-        self._moves: list[_Move] = []
-        self._last: Stretch | None = None
 
     def _made(self, present: State) -> list[_Move]:
         """Return the moves, without a last one that an interrupt has kept the stepper from."""

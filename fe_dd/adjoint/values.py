@@ -46,7 +46,7 @@ def duplicate(owner: Any) -> Any:
 
 
 def checksums(owner: Any) -> Checksums:
-    return [zlib.crc32(np.ascontiguousarray(array)) for array in arrays_of(owner)]
+    return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays_of(owner)]
 
 
 def on_any_rank(owner: Any, is_so: bool) -> bool:

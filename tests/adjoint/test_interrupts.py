@@ -1,6 +1,5 @@
 """An exception at any line of a taped run leaves a tape with the right gradient."""
 
-import os
 import sys
 from itertools import count
 
@@ -13,7 +12,6 @@ import fe_dd as dd
 from fe_dd import Dt
 
 PLACES = ("fe_dd/adjoint/", "fe_dd/stepping/driver", "fe_dd/stepping/run", "fe_dd/_internals/tape")
-SAMPLES = int(os.environ.get("FE_DD_INTERRUPTS", 8))
 
 
 def interrupted(call, line):
@@ -60,5 +58,5 @@ def test_at_any_line(options, accuracy):
             return lines, slope
 
     lines, expected = results(None)
-    for line in np.random.default_rng(0).choice(lines, SAMPLES, replace=False):
+    for line in np.random.default_rng(0).choice(lines, 8, replace=False):
         assert results(line)[1] == pytest.approx(expected, rel=accuracy), line
