@@ -14,8 +14,6 @@ from fe_dd.solvers.implicit import Shifted, Unsplit
 # Regions for the spectrum of dt M^-1 A, each with a number of substeps, in order of cost.
 # The first is the positive real axis, which suffices for diffusion.
 _REGIONS = [(Region(), 1), (Region(2, 1), 1), *((Region(5, 2), 2**k) for k in range(6))]
-_WIDEST = 2  # the first entry with the widest region. Each later one doubles the substeps.
-_UNTESTED = (0, 0)  # stands for the versions of M and A until a region has been chosen
 
 
 class Exponential:
@@ -46,31 +44,34 @@ class Exponential:
         self._ones.array[:] = scales[system.norm.fields]
         random = np.random.default_rng(system.comm.rank).uniform(-0.5, 1.5, len(system.free))
         self._random.array[:] = random * system.free * self._ones.array_r
-        self._choice, self._versions, self._tested_sizes = 0, _UNTESTED, np.zeros(4)
+        self._choice, self._versions, self._tested = 0, (0, 0), np.full(4, np.nan)
 
-    def change_dt(self, dt: float) -> None:
-        """Take a new step length. Halving dt halves the substeps, but keeps the region."""
-        if self._choice > _WIDEST:
-            self._choice = max(_WIDEST, self._choice - max(0, int(np.log2(self._dt / dt))))
-        self._dt, self._versions = dt, _UNTESTED
-        self._implicit.cache.expire()
+    def prepare(self, dt: float) -> None:
+        """Take this usual step length. Its region does not depend on the lengths before."""
+        if dt != self._dt:
+            self._dt, self._choice, self._versions = dt, 0, (0, 0)
+            self._tested = np.full(4, np.nan)
+            self._implicit.cache.expire()
 
-    def apply(self, r1: PETSc.Vec, r2: PETSc.Vec | None, t: float, dt: float, w: PETSc.Vec) -> None:
-        """Compute w with the matrices at time t. It is zero on the Dirichlet unknowns."""
-        self.prepare(t)
+    def apply(self, r1: PETSc.Vec, r2: PETSc.Vec | None, t: float, dt: float) -> PETSc.Vec:
+        """Return w, with the matrices at time t. It is zero on the Dirichlet unknowns."""
+        self.choose_region(t)
         region, substeps = _REGIONS[self._choice]
         polynomials = cheapest(region, self._tolerance / substeps)
-        self._in_substeps(polynomials, substeps, r1, r2, t, dt, w)
+        return self._in_substeps(polynomials, substeps, r1, r2, t, dt)
 
-    def prepare(self, t: float) -> None:
-        """Choose the region again if the matrices differ much from those that were tested."""
+    def choose_region(self, t: float) -> None:
+        """Test the region again if the matrices differ much from those that were tested.
+
+        A test costs three steps, so it would not do to repeat it for every new Jacobian.
+        """
         mass, operator = self._system.mass.at(t), self._operator.at(t)
         if self._versions == (versions := (self._system.mass.version, self._operator.version)):
             return
         sizes = self._term_sizes(mass, operator)
-        if self._versions == _UNTESTED or not np.allclose(sizes, self._tested_sizes, 0.1, 1e-3):
-            self._choose_region(t, round_off=1e-15 * sizes[0])
-            self._tested_sizes = sizes
+        if not np.allclose(sizes, self._tested, rtol=0.1, atol=1e-3):
+            self._widen_region(t, round_off=1e-15 * sizes[0])
+            self._tested = sizes
         self._versions = versions
 
     def _term_sizes(self, mass: PETSc.Mat, operator: PETSc.Mat) -> np.ndarray:
@@ -82,7 +83,7 @@ class Exponential:
         parts = on_random, on_random - transposed, on_ones, np.minimum(on_ones.array_r, 0)
         return self._dt * np.array([relative(norm(part), capacities) for part in parts])
 
-    def _choose_region(self, t: float, round_off: float) -> None:
+    def _widen_region(self, t: float, round_off: float) -> None:
         """Move to the first region that meets the tolerance, or raise `StepError`."""
         solver_error = float(self._system.options.parameters.get("ksp_rtol", 0))
         for choice in range(self._choice, len(_REGIONS)):
@@ -105,17 +106,15 @@ class Exponential:
         The estimate is the difference between one step and two half steps from a random vector.
         The two use the same shifted matrix, but different polynomials.
         """
-        dt, zeros = self._dt, self._system.zeros
-        whole = cheapest(region, self._tolerance / substeps)
+        dt, whole = self._dt, cheapest(region, self._tolerance / substeps)
         half = fitted(region, self._tolerance / substeps / 4, 2 * whole.gamma)
         smooth, solver = self._random.copy(), self._solver(whole, t, dt / substeps)
-        for _ in range(6):
+        for _ in range(6):  # a random vector alone would hardly excite the slow modes
             solver.solve(self._system.mass.at(t) @ smooth, smooth)
         smooth.scale(1 / (self._size(smooth) or 1))
-        start, once, twice = self._random + smooth, zeros(), zeros()
-        rate = -dt * (self._operator.at(t) @ start)
-        self._in_substeps(whole, substeps, rate, None, t, dt, once)
-        self._in_substeps(half, 2 * substeps, rate, None, t, dt, twice)
+        rate = -dt * (self._operator.at(t) @ (self._random + smooth))
+        once = self._in_substeps(whole, substeps, rate, None, t, dt)
+        twice = self._in_substeps(half, 2 * substeps, rate, None, t, dt)
         gap = self._size(once - twice) / max(1.0, self._size(twice))
         return gap, substeps * len(whole.coefficients)
 
@@ -133,16 +132,16 @@ class Exponential:
         r2: PETSc.Vec | None,
         t: float,
         dt: float,
-        w: PETSc.Vec,
-    ) -> None:
-        """Compute w in equal substeps, each of which evaluates the polynomials once."""
-        w.set(0)
+    ) -> PETSc.Vec:
+        """Return w from equal substeps, each of which evaluates the polynomials once."""
+        w = self._system.zeros()
         for done in range(substeps):
             parts = [r1] if r2 is None else [r1, r2]
             if substeps > 1:
                 rate = r1 - dt * (self._operator.at(t) @ w)
                 parts = [rate] if r2 is None else [rate + done / substeps * r2, r2 / substeps]
             w.axpy(1 / substeps, self._clenshaw(polynomials, parts, t, dt / substeps))
+        return w
 
     def _clenshaw(
         self, polynomials: Polynomials, parts: list[PETSc.Vec], t: float, dt: float

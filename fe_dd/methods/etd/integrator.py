@@ -29,38 +29,32 @@ class ETDIntegrator(Integrator):
         u1 = a + dt phi_2 M^-1 (R(a, t1) - R(u0, t0) + L (a - u0))
 
     ETD1 stops at a, and takes the data at t1. L is A, which ETD2 takes in the middle of the step,
-    or the Jacobian at u0 if a nonlinear term is stiff. A Dirichlet value g that moves adds the
-    constant load -M g' to the free unknowns.
+    or the Jacobian at u0 if a nonlinear term is stiff. A Dirichlet value g that moves, or differs
+    from u0, adds the constant load -M g' to the free unknowns.
     """
 
     lacks_multipliers = True
 
-    def __init__(
-        self, system: System, order: int, tolerance: float, dt: float, is_adaptive: bool
-    ) -> None:
-        self._dt, self._is_adaptive = dt, is_adaptive
+    def __init__(self, system: System, order: int, tolerance: float, dt: float) -> None:
         self._system, self._order, self._tolerance = system, order, tolerance
         self._jacobian = Linearised(system) if _needs_jacobian(system) else None
         self._matrix = self._jacobian or system.operator
-        self._exponential = Exponential(system, self._matrix, tolerance, dt)
-        self._rate, self._r2, self._change, self._scratch = (system.zeros() for _ in range(4))
-        self._prepare(dt)
-        system.stats.block_sizes = self._exponential.blocks.sizes.tolist()
+        self._phi = Exponential(system, self._matrix, tolerance, dt)
+        if not self._jacobian:
+            self._phi.choose_region(system.start + dt / 2)
+        system.stats.block_sizes = self._phi.blocks.sizes.tolist()
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         self.prepare(interval.usual_dt)
         u, t, dt = state.u.copy(), interval.t, interval.dt
         if self._order == 1:
-            matrix_time = self._etd1(u, t, dt, data_time=t + dt)
-            self._require_stable(u, matrix_time, dt)
+            self._etd1(u, t, dt, data_time=t + dt)
         else:
             self._etd2(u, t, dt)
         return Step(State(interval.end, u))
 
     def prepare(self, dt: float) -> None:
-        if dt != self._dt:
-            self._dt = dt
-            self._exponential.change_dt(dt)
+        self._phi.prepare(dt)
 
     def predict(self, u: PETSc.Vec, t: float, dt: float) -> bool:
         """Move u to the first guess of `Schwarz`, and return whether there is one.
@@ -71,66 +65,52 @@ class ETDIntegrator(Integrator):
             self._etd1(u, t, dt, data_time=t)
         return self._order == 2
 
-    def _etd1(self, u: PETSc.Vec, t: float, dt: float, data_time: float) -> float:
-        """Take a step of ETD1 with the data at `data_time`, and return the time of its matrices."""
+    def _etd1(self, u: PETSc.Vec, t: float, dt: float, data_time: float) -> None:
+        """Move u by a step of ETD1 with the data at `data_time`."""
+        matrix_time = data_time if self._matrix.depends_on_time else t + dt / 2
         moved = self._set_boundary(u, data_time)
         self._linearise(u)
-        self._system.rate(u, data_time, self._rate, dt)
-        matrix_time = data_time if self._matrix.depends_on_time else t + dt / 2
-        self._add_phi(u, self._rate - self._times_mass(moved, matrix_time), None, matrix_time, dt)
-        return matrix_time
+        r1 = self._rate(u, data_time, dt) - self._times_mass(moved, matrix_time)
+        change = self._phi.apply(r1, None, matrix_time, dt)
+        if self._system.nonlinear and self._order == 1:  # a mere guess may be unstable
+            self._require_stable(u, u + change, matrix_time, dt)
+        u.axpy(1.0, change)
 
     def _etd2(self, u: PETSc.Vec, t: float, dt: float) -> None:
-        """Take a step of ETD2."""
-        system, middle, r2 = self._system, t + dt / 2, self._r2
-        start, end = system.jumps.inside(t, dt)
-        jump = self._set_boundary(u, start)
+        """Move u by a step of ETD2."""
+        system, middle, (start, end) = self._system, t + dt / 2, self._system.jumps.inside(t, dt)
+        moved = self._set_boundary(u, start)
         self._linearise(u)
-        system.rate(u, start, self._rate, dt)
-        moved = self._set_boundary(u, end)
-        if self._is_adaptive:
-            # If u0 differs from its Dirichlet values, a consistent M spreads that jump inwards.
-            moved += jump
-        r1 = self._rate - self._times_mass(moved, middle)
+        first_rate, u0 = self._rate(u, start, dt), u.copy() if system.nonlinear else None
+        moved += self._set_boundary(u, end)
+        r1 = first_rate - self._times_mass(moved, middle)
         if not system.nonlinear and not self._matrix.depends_on_time:
             # The second stage does not depend on a, so one evaluation serves both stages.
-            system.rate(u, end, r2, dt)
-            r2.axpy(-1.0, self._rate)
-            self._add_phi(u, r1, r2, middle, dt)
+            u.axpy(1.0, self._phi.apply(r1, self._rate(u, end, dt) - first_rate, middle, dt))
             return
-        change = self._add_phi(u, r1, None, middle, dt)
-        self._require_stable(u, middle, dt)
-        system.rate(u, end, r2, dt)
-        r2.axpy(-1.0, self._rate)
-        r2.axpy(dt, self._matrix.at(middle) @ change)
-        r1.set(0)
-        self._add_phi(u, r1, r2, middle, dt)
+        u.axpy(1.0, change := self._phi.apply(r1, None, middle, dt))
+        if u0 is not None:
+            self._require_stable(u0, u, middle, dt)
+        r2 = self._rate(u, end, dt) - first_rate + dt * (self._matrix.at(middle) @ change)
+        u.axpy(1.0, self._phi.apply(system.zeros(), r2, middle, dt))
 
-    def _prepare(self, dt: float) -> None:
-        """Factor before the first step, unless the matrix depends on u."""
-        if not self._jacobian:
-            self._exponential.prepare(self._system.start + dt / 2)
-
-    def _require_stable(self, a: PETSc.Vec, t: float, dt: float) -> None:
+    def _require_stable(self, u0: PETSc.Vec, a: PETSc.Vec, t: float, dt: float) -> None:
         """Raise if the second stage would undo most of the first stage, which has given a.
 
         Such a step is unstable, but may stay bounded and settle at a spurious steady state.
         """
         system = self._system
-        if not system.nonlinear:
-            return
-        missed = system.remainder(self._u0, a, self._matrix.at(t), t) * dt
-        sizes, moved = system.norm.largest(a), system.norm.largest(a - self._u0)
+        missed = system.remainder(u0, a, self._matrix.at(t), t) * dt
+        sizes, moved = system.norm.largest(a), system.norm.largest(a - u0)
         sizes = np.where(sizes + moved > 0, sizes + moved, np.inf)
-        allowed = sizes * (
-            _MOST_CORRECTION * relative(moved, sizes) + max(1e-9, 100 * self._tolerance)
-        )
+        # Near a steady state, both stages are only the error of the phi functions.
+        allowed = sizes * (_MOST_CORRECTION * relative(moved, sizes) + 100 * self._tolerance)
         # An estimate with phi_2 = 1/2 and the diagonal of M usually saves the solves.
         capacities = abs(system.mass.at(t).getDiagonal().array_r)
         undamped = abs(missed.array_r) / 2 / allowed[system.norm.fields] > capacities
         if not anywhere(system.comm, undamped.any()):
             return
-        self._exponential.apply(system.zeros(), missed, t, dt, correction := system.zeros())
+        correction = self._phi.apply(system.zeros(), missed, t, dt)
         if not (system.norm.largest(correction) > allowed).any():
             return
         if self._jacobian:
@@ -150,25 +130,19 @@ class ETDIntegrator(Integrator):
         u.array[dofs] = values
         return moved
 
+    def _rate(self, u: PETSc.Vec, t: float, dt: float) -> PETSc.Vec:
+        """Return dt R(u, t)."""
+        self._system.rate(u, t, rate := self._system.zeros(), dt)
+        return rate
+
     def _times_mass(self, on_boundary: NDArray, t: float) -> PETSc.Vec:
         """Return M times the vector that has these Dirichlet entries and is zero elsewhere."""
-        self._scratch.array[self._system.boundary.dofs] = on_boundary
-        return self._system.mass.at(t) @ self._scratch
-
-    def _add_phi(
-        self, u: PETSc.Vec, r1: PETSc.Vec, r2: PETSc.Vec | None, t: float, dt: float
-    ) -> PETSc.Vec:
-        """Add phi_1 M^-1 r1 + phi_2 M^-1 r2 to u, and return that change."""
-        self._exponential.apply(r1, r2, t, dt, self._change)
-        u.axpy(1.0, self._change)
-        return self._change
+        (vector := self._system.zeros()).array[self._system.boundary.dofs] = on_boundary
+        return self._system.mass.at(t) @ vector
 
     def _linearise(self, u: PETSc.Vec) -> None:
-        """Remember u as u0 of a nonlinear step, and take the Jacobian there if L is one."""
-        if self._system.nonlinear:
-            self._u0 = u.copy()
-            if self._jacobian:
-                self._jacobian.linearise(u)
+        if self._jacobian:
+            self._jacobian.linearise(u)
 
 
 def _needs_jacobian(system: System) -> bool:

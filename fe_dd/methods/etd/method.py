@@ -81,4 +81,4 @@ class ETD(BuiltIn):
             tolerance = min(max(1e-3 * rtol, 1e-12), 1e-6)
             options = replace(system.options, tolerance=max(tolerance / 100, 1e-12))
             system = replace(system, options=options)
-        return ETDIntegrator(system, self.order, tolerance, dt, is_adaptive=bool(rtol))
+        return ETDIntegrator(system, self.order, tolerance, dt)

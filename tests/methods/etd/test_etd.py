@@ -98,3 +98,26 @@ def test_a_reaction_that_is_too_fast_for_the_step_raises(order):
     stepper.dt = 0.05
     stepper.run(3)
     assert distance(u, Function(V).assign(1)) < 1e-8
+
+
+def test_a_step_does_not_depend_on_the_lengths_before():
+    case = Transport(0.01, 5, 0, cells=40)
+    stepper = dd.TimeStepper(case.problem, dd.ETD(tol=1e-4), dt=0.1)
+    stepper.step()
+    start, stepper.dt = case.u.copy(deepcopy=True), 0.001
+    stepper.step()
+    continued = case.u.copy(deepcopy=True)
+    case.u.assign(start)
+    dd.TimeStepper(case.problem, dd.ETD(tol=1e-4), dt=0.001).step()
+    assert distance(continued, case.u) < 1e-12
+
+
+def test_a_consistent_mass_carries_a_jump_of_a_boundary_value_inside_with_fixed_steps():
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    u, v, t = Function(V), TestFunction(V), Constant(0.0)
+    bc = DirichletBC(V, 1, "on_boundary")
+    problem = dd.Problem((Dt(u) * v + inner(grad(u), grad(v))) * dx, u, t, bc)
+    dd.TimeStepper(problem, dd.ETD(), dt=0.005).run(0.1)
+    # The middle node leaps to -1/2, and relaxes at the rate 12. The leap takes a step here.
+    expected = 1 - np.exp(-1.2) - 0.5 * np.expm1(0.06) / 0.06 * np.exp(-1.2)
+    assert u.dat.data_ro.min() == pytest.approx(expected, abs=1e-8)
