@@ -1,9 +1,7 @@
 """The implicit equation that the methods share, and its solver."""
 
 import math
-from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -11,47 +9,16 @@ from numpy.typing import NDArray
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.nonlinear import transposed
 from fe_dd.linalg.probing import Product
-from fe_dd.linalg.scaling import Scaling
 from fe_dd.linalg.sparse import combination
 from fe_dd.linalg.tolerance import InnerTolerance
-from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
+from fe_dd.solvers.jacobians import Factored, Jacobians, StageEquation, StageFactors
 from fe_dd.solvers.limiter import has_turned_over, limited
-from fe_dd.solvers.newton import Linearisation, Newton
+from fe_dd.solvers.newton import Newton
 from fe_dd.solvers.transpose import TransposeSolver
 
-_MOST_REUSES = 3  # how often in a row a Jacobian of R may be reused
 
-
-class Jacobians(NamedTuple):
-    """The Jacobians of the storage terms and of -R."""
-
-    storage: PETSc.Mat
-    rate: PETSc.Mat
-
-    def shifted(self, shift: float) -> PETSc.Mat:
-        """Return the Jacobian of a whole stage, as a new matrix."""
-        return combination((shift, self.rate), (1.0, self.storage))
-
-
-class Factored(NamedTuple):
-    """The Jacobian of a stage that ends at t, with its solver."""
-
-    slopes: Jacobians
-    shift: float
-    t: float
-    solver: BlockSolver
-
-    def solved(
-        self, rhs: PETSc.Vec, sizes: NDArray, tolerance: InnerTolerance | None, slack: float = 1.0
-    ) -> PETSc.Vec:
-        """Return the solution, zero on the prescribed unknowns, to `slack` times the tolerance."""
-        allowed = slack * tolerance.unseen if tolerance else None
-        self.solver.solve(rhs, x := rhs.duplicate(), sizes, allowed)
-        return x
-
-
-class Stage:
+class Stage(StageEquation):
     """An equation for the change from u0 at time t0 to u1 at t1 = t0 + dt::
 
         H(u1, t1) - H(u0, t0) + (M + C) (u1 - u0) - shift R(u1, t1) = (dt - shift) R(u0, t0) + rhs
@@ -145,7 +112,6 @@ class Stage:
             out.axpy(scale, gain)
 
     def slopes(self, change: PETSc.Vec, rate: PETSc.Mat | None = None) -> Jacobians:
-        """Return the Jacobians at an iterate, reusing `rate` if given. Do not modify them."""
         system, end = self.system, self.end
         storage = [(1.0, system.mass.at(self.middle))]
         if system.stored:
@@ -156,10 +122,6 @@ class Stage:
             storage += [(self.theta, slope(whole)), (1.0, slope(whole, of=1))]
         total = combination(*storage) if len(storage) > 1 else storage[0][1]
         return Jacobians(total, rate or system.jacobian(self._moved(change, 1.0), end))
-
-    def matrix(self, change: PETSc.Vec) -> PETSc.Mat:
-        """Return the Jacobian at an iterate, as a new matrix."""
-        return self.slopes(change).shifted(self.shift)
 
     def transposed(self, change: PETSc.Vec) -> Product:
         """Return the action of the transposed Jacobian, matrix-free for the nonlinear terms."""
@@ -182,7 +144,14 @@ class Stage:
 
         return multiply
 
-    def has_turned_over(self, change: PETSc.Vec) -> bool:
+    def fractions(self, change: PETSc.Vec, step: PETSc.Vec, jacobian: PETSc.Mat) -> NDArray | float:
+        if not ((stored := self.system.stored) and self.system.terms.has_nonlinear_storage):
+            return 1.0
+        slope = stored.jacobian(self.end, u := self.start + change)
+        diagonal = jacobian.getDiagonal().array_r
+        return limited(self.system, self.end, u.array_r, step.array_r, slope, diagonal)
+
+    def is_spurious(self, change: PETSc.Vec) -> bool:
         return has_turned_over(self.system, self.end, self.start, self.start + change)
 
     def _add_known(self, out: PETSc.Vec) -> None:
@@ -207,6 +176,28 @@ class Stage:
             return self.start
         self.system.scratch.waxpy(share, change, self.start)
         return self.system.scratch
+
+
+class TransposedStage(StageEquation):
+    """The linear equation J^T x = rhs, where J is the Jacobian of a stage at its solution."""
+
+    def __init__(self, stage: Stage, change: PETSc.Vec, rhs: PETSc.Vec) -> None:
+        self._stage, self._change, self._rhs, self.start = stage, change, rhs, stage.system.zeros()
+        self.shift, self.middle, self.end = stage.shift, stage.middle, stage.end
+
+    def defect(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.set(0)
+        if x.norm():  # the first iterate needs no assembly
+            self._product(x, out)
+        out.aypx(-1.0, self._rhs)
+
+    def slopes(self, change: PETSc.Vec, rate: PETSc.Mat | None = None) -> Jacobians:
+        storage, new = self._stage.slopes(self._change, rate)
+        return Jacobians(storage.transpose(PETSc.Mat()), rate or new.transpose(PETSc.Mat()))
+
+    @cached_property
+    def _product(self) -> Product:
+        return self._stage.transposed(self._change)
 
 
 def put_back_stage(
@@ -234,10 +225,9 @@ class StageSolver:
     def __init__(self, system: System, factorise: Factorise | None = None) -> None:
         self.system, self.factorise = system, factorise or Unsplit(system)
         self.linear = Shifted(system, self.factorise)
-        self._newton = None if system.has_matrices else Newton(system)
-        self._rhs, self._change, self._jacobians = system.zeros(), system.zeros(), 0
-        self._latest: Factored | None = None
-        self._reuses = 0
+        self._factors = StageFactors(system, self.factorise)
+        self._newton = None if system.has_matrices else Newton(system, self._factors.linearise)
+        self._rhs, self._change = system.zeros(), system.zeros()
 
     def prepare(self, t: float, dt: float, theta: float = 1.0) -> None:
         """Factor the matrix of a linear system before the first step."""
@@ -286,22 +276,15 @@ class StageSolver:
         Without a tolerance the solve is exact to near round-off.
         Return the remaining defect of Newton's method, or None for a linear system.
         """
-        sizes = self.system.norm(stage.start)
         if self._newton:
             stage.remember_known_terms()
-            linearise = partial(self._linearise, stage, tolerance is not None)
-            return self._newton.solve(
-                stage.defect,
-                linearise,
-                change,
-                sizes,
-                stage.shift,
-                stage.has_turned_over,
-                tolerance,
-            )
+            return self._newton.solve(stage, change, tolerance)
         stage.defect(None, self._rhs)
         self.linear.solver(stage.shift, stage.end, stage.middle).solve(
-            self._rhs, change, sizes, tolerance.unseen if tolerance else None
+            self._rhs,
+            change,
+            self.system.norm(stage.start),
+            tolerance.unseen if tolerance else None,
         )
         return None
 
@@ -312,54 +295,14 @@ class StageSolver:
             slopes = Jacobians(system.mass.at(stage.middle), system.operator.at(stage.end))
             solver = self.linear.solver(stage.shift, stage.end, stage.middle)
             return Factored(slopes, stage.shift, stage.end, solver)
-        is_current = self._latest and math.isclose(self._latest.shift, stage.shift)
-        return self._latest._replace(t=stage.end) if self._latest and is_current else None
+        latest = self._factors.latest
+        is_current = latest and math.isclose(latest.shift, stage.shift)
+        return latest._replace(t=stage.end) if latest and is_current else None
 
     def solve_transpose(self, stage: Stage, change: PETSc.Vec, rhs: PETSc.Vec) -> PETSc.Vec:
         """Solve with the transposed Jacobian at a solution. See `TransposeSolver.solve`."""
-        return self._transpose.solve(stage, change, rhs)
+        return self._transpose.solve(TransposedStage(stage, change, rhs))
 
     @cached_property
     def _transpose(self) -> TransposeSolver:
         return TransposeSolver(self.system, self.factorise)
-
-    def _old_rate(self, stage: Stage) -> PETSc.Mat | None:
-        """Return the last Jacobian of R if it may be reused, or else None.
-
-        A term such as k(u) is costly to differentiate and assemble. Under error control, a new
-        Jacobian is often needed only because dt or H' has changed.
-        """
-        system, latest = self.system, self._latest
-        if not latest or system.terms.is_semilinear or self._reuses >= _MOST_REUSES:
-            return None
-        is_same = math.isclose(latest.shift, stage.shift)
-        return latest.slopes.rate if system.stored or not is_same else None
-
-    def _linearise(
-        self, stage: Stage, may_lag: bool, change: PETSc.Vec, must_be_exact: bool
-    ) -> Linearisation:
-        assert self._newton
-        system, rate = self.system, self._old_rate(stage) if may_lag and not must_be_exact else None
-        self._reuses = self._reuses + 1 if rate else 0
-        self._latest = None  # free the old Jacobian before assembling the new one
-        slopes = stage.slopes(change, rate)
-        matrix = slopes.shifted(stage.shift)
-        options = replace(system.options, tolerance=self._newton.inner_tolerance)
-
-        def build(earlier: BlockSolver | None) -> BlockSolver:
-            return self.factorise(matrix, earlier, options)
-
-        self._jacobians += 1
-        solver = self.linear.cache.get(stage.shift, self._jacobians, build)
-        self._latest = Factored(slopes, stage.shift, stage.end, solver)
-        scaling = Scaling.of(matrix, system.norm, system.free)
-
-        def limit(step: PETSc.Vec) -> NDArray:
-            assert system.stored
-            slope = system.stored.jacobian(stage.end, u := stage.start + change)
-            diagonal = matrix.getDiagonal().array_r
-            return limited(system, stage.end, u.array_r, step.array_r, slope, diagonal)
-
-        return Linearisation(
-            solver.solve, scaling, (matrix.mult, matrix.multTranspose), limit=limit
-        )

@@ -193,3 +193,35 @@ def test_the_transposed_solve_gives_the_derivative_of_a_stage():
         adjoint = solver.solve_transpose(stages[2], changes[2], weights)
     slope = weights.dot(changes[1] - changes[0]) / 2e-4
     assert adjoint.dot(direction) == pytest.approx(slope, rel=1e-6)
+
+
+def melting():
+    V = FunctionSpace(UnitIntervalMesh(12), "CG", 1)
+    u, v = Function(V).assign(-1), TestFunction(V)
+    stored = (u + 5 * min_value(max_value(50 * u, 0), 1)) * v * lumped
+    flow = u.dx(0) * v.dx(0) * dx
+    F = Dt(u + 5 * min_value(max_value(50 * u, 0), 1)) * v * lumped + flow
+    return dd.Problem(F, u, Constant(0.0), DirichletBC(V, 2, 1)), stored, flow
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_front_that_crosses_several_cells_in_a_step_needs_few_jacobians():
+    problem, stored, flow = melting()
+    stepper = dd.TimeStepper(problem, dd.Theta(1.0), dt=0.05)
+    for _ in range(3):
+        before = assemble(stored)
+        stepper.step()
+        defect = assemble(assemble(stored + Constant(0.05) * flow) - before)
+        problem.bcs[0].zero(defect)
+        assert abs(defect.dat.data_ro).max() < 1e-11
+    assert stepper.stats.rejected == 0
+    assert stepper.stats.factorisations < 25
+
+
+@pytest.mark.parametrize("method", [dd.Theta(1.0), dd.SBP(2, 2)], ids=str)
+def test_what_newton_keeps_from_earlier_steps_changes_no_result(method):
+    kept, fresh = melting()[0], melting()[0]
+    dd.TimeStepper(kept, method, dt=0.02).run(0.1)
+    for _ in range(5):
+        dd.TimeStepper(fresh, method, dt=0.02).step()
+    assert kept.u.dat.data_ro == pytest.approx(fresh.u.dat.data_ro, abs=1e-10)

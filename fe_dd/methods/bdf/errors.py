@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fe_dd.discrete.system import System
 from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.bdf.differences import HARMONIC, Differences
-from fe_dd.solvers.stage import Factored
+from fe_dd.solvers.jacobians import Factored
 
 _SOLVE_SLACK = 32  # a solve for an error may be this many times less accurate than a solve for u
 

@@ -34,7 +34,8 @@ from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.runge_kutta import FluxRegister, RungeKuttaStep, at_times
 from fe_dd.methods.local_steps.tr_bdf2 import NODES, tr_bdf2
 from fe_dd.methods.rates import SystemDynamics
-from fe_dd.solvers.stage import Factored, StageSolver
+from fe_dd.solvers.jacobians import Factored
+from fe_dd.solvers.stage import StageSolver
 
 # The next three are multiples of the allowed error. The threshold for refinement is small, because
 # the error of a long step is smooth, so that it decays slowly and covers much of the mesh.

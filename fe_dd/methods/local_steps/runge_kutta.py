@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.data.loads import Source
 from fe_dd.discrete.system import System
-from fe_dd.solvers.stage import Factored, Stage, StageSolver
+from fe_dd.solvers.jacobians import Factored
+from fe_dd.solvers.stage import Stage, StageSolver
 
 
 @dataclass

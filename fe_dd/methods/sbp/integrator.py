@@ -1,15 +1,19 @@
 """One step of summation by parts in time, which is a slab of time points."""
 
 import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.control.breakpoints import Interval
 from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
 from fe_dd.control.integrator import Integrator, State, Step
+from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.system import System
-from fe_dd.methods.sbp.newton import SlabNewton
+from fe_dd.methods.sbp.equation import SlabEquation, SlabFactors
 from fe_dd.methods.sbp.operators import Operator
 from fe_dd.methods.sbp.schur import Factors, SchurSolver, SchurSolvers
-from fe_dd.methods.sbp.slab import Slab, linear_rates
+from fe_dd.methods.sbp.slab import Slab, SlabMatrix, linear_rates
+from fe_dd.solvers.newton import Newton
 
 _ERROR_PER_JUMP = 0.1  # A large error is about a tenth of the jump W_0 that the penalty leaves.
 
@@ -21,7 +25,7 @@ class SlabIntegrator(Integrator):
 
     The second term of T is the penalty that imposes u0 weakly. The last point starts the next slab.
     If the equations are linear with constant M and A, a `SchurSolver` solves them directly.
-    Otherwise `SlabNewton` solves them.
+    Otherwise they are a `SlabEquation` for Newton's method.
 
     Parameters
     ----------
@@ -42,13 +46,14 @@ class SlabIntegrator(Integrator):
         time, points = operator.derivative.toarray(), len(self.nodes)
         time[0, 0] += 1 / operator.weights[0]
         self._schur, self._dt = SchurSolvers(system, time, factors), dt
-        self._newton: SlabNewton | None = None
+        self._newton: Newton[SlabEquation] | None = None
+        self._sampled: tuple[object, SlabMatrix] | None = None
         is_constant = not (system.mass.depends_on_time or system.operator.depends_on_time)
         if is_constant and system.has_matrices:
             self._rhs = Slab(system, points)
             self._direct_solver(system.start, dt)
         else:
-            self._newton = SlabNewton(system, self._schur)
+            self._newton = Newton(system, SlabFactors(system, self._schur).linearise, points)
         system.stats.details["time points"] = points
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
@@ -61,7 +66,8 @@ class SlabIntegrator(Integrator):
         slab = Slab(system, len(times))
         slab.values[:, dofs] = prescribed - u.array_r[dofs]
         if self._newton:
-            self._newton.solve(u, t, dt, times, slab, inner_tolerance(tolerance))
+            equation = SlabEquation(system, u, times, dt, self._linear_part(times, dt))
+            self._newton.solve(equation, slab.whole, inner_tolerance(tolerance))
         else:
             linear_rates(system, [system.operator.at(t)] * len(times), u, times, self._rhs)
             self._direct_solver(t, dt).solve(self._rhs.values, slab.values)
@@ -75,6 +81,20 @@ class SlabIntegrator(Integrator):
         if dt != self._dt:
             self._dt = dt
             self._schur.cache.expire()
+
+    def _linear_part(self, times: NDArray, dt: float) -> SlabMatrix:
+        """Return M and A at the time points. They are kept, since a sweep may repeat the slab."""
+
+        def sampled(matrix: Cached[PETSc.Mat]) -> list[PETSc.Mat]:
+            if not matrix.depends_on_time:
+                return [matrix.at(times[0])] * len(times)
+            return [matrix.at(t) for t in times]
+
+        system, key = self._system, (times[0], dt, self._system.edits)
+        if not self._sampled or self._sampled[0] != key:
+            matrices = sampled(system.mass), sampled(system.operator)
+            self._sampled = key, SlabMatrix(system, self._schur.time / dt, *matrices)
+        return self._sampled[1]
 
     def _direct_solver(self, t: float, dt: float) -> SchurSolver:
         system = self._system

@@ -85,7 +85,7 @@ class SlabMatrix:
             self._product.values += self.time @ self._rate.values
         self._product.whole.copy(out)
 
-    def mult_transpose(self, w: PETSc.Vec, out: PETSc.Vec) -> None:
+    def multTranspose(self, w: PETSc.Vec, out: PETSc.Vec) -> None:
         self._w.values[:] = self._w.rows_of(w)
         for i, row in enumerate(self._w.at):
             self.masses[i].multTranspose(row, self._rate.at[i])

@@ -1,36 +1,47 @@
-"""The callbacks of one SNES solve."""
+"""One attempt of Newton's method, as the callbacks of a SNES solve."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
-from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import Product
 from fe_dd.solvers.guess import Guess
-from fe_dd.solvers.newton.convergence import Convergence
-from fe_dd.solvers.newton.equation import Equation, Linearisation
+from fe_dd.solvers.newton.convergence import Convergence, jacobian_serves
+from fe_dd.solvers.newton.equation import Linearisation, Task
 
-_PREDICTED = 0.01  # a guess is used if earlier residuals fit the present one to this fraction
 _ABSENT = 1e-100  # the weight of a field that is still zero, and so has no scale
+
+
+class Attempt(NamedTuple):
+    """A variant of Newton's method.
+
+    Attributes
+    ----------
+    line_search
+        PETSc's name for it, or None to leave SNES as the user has set it. With "none", a step from
+        a new Jacobian is shortened by `Equation.fractions` instead.
+    lags
+        Whether a Jacobian is kept while it serves. If not, each iteration has the exact one.
+    """
+
+    line_search: str | None
+    lags: bool = False
 
 
 class Iteration:
     """The function, Jacobian, preconditioner and convergence test that SNES calls.
 
-    The unknown z of SNES is minus the change in x. Each of its fields and each equation is scaled
-    to size one, so that line searches and trust regions do not depend on units.
+    SNES has the defect as its function, so its unknown z is minus the change in x. Each field of z
+    and each equation is scaled to size one, so that line searches do not depend on units.
 
     Parameters
     ----------
     jacobian
         The Jacobian of an earlier solve, or None.
-    lags
-        Whether a Jacobian is kept for as long as the iteration converges fast.
-    guess
-        Predicts the first correction from earlier solves.
-    limits
-        Whether to shorten the steps node by node.
 
     Attributes
     ----------
@@ -42,48 +53,48 @@ class Iteration:
         The number of Jacobians used, including the old one.
     """
 
-    def __init__(
-        self,
-        equation: Equation,
-        convergence: Convergence,
-        jacobian: Linearisation | None,
-        lags: bool,
-        guess: Guess | None,
-        limits: bool,
-    ) -> None:
-        self._equation, self.convergence, self._lags, self._guess = (
-            equation,
-            convergence,
-            lags,
-            guess,
-        )
-        self._x, self.defect = equation.start.copy(), equation.first.copy()
-        self.z, self._work = equation.norm.zeros(), equation.norm.zeros()
-        self._is_start, self._is_exact, self.jacobians = True, False, int(jacobian is not None)
-        self.failure, self.has_guessed, self._has_linearised = "", False, False
-        self._limits, self.has_limited = limits, False
+    def __init__(self, task: Task, attempt: Attempt, jacobian: Linearisation | None) -> None:
+        self._task, self._attempt, self._norm = task, attempt, task.unknowns.norm
+        self._x, self.defect = task.x.copy(), task.defect.copy()
+        self.z, self._work, self.failure = self._norm.zeros(), self._norm.zeros(), ""
+        self._is_start, self._is_exact, self._has_linearised = True, False, False
+        self.jacobians = int(jacobian is not None)
         self.jacobian = jacobian or self._linearise()
-        norm, scaling = equation.norm, self.jacobian.scaling
-        scales = scaling.scales(equation.sizes, norm(equation.first))
+        scales = self.jacobian.scaling.scales(task.sizes, self._norm(task.defect))
         self._scales = np.where(scales > 0, scales, 1 / _ABSENT)
-        self._columns, self._rows = self._scales.take(norm.fields), scaling.weights(scales)
-        if not lags:  # line searches have absolute tolerances
-            self._rows /= norm(self._rows * equation.first.array_r).max() or 1
+        self._columns = self._scales.take(self._norm.fields)
+        self._rows = self.jacobian.scaling.weights(scales)
+        if not attempt.lags:  # line searches have absolute tolerances
+            self._rows /= self._residual().max() or 1
         self._rows[self._rows == 0] = _ABSENT
+        self.convergence = Convergence(task, self._residual(), gives_up=attempt.lags)
+
+    def start_from(self, guess: Guess) -> None:
+        """Move to the change that earlier solves predict, if it gains as much as an iteration."""
+        task = self._task
+        if jacobian_serves(guess.fill(self.defect, self.z), 1.0):
+            self.z.array[:] /= -self._columns
+            task.unknowns.defect(task.equation, self._moved_by(self.z), self.defect)
+            if jacobian_serves(math.hypot(*self._residual()), math.hypot(*self.convergence.first)):
+                return
+        self.z.set(0)
+        task.x.copy(self._x)
+        task.defect.copy(self.defect)
 
     def change(self) -> PETSc.Vec:
+        """Return the last iterate minus the first."""
         np.multiply(self.z.array_r, self._columns, out=self._work.array)
+        self._work.scale(-1.0)
         return self._work
 
     def function(self, _: PETSc.SNES, z: PETSc.Vec, out: PETSc.Vec) -> None:
         if not self._is_start:
-            self._equation.defect(self._moved_by(z), self.defect)
+            self._task.unknowns.defect(self._task.equation, self._moved_by(z), self.defect)
         self._is_start = False
-        with np.errstate(all="ignore"):
-            np.multiply(self.defect.array_r, self._rows, out=out.array)
+        np.multiply(self.defect.array_r, self._rows, out=out.array)
 
     def update_jacobian(self, _: PETSc.SNES, z: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        if not self._is_exact and (self.convergence.needs_jacobian or not self._lags):
+        if not self._is_exact and (self.convergence.needs_jacobian or not self._attempt.lags):
             self._moved_by(z)
             try:
                 self.jacobian = self._linearise()
@@ -91,56 +102,54 @@ class Iteration:
                 self.failure = str(error)
 
     def test(self, snes: PETSc.SNES, *_: object) -> int:
-        moved = self._scales * self._equation.norm(snes.getSolution())
+        moved = self._scales * self._norm(snes.getSolution())
         return self.convergence.test(snes, self.defect, moved, self.jacobian)
-
-    def is_round_off(self) -> bool:
-        return self.convergence.is_round_off(self.jacobian, self.defect)
 
     def apply(self, _: PETSc.PC, scaled: PETSc.Vec, z: PETSc.Vec) -> None:
         """Compute the scaled Newton correction. SNES calls this as its preconditioner."""
-        rhs, guess, self._guess = self._work, self._guess, None
-        np.divide(scaled.array_r, self._rows, out=rhs.array)
-        if self.failure:
-            z.array[:] = np.nan
-        elif guess and guess.fill(rhs, z) < _PREDICTED:
-            self.has_guessed = True
-        else:
-            z.set(0)
-            try:
-                tolerance = self._equation.tolerance
-                allowed = tolerance.unseen if tolerance else None
-                self.jacobian.solve(rhs, z, self._equation.sizes, allowed)
-            except StepError as error:
-                self.failure, z.array[:] = str(error), np.nan
-            self.convergence.note(z, self._is_exact)
-            if self._limits and self.jacobian.limit and not self.failure:
-                z.array[:] *= (shares := self.jacobian.limit(z))
-                self.has_limited |= anywhere(self._equation.norm.comm, (shares < 1).any())
+        np.divide(scaled.array_r, self._rows, out=self._work.array)
+        try:
+            if not self.failure:
+                self._solve(self._work, z)
+        except StepError as error:
+            self.failure = str(error)
+        z.array[:] /= np.nan if self.failure else self._columns
         self._is_exact = False
-        z.array[:] /= self._columns
 
     def mult(self, _: PETSc.Mat, z: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._multiply(self.jacobian.products[0], z, self._columns, out, self._rows)
+        self._multiply(self.jacobian.matrix.mult, z, self._columns, out, self._rows)
 
     def multTranspose(self, _: PETSc.Mat, z: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._multiply(self.jacobian.products[1], z, self._rows, out, self._columns)
+        self._multiply(self.jacobian.matrix.multTranspose, z, self._rows, out, self._columns)
+
+    def _solve(self, rhs: PETSc.Vec, step: PETSc.Vec) -> None:
+        task, jacobian = self._task, self.jacobian
+        step.set(0)
+        jacobian.solve(rhs, step, task.sizes, task.tolerance.unseen if task.tolerance else None)
+        self.convergence.note(step, self._is_exact)
+        if self._attempt.line_search == "none" and self._is_exact and jacobian.matrix:
+            fractions = task.equation.fractions(self._x, step, jacobian.matrix)
+            step.array[:] *= fractions
+
+    def _residual(self) -> NDArray:
+        return self._norm(self._rows * self.defect.array_r)
 
     def _multiply(
         self, product: Product, z: PETSc.Vec, before: NDArray, out: PETSc.Vec, after: NDArray
     ) -> None:
-        self._work.array[:] = z.array_r * before * self._equation.free
+        free = self._task.unknowns.free
+        self._work.array[:] = z.array_r * before * free
         product(self._work, out)
-        out.array[:] *= after * self._equation.free
+        out.array[:] *= after * free
 
     def _moved_by(self, z: PETSc.Vec) -> PETSc.Vec:
-        """Return x for z. SNES has the defect as its function, so z is minus the change."""
         np.multiply(z.array_r, self._columns, out=self._x.array)
-        self._x.aypx(-1.0, self._equation.start)
+        self._x.aypx(-1.0, self._task.x)
         return self._x
 
     def _linearise(self) -> Linearisation:
-        must_be_exact = self._has_linearised or not self._lags
+        """Return a new Jacobian. Only the first in an attempt that lags may be approximate."""
+        must_be_exact = self._has_linearised or not self._attempt.lags
         self._is_exact = self._has_linearised = True
         self.jacobians += 1
-        return self._equation.linearise(self._x, must_be_exact)
+        return self._task.linearise(self._x, must_be_exact)

@@ -1,164 +1,135 @@
-"""The strategies of Newton's method, and the state that is kept from one solve to the next."""
+"""The attempts of Newton's method, and what it keeps from one solve to the next."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 from petsctools import OptionsManager
 
 from fe_dd.discrete.system import System
 from fe_dd.errors import NOT_FINITE, NewtonError, SingularError, StepError
 from fe_dd.linalg.garbage import clear_queue
-from fe_dd.linalg.probing import Product
+from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.solvers.guess import Guess
 from fe_dd.solvers.krylov import raising_python_errors
-from fe_dd.solvers.newton.convergence import REASONS, Convergence
-from fe_dd.solvers.newton.equation import Equation, Linearisation
-from fe_dd.solvers.newton.iteration import Iteration
-from fe_dd.solvers.nullspace import remove_null
+from fe_dd.solvers.newton.convergence import REASONS
+from fe_dd.solvers.newton.equation import Equation, Linearisation, Task, Unknowns
+from fe_dd.solvers.newton.iteration import Attempt, Iteration
+
+E = TypeVar("E", bound=Equation)
 
 _NAMES = {code: name for name, code in vars(REASONS).items() if name.isupper()}
+_DEFAULTS = {
+    "snes_type": "newtonls", "snes_linesearch_type": "none",
+    "snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 0.0, "snes_max_it": 40,
+}  # fmt: skip
 # The default fraction of a step's allowed error. It is small since outer iterations need that.
 _SLACK = 1e-3
-_QUICK_FAILURES = (
-    2  # under error control, the failures in a row after which all strategies are tried
-)
-_DEFAULTS = {
-    "snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 0.0, "snes_max_it": 40,
-    "snes_linesearch_type": "none",
-}  # fmt: skip
+# The relative tolerance of the linear solves. A lagged Jacobian would gain no more from exact ones.
+_FORCING = 1e-3
+_TAPED_FORCING = 1e-2  # taped solves go to round-off, in many iterations with an old Jacobian
+
+_LAGGED, _FULL_STEPS, _LINE_SEARCH = Attempt("none", lags=True), Attempt("none"), Attempt("bt")
 
 
-class Newton:
-    """Solves defect(x) = 0 for all blocks at once. The `snes_*` options apply.
+class Newton(Generic[E]):
+    """Solves an `Equation` for all blocks at once. The `snes_*` options apply.
 
-    These strategies are tried in turn, each from the initial iterate:
+    These attempts are made in turn, each from the first iterate:
 
-    1. Full steps with a lagged Jacobian, from a guess if earlier residuals predict this one.
-    2. If the system has a storage term H, steps that are limited node by node.
-    3. A backtracking line search.
-    4. Full steps, since a line search can stall where full steps converge.
+    1. Full steps, with a Jacobian that is kept while it serves, even from earlier solves.
+    2. A backtracking line search, with the exact Jacobian in every iteration.
+    3. Full steps with the exact Jacobian, since a line search can stall where they converge.
 
-    The last three take a new Jacobian in every iteration. If a solve needed limited steps, the next
-    solve starts with them. Under error control a shorter time step is preferred, so 3 and 4 are
-    tried only in the first solve and after repeated failures.
+    With a stored quantity H, 3 comes before 2, since it shortens its steps node by node. Under
+    error control a shorter time step is cheaper, so 2 and 3 are made only if the last solve failed
+    too, or if there was none.
 
     Parameters
     ----------
+    linearise
+        Factors the Jacobian of an equation at an iterate. It may approximate unless its last
+        argument is True.
     points
-        The number of time points at which a vector holds the system's unknowns.
-
-    Attributes
-    ----------
-    inner_tolerance
-        The relative tolerance of the linear solves, which is loose if the Jacobian is lagged.
+        The number of time points at which x holds the system's unknowns.
     """
 
-    def __init__(self, system: System, points: int = 1) -> None:
-        self._system, self._free = system, np.tile(system.free, points)
-        self._norm = norm = system.norm.on(np.tile(system.norm.fields, points))
-        self._null_vectors = np.kron(np.eye(points), system.null_vectors)
+    def __init__(
+        self,
+        system: System,
+        linearise: Callable[[E, PETSc.Vec, bool], Linearisation],
+        points: int = 1,
+    ) -> None:
+        self._system, self._linearise, options = system, linearise, system.options
+        norm = system.norm.on(np.tile(system.norm.fields, points))
+        null_vectors = np.kron(np.eye(points), system.null_vectors)
+        self._unknowns = Unknowns(norm, np.tile(system.free, points), null_vectors)
         self._first, self._residual = norm.zeros(), norm.zeros()
         self._matrix = PETSc.Mat().createPython((self._first.sizes,) * 2, None, norm.comm)
         self._snes = snes = PETSc.SNES().create(system.comm)
-        parameters = _DEFAULTS | system.options.snes_parameters
-        self._manager = OptionsManager(parameters, system.options.prefix)
+        self._manager = OptionsManager(_DEFAULTS | options.snes_parameters, options.prefix)
         self._manager.set_from_options(snes)
         # The ksp_* and pc_* options under that prefix are meant for the blocks.
         snes.setKSP(PETSc.KSP().create(system.comm))
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
-        is_plain = self._manager.parameters["snes_linesearch_type"] in ("basic", "none")
-        self._lags = is_plain and snes.getType() == "newtonls"
-        # A user may ask for a single linear solve, or a few, and those have to be exact.
+        fallbacks = [_FULL_STEPS, _LINE_SEARCH] if system.stored else [_LINE_SEARCH, _FULL_STEPS]
+        self._attempts = [_LAGGED, *fallbacks] if _is_plain(options) else [Attempt(None)]
         self._guess: Guess | None = None
-        if self._lags and snes.max_it >= 10:
-            self._guess = Guess(self._first, snes.rtol, room=system.options.guesses)
-        # Taped solves take many iterations with a lagged Jacobian, so looser inner solves suffice.
-        inexact = 1e-2 if system.options.is_exact else 1e-3
-        self.inner_tolerance = inexact if self._guess else system.options.tolerance
+        if _may_be_rough(options):
+            self._guess = Guess(self._first, snes.rtol, room=options.guesses)
         self._jacobian: Linearisation | None = None
-        self._needs_limits, self._failures = False, _QUICK_FAILURES
-        self._peaks, self._key = np.zeros(norm.count), (math.nan, 0)
+        self._has_failed, self._peaks, self._key = True, np.zeros(norm.count), (math.nan, 0)
 
-    def solve(
-        self,
-        defect: Product,
-        linearise: Callable[[PETSc.Vec, bool], Linearisation],
-        x: PETSc.Vec,
-        sizes: NDArray,
-        shift: float,
-        is_false_root: Callable[[PETSc.Vec], bool],
-        tolerance: InnerTolerance | None = None,
-    ) -> PETSc.Vec:
-        """Improve x in place and return the remaining defect, or raise `StepError`.
-
-        `defect`, `linearise` and `sizes` are as in `Equation`. An old Jacobian is tried only if
-        `shift`, such as dt, is unchanged. A root that is reached with a single Jacobian is taken to
-        be the nearest one. Any other root is checked with `is_false_root`.
-        """
-        key, self._key = self._key, (math.nan, 0)
-        if key[1] != self._system.edits or not math.isclose(key[0], shift):
+    def solve(self, equation: E, x: PETSc.Vec, tolerance: InnerTolerance | None) -> PETSc.Vec:
+        """Improve x in place and return the remaining defect, or raise `StepError`."""
+        (shift, edits), self._key = self._key, (math.nan, 0)
+        if edits != self._system.edits or not math.isclose(shift, equation.shift):
             self._jacobian = None
             if self._guess:
                 self._guess.forget()
-        prescribed = ~self._free
-
-        def solvable(x: PETSc.Vec, out: PETSc.Vec) -> None:
-            defect(x, out)
-            np.copyto(out.array, 0, where=prescribed)
-            remove_null(self._null_vectors, out)
-
-        solvable(x, self._first)
-        if not math.isfinite(first := self._first.norm(PETSc.NormType.NORM_1)):
+        self._unknowns.defect(equation, x, defect := self._first)
+        if not math.isfinite(size := defect.norm(PETSc.NormType.NORM_1)):
             raise StepError(NOT_FINITE)
-        left = self._first
-        if first:
-            sizes = sizes + self._norm(x)
-            self._peaks = np.maximum(self._peaks, sizes)
-            equation = Equation(
-                solvable, linearise, x, self._first, sizes, self._norm, self._free, tolerance
-            )
-            x.axpy(-1.0, (last := self._solved(equation)).change())
-            left = last.defect
-            if last.jacobians > 1 and is_false_root(x):
-                raise NewtonError(
-                    "Newton's method found a spurious solution, at which the quantity inside Dt "
-                    "falls as u rises. Try a smaller dt."
-                )
-        self._key = shift, self._system.edits
-        clear_queue(self._norm.comm)
-        return left
+        if size:
+            defect = self._improve(self._task(equation, x, tolerance))
+        self._key = equation.shift, self._system.edits
+        clear_queue(self._system.comm)
+        return defect
 
-    def _solved(self, equation: Equation) -> Iteration:
-        last = None
-        if not self._needs_limits:
-            last = self._run(equation, self._lags, self._guess)
-            if self._has_failed(last) and last.has_guessed:
-                last = self._run(equation, lags=True)
-        strategies = [("none", True)] * bool(self._system.stored)
-        if self._failures >= _QUICK_FAILURES or not equation.tolerance:
-            strategies += [("bt", False), ("none", False)]
-        for search, limits in strategies if self._lags else ():
-            if not last or self._has_failed(last):
-                self._jacobian = None
-                self._snes.getLineSearch().setType(search)
-                try:
-                    last = self._run(equation, lags=False, limits=limits)
-                finally:
-                    self._snes.getLineSearch().setType("none")
-        assert last
-        self._needs_limits = last.has_limited
-        self._failures = (self._failures + 1) * self._has_failed(last)
-        if self._failures:
-            self._peaks[:] = 0  # the step is undone, so forget the sizes that it reached
+    def _task(self, equation: E, x: PETSc.Vec, tolerance: InnerTolerance | None) -> Task:
+        sizes = self._system.norm(equation.start) + self._unknowns.norm(x)
+        linearise, slack = partial(self._linearise, equation), self._system.options.slack or _SLACK
+        start = x, self._first, sizes, self._peaks
+        return Task(equation, self._unknowns, linearise, *start, tolerance, slack)
+
+    def _improve(self, task: Task) -> PETSc.Vec:
+        """Move x to the root of the first attempt that converges, and return its defect."""
+        is_brief, self._has_failed = task.tolerance and not self._has_failed, True
+        # Under error control a solve takes so few iterations that a guess saves none.
+        guess = None if task.tolerance else self._guess
+        for attempt in self._attempts[:1] if is_brief else self._attempts:
+            last = self._run(task, attempt, guess if attempt.lags else None)
+            if self._snes.reason > 0 and not last.failure:
+                break
+        else:
             raise NewtonError(f"Newton's method failed {self._cause(last)}")
-        if self._guess:
-            self._guess.learn(-last.change())
-        return last
+        task.x.axpy(1.0, change := last.change())
+        # A root that is reached with a single Jacobian is taken to be the nearest one.
+        if last.jacobians > 1 and task.equation.is_spurious(task.x):
+            raise NewtonError(
+                "Newton's method found a spurious solution, at which the quantity inside Dt "
+                "falls as u rises. Try a smaller dt."
+            )
+        if guess:
+            guess.learn(change)
+        self._has_failed, self._peaks = False, np.maximum(task.peaks, task.sizes)
+        return last.defect
 
     def _cause(self, last: Iteration) -> str:
         reason = self._snes.getConvergedReason()
@@ -175,38 +146,34 @@ class Newton:
             f"near u. Try a smaller dt.{advice if self._system.stored else ''}"
         )
 
-    def _has_failed(self, iteration: Iteration) -> bool:
-        return bool(iteration.failure) or self._snes.getConvergedReason() <= 0
-
-    def _run(
-        self, equation: Equation, lags: bool, guess: Guess | None = None, limits: bool = False
-    ) -> Iteration:
-        accuracy, slack = equation.tolerance, self._system.options.slack or _SLACK
-        allowed = slack * np.array([accuracy.unseen, accuracy.imbalance]) if accuracy else None
-        convergence = Convergence(self._norm, equation.sizes, self._peaks, lags, allowed)
-        old, self._jacobian = self._jacobian, None
+    def _run(self, task: Task, attempt: Attempt, guess: Guess | None) -> Iteration:
+        snes = self._snes
+        old, self._jacobian = self._jacobian if attempt.lags else None, None
         try:
-            iteration = Iteration(equation, convergence, old, lags, guess, limits)
+            iteration = Iteration(task, attempt, old)
         except SingularError as error:
             raise NewtonError(str(error)) from None
-        del old
+        del old  # so that a new Jacobian frees it
+        if attempt.line_search:
+            snes.getLineSearch().setType(attempt.line_search)
         self._connect(iteration)
         try:
             with raising_python_errors(), np.errstate(all="ignore"):
-                self._snes.solve(None, iteration.z)
+                if guess:
+                    iteration.start_from(guess)
+                snes.solve(None, iteration.z)
         finally:
             # PETSc's references to the callbacks would keep the whole stepper alive.
             self._connect(None)
-        self._system.stats.count("Newton iterations", self._snes.its)
+        self._system.stats.count("Newton iterations", snes.its)
         # A line search or a trust region finds no descent in a residual that is only round-off.
-        is_stuck = self._snes.reason in (REASONS.DIVERGED_LINE_SEARCH, REASONS.DIVERGED_TR_DELTA)
-        if is_stuck and iteration.is_round_off():
-            self._snes.setConvergedReason(REASONS.CONVERGED_SNORM_RELATIVE)
-        self._jacobian = jacobian = iteration.jacobian
-        if iteration.failure:
-            self._jacobian = None
-        elif self._lags:
-            self._jacobian = Linearisation(jacobian.lagged or jacobian.solve, jacobian.scaling, ())
+        if snes.reason in (REASONS.DIVERGED_LINE_SEARCH, REASONS.DIVERGED_TR_DELTA):
+            is_noise = iteration.convergence.is_round_off(iteration.jacobian)
+            reason = REASONS.CONVERGED_SNORM_RELATIVE if is_noise else snes.reason
+            snes.setConvergedReason(iteration.convergence.unless_cancelled(reason))
+        if snes.reason > 0:
+            solve, scaling, _, lagged = iteration.jacobian
+            self._jacobian = Linearisation(lagged or solve, scaling)
         return iteration
 
     def _connect(self, iteration: Iteration | None) -> None:
@@ -216,6 +183,27 @@ class Newton:
         snes.setConvergenceTest(iteration.test if iteration else "skip")
         self._matrix.setPythonContext(iteration)
         snes.getKSP().getPC().setPythonContext(iteration)
+
+
+def linear_options(options: SolverOptions) -> SolverOptions:
+    """Return the options for the linear solves within Newton's method."""
+    if not _may_be_rough(options):
+        return options
+    return replace(options, tolerance=_TAPED_FORCING if options.is_exact else _FORCING)
+
+
+def _is_plain(options: SolverOptions) -> bool:
+    """Return whether the user has chosen neither a type of SNES nor a line search."""
+    given = _DEFAULTS | options.snes_parameters
+    return given["snes_type"] == "newtonls" and given["snes_linesearch_type"] in ("basic", "none")
+
+
+def _may_be_rough(options: SolverOptions) -> bool:
+    """Return whether an iteration may be a guess or an inexact solve.
+
+    A user may ask for a single linear solve, or a few, and those have to be exact.
+    """
+    return _is_plain(options) and int((_DEFAULTS | options.snes_parameters)["snes_max_it"]) >= 10
 
 
 def _nothing(*_: object) -> None:
