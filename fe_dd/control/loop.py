@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 from fe_dd.control.breakpoints import Breakpoints, Interval
 from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.control.integrator import Integrator, State, Step
-from fe_dd.control.times import StopTimes
+from fe_dd.control.times import StopTimes, between, time_epsilon
 from fe_dd.errors import StepError
 
 C = TypeVar("C")
@@ -79,3 +79,5 @@ def integrate(
     while state.t < stops.end:
         yield (accepted := advance(integrator, controller, breakpoints, state, control, stops))
         state, control = accepted.step.state, accepted.control
+        passed = state.t + time_epsilon(state.t, accepted.interval.dt)
+        stops = stops._replace(times=between(stops.times, passed, stops.end))

@@ -27,10 +27,13 @@ class MeshBreakpoints(Breakpoints):
     ----------
     forecast, followed
         All functions of time in the data, and those that the step must resolve. None means none.
+    is_long
+        Whether the step is a long step.
     """
 
     forecast: Forecast | None
     followed: Forecast | None
+    is_long: bool
 
     def next(self, t: float, dt: float, horizon: float) -> float:
         return self.followed.next(t, dt, horizon, visits=False) if self.followed else math.inf
@@ -49,7 +52,7 @@ class MeshBreakpoints(Breakpoints):
         start, end, stops = interval.t, interval.t + interval.dt, interval.stops
         horizon = end if stops.has_events else stops.horizon
         data = LongStepData(self.forecast, start, end, horizon)
-        return PatchBreakpoints(self.forecast, data.followed, data, expected)
+        return PatchBreakpoints(self.forecast, data.followed, False, data, expected)
 
 
 @dataclass(frozen=True)
@@ -91,16 +94,20 @@ class LongStepData:
 
 @dataclass(frozen=True)
 class PatchBreakpoints(MeshBreakpoints):
-    """The breakpoints for the steps inside one long step, whose horizon and spreads they keep."""
+    """The breakpoints for the steps inside one long step, whose horizon and spreads they keep.
+
+    A step that is longer than `longest_plain` is a long step, and passes over all of them.
+    """
 
     data: LongStepData
     expected: NDArray | float
+    longest_plain: float = math.inf
 
-    def next(self, t: float, dt: float, horizon: float) -> float:
-        return super().next(t, dt, self.data.horizon)
-
-    def resolved(self, t: float, end: float, horizon: float, shortest: float) -> float:
-        return super().resolved(t, end, self.data.horizon, shortest)
+    def interval(
+        self, t: float, dt: float, stop: float, horizon: float, shortest: float, longest: float
+    ) -> Interval:
+        view = replace(self, followed=None, is_long=True) if dt > self.longest_plain else self
+        return Breakpoints.interval(view, t, dt, stop, self.data.horizon, shortest, longest)
 
     def has_jump(self, t: float, dt: float) -> bool:
         window = self.data.window
@@ -112,4 +119,4 @@ class PatchBreakpoints(MeshBreakpoints):
     def within(self, interval: Interval, expected: NDArray | float) -> "PatchBreakpoints":
         start, end = interval.t, interval.t + interval.dt
         data = replace(self.data, start=start, end=end, outer=self.data.window)
-        return PatchBreakpoints(self.forecast, data.followed, data, expected)
+        return PatchBreakpoints(self.forecast, data.followed, False, data, expected)

@@ -14,38 +14,36 @@ from fe_dd.solvers.stage import Stage, StageSolver
 _LAST_SLACK = 0.01  # The last solve is this much tighter, since no outer level corrects it.
 
 
-def merged(
+def merge(
     outer: System,
     inner: System,
-    link: Scatter,
+    scatter: Scatter,
     step: RungeKuttaStep,
     u: NDArray,
     totals: FluxRegister,
     t: float,
     dt: float,
-) -> RungeKuttaStep:
-    """Return the long `step` with the end values and the totals of its patch.
+) -> None:
+    """Overwrite the end values and the totals of the long `step` with those of its patch.
 
     `inner` is the patch's system, `u` its solution at t + dt, and `totals` the sum over its steps.
     """
-    step = step._replace(values=step.values.copy(), totals=step.totals.copy())
-    values = link.restricted(step.values[[0, -1]])
-    integral = link.restricted(step.totals.integral)
+    values = scatter.restricted(step.values[[0, -1]])
+    integral = scatter.restricted(step.totals.integral)
     # The equations of the rim get the fluxes from the cells that have taken the short steps.
     gains = np.where(inner.free, 0, totals.losses - losses(inner, values, integral, t, dt))
-    changes = link.extended(within := totals.integral - integral)
+    changes = scatter.extended(within := totals.integral - integral)
     step.totals.integral += changes
     if not inner.operator.depends_on_time:
         # A constant A is cut from the whole matrix, so its rows on the rim are not sums over the
         # patch's cells. Take its share of the fluxes from the outer matrix instead.
         gains -= (inner.operator.at(t) @ inner.norm.vector(within)).array_r
         step.totals.losses += (outer.operator.at(t) @ outer.norm.vector(changes)).array_r
-    step.totals.losses += link.extended(gains)
-    solved = link.only(inner.free)
+    step.totals.losses += scatter.extended(gains)
+    solved = scatter.only(inner.free)
     step.values[-1] = solved.extended(u, others=step.values[-1])
     step.totals.gains = solved.extended(totals.gains, others=step.totals.gains)
     step.totals.losses = solved.extended(totals.losses, others=step.totals.losses)
-    return step
 
 
 def correct(

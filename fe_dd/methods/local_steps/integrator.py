@@ -1,5 +1,6 @@
 """The steps of the whole mesh, and the decision to leave the run to a single-rate method."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from fe_dd.discrete.data.loads import Load
 from fe_dd.discrete.data.signals import Signals
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
-from fe_dd.methods.local_steps.activity import is_spread_out, wide_factors
+from fe_dd.methods.local_steps.activity import is_spread_out, is_unstable, wide_factors
 from fe_dd.methods.local_steps.breakpoints import MeshBreakpoints
 from fe_dd.methods.local_steps.level import Level
 from fe_dd.methods.local_steps.memory import LocalMemory
@@ -28,6 +29,7 @@ _FIRST_SHARE = (
     0.03  # the length of the first step, as a fraction of the time until the first output
 )
 _PATIENCE = 0.1  # the fraction of a run for which plain steps wait for refinement to pay
+_MOST_MISSES = 7  # or the long steps that may fail in a row, if the run has no end
 
 
 class LocalStepsIntegrator(Level):
@@ -39,7 +41,7 @@ class LocalStepsIntegrator(Level):
         patches = Patches(replace(system, options=options).inexact(), decomposition, rtol)
         super().__init__(patches.whole, 0)
         self._whole, self._reported = system, (0, 0)
-        self._views: dict[Forecast, Forecast] = {}
+        self._wide: dict[Forecast, Forecast] = {}
         space = system.problem.fields[0].function_space()
         space = space.sub(0).collapse() if space.block_size > 1 else space.collapse()
         self.fields = (fd.Function(space, name="local step"),)
@@ -56,13 +58,12 @@ class LocalStepsIntegrator(Level):
 
     def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
         """A long step passes over a load that is confined to a part of the mesh."""
-        if not isinstance(breakpoints, Forecast):
-            return MeshBreakpoints(None, None)
-        if not self.refines(state.memory):
-            return MeshBreakpoints(breakpoints, breakpoints)
-        if self._wide_signals and breakpoints not in self._views:
-            self._views = {breakpoints: breakpoints.of(self._wide_signals)}
-        return MeshBreakpoints(breakpoints, self._views.get(breakpoints))
+        forecast = breakpoints if isinstance(breakpoints, Forecast) else None
+        if not (forecast and self.may_refine(state.memory)):
+            return MeshBreakpoints(forecast, forecast, self.may_refine(state.memory))
+        if self._wide_signals and forecast not in self._wide:
+            self._wide = {forecast: forecast.of(self._wide_signals)}
+        return MeshBreakpoints(forecast, self._wide.get(forecast), True)
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         assert tolerance
@@ -71,6 +72,8 @@ class LocalStepsIntegrator(Level):
             self._report(memory.unknowns, memory.steps)
             raise MethodError("local steps would cost more than steps of the whole mesh.")
         memory = replace(memory, has_spread=memory.has_spread or bool(tolerance.has_spread.any()))
+        if self.may_refine(memory):  # the spread may be known only from the tolerance
+            interval = interval._replace(breakpoints=replace(interval.breakpoints, is_long=True))
         step = super().step(replace(state, memory=memory), interval, tolerance)
         if (memory := step.state.memory).last:
             memory = replace(memory, steps=memory.steps + memory.last.work.shortest)
@@ -91,14 +94,22 @@ class LocalStepsIntegrator(Level):
         self.fields[0].dat.data_wo[:] = interval.dt
 
     def _gives_up(self, state: State, stops: StopTimes) -> bool:
-        """Return whether the single-rate method should take the rest of the run."""
+        """Return whether the single-rate method should take the rest of the run.
+
+        There is no way back, so plain steps first wait for a busy start to end. They do not if
+        `RationalKrylov` is the successor, or if errors grow, which only `BDF` keeps track of.
+        """
         memory, pace = state.memory, state.memory.pace(0)
         if self._size <= _SMALLEST:
             return True
-        if not memory.unknowns:
-            return is_spread_out(self._whole, state.u, state.t)
         if self._suits_rational_krylov:
+            if not memory.unknowns:
+                return is_spread_out(self._whole, state.u, state.t)
             return bool(pace.pause or (pace.misses and not memory.steps))
+        if pace.pause and not pace.paused and is_unstable(self._system, state.u, state.t):
+            return True
+        if math.isinf(stops.end):
+            return pace.misses > _MOST_MISSES
         return pace.paused > _PATIENCE * (stops.end - stops.start)
 
     def _report(self, unknowns: int, steps: int) -> None:

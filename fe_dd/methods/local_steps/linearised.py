@@ -11,6 +11,7 @@ from fe_dd.discrete.system import System
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.sparse import combination, diagonal_matrix
 from fe_dd.linalg.tolerance import InnerTolerance
+from fe_dd.methods.local_steps.activity import growth_rates
 from fe_dd.methods.local_steps.runge_kutta import RungeKuttaStep
 from fe_dd.methods.local_steps.tr_bdf2 import NODES, WEIGHTS, tr_bdf2
 from fe_dd.solvers.stage import Stage, StageSolver
@@ -35,12 +36,8 @@ class LinearisedStep:
         self._solver, self._t, self._dt, system = solver, t, dt, solver.system
         self._mass = mass
         self._jacobian = system.nonlinear.jacobian(t, u) if system.nonlinear else None
-        masses, losses = _row_sums(system, self._mass), _row_sums(system, system.operator.at(t))
-        losses += _row_sums(system, self._jacobian) if self._jacobian else 0
-        # Leave out rows whose mass sums to about zero, as at the vertices of quadratic elements.
-        diagonal = self._mass.getDiagonal().array_r
-        has_mass = system.free & (masses * diagonal > 0.3 * diagonal**2)
-        self.growth = np.divide(-dt * losses, masses, np.zeros_like(masses), where=has_mass)
+        rates, masses = growth_rates(system, mass, system.operator.at(t), self._jacobian)
+        self.growth = dt * rates
         if self._jacobian and anywhere(system.comm, (self.growth > 1).any()):
             # Limit the growth to 1, since more would make the matrix of the step indefinite.
             damping = diagonal_matrix(np.maximum(self.growth - 1, 0) * masses / dt, system.comm)
@@ -107,11 +104,3 @@ def losses(system: System, values: NDArray, integral: NDArray, t: float, dt: flo
     total.scale(dt)
     Stage(system, start, t, dt, 0.5).add_storage(total, 1.0, change)
     return total.array
-
-
-def _row_sums(system: System, matrix: PETSc.Mat) -> NDArray:
-    """Return the sum of each row over the columns of the row's own field."""
-    norm, sums = system.norm, np.zeros(len(system.free))
-    for field, member in enumerate(norm.members):
-        sums[member] = (matrix @ norm.vector(norm.fields == field)).array_r[member]
-    return sums

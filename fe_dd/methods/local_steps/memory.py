@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from fe_dd.control.budget import ErrorBudget
 from fe_dd.control.values import Value, transient
 from fe_dd.methods.local_steps.dense_output import DenseOutput
 from fe_dd.methods.local_steps.pace import Pace, Work
@@ -24,8 +25,12 @@ class LocalMemory(Value):
     ----------
     paces
         The `Pace` of each depth, from the whole mesh down.
+    budget
+        The error budget that the patches of all depths share.
     has_spread
         Whether a field is known to have a spread. Without one, any error is too large.
+    sufficient
+        The length that the error of the latest plain step would have allowed.
     unknowns, steps
         The unknowns of all steps that were tried, and the shortest steps that were kept.
     last
@@ -33,7 +38,9 @@ class LocalMemory(Value):
     """
 
     paces: tuple[Pace, ...] = ()
+    budget: ErrorBudget = ErrorBudget()
     has_spread: bool = False
+    sufficient: float = 0.0
     unknowns: int = 0
     steps: int = 0
     last: StepRecord | None = transient()

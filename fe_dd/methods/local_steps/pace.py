@@ -15,7 +15,7 @@ _BEST_BALANCE = 3  # the cost of the steps inside a long step over its own, at t
 _SOLVES_PER_STEP = 2  # half the true cost, so that a close comparison favours the local steps
 _LEAST_GROWTH = 1.25  # the smallest growth of a long step that is worth new factors
 _MOST_MISSES = 3  # long steps without a gain, after which a level takes plain steps for a while
-_FIRST_PAUSE = 8  # the number of those plain steps
+_PAUSE = 8  # the number of those plain steps
 _MOST_LAYERS, _RESERVE = 128, 1.3  # the widest margin, and the safety factor on a front's speed
 _STRETCH = 4  # A step is tried this much longer than its error allows, to see if refinement pays.
 
@@ -90,10 +90,9 @@ class Pace(Value):
         return replace(self, speed=max(layers / dt, self.speed / 2 if layers else 0))
 
     def after_miss(self) -> "Pace":
-        """Count a long step that has not paid. After several, each pause is twice the last."""
-        extra = self.misses + 1 - _MOST_MISSES
-        pause = _FIRST_PAUSE * 2**extra if extra >= 0 else 0
-        return replace(self, misses=self.misses + 1, pause=pause)
+        """Count a long step that has not paid, and pause for longer the more have not."""
+        misses = self.misses + 1
+        return replace(self, misses=misses, pause=_PAUSE * max(misses + 1 - _MOST_MISSES, 0))
 
     def after_plain(self, dt: float) -> "Pace":
         return replace(self, pause=self.pause - 1, paused=self.paused + dt) if self.pause else self

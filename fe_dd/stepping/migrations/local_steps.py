@@ -17,9 +17,9 @@ def _local_steps(method: LocalSteps, history: History, dt: float, state: State) 
     paces = []
     for depth in range(len(history["paces"])):
         speed, pause, misses, _, *length = history["paces"][str(depth)]
-        # A patch takes its extent from the level around it.
-        unknown, spent = Extent(np.zeros((2, 1))), budget(history["accumulation"])
-        control = AdaptiveControl(unknown, step_length(length), spent) if depth else None
+        unknown = Extent(np.zeros((2, 1)))  # a patch takes it from the level around it
+        control = AdaptiveControl(unknown, step_length(length)) if depth else None
         paces.append(Pace(control, speed, int(misses), int(pause)))
-    unknowns, steps = map(int, history["counts"][2:])
-    return LocalMemory(tuple(paces), unknowns=unknowns, steps=steps)
+    _, sufficient, unknowns, steps = history["counts"]
+    spent = budget(history["accumulation"])
+    return LocalMemory(tuple(paces), spent, False, sufficient, int(unknowns), int(steps))
