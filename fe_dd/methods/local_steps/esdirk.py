@@ -31,6 +31,8 @@ EMBEDDED = np.array([
 ])  # fmt: skip
 STAGES = np.array([0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1])
 _CAUTION = 3.0  # a safety factor, since the embedded formula underestimates a long step's error
+# Right after a jump, the error in a stiff mode is up to this many times the estimate.
+AFTER_JUMP = 5.3
 _KNOTS = np.linspace(0, 1, 4)
 
 

@@ -102,9 +102,9 @@ class LocalStepsIntegrator(Level):
         memory, pace = state.memory, state.memory.pace(0)
         if self._size <= _SMALLEST:
             return True
+        if not memory.unknowns:
+            return is_spread_out(self._whole, state.u, state.t)
         if self._suits_rational_krylov:
-            if not memory.unknowns:
-                return is_spread_out(self._whole, state.u, state.t)
             return bool(pace.pause or (pace.misses and not memory.steps))
         if pace.pause and not pace.paused and is_unstable(self._system, state.u, state.t):
             return True

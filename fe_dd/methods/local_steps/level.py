@@ -18,7 +18,7 @@ from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.local_steps.breakpoints import MeshBreakpoints, PatchBreakpoints
 from fe_dd.methods.local_steps.correction import correct, merge
 from fe_dd.methods.local_steps.dense_output import DenseOutput
-from fe_dd.methods.local_steps.esdirk import STAGES, esdirk
+from fe_dd.methods.local_steps.esdirk import AFTER_JUMP, STAGES, esdirk
 from fe_dd.methods.local_steps.linearised import LinearisedStep
 from fe_dd.methods.local_steps.loads import LongStepLoads
 from fe_dd.methods.local_steps.margin import Margin
@@ -117,7 +117,8 @@ class Level(Integrator):
         require_finite(u)
         moving = [one for one in self._patch.moving if one]
         missed = sum(one.missed_peaks(t, dt, tolerance.extremes(u)) for one in moving)
-        error = self._error(step.factored, step.truncation + missed, u, tolerance)
+        caution = AFTER_JUMP if interval.after_jump and take is esdirk else 1.0
+        error = self._error(step.factored, caution * step.truncation + missed, u, tolerance)
         ratio = (ratios := tolerance.ratios(error, u)).max()
         output, memory = DenseOutput(t, dt, step.knots, step.values), state.memory
         if ratio <= 1:
@@ -129,6 +130,7 @@ class Level(Integrator):
             memory = replace(
                 memory, last=record, sufficient=dt * min(StepProposal(ratio, order).growth, 4)
             )
+        # A patch takes a long step only if it is longer than a plain step could be.
         proposal = (stretched if self._depth and self.may_refine(memory) else StepProposal)(
             ratio, order
         )

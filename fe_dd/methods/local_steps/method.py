@@ -30,8 +30,8 @@ class LocalSteps(BuiltIn):
     The method has no parameters. It chooses its own steps to meet `rtol` and `atol` of the
     `TimeStepper`, where `dt` is only the longest step allowed. It needs no decomposition. If one is
     given, each subdomain takes shorter steps as a whole or not at all, and the patches of deeper
-    levels are found automatically. While local steps do not pay, for example because most of the
-    mesh is active, the default method takes over, and `stats.method` names it.
+    levels are found automatically. If local steps do not pay, for example because most of the
+    mesh is active, the default method takes over for good, and `stats.method` names it.
 
     Notes
     -----

@@ -1,4 +1,4 @@
-"""Local steps and the default method take over from each other."""
+"""The default method takes over if local steps do not pay."""
 
 import numpy as np
 import pytest
@@ -37,16 +37,32 @@ def test_a_front_that_is_pulled_by_traces_ahead_of_it_keeps_its_speed():
 
 @pytest.mark.slow
 @pytest.mark.parallel([1, 2])
-def test_local_steps_take_over_again_once_only_the_torch_is_active():
+def test_local_steps_wait_for_the_end_of_a_short_start_that_is_active_everywhere():
     V, t, methods = FunctionSpace(unstructured(2, 1 / 32), "CG", 1), Constant(0.0), []
     T, flicker = Function(V).assign(293), conditional(t < 5, 3e7 * sin(2 * pi * t), 0)
     both = heated(T, t, flame(V.mesh(), t) + flicker - 1e3 * (T - 293))
     (expected,) = both.values(dd.BDF(), 1e-6, [90.0])
     stepper = both.stepper(dd.LocalSteps(), 1e-5)
     stepper.run(90, callback=lambda _: methods.append(stepper.stats.method))
-    assert "BDF()" in methods
-    assert methods[-1] == "LocalSteps()"
+    assert set(methods) == {"LocalSteps()"}
+    assert stepper.stats.details["local steps"] > stepper.stats.steps
     assert distance(T, expected) < 1e-5 * 600
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_counts_and_the_field_go_on_when_bdf_takes_over_in_the_middle_of_a_run():
+    V, t, rows = rod(400), Constant(0.0), []
+    (x,) = SpatialCoordinate(V.mesh())
+    wave = 1e7 * exp(sin(40 * (x - t)))
+    stepper = heated(Function(V).assign(293), t, wave).stepper(dd.LocalSteps(), 1e-3)
+    stats = stepper.stats
+    stepper.run(2, callback=lambda now: rows.append((now, stats.method, stats.details.copy())))
+    (before, _, earlier), (now, method, details) = rows[-2:]
+    assert (rows[1][1], method) == ("LocalSteps()", "BDF()")
+    assert 0.2 < max(now for now, method, _ in rows if method == "LocalSteps()") < 0.5
+    assert details["local steps"] == earlier["local steps"] + 1 >= stats.steps
+    assert details["work saved"] < 0  # the long steps were tried in vain
+    assert np.allclose(stepper.fields[-1].dat.data_ro, now - before)
 
 
 def test_the_default_takes_them_for_a_moving_source_on_a_large_mesh():
