@@ -46,7 +46,8 @@ def test_a_wire_that_is_switched_on_gets_a_patch_inside_a_patch_and_all_its_heat
     V, t, times = rod(NESTED), Constant(0.0), [50.5, 52.0, 60.0, 100.0]
     (x,) = SpatialCoordinate(V.mesh())
     wire = Function(V).interpolate(conditional(abs(x - 0.4) < 1e-3, 1e8, 0))
-    case = heated(Function(V).interpolate(293 + x), t, conditional(t > 50, 1, 0) * wire)
+    # With an offset of 293, the round-off in the row sums of A alone would lose 1e-9 of the heat.
+    case = heated(Function(V).interpolate(x), t, conditional(t > 50, 1, 0) * wire)
     if COMM_WORLD.size > 1:  # The parallel direct solver is very slow on a long rod.
         case.solver = {"pc_type": "redundant"}
     assert case.error(case.values(dd.RationalKrylov(), 1e-4, times), 1e-2, times) < 1e-2
