@@ -83,7 +83,7 @@ class Driver:
             self._is_suspect = False
             self.annotation.resume()
         except BaseException as error:
-            if isinstance(error, FeDDError | Warning):
+            if isinstance(error.__cause__ or error, FeDDError | Warning):
                 self._is_suspect = was_suspect
             with annotation(False), suppress(Exception):
                 self.publish()

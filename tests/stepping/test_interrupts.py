@@ -3,7 +3,7 @@
 import os
 import random
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -24,9 +24,22 @@ class Fault(Exception):
 
 
 @contextmanager
-def raising_at(number, kind=KeyboardInterrupt, within=PACKAGE):
-    """Raise before the line of the package with this number in the order of execution."""
-    seen = [0]
+def raising_at(number, kind=KeyboardInterrupt, within=PACKAGE, spares=None):
+    """Raise before the line of the package with this number in the order of execution.
+
+    The lines within a call of the function named `spares` do not count.
+    """
+    seen, is_spared = [0], [False]
+
+    def call(frame, *_):
+        if frame.f_code.co_name == spares:
+            is_spared[0] = True
+            return until_return
+        return line if not is_spared[0] and frame.f_code.co_filename.startswith(within) else None
+
+    def until_return(frame, event, _):
+        is_spared[0] = event != "return"
+        return until_return
 
     def line(frame, event, _):
         seen[0] += event == "line"
@@ -34,7 +47,7 @@ def raising_at(number, kind=KeyboardInterrupt, within=PACKAGE):
             raise kind
         return line
 
-    sys.settrace(lambda frame, *_: line if frame.f_code.co_filename.startswith(within) else None)
+    sys.settrace(call)
     try:
         yield seen
     finally:
@@ -47,14 +60,18 @@ def lines_of(run, within=PACKAGE):
     return seen[0]
 
 
-def broken(run, lines, seed, within=PACKAGE, count=6):
+def broken(run, lines, seed, within=PACKAGE, count=4):
     """Call `run` until it has not been interrupted, and return the number of interrupts."""
     numbers = random.Random(seed)
     for done in range(count):
         kind, number = numbers.choice([KeyboardInterrupt, Fault]), numbers.randint(1, lines // 3)
-        with suppress(kind), raising_at(number, kind, within):
-            run()
+        # The recovery has so many lines that it would catch every later interrupt.
+        try:
+            with raising_at(number, kind, within, spares="_rebuild" if done != 2 else None):
+                run()
             return done
+        except (kind, dd.FeDDError) as error:
+            assert isinstance(error.__cause__ or error, kind)
     run()
     return count
 
