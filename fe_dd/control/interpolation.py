@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,14 +30,15 @@ class Polynomial(NamedTuple):
         return total
 
 
-class PiecewiseLinear(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PiecewiseLinear:
     """The interpolant by straight lines of a row for each of the times. Its end pieces go on."""
 
     times: NDArray
     rows: NDArray
 
     def __call__(self, t: float) -> NDArray:
-        times, rows = self
+        times, rows = self.times, self.rows
         after = min(max(int(times.searchsorted(t)), 1), len(times) - 1)
         share = (t - times[after - 1]) / (times[after] - times[after - 1])
         return rows[after - 1] + share * (rows[after] - rows[after - 1])

@@ -115,7 +115,7 @@ class Subproblem:
         forcing: Forcing,
     ) -> tuple[PiecewiseLinear, Any]:
         """Step with f = `forcing`, and return the iterate with its new values and the memory."""
-        system, (times, rows) = self.system, iterate
+        system, times, rows = self.system, iterate.times, iterate.rows
         start = replace(start, u=self._restricted(start.u))
         with ExitStack() as arguments:
             arguments.enter_context(self._forcing.bound(forcing))
