@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +15,7 @@ from fe_dd.problem import Problem
 from fe_dd.problem.layout import is_real
 from fe_dd.problem.symbolic import coefficients
 
-Source = fd.Constant | fd.Function
+Source: TypeAlias = fd.Constant | fd.Function
 Numbers = list[float]
 Mark = tuple[Numbers, bool]  # a value, and whether it was assigned after the stepper was built
 
@@ -57,8 +58,8 @@ class Constants:
             int(write_count(one) != counts[key] or not _same(now[key], values[key]))
             for key, one in self._sources.items()
         ]
-        flags = reduced(self._comm, flags)
-        return {key: (now[key], bool(flag)) for key, flag in zip(now, flags, strict=True)}
+        totals = reduced(self._comm, flags)
+        return {key: (now[key], bool(total)) for key, total in zip(now, totals, strict=True)}
 
     def begin_job(self, marks: dict[str, Mark] | None = None) -> None:
         """Note how the script has set the values up, unless a job has begun already."""

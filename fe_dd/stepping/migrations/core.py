@@ -53,9 +53,10 @@ def _run(old: History, method: Method | None, engine: Engine, driver: Driver) ->
         control = FixedControl(timeline["dt"], timeline["origin"], timeline["count"], False)
         new = replace(new, control=control)
     elif method and isinstance(new.control, AdaptiveControl) and "control" in old:
-        new = replace(new, control=_control(old["control"]), origin=old["control"]["steps"][0])
+        adaptive = _control(old["control"])
         if isinstance(method, RationalKrylov):  # its steps do not follow from earlier ones
-            new = replace(new, control=replace(new.control, length=StepLength()))
+            adaptive = replace(adaptive, length=StepLength())
+        new = replace(new, control=adaptive, origin=old["control"]["steps"][0])
         if not new.control.after_jump:
             inner = _adaptive_memory(method, old["control"]["scheme"], new)
     if len(changes := advance.get("changes", [])):
