@@ -44,11 +44,6 @@ class Layout:
         with self.unrestricted(function).dat.vec_ro as values:
             yield values
 
-    def copy(self, source: fd.Function, target: fd.Function) -> None:
-        """Copy between the user's space and `space`, or their duals, in either direction."""
-        with self.reading(source) as values:
-            self.write(values, target)
-
     def write(self, values: PETSc.Vec, function: fd.Function) -> None:
         """Copy a vector into a function in the user's space or in `space`."""
         is_restricted = _is_restricted(function.function_space())

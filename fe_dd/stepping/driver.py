@@ -31,7 +31,7 @@ from fe_dd.stepping.taping import Annotation, recorder_for, tape_entries
 class Driver:
     """Owns the `Position` of a stepper.
 
-    `following` computes the next position and changes nothing, and `commit` moves there. `publish`
+    `following` computes the next position, and `commit` moves there. `publish`
     writes the position to the user's u and t, and `sync_from_user` reads the user's changes back.
     All of that happens inside `call`, which leaves things in order whatever is raised.
 
@@ -48,7 +48,6 @@ class Driver:
     selection: Selection
     position: Position
     recorder: Recorder | None
-    watch: ChangeWatch
 
     def __init__(self, arguments: Arguments, dt: float | None, stats: Stats) -> None:
         self.arguments, self.problem, self.dt, self._stats = arguments, arguments.problem, dt, stats
@@ -58,12 +57,15 @@ class Driver:
         self._has_started = self._is_suspect = False
         self.restored: State | None = None
         with annotation(False):
-            self.position = self._afresh(self._activate(self.annotation.is_on), steps=0)
-        self.commit(self.position)
+            self._activate(self.annotation.is_on)
 
     @property
     def system(self) -> System:
         return self.selection.system
+
+    @property
+    def watch(self) -> ChangeWatch:
+        return self.position.engine.change_watch
 
     def call(self, work: Callable[[], None]) -> None:
         """Do some work off the tape, and then publish the position, even after an exception.
@@ -93,19 +95,20 @@ class Driver:
     def sync_from_user(self) -> None:
         """Read the user's changes to u, t, `dt`, the coefficients and the annotation."""
         self.publish()
-        problem, position = self.problem, self.position
+        problem = self.problem
         require_same(self._comm, {"t": as_number(problem.t), "dt": as_number(self.dt)})
         t = real("t", problem.t)
         dt = None if self.dt is None else checked_dt(self.dt, t)
-        engine = self.refresh()
+        self.refresh()
+        position, engine = self.position, self.position.engine
         with problem.values() as u:
             is_same = self._shown and np.array_equal(u.array_r, self._shown[1].array_r)
         has_new_u = anywhere(self._comm, not is_same)
-        is_new = has_new_u or t != position.t or engine is not position.engine
+        is_new = has_new_u or t != position.t
         if self.recorder:
             is_new = self.recorder.sync_from_user(is_new)
         if is_new:
-            position = self._afresh(engine, position.snapshot.steps, position)
+            position = self._afresh(engine, position)
         control = position.snapshot.control
         if self.arguments.is_fixed and dt != self.position.snapshot.control.dt:
             engine.integrator.prepare(dt := checked_dt(dt, t))
@@ -115,14 +118,12 @@ class Driver:
             self._shown = position.present.u, position.present.u
         self.commit(self.position)
 
-    def refresh(self) -> Engine:
-        """Follow the annotation and the coefficients, and return the engine that suits them."""
-        engine = self.position.engine
-        if self.annotation.is_on != self.selection.is_taped:
-            self._idle[self.selection.is_taped] = self.selection, engine, self.recorder
-            engine = self._activate(self.annotation.is_on)
+    def refresh(self) -> None:
+        """Follow the annotation and the coefficients."""
+        if self.annotation.is_on != (was_taped := self.selection.is_taped):
+            self._idle[was_taped] = self.selection, self.position.engine, self.recorder
+            self._activate(self.annotation.is_on)
         self.system.assembler.inputs.refresh()
-        return engine
 
     def choose_method(self, has_horizon: bool) -> None:
         """Go on to the next method, if the present one needs to know how long the run is."""
@@ -133,16 +134,15 @@ class Driver:
         """Return the position at the next output time or the next end of a step."""
         if self.watch.is_edited(self.position.snapshot.changes):
             self.end_step()
-        position = self.position
-        while position.is_between_steps and position is self.position:
-            try:
-                position = self._stepped(position, stops)
-            except MethodError:
-                self.publish()
-                if not self._hand_over(self.dt is not None or not stops.is_open):
-                    raise
-                position = self.position
-        return self._inside(position, stops.horizon)
+        if not self.position.is_between_steps:
+            return self._inside(self.position, stops.horizon)
+        try:
+            return self._inside(self._stepped(self.position, stops), stops.horizon)
+        except MethodError:
+            self.publish()
+            if not self._hand_over(self.dt is not None or not stops.is_open):
+                raise
+        return self.following(stops)
 
     def revisited(self, after: Position, t: float) -> Position:
         """Return the position at a time t between the present one and `after`."""
@@ -206,7 +206,7 @@ class Driver:
     def started(self, engine: Engine, u: PETSc.Vec, t: float, steps: int) -> Snapshot:
         """Return the snapshot from which an engine starts, with no earlier steps."""
         control = engine.start(u, t, None if self.dt is None else float(self.dt))
-        return Snapshot(engine.integrator.init(u, t), control, self.watch.none(), steps, t)
+        return Snapshot(engine.integrator.init(u, t), control, engine.change_watch.none(), steps, t)
 
     def _stepped(self, position: Position, stops: StopTimes, is_watched: bool = True) -> Position:
         """Return the position at the end of the next step."""
@@ -235,12 +235,12 @@ class Driver:
         u.array[boundary.dofs] = boundary.values(t)
         return position._replace(present=State(t, u, state.memory), due={})
 
-    def _afresh(self, engine: Engine, steps: int, earlier: Position | None = None) -> Position:
+    def _afresh(self, engine: Engine, earlier: Position | None = None) -> Position:
         """Return the position at the user's u and t. A new u alone keeps the step length."""
         with self.problem.values() as values:
-            u, t = self.system.norm.vector(values.array_r), real("t", self.problem.t)
-        snapshot = self.started(engine, u, t, steps)
-        if earlier and earlier.engine is engine and earlier.t == t:
+            u, t = engine.system.norm.vector(values.array_r), real("t", self.problem.t)
+        snapshot = self.started(engine, u, t, self._stats.steps)
+        if earlier and earlier.t == t:
             old, new = earlier.snapshot.control, snapshot.control
             if isinstance(old, AdaptiveControl) and isinstance(new, AdaptiveControl):
                 control = replace(old, extent=new.extent, is_edited=True, after_jump=True)
@@ -257,7 +257,7 @@ class Driver:
         self.commit(Position(engine, replace(fresh, state=state), state, None, position.due))
         return True
 
-    def _activate(self, is_taped: bool) -> Engine:
+    def _activate(self, is_taped: bool) -> None:
         """Turn to the selection for taped or for untaped steps, which differ in their methods."""
         if is_taped not in self._idle:
             selection = Selection(self.arguments, self._stats, is_taped)
@@ -266,9 +266,11 @@ class Driver:
             verify(selection.system)  # last, so that a method's refusal compiles nothing for it
             recorder = recorder_for(engine, self.arguments.decomposition) if is_taped else None
             self._idle[is_taped] = selection, engine, recorder
-        self.selection, engine, self.recorder = self._idle.pop(is_taped)
-        self.watch = ChangeWatch(self.system)
-        return engine
+        selection, engine, recorder = self._idle[is_taped]
+        self._has_started, self._shown = False, None  # the user's u and t count, whatever they are
+        self.selection, self.recorder, self.position = selection, recorder, self._afresh(engine)
+        del self._idle[is_taped]
+        self.commit(self.position)
 
     def _rebuild(self) -> None:
         """Replace all caches."""
@@ -279,6 +281,5 @@ class Driver:
         engine = selection.like(position.engine)
         engine.start(position.present.u, position.t, None)
         self.selection, self.position = selection, position._replace(engine=engine)
-        self.watch = ChangeWatch(self.system)
         self._stats.details |= details
         self.end_step()

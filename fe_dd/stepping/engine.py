@@ -24,6 +24,7 @@ from fe_dd.methods.doubling import Doubling
 from fe_dd.methods.monitor import Monitor
 from fe_dd.methods.protocol import Method, description
 from fe_dd.solvers.constraints import Constraints
+from fe_dd.stepping.changes import ChangeWatch
 from fe_dd.stepping.dynamics import MeshDynamics
 from fe_dd.stepping.pulses import PulseCheck
 from fe_dd.stepping.safeguards import Safeguards
@@ -62,7 +63,7 @@ class Engine:
             if not inner.estimates_error:
                 halves = integrator_of(method, system, decomposition, first_dt / 2, rtol)
                 inner = Doubling(inner, halves, self._monitor)
-        self.integrator = Safeguards(system, inner)
+        self.integrator, self.change_watch = Safeguards(system, inner), ChangeWatch(system)
         self._pulses = PulseCheck(system, 0.0 if tolerance else inner.widest_gap)
         self._controller: Controller = FixedSteps()
         if tolerance:

@@ -133,7 +133,8 @@ class Restarts:
     def _load(self, path: File, marks: dict[str, Mark], accepts_changes: bool) -> None:
         driver = self._driver
         checkpoint = migrated_file(self._checkpoints.open(path), driver.problem)
-        engine = driver.selection.named(name := checkpoint.header["method"], driver.refresh())
+        driver.refresh()
+        engine = driver.selection.named(name := checkpoint.header["method"], driver.position.engine)
         # A stepper that picks its own method can continue from the u of any other method.
         method = None if driver.arguments.method is None and name != engine.name else engine.method
         contents = self._checkpoints.load(checkpoint, method, engine.integrator.spaces)
