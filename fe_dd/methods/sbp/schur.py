@@ -57,7 +57,7 @@ class SchurSolver:
                 np.matmul(-self._triangle[k, end:], y.values[end:], out=self._later.values[0])
                 self._mass.multAdd(self._later.at[0], r.at[k], r.at[k])
             if len(group) == 1:
-                solve(r.at[first], y.at[first], self._no_sizes)
+                solve(r.at[first], y.at[first], self._no_sizes, None)
             else:
                 self._solve_pair(solve, r.values[first:end], y.values[first:end])
         np.matmul(self._basis, y.values, out=x)
@@ -66,7 +66,7 @@ class SchurSolver:
     def _solve_pair(self, solve: Solve, rhs: NDArray, x: NDArray) -> None:
         for vector, (real, imaginary) in zip(self._pair, (rhs, x), strict=True):
             vector.array[0::2], vector.array[1::2] = real, imaginary
-        solve(*self._pair, self._no_sizes)
+        solve(*self._pair, self._no_sizes, None)
         x[:] = self._pair[1].array_r.reshape(-1, 2).T
 
 

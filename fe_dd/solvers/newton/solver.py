@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -24,7 +24,7 @@ from fe_dd.solvers.newton.iteration import Attempt, Iteration
 E = TypeVar("E", bound=Equation)
 
 _NAMES = {code: name for name, code in vars(REASONS).items() if name.isupper()}
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "snes_type": "newtonls", "snes_linesearch_type": "none",
     "snes_rtol": 1e-12, "snes_stol": 1e-13, "snes_atol": 0.0, "snes_max_it": 40,
 }  # fmt: skip
@@ -32,7 +32,6 @@ _DEFAULTS = {
 _SLACK = 1e-3
 # The relative tolerance of the linear solves. A lagged Jacobian would gain no more from exact ones.
 _FORCING = 1e-3
-_TAPED_FORCING = 1e-2  # taped solves go to round-off, in many iterations with an old Jacobian
 
 _LAGGED, _FULL_STEPS, _LINE_SEARCH = Attempt("none", lags=True), Attempt("none"), Attempt("bt")
 
@@ -187,9 +186,7 @@ class Newton(Generic[E]):
 
 def linear_options(options: SolverOptions) -> SolverOptions:
     """Return the options for the linear solves within Newton's method."""
-    if not _may_be_rough(options):
-        return options
-    return replace(options, tolerance=_TAPED_FORCING if options.is_exact else _FORCING)
+    return replace(options, tolerance=_FORCING) if _may_be_rough(options) else options
 
 
 def _is_plain(options: SolverOptions) -> bool:

@@ -118,3 +118,18 @@ def test_nan_in_the_data_stops_the_run(interface):
     case.amplitude.assign(np.nan)
     with pytest.raises(dd.StepError, match="NaN"):
         stepper.step()
+
+
+def test_a_restart_averages_the_copies_alike_if_the_mass_has_changed(folder):
+    V = FunctionSpace(mesh := UnitIntervalMesh(4), "CG", 1)
+    u, v, t, (x,) = Function(V), TestFunction(V), Constant(0.0), SpatialCoordinate(mesh)
+    F = ((1 + 50 * t * x**4) * Dt(u) * v + u.dx(0) * v.dx(0)) * dx
+    problem, parts = dd.Problem(F, u.interpolate(x**3), t), dd.Decomposition.layers(mesh, 2)
+    stepper = dd.TimeStepper(problem, dd.InterfaceSystem(), parts, dt=0.1)
+    stepper.run(0.1, checkpoint=folder / "state.h5")
+    stepper.run(0.2)
+    expected = u.copy(deepcopy=True)
+    resumed = dd.TimeStepper(problem, dd.InterfaceSystem(), parts, dt=0.1)
+    resumed.restart(folder / "state.h5")
+    resumed.run(0.2)
+    assert distance(u, expected) < 1e-12
