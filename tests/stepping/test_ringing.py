@@ -81,10 +81,19 @@ def test_a_boundary_value_that_alternates_is_no_ringing():
         stepper.step()
 
 
-@pytest.mark.parametrize("length", [1, 2, 3])
-def test_both_ends_of_a_short_pulse_are_damped(length):
+def test_douglas_kim_damps_a_steep_ramp():
+    wall = Wall("never")
+    wall.bcs[0].set_value(273 + max_value(0, min_value(1, (wall.t - 0.1) / 1e-5)))
+    exact = 1 + 2 * sum(np.exp(-0.1 * (k * pi) ** 2) for k in range(1, 20))
+    assert wall.flux(dd.DouglasKim()) == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("method", "length"), [*((dd.Theta(damping=2), n) for n in (1, 2, 3)), (dd.DouglasKim(), 3)]
+)
+def test_both_ends_of_a_short_pulse_are_damped(method, length):
     wall = Wall("assign")
-    stepper = dd.TimeStepper(wall.problem, dd.Theta(damping=2), dt=0.01)
+    stepper = dd.TimeStepper(wall.problem, method, wall.parts, dt=0.01)
     for value, steps in ((273, 5), (274, length), (273, 8)):
         wall.value.assign(value)
         stepper.run(float(wall.t) + 0.01 * steps)

@@ -16,7 +16,7 @@ from fe_dd.solvers.newton import jacobian_serves
 from fe_dd.solvers.stage import Stage
 
 # The largest correction that a second Newton iteration may make, relative to the step's change.
-# Without this limit, a wetting front ends far from its place.
+# Long steps through a wetting front exceed it.
 _MOST_SECOND_CORRECTION = 0.3
 
 
