@@ -275,7 +275,7 @@ class Monitor:
             return None
         if len(sizes) > 1:
             sizes = self._system.scaling(interval.t, interval.dt).scales(sizes)
-        return next(iter(np.flatnonzero(is_bad & (amounts > _NOISE * sizes))), None)
+        return next(iter(np.flatnonzero(is_bad & (amounts > _NOISE * sizes)).tolist()), None)
 
 
 def _continues(before: _Entry, after: _Entry) -> bool:

@@ -26,7 +26,6 @@ _MOST_GROWTH = 2.5  # of fixed steps. The two-step formula is unstable beyond 1 
 # If a resistance changes by more than this factor, the last flux is a poor guess. Doubling dt
 # changes it by less.
 _SUDDEN_CHANGE = 2.0
-_START_SWEEPS = 6  # corrections in a step that starts without an earlier flux
 _MASS_SOLVER = {"ksp_type": "gmres", "ksp_rtol": 1e-14}
 
 
@@ -183,11 +182,11 @@ class ExplicitFluxIntegrator(Integrator):
     def _start(
         self, rule: Correction, u: PETSc.Vec, t: float, solve: Callable[[NDArray], bool]
     ) -> NDArray:
-        """Take a step without an earlier flux, and return the last r that it has corrected.
+        """Take a step without an earlier flux, and return the r that it has corrected.
 
         The flux that follows from the scalars in u is right for smooth data. For rough data it is
         far too large to hold for a whole step. It is therefore scaled so that it leaves no mean
-        jump, and then corrected a few times. `solve` repeats the step with a given Q.
+        jump, and then corrected once. `solve` repeats the step with a given Q.
         """
         self._flux_equations.restore(u, t)
         guess, moments = u.array_r[self._interface], []
@@ -197,9 +196,8 @@ class ExplicitFluxIntegrator(Integrator):
         closed, opened = reduced(self._system.comm, moments)
         if opened < 0 and closed > opened:
             solve(max(closed, 0) / (closed - opened) * guess)
-        for _ in range(_START_SWEEPS):
-            jump = rule.jump(u, t)
-            solve(u.array_r[self._interface] + jump / rule.resistance)
+        jump = rule.jump(u, t)
+        solve(u.array_r[self._interface] + jump / rule.resistance)
         return jump
 
     def _remembered(self, rule: Correction, jump: NDArray) -> FluxMemory:
