@@ -33,7 +33,7 @@ class Equilibration:
     def __init__(self, matrix: PETSc.Mat, norm: Norm, keeps_symmetry: bool) -> None:
         self.unscaled = self.matrix = matrix
         self._norm, self._keeps_symmetry = norm, keeps_symmetry
-        self._has_fields = np.count_nonzero(norm.lengths) > 1
+        self._has_fields = bool(np.count_nonzero(norm.lengths) > 1)
         self._rows, self.columns = np.ones((2, norm.count))
         self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
 

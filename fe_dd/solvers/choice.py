@@ -83,11 +83,11 @@ class Choice:
         if self._wants_multigrid():
             start, per_solve = 150.0, 150.0
         else:
-            start = self._largest / 20 if self._is_3d else 250
-            per_solve = 11 if self._is_serial else 44
-            # These are for seven entries in a row. `channel` has 36, and each iteration reads them.
-            sparseness = 7 * matrix.getSize()[0] / matrix.getInfo()["nz_used"]
-            start, per_solve = start * sparseness, per_solve * sparseness
+            # The unit is a serial iteration with seven entries in a row. `channel` has 36.
+            unit = 7 * matrix.getSize()[0] / matrix.getInfo()["nz_used"]
+            start, per_solve = unit * (self._largest / 20 if self._is_3d else 250), unit * 11
+            if not self._is_serial:  # MUMPS is slow beside block Jacobi
+                start, per_solve = 2 * start, 4 * per_solve
         # With the whole start, `plate` would turn to factors just before its last solves.
         return IterationLimit(start / 10 if self._options.is_lasting else start, per_solve)
 

@@ -27,8 +27,9 @@ class Distributed:
         self.norm = Norm(self.own % fields, fields, COMM_WORLD)
         self.matrix = from_rows(self.whole[self.own], COMM_WORLD, len(self.own))
 
-    def solver(self, largest=LARGE, earlier=None, **options):
-        return LinearSolver(self.matrix, self.norm, SolverOptions(2, **options), largest, earlier)
+    def solver(self, largest=LARGE, earlier=None, dimension=2, **options):
+        options = SolverOptions(dimension, **options)
+        return LinearSolver(self.matrix, self.norm, options, largest, earlier)
 
     def solve(self, solver, exact=None, seed=0):
         """Return the outcome, on which the ranks must agree, and the largest relative error."""
@@ -78,6 +79,15 @@ def test_only_a_slow_iteration_gives_way_to_factors_and_the_next_matrix_remember
         assert error < 1e-9
     assert solver.iterates != is_slow
     assert Distributed(heat(dt, cells=64)).solver(earlier=solver).iterates != is_slow
+
+
+@pytest.mark.parallel([1, 2])
+def test_long_steps_on_a_huge_block_in_3d_turn_to_multigrid():
+    given = Distributed(heat(1e6, cells=200))
+    solver = given.solver(HUGE, dimension=3)
+    outcomes, errors = zip(*(given.solve(solver, seed=seed) for seed in range(4)), strict=True)
+    assert 1 < outcomes[-1].iterations < 40 < outcomes[0].iterations
+    assert max(errors) < 1e-8
 
 
 @pytest.mark.parametrize("slack", [0.0, 0.1])
