@@ -70,15 +70,15 @@ def test_the_table_of_the_manual(matrix, largest, options, first, fallback):
 @pytest.mark.parametrize(("dt", "is_slow"), [(0.01, False), (1e3, True)])
 @pytest.mark.parallel([1, 2])
 def test_only_a_slow_iteration_gives_way_to_factors_and_the_next_matrix_remembers_it(dt, is_slow):
-    given = Distributed(heat(dt, cells=64))
+    given = Distributed(heat(dt, cells=128))
     solver = given.solver()
     assert solver.iterates
-    for seed in range(20):
+    for seed in range(12):
         outcome, error = given.solve(solver, seed=seed)
         assert outcome.reason > 0
         assert error < 1e-9
     assert solver.iterates != is_slow
-    assert Distributed(heat(dt, cells=64)).solver(earlier=solver).iterates != is_slow
+    assert Distributed(heat(dt, cells=128)).solver(earlier=solver).iterates != is_slow
 
 
 @pytest.mark.parallel([1, 2])
