@@ -39,6 +39,7 @@ _CORRECTED = 0.4  # A larger flux correction shows that the patch was too narrow
 _SMALLEST_PATCH = 4 * OVERHEAD  # Only a patch with more unknowns is refined again.
 _WIDER, _WIDEST = 1.5, 16  # the least and the most by which a margin is widened for another try
 _MOST_TRIES = 3  # patches that are tried for one long step
+_ESTIMATE_SLACK = 3  # The solve for an error estimate may be this much less exact than others.
 _TOO_LONG = 20.0  # the error ratio that is reported for a step with too much to refine
 
 
@@ -142,7 +143,8 @@ class Level(Integrator):
         assert isinstance(interval.breakpoints, MeshBreakpoints)
         inside = interval.breakpoints.within(interval, tolerance.extent.expected)
         interval, memory, dt = interval._replace(breakpoints=inside), state.memory, interval.dt
-        if 0 < memory.sufficient < dt:  # it may err as much as all the plain steps that it replaces
+        if self._depth and 0 < memory.sufficient < dt:
+            # The budget of a patch counts plain steps, and this step replaces several.
             whole = min(0.5, tolerance.share.whole * dt / memory.sufficient)
             tolerance = replace(tolerance, share=tolerance.share._replace(whole=whole))
         active, tentative, error = self._tentative_step(state.u, interval, inside, tolerance)
@@ -168,9 +170,8 @@ class Level(Integrator):
                     memory = self._after_reach(memory, _WIDER * width, dt)
                     continue
                 memory = self._after_reach(memory, reach, dt)
-            return self._kept(
-                State(interval.end, u, memory), refined, fraction, error * ~margin.grown
-            )
+                error = np.where(margin.grown, 0, abs(error)) + abs(change)
+            return self._kept(State(interval.end, u, memory), refined, fraction, error)
         return self._too_long(replace(state, memory=memory), interval)
 
     def _tentative_step(
@@ -262,4 +263,4 @@ class Level(Integrator):
     ) -> NDArray:
         """Return the error in u that a defect of the equations causes."""
         norm = self._system.norm
-        return factored.solved(norm.vector(rhs), norm(u), tolerance.inner).array
+        return factored.solved(norm.vector(rhs), norm(u), tolerance.inner, _ESTIMATE_SLACK).array
