@@ -1,5 +1,6 @@
 import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -78,6 +79,8 @@ def test_the_core_knows_no_method_by_name_except_where_it_chooses_the_default():
         and methods.isdisjoint([path.with_suffix(""), *path.parents])
         # `compare` is a user of the stepper, which it runs with each method in turn.
         and path != PACKAGE / "stepping/comparison.py"
+        # Earlier checkpoints have a layout for each method.
+        and path.parent != PACKAGE / "stepping/migrations"
     ]
     knowing = [path for path in core if any(methods_named(path.read_text(encoding="utf-8")))]
     assert knowing == [folder / "default.py"]
@@ -106,3 +109,9 @@ def test_the_architecture_page_names_only_what_exists():
     source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     defined = {*re.findall(r"^(?:class |)(\w+)", source, re.MULTILINE), "Constant", "Function"}
     assert set(re.findall(r"`([A-Z][a-z]\w+)[`.]", PAGE)) - defined == set()
+
+
+def test_no_two_classes_share_a_name():
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    counts = Counter(re.findall(r"^class ([A-Z]\w+)", source, re.MULTILINE))
+    assert [name for name, count in counts.items() if count > 1] == []

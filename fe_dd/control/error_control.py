@@ -123,7 +123,7 @@ class ErrorControl(Controller[AdaptiveControl]):
         if math.isnan(control.span):
             control = self._surveyed(control, state, data, stops, horizon)
             if control.after_jump and not is_first:
-                control = self._restarted(control, state, stops)
+                control = self._shortened_after_jump(control, state, stops)
         stop, shortest = stops.end if control.interpolates else stops.horizon, _shortest(control, t)
         dt = max(control.dt, shortest)
         interval = data.interval(t, dt, stop, horizon, shortest, control.longest)
@@ -171,7 +171,7 @@ class ErrorControl(Controller[AdaptiveControl]):
             return replace(control, after_jump=True, interpolates=False, marks=(t, t))
         return control
 
-    def _restarted(
+    def _shortened_after_jump(
         self, control: AdaptiveControl, state: State, stops: StopTimes
     ) -> AdaptiveControl:
         """Shorten the step after a jump to about what the previous jump needed."""

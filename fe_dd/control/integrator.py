@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
     ratios
         Each field's error over its allowed error. The step is acceptable if none exceeds 1.
     order
-        The error falls as `dt ** (order + 1)`.
+        The error of this step falls as `dt ** (order + 1)`. The next may have another order.
     interpolant
         Gives this rank's part of u at any time within the step.
     proposal
@@ -72,8 +72,8 @@ class Step(NamedTuple):
     state
         The state at the end of the interval.
     error
-        An estimate of the error in each of this rank's unknowns. With fixed steps it is optional,
-        and serves only for a warning.
+        An estimate of the error in each of this rank's unknowns. It must come with an `estimate`.
+        With fixed steps it is optional, and serves only for a warning.
     estimate
         The judgement of that error, from an integrator that `estimates_error`.
     stages
@@ -99,6 +99,8 @@ class Step(NamedTuple):
 class Integrator(ABC):
     """A method that is set up for one system. Only `step` is required.
 
+    A method that inherits from `BuiltIn` returns one from its function `integrator`.
+
     An integrator may keep caches, such as factors and work vectors. All else that a later step
     needs belongs in the `memory` of the state, since a step may be dropped, repeated from an older
     state, or continued by a new integrator after an interrupt or a restart. All calls are
@@ -107,7 +109,8 @@ class Integrator(ABC):
     Attributes
     ----------
     estimates_error
-        Whether a step under a tolerance has an `Estimate`. If not, step doubling supplies one.
+        Whether a step under a tolerance has an `Estimate`. If not, step doubling supplies one. It
+        does so in any case for a method that runs inside `Schwarz` or a splitting.
     order, nodes, fields, spaces, is_trapezoidal, lacks_multipliers, widest_gap
         As for the public `Scheme`. A `widest_gap` of 0 means that no data can be missed.
     """
@@ -123,7 +126,7 @@ class Integrator(ABC):
         """Return the state that starts from u, with no earlier steps."""
         return State(t, u)
 
-    def restarted(self, state: State) -> State:
+    def without_past(self, state: State) -> State:
         """Return the state to go on from when its earlier steps do not lead smoothly to u.
 
         The state may come from another integrator.
@@ -134,7 +137,9 @@ class Integrator(ABC):
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         """Return the step over an interval, without changing `state`, or raise `StepError`.
 
-        `tolerance` is None for fixed steps.
+        The new state has the time `interval.end`. If `interval.after_jump` is set, the step must
+        not rely on the memory of earlier steps. `tolerance` is None for fixed steps. Pass
+        `inner_tolerance(tolerance)` to the solvers, which otherwise solve to round-off.
         """
 
     def prepare(self, dt: float) -> None:  # noqa: B027

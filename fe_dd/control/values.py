@@ -20,6 +20,8 @@ class Value:
 
     Its fields are numbers, text, None, arrays, vectors laid out like u, `Function`s, other values,
     and tuples or dictionaries of these. Nobody changes an array or a vector once it is in a value.
+    An array over this rank's unknowns must be annotated as `Nodal`.
+
     A checkpoint records the names of the class and its fields, so renaming them needs a migration.
     """
 
@@ -30,4 +32,6 @@ class Value:
         return self
 
     def __init_subclass__(cls) -> None:
+        if (known := Value.kinds.get(cls.__name__, cls)).__module__ != cls.__module__:
+            raise TypeError(f"{known.__module__} already has a Value named {cls.__name__}.")
         Value.kinds[cls.__name__] = dataclass(frozen=True, eq=False)(cls)

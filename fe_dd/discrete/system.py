@@ -49,10 +49,9 @@ class System:
     including the Dirichlet ones. Each is assembled on first use, and again only when the time or a
     coefficient in it has changed.
 
-    A method that uses only the attributes below, `rate`, `zeros` and `Implicit`, and that keeps no
-    vector in its history, may set `is_unsplit = True`. It can then be the local scheme of `Schwarz`
-    and a scheme of either splitting, which pass it the system of some subdomains or of one summand
-    of the form.
+    A method that uses only the attributes below, `rate`, `zeros` and `Implicit` may set
+    `is_unsplit = True`. It can then be the local scheme of `Schwarz` and a scheme of either
+    splitting, which pass it the system of some subdomains or of one summand of the form.
 
     Attributes
     ----------
@@ -211,7 +210,11 @@ class System:
         return self.norm.zeros()
 
     def inexact(self) -> Self:
-        """Return a copy whose solves may leave a fraction of the error that a step is allowed."""
+        """Return a copy whose solves may leave a fraction of the error that a step is allowed.
+
+        That saves iterations, but only suits a method whose solves are not repeated or extrapolated
+        by an outer iteration.
+        """
         slack = 0.0 if self.options.is_exact else _SOLVER_SHARE
         return replace(self, options=replace(self.options, slack=slack))
 
@@ -348,7 +351,7 @@ def discretise(
         terms = problem.split(problem.residual, is_conservative)
     assembler = Assembler(inputs or Inputs(problem), norm, Phases(stats or Stats()))
     dimension, parameters = problem.mesh.topological_dimension, flatten_parameters(parameters or {})
-    options = SolverOptions(dimension, parameters, prefix, rtol=rtol, is_exact=is_exact)
+    options = SolverOptions(dimension, parameters, prefix, is_exact=is_exact)
     boundary = Boundary(assembler)
     if rtol and not is_exact:
         # A Krylov solve finds the change over one step. Its relative errors therefore add up over

@@ -54,7 +54,6 @@ class SolverOptions:
     is_lasting: bool = False
     incomplete: bool = True
     direct: bool = False
-    rtol: float | None = None
     slack: float = 0.0
     is_exact: bool = False
     guesses: int = 0

@@ -1,4 +1,8 @@
-"""Joins the public `Scheme`, which steps in place, and the `Integrator`, which maps states."""
+"""Joins the public `Scheme`, which steps in place, and the `Integrator`, which maps states.
+
+The stepper knows only integrators. `SchemeAdapter` makes one of a user's scheme. `BuiltInScheme`
+goes the other way, for a user's method that calls `build` on a built-in one.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,7 +29,20 @@ _SHARED = "order", "nodes", "spaces", "is_trapezoidal", "lacks_multipliers", "wi
 
 
 class BuiltIn(ABC):
-    """The base of the methods that provide an `Integrator`. Each is a frozen dataclass."""
+    """The base of the methods that provide an `Integrator`. Each is a frozen dataclass.
+
+    A subclass may set these class attributes to True.
+
+    Attributes
+    ----------
+    is_unsplit, is_conservative
+        See `Method`.
+    has_adjoint
+        Whether its steps list their operations for the tape, in `Step.tape`.
+    is_adaptive
+        Whether it is meant to choose its own steps. Its set-up then does not depend on `dt`, so the
+        stepper need not look for a first one, and `compare` runs it under a tolerance.
+    """
 
     @abstractmethod
     def integrator(
@@ -35,7 +52,7 @@ class BuiltIn(ABC):
 
     def build(self, system: System, decomposition: Decomposition | None, dt: float) -> Scheme:
         """Return a scheme of fixed steps, for use inside your own method. See `Method.build`."""
-        return IntegratorScheme(system, self.integrator(system, decomposition, dt, None), dt)
+        return BuiltInScheme(system, self.integrator(system, decomposition, dt, None), dt)
 
 
 def integrator_of(
@@ -49,7 +66,7 @@ def integrator_of(
     with system.phases("set-up"):
         if isinstance(method, BuiltIn) and type(method).build is BuiltIn.build:
             return method.integrator(system, decomposition, dt, rtol)
-        return SchemeIntegrator(method, system, decomposition, dt)
+        return SchemeAdapter(method, system, decomposition, dt)
 
 
 class SchemeMemory(Value):
@@ -59,7 +76,7 @@ class SchemeMemory(Value):
     dt: float
 
 
-class SchemeIntegrator(Integrator):
+class SchemeAdapter(Integrator):
     """Steps by a method's `Scheme`.
 
     The scheme is a cache. It is restored from the state's memory, unless its last step gave that.
@@ -120,7 +137,7 @@ class SchemeIntegrator(Integrator):
         self._held = memory
 
 
-class IntegratorScheme(Scheme):
+class BuiltInScheme(Scheme):
     """A built-in method as a `Scheme`, which keeps the memory of its last step.
 
     It counts any change that the script makes to a coefficient as a jump.

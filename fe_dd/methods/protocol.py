@@ -107,8 +107,8 @@ class Scheme(ABC):
     def reset(self) -> None:  # noqa: B027
         """Forget earlier steps.
 
-        The stepper calls this at the start, after a step has failed, and when the user has changed
-        `u` or `t`. The default does nothing.
+        The stepper calls this at the start, and when the user has changed `u` or `t`. After a step
+        has failed it calls `restore`, whose default calls this. The default does nothing.
         """
 
     def history(self) -> History:
@@ -203,8 +203,9 @@ class Method(Protocol):
         system and not the mesh or the form. The method is then accepted as the `local` scheme of
         `Schwarz`, as the `rest_scheme` or `part_scheme` of `SequentialSplitting`, and as the
         `scheme` of `IterativeSplitting`. These pass it the system of some subdomains or of a part
-        of the form. Its `history` must hold no vectors there, which is not checked. A checkpoint of
-        such a method does not depend on the stepper's decomposition.
+        of the form. A checkpoint cannot hold the vectors in its `history` on the subdomains of
+        `IterativeSplitting`. A checkpoint of the method alone does not depend on the stepper's
+        decomposition.
     `is_conservative`
         Set it to True if the scheme handles the storage terms H and C of the system
         `d/dt H(u) + (M + C(u)) u' = b - A u - N(u)`. For any other method the chain rule expands

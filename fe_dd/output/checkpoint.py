@@ -9,11 +9,12 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
+from fe_dd.control.serialisation import packed, unpacked
 from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
 from fe_dd.discrete.assembly.caching import Input
 from fe_dd.errors import FeDDError, explained
-from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.parallel import anywhere, require_same
 from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.protocol import Method, description
 from fe_dd.output.checkpoint_file import Archive, is_checkpoint
@@ -22,7 +23,6 @@ from fe_dd.output.files import File, Stamp, on_first_rank, require_writable, sta
 from fe_dd.output.matching import SAME_PLACE, positions_in
 from fe_dd.output.moments import Landmarks, bounds, is_nodal, landmarks
 from fe_dd.output.ownership import back_up, foreign
-from fe_dd.output.serialisation import packed, unpacked
 from fe_dd.problem import Problem
 
 _MOVED_MESH_ADVICE = (
@@ -79,11 +79,18 @@ class Checkpoints:
         def store(values: NDArray, space: Any) -> dict[str, Any]:
             number = 0 if space is None else spaces.index(space, 1)
             arrays[f"landmarks {number}"], signs, _ = self._landmarks_of(spaces[number])
+            if anywhere(self._comm, len(values) != len(signs)):
+                raise FeDDError(
+                    f"A checkpoint cannot hold the memory of {description(method)}, since a vector "
+                    "in it is not laid out like u."
+                )
             arrays[key := f"array {len(arrays)}"] = signs * values
             return {"array": key, "space": number}
 
         header = self._identity(method) | {"box": self._box, "ranks": self._comm.size}
         header["state"] = packed(state, store)
+        # Only rank 0 writes the header, so an array over a rank's unknowns must not be in it.
+        require_same(self._comm, {"The method's memory, apart from its vectors,": header["state"]})
         Archive(file, self._problem).write(header, arrays, self._make_room)
         self.adopt(file)
 

@@ -26,6 +26,10 @@ class Stage(StageEquation):
     The shift is theta dt. M and C are evaluated at the fraction theta of the step. An algebraic
     equation omits R(u0, t0), so it holds at t1 whether or not it held at t0.
 
+    A multistep formula is a backward Euler stage from a fictitious u0. For BDF2 with steps of
+    length h, u0 is 4/3 of the last value minus 1/3 of the one before, dt is 2 h / 3, and `end` is
+    the true end of the step.
+
     Parameters
     ----------
     start

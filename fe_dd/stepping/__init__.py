@@ -1,1 +1,1 @@
-"""The stepper, its time loop and step controllers, and `compare`."""
+"""`TimeStepper`, which joins a problem, a method and the user's files, and `compare`."""

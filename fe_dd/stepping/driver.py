@@ -134,7 +134,7 @@ class Driver:
         """Return the position at the next output time or the next end of a step."""
         if self.watch.is_edited(self.position.snapshot.changes):
             self.end_step()
-        if not self.position.is_between_steps:
+        if not self.position.is_at_step_end:
             return self._inside(self.position, stops.horizon)
         try:
             return self._inside(self._stepped(self.position, stops), stops.horizon)
@@ -160,14 +160,14 @@ class Driver:
 
     def end_step(self) -> None:
         """Discard the part of the last step that lies after the present time."""
-        if not self.position.is_between_steps:
+        if not self.position.is_at_step_end:
             self.commit(self.ended(self.position))
 
     def ended(self, position: Position) -> Position:
         """Return the position whose snapshot is at its present time."""
-        if position.is_between_steps:
+        if position.is_at_step_end:
             return position
-        state = position.engine.integrator.restarted(position.present)
+        state = position.engine.integrator.without_past(position.present)
         control = replace(position.snapshot.control, is_edited=True, after_jump=True)
         snapshot = replace(position.snapshot, state=state, control=control)
         return Position(position.engine, snapshot, state, None, position.due)
@@ -252,7 +252,7 @@ class Driver:
         position = self.position
         if not (engine := self.selection.successor(position.engine, has_horizon)):
             return False
-        state = engine.integrator.restarted(position.present)
+        state = engine.integrator.without_past(position.present)
         fresh = self.started(engine, state.u, state.t, position.snapshot.steps)
         self.commit(Position(engine, replace(fresh, state=state), state, None, position.due))
         return True

@@ -63,7 +63,7 @@ class Position(NamedTuple):
         return dt if math.isfinite(dt) else self.engine.first_dt
 
     @property
-    def is_between_steps(self) -> bool:
+    def is_at_step_end(self) -> bool:
         return self.present is self.snapshot.state
 
     def has_reached(self, t: float) -> bool:

@@ -75,9 +75,9 @@ class Restarts:
             position, part = self._driver.position, last[1]
             estimate = position.step and position.step.estimate
             if estimate and math.isinf(estimate.order):
-                inside += not position.is_between_steps
+                inside += not position.is_at_step_end
                 part = int(_PARTS * (moment.t - start) / (end - start))
-            steps = position.snapshot.steps - (not position.is_between_steps)
+            steps = position.snapshot.steps - (not position.is_at_step_end)
             if (now := ((steps + inside) // every, part)) > last and moment.t != end:
                 last = now
                 self._save(path)
@@ -154,7 +154,7 @@ class Restarts:
         driver, snapshot, state = self._driver, saved.snapshot, saved.snapshot.state
         changes, fresh = snapshot.changes, driver.started(engine, state.u, state.t, snapshot.steps)
         if not has_memory:
-            snapshot, state = fresh, engine.integrator.restarted(state)
+            snapshot, state = fresh, engine.integrator.without_past(state)
         if changes.sizes.shape != fresh.changes.sizes.shape:  # the form has other coefficients
             changes = fresh.changes
         state = engine.integrator.settled(state, state.t)

@@ -126,9 +126,9 @@ class Safeguards(Integrator):
     def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
         return self.inner.resolves(_inner(state), breakpoints)
 
-    def restarted(self, state: State) -> State:
+    def without_past(self, state: State) -> State:
         """Return the same state, in which the method remembers no earlier step."""
-        return _outer(self.inner.restarted(_inner(state)), state)
+        return _outer(self.inner.without_past(_inner(state)), state)
 
     def settled(self, state: State, t: float) -> State:
         """Return the state with the coefficients of time t, and with what their changes lose."""
@@ -151,7 +151,7 @@ class Safeguards(Integrator):
                 put_back_stage(self._system, u, t, instant, lost), u := u.duplicate()
             )
             u.axpy(1.0, state.u)
-            state = self.restarted(replace(state, u=u))
+            state = self.without_past(replace(state, u=u))
             interval = interval._replace(is_edited=True, after_jump=True)
         # A loss of zero is taped too, because it may be nonzero for other values of the controls.
         tapes.append([TapeEntry(PutBack(t, instant), [u.array_r])].copy)

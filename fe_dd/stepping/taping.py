@@ -49,10 +49,10 @@ def tape_entries(before: Position, after: Position) -> list[TapeEntry]:
     if after.step is None:
         return [TapeEntry(Restart())]
     entries = [] if after.step is before.step else after.step.tape()
-    if not after.is_between_steps:
+    if not after.is_at_step_end:
         sample = Sample(after.t, after.step.weights(after.t))
         entries.append(TapeEntry(sample, [after.present.u.array_r]))
-    elif after.step is before.step and not before.is_between_steps:
+    elif after.step is before.step and not before.is_at_step_end:
         entries.append(TapeEntry(Latest(after.t), [after.present.u.array_r]))
     return entries
 

@@ -55,7 +55,7 @@ class BDFIntegrator(Integrator):
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         assert tolerance
-        self._solver.linear.cache.expire()
+        self._solver.linear.cache.expire()  # old lengths never return, so drop their factors
         # Repeated rejections lower the order, and then start the method afresh.
         if interval.after_jump or not state.memory.order or interval.attempt > 3:
             return self._probed(

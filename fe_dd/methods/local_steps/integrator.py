@@ -50,8 +50,8 @@ class LocalStepsIntegrator(Level):
         unknowns, steps = self._reported
         return State(t, u, LocalMemory(unknowns=unknowns, steps=steps))
 
-    def restarted(self, state: State) -> State:
-        return state if isinstance(state.memory, LocalMemory) else super().restarted(state)
+    def without_past(self, state: State) -> State:
+        return state if isinstance(state.memory, LocalMemory) else super().without_past(state)
 
     def first_dt(self, t: float, stops: StopTimes, longest: float) -> float | None:
         return None if stops.is_open else _FIRST_SHARE * (stops.horizon - t)

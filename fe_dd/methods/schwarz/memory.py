@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.serialisation import packed, unpacked
 from fe_dd.control.values import Value, transient
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.schwarz.group import GroupState, SubdomainGroup
@@ -35,30 +36,44 @@ class SchwarzSettings(Value):
 class StoredGroup(Value):
     """A `GroupState` at the start of a window, in a form that does not depend on the ranks.
 
-    Subdomains of one colour share no unknown, so each colour fits into a global vector.
+    Subdomains of one colour share no unknown, so each colour fits into a global vector. The
+    local method's `memory` is packed, and refers to its `vectors` by number.
     """
 
     memory: Any
     u: tuple[PETSc.Vec, ...] = ()
     trace: tuple[PETSc.Vec, ...] = ()
     slope: tuple[PETSc.Vec, ...] = ()
+    vectors: tuple[tuple[PETSc.Vec, ...], ...] = ()
 
     @classmethod
     def of(cls, group: SubdomainGroup, state: GroupState) -> Self:
         system, stacked = group.system, np.zeros((3, len(group.system.free)))
         stacked[0], stacked[1:, system.receivers] = state.u.array_r, (state.trace, state.slope)
-        vector = system.whole.norm.vector
-        by_colour = (tuple(vector(c.extended(row)) for c in system.colours) for row in stacked)
-        return cls(state.memory, *by_colour)
+        rows = list(stacked)
+
+        def store(values: NDArray, _: object) -> dict[str, Any]:
+            rows.append(values)
+            return {"vector": len(rows) - len(stacked) - 1}
+
+        memory, vector = packed(state.memory, store), system.whole.norm.vector
+        u, trace, slope, *vectors = (
+            tuple(vector(colour.extended(row)) for colour in system.colours) for row in rows
+        )
+        return cls(memory, u, trace, slope, tuple(vectors))
 
     def loaded(self, group: SubdomainGroup) -> GroupState:
         system = group.system
-        u, trace, slope = stacked = [system.zeros() for _ in range(3)]
-        for wholes, vector in zip((self.u, self.trace, self.slope), stacked, strict=True):
+
+        def stacked(wholes: tuple[PETSc.Vec, ...]) -> PETSc.Vec:
+            vector = system.zeros()
             for colour, whole in zip(system.colours, wholes, strict=False):
                 colour.restrict(whole, vector)
-        trace, slope = trace.array_r[system.receivers], slope.array_r[system.receivers]
-        return GroupState(u, self.memory, trace, trace, slope)
+            return vector
+
+        memory = unpacked(self.memory, lambda entry: stacked(self.vectors[entry["vector"]]))
+        trace, slope = (stacked(one).array_r[system.receivers] for one in (self.trace, self.slope))
+        return GroupState(stacked(self.u), memory, trace, trace, slope)
 
 
 class SchwarzMemory(Value):

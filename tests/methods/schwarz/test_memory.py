@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from firedrake import dx
+from stored_runs import linear
 from support import Heat, distance, unstructured
 
 import fe_dd as dd
@@ -115,3 +116,49 @@ def test_every_sweep_gives_a_scheme_of_your_own_its_history(method):
     split = heat.solve(method, dd.Decomposition.layers(heat.mesh, 2), dt=DT, until=5 * DT)
     assert distance(split, heat.solve(Counted(), dt=DT, until=5 * DT)) < 1e-7
     assert distance(split, heat.solve(dd.Theta(1.0), dt=DT, until=5 * DT)) > 1e-4
+
+
+@dataclass(frozen=True)
+class Extrapolated:
+    """Backward Euler, to which a part of the last change is added."""
+
+    is_unsplit = True
+
+    def build(self, system, decomposition, dt):
+        return ExtrapolatedScheme(dd.Theta(1.0).build(system, None, dt), system)
+
+
+class ExtrapolatedScheme(dd.Scheme):
+    def __init__(self, euler, system):
+        self.euler, self.change = euler, system.zeros()
+
+    def step(self, u, t, dt):
+        before = u.copy()
+        u.axpy(0.25, self.change)
+        self.euler.step(u, t, dt)
+        self.change = u - before
+
+    def reset(self):
+        self.change.set(0)
+
+    def history(self):
+        return {"change": self.change}
+
+    def restore(self, history):
+        self.change = history["change"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_checkpoint_holds_the_vectors_of_a_scheme_on_the_subdomains(folder):
+    def stepper(method):
+        problem = linear()
+        parts = dd.Decomposition.boxes(problem.mesh, (2, 1))
+        return problem.u, dd.TimeStepper(problem, method, parts, dt=DT)
+
+    (expected, unbroken), (u, restarted) = (stepper(dd.Schwarz(Extrapolated())) for _ in range(2))
+    unbroken.run(3 * DT, checkpoint=folder / "state.h5")
+    restarted.restart(folder / "state.h5")
+    unbroken.run(5 * DT), restarted.run(5 * DT)
+    assert distance(u, expected) < 1e-12
+    with pytest.raises(dd.FeDDError, match="not laid out like u"):
+        stepper(dd.IterativeSplitting(scheme=Extrapolated()))[1].run(DT, checkpoint=folder / "b.h5")
