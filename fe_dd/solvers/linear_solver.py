@@ -52,6 +52,10 @@ class LinearSolver:
         Whether the set-up has failed, as at a zero pivot. Every solve then fails.
     """
 
+    _excess: float  # the iterations so far beyond `IterationLimit.per_solve`
+    _is_stable: bool
+    _smooth_response: float
+
     def __init__(
         self,
         matrix: PETSc.Mat,
@@ -208,9 +212,7 @@ class LinearSolver:
             self._limit = self._choice.iteration_limit(self._scaled.matrix)
         else:
             self._set_up_robust()
-        self._excess: float = 0.0  # the iterations so far beyond `IterationLimit.per_solve`
-        self._is_stable: bool = False
-        self._smooth_response: float = 0.0
+        self._excess, self._is_stable, self._smooth_response = 0.0, False, 0.0
         self._guess: Guess | None = None
         if not self.iterates:
             return
