@@ -12,7 +12,7 @@ from fe_dd.discrete.data.signals import Window
 from fe_dd.methods.local_steps.load_bounds import LoadBounds, StepBound
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.runge_kutta import at_times
-from fe_dd.methods.local_steps.switched_load import Average, Averaged
+from fe_dd.methods.local_steps.switched_load import Averaged, StepMean
 from fe_dd.methods.local_steps.tr_bdf2 import NODES
 
 _SLOW = 0.9  # A moving load is assembled only if this fraction of it is smooth in time.
@@ -65,7 +65,7 @@ class LongStepLoads:
     def load(self) -> LongLoad:
         """Return the load b as the long step takes it."""
         patch, system, t, dt = self._patch, self._patch.system, self._t, self._dt
-        means = [Average.of(g, t, dt, self._window) for g in patch.factors]
+        means = [StepMean.of(g, t, dt, self._window) for g in patch.factors]
         averaged, missed = Averaged(patch.load.separable, means), np.zeros(len(system.free))
         values, is_fast = at_times(system, averaged, t + dt * NODES), missed > 0
         if any(mean.miss for mean in means):

@@ -20,7 +20,7 @@ _FIT_SAMPLES = 32  # for the polynomial that g is compared with
 _ROUGH = 1e-3  # g is averaged if a polynomial misses it by more than this fraction of its size.
 
 
-class Average(NamedTuple):
+class StepMean(NamedTuple):
     """What a long step takes in place of a factor g(t).
 
     Attributes
@@ -35,7 +35,7 @@ class Average(NamedTuple):
     miss: float = 0.0
 
     @classmethod
-    def of(cls, g: Factor, t: float, dt: float, window: Window | None) -> "Average":
+    def of(cls, g: Factor, t: float, dt: float, window: Window | None) -> "StepMean":
         if not (g.has_clock and window):
             return cls()
         _, misses, sizes = fitted(
@@ -53,9 +53,9 @@ class Average(NamedTuple):
 
 
 class Averaged(Source):
-    """A sum of products g(t) f(x), in which each g is replaced as its `Average` says."""
+    """A sum of products g(t) f(x), in which each g is replaced as its `StepMean` says."""
 
-    def __init__(self, load: Source, means: list[Average]) -> None:
+    def __init__(self, load: Source, means: list[StepMean]) -> None:
         self._load, self._means = load, means
 
     def terms(self, rule: Rule) -> Iterator[tuple[float, PETSc.Vec]]:
