@@ -31,7 +31,7 @@ class DenseOutput(NamedTuple):
     solved: Scatter | None = None
     inner: Sequence["DenseOutput"] = ()
 
-    def __call__(self, t: float) -> NDArray:
+    def at(self, t: float) -> NDArray:
         """Return the solution at the time t, taking each unknown from its finest level."""
         return self._finest(t, lambda one: lagrange(one.knots, (t - one.t) / one.dt) @ one.values)
 

@@ -66,7 +66,7 @@ class LocalStepsIntegrator(Level):
         return MeshBreakpoints(forecast, self._wide.get(forecast), True)
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
-        assert tolerance
+        assert tolerance and isinstance(interval.breakpoints, MeshBreakpoints)
         memory = state.memory
         if self._gives_up(state, interval.stops):
             self._report(memory.unknowns, memory.steps)

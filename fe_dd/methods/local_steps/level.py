@@ -135,7 +135,7 @@ class Level(Integrator):
         proposal = (stretched if self._depth and self.may_refine(memory) else StepProposal)(
             ratio, order
         )
-        estimate = Estimate(ratios, order, output, proposal, retry=state)
+        estimate = Estimate(ratios, order, output.at, proposal, retry=state)
         return Step(State(interval.end, u, memory), error, estimate)
 
     def _long_step(self, state: State, interval: Interval, tolerance: ErrorNorm) -> Step:
@@ -149,7 +149,7 @@ class Level(Integrator):
             tolerance = replace(tolerance, share=tolerance.share._replace(whole=whole))
         active, tentative, error = self._tentative_step(state.u, interval, inside, tolerance)
         for _ in range(_MOST_TRIES):
-            if tentative is None:
+            if tentative is None or error is None:
                 break
             width = memory.pace(self._depth).margin(dt)
             margin = Margin(self._system, tentative.factored.slopes.rate, active, width)
@@ -241,7 +241,7 @@ class Level(Integrator):
             proposal, work = stretched(ratio, 2), Work.of_step(self._size, ratio, 2)
         record = StepRecord(output, step.totals, work)
         memory = replace(state.memory.with_pace(self._depth, pace), last=record)
-        estimate = Estimate(ratios, 2, output, proposal, extent=tolerance.extent)
+        estimate = Estimate(ratios, 2, output.at, proposal, extent=tolerance.extent)
         return Step(replace(state, memory=memory), error, estimate)
 
     def _too_long(self, state: State, interval: Interval) -> Step:
