@@ -16,7 +16,7 @@ import fe_dd as dd
 from fe_dd.discrete.system import discretise
 from fe_dd.linalg.sparse import from_rows, local_rows
 from fe_dd.methods.interface_system.broken import BrokenSpace
-from fe_dd.methods.interface_system.differences import Differences
+from fe_dd.methods.interface_system.differences import FiniteDifferences
 from fe_dd.methods.interface_system.lifted import broken_system
 
 SLAB = 0.01  # the published spacing of 0.005, with three points
@@ -33,7 +33,7 @@ def single_domain(wave):
     """M u' + A u = b for SBP(4,2) on one block, whose unknowns are those of u."""
     wave.restart()
     whole = dd.Decomposition.boxes(wave.mesh, (1, 1))
-    differences = Differences(wave.V, whole, BrokenSpace(wave.V, whole), 4)
+    differences = FiniteDifferences(wave.V, whole, BrokenSpace(wave.V, whole), 4)
     return broken_system(discretise(wave.problem), differences)
 
 

@@ -75,7 +75,7 @@ class Watch:
             name = repr(owner.name()) if isinstance(owner, fd.Function) else "A value"
             ban = Ban(variable, _UNSEEN.format(name), may_be_control=is_unused)
             with self._exempting(owner):
-                get_working_tape().add_block(block := Given(owner, ban, self._shared))
+                get_working_tape().add_block(block := GivenValues(owner, ban, self._shared))
             try:
                 block.add_output(owner.create_block_variable())
             except BaseException:  # a variable that no block gives would pass for an input
@@ -147,7 +147,7 @@ class Watch:
             self._exempt = before
 
 
-class Given(Block):
+class GivenValues(Block):
     """Holds values that were written without annotation, so that a replay has them too.
 
     It passes the old variable on if that is the control itself, and on a tape without steps.

@@ -11,7 +11,7 @@ from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere, reduced
-from fe_dd.solvers.linear_solver import Convergence, LinearSolver
+from fe_dd.solvers.linear_solver import LinearSolver, SolveOutcome
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -98,7 +98,7 @@ class BlockSolver:
         reason, iterations = (
             self._linear.solve(self._group_rhs, self._group_solution, sizes, allowed)
             if self._linear
-            else Convergence(0)
+            else SolveOutcome(0)
         )
         self.solution.stateIncrease()
         self._system.stats.linear_iterations += iterations

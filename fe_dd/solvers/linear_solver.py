@@ -26,7 +26,7 @@ _MOST_ITERATIONS = 1000  # in one solve with incomplete factors
 _NEGLIGIBLE = 1e-13  # an iteration stops when its correction is this small relative to u
 
 
-class Convergence(NamedTuple):
+class SolveOutcome(NamedTuple):
     """PETSc's converged reason, which is negative if the solve has failed, and its iterations."""
 
     reason: int
@@ -81,7 +81,7 @@ class LinearSolver:
 
     def solve(
         self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
-    ) -> Convergence:
+    ) -> SolveOutcome:
         """See `BlockSolver.solve`."""
         scaled = self._scaled
         if self.iterates and scaled.follow_solve(sizes, rhs):
@@ -91,7 +91,7 @@ class LinearSolver:
         if outcome.reason < 0 and self._limit and math.isfinite(rhs.norm()):
             self._set_up_again(None)
             reason, more = self._attempt(rhs, x, sizes, allowed)
-            outcome = Convergence(reason, outcome.iterations + more)
+            outcome = SolveOutcome(reason, outcome.iterations + more)
         scaled.unscale(x)
         return outcome
 
@@ -140,14 +140,14 @@ class LinearSolver:
 
     def _attempt(
         self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
-    ) -> Convergence:
+    ) -> SolveOutcome:
         """Solve with the present solver."""
         ksp, guess, limit = self._ksp, self._guess, self._limit
         if self.has_failed:
-            return Convergence(_REASONS.DIVERGED_PCSETUP_FAILED)
+            return SolveOutcome(_REASONS.DIVERGED_PCSETUP_FAILED)
         if guess:
             if math.isnan(left := guess.fill(rhs, x)):
-                return Convergence(_REASONS.DIVERGED_NANORINF)
+                return SolveOutcome(_REASONS.DIVERGED_NANORINF)
             ksp.setInitialGuessNonzero(left < 1)
         if limit or self._smooth_response:
             ksp.atol = self._allowed_residual(rhs, sizes, allowed)
@@ -163,7 +163,7 @@ class LinearSolver:
                 reason = reason if self._is_stable else _REASONS.DIVERGED_BREAKDOWN
         if guess and reason > 0:
             guess.learn(x)
-        return Convergence(reason, iterations)
+        return SolveOutcome(reason, iterations)
 
     def _allowed_residual(
         self, rhs: PETSc.Vec, sizes: NDArray | float, errors: NDArray | None

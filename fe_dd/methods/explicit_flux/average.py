@@ -19,7 +19,7 @@ from fe_dd.methods.explicit_flux.width import Fit, Width
 _KERNELS = {2: (1.0, 0.0), 4: (7 / 6, -1 / 12, 0.0)}
 
 
-class Average:
+class FluxAverage:
     """Averages the two-point fluxes q_i along the grid line that crosses an interface facet::
 
         Q = sum phi_i m_i q_i / sum phi_i m_i,      m_i q_i = -(p_(i+1) - p_i)

@@ -15,7 +15,7 @@ from fe_dd.control.integrator import Integrator, State, Step, Suspicion
 from fe_dd.control.values import Nodal, Value
 from fe_dd.errors import StepError
 from fe_dd.linalg.parallel import anywhere, reduced
-from fe_dd.methods.explicit_flux.average import Average
+from fe_dd.methods.explicit_flux.average import FluxAverage
 from fe_dd.methods.explicit_flux.correction import Correction
 from fe_dd.methods.explicit_flux.interfaces import Interfaces
 from fe_dd.methods.explicit_flux.levels import EarlierLevel, backward_difference
@@ -55,7 +55,7 @@ class ExplicitFluxIntegrator(Integrator):
         K^-1 q1 + grad p1 = g,   q1 . n = Q1                implicit, in each subdomain
         c (p1 - p0) / dt + div q1 + reaction(p1) = f
 
-    Both sides of a facet see the same Q1, so no mass is lost. B is `Average` or `Correction`.
+    Both sides of a facet see the same Q1, so no mass is lost. B is `FluxAverage` or `Correction`.
     With `time_order=2`, the time derivative is the two-step backward difference, and the average
     is taken of the extrapolated state 2 u0 - u_(-1).
     """
@@ -91,7 +91,7 @@ class ExplicitFluxIntegrator(Integrator):
             needs_fluxes = isinstance(rule, Correction)
             return self._steps.solve(u, known, shift, end, inner_tolerance(tolerance), needs_fluxes)
 
-        if isinstance(rule, Average):
+        if isinstance(rule, FluxAverage):
             after = FluxMemory(lacks_fluxes=solve(rule.flux(extrapolated, end)))
         elif self._has_flux(memory, rule):
             solve(self._corrected(rule, u, jump := rule.jump(u, end), memory, interval))

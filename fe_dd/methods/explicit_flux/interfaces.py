@@ -10,7 +10,7 @@ from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.garbage import clear_queue
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import has_diagonal_block
-from fe_dd.methods.explicit_flux.average import Average
+from fe_dd.methods.explicit_flux.average import FluxAverage
 from fe_dd.methods.explicit_flux.correction import Correction
 from fe_dd.methods.explicit_flux.grid import Grid
 from fe_dd.methods.explicit_flux.material import Material, cached_material
@@ -20,7 +20,7 @@ from fe_dd.methods.explicit_flux.width import Width
 
 
 class Interfaces:
-    """Gives the published `Average` wherever it is defined, and the `Correction` otherwise."""
+    """Gives the published `FluxAverage` wherever it is defined, and the `Correction` otherwise."""
 
     def __init__(
         self, steps: SubdomainSteps, width: Width, kernel_order: int, harmonic: bool
@@ -30,11 +30,11 @@ class Interfaces:
         form = self._layout.form
         self._materials = [cached_material(form, species) for species in form.species]
         self._made_for: tuple[int, int, float] | None = None
-        self._rule: Average | Correction
+        self._rule: FluxAverage | Correction
         facets = self._system.comm.allreduce(len(self._layout.faces[0].interface))
         self._system.stats.details["interface size"] = facets
 
-    def rule(self, u: PETSc.Vec, t: float, dt: float) -> Average | Correction:
+    def rule(self, u: PETSc.Vec, t: float, dt: float) -> FluxAverage | Correction:
         """Return the rule for a step from the state u to the time t, among steps of length dt."""
         system, form = self._system, self._layout.form
         form.linearise(u)
@@ -49,7 +49,7 @@ class Interfaces:
             system.stats.details["width"] = float(f"{widest:.6g}")
         return self._rule
 
-    def _build(self, t: float) -> Average | Correction:
+    def _build(self, t: float) -> FluxAverage | Correction:
         layout, form, width = self._layout, self._layout.form, self._width
         materials = [material.at(t) for material in self._materials]
         if not form.has_nonlinear_flux:
@@ -68,10 +68,10 @@ class Interfaces:
             refuse("has a diffusion tensor that is not positive definite")
         return Correction(self._steps, materials, width, t)
 
-    def _average(self, grid: Grid, materials: list[Material], t: float) -> Average:
-        def average(width: Width) -> Average:
+    def _average(self, grid: Grid, materials: list[Material], t: float) -> FluxAverage:
+        def average(width: Width) -> FluxAverage:
             options = self._kernel_order, self._harmonic
-            return Average(self._layout, grid, materials, width, *options, t)
+            return FluxAverage(self._layout, grid, materials, width, *options, t)
 
         rule = average(self._width)
         self._width.check_subdomains(rule.fit, lambda width: average(width).fit)

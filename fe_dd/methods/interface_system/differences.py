@@ -16,7 +16,7 @@ from fe_dd.discrete.terms.coefficients import jet
 from fe_dd.linalg.parallel import reduced
 from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.elements import QUICK_TO_COMPILE, Elements, Lifted
-from fe_dd.methods.interface_system.grid import Grid
+from fe_dd.methods.interface_system.grid import TensorGrid
 from fe_dd.methods.interface_system.integrands import (
     cell_terms,
     covered,
@@ -31,14 +31,14 @@ from fe_dd.problem.symbolic import is_uniform, terminals
 _AT_VERTICES = {"quadrature_rule": "KMV", "quadrature_degree": 1, **QUICK_TO_COMPILE}
 
 
-class Differences(Elements):
+class FiniteDifferences(Elements):
     """Rewrites the user's forms as summation-by-parts finite differences on the broken space."""
 
     def __init__(
         self, space: fd.FunctionSpace, parts: Decomposition, broken: BrokenSpace, order: int
     ) -> None:
         super().__init__(space, parts, broken)
-        self._grid = Grid(space, parts, broken, order)
+        self._grid = TensorGrid(space, parts, broken, order)
         self._face = ufl.dot(ReferenceNormal(self.mesh), self._grid.faces)
         self._length = ufl.sqrt(ufl.dot(self._face, self._face))
 

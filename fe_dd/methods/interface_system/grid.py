@@ -17,7 +17,7 @@ from fe_dd.methods.interface_system.broken import BrokenSpace
 from fe_dd.methods.interface_system.structure import Block
 
 
-class Grid:
+class TensorGrid:
     """Sends each block to one rank, which finds its indexing and its difference operators.
 
     Attributes

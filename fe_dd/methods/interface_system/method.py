@@ -15,7 +15,7 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.adapters import BuiltIn
 from fe_dd.methods.interface_system.broken import BrokenSpace
-from fe_dd.methods.interface_system.differences import Differences
+from fe_dd.methods.interface_system.differences import FiniteDifferences
 from fe_dd.methods.interface_system.elements import Elements
 from fe_dd.methods.interface_system.integrator import BrokenIntegrator
 from fe_dd.methods.interface_system.lifted import broken_system
@@ -141,7 +141,7 @@ class InterfaceSystem(BuiltIn):
 
         def build(dt: float) -> tuple[System, Integrator]:
             if self.space_order:
-                in_space: Elements = Differences(space, parts, broken, self.space_order)
+                in_space: Elements = FiniteDifferences(space, parts, broken, self.space_order)
             else:
                 in_space = Elements(space, parts, broken)
             options = replace(system.options, wide=(self.space_order or 0) > 2)

@@ -60,7 +60,7 @@ class Linearisation(NamedTuple):
     lagged: Solve | None = None
 
 
-class Unknowns(NamedTuple):
+class NewtonLayout(NamedTuple):
     """The layout of x, the mask of its free entries, and the null vectors of the Jacobian."""
 
     norm: Norm
@@ -90,7 +90,7 @@ class Task(NamedTuple):
     """
 
     equation: Equation
-    unknowns: Unknowns
+    unknowns: NewtonLayout
     linearise: Callable[[PETSc.Vec, bool], Linearisation]
     x: PETSc.Vec
     defect: PETSc.Vec

@@ -9,7 +9,7 @@ import fe_dd as dd
 from fe_dd import Dt
 from fe_dd.discrete.system import discretise
 from fe_dd.methods.interface_system.broken import BrokenSpace
-from fe_dd.methods.interface_system.differences import Differences
+from fe_dd.methods.interface_system.differences import FiniteDifferences
 from fe_dd.methods.interface_system.elements import Elements
 from fe_dd.methods.interface_system.lifted import broken_system
 
@@ -77,7 +77,7 @@ def coupled_system(case, space_order):
     """The broken space of the tagged blocks, and the equations on it."""
     parts = dd.Decomposition.from_tags(case.mesh)
     arguments = case.V, parts, BrokenSpace(case.V, parts)
-    space = Differences(*arguments, space_order) if space_order else Elements(*arguments)
+    space = FiniteDifferences(*arguments, space_order) if space_order else Elements(*arguments)
     return space.broken, broken_system(discretise(case.problem), space)
 
 
