@@ -18,7 +18,7 @@ from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.solvers.guess import Guess
 from fe_dd.solvers.krylov import raising_python_errors
 from fe_dd.solvers.newton.convergence import REASONS
-from fe_dd.solvers.newton.equation import Equation, Linearisation, Task, Unknowns
+from fe_dd.solvers.newton.equation import Equation, Linearisation, NewtonLayout, Task
 from fe_dd.solvers.newton.iteration import Attempt, Iteration
 
 E = TypeVar("E", bound=Equation)
@@ -67,7 +67,7 @@ class Newton(Generic[E]):
         self._system, self._linearise, options = system, linearise, system.options
         norm = system.norm.on(np.tile(system.norm.fields, points))
         null_vectors = np.kron(np.eye(points), system.null_vectors)
-        self._unknowns = Unknowns(norm, np.tile(system.free, points), null_vectors)
+        self._unknowns = NewtonLayout(norm, np.tile(system.free, points), null_vectors)
         self._first, self._residual = norm.zeros(), norm.zeros()
         self._matrix = PETSc.Mat().createPython((self._first.sizes,) * 2, None, norm.comm)
         self._snes = snes = PETSc.SNES().create(system.comm)
