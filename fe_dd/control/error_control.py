@@ -55,8 +55,6 @@ class AdaptiveControl(Value):
         The longest step that the user allows.
     is_edited, after_jump
         Those of the next `Interval`.
-    first_length
-        The length of the last step that came after a jump, and had to be short for that.
     interpolates
         Whether the last step's interpolant met the tolerance, so that steps may pass output times.
     marks
@@ -73,7 +71,6 @@ class AdaptiveControl(Value):
     longest: float = math.inf
     is_edited: bool = True
     after_jump: bool = True
-    first_length: float = math.nan
     interpolates: bool = False
     marks: tuple[float, float] = (math.nan, math.nan)
     span: float = transient(math.nan)
@@ -122,8 +119,10 @@ class ErrorControl(Controller[AdaptiveControl]):
         horizon = min(stops.horizon, t + 8 * control.dt) if stops.has_events else stops.horizon
         if math.isnan(control.span):
             control = self._surveyed(control, state, data, stops, horizon)
-            if control.after_jump and not is_first:
-                control = self._shortened_after_jump(control, state, stops)
+            if control.after_jump and stops.has_events and not is_first:
+                # A long first step could pass over an event in a fast transient.
+                dt = min(control.length.dt, self._dynamics.time_scale(state))
+                control = _with_length(control, dt)
         stop, shortest = stops.end if control.interpolates else stops.horizon, _shortest(control, t)
         dt = max(control.dt, shortest)
         interval = data.interval(t, dt, stop, horizon, shortest, control.longest)
@@ -170,15 +169,6 @@ class ErrorControl(Controller[AdaptiveControl]):
         if control.after_jump or data.has_jump(t, control.dt):
             return replace(control, after_jump=True, interpolates=False, marks=(t, t))
         return control
-
-    def _shortened_after_jump(
-        self, control: AdaptiveControl, state: State, stops: StopTimes
-    ) -> AdaptiveControl:
-        """Shorten the step after a jump to about what the previous jump needed."""
-        dt = float(np.fmin(control.length.dt, 4 * control.first_length))
-        if stops.has_events:  # a long first step could pass over an event in a fast transient
-            dt = min(dt, self._dynamics.time_scale(state))
-        return _with_length(control, dt)
 
     def _with_interpolant(
         self, control: AdaptiveControl, interval: Interval, step: Step
@@ -244,7 +234,7 @@ class ErrorControl(Controller[AdaptiveControl]):
             tolerance.growth(state.u, u, updated),
             proposal and proposal.accumulated,
         )
-        (jump, mark), first_length = control.marks, control.first_length
+        jump, mark = control.marks
         if budget.steps % _STALL_PERIOD == 0:
             # Short steps are normal after a jump, so steps that keep growing do not count.
             if interval.end - mark < min(
@@ -252,8 +242,6 @@ class ErrorControl(Controller[AdaptiveControl]):
             ):
                 raise self._collapse(control, interval, step)
             mark = interval.end
-        if control.after_jump and (ratio > 1e-3 or interval.dt > first_length):
-            first_length = interval.dt
         return AdaptiveControl(
             updated.extent,
             control.length.accepted(interval.dt, proposal),
@@ -261,7 +249,6 @@ class ErrorControl(Controller[AdaptiveControl]):
             control.longest,
             is_edited=False,
             after_jump=False,
-            first_length=first_length,
             interpolates=control.interpolates,
             marks=(jump, mark),
         )

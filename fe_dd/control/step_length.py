@@ -7,7 +7,6 @@ from typing import NamedTuple
 from fe_dd.control.values import Value
 
 _TARGET_RATIO = 0.3  # the next step aims at this fraction of the allowed error
-_NEAR_FAILURE = 0.85  # an error ratio at which the next step may well be rejected
 _CEILING_GROWTH = 1.03  # the factor on the ceiling after each accepted step
 
 
@@ -73,7 +72,7 @@ class StepLength(Value):
             return StepLength(math.nan, ceiling, last=taken)
         dt, growth = self.dt, min(proposal.growth, proposal.most)
         wanted = min(taken * growth, self.ceiling)
-        if proposal.ratio > _NEAR_FAILURE:
+        if proposal.ratio > 1:
             dt = min(wanted, dt)
         elif proposal.may_grow and (proposal.order != self.order or wanted >= proposal.least * dt):
             dt = wanted
@@ -82,13 +81,12 @@ class StepLength(Value):
         return StepLength(dt, ceiling, proposal.order, taken)
 
     def rejected(self, taken: float, ratio: float, order: float, is_first: bool) -> "StepLength":
-        """Follow too large an error. A first step is a guess, and may shrink more."""
+        """Follow too large an error. A first step is a guess, and may shrink more.
+
+        One fixed range for the factor costs `BDF` a fifth more steps on the benchmark `pulsed`.
+        """
         least, most = 0.01 if is_first else 0.1, (0.7, 0.5, 0.2)[min(self.failures, 2)]
         dt = taken * min(max(0.9 * StepProposal(ratio, order).growth, least), most)
-        if not self.failures and self.last < most * taken:
-            # The error may jump with the length, as when an overlap gains a layer. So go back to
-            # at least the last accepted length, and stay below the rejected length.
-            return replace(self, dt=max(dt, self.last), ceiling=most * taken, failures=1)
         return replace(self, dt=dt, failures=self.failures + 1)
 
     def failed(self, taken: float) -> "StepLength":

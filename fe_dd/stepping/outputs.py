@@ -24,6 +24,7 @@ class Outputs:
 
     def __init__(self, driver: Driver, decomposition: Decomposition | None) -> None:
         self._driver, self._decomposition = driver, decomposition
+        self._comm = driver.problem.mesh.comm
         self._series: dict[Path, Series] = {}
 
     @property
@@ -46,7 +47,7 @@ class Outputs:
             "probes": probes.path if probes else None,
             "checkpoint": checkpoint,
         }
-        require_distinct(paths, self._driver.problem.mesh.comm)
+        require_distinct(paths, self._comm)
         observers: list[Observer] = []
         position = self._driver.position
         with self._driver.system.phases("output"):
@@ -63,7 +64,7 @@ class Outputs:
             observers.append(AtTimes(partial(self._call, callback)))
         if series:
             observers.append(AtTimes(partial(self._append, series), every))
-        if callback and "callback" in position.due:
+        if callback and position.due.get("callback") == name_of(callback):
             self._call(callback)
         return Once(partial(self._commit, writers)), observers
 
@@ -85,15 +86,23 @@ class Outputs:
     def _call(self, callback: Callable[[float], object]) -> None:
         driver = self._driver
         driver.publish()
-        with (
-            driver.system.phases("callback"),
-            shared_errors(driver.problem.mesh.comm),
-            driver.annotation.resumed(),
-        ):
-            callback(driver.position.due.pop("callback"))
+        t, due = driver.position.t, driver.position.due
+        try:
+            with driver.system.phases("callback"), shared_errors(self._comm), driver.calling_back():
+                # On one line, so that no interrupt makes the next run repeat a finished call.
+                callback(t), due.pop("callback")
+        except BaseException:
+            if self._comm.size > 1:  # it may have failed on other ranks only
+                due["callback"] = name_of(callback)
+            raise
         driver.sync_from_user()
 
     def _series_at(self, path: Path) -> Series:
         series = self._series[path] = self._series.get(path) or Series(path, self.fields)
         series.show(self.fields)
         return series
+
+
+def name_of(callback: object) -> str:
+    """Return a name by which a callback is known again, in a notebook or in another process."""
+    return str(getattr(callback, "__qualname__", type(callback).__name__))

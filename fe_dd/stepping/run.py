@@ -18,7 +18,7 @@ from fe_dd.stepping.events import Event
 from fe_dd.stepping.interrupts import Interrupts
 from fe_dd.stepping.limits import StepLimit, require_a_step, require_few_steps
 from fe_dd.stepping.observers import Moment, ProgressBar
-from fe_dd.stepping.outputs import Outputs
+from fe_dd.stepping.outputs import Outputs, name_of
 from fe_dd.stepping.restarts import Restarts
 from fe_dd.stepping.schedule import Schedule
 
@@ -96,7 +96,7 @@ class Runner:
             is_event = "event" in after.due
             number = 0 if is_event else schedule.number(after.t, after.snapshot.steps)
             if number is not None and arguments.callback:
-                after.due["callback"] = after.t
+                after.due["callback"] = name_of(arguments.callback)
             open_files()  # only now that a step has succeeded, but before the start is left behind
             driver.commit(driver.ended(after) if is_event else after)
             self._check_tables()
@@ -123,7 +123,10 @@ class Runner:
         if until is None:
             self._require_data(t_end)
         if schedule.lists_start and arguments.callback not in (None, self._unfinished):
-            position.due["callback"], self._unfinished = t, arguments.callback
+            position.due["callback"], self._unfinished = (
+                name_of(arguments.callback),
+                arguments.callback,
+            )
         is_restored = driver.restored is not None and driver.restored.u is position.present.u
         is_shown = schedule.shows_start or "event" in position.due
         return schedule, Start(t, is_shown, continues, is_restored)

@@ -87,7 +87,7 @@ class TimeStepper:
     3. Without a decomposition it is `LocalSteps()` if a load or a coefficient moves through the
        mesh (that is, it is no sum of products g(t) f(x)), there are at least 50,000 unknowns, and
        `rtol` is at least 1e-5. The next two cases apply if that method refuses the problem, and for
-       as long as local steps do not pay.
+       the rest of the run once local steps do not pay.
     4. It is `RationalKrylov()` if that method accepts the problem, which must be linear, with
        coefficients that are constant in time and a time derivative in every equation. `BDF()` takes
        over if `RationalKrylov` cannot meet `rtol`, and at the first `step()` or `run(until=...)` of
@@ -161,12 +161,7 @@ class TimeStepper:
 
     @dt.setter
     def dt(self, dt: float) -> None:
-        before, self._driver.dt = self._driver.dt, dt
-        try:
-            self._driver.call(self._driver.sync_from_user)
-        except FeDDError:
-            self._driver.dt = before
-            raise
+        self._driver.set_dt(dt)
 
     @property
     def stats(self) -> Stats:

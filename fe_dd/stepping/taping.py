@@ -1,7 +1,6 @@
 """Shows a stepper's moves to pyadjoint's tape, and keeps its inner work off that tape."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -74,13 +73,3 @@ class Annotation:
 
     def resume(self) -> None:
         set_annotation(self.is_on)
-
-    @contextmanager
-    def resumed(self) -> Iterator[None]:
-        """Give a callback the user's annotation, which it may switch on or off."""
-        self.resume()
-        try:
-            yield
-        finally:
-            self.note()
-            self.pause()

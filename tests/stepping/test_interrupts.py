@@ -137,20 +137,47 @@ def test_changes_events_and_files_survive(tmp_path, method, part, seed):
 
 @pytest.mark.parallel(2)
 def test_an_exception_on_one_rank_lets_all_go_on():
-    problem, stepper, _ = heater(dd.Theta())
+    (problem, stepper, _), calls = heater(dd.Theta()), []
 
     def fail(t):
-        if COMM_WORLD.rank == 1 and t == 0.25:
+        calls.append(t)
+        if COMM_WORLD.rank == 1 and calls == [DT, 2 * DT]:
             raise Fault
 
     with pytest.raises(Fault if COMM_WORLD.rank == 1 else dd.FeDDError):
         stepper.run(1.0, callback=fail)
     stepper.run(1.0, callback=fail)
     assert assemble(problem.u * dx) == pytest.approx(1.0, abs=1e-12)
+    assert calls[:4] == [DT, 2 * DT, 2 * DT, 3 * DT]
+
+
+@pytest.mark.parametrize("kind", [KeyboardInterrupt, OSError])
+def test_a_callback_that_has_not_finished_is_called_again(kind):
+    (problem, stepper, arguments), failures = heater(None), [kind]
+
+    def callback(t):
+        if t == 0.25 and failures:
+            raise failures.pop()
+        arguments["callback"](t)
+
+    with pytest.raises(kind):
+        stepper.run(1.0, times=4, callback=callback)
+    stepper.run(1.0, times=4, callback=callback)
+    assert assemble(problem.u * dx) == pytest.approx(1.25, abs=1e-6)
+
+
+def test_a_callback_that_sets_dt_keeps_the_caches():
+    _, stepper, _ = heater(dd.Theta())
+    stepper.run(DT)
+    before = stepper.stats.assemblies, stepper.stats.factorisations
+    stepper.run(4 * DT, callback=lambda _: setattr(stepper, "dt", DT))
+    assert (stepper.stats.assemblies, stepper.stats.factorisations) == before
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("what", ["t", "NaN", "Constant", "dt", "t_end", "times", "callback"])
+@pytest.mark.parametrize(
+    "what", ["t", "NaN", "Constant", "dt", "set", "t_end", "times", "callback"]
+)
 def test_what_differs_between_the_ranks_is_an_error_on_all(what):
     V, rank = FunctionSpace(square(), "CG", 1), COMM_WORLD.rank
     u, v, t, capacity, power = Function(V), TestFunction(V), *map(Constant, (0.0, 1.0, 1.0))
@@ -161,6 +188,7 @@ def test_what_differs_between_the_ranks_is_an_error_on_all(what):
         "NaN": lambda: stepper.run(1, callback=lambda at: t.assign(np.nan if rank else at)),
         "Constant": lambda: stepper.run(1, callback=lambda _: power.assign(1 + rank)),
         "dt": lambda: stepper.run(1, callback=lambda _: dt.assign(DT * (1 + rank))),
+        "set": lambda: stepper.run(1, callback=lambda _: rank and setattr(stepper, "dt", DT / 2)),
         "t_end": lambda: stepper.run(1 + rank),
         "times": lambda: stepper.run(1, times=[0.1 + 0.1 * rank]),
         "callback": lambda: stepper.run(1, callback=print if rank else None),
@@ -168,5 +196,6 @@ def test_what_differs_between_the_ranks_is_an_error_on_all(what):
     with pytest.raises(dd.FeDDError, match="differs between the ranks"):
         wrong[what]()
     t.assign(0), u.assign(0), power.assign(1), dt.assign(DT)
+    stepper.dt = DT
     stepper.run(0.25)
     assert assemble(u * dx) == pytest.approx(0.25, abs=1e-12)

@@ -123,7 +123,9 @@ class Inputs:
     def _require_same(self, sources: list[fd.Constant | fd.Function]) -> None:
         """Refuse a number that has another value on another rank."""
         numbers = {
-            f"The {type(one).__name__} {one}": one.dat.data_ro.tolist()
+            f"The Constant {one.name!r}"
+            if isinstance(one, fd.Constant)
+            else f"The Function {one.name()!r}": one.dat.data_ro.tolist()
             for one in sources
             if isinstance(one, fd.Constant) or is_real(one.function_space())
         }

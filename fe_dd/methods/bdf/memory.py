@@ -10,11 +10,12 @@ from fe_dd.control.step_length import StepProposal
 from fe_dd.control.values import Nodal, Value
 from fe_dd.methods.bdf.differences import Differences
 
-_ORDER_CHANGE_GAIN = 1.25  # another order must allow steps that are this many times as long
 # At a front a low order seems best, but its smooth error adds up everywhere else. These are the
-# weights of the low orders while the errors are transported.
+# weights of the low orders while the errors are transported. Without them, the errors of the
+# benchmarks `freezing` and `trapping` are nearly three times as large.
 _MERITS = {2: 0.4, 3: 0.7}
 # The transport of errors starts after this many steps whose order is at most _LOW_ORDER.
+# Without it, `freezing` takes twice the steps.
 _LOW_ORDER, _STEPS_BEFORE_TRANSPORT = 3, 32
 
 
@@ -45,14 +46,14 @@ class BDFMemory(Value):
     first_stored: Nodal | None = None
     errors: Differences | None = None
 
-    def for_step(self, order: int, dt: float) -> "BDFMemory":
-        """Return the same past, as a step of this order and length needs it."""
-        growth = dt / self.spacing
+    def respaced(self, dt: float) -> "BDFMemory":
+        """Return the same past, as a step of length dt needs it."""
+        order, growth = self.order, dt / self.spacing
         if abs(growth - 1) <= 1e-12:
-            return replace(self, order=order)
+            return self
         pasts = tuple(past.respaced(order, growth) for past in self.pasts)
         errors = self.errors and self.errors.respaced(order, growth)
-        return replace(self, order=order, spacing=dt, equal_steps=0, pasts=pasts, errors=errors)
+        return replace(self, spacing=dt, equal_steps=0, pasts=pasts, errors=errors)
 
     def proposal(
         self, ratio: float, u: PETSc.Vec, tolerance: ErrorNorm, highest: int, is_transported: bool
@@ -74,14 +75,9 @@ class BDFMemory(Value):
 
         # Assume that the transport would reduce the estimates of all orders by the same factor.
         filtered = ratio / (of_differences(order) or 1) if is_transported else 1.0
-        for other in (order - 1, order + 1):
-            if 2 <= other <= highest:
-                proposal = StepProposal(filtered * of_differences(other), other)
-                if merit(proposal) > merit(best) * (
-                    _ORDER_CHANGE_GAIN if best.order == order else 1
-                ):
-                    best = proposal
-        return best
+        others = (one for one in (order - 1, order + 1) if 2 <= one <= highest)
+        proposals = (StepProposal(filtered * of_differences(one), one) for one in others)
+        return max([best, *proposals], key=merit)
 
     def with_order(self, order: int) -> "BDFMemory":
         """Return the memory for a next step of this order.

@@ -25,9 +25,7 @@ from fe_dd.methods.local_steps.patch import Patches
 
 _LARGE = 20_000  # Up to this many unknowns, exact factors are cheap even for a few solves.
 _SMALLEST = 200  # Only a mesh with more unknowns is refined.
-_FIRST_SHARE = (
-    0.03  # the length of the first step, as a fraction of the time until the first output
-)
+_FIRST_SHARE = 0.03  # the first step, as a fraction of the time until the first output
 _PATIENCE = 0.1  # the fraction of a run for which plain steps wait for refinement to pay
 _MOST_MISSES = 7  # or the long steps that may fail in a row, if the run has no end
 
@@ -97,15 +95,15 @@ class LocalStepsIntegrator(Level):
         """Return whether the single-rate method should take the rest of the run.
 
         There is no way back, so plain steps first wait for a busy start to end. They do not if
-        `RationalKrylov` is the successor, or if errors grow, which only `BDF` keeps track of.
+        `RationalKrylov` could take the whole run, or if errors grow, which only `BDF` follows.
         """
         memory, pace = state.memory, state.memory.pace(0)
         if self._size <= _SMALLEST:
             return True
         if not memory.unknowns:
             return is_spread_out(self._whole, state.u, state.t)
-        if self._suits_rational_krylov:
-            return bool(pace.pause or (pace.misses and not memory.steps))
+        if pace.misses and not memory.steps and self._suits_rational_krylov:
+            return True
         if pace.pause and not pace.paused and is_unstable(self._system, state.u, state.t):
             return True
         if math.isinf(stops.end):

@@ -79,14 +79,13 @@ def budget(old: list[float]) -> ErrorBudget:
 
 
 def _control(old: History) -> AdaptiveControl:
-    (origin, first_length, _), (is_fresh, interpolates) = old["steps"], old["flags"]
+    (origin, _, _), (is_fresh, interpolates) = old["steps"], old["flags"]
     return AdaptiveControl(
         Extent(**{name: np.array(values) for name, values in old["tolerance"].items()}),
         step_length(old["length"]),
         budget(old["accumulation"]),
         is_edited=is_fresh,
         after_jump=is_fresh,
-        first_length=first_length,
         interpolates=interpolates,
         marks=(origin, origin),
     )
