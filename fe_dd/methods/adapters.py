@@ -148,7 +148,7 @@ class BuiltInScheme(Scheme):
         self._monitor = Monitor(system)
         self._edits, self._stops = system.edits, StopTimes(end=math.inf)
         vars(self).update({name: getattr(integrator, name) for name in (*_SHARED, "fields")})
-        self.reset()
+        self._history: History = {}
 
     def step(self, u: PETSc.Vec, t: float, dt: float) -> StepResult:
         is_edited, self._edits = self._edits != self._system.edits, self._system.edits
@@ -160,7 +160,7 @@ class BuiltInScheme(Scheme):
         return StepResult(step.stages, step.error)
 
     def reset(self) -> None:
-        self._history: History = {}
+        self._history = {}
         self._monitor.reset()
 
     def history(self) -> History:

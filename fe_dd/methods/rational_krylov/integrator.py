@@ -54,13 +54,14 @@ class KrylovIntegrator(Integrator):
         if interval.is_edited:
             state = replace(state, memory=KrylovMemory(None, state.memory.projections))
         t, last = interval.t, interval.t + interval.dt
-        inside = between(interval.stops.times, t, last - 4 * jump_width(last)) if tolerance else []
+        inside = between(interval.stops.times, t, last - 4 * jump_width(last))
         ends, interpolants = [], []
         for start, end in pairwise([t, *map(float, inside), last]):
             dt = end - start if len(inside) else interval.dt
             whole = Interval(start, dt, end, dt if tolerance else interval.usual_dt)
             parts = Bisection(whole, _MOST_PARTS, tolerance)
             for _, step, _ in parts.steps(self._projecting, state, state.memory.parts):
+                assert step.estimate
                 state = step.state
                 ends.append(state.t)
                 interpolants.append(step.estimate.interpolant)
