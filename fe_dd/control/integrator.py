@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 
     ratios: NDArray
     order: float
-    interpolant: Callable[..., NDArray]
+    interpolant: Callable[[float], NDArray]
     proposal: StepProposal | None
     interpolation_error: NDArray | None = None
     extent: Extent | None = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ def lagrange(knots: NDArray, t: float) -> NDArray:
     return np.array([math.prod((t - b) / (a - b) for b in points if b != a) for a in points])
 
 
-class Polynomial(NamedTuple):
+@dataclass(frozen=True)
+class Polynomial:
     """The interpolant of an array for each of the times."""
 
     times: NDArray

@@ -54,7 +54,8 @@ class KrylovIntegrator(Integrator):
         if interval.is_edited:
             state = replace(state, memory=KrylovMemory(None, state.memory.projections))
         t, last = interval.t, interval.t + interval.dt
-        inside = between(interval.stops.times, t, last - 4 * jump_width(last))
+        times = interval.stops.times if tolerance else np.zeros(0)  # fixed steps end at each
+        inside = between(times, t, last - 4 * jump_width(last))
         ends, interpolants = [], []
         for start, end in pairwise([t, *map(float, inside), last]):
             dt = end - start if len(inside) else interval.dt
