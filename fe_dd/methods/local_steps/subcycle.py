@@ -67,7 +67,7 @@ def subcycle(
     outputs, totals, work = [], FluxRegister.zeros(len(values[0])), Work()
     long_step = Polynomial(t + dt * NODES, values)
     try:
-        with system.receiving(Polynomial(long_step.times, values[:, system.receivers]).__call__):
+        with system.receiving(Polynomial(long_step.times, values[:, system.receivers])):
             for accepted in islice(steps, _MOST_STEPS):
                 state, control = accepted.step.state, accepted.control
                 outputs.append(state.memory.last.output)
