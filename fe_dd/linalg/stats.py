@@ -1,6 +1,8 @@
 """The statistics of a run, and the timers of its phases."""
 
 from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -135,26 +137,26 @@ class Phases:
     def __init__(self, stats: Stats) -> None:
         self.stats = stats
         self._events: dict[str, PETSc.LogEvent] = {}
-        self._open: list[str] = []
+        self._open = ""
         self._since = 0.0
 
-    def __call__(self, name: str) -> "Phases":
-        self._charge()
-        self._open.append(name)
-        return self
-
-    def __enter__(self) -> None:
-        name = self._open[-1]
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
         if name not in self._events:
             self._events[name] = PETSc.Log.Event(f"fe_dd.{name}")
-        self._events[name].begin()
-
-    def __exit__(self, *_: object) -> None:
         self._charge()
-        self._events[self._open.pop()].end()
+        outer, self._open = self._open, name
+        self._events[name].begin()
+        # An interrupt may skip an end, but PETSc would refuse any end that had no beginning.
+        try:
+            yield
+        finally:
+            self._events[name].end()
+            self._charge()
+            self._open = outer
 
     def _charge(self) -> None:
         now = perf_counter()
         if self._open:
-            self.stats.seconds[self._open[-1]] += now - self._since
+            self.stats.seconds[self._open] += now - self._since
         self._since = now
