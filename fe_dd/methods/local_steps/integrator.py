@@ -21,6 +21,7 @@ from fe_dd.methods.local_steps.activity import is_spread_out, is_unstable, wide_
 from fe_dd.methods.local_steps.breakpoints import MeshBreakpoints
 from fe_dd.methods.local_steps.level import Level
 from fe_dd.methods.local_steps.memory import LocalMemory
+from fe_dd.methods.local_steps.pace import Pace
 from fe_dd.methods.local_steps.patch import Patches
 
 _LARGE = 20_000  # Up to this many unknowns, exact factors are cheap even for a few solves.
@@ -76,6 +77,10 @@ class LocalStepsIntegrator(Level):
         if (memory := step.state.memory).last:
             memory = replace(memory, steps=memory.steps + memory.last.work.shortest)
             self._report(memory.unknowns, memory.steps)
+            if not interval.breakpoints.is_long and _has_waited(
+                pace := memory.pace(0), interval.stops
+            ):
+                memory = memory.with_pace(0, replace(pace, pause=0))  # for one last long step
         return step._replace(state=replace(step.state, memory=memory))
 
     def complete(self, state: State) -> PETSc.Vec:
@@ -108,7 +113,7 @@ class LocalStepsIntegrator(Level):
             return True
         if math.isinf(stops.end):
             return pace.misses > _MOST_MISSES
-        return pace.paused > _PATIENCE * (stops.end - stops.start)
+        return bool(pace.pause) and _has_waited(pace, stops)
 
     def _report(self, unknowns: int, steps: int) -> None:
         self._reported = unknowns, steps
@@ -128,3 +133,7 @@ class LocalStepsIntegrator(Level):
     def _wide_signals(self) -> Signals:
         """The functions of time in the data, except those of loads that the patches resolve."""
         return Signals(self._whole.assembler.inputs, wide_factors(self._whole))
+
+
+def _has_waited(pace: Pace, stops: StopTimes) -> bool:
+    return pace.paused > _PATIENCE * (stops.end - stops.start)
