@@ -54,7 +54,7 @@ class Driver:
         self._comm, self.annotation = self.problem.mesh.comm, Annotation()
         self._idle: dict[bool, tuple[Selection, Engine, Recorder | None]] = {}
         self._shown: tuple[PETSc.Vec, PETSc.Vec] | None = None  # the present u, and its completion
-        self._has_started = self._is_suspect = self._is_calling_back = False
+        self._has_started = self._is_suspect = False
         self.restored: State | None = None
         with annotation(False):
             self._activate(self.annotation.is_on)
@@ -95,12 +95,11 @@ class Driver:
     @contextmanager
     def calling_back(self) -> Iterator[None]:
         """Enclose a callback, which has the user's annotation, and cannot harm the caches."""
-        self._is_suspect, self._is_calling_back = False, True
+        self._is_suspect = False
         self.annotation.resume()
         try:
             yield
         finally:
-            self._is_calling_back = False
             self.annotation.note()
             self.annotation.pause()
         self._is_suspect = True
@@ -109,9 +108,11 @@ class Driver:
         """Use another `dt`, or keep the old value if the new one is refused."""
         before, self.dt = self.dt, dt
         try:
-            if not (self._is_calling_back and self._comm.size > 1):
+            if self._comm.size == 1:
                 self.call(self.sync_from_user)
-            elif dt is not None:  # the ranks compare it after the callback, as not all may be here
+            elif (
+                dt is not None
+            ):  # the ranks compare it before the next step, as not all may be here
                 checked_dt(dt, self.position.t)
         except FeDDError:
             self.dt = before

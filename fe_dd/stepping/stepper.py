@@ -150,7 +150,8 @@ class TimeStepper:
 
         Setting it has the same effect as passing `dt` to the constructor: it sets the length of
         fixed steps, or the longest step allowed under a tolerance. A new step length costs one more
-        factorisation of each matrix. An invalid value raises `FeDDError` and changes nothing.
+        factorisation of each matrix. An invalid value raises `FeDDError` and changes nothing. Under
+        MPI, a length that does not suit the method is refused by the next step.
         """
         driver = self._driver
         return (
@@ -277,7 +278,7 @@ class TimeStepper:
         self._driver.position.due.pop("event", None)
 
     def restart(self, checkpoint: File, *, accept_changes: bool = False) -> None:
-        """Set `u`, `t`, the `Constant`s and the method's history from a checkpoint.
+        """Set `u`, `t`, each `Constant` and the method's history from a checkpoint.
 
         Build the problem and the stepper as for the first run. The number of ranks may differ,
         except for some elements with unknowns inside the cells. Another `dt` is taken as a change

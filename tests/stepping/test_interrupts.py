@@ -176,7 +176,7 @@ def test_a_callback_that_sets_dt_keeps_the_caches():
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize(
-    "what", ["t", "NaN", "Constant", "dt", "set", "t_end", "times", "callback"]
+    "what", ["t", "NaN", "Constant", "dt", "set", "between", "t_end", "times", "callback"]
 )
 def test_what_differs_between_the_ranks_is_an_error_on_all(what):
     V, rank = FunctionSpace(square(), "CG", 1), COMM_WORLD.rank
@@ -189,6 +189,7 @@ def test_what_differs_between_the_ranks_is_an_error_on_all(what):
         "Constant": lambda: stepper.run(1, callback=lambda _: power.assign(1 + rank)),
         "dt": lambda: stepper.run(1, callback=lambda _: dt.assign(DT * (1 + rank))),
         "set": lambda: stepper.run(1, callback=lambda _: rank and setattr(stepper, "dt", DT / 2)),
+        "between": lambda: (rank and setattr(stepper, "dt", DT / 2), stepper.run(1)),
         "t_end": lambda: stepper.run(1 + rank),
         "times": lambda: stepper.run(1, times=[0.1 + 0.1 * rank]),
         "callback": lambda: stepper.run(1, callback=print if rank else None),

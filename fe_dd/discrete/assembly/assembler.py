@@ -1,6 +1,7 @@
 """Assembles forms when they are first needed, and again only when they change."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from itertools import count
 from typing import TypeVar
@@ -38,7 +39,7 @@ class Assembler:
         self.inputs, self.problem, self.norm, self.phases = inputs, inputs.problem, norm, phases
         self.space = self.problem.space
 
-    def counted(self) -> Phases:
+    def counted(self) -> AbstractContextManager[None]:
         """Count one assembly, and return the context manager that times it."""
         self.phases.stats.assemblies += 1
         return self.phases("assembly")

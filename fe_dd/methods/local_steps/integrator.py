@@ -71,15 +71,14 @@ class LocalStepsIntegrator(Level):
             self._report(memory.unknowns, memory.steps)
             raise MethodError("local steps would cost more than steps of the whole mesh.")
         memory = replace(memory, has_spread=memory.has_spread or bool(tolerance.has_spread.any()))
-        if self.may_refine(memory):  # the spread may be known only from the tolerance
-            interval = interval._replace(breakpoints=replace(interval.breakpoints, is_long=True))
+        # The spread may be known only from the tolerance.
+        is_long = interval.breakpoints.is_long or self.may_refine(memory)
+        interval = interval._replace(breakpoints=replace(interval.breakpoints, is_long=is_long))
         step = super().step(replace(state, memory=memory), interval, tolerance)
         if (memory := step.state.memory).last:
             memory = replace(memory, steps=memory.steps + memory.last.work.shortest)
             self._report(memory.unknowns, memory.steps)
-            if not interval.breakpoints.is_long and _has_waited(
-                pace := memory.pace(0), interval.stops
-            ):
+            if not is_long and _has_waited(pace := memory.pace(0), interval.stops):
                 memory = memory.with_pace(0, replace(pace, pause=0))  # for one last long step
         return step._replace(state=replace(step.state, memory=memory))
 
