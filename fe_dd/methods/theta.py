@@ -15,6 +15,7 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.adapters import BuiltIn
+from fe_dd.solvers.conserving import ConservingSolver
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.implicit import Unsplit
 from fe_dd.solvers.stage import StageSolver
@@ -102,7 +103,7 @@ class _ThetaIntegrator(Integrator):
 
     def __init__(self, system: System, theta: float, damping: int, dt: float) -> None:
         self._system, self._theta, self._dt = system, theta, dt
-        self._solver = StageSolver(system, unsplit := Unsplit(system))
+        self._solver = ConservingSolver(system, unsplit := Unsplit(system))
         self.is_trapezoidal = self.lacks_multipliers = theta < 1
         # Just above 1/2, the error of second order still dominates at practical step lengths.
         self.order = 2 if theta < 0.55 else 1

@@ -60,7 +60,11 @@ class Pinned(BlockSolver):
         vectors: NDArray,
         norm: Norm,
     ) -> None:
-        self._vectors, self._pins, scaling = vectors, _pins(vectors, norm), Scaling.of(matrix, norm)
+        self._vectors, self._pins, scaling = (
+            vectors,
+            pins_of(vectors, norm),
+            Scaling.of(matrix, norm),
+        )
         scales = scaling.scales()
         penalties = self._pins.any(axis=0) * (scaling.row_sums @ scales) / scales[norm.fields]
         penalties *= np.where(matrix.getDiagonal().array_r < 0, -1, 1)
@@ -218,7 +222,7 @@ def _is_null(system: System, vector: NDArray, matrices: list[PETSc.Mat]) -> bool
     return all((ours <= 1e-8 * usual).all() for ours, usual in sizes)
 
 
-def _pins(vectors: NDArray, norm: Norm) -> NDArray:
+def pins_of(vectors: NDArray, norm: Norm) -> NDArray:
     """Return a unit vector for each null vector, chosen by Gaussian elimination with pivoting."""
     left, pins, comm = vectors.copy(), np.zeros_like(vectors), norm.comm
     for vector, pin in zip(left, pins, strict=True):

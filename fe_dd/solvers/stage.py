@@ -63,6 +63,7 @@ class Stage(StageEquation):
             system.operator.depends_on_time or self.algebraic is not None
         )
         self._rhs, self._lead = rhs, lead
+        self.arguments = start, t, dt, theta, end, rhs, lead, stored
         self._known: PETSc.Vec | None = None
         self._stored = None if stored is None else (stored, system.zeros())
 

@@ -21,9 +21,10 @@ from fe_dd.methods.bdf import tape
 from fe_dd.methods.bdf.differences import HARMONIC, Differences
 from fe_dd.methods.bdf.errors import ErrorTransport
 from fe_dd.methods.bdf.memory import BDFMemory
+from fe_dd.solvers.conserving import ConservingSolver
 from fe_dd.solvers.implicit import Unsplit
 from fe_dd.solvers.nullspace import keep_null
-from fe_dd.solvers.stage import Stage, StageSolver
+from fe_dd.solvers.stage import Stage
 
 _PROBE_FACTOR = 15  # the step that probes the spreads is this many times as long as the first
 
@@ -47,7 +48,7 @@ class BDFIntegrator(Integrator):
 
     def __init__(self, system: System, highest: int) -> None:
         self._system, self._highest = (system := system.inexact()), highest
-        self._solver = StageSolver(system, unsplit := Unsplit(system))
+        self._solver = ConservingSolver(system, unsplit := Unsplit(system))
         system.stats.block_sizes = unsplit.blocks.sizes.tolist()
 
     def init(self, u: PETSc.Vec, t: float) -> State:

@@ -13,6 +13,7 @@ from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.control.values import Value
 from fe_dd.discrete.data.segments import Segment, segments
 from fe_dd.discrete.system import System
+from fe_dd.discrete.totals import drifts
 from fe_dd.errors import NOT_FINITE, MethodError, StepError
 from fe_dd.methods.rational_krylov.basis import Basis
 from fe_dd.methods.rational_krylov.reduced import Reduced
@@ -87,6 +88,7 @@ class Projection:
         self._first, self._shifts, self.round_off = recipe, list[float](), 0.0
         first = solver(recipe.shifts[0])
         self._basis = Basis(system, first, recipe.weights, recipe.u, recipe.start, is_shifted)
+        self._drifts = drifts(system, *(m.at(recipe.start) for m in (system.mass, system.operator)))
         self._steps: list[tuple[float, float]] = []
         self._segments: list[Segment] = []
         self._latest: list[Segment] = []
@@ -186,12 +188,25 @@ class Projection:
                 "u has decayed so far that RationalKrylov cannot meet atol, because of round-off. "
                 "Use BDF."
             )
+        # The basis of a smooth solution does not show the fast rates, but their round-off acts.
+        moved = self._drifts * self._fine.lifetime(t - self._first.start)
+        if moved.any() and self._has_drifted(moved, accuracy, trial):
+            raise MethodError(
+                "the run is so much longer than the time to mix that round-off would shift the "
+                "mean of u under RationalKrylov. Use BDF, which keeps it."
+            )
         if self.round_off > 10 * accuracy.rtol:
             raise MethodError(
                 "the problem is so stiff that RationalKrylov cannot meet rtol, because of "
                 "round-off. Use BDF, or replace a large penalty term by a DirichletBC."
             )
         return accuracy.ratios(self._basis.combination(gaps), trial).max() <= 1
+
+    def _has_drifted(self, moved: NDArray, accuracy: ErrorNorm, u: PETSc.Vec) -> bool:
+        """Return whether these relative changes of the fields exceed the tolerance."""
+        ratios = accuracy.ratios(moved[accuracy.norm.fields] * self._first.u.array_r, u, 1.0)
+        # A field that is still flat has no tolerance of its own yet.
+        return bool(np.any((moved > accuracy.rtol) | (accuracy.has_spread & (ratios > 1))))
 
     def _write(self, reduced: Reduced, u: PETSc.Vec, t: float) -> None:
         """Expand a reduced solution into u, with the exact Dirichlet values."""

@@ -57,8 +57,12 @@ class Reduced:
 
         Round-off in the fastest rate perturbs the slowest mode, and acts until that has decayed.
         """
-        slowest, fastest = self._extreme_rates
-        return 1e-16 * fastest * min(duration, 1 / slowest if slowest > 0 else duration)
+        return 1e-16 * self._extreme_rates[1] * self.lifetime(duration)
+
+    def lifetime(self, duration: float) -> float:
+        """Return how much of this time the slowest mode lasts."""
+        slowest = self._extreme_rates[0]
+        return min(duration, 1 / slowest) if slowest > 0 else duration
 
     @cached_property
     def _extreme_rates(self) -> tuple[float, float]:
