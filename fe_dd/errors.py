@@ -26,6 +26,14 @@ class TooLongError(StepError):
     """The step has failed in a way that a shorter step may not."""
 
 
+class OverstepError(TooLongError):
+    """The step has passed over something, at the given `share` of its length."""
+
+    def __init__(self, cause: str, share: float = 0.5) -> None:
+        super().__init__(cause)
+        self.share = share
+
+
 class NewtonError(TooLongError):
     """Newton's method did not converge."""
 

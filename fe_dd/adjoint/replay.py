@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl.classes import Expr, Form
@@ -14,7 +13,7 @@ from fe_dd.adjoint.values import Source, Values, arrays_of, holding
 from fe_dd.discrete.data.loads import Boundary
 from fe_dd.discrete.system import System, discretise
 from fe_dd.discrete.terms.nonlinear import AssembledTerm, Term
-from fe_dd.discrete.terms.storage import Switch, copy_of
+from fe_dd.discrete.terms.storage import copy_of, switches_of
 from fe_dd.errors import NewtonError
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.problem import Problem
@@ -34,10 +33,7 @@ class Replay:
     def __init__(self, problem: Problem, options: SolverOptions) -> None:
         self.problem, self._options = problem, options
         self.earlier = {one: copy_of(one) for one in problem.storage.coefficients}
-        self._switches = {
-            flag: Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock)
-            for test, flag in problem.storage.flags.items()
-        }
+        self._switches = {flag: switch for switch, flag in switches_of(problem)}
         self._constraints: Constraints | None = None
 
     @cached_property

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.control.times import StopTimes, jump_width
+from fe_dd.control.times import StopTimes, jump_width, time_epsilon
 
 EVEN_STEPS = 16  # this many steps before a stop get equal lengths, and so share their factors
 
@@ -34,7 +34,7 @@ class Breakpoints:
         return end
 
     def has_jump(self, t: float, dt: float) -> bool:
-        """Return whether the data jump at t, to within `jump_width`."""
+        """Return whether the data jump at t, to within round-off."""
         return False
 
     def spreads(self, u: PETSc.Vec, t: float, horizon: float, is_flat: bool) -> NDArray | float:
@@ -48,12 +48,11 @@ class Breakpoints:
         self, t: float, dt: float, stop: float, horizon: float, shortest: float, longest: float
     ) -> "Interval":
         """Return a step of about dt from t towards `stop`, which resolves the data."""
-        start = t + (2 * jump_width(t) + 1e-15 * dt) * (after_jump := self.has_jump(t, dt))
-        found = self.next(start, dt, horizon)
-        stop = found if found < stop - 4 * jump_width(found) else stop
+        after_jump, found = self.has_jump(t, dt), self.next(t, dt, horizon)
+        stop = found if found < stop - time_epsilon(found) else stop
         # A NumPy scalar times a PETSc vector would give an array.
         end = float(self.resolved(t, _towards(t, dt, stop, longest), horizon, shortest))
-        length = end - 2 * jump_width(end) * self.has_jump(end, end - t) - start
+        start, length, end = _clear_of_jumps(t, end, after_jump, self.has_jump(end, end - t))
         return Interval(start, length, end, length, after_jump=after_jump, breakpoints=self)
 
 
@@ -99,6 +98,22 @@ class Interval(NamedTuple):
             is_edited=self.is_edited and is_first,
             after_jump=self.after_jump and is_first,
         )
+
+
+def _clear_of_jumps(t: float, end: float, first: bool, last: bool) -> tuple[float, float, float]:
+    """Return the start, the length and the end of a step that sees only its own side of a jump.
+
+    `first` and `last` say whether the data jump at t and at `end`. The step leaves out a margin
+    there. If t is so large that the loss would show, the step is shifted by the margin instead.
+    """
+    length = end - t
+    margin = min(2 * max(jump_width(t), jump_width(end)), length / 1000) + 1e-15 * length
+    margin = min(max(margin, 2 * time_epsilon(t), 2 * time_epsilon(end)), length / 3)
+    if margin <= 1e-10 * length or not (first or last):
+        return t + first * margin, end - last * margin - (t + first * margin), end
+    if first and last and end - (middle := t + length / 2) > 2 * time_epsilon(end):
+        return _clear_of_jumps(t, middle, True, False)
+    return t + (margin if first else -margin), length - 2 * margin * (first and last), end
 
 
 def _towards(t: float, dt: float, stop: float, longest: float) -> float:

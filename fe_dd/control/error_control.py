@@ -15,9 +15,9 @@ from fe_dd.control.error_norm import ErrorNorm, Extent
 from fe_dd.control.integrator import FIRST_SHARE, Estimate, Integrator, State, Step
 from fe_dd.control.loop import Controller
 from fe_dd.control.step_length import StepLength, StepProposal
-from fe_dd.control.times import StopTimes, between, jump_width
+from fe_dd.control.times import StopTimes, between, jump_width, time_epsilon
 from fe_dd.control.values import Value, transient
-from fe_dd.errors import MethodError, SingularError, StepError
+from fe_dd.errors import MethodError, OverstepError, SingularError, StepError
 from fe_dd.linalg.stats import Stats
 
 # A run has stalled if so many steps cover less than this fraction of the remaining time.
@@ -87,7 +87,7 @@ class AdaptiveControl(Value):
 
     def epsilon(self, t: float) -> float:
         """Return the distance within which a stop counts as reached."""
-        return 4 * jump_width(t)
+        return time_epsilon(t)
 
 
 class ErrorControl(Controller[AdaptiveControl]):
@@ -277,6 +277,8 @@ class ErrorControl(Controller[AdaptiveControl]):
                 f"in {place}."
             ) from None
         self._stats.rejected += 1
+        if isinstance(failure, OverstepError):
+            return _with_length(control, interval.dt * min(max(failure.share, 0.01), 0.9))
         return replace(control, length=control.length.failed(interval.dt))
 
     def _collapse(self, control: AdaptiveControl, interval: Interval, step: Step) -> StepError:
@@ -289,7 +291,7 @@ class ErrorControl(Controller[AdaptiveControl]):
 
 
 def _shortest(control: AdaptiveControl, t: float) -> float:
-    return max(10 * jump_width(t), 1e-25 * control.span)
+    return max(8 * time_epsilon(t), 1e-25 * control.span)
 
 
 def _is_shortest(control: AdaptiveControl, interval: Interval) -> bool:
@@ -303,7 +305,7 @@ def _with_length(control: AdaptiveControl, dt: float) -> AdaptiveControl:
 def _with_last_length(interval: Interval, t: float, last: float) -> Interval:
     """Keep the last length if the new one differs only by round-off, to keep its factors."""
     start, end, width = interval.t, interval.end, jump_width(interval.end)
-    if not abs(interval.dt - last) <= 1e-11 * interval.dt + 3 * width:
+    if not abs(interval.dt - last) <= min(1e-11 * interval.dt + 3 * width, 1e-9 * interval.dt):
         return interval
     if end - (start + interval.dt) > width:  # it must still end just before its jump
         if start != t:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from firedrake.petsc import PETSc
@@ -85,6 +86,8 @@ class Step(NamedTuple):
     probe
         For a method that can be unstable. The `Monitor` calls it with the last two changes of u if
         they look suspect. It returns None if the method is not to blame.
+    is_refined
+        Whether shorter steps within this one have taken each node past the peaks and poles of F.
     """
 
     state: State
@@ -94,6 +97,7 @@ class Step(NamedTuple):
     tape: Callable[[], list[Any]] = list
     weights: Any = None
     probe: Callable[[PETSc.Vec, PETSc.Vec], Suspicion | None] | None = None
+    is_refined: bool = False
 
 
 class Integrator(ABC):
@@ -132,6 +136,10 @@ class Integrator(ABC):
         The state may come from another integrator.
         """
         return self.init(state.u, state.t)
+
+    def corrected(self, state: State, u: PETSc.Vec) -> State:
+        """Return the result of a step with another u, which differs by less than the tolerance."""
+        return replace(state, u=u)
 
     @abstractmethod
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:

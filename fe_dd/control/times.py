@@ -18,8 +18,15 @@ def same_time(a: float, b: float, dt: float = 0.0) -> bool:
 
 
 def jump_width(t: float) -> float:
-    """Return how far from t a jump in the data may seem to lie, since round-off moves it."""
+    """Return how far round-off may move a jump at t, between NumPy and a compiled kernel."""
     return 1e-14 * abs(t) if math.isfinite(t) else 0.0
+
+
+def uneven(intervals: int) -> NDArray:
+    """Return unevenly spaced points from 0 to 1, so that sampling does not alias a fast wave."""
+    numbers = np.arange(intervals + 1.0)
+    numbers[1:-1] += 0.8 * (numbers[1:-1] ** 2 * (5**0.5 - 1) / 2 % 1 - 0.5)
+    return numbers / intervals
 
 
 def between(times: NDArray, start: float, end: float) -> NDArray:

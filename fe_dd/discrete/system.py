@@ -16,8 +16,10 @@ from fe_dd.discrete.assembly.caching import Cached, Derived, Inputs
 from fe_dd.discrete.assembly.local_assembly import Kernels
 from fe_dd.discrete.assembly.unknowns import norm_of
 from fe_dd.discrete.contact.coupling import Coupling
-from fe_dd.discrete.data.jumps import Jumps
 from fe_dd.discrete.data.loads import Boundary, Load, Prescribed, Source
+from fe_dd.discrete.data.peaks import Line, Passed, Peaks
+from fe_dd.discrete.data.signals import Signals
+from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.terms.dual_term import DualTerm
 from fe_dd.discrete.terms.nodal_term import term_of
 from fe_dd.discrete.terms.nonlinear import Sum, Term
@@ -93,7 +95,8 @@ class System:
     nonlinear: Term | None
     load: Source  # b
     boundary: Prescribed
-    jumps: Jumps
+    signals: Signals  # the functions of time in the data
+    peaks: Peaks  # of the terms in u
     # The block of each of this rank's unknowns, or -1 if the unknown is prescribed. Blocks are not
     # coupled to each other, and the whole problem is one block.
     block_of: NDArray
@@ -289,6 +292,22 @@ class System:
         out.array[self.boundary.dofs] = 0
         return out
 
+    def passed(
+        self,
+        before: PETSc.Vec,
+        after: PETSc.Vec,
+        times: tuple[float, float],
+        kinds: tuple[Kind, ...] = (),
+    ) -> Passed | None:
+        """Return the peaks and poles of F that the free unknowns pass over between two states."""
+        if not self.peaks.has(kinds):
+            return None
+        after = self.norm.vector(np.where(self.free, after.array_r, before.array_r))
+        return self._passed(Line(times, (before, after)), kinds)
+
+    def _passed(self, line: Line, kinds: tuple[Kind, ...]) -> Passed | None:
+        return self.peaks.passed(line, kinds)
+
     def summand(self, form: Residual) -> Self:
         """Return the system with the same storage and g, and the R of one summand of the form."""
         terms = self.problem.split(form, self.terms.is_conservative)
@@ -360,7 +379,7 @@ def discretise(
         options = replace(options, tolerance=krylov)
     with problem.values() as u:
         assembler.linearise(u)
-    system = assembled(assembler, options, terms, boundary, Jumps(assembler.inputs))
+    system = assembled(assembler, options, terms, boundary, Signals(assembler))
     if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
         # Incomplete factors precondition poorly if there is a field without a time derivative.
         options = replace(options, incomplete=False)
@@ -368,7 +387,11 @@ def discretise(
 
 
 def assembled(
-    assembler: Assembler, options: SolverOptions, terms: Terms, boundary: Prescribed, jumps: Jumps
+    assembler: Assembler,
+    options: SolverOptions,
+    terms: Terms,
+    boundary: Prescribed,
+    signals: Signals,
 ) -> System:
     """Return the system of the forms in `terms`, with all free unknowns in one block."""
     problem, block_of = assembler.problem, np.zeros(len(assembler.norm.fields), dtype=int)
@@ -391,7 +414,8 @@ def assembled(
         nonlinear=nonlinear,
         load=load,
         boundary=boundary,
-        jumps=jumps,
+        signals=signals,
+        peaks=Peaks(assembler, terms),
         block_of=block_of,
         null_vectors=np.zeros((0, len(block_of))),
         has_summands=True,

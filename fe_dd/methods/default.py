@@ -11,7 +11,7 @@ from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
 from fe_dd.problem import Problem
-from fe_dd.problem.signals import moving_terms
+from fe_dd.problem.moving import moving_terms
 
 _LARGE, _TIGHT = 50_000, 1e-5  # `LocalSteps` needs at least this many unknowns, and this rtol
 

@@ -103,7 +103,8 @@ class Monitor:
         if not record or not same_time(record[-1].interval.end, before.t, interval.dt):
             record = (_Entry(before.u, interval._replace(dt=0.0), False),)
         has_jump = (
-            interval.after_jump or self._system.jumps.within(interval.t, interval.dt) is not None
+            interval.after_jump
+            or self._system.signals.jump_within(interval.t, interval.dt) is not None
         )
         record = (*record[-_CHANGES:], _Entry(step.state.u, interval, has_jump))
         self._steps += 1
@@ -260,11 +261,11 @@ class Monitor:
 
         The response then grows very fast from zero, so its relative error is large but harmless.
         """
-        signals, (t, stops) = self._system.jumps.signals, (interval.end, interval.stops)
+        signals, (t, stops) = self._system.signals, (interval.end, interval.stops)
         if not (signals and (end := min(stops.end, t + 4 * _PERIOD * interval.dt)) > t):
             return False
         first, now = signals(np.array([stops.start, t])).T
-        so_far, later = abs(now - first), np.ptp(signals.scan(t, end).values, axis=1)
+        so_far, later = abs(now - first), np.ptp(signals(signals.samples(t, end)), axis=1)
         return bool(((so_far > 0) & (so_far < _NOTABLE * later)).any())
 
     def _first_real(

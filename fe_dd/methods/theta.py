@@ -90,9 +90,9 @@ def around_jumps(system: System, taken: int, interval: Interval) -> tuple[int, f
     slightly back in time, which leaves the jump to the next step.
     """
     t, dt = interval.t, interval.dt
-    if (end := system.jumps.inside(t, dt)[1]) < t + dt:
+    if (end := system.signals.inside(t, dt)[1]) < t + dt:
         t = end - dt
-    if (where := system.jumps.within(t, dt)) is None:
+    if (where := system.signals.jump_within(t, dt)) is None:
         return 0 if interval.after_jump else taken, t
     # A step hardly damps a jump in its second half, so that step does not count.
     return 0 if where < 0.5 else -1, t

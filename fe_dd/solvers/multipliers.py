@@ -45,7 +45,7 @@ class Multipliers:
         guess. `rates` are those at which a script is changing the Dirichlet values.
         """
         length, norm = _LENGTH_FRACTION * dt, self._system.norm
-        if self._system.jumps.within(t - length, length) is not None:
+        if self._system.signals.jump_within(t - length, length) is not None:
             return u
         start = norm.vector(u.array_r - _LENGTH_FRACTION * ~self._member * change.array_r)
         for _ in range(self._shots):

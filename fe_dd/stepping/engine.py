@@ -92,6 +92,8 @@ class Engine:
 
     def advance(self, state: State, control: Control, stops: StopTimes) -> Accepted[Control]:
         """Take one step."""
+        if isinstance(self._breakpoints, Lookahead) and isinstance(control, AdaptiveControl):
+            self._breakpoints.require_bounds(control.longest)
         with self._stepping(state.t):
             integrator, controller = self.integrator, self._controller
             return advance(integrator, controller, self._breakpoints, state, control, stops)

@@ -13,7 +13,6 @@ _AHEAD = 256  # the signals are scanned this many steps ahead
 _PULSE_REACH = 0.75  # a signal is compared with its values this many gaps before and after
 # A pulse counts if it has these fractions of the signal's range and of its integral.
 _PULSE_HEIGHT, _PULSE_AREA = 0.35, 0.02
-_AROUND = np.outer([-1, 1], 0.5 ** np.arange(32)).ravel()  # offsets that sample any width of pulse
 
 
 class PulseCheck:
@@ -28,12 +27,12 @@ class PulseCheck:
 
     def watch(self, interval: Interval) -> None:
         """Check a step. Collective."""
-        if self._checks_pulses and self._system.jumps.signals:
+        if self._checks_pulses and self._system.signals:
             self._check_pulses(interval.t, interval.dt, interval.dt * self._gap, interval.stops.end)
 
     def _check_pulses(self, t: float, dt: float, gap: float, end: float) -> None:
         """Warn if the step reaches a pulse that is short beside the `gap` between data samples."""
-        signals = self._system.jumps.signals
+        signals = self._system.signals
         is_stale = signals.version != self._version and t > self._seen_until - 0.75 * _AHEAD * dt
         if t + dt > self._seen_until or is_stale:
             self._seen_until, self._version = t + _AHEAD * dt, signals.version
@@ -52,11 +51,8 @@ class PulseCheck:
 
         A pulse is a place where a signal lies above, or below, its values on both sides.
         """
-        signals = self._system.jumps.signals
-        window = signals.scan(start, end)
-        times = np.union1d(
-            window.times, np.add.outer(window.peaks[:_AHEAD], gap * _AROUND).clip(start, end)
-        )
+        signals = self._system.signals
+        times = signals.samples(start, end)
         middles, lengths = (times[1:] + times[:-1]) / 2, np.diff(times)
         before, values, after = (
             signals(middles + side * _PULSE_REACH * gap) for side in (-1, 0, 1)

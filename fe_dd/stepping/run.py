@@ -151,13 +151,11 @@ class Runner:
 
     def _end_of_data(self, end: float) -> float:
         driver = self._driver
-        return last_time(driver.system.jumps.signals, driver.problem.clock, driver.position.t, end)[
-            0
-        ]
+        return last_time(driver.system.signals, driver.problem.clock, driver.position.t, end)[0]
 
     def _require_data(self, end: float) -> None:
         driver = self._driver
-        require_data(driver.system.jumps.signals, driver.problem.clock, driver.position.t, end)
+        require_data(driver.system.signals, driver.problem.clock, driver.position.t, end)
 
     def _check_tables(self, is_start: bool = False) -> None:
         """Warn of the tables that the present state leaves, or that an initial value does."""

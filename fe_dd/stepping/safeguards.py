@@ -20,6 +20,7 @@ from fe_dd.control.values import Value, transient
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.storage import Coefficients, StorageChanges
 from fe_dd.errors import FeDDError
+from fe_dd.methods.admissible import Admissible
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.multipliers import Multipliers
 from fe_dd.solvers.nullspace import Compatibility, null_parts, remove_null
@@ -68,6 +69,7 @@ class Safeguards(Integrator):
 
     def __init__(self, system: System, inner: Integrator) -> None:
         self._system, self.inner, self.spaces = system, inner, inner.spaces
+        self._checked = Admissible(system, inner)
         self._storage, self._compatibility = StorageChanges(system), Compatibility(system)
         member = Constraints(system, system.start).multipliers if inner.lacks_multipliers else None
         if member is not None and system.options.is_exact:
@@ -91,7 +93,7 @@ class Safeguards(Integrator):
         start, tapes = state, list[Callable[[], list[TapeEntry]]]()
         state, interval = self._conserved(state, interval, tapes)
         if tolerance:
-            step = self.inner.step(_inner(state), interval, tolerance)
+            step = self._checked.step(_inner(state), interval, tolerance)
             tapes.append(step.tape)
             state = _outer(step.state, state)
         else:
@@ -174,7 +176,7 @@ class Safeguards(Integrator):
     def _halved(self, state: State, interval: Interval, tapes: list) -> tuple[State, Step]:
         """Take a fixed step, in several parts if Newton's method fails."""
         bisection = Bisection(interval, _MOST_PARTS, on_failure=self._count_rejection)
-        for _, step, _ in bisection.steps(self.inner, _inner(state)):
+        for _, step, _ in bisection.steps(self._checked, _inner(state)):
             require_finite(step.state.u)
             tapes.append(step.tape)
         return _outer(step.state, state), step

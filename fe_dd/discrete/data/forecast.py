@@ -7,16 +7,18 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.control.breakpoints import EVEN_STEPS, Breakpoints
-from fe_dd.control.times import StopTimes, between, jump_width
+from fe_dd.control.times import StopTimes, between, time_epsilon
 from fe_dd.discrete.data.segments import cuts, fitted
 from fe_dd.discrete.data.signals import Signals, Window
 from fe_dd.discrete.system import System
+from fe_dd.errors import FeDDError, StepError
 
 _FORECAST_STEPS = 64  # the forecast covers this many steps if the run has no end
 _SAMPLES = 32  # of a signal in each step, for the polynomial fit
 _NEGLIGIBLE = 1e-9  # a signal has not begun while it is below this fraction of its whole range
 _BRIEFEST = 1e-8  # a moving source is assumed to stay in one place for this fraction of a run
 _MOST_PEAKS = 4  # the responses are estimated for at most this many signals
+_POLE_GAP = 1e-9  # a run ends this fraction of its length before a pole of the data
 _SAFETY = 0.01  # the factor on the estimated response to a load
 
 
@@ -25,12 +27,12 @@ class Forecast(Breakpoints):
 
     def __init__(self, system: System, signals: Signals, t: float, end: float, rtol: float) -> None:
         self._system, self.signals, self._rtol = system, signals, min(rtol, 1e-3)
-        self._window = window = self.signals.scan(t, end)
-        self.end, self.version = end, self.signals.version
-        values = np.where(np.isfinite(window.values), window.values, 0)
+        self._times = times = signals.samples(t, end)
+        self._start, self.end, self.version = t, end, self.signals.version
+        values = np.nan_to_num(signals(times), posinf=0, neginf=0)
         self._excursions = abs(values - values[:, :1])
         self._ranges = np.maximum.accumulate(self._excursions, axis=1)
-        even = np.searchsorted(window.times, t + (end - t) * np.linspace(0, 1, 200, endpoint=False))
+        even = np.searchsorted(times, t + (end - t) * np.linspace(0, 1, 200, endpoint=False))
         usual = values[:, even]
         # Use the mean deviation, so that a tall, short pulse cannot hide a long, low pulse with
         # the same integral.
@@ -41,26 +43,26 @@ class Forecast(Breakpoints):
 
     def of(self, signals: Signals) -> "Forecast":
         """Return a forecast of other signals over the same interval."""
-        return Forecast(self._system, signals, self._window.start, self.end, self._rtol)
+        return Forecast(self._system, signals, self._start, self.end, self._rtol)
 
     def switches(self) -> Breakpoints:
         return _Switches(self)
 
-    def next(
-        self, t: float, dt: float, horizon: float, visits: bool = True, rows: bool = True
-    ) -> float:
+    def next(self, t: float, dt: float, horizon: float, rows: bool = True) -> float:
         """Return the first time within the next few steps that a step should land on, or infinity.
 
-        Switches always count. With `visits`, so do the brief passes of a moving source. With
-        `rows`, so do the rows of a table that have a kink, unless they are closer together than the
-        steps.
+        Switches always count. With `rows`, so do the rows of a table that have a kink, unless they
+        are closer together than the steps.
         """
-        start, end = t + jump_width(t), t + (EVEN_STEPS + 0.1) * dt
-        window = self.signals.near(t, t + (end - t) / 4)
-        stops = [between(window.switches, start, end)[:1]]
-        if visits:
-            times = between(window.visits, t + 1e-6 * dt, end)
-            stops.append(times[self.signals.are_brief(times, dt)][:1])
+        start, end = t + _same(t, dt), t + (EVEN_STEPS + 0.1) * dt
+        window = self.signals.near(t, dt)
+        stops = [between(window.switches, start, end)[:1], np.array([window.end] * window.is_cut)]
+        for pole in between(window.poles, start, min(end, self.end))[:1]:
+            if pole - t <= max(_POLE_GAP * (pole - self._start), 100 * time_epsilon(t)):
+                raise StepError(
+                    f"the data have a pole at t = {pole:.9g}, where no solution goes on."
+                )
+            stops.append(np.array([pole - (pole - t) / 10]))
         if rows:
             times = between(window.rows, start, end)
             if len(times) and len(between(times, start, times[0] + 2.1 * dt)) <= 2:
@@ -69,9 +71,16 @@ class Forecast(Breakpoints):
         return float(np.concatenate(stops).min(initial=np.inf))
 
     def resolved(self, t: float, end: float, horizon: float, shortest: float) -> float:
+        """Return `end`, or an earlier time up to which no node has seen the data come and go."""
+        end = self.smooth(t, end, horizon, shortest)
+        while end - t > 2 * shortest and (peak := self.signals.moving.first_peak(t, end)) < end:
+            end = min(max(peak, t + shortest), t + 0.9 * (end - t))
+        return end
+
+    def smooth(self, t: float, end: float, horizon: float, shortest: float) -> float:
         """Return `end`, or an earlier time up to which the signals are close to polynomials."""
         while end - t > 2 * shortest:
-            if not self.is_rough(t, end - t, horizon, window := self.signals.near(t, end)):
+            if not self.is_rough(t, end - t, horizon, window := self.signals.near(t, end - t)):
                 break
             end = float(cuts(np.array([t]), np.array([end - t]), window)[0])
         return end
@@ -86,11 +95,9 @@ class Forecast(Breakpoints):
         return (misses > allowed[:, None] + 1e-13 * sizes * (1 + abs(starts) / dt)).any(axis=0)
 
     def has_jump(self, t: float, dt: float, window: Window | None = None) -> bool:
-        """Return whether a signal jumps at t, to within round-off. `window` may save a scan."""
-        window = window or self.signals.near(t, t + dt)
-        return bool(
-            len(self.signals.jumps(t - jump_width(t), t + jump_width(t) + 1e-16 * dt, window))
-        )
+        """Return whether the data jump at t, to within round-off. `window` may save a scan."""
+        jumps, near = (window or self.signals.near(t, dt)).jumps, _same(t, dt)
+        return bool(len(between(jumps, t - near, t + near)))
 
     def _estimate_responses(self, u: PETSc.Vec, t: float) -> None:
         """Estimate a lower bound on how far the peak of each signal will move each field.
@@ -99,10 +106,10 @@ class Forecast(Breakpoints):
         """
         system, norm, ranges = self._system, self._system.norm, self._ranges[:, -1]
         first, later, gaps = (system.zeros() for _ in range(3))
-        if ranges.any() or len(self._window.visits):
+        if ranges.any() or self.signals.moving:
             system.rate(u, t, first)
         for number in np.flatnonzero(ranges)[:_MOST_PEAKS]:
-            peak = self._window.times[self._excursions[number].argmax()]
+            peak = self._times[self._excursions[number].argmax()]
             gaps.array[system.boundary.dofs] = -system.boundary.values(t)
             gaps.array[system.boundary.dofs] += system.boundary.values(peak)
             system.rate(u, peak, later)
@@ -111,9 +118,9 @@ class Forecast(Breakpoints):
             loaded = system.scaling(peak, duration).scales(0.0, gains) if gains.any() else 0
             response = np.maximum(_SAFETY * loaded, 0.1 * norm.largest(gaps))
             self._responses[number] = np.nan_to_num(response, posinf=0)
-        if len(visits := self._window.visits):
+        if self.signals.moving:
             # A moving source may be outside the mesh at all those peaks, so also sample a visit.
-            middle, duration = visits[len(visits) // 2], _BRIEFEST * (self.end - t)
+            middle, duration = self.signals.moving.visit(t, self.end), _BRIEFEST * (self.end - t)
             system.rate(u, middle, later)
             gains = duration * norm((later - first).array_r * system.free)
             # `scaling` assembles the Jacobian, so skip it unless the bound may rise.
@@ -132,7 +139,7 @@ class Forecast(Breakpoints):
 
     def _ranges_until(self, horizon: float) -> NDArray:
         """Return how far each signal has moved from its first value by `horizon`."""
-        last = max(int(np.searchsorted(self._window.times, horizon, side="right")) - 1, 0)
+        last = max(int(np.searchsorted(self._times, horizon, side="right")) - 1, 0)
         return np.maximum(self._ranges[:, last], _NEGLIGIBLE * self._ranges[:, -1])
 
     def _duration(self, number: int, t: float, peak: float) -> float:
@@ -151,8 +158,16 @@ class Lookahead(Breakpoints):
         self._system, self._rtol = system, rtol
         self._forecast: Forecast | None = None
 
+    def require_bounds(self, longest: float) -> None:
+        """Refuse data in which a pulse may hide, unless the user has given a longest step."""
+        for one in self._system.signals.unbounded[: math.isinf(longest)]:
+            raise FeDDError(
+                f"fe_dd cannot bound {str(one)[:80]} in time, so a step might pass over a pulse in "
+                "it. Pass dt, as a longest step that is shorter than any such pulse."
+            )
+
     def ahead(self, t: float, dt: float, stops: StopTimes) -> Breakpoints:
-        if not (signals := self._system.jumps.signals):
+        if not (signals := self._system.signals):
             return self
         old, end = self._forecast, stops.end
         reaches = old and (t + dt <= old.end if math.isinf(end) else old.end == end)
@@ -169,7 +184,12 @@ class _Switches(Breakpoints):
         self._forecast = forecast
 
     def next(self, t: float, dt: float, horizon: float) -> float:
-        return self._forecast.next(t, dt, horizon, visits=False, rows=False)
+        return self._forecast.next(t, dt, horizon, rows=False)
 
     def has_jump(self, t: float, dt: float) -> bool:
         return self._forecast.has_jump(t, dt)
+
+
+def _same(t: float, dt: float) -> float:
+    """Return the distance within which a switch counts as lying at t."""
+    return time_epsilon(t) + 1e-16 * dt

@@ -1,50 +1,143 @@
-"""Picks the points at which to sample data that move through space, such as a laser spot."""
+"""The values that the parts of an expression have at the nodes of a space."""
+
+from functools import cached_property
 
 import firedrake as fd
-import numpy as np
 import ufl
-from ufl.classes import Form
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from ufl import classes as node
+from ufl.classes import Expr, Form, Integral
 
-from fe_dd._internals.firedrake import boundary_value
-from fe_dd.problem import Problem
-from fe_dd.problem.checks import has_own_nodes
-from fe_dd.problem.symbolic import terminals
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.assembly.caching import Cached
+from fe_dd.problem.layout import components_of
+from fe_dd.problem.measures import EVERYWHERE
+from fe_dd.problem.symbolic import Unknown, parts_of, substituted, terminals
 
+_NODAL = "Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Quadrature", "TensorProductElement"
+_NO_PLACE = node.Argument | node.GeometricFacetQuantity
 
-def places(problem: Problem) -> list[list[float]]:
-    """Return a central node of each region and boundary whose data depend on time. Collective."""
-    return [place for mesh in problem.meshes for place in _on(mesh, problem)]
-
-
-def _on(mesh: fd.MeshGeometry, problem: Problem) -> list[list[float]]:
-    t = problem.t
-    coordinates, found = mesh.coordinates, {}
-    test = fd.TestFunction(coordinates.function_space())[0]
-    for one in problem.residual.integrals.integrals():
-        if one.ufl_domain() is mesh and t in terminals(one.integrand()):
-            weight = ufl.avg(test) if one.integral_type().startswith("interior") else test
-            found[one.integral_type(), str(one.subdomain_id())] = Form([one.reconstruct(weight)])
-    for bc in problem.bcs:
-        if bc.function_space().mesh() is mesh and t in terminals(boundary_value(bc)):
-            if has_own_nodes(bc):
-                bc.set(held := fd.Function(problem.u.function_space()), 1)
-                found["nodes", str(len(found))] = test * ufl.inner(held, held) * fd.dx(mesh)
-                continue
-            for tag in bc.sub_domain:
-                found["boundary", str(tag)] = test * _measure(mesh, tag)
-    points = coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    middles = []
-    for form in found.values():
-        weights = abs(fd.assemble(form).dat.data_ro.reshape(points.shape)[:, 0])
-        if total := mesh.comm.allreduce(weights.sum()):
-            centre, own = mesh.comm.allreduce(weights @ points) / total, points[weights > 0]
-            gaps = np.linalg.norm(own - centre, axis=1)
-            nearest = [(gaps[i], own[i].tolist()) for i in np.argsort(gaps)[:1]]
-            middles.append(min(mesh.comm.allreduce(nearest))[1])
-    return middles
+Region = Integral | fd.DirichletBC | None  # where an expression is used; None is everywhere
 
 
-def _measure(mesh: fd.MeshGeometry, tag: object) -> ufl.Measure:
-    sides = fd.ds_v if mesh.extruded else fd.ds
-    named = {"on_boundary": sides, "top": fd.ds_t, "bottom": fd.ds_b}
-    return named[tag] if isinstance(tag, str) else sides(tag)
+def component(leaf: Expr) -> tuple[fd.Function, int] | None:
+    """Return the `Function` and the number of the component that a leaf is, if it is one."""
+    source, index = leaf.ufl_operands if isinstance(leaf, node.Indexed) else (leaf, ())
+    source = source.ufl_operands[0] if isinstance(source, node.Restricted) else source
+    if isinstance(source, node.SpatialCoordinate):
+        source = ufl.domain.extract_unique_domain(source).coordinates
+    if not isinstance(source, fd.Function):
+        return None
+    numbers = components_of(source.function_space()).reshape(source.ufl_shape)
+    return source, int(numbers[*map(int, index)])
+
+
+def nodal_part(leaf: Expr) -> tuple[fd.Function, int] | None:
+    """Return the subfunction and the column that hold the nodal values of a leaf, if any do."""
+    if not (found := component(leaf)):
+        return None
+    parts = found[0].subfunctions
+    part, column = [
+        (one, k) for one in parts for k in range(one.ufl_element().reference_value_size)
+    ][found[1]]
+    element = part.ufl_element()
+    is_scalar = part.function_space().block_size == element.reference_value_size
+    is_nodal = element.family() in _NODAL and "integral" not in str(element.variant())
+    return (part, column) if is_scalar and is_nodal else None
+
+
+def field_of(leaf: Expr) -> int | None:
+    """Return the field of u that a leaf is, if it is one."""
+    found = component(leaf)
+    return found[1] if found and isinstance(found[0], Unknown) else None
+
+
+def has_place(leaf: Expr) -> bool:
+    """Return whether a leaf has a value at a point. A normal or a gradient of u has none."""
+    return field_of(leaf) is not None or not any(
+        isinstance(one, _NO_PLACE | Unknown) or type(one) is node.Coefficient
+        for one in terminals(leaf)
+    )
+
+
+def nodes_for(leaves: list[Expr], region: Region) -> fd.FunctionSpace:
+    """Return the scalar space whose nodes suit the leaves. That of u comes first, and x last."""
+    parts = [found[0] for one in leaves if (found := nodal_part(one))]
+    meshes = [ufl.domain.extract_unique_domain(one) for one in leaves]
+    of_u = [found[0] for one in leaves if field_of(one) is not None and (found := nodal_part(one))]
+    others = [one for one in parts if one is not one.function_space().mesh().coordinates]
+    if isinstance(region, fd.DirichletBC):
+        return _scalars(region.function_space().mesh().coordinates)
+    mesh = region.ufl_domain() if region else meshes[0]
+    return _scalars([*of_u, *others, mesh.coordinates][0])
+
+
+def _scalars(function: fd.Function) -> fd.FunctionSpace:
+    element = function.ufl_element()
+    element = element.sub_elements[0] if element.reference_value_shape else element
+    return fd.FunctionSpace(function.function_space().mesh(), element)
+
+
+class Places:
+    """This rank's nodes of a scalar space. All calls are collective."""
+
+    def __init__(self, assembler: Assembler, space: fd.FunctionSpace, region: Region) -> None:
+        self._assembler, self.space, self._region = assembler, space, region
+        self._fixed: dict[Expr, Cached[NDArray]] = {}
+
+    def values(self, leaf: Expr, u: PETSc.Vec | None = None) -> NDArray:
+        """Return the values of a leaf, which may be a field of u."""
+        assembler = self._assembler
+        if (field := field_of(leaf)) is None:
+            if leaf not in self._fixed:
+                sources = [
+                    one for one in terminals(leaf) if isinstance(one, fd.Function | fd.Constant)
+                ]
+                self._fixed[leaf] = Cached(assembler.inputs, sources, lambda: self._read(leaf))
+            return self._fixed[leaf].at(0.0)
+        assert u is not None
+        if self.holds(leaf):
+            return u.array_r[assembler.norm.members[field]]
+        assembler.write(u, self._state)
+        return self._read(ufl.replace(leaf, {assembler.problem.state: self._state}))
+
+    def holds(self, leaf: Expr) -> bool:
+        """Return whether the nodal values of a leaf are at these very nodes."""
+        if not (found := nodal_part(leaf)):
+            return False
+        element = found[0].ufl_element()
+        element = element.sub_elements[0] if element.reference_value_shape else element
+        is_whole = not found[0].function_space().boundary_set
+        on_mesh = found[0].function_space().mesh() is self.space.mesh()
+        return is_whole and on_mesh and element == self.space.ufl_element()
+
+    @cached_property
+    def is_used(self) -> NDArray:
+        """The mask of the nodes that belong to the region."""
+        region, marks = self._region, fd.Function(self.space)
+        if isinstance(region, fd.DirichletBC):
+            if region.sub_domain and type(region) is fd.DirichletBC and self._is_continuous:
+                fd.DirichletBC(self.space, 1, region.sub_domain).apply(marks)
+                return marks.dat.data_ro > 0
+        elif region and (region.integral_type(), region.subdomain_id()) != ("cell", EVERYWHERE):
+            test = fd.TestFunction(self.space)
+            test = ufl.avg(test) if "interior" in region.integral_type() else test
+            weights = abs(fd.assemble(Form([region.reconstruct(test)])).dat.data_ro)
+            return weights > 1e-14 * self.space.comm.allreduce(weights.max(initial=0), max)
+        return marks.dat.data_ro == 0
+
+    @property
+    def _is_continuous(self) -> bool:
+        return self.space.ufl_element() in ufl.H1
+
+    @cached_property
+    def _state(self) -> fd.Function:
+        return Unknown(self._assembler.space)
+
+    def _read(self, leaf: Expr) -> NDArray:
+        if self.holds(leaf):
+            part, column = nodal_part(leaf)  # type: ignore[misc]
+            return part.dat.data_ro.reshape(-1, part.dat.cdim)[:, column].copy()
+        sides = {one: one.ufl_operands[0] for one in parts_of(leaf, node.Restricted)}
+        return fd.Function(self.space).interpolate(substituted(leaf, sides)).dat.data_ro.copy()

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fe_dd.control.times import between
+from fe_dd.control.times import between, uneven
 from fe_dd.discrete.data.signals import Window
 from fe_dd.errors import StepError
-from fe_dd.linalg.roots import uneven
 
 TERMS = 8  # the coefficients of each polynomial
 _SAMPLES, _FEWEST_SAMPLES = 1024, 16  # samples in a whole step, and at least in each segment
@@ -108,7 +107,7 @@ def segments(
         first = np.where(middles == starts + lengths / 2, lengths / 2, middles - starts)
         starts, lengths = np.ravel([starts, middles], "F"), np.ravel([first, lengths - first], "F")
         level += 1
-        if len(found) + len(starts) > _MOST_SEGMENTS:
+        if len(found) + len(starts) > _MOST_SEGMENTS or window.end < t + dt:
             raise StepError("a load or a boundary value varies too fast. Use a smaller dt.")
     return [segment for _, segment in sorted(found, key=lambda pair: pair[0])]
 

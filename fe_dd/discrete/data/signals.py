@@ -1,80 +1,91 @@
-"""Looks ahead in the data of a problem, so that no step passes over a switch or a pulse."""
+"""The functions of time in a problem's data, and the times at which they switch or pulse."""
 
-from functools import cached_property, partial
+from functools import reduce
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from ufl import classes as node
 from ufl.classes import Expr
 
 from fe_dd._internals.firedrake import boundary_value
-from fe_dd.control.times import between
-from fe_dd.discrete.assembly.caching import Inputs
-from fe_dd.discrete.data.places import places
+from fe_dd.control.times import between, jump_width, time_epsilon, uneven
+from fe_dd.discrete.assembly.assembler import Assembler
+from fe_dd.discrete.data.moving import Moving
+from fe_dd.discrete.expressions.features import (
+    Feature,
+    Found,
+    Kind,
+    Search,
+    dependent,
+    features,
+    guarded,
+    in_time,
+)
 from fe_dd.discrete.expressions.nodal_program import Program, UnknownOperation
-from fe_dd.linalg.roots import crossings, minima, uneven
-from fe_dd.problem.signals import TimeDependence, arguments, comparisons, lookups, resting
-from fe_dd.problem.symbolic import terminals
+from fe_dd.problem.moving import resting
+from fe_dd.problem.symbolic import by_components, expressions_in, is_uniform, parts_of, terminals
 
-_SAMPLES = uneven(1024)  # where a scan samples its interval
-# A minimum is compared with its neighbours at these distances, in steps.
-_NEIGHBOURS = np.array([0, -1e-3, 1e-3, -0.13, 0.13, -1, 1])
-_MINIMUM_DEPTH = 1.01  # a minimum is a pulse if a neighbour is larger by this factor
-_NEW_WINDOW_STEPS, _MOST_WINDOW_STEPS = 64, 512
+_SAMPLES = uneven(1024)
+_AHEAD, _SCANNED = 17, 64  # a window reaches so many steps ahead, and a new one so many
+_IN_SPACE = node.FormArgument | node.GeometricQuantity | node.Derivative | node.BaseFormOperator
 
 
 class Window(NamedTuple):
-    """The result of scanning the data from `start` to `end`. Each array of times is sorted.
+    """All that the data do from `start` to `end`. Each array of times is sorted.
 
     Attributes
     ----------
     switches
-        The times at which a condition changes.
+        The times at which a condition changes, or a denominator is zero.
     rows
         The times at which the argument of a table passes one of its rows.
-    peaks
-        The times at which a signal may have a pulse.
-    visits
-        The times at which data that move through space may pass one of the sampled places.
+    jumps
+        Those of both at which the data are discontinuous.
+    poles
+        Those at which a signal grows so fast that its integral is infinite.
     times
-        All those times, and samples in between.
-    values
-        The signals at `times`, in a row for each signal.
+        Times between which no signal has a switch, a row or a pulse.
+    is_cut
+        Whether the window ends earlier than was asked, because the data do so much.
     """
 
     start: float
     end: float
     switches: NDArray
     rows: NDArray
-    peaks: NDArray
-    visits: NDArray
+    jumps: NDArray
+    poles: NDArray
     times: NDArray
-    values: NDArray
+    is_cut: bool
 
 
 class Signals:
     """The signals of a problem: the functions of time alone in its form and boundary values.
 
-    Every rank finds the same times, and a scan needs no communication.
+    All calls are collective, and every rank finds the same times.
 
     Parameters
     ----------
     loads
-        If given, these expressions replace the form's load, and the parts of A and N that move
-        through space are left out.
+        If given, these expressions replace the form's load, and all that moves through space is
+        left out.
 
     Attributes
     ----------
     expressions
-        The signals, in UFL.
+        The signals, in UFL. One in a branch of a `conditional` is zero while that is not selected.
+    moving
+        The data that depend on both time and place.
+    unbounded
+        The expressions in which a pulse might hide, since they cannot be enclosed.
     version
         A counter that grows when a signal or one of its coefficients changes.
     """
 
-    def __init__(self, inputs: Inputs, loads: list[Expr] | None = None) -> None:
-        self._inputs, self._clock, self._loads = inputs, inputs.clock, loads
+    def __init__(self, assembler: Assembler, loads: list[Expr] | None = None) -> None:
+        self._assembler, self._clock, self._loads = assembler, assembler.inputs.clock, loads
         self._values: list[Expr] | None = None
         self._window: Window | None = None
         self._versions: list[int] | None = None
@@ -83,87 +94,107 @@ class Signals:
 
     def __bool__(self) -> bool:
         self._refresh()
-        return bool(self.expressions or self._moving)
-
-    @property
-    def has_breaks(self) -> bool:
-        """Whether a signal has a condition or a table, and so may have a jump or a kink."""
-        self._refresh()
-        return bool(self._tests or self._tables)
+        return bool(self.expressions or self.moving)
 
     def __call__(self, times: NDArray) -> NDArray:
         """Return the values at `times`, in a row for each signal."""
-        return _rows(self._program, times)
+        rows = np.empty((len(self.expressions), *times.shape))
+        for row, value in zip(rows, self._program(times), strict=True):
+            row[...] = value
+        return rows
 
-    def near(self, start: float, end: float, most: float = _MOST_WINDOW_STEPS) -> Window:
-        """Return a window around the step from `start` to `end`.
-
-        The last window is reused if it covers the step and spans at most `most` such steps.
-        """
+    def near(self, t: float, dt: float) -> Window:
+        """Return a window from just before t, which covers several steps unless it is cut."""
         self._refresh()
-        window, length = self._window, end - start
-        covers = window and window.start < start - length / 2 and end + 3 * length < window.end
-        if not (window and covers and window.end - window.start <= most * length):
-            window = self._window = self.scan(start - length, start + _NEW_WINDOW_STEPS * length)
-        return window
+        window, start = self._window, t - 4 * (jump_width(t) + time_epsilon(t, dt))
+        if window and window.start <= start:
+            is_early = window.is_cut and 2 * t < window.start + window.end
+            if is_early or t + _AHEAD * dt < window.end:
+                return window
+        self._window = self.scan(2 * start - t, t + _SCANNED * dt)
+        return self._window
 
     def scan(self, start: float, end: float) -> Window:
         """Find the switches, table rows and pulses between two times."""
         self._refresh()
-        times = start + (end - start) * _SAMPLES
-        peaks, visits = (
-            minima(lambda at, one=one: abs(_rows(one, at)), times)  # type: ignore[misc]
-            for one in (self._arguments, self._moving_program)
-        )
-        # A condition that holds only briefly does so around an extremum of what it compares.
-        times = _merged([times, peaks, minima(partial(_rows, self._compared), times)])
-        switches = _merged([_crossings(test, np.array([0.5]), times) for test in self._tests])
-        # A table's argument may jump back at a switch, as in a daily cycle, so sample both sides.
-        times = _merged([times, switches, np.nextafter(switches, -np.inf)])
-        rows = _merged([_crossings(argument, x, times) for argument, x in self._tables])
-        times = _merged([times, rows, visits])
-        return Window(start, end, switches, rows, peaks, visits, times, self(times))
+        found, asked = dict[Kind, list[Found]]({kind: [] for kind in Kind}), end
+        for search in list(self._searches):
+            try:
+                found[search.kind].append(one := in_time(search, start, end))
+                end = one.end
+            except UnknownOperation:
+                self._searches.remove(search)
+                self.unbounded.append(search.feature.owner)
+        timed, end = self.moving.switches(start, end)
 
-    def are_brief(self, visits: NDArray, dt: float) -> NDArray:
-        """Return, for each visit, whether it is a pulse that a step of length `dt` could miss.
+        def merged(arrays: list[NDArray]) -> NDArray:
+            return between(np.unique(np.concatenate([np.zeros(0), *arrays])), -np.inf, end)
 
-        A visit is a minimum of the argument of a moving source. If the minimum is shallow over a
-        step, it is slow variation or round-off.
+        breaks = {kind: merged([one.breaks for one in found[kind]]) for kind in Kind}
+        poles, rows = breaks[Kind.POLE], breaks[Kind.ROWS]
+        switches = merged([breaks[Kind.JUMP], breaks[Kind.KINK], poles, timed])
+        jumps = merged([self._discontinuous(merged([switches, rows]), asked - start), poles, timed])
+        times = merged([timed, *(one.points for some in found.values() for one in some)])
+        poles = self._divergent(poles, asked - start)
+        return Window(start, end, switches, rows, jumps, poles, times, end < asked)
+
+    def samples(self, start: float, end: float) -> NDArray:
+        """Return times that show the range of the signals, pulses included."""
+        return np.union1d(start + (end - start) * _SAMPLES, self.scan(start, end).times)
+
+    def jump_within(self, t: float, dt: float) -> float | None:
+        """Return the time of the last jump in a step, as a fraction of the step, or None."""
+        times = self._jumps(t - time_epsilon(t, dt), t + dt, t, dt)
+        return (max(times) - t) / dt if times else None
+
+    def inside(self, t: float, dt: float) -> tuple[float, float]:
+        """Return the start and end of a step, each moved just inside if a jump lies on it.
+
+        The data at these times belong to the step itself, whether a condition has > or >=.
         """
-        if not len(visits):
-            return np.zeros(0, bool)
-        sizes = abs(_rows(self._moving_program, visits + dt * _NEIGHBOURS[:, None]))
-        is_least = sizes[:, 0] <= sizes[:, 1:3].min(axis=1)
-        return (is_least & (sizes[:, 1:].max(axis=1) > _MINIMUM_DEPTH * sizes[:, 0])).any(axis=0)
+        start, end, near = t, t + dt, time_epsilon(t, dt)
+        margin = min(max(jump_width(start), jump_width(end)), dt / 4)
+        first = [at + margin for at in self._jumps(start - near, start + near, t, dt)]
+        last = [at - margin for at in self._jumps(end - near, end + near, t, dt)]
+        return max([start, *first]), min([end, *last])
 
-    def jumps(self, start: float, end: float, window: Window) -> NDArray:
-        """Return the times in (start, end] at which a signal has a jump, and not only a kink."""
-        times = _merged([between(one, start, end) for one in (window.switches, window.rows)])
+    def _jumps(self, start: float, end: float, t: float, dt: float) -> list[float]:
+        return between(self.near(t, dt).jumps, start, end).tolist() if self else []
+
+    def _discontinuous(self, times: NDArray, length: float) -> NDArray:
+        """Return the times at which a signal changes more than over longer times beside them."""
         if not len(times):
             return times
-        near = 1e-12 * (window.end - window.start) + 1e-15 * abs(times)
-        # At a jump, the change over a tiny interval exceeds that over longer ones on either side.
-        values = self(times + np.outer([-100, -1, 0, 100], near))
-        earlier, before, after, later = values.swapaxes(0, 1)
+        near = np.maximum(np.spacing(abs(times)), 1e-18 * length)
+        earlier, before, after, later = self(times + np.outer([-8, -1, 1, 8], near)).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             slopes = abs(later - after) + abs(before - earlier)
             return times[~(abs(after - before) <= slopes + 1e-12 * abs(after)).all(axis=0)]
 
+    def _divergent(self, times: NDArray, length: float) -> NDArray:
+        """Return the times before which a signal grows at least like one over the time left."""
+        if not len(times):
+            return times
+        near = np.maximum(1e3 * np.spacing(abs(times)), 1e-15 * length)
+        far, close = abs(self(times - np.outer([100, 1], near))).swapaxes(0, 1)
+        return times[(close > 95 * far).any(axis=0)]
+
     def _refresh(self) -> None:
-        if self._edits == self._inputs.edits:
+        if self._edits == (inputs := self._assembler.inputs).edits:
             return
-        self._edits, problem = self._inputs.edits, self._inputs.problem
+        self._edits, problem = inputs.edits, inputs.problem
         values = [boundary_value(bc) for bc in problem.bcs]
         if self._values is None or list(map(id, values)) != list(map(id, self._values)):
             self._values, self._versions = values, None
-            self._find([problem.on_clock(one) for one in values if problem.t in terminals(one)])
+            pairs = zip(values, problem.bcs, strict=True)
+            self._find([(problem.on_clock(g), bc) for g, bc in pairs if problem.t in terminals(g)])
         if self._versions != (versions := [one.version for one in self._watched]):
             self._versions, self._window = versions, None
             self.version += 1
 
-    def _find(self, values: list[Expr]) -> None:
-        """Collect the signals of the form and the boundary `values`, and build their programs."""
-        problem, clock = self._inputs.problem, self._clock
+    def _find(self, boundary: list[tuple]) -> None:
+        """Collect the signals of the form and of the boundary values, and their features."""
+        problem, clock = self._assembler.problem, self._clock
         terms = problem.terms
         items = [terms.operator, terms.nonlinear, terms.load]
         items += [item for dual in terms.dual_load for item in dual]
@@ -172,46 +203,48 @@ class Signals:
         items += [terms.mass, terms.capacity, terms.stored]
         items += [item for dual in terms.dual_nonlinear for item in dual] + problem.contact_items
         items += [ufl.replace(one, {problem.t: clock}) for one in problem.storage.flags]
-        found = TimeDependence([*items, *values], clock, lambda: self._places)
-        signals, self._moving = (
-            [one for one in kind if self._can_evaluate(one)]
-            for kind in (found.signals, found.moving)
-        )
-        self.expressions, self._program = signals, Program(signals, [clock])
-        self._watched = self._inputs.watch([*signals, *self._moving])
-        self._arguments = Program(arguments(signals, clock), [clock])
-        self._moving_program = Program(self._moving, [clock])
-        tests = comparisons(signals, clock)
-        self._tests = [Program([ufl.conditional(test, 1, 0)], [clock]) for test in tests]
-        sides = [one.ufl_operands for one in tests]
-        self._compared = Program([gap for a, b in sides for gap in (a - b, b - a)], [clock])
-        self._tables = [
-            (Program([one.argument], [clock]), one.pieces.x) for one in lookups(signals, clock)
+        wholes = [
+            one for item in (*items, *(g for g, _ in boundary)) for one in expressions_in(item)
         ]
+        uses = [*((item, None) for item in items), *boundary]
+        self.moving = Moving(self._assembler, uses if self._loads is None else [])
+        self.expressions, self._searches = list[Expr](), list[Search]()
+        self.unbounded = list(self.moving.unbounded)
+        for signal in _signals(wholes, clock):
+            try:
+                Program([signal], [clock])
+                self.expressions.append(signal)
+            except UnknownOperation:
+                self.unbounded.append(signal)
+        for feature in self.features:
+            try:
+                self._searches.append(Search(feature, clock))
+            except UnknownOperation:
+                self.unbounded.append(feature.owner)
+        self._program = Program(self.expressions, [clock])
+        self._watched = self._assembler.inputs.watch([*self.expressions, *self.moving.parameters])
 
-    def _can_evaluate(self, expression: Expr) -> bool:
-        try:
-            Program([expression], [self._clock])
-        except UnknownOperation:
-            return False
-        return True
-
-    @cached_property
-    def _places(self) -> list[fd.Constant]:
-        return [fd.Constant(place) for place in places(self._inputs.problem)]
-
-
-def _rows(program: Program, times: NDArray) -> NDArray:
-    values = program(times)
-    rows = np.empty((len(values), *times.shape))
-    for row, value in zip(rows, values, strict=True):
-        row[...] = value
-    return rows
-
-
-def _crossings(program: Program, levels: NDArray, times: NDArray) -> NDArray:
-    return crossings(lambda at: _rows(program, at)[0], levels, times)
+    @property
+    def features(self) -> list[Feature]:
+        return features(self.expressions, [self._clock])
 
 
-def _merged(times: list[NDArray]) -> NDArray:
-    return np.unique(np.concatenate([np.zeros(0), *times]))
+def _signals(wholes: list[Expr], clock: Expr) -> list[Expr]:
+    """Return the largest scalar subexpressions that depend on time but not on position."""
+    timed, found = dependent(wholes, [clock]), dict[Expr, None]()
+    wholes = [one for one in wholes if one in timed]
+    fields = (one for whole in wholes for one in parts_of(whole, _IN_SPACE) if not is_uniform(one))
+    spatial = dependent(wholes, fields)
+
+    def is_signal(part: Expr) -> bool:
+        is_scalar = isinstance(part, node.Condition) or not (
+            part.ufl_shape or part.ufl_free_indices
+        )
+        return is_scalar and part not in spatial
+
+    for part, guards in guarded(wholes, lambda part: part in timed and not is_signal(part)):
+        if part in timed and is_signal(part):
+            value = ufl.conditional(part, 1, 0) if isinstance(part, node.Condition) else part
+            tests = [one for one in guards if spatial.isdisjoint(parts_of(one, _IN_SPACE))]
+            found[ufl.conditional(reduce(ufl.And, tests), value, 0) if tests else value] = None
+    return [one for one in map(by_components, found) if one is not clock]

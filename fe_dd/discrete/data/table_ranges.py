@@ -1,17 +1,17 @@
 """Finds how far the tables of the time reach."""
 
+from contextlib import suppress
+from functools import reduce
+
 import firedrake as fd
 import numpy as np
 import ufl
 
 from fe_dd.discrete.data.signals import Signals
-from fe_dd.discrete.expressions.nodal_program import Program
+from fe_dd.discrete.expressions.features import Feature, Kind, Search, in_time
+from fe_dd.discrete.expressions.nodal_program import Program, UnknownOperation
 from fe_dd.errors import FeDDError
 from fe_dd.problem.lookup import Piecewise
-from fe_dd.problem.signals import lookups
-
-# A signal uses a table if it changes when these values are put in the table's place.
-_SUBSTITUTES = np.nan, -1e100, 1e100
 
 
 def last_time(signals: Signals, clock: fd.Constant, t: float, end: float) -> tuple[float, str]:
@@ -19,21 +19,28 @@ def last_time(signals: Signals, clock: fd.Constant, t: float, end: float) -> tup
 
     If the tables cover the interval from `t` to `end`, return infinity and an empty message.
     """
-    found, times = [(np.inf, "")], None
-    for signal in signals.expressions if signals else ():
-        for lookup in lookups([signal], clock):
-            times = signals.scan(t, end).times if times is None else times
-            x, (arguments,) = lookup.pieces.x, Program([lookup.argument], [clock])(times)
-            margin = lookup.pieces.round_off
-            # The table does not count at times when a conditional takes the other branch.
-            others = [ufl.replace(signal, {lookup: fd.Constant(one)}) for one in _SUBSTITUTES]
-            unknown, low, high = Program(others, [clock])(times)
-            is_used = np.isnan(unknown) | (low != high)
-            is_outside = (arguments < x[0] - margin) | (arguments > x[-1] + margin)
-            for index in np.flatnonzero(is_outside & is_used)[:1]:
-                edge = edge_of(lookup.pieces, is_last=arguments[index] > x[0])
-                found.append((times[max(index - 1, 0)], f"The time is outside {edge}."))
+    found = [(np.inf, "")]
+    for table in signals.features if signals else ():
+        for is_last in (False, True) if table.kind is Kind.ROWS else ():
+            pieces = table.owner.pieces
+            with suppress(UnknownOperation):
+                if _leaves(table, is_last, pieces.round_off, clock, t, end) <= end:
+                    last = _leaves(table, is_last, 0.0, clock, t, end)
+                    found.append((last, f"The time is outside {edge_of(pieces, is_last)}."))
     return min(found)
+
+
+def _leaves(
+    table: Feature, is_last: bool, margin: float, clock: fd.Constant, t: float, end: float
+) -> float:
+    """Return the last time before a table is used beyond one of its ends, or infinity."""
+    x, argument = table.owner.pieces.x, table.argument
+    is_beyond = argument > x[-1] + margin if is_last else argument < x[0] - margin
+    indicator = ufl.conditional(reduce(ufl.And, table.guards, is_beyond), 1, -1)
+    if Program([indicator], [clock])(np.float64(t))[0] > 0:
+        return t
+    found = in_time(Search(Feature(Kind.JUMP, indicator, indicator), clock), t, end)
+    return float(found.points.min(initial=np.inf))
 
 
 def require_data(signals: Signals, clock: fd.Constant, t: float, end: float) -> None:

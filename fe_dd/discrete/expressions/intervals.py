@@ -1,7 +1,7 @@
 """Bounds scalar UFL expressions by interval arithmetic. An interval is a pair of arrays."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -73,28 +73,44 @@ def _inverse(a: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
-    if b[0] is b[1] and float(b[0]).is_integer():
+    if b[0] is b[1] and not np.ndim(b[0]) and float(b[0]).is_integer():
         count = abs(int(b[0]))
         power = _rising(lambda x: x**count)(a if count % 2 else _magnitude(a))
         return power if b[0] >= 0 else _inverse(power)
     return _hull(*(x**y for x in _positive(a) for y in b))
 
 
-def _cosine(a: Interval) -> Interval:
-    low, high = _monotone(np.cos)(a)
+def _wave(function: Callable[[NDArray], NDArray], crest: float, a: Interval) -> Interval:
+    low, high = _monotone(function)(a)
     has_crest, has_trough = (
-        np.floor((a[1] - phase) / (2 * np.pi)) * 2 * np.pi + phase >= a[0] for phase in (0, np.pi)
+        np.floor((a[1] - phase) / (2 * np.pi)) != np.floor((a[0] - phase) / (2 * np.pi))
+        for phase in (crest, crest + np.pi)
     )
     return np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high)
 
 
 def _tangent(a: Interval) -> Interval:
-    has_pole = np.floor(a[0] / np.pi + 0.5) != np.floor(a[1] / np.pi + 0.5)
-    return np.where(has_pole, -np.inf, np.tan(a[0])), np.where(has_pole, np.inf, np.tan(a[1]))
+    low, high = np.tan(a[0]), np.tan(a[1])
+    has_pole = (a[1] - a[0] >= np.pi) | (high < low)
+    return np.where(has_pole, -np.inf, low), np.where(has_pole, np.inf, high)
 
 
 def _less(a: Interval, b: Interval) -> Interval:
-    return 1.0 * (a[1] < b[0]), 1.0 * (a[0] <= b[1])
+    return 1.0 * (a[1] < b[0]), 1.0 * (a[0] < b[1])
+
+
+def _not(a: Interval) -> Interval:
+    return 1 - a[1], 1 - a[0]
+
+
+def _differs(a: Interval, b: Interval) -> Interval:
+    return _rising(np.maximum)(_less(a, b), _less(b, a))
+
+
+def _angle(y: Interval, x: Interval) -> Interval:
+    low, high = _hull(*(np.arctan2(a, b) for a in y for b in x))
+    is_cut = (x[0] <= 0) & (y[0] < 0) & (y[1] >= 0)
+    return np.where(is_cut, -np.pi, low), np.where(is_cut, np.pi, high)
 
 
 def _conditional(test: Interval, yes: Interval, no: Interval) -> Interval:
@@ -122,15 +138,15 @@ _OPERATIONS: dict[type, Callable[..., Interval]] = {
     node.Exp: _rising(np.exp), node.Tanh: _rising(np.tanh), node.Sinh: _rising(np.sinh),
     node.Atan: _rising(np.arctan), node.Erf: _rising(special.erf),
     node.Cosh: lambda a: _rising(np.cosh)(_magnitude(a)),
-    node.Cos: _cosine, node.Sin: lambda a: _cosine((a[0] - np.pi / 2, a[1] - np.pi / 2)),
-    node.Tan: _tangent, node.Atan2: lambda *_: (-np.pi, np.pi),
+    node.Cos: partial(_wave, np.cos, 0), node.Sin: partial(_wave, np.sin, np.pi / 2),
+    node.Tan: _tangent, node.Atan2: _angle,
     node.Asin: _rising(lambda x: np.arcsin(np.clip(x, -1, 1))),
     node.Acos: _monotone(lambda x: np.arccos(np.clip(x, -1, 1))),
     node.MinValue: _rising(np.minimum), node.MaxValue: _rising(np.maximum),
-    node.LT: _less, node.LE: _less,
-    node.GT: lambda a, b: _less(b, a), node.GE: lambda a, b: _less(b, a),
-    node.EQ: lambda *_: (0.0, 1.0), node.NE: lambda *_: (0.0, 1.0),
+    node.LT: _less, node.LE: lambda a, b: _not(_less(b, a)),
+    node.GT: lambda a, b: _less(b, a), node.GE: lambda a, b: _not(_less(a, b)),
+    node.EQ: lambda a, b: _not(_differs(a, b)), node.NE: _differs,
     node.AndCondition: _rising(np.minimum), node.OrCondition: _rising(np.maximum),
-    node.NotCondition: lambda a: (1 - a[1], 1 - a[0]), node.Conditional: _conditional,
+    node.NotCondition: _not, node.Conditional: _conditional,
     node.Conj: lambda a: a, node.Real: lambda a: a,
 }  # fmt: skip

@@ -14,6 +14,8 @@ from ufl.classes import Form
 from fe_dd.discrete.assembly.caching import Cached, Derived
 from fe_dd.discrete.assembly.local_assembly import LocalAssembler
 from fe_dd.discrete.data.loads import Evaluated, Load, MappedLoad, PartedLoad, Source, Sources
+from fe_dd.discrete.data.peaks import Line, Passed
+from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.subdomains.parameter import Parameter
 from fe_dd.discrete.subdomains.scope import beyond_patches
 from fe_dd.discrete.system import System
@@ -92,6 +94,17 @@ class RestrictedSystem(System):
         # Only a summand with spatial derivatives gets the transmission condition.
         return self.restriction.of(part, None if part.terms.is_pointwise else self.transmission)
 
+    def _passed(self, line: Line, kinds: tuple[Kind, ...]) -> Passed | None:
+        if not self.peaks.may_pass(line, self.norm, kinds):
+            return None
+        shares, poles = self.norm.vector(np.ones(len(self.free))), self.zeros()
+        for colour in self.colours:
+            first, last = (self.restriction.on_mesh(colour, u) for u in line.states)
+            if found := self.peaks.passed(line._replace(states=(first, last)), kinds):
+                for values, part in zip(found, (shares, poles), strict=True):
+                    colour.restrict(self.whole.norm.vector(values), part)
+        return Passed(shares.array, poles.array > 0) if shares.min()[1] < 1 else None
+
     def on_mesh(self, change: Callable[[PETSc.Vec], None], u: PETSc.Vec) -> None:
         for colour in self.colours:
             change(whole := self.restriction.on_mesh(colour, u))
@@ -149,7 +162,8 @@ class _Restriction:
             nonlinear=nonlinear,
             load=self._load(part.load, transmission),
             boundary=self._boundary,
-            jumps=part.jumps,
+            signals=part.signals,
+            peaks=part.peaks,
             block_of=self._block_of,
             null_vectors=np.zeros((0, len(self._block_of))),
             has_summands=part.has_summands,

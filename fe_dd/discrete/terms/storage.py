@@ -8,31 +8,23 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from ufl.classes import Condition, Expr
+from ufl.classes import Condition
 
+from fe_dd.control.times import between
 from fe_dd.discrete.expressions.factor import Factor
 from fe_dd.discrete.system import System
-
-
-class Switch:
-    """A condition on time alone, or a piecewise constant table of time."""
-
-    def __init__(self, switch: Expr, clock: fd.Constant) -> None:
-        is_test = isinstance(switch, Condition)
-        self._value = Factor(ufl.conditional(switch, 1, 0) if is_test else switch, clock)
-
-    def __call__(self, t: float) -> float:
-        return self._value(t)
-
-    def time(self, before: float, after: float) -> float:
-        """Return the time, found by bisection, at which the value differs from that at `before`."""
-        value, resolution = self(before), 1e-17 * (after - before)
-        while before < (middle := (before + after) / 2) < after and after - before > resolution:
-            before, after = (middle, after) if self(middle) == value else (before, middle)
-        return after
-
+from fe_dd.problem import Problem
 
 Coefficients = tuple[list[NDArray], ...]  # the values of each coefficient inside Dt
+
+
+def switches_of(problem: Problem) -> list[tuple[Factor, fd.Constant]]:
+    """Return each switch inside `Dt` as a function of time, with its flag."""
+    clock, found = problem.clock, []
+    for test, flag in problem.storage.flags.items():
+        value = ufl.conditional(test, 1, 0) if isinstance(test, Condition) else test
+        found.append((Factor(ufl.replace(value, {problem.t: clock}), clock), flag))
+    return found
 
 
 class StorageChanges:
@@ -44,10 +36,7 @@ class StorageChanges:
     def __init__(self, system: System) -> None:
         problem, inputs = system.problem, system.assembler.inputs
         self._system = system
-        self._switches = [
-            (Switch(ufl.replace(test, {problem.t: problem.clock}), problem.clock), flag)
-            for test, flag in problem.storage.flags.items()
-        ]
+        self._switches = switches_of(problem)
         self._copies = {inputs.of(one): copy_of(one) for one in problem.storage.coefficients}
         self.at(system.start)
 
@@ -60,12 +49,12 @@ class StorageChanges:
         return tuple(one.values for one in self._copies)
 
     def next_switch(self, t: float, end: float) -> float | None:
-        """Return the first time in (t, end] at which a switch changes, or None.
-
-        Only switches that still differ at `end` are found.
-        """
-        pending = [switch for switch, _ in self._switches if switch(end) != switch(t)]
-        return min((switch.time(t, end) for switch in pending), default=None)
+        """Return the first time in (t, end] at which a switch has another value, or None."""
+        if not self._switches or end <= t:
+            return None
+        times = between(self._system.signals.near(t, end - t).times, t, end)
+        changes = [times[switch.on(times) != switch(t)][:1] for switch, _ in self._switches]
+        return min(np.concatenate(changes).tolist(), default=None)
 
     def lost(self, u: PETSc.Vec, t: float, old: Coefficients) -> PETSc.Vec:
         """Return the stored quantity of u with the old coefficients minus that with the present."""

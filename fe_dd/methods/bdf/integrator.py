@@ -54,6 +54,12 @@ class BDFIntegrator(Integrator):
     def init(self, u: PETSc.Vec, t: float) -> State:
         return State(t, u, BDFMemory())
 
+    def corrected(self, state: State, u: PETSc.Vec) -> State:
+        values = self._values(u, state.t), self._values(state.u, state.t)
+        pasts = zip(state.memory.pasts, *values, strict=True)
+        pasts = tuple(Differences(past.rows + (new - old)) for past, new, old in pasts)
+        return State(state.t, u, replace(state.memory, pasts=pasts))
+
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         assert tolerance
         self._solver.linear.cache.expire()  # old lengths never return, so drop their factors

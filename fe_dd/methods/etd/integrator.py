@@ -78,7 +78,7 @@ class ETDIntegrator(Integrator):
 
     def _etd2(self, u: PETSc.Vec, t: float, dt: float) -> None:
         """Move u by a step of ETD2."""
-        system, middle, (start, end) = self._system, t + dt / 2, self._system.jumps.inside(t, dt)
+        system, middle, (start, end) = self._system, t + dt / 2, self._system.signals.inside(t, dt)
         moved = self._set_boundary(u, start)
         self._linearise(u)
         first_rate, u0 = self._rate(u, start, dt), u.copy() if system.nonlinear else None

@@ -156,7 +156,7 @@ class ExplicitFluxIntegrator(Integrator):
         if earlier is None or interval.after_jump:
             return None
         is_far = not tolerance and interval.dt > _MOST_GROWTH * earlier.gap
-        has_jump = self._system.jumps.within(interval.t, interval.dt) is not None
+        has_jump = self._system.signals.jump_within(interval.t, interval.dt) is not None
         return None if is_far or has_jump else earlier
 
     def _has_flux(self, memory: FluxMemory, rule: Correction) -> bool:

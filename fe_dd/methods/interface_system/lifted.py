@@ -30,7 +30,7 @@ def broken_system(system: System, space: Elements) -> System:
     source = np.searchsorted(given.dofs, origin[dofs])
     boundary = Given(dofs, lambda t: given.values(t)[source])
     assembler = _LiftedAssembler(system, space)
-    return assembled(assembler, system.options, system.terms, boundary, system.jumps)
+    return assembled(assembler, system.options, system.terms, boundary, system.signals)
 
 
 class _LiftedAssembler(Assembler):

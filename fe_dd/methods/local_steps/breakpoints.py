@@ -16,8 +16,6 @@ from fe_dd.control.times import between, jump_width
 from fe_dd.discrete.data.forecast import Forecast
 from fe_dd.discrete.data.signals import Window
 
-_FINEST = 64  # The data are scanned again for a step this many times shorter than the outer window.
-
 
 @dataclass(frozen=True)
 class MeshBreakpoints(Breakpoints):
@@ -36,10 +34,10 @@ class MeshBreakpoints(Breakpoints):
     is_long: bool
 
     def next(self, t: float, dt: float, horizon: float) -> float:
-        return self.followed.next(t, dt, horizon, visits=False) if self.followed else math.inf
+        return self.followed.next(t, dt, horizon) if self.followed else math.inf
 
     def resolved(self, t: float, end: float, horizon: float, shortest: float) -> float:
-        return self.followed.resolved(t, end, horizon, shortest) if self.followed else end
+        return self.followed.smooth(t, end, horizon, shortest) if self.followed else end
 
     def has_jump(self, t: float, dt: float) -> bool:
         return bool(self.forecast and self.forecast.has_jump(t, dt))
@@ -76,10 +74,9 @@ class LongStepData:
     @cached_property
     def window(self) -> Window | None:
         """The switches and pulses in this interval, or None without a forecast."""
-        outer, length = self.outer, self.end - self.start
-        if not self.forecast or (outer and outer.end - outer.start <= _FINEST * length):
-            return outer
-        return self.forecast.signals.scan(self.start - length / 16, self.end + length / 16)
+        if self.outer or not self.forecast:
+            return self.outer
+        return self.forecast.signals.near(self.start, self.end - self.start)
 
     @property
     def followed(self) -> Forecast | None:

@@ -34,10 +34,10 @@ _MOST_MISSES = 7  # or the long steps that may fail in a row, if the run has no 
 class LocalStepsIntegrator(Level):
     """The `Level` of the whole mesh. A step raises `MethodError` if local steps do not pay."""
 
-    def __init__(self, system: System, decomposition: Decomposition | None, rtol: float) -> None:
+    def __init__(self, system: System, decomposition: Decomposition | None) -> None:
         # The step length changes every few steps, so that a matrix serves only a few solves.
         options = replace(system.options, is_brief=system.norm.lengths.sum() > _LARGE)
-        patches = Patches(replace(system, options=options).inexact(), decomposition, rtol)
+        patches = Patches(replace(system, options=options).inexact(), decomposition)
         super().__init__(patches.whole, 0)
         self._whole, self._reported = system, (0, 0)
         self._wide: dict[Forecast, Forecast] = {}
@@ -131,7 +131,7 @@ class LocalStepsIntegrator(Level):
     @cached_property
     def _wide_signals(self) -> Signals:
         """The functions of time in the data, except those of loads that the patches resolve."""
-        return Signals(self._whole.assembler.inputs, wide_factors(self._whole))
+        return Signals(self._whole.assembler, wide_factors(self._whole))
 
 
 def _has_waited(pace: Pace, stops: StopTimes) -> bool:

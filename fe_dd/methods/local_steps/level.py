@@ -15,6 +15,7 @@ from fe_dd.control.step_length import StepProposal
 from fe_dd.control.times import StopTimes
 from fe_dd.discrete.subdomains.restricted import RestrictedSystem
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.methods.admissible import Admissible
 from fe_dd.methods.local_steps.breakpoints import MeshBreakpoints, PatchBreakpoints
 from fe_dd.methods.local_steps.correction import correct, merge
 from fe_dd.methods.local_steps.dense_output import DenseOutput
@@ -86,6 +87,7 @@ class Level(Integrator):
     def __init__(self, patch: Patch, depth: int) -> None:
         self._patch, self._depth, self._system = patch, depth, (system := patch.system)
         self._solver, self._size = StageSolver(system), int(system.norm.lengths.sum())
+        self._admissible = Admissible(replace(system, load=patch.load), self)
         # A high order does not help if the storage has a kink, as at a melting point.
         is_smooth = not (system.stored or system.capacity or system.mass.depends_on_time)
         self._plain_method = (esdirk, STAGES, 3) if is_smooth else (tr_bdf2, NODES, 2)
@@ -109,7 +111,11 @@ class Level(Integrator):
         assert tolerance and isinstance(interval.breakpoints, MeshBreakpoints)
         memory = replace(state.memory, unknowns=state.memory.unknowns + self._size, last=None)
         take = self._long_step if interval.breakpoints.is_long else self._plain_step
-        return take(replace(state, memory=memory), interval, tolerance)
+        step = take(replace(state, memory=memory), interval, tolerance)
+        # The stepper checks the steps of the whole mesh. Signs do not matter within a linear patch.
+        if self._depth and not self._system.has_matrices:
+            return self._admissible.checked(state, interval, tolerance, step)
+        return step
 
     def _plain_step(self, state: State, interval: Interval, tolerance: ErrorNorm) -> Step:
         (take, nodes, order), t, dt = self._plain_method, interval.t, interval.dt
@@ -193,6 +199,8 @@ class Level(Integrator):
         also_missed, is_fast = data.missed_of_terms(u)
         rhs = step.truncation + step.totals.gains - step.totals.losses + missed + also_missed
         active |= is_fast | ~(is_finite := np.isfinite(rhs))
+        if passed := self._system.passed(start, u, (t, t + dt)):
+            active |= passed.shares < 1
         error = self._error(step.factored, np.where(is_finite, rhs, 0), start, tolerance)
         return active | (tolerance.at_nodes(error, start) > _ACTIVE), step, error
 
@@ -242,7 +250,7 @@ class Level(Integrator):
         record = StepRecord(output, step.totals, work)
         memory = replace(state.memory.with_pace(self._depth, pace), last=record)
         estimate = Estimate(ratios, 2, output.at, proposal, extent=tolerance.extent)
-        return Step(replace(state, memory=memory), error, estimate)
+        return Step(replace(state, memory=memory), error, estimate, is_refined=True)
 
     def _too_long(self, state: State, interval: Interval) -> Step:
         """Return a step that will be rejected, since it had too much to refine."""

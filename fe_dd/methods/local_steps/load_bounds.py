@@ -13,6 +13,7 @@ from fe_dd.linalg.sparse import fetch
 from fe_dd.methods.local_steps.clusters import Ranges
 from fe_dd.methods.local_steps.moving_load import Extremes, MovingLoad
 from fe_dd.methods.local_steps.path import PARTS
+from fe_dd.methods.local_steps.tr_bdf2 import NODES
 
 # As fractions of the load's peak: the largest second difference in time of a smooth load, and how
 # far the peak may exceed the values at the nodes of the step before it counts as missed.
@@ -98,9 +99,7 @@ class LoadBounds:
         The load is bounded on clusters first. The bound is then sharpened for each single unknown
         at which it `is_significant`.
         """
-        path, boxes = self._load.path, self._cluster_boxes()
-        is_rough = window and path.is_rough(t, dt, window)
-        shares, signals = path.bounds(t, dt, window) if window and is_rough else path.samples(t, dt)
+        boxes, (shares, signals) = self._cluster_boxes(), self._load.path.bounds(t, dt, window)
 
         def total(boxes: _Boxes, bounds: NDArray) -> NDArray:
             (used,) = np.nonzero(shares)
@@ -113,7 +112,7 @@ class LoadBounds:
         places = self._fields[near] * len(near) + np.arange(len(near))
         boxes = _Boxes(self._load, ranges, len(near), places, boxes.weights[:, near])
         totals[near] = total(boxes, bounds := boxes.bounds(signals, u, len(shares)))
-        if not is_rough:
+        if len(shares) == PARTS + len(NODES):  # otherwise the data switch within the step
             sizes, is_unseen = _magnitudes(*bounds)
             with np.errstate(invalid="ignore"):
                 is_smooth = abs(np.diff(sizes, 2, axis=0)).max(axis=0) <= _KINK * sizes.max(axis=0)
@@ -122,7 +121,7 @@ class LoadBounds:
 
     def missed_peaks(self, t: float, dt: float, u: Extremes) -> NDArray | float:
         """Return a bound on the integral of a peak that falls between a plain step's nodes."""
-        boxes, (shares, signals) = self._cluster_boxes(), self._load.path.samples(t, dt)
+        boxes, (shares, signals) = self._cluster_boxes(), self._load.path.bounds(t, dt, None)
         sizes, is_unseen = _magnitudes(*boxes.bounds(signals, u, len(shares)))
         means = np.where(is_unseen, sizes.mean(axis=0), 0)
         return dt * boxes.summed(np.where(np.isfinite(means), means, 0)) if means.any() else 0.0

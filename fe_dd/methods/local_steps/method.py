@@ -13,7 +13,7 @@ from fe_dd.errors import FeDDError
 from fe_dd.methods.adapters import BuiltIn
 from fe_dd.methods.local_steps.integrator import LocalStepsIntegrator
 from fe_dd.methods.local_steps.moving_load import can_be_bounded
-from fe_dd.problem.signals import moves, moving_terms
+from fe_dd.problem.moving import moves, moving_terms
 from fe_dd.problem.symbolic import is_plain
 
 
@@ -72,7 +72,7 @@ class LocalSteps(BuiltIn):
                 "longest step allowed. For fixed local steps, use Schwarz(substeps=)."
             )
         refuse_for("LocalSteps", _unsupported(system))
-        return LocalStepsIntegrator(system, decomposition, rtol)
+        return LocalStepsIntegrator(system, decomposition)
 
 
 def _unsupported(system: System) -> str | None:

@@ -41,7 +41,7 @@ class MovingLoad:
         The `Ranges` of each of the other fields in space, or None where they are not known.
     """
 
-    def __init__(self, system: System, form: Form, clusters: Clusters, rtol: float) -> None:
+    def __init__(self, system: System, form: Form, clusters: Clusters) -> None:
         (test,), self.system, self.clusters = form.arguments(), system, clusters
         units = np.eye(system.norm.count).reshape(-1, *test.ufl_shape).tolist()
         total = ufl.inner(
@@ -65,7 +65,7 @@ class MovingLoad:
             if source is system.problem.state:
                 self._fields[leaf] = field
         others = [one for one in spatial if one not in self._fields]
-        self.path = Path(list(timed), system.problem.clock, rtol)
+        self.path = Path(list(timed), system.problem.clock)
         self._program = IntervalProgram(factors, [*timed, *self._fields, *others])
         self.ranges = [clusters.ranges(one) for one in others]
 

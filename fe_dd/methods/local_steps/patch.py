@@ -21,7 +21,7 @@ from fe_dd.linalg.sparse import distinct, routed
 from fe_dd.methods.local_steps.clusters import Clusters
 from fe_dd.methods.local_steps.load_bounds import LoadBounds
 from fe_dd.methods.local_steps.moving_load import MovingLoad
-from fe_dd.problem.signals import moving_terms
+from fe_dd.problem.moving import moving_terms
 
 
 class MovingParts(NamedTuple):
@@ -89,8 +89,7 @@ class Patch:
 class Patches:
     """Holds what all patches of a problem share, and cuts new patches from the whole system."""
 
-    def __init__(self, system: System, decomposition: Decomposition | None, rtol: float) -> None:
-        self._rtol = rtol
+    def __init__(self, system: System, decomposition: Decomposition | None) -> None:
         self.system, self.decomposition, size = system, decomposition, len(system.free)
         self.dofs = np.arange(size) + (system.comm.exscan(size) or 0)
         forms = system.terms.total_mass, system.terms.linearised, system.terms.nonlinear
@@ -110,9 +109,7 @@ class Patches:
         forms = self._load.moving_form, moving_terms(system.problem, system.terms)
         clusters = None if all(form.empty() for form in forms) else Clusters(system)
         return [
-            MovingLoad(system, form, clusters, self._rtol)
-            if clusters and not form.empty()
-            else None
+            MovingLoad(system, form, clusters) if clusters and not form.empty() else None
             for form in forms
         ]
 

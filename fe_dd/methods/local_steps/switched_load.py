@@ -7,13 +7,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from fe_dd.control.times import between
+from fe_dd.control.times import between, uneven
 from fe_dd.discrete.data.loads import Source
 from fe_dd.discrete.data.products import Rule
 from fe_dd.discrete.data.segments import fitted
 from fe_dd.discrete.data.signals import Window
 from fe_dd.discrete.expressions.factor import Factor
-from fe_dd.linalg.roots import uneven
 
 _SAMPLES = uneven(256)  # the fractions of a step between which g is sampled for its mean
 _FIT_SAMPLES = 32  # for the polynomial that g is compared with

@@ -144,7 +144,7 @@ class Projection:
 
     def _segments_of(self, t: float, dt: float) -> list[Segment]:
         """Return the g_j over an interval, as piecewise polynomials."""
-        basis, window = self._basis, self._system.jumps.signals.near(t, t + dt)
+        basis, window = self._basis, self._system.signals.near(t, dt)
         return segments(basis.inputs, basis.round_off, t, dt, window, self._tolerance / 10)
 
     def _grow(self, shifts: Sequence[float]) -> None:

@@ -61,7 +61,7 @@ class SlabIntegrator(Integrator):
         system, dofs = self._system, self._system.boundary.dofs
         u, t, dt = state.u, interval.t, interval.dt
         times = t + dt * self.nodes
-        times[[0, -1]] = system.jumps.inside(t, dt)
+        times[[0, -1]] = system.signals.inside(t, dt)
         prescribed = np.array([system.boundary.values(time) for time in times])
         slab = Slab(system, len(times))
         slab.values[:, dofs] = prescribed - u.array_r[dofs]

@@ -1,0 +1,82 @@
+"""Checks a step for what its error estimate cannot see: a pole, a narrow peak, or a wrong sign."""
+
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fe_dd.control.breakpoints import Interval
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.integrator import Integrator, State, Step
+from fe_dd.discrete.expressions.features import Kind
+from fe_dd.discrete.system import System
+from fe_dd.errors import OverstepError
+from fe_dd.methods.signs import Signs
+
+# A node that passes a peak in so many ever shorter steps jumps over it, as beside a boundary value
+# that jumps.
+_MOST_ATTEMPTS = 8
+
+
+class Admissible(Integrator):
+    """Takes the steps of another integrator, and checks them."""
+
+    def __init__(self, system: System, integrator: Integrator) -> None:
+        self._system, self._integrator, self._signs = system, integrator, Signs(system)
+
+    def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
+        step = self._integrator.step(state, interval, tolerance)
+        return self.checked(state, interval, tolerance, step)
+
+    def checked(
+        self, state: State, interval: Interval, tolerance: ErrorNorm | None, step: Step
+    ) -> Step:
+        """Return the step from `state`, perhaps corrected, or raise `OverstepError`."""
+        if tolerance and step.estimate and step.estimate.ratios.max() > 1:
+            return step
+        if not step.is_refined:
+            seeks_peaks = tolerance is not None and interval.attempt < _MOST_ATTEMPTS
+            self._require_clear(state, interval, step, () if seeks_peaks else (Kind.POLE,))
+        # The tape has no operation for the correction.
+        if tolerance and not tolerance.is_exact:
+            return self._with_signs(state, interval, tolerance, step)
+        return step
+
+    def _require_clear(
+        self, state: State, interval: Interval, step: Step, kinds: tuple[Kind, ...]
+    ) -> None:
+        system, times = self._system, (interval.t, interval.t + interval.dt)
+        if not (passed := system.passed(state.u, step.state.u, times, kinds)):
+            return
+        share = system.comm.allreduce(passed.shares.min(initial=1), MPI.MIN)
+        names = system.problem.field_names
+        if (poles := system.norm.sums(passed.is_pole)).any():
+            raise OverstepError(
+                f"{names[poles.argmax()]} crosses a pole of F, at which a denominator is zero. If "
+                "that is an undershoot, lump the storage term or pass bounds= to Problem.",
+                0.9 * share,
+            )
+        name = names[system.norm.sums(passed.shares < 1).argmax()]
+        raise OverstepError(f"{name} passes over a narrow peak of F.", share)
+
+    def _with_signs(
+        self, state: State, interval: Interval, tolerance: ErrorNorm, step: Step
+    ) -> Step:
+        """Count the correction of the signs as an error, and correct the interpolant too."""
+        estimate, error, norm = step.estimate, step.error, self._system.norm
+        assert estimate
+        inner, before = estimate.interpolant, state.u
+
+        def interpolant(t: float) -> NDArray:
+            u = norm.vector(inner(t))
+            kept = self._signs.kept(before, u, t, tolerance)
+            # A larger correction shows that the field has truly been negative earlier in the step.
+            if kept and tolerance.ratios(kept.array_r - u.array_r, u, 1.0).max() <= 1:
+                return kept.array
+            return u.array
+
+        estimate = estimate._replace(interpolant=interpolant)
+        if u := self._signs.kept(before, step.state.u, interval.t + interval.dt, tolerance):
+            change = u.array_r - step.state.u.array_r
+            if (ratios := tolerance.ratios(change, u)).max() > 1:
+                estimate, error = estimate._replace(ratios=ratios), change
+            step = step._replace(state=self._integrator.corrected(step.state, u))
+        return step._replace(estimate=estimate, error=error)
