@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fe_dd.control.error_norm import Share
+from fe_dd.control.integrator import Estimate
 from fe_dd.control.values import Value
 
 _PERIOD = 8  # steps between two estimates of the decay rate
@@ -34,6 +35,10 @@ class ErrorBudget(Value):
         The accumulated error over the tolerance.
     decays
         The last two estimates of the decay rate, times dt.
+    error
+        The estimate of the error of the whole run, over the tolerance.
+    strictness
+        A factor on all shares, for a run whose errors have proved to grow.
     """
 
     steps: int = 0
@@ -41,6 +46,8 @@ class ErrorBudget(Value):
     present: float = 0.0
     measured: float = _BUDGET
     decays: tuple[float, float] = (0.0, 0.0)
+    error: float = 0.0
+    strictness: float = 1.0
 
     @property
     def share(self) -> Share:
@@ -48,16 +55,16 @@ class ErrorBudget(Value):
         # Errors that do not show in u', such as a drift in the total heat, may never decay.
         # So at least the square root of all steps counts as present.
         cautious = 2 / (4 + max(self.present, math.sqrt(self.total)))
-        return Share(max(cautious, (_BUDGET - self.measured) / _STEPS_AHEAD), cautious)
+        whole = max(cautious, (_BUDGET - self.measured) / _STEPS_AHEAD * (self.strictness == 1))
+        return Share(self.strictness * whole, self.strictness * cautious)
 
-    def after(
-        self, ratio: float, decay: Callable[[], float], growth: float, measured: float | None = None
-    ) -> "ErrorBudget":
-        """Count a step whose error was `ratio` times its share.
+    def after(self, estimate: Estimate, decay: Callable[[], float], growth: float) -> "ErrorBudget":
+        """Count an accepted step.
 
         `decay` estimates the decay rate times dt. `growth` is the factor by which the step has
-        raised the tolerance, and `measured` is the accumulated error if the method knows it.
+        raised the tolerance.
         """
+        ratio, measured = estimate.ratios.max(), estimate.proposal and estimate.proposal.accumulated
         steps, weight, decays = self.steps + 1, min(1.0, 4 * ratio), self.decays
         if steps % _PERIOD == 0 and self.total > 2:
             decays = decays[1], decay()
@@ -66,4 +73,8 @@ class ErrorBudget(Value):
         present = min(kept * self.present + weight, self.total + weight) / growth
         total = (self.total + weight) / max(growth, 1)
         measured = _BUDGET if measured is None else max(measured, 0.9 * self.measured)
-        return ErrorBudget(steps, total, min(present, total), measured, decays)
+        error = (min(kept, growth) * self.error + ratio * self.share.whole) / growth
+        error = error if estimate.total is None else estimate.total
+        return ErrorBudget(
+            steps, total, min(present, total), measured, decays, float(error), self.strictness
+        )

@@ -20,8 +20,9 @@ from fe_dd.control.values import Value, transient
 from fe_dd.errors import MethodError, OverstepError, SingularError, StepError
 from fe_dd.linalg.stats import Stats
 
-# A run has stalled if so many steps cover less than this fraction of the remaining time.
-_STALL_PERIOD, _LEAST_PROGRESS = 1000, 1e-6
+# A run has stalled if so many steps cover less than this fraction of the remaining time, and move u
+# by less than so many of their allowed errors. A runaway reaction takes no time, but moves u.
+_STALL_PERIOD, _LEAST_PROGRESS, _LEAST_MOVE = 1000, 1e-6, 100
 
 
 class Dynamics(Protocol):
@@ -57,8 +58,8 @@ class AdaptiveControl(Value):
         Those of the next `Interval`.
     interpolates
         Whether the last step's interpolant met the tolerance, so that steps may pass output times.
-    marks
-        The time of the last jump, and that of the last check for a stall.
+    marks, marked
+        The time of the last jump and that of the last check for a stall, and u at that check.
     span
         The time from the start of the step to the next output, or a guess if the run is open.
     last_ratio
@@ -73,6 +74,7 @@ class AdaptiveControl(Value):
     after_jump: bool = True
     interpolates: bool = False
     marks: tuple[float, float] = (math.nan, math.nan)
+    marked: PETSc.Vec | None = transient()
     span: float = transient(math.nan)
     last_ratio: float = transient(math.nan)
 
@@ -114,15 +116,15 @@ class ErrorControl(Controller[AdaptiveControl]):
             dt = self._integrator.first_dt(t, stops, control.longest)
             dt = min(dt or self._dynamics.time_scale(state), control.length.ceiling)
             control = _with_length(control, min(dt, control.longest))
-        data = self._integrator.resolves(state, breakpoints.ahead(t, control.dt, stops))
+        data = self._integrator.resolves(state, breakpoints.ahead(t, control.dt, stops), stops)
         # An event may come at any time, so the tolerance must soon be met.
         horizon = min(stops.horizon, t + 8 * control.dt) if stops.has_events else stops.horizon
         if math.isnan(control.span):
             control = self._surveyed(control, state, data, stops, horizon)
-            if control.after_jump and stops.has_events and not is_first:
-                # A long first step could pass over an event in a fast transient.
-                dt = min(control.length.dt, self._dynamics.time_scale(state))
-                control = _with_length(control, dt)
+            if stops.has_events and (control.after_jump or is_first):
+                # A long step could pass over an event in the fast transient after a jump.
+                dt = 3 * (t - control.marks[0]) or self._dynamics.time_scale(state)
+                control = _with_length(control, min(control.length.dt, dt))
         stop, shortest = stops.end if control.interpolates else stops.horizon, _shortest(control, t)
         dt = max(control.dt, shortest)
         interval = data.interval(t, dt, stop, horizon, shortest, control.longest)
@@ -203,7 +205,9 @@ class ErrorControl(Controller[AdaptiveControl]):
         ratios, tolerance = estimate.ratios, self.tolerance(control)
         is_shortest = _is_shortest(control, interval)
         # The transient after a jump may be too fast for the precision of t.
-        if is_shortest and control.after_jump:
+        if is_shortest and (
+            control.after_jump or interval.t - control.marks[0] < 100 * interval.dt
+        ):
             return True
         # A field that grows from zero like t ** 2 has the same relative error at any dt.
         is_tiny = is_shortest or interval.dt <= FIRST_SHARE * tolerance.rtol * control.span
@@ -226,22 +230,21 @@ class ErrorControl(Controller[AdaptiveControl]):
         self, control: AdaptiveControl, state: State, interval: Interval, step: Step
     ) -> AdaptiveControl:
         assert step.estimate
-        ratio, proposal, u = step.estimate.ratios.max(), step.estimate.proposal, step.state.u
+        proposal, u = step.estimate.proposal, step.state.u
         updated = (tolerance := self.tolerance(control)).updated(u)
         budget = control.budget.after(
-            ratio,
+            step.estimate,
             partial(self._dynamics.decay, state.u, u, interval, tolerance.spreads),
             tolerance.growth(state.u, u, updated),
-            proposal and proposal.accumulated,
         )
-        jump, mark = control.marks
+        (jump, mark), marked = control.marks, control.marked or u
         if budget.steps % _STALL_PERIOD == 0:
             # Short steps are normal after a jump, so steps that keep growing do not count.
-            if interval.end - mark < min(
-                _LEAST_PROGRESS * control.span, 0.1 * (interval.end - jump)
-            ):
+            least = min(_LEAST_PROGRESS * control.span, 0.1 * (interval.end - jump))
+            moved = tolerance.ratios(u.array_r - marked.array_r, u).max()
+            if interval.end - mark < least and moved < _LEAST_MOVE and marked is not u:
                 raise self._collapse(control, interval, step)
-            mark = interval.end
+            mark, marked = interval.end, u
         return AdaptiveControl(
             updated.extent,
             control.length.accepted(interval.dt, proposal),
@@ -251,6 +254,7 @@ class ErrorControl(Controller[AdaptiveControl]):
             after_jump=False,
             interpolates=control.interpolates,
             marks=(jump, mark),
+            marked=marked,
         )
 
     def _rejected(

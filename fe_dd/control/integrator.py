@@ -46,6 +46,9 @@ class Estimate(NamedTuple):
         The sizes of the fields, if the step has learnt more about them than its result shows.
     retry
         The state to try again from if the step is rejected, if it has a better memory than the old.
+    total
+        The error of all steps so far over the whole tolerance, if the method follows how the
+        equations amplify it. Otherwise the errors of the steps are added up.
     """
 
     ratios: NDArray
@@ -55,6 +58,7 @@ class Estimate(NamedTuple):
     interpolation_error: NDArray | None = None
     extent: Extent | None = None
     retry: State | None = None
+    total: float | None = None
 
 
 class Suspicion(NamedTuple):
@@ -161,7 +165,7 @@ class Integrator(ABC):
         """Return the length of a first step under a tolerance, or None for the fastest scale."""
         return None if stops.is_open else FIRST_SHARE * (stops.horizon - t)
 
-    def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
+    def resolves(self, state: State, breakpoints: Breakpoints, stops: StopTimes) -> Breakpoints:
         """Return the breakpoints that a step from this state must not pass over."""
         return breakpoints
 

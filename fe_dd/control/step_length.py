@@ -23,7 +23,7 @@ class StepProposal(NamedTuple):
         The smallest growth of dt that is worth a new factorisation, and the largest growth that the
         method can take.
     accumulated
-        The error of all steps so far divided by the whole tolerance, if the method tracks it.
+        The `total` of the estimate, if it is so reliable that steps may use what it leaves.
     """
 
     ratio: float

@@ -31,6 +31,10 @@ class Stats:
         The number of steps that were discarded. Under a tolerance, a step is taken again with a
         shorter length, and a trial step at the start also counts. With fixed steps, this counts
         each halving after Newton's method has failed.
+    error : float
+        Under a tolerance, an estimate of the error that time stepping has caused, in units of that
+        tolerance. It is the largest over the ends of all runs and their `times`, and the stepper
+        promises less than 10. It is zero for fixed steps.
     iterations : int
         The number of outer iterations: the sweeps of `Schwarz` and `IterativeSplitting`, or the
         GMRES iterations on the interface of `InterfaceSystem`. It is zero for other methods.
@@ -64,6 +68,9 @@ class Stats:
     -----
     `details` has these keys.
 
+    Any method under a tolerance
+        `"repeated steps"` counts the steps that were taken again, shorter, because the error of the
+        whole run had grown too large. They are not among `steps`.
     Any method that uses Newton's method
         `"Newton iterations"` is the total number of its iterations.
     `DouglasGunn`, `DouglasKim`
@@ -105,6 +112,7 @@ class Stats:
     history: deque[list[float]] = field(default_factory=lambda: deque(maxlen=1000))
     details: dict[str, Any] = field(default_factory=dict)
     method: str = ""
+    error: float = 0.0
 
     def count(self, name: str, more: int = 1) -> None:
         """Add to a counter in `details`, which starts at zero.
@@ -121,6 +129,7 @@ class Stats:
     def __str__(self) -> str:
         sizes = self.block_sizes
         rows: dict[str, Any] = {"steps": self.steps, "rejected": self.rejected or None}
+        rows["error"] = f"{self.error:.2g} times the tolerance" if self.error else None
         rows["iterations"] = self.iterations or None
         if sizes:
             spread = f"{min(sizes):,}" + (f" to {max(sizes):,}" if min(sizes) < max(sizes) else "")

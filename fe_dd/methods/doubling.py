@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from fe_dd.control.interpolation import Polynomial, lagrange
 from fe_dd.control.step_length import StepProposal
 from fe_dd.control.times import StopTimes
 from fe_dd.control.values import Value
+from fe_dd.errors import StepError
 from fe_dd.methods.monitor import Monitor
 
 _POINTS = 5  # the interpolant goes through at most this many values
@@ -25,12 +27,16 @@ _STEPS_BEFORE_GROWTH = 3  # equal steps before dt may grow, since growth costs a
 
 
 class DoublingMemory(Value):
-    """The memory of the half steps, their latest results, and the number of steps of length dt."""
+    """The memory of the half steps, their latest results, and the number of steps of length dt.
+
+    `shadow` is the state of a second run in whole steps, with its distance from u in place of u.
+    """
 
     inner: Any
     points: tuple[State, ...] = ()
     dt: float = math.nan
     equal_steps: int = 0
+    shadow: State | None = None
 
 
 class Doubling(Integrator):
@@ -43,14 +49,21 @@ class Doubling(Integrator):
     polynomial through the values of this step and the previous step.
 
     An unstable error may be alike in both results, so the monitor may refuse the step as well.
+
+    With `has_shadow`, a second run takes only whole steps. Its distance from the first shows how
+    the equations amplify the errors.
     """
 
     estimates_error = True
 
     def __init__(
-        self, whole: Integrator, halves: Integrator, monitor: Monitor | None = None
+        self,
+        whole: Integrator,
+        halves: Integrator,
+        monitor: Monitor | None = None,
+        has_shadow: bool = False,
     ) -> None:
-        self._monitor = monitor
+        self._monitor, self._has_shadow = monitor, has_shadow
         self._whole, self._halves, self._order = whole, halves, halves.order or 2
         self.spaces, self.lacks_multipliers = halves.spaces, halves.lacks_multipliers
 
@@ -82,6 +95,13 @@ class Doubling(Integrator):
         if self._monitor and ratios.max() <= 1:
             self._monitor.watch(start, whole.part(0, 2), first)
             self._monitor.watch(first.state, whole.part(1, 2), second)
+        total = None
+        if self._has_shadow and ratios.max() <= 1:
+            after = replace(after, shadow=(shadow := self._shadow(state, whole, tolerance, u)))
+            # Richardson's factor, but for an order that stiffness may have reduced to 2.
+            factor = 2 ** min(self._order, 2) - 1
+            gaps = shadow and self._halves.inherited(shadow.u.array_r, second.state)
+            total = None if gaps is None else tolerance.ratios(gaps, u, 1.0).max() / factor
         proposal = StepProposal(ratios.max(), self._order, least=2.0, most=4.0)
         may_grow = equal_steps >= _STEPS_BEFORE_GROWTH or proposal.growth >= proposal.most
         polynomial, missed = _interpolant((*(memory.points or (start,)), *new), interval)
@@ -97,10 +117,30 @@ class Doubling(Integrator):
         return Step(
             State(interval.end, u, after),
             error,
-            Estimate(ratios, self._order, polynomial, proposal._replace(may_grow=may_grow), missed),
+            Estimate(
+                ratios,
+                self._order,
+                polynomial,
+                proposal._replace(may_grow=may_grow),
+                missed,
+                total=total,
+            ),
             tape=tape,
             weights=lambda t: lagrange(polynomial.times[::-1], t),
         )
+
+    def _shadow(
+        self, state: State, interval: Interval, tolerance: ErrorNorm, u: PETSc.Vec
+    ) -> State | None:
+        """Return the shadow after the step from `state` to u, or None if it has failed."""
+        shadow = state.memory.shadow
+        start = self._whole.init(state.u + shadow.u if shadow else state.u, interval.t)
+        if shadow and not interval.after_jump:
+            start = replace(start, memory=shadow.memory)
+        with suppress(StepError):
+            require_finite((end := _completed(self._whole, start, interval, tolerance).state).u)
+            return replace(end, u=end.u - u)
+        return None
 
     def _ratios(
         self, error: NDArray, after: State, interval: Interval, tolerance: ErrorNorm

@@ -81,6 +81,13 @@ class Terms:
         """Whether `jacobian` has no spatial derivatives of its test and trial functions."""
         return not has_derivatives(self.jacobian)
 
+    @cached_property
+    def has_reaction(self) -> bool:
+        """Whether a nonlinear term is no flux, and so may amplify errors."""
+        integrals = self.nonlinear.integrals()
+        terms = (one.reconstruct(term) for one in integrals for term in summands(one.integrand()))
+        return bool(self.dual_nonlinear) or not all(has_derivatives(Form([one])) for one in terms)
+
     @property
     def is_pointwise(self) -> bool:
         """Whether `linearised` has no spatial derivatives of its test and trial functions."""

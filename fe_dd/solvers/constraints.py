@@ -29,6 +29,8 @@ class Constraints:
     ----------
     equations
         The mask of the algebraic equations, or None if there are none.
+    unknowns
+        The mask of the free unknowns without a time derivative, if there are such equations.
     multipliers
         The mask of the unknowns of index 2, such as the pressure of an incompressible flow, or
         None. Only the time derivatives of the constraints determine these unknowns.
@@ -45,6 +47,7 @@ class Constraints:
             return
         norm, rates = system.norm, system.rate_pattern.at(t)
         unknowns = system.free & ~used_rows(system.storage_pattern.at(t).multTranspose, norm)
+        self.unknowns = unknowns
         absent = unknowns & ~used_rows(rates.multTranspose, norm, self.equations)
         if anywhere(system.comm, (unknowns != self.equations).any()):
             self.is_solvable = False

@@ -67,6 +67,10 @@ class Driver:
     def watch(self) -> ChangeWatch:
         return self.position.engine.change_watch
 
+    @property
+    def _longest(self) -> float | None:
+        return None if self.dt is None else float(self.dt)
+
     def call(self, work: Callable[[], None]) -> None:
         """Do some work off the tape, and then publish the position, even after an exception.
 
@@ -144,6 +148,21 @@ class Driver:
             self._shown = position.present.u, position.present.u
         self.commit(self.position)
 
+    def make_consistent(self) -> None:
+        """Solve for the unknowns without `Dt`, if u or a coefficient is new. A tape keeps them."""
+        is_edited = self.watch.is_edited(self.position.snapshot.changes)
+        is_new = self.position.snapshot.state.memory.coefficients is None
+        if self.recorder or not (self.system.has_constraints and (is_new or is_edited)):
+            return
+        self.end_step()
+        engine, snapshot, state, step, due = self.position
+        state = replace(state, u=engine.integrator.consistent(state.u, state.t))
+        snapshot = replace(snapshot, state=state)
+        if is_new:  # the values that were guessed must not count for the spreads
+            snapshot = replace(snapshot, control=engine.start(state.u, state.t, self._longest))
+        self.commit(Position(engine, snapshot, state, step, due))
+        self.publish()
+
     def refresh(self) -> None:
         """Follow the annotation and the coefficients."""
         if self.annotation.is_on != (was_taped := self.selection.is_taped):
@@ -163,7 +182,7 @@ class Driver:
         if not self.position.is_at_step_end:
             return self._inside(self.position, stops.horizon)
         try:
-            return self._inside(self._stepped(self.position, stops), stops.horizon)
+            return self._inside(self.stepped(self.position, stops), stops.horizon)
         except MethodError:
             self.publish()
             if not self._hand_over(self.dt is not None or not stops.is_open):
@@ -174,7 +193,7 @@ class Driver:
         """Return the position at a time t between the present one and `after`."""
         if not self.arguments.is_fixed:
             return self._inside(after, t)
-        return self._stepped(self.position, StopTimes(end=t), is_watched=False)
+        return self.stepped(self.position, StopTimes(end=t), is_watched=False)
 
     def commit(self, position: Position) -> None:
         """Move to a position."""
@@ -231,22 +250,29 @@ class Driver:
 
     def started(self, engine: Engine, u: PETSc.Vec, t: float, steps: int) -> Snapshot:
         """Return the snapshot from which an engine starts, with no earlier steps."""
-        control = engine.start(u, t, None if self.dt is None else float(self.dt))
+        control = engine.start(u, t, self._longest)
         return Snapshot(engine.integrator.init(u, t), control, engine.change_watch.none(), steps, t)
 
-    def _stepped(self, position: Position, stops: StopTimes, is_watched: bool = True) -> Position:
+    def stepped(self, position: Position, stops: StopTimes, is_watched: bool = True) -> Position:
         """Return the position at the end of the next step."""
         engine, snapshot = position.engine, position.snapshot
-        state, control = snapshot.state, snapshot.control
+        state, control, anchor = snapshot.state, snapshot.control, snapshot.anchor
         changes = self.watch.measured(snapshot.changes, state)
         if self.watch.is_edited(changes) or changes.sizes.any():
             is_jump = control.after_jump or changes.is_jump or not self.arguments.is_fixed
             control = replace(control, is_edited=True, after_jump=is_jump)
+            anchor = None
+        if not (anchor or self.arguments.is_fixed):
+            start = engine.integrator.settled(engine.integrator.without_past(state), state.t)
+            anchor = replace(snapshot, state=start, control=replace(control, after_jump=True))
+            anchor = replace(anchor, anchor=None)
         accepted = engine.advance(state, control, stops._replace(start=snapshot.origin))
         if is_watched:
             engine.watch(state, accepted)
         changes, steps = self.watch.after_step(changes), snapshot.steps + 1
-        snapshot = Snapshot(accepted.step.state, accepted.control, changes, steps, snapshot.origin)
+        snapshot = Snapshot(
+            accepted.step.state, accepted.control, changes, steps, snapshot.origin, anchor
+        )
         return Position.at(engine, snapshot, accepted.step)
 
     def _inside(self, position: Position, t: float) -> Position:

@@ -62,7 +62,7 @@ class Engine:
             self._monitor = Monitor(system, rtol)
             if not inner.estimates_error:
                 halves = integrator_of(method, system, decomposition, first_dt / 2, rtol)
-                inner = Doubling(inner, halves, self._monitor)
+                inner = Doubling(inner, halves, self._monitor, system.terms.has_reaction)
         self.integrator, self.change_watch = Safeguards(system, inner), ChangeWatch(system)
         self._pulses = PulseCheck(system, 0.0 if tolerance else inner.widest_gap)
         self._controller: Controller = FixedSteps()

@@ -18,6 +18,8 @@ class Snapshot(Value):
         The number of steps so far.
     origin
         The time at which the run began.
+    anchor
+        Under a tolerance, the earliest snapshot from which the steps can be repeated.
     """
 
     state: State
@@ -25,6 +27,7 @@ class Snapshot(Value):
     changes: Changes
     steps: int
     origin: float
+    anchor: "Snapshot | None" = None
 
 
 class Position(NamedTuple):

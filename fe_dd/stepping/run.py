@@ -19,6 +19,7 @@ from fe_dd.stepping.interrupts import Interrupts
 from fe_dd.stepping.limits import StepLimit, require_a_step, require_few_steps
 from fe_dd.stepping.observers import Moment, ProgressBar
 from fe_dd.stepping.outputs import Outputs, name_of
+from fe_dd.stepping.repetition import error_at, repeated, report
 from fe_dd.stepping.restarts import Restarts
 from fe_dd.stepping.schedule import Schedule
 
@@ -46,6 +47,7 @@ class Runner:
         self._check_tables(is_start=True)
         driver.commit(driver.following(StopTimes(end=math.inf if is_fixed else end_of_data)))
         self._check_tables()
+        report(driver, error_at(driver.position, driver.position))
 
     def run(self, arguments: RunArguments) -> None:
         """Step until the end, an event or an interrupt."""
@@ -92,6 +94,12 @@ class Runner:
             times = times[: np.searchsorted(times, end, "right")]
             after = driver.following(StopTimes(end=end, times=times, has_events=bool(event)))
             after = event.first(after) if event else after
+            is_promised = "event" in after.due or after.has_reached(min([t_end, *times[:1]]))
+            error = error_at(after, position) if is_promised else 0.0
+            if better := repeated(driver, after, error):
+                driver.commit(better)
+                event = self._event(arguments)
+                continue
             # An event gets the number 0, so that it is written whatever the value of `every`.
             is_event = "event" in after.due
             number = 0 if is_event else schedule.number(after.t, after.snapshot.steps)
@@ -100,12 +108,17 @@ class Runner:
             open_files()  # only now that a step has succeeded, but before the start is left behind
             driver.commit(driver.ended(after) if is_event else after)
             self._check_tables()
+            edits = driver.system.edits
             yield Moment(after.t, number, schedule.is_last(after.t, t_end))
+            report(driver, error)
+            if edits != driver.system.edits and not (is_event or after.has_reached(t_end)):
+                self._require_given_times(arguments)
 
     def _begin(self, arguments: RunArguments) -> tuple[Schedule, Start]:
         """Pick the method, check that the run is possible, and return its schedule and start."""
         driver, t_end, until = self._driver, arguments.t_end, arguments.until
         driver.sync_from_user()
+        driver.make_consistent()
         self._refuse_taped_event(arguments)
         driver.choose_method(has_horizon=until is None or driver.dt is not None)
         position, t = driver.position, driver.position.t
@@ -147,6 +160,14 @@ class Runner:
             raise FeDDError(
                 "until cannot be used while pyadjoint's annotation is on, since the gradient would "
                 "miss how the end time depends on the controls. Run to a fixed time."
+            )
+
+    def _require_given_times(self, arguments: RunArguments) -> None:
+        if self._driver.dt is None and arguments.times is None:
+            raise FeDDError(
+                "The callback has changed a coefficient after a step whose length fe_dd chose "
+                "freely, so the result would depend on that choice. Say when it may act: pass "
+                "times= to run, or dt= to TimeStepper as the longest step."
             )
 
     def _end_of_data(self, end: float) -> float:

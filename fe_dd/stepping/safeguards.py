@@ -1,12 +1,14 @@
 """What the steps of every method need around them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from operator import is_
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
@@ -19,8 +21,10 @@ from fe_dd.control.times import StopTimes, time_epsilon
 from fe_dd.control.values import Value, transient
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.storage import Coefficients, StorageChanges
-from fe_dd.errors import FeDDError
+from fe_dd.errors import FeDDError, StepError
+from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.admissible import Admissible
+from fe_dd.methods.rates import time_scale
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.multipliers import Multipliers
 from fe_dd.solvers.nullspace import Compatibility, null_parts, remove_null
@@ -71,7 +75,7 @@ class Safeguards(Integrator):
         self._system, self.inner, self.spaces = system, inner, inner.spaces
         self._checked = Admissible(system, inner)
         self._storage, self._compatibility = StorageChanges(system), Compatibility(system)
-        member = Constraints(system, system.start).multipliers if inner.lacks_multipliers else None
+        member = self._constraints.multipliers if inner.lacks_multipliers else None
         if member is not None and system.options.is_exact:
             raise FeDDError(
                 "This method finds unknowns of index 2, such as a pressure, in a way that has no "
@@ -119,14 +123,33 @@ class Safeguards(Integrator):
             remove_null(vectors, u := u.copy(), keep=state.memory.null_parts)
         return u
 
+    def consistent(self, u: PETSc.Vec, t: float) -> PETSc.Vec:
+        """Return u with the values that the equations give to the unknowns without `Dt`."""
+        system = self._system
+        if not system.has_constraints:
+            return u
+        constraints, found = self._constraints, u.copy()
+        with suppress(StepError):  # the first step then names the cause
+            if constraints.restore(found, t):
+                return system.norm.vector(
+                    np.where(system.without_rate(t), found.array_r, u.array_r)
+                )
+            if not constraints.is_solvable and anywhere(system.comm, constraints.unknowns.any()):
+                dt, multipliers = (
+                    time_scale(system, u, t),
+                    Multipliers(system, constraints.unknowns, 1),
+                )
+                return multipliers.recovered(u, t, dt, system.zeros(), 0.0)
+        return u
+
     def prepare(self, dt: float) -> None:
         self.inner.prepare(dt)
 
     def first_dt(self, t: float, stops: StopTimes, longest: float) -> float | None:
         return self.inner.first_dt(t, stops, longest)
 
-    def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
-        return self.inner.resolves(_inner(state), breakpoints)
+    def resolves(self, state: State, breakpoints: Breakpoints, stops: StopTimes) -> Breakpoints:
+        return self.inner.resolves(_inner(state), breakpoints, stops)
 
     def without_past(self, state: State) -> State:
         """Return the same state, in which the method remembers no earlier step."""
@@ -190,6 +213,10 @@ class Safeguards(Integrator):
             return 0.0
         boundary = self._system.boundary
         return (boundary.values(interval.t) - state.u.array_r[boundary.dofs]) / interval.dt
+
+    @cached_property
+    def _constraints(self) -> Constraints:
+        return Constraints(self._system, self._system.start)
 
     @cached_property
     def _solver(self) -> StageSolver:

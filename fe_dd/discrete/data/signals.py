@@ -243,8 +243,10 @@ def _signals(wholes: list[Expr], clock: Expr) -> list[Expr]:
         return is_scalar and part not in spatial
 
     for part, guards in guarded(wholes, lambda part: part in timed and not is_signal(part)):
-        if part in timed and is_signal(part):
-            value = ufl.conditional(part, 1, 0) if isinstance(part, node.Condition) else part
+        is_quotient = isinstance(part, node.Division) and part in spatial
+        if (own := part.ufl_operands[1] if is_quotient else part) in timed and is_signal(own):
+            value = ufl.conditional(own, 1, 0) if isinstance(own, node.Condition) else own
+            value = 1 / value if is_quotient else value
             tests = [one for one in guards if spatial.isdisjoint(parts_of(one, _IN_SPACE))]
             found[ufl.conditional(reduce(ufl.And, tests), value, 0) if tests else value] = None
     return [one for one in map(by_components, found) if one is not clock]

@@ -9,15 +9,37 @@ just frozen, that error is far below the usual estimate from the correction. Eac
 costs one solve.
 """
 
+import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.control.error_norm import ErrorNorm
+from fe_dd.control.values import Value
 from fe_dd.discrete.system import System
-from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.bdf.differences import HARMONIC, Differences
 from fe_dd.solvers.jacobians import Factored
 
 _SOLVE_SLACK = 32  # a solve for an error may be this many times less accurate than a solve for u
+_MOST_ITERATIONS, _SETTLED = 4, 0.5  # E has settled if an iteration changes it by this fraction
+
+
+class GlobalError(Value):
+    """The differences of S E, and those of E up to the first."""
+
+    stored: Differences
+    plain: Differences
+
+    @classmethod
+    def none(cls, size: int) -> "GlobalError":
+        return cls(*[Differences(np.zeros((1, size)))] * 2)
+
+    def without_trend(self) -> "GlobalError":
+        return GlobalError(*(Differences(one.rows[:1]) for one in (self.stored, self.plain)))
+
+    def respaced(self, order: int, growth: float) -> "GlobalError":
+        rows = self.plain.rows
+        plain = Differences(rows * growth ** np.arange(len(rows))[:, None])
+        return GlobalError(self.stored.respaced(order, growth), plain)
 
 
 class ErrorTransport:
@@ -30,10 +52,10 @@ class ErrorTransport:
         u: PETSc.Vec,
         order: int,
         corrections: list[NDArray],
-        tolerance: InnerTolerance | None,
+        tolerance: ErrorNorm,
     ) -> None:
-        self._norm, self._step, self._order = system.norm, step, order
-        self._sizes, self._tolerance = system.norm(u), tolerance
+        self._system, self._step, self._order = system, step, order
+        self._u, self._sizes, self._tolerance = u, system.norm(u), tolerance
         truncation = system.mass.at(step.t) @ (correction := system.norm.vector(corrections[0]))
         if system.capacity:
             system.capacity.add_to(truncation, 1.0, step.t, u, correction)
@@ -41,14 +63,41 @@ class ErrorTransport:
 
     def local(self) -> NDArray:
         """Return the local error."""
-        return self._solved(self._truncation).array
+        return self._solved(self._truncation, _SOLVE_SLACK).array
 
-    def accumulated(self, past: Differences) -> tuple[NDArray, Differences]:
-        """Return the global error, and the differences of S E after the step from those before."""
-        guess, lead = past.predict(self._order)
-        error = self._solved(guess - lead + self._truncation / HARMONIC[self._order])
+    def accumulated(self, past: GlobalError) -> tuple[float, GlobalError]:
+        """Return the global error over the tolerance, and its differences after the step."""
+        guess, lead = past.stored.predict(self._order)
+        known = guess - lead + self._truncation / HARMONIC[self._order]
+        if self._system.terms.has_reaction:
+            error, ratio = self._iterated(known, past.plain.rows.sum(axis=0))
+        else:
+            ratio = self._ratio((error := self._solved(known, _SOLVE_SLACK)).array_r)
         stored = (self._step.slopes.storage @ error).array
-        return error.array, past.appended(self._order, stored, stored - guess)
+        plain = Differences(np.array([error.array_r, error.array_r - past.plain.rows[0]]))
+        return ratio, GlobalError(past.stored.appended(self._order, stored, stored - guess), plain)
 
-    def _solved(self, rhs: NDArray) -> PETSc.Vec:
-        return self._step.solved(self._norm.vector(rhs), self._sizes, self._tolerance, _SOLVE_SLACK)
+    def _iterated(self, known: NDArray, guess: NDArray) -> tuple[PETSc.Vec, float]:
+        """Solve with the present Jacobian of R, which differences of R give, from a guess.
+
+        W may be many steps old, and would miss how a reaction amplifies the error.
+        """
+        system, step, u = self._system, self._step, self._u
+        ratio = self._ratio(guess)
+        for _ in range(_MOST_ITERATIONS):
+            scale = 0.01 / max(ratio, 0.01)
+            moved = system.norm.vector(u.array_r + scale * guess)
+            missed = system.remainder(u, moved, step.slopes.rate, step.t).array_r
+            error = self._solved(known + np.nan_to_num(step.shift / scale * missed), 4)
+            ratio, change = self._ratio(error.array_r), self._ratio(error.array_r - guess)
+            if change <= _SETTLED * max(ratio, 0.1):
+                break
+            guess = error.array_r
+        return error, ratio
+
+    def _ratio(self, error: NDArray) -> float:
+        return float(self._tolerance.ratios(error, self._u, 1.0).max())
+
+    def _solved(self, rhs: NDArray, slack: float) -> PETSc.Vec:
+        vector = self._system.norm.vector(rhs)
+        return self._step.solved(vector, self._sizes, self._tolerance.inner, slack)

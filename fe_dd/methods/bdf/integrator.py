@@ -19,7 +19,7 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.methods.bdf import tape
 from fe_dd.methods.bdf.differences import HARMONIC, Differences
-from fe_dd.methods.bdf.errors import ErrorTransport
+from fe_dd.methods.bdf.errors import ErrorTransport, GlobalError
 from fe_dd.methods.bdf.memory import BDFMemory
 from fe_dd.solvers.conserving import ConservingSolver
 from fe_dd.solvers.implicit import Unsplit
@@ -52,7 +52,13 @@ class BDFIntegrator(Integrator):
         system.stats.block_sizes = unsplit.blocks.sizes.tolist()
 
     def init(self, u: PETSc.Vec, t: float) -> State:
-        return State(t, u, BDFMemory())
+        errors = GlobalError.none(u.local_size) if self._system.terms.has_reaction else None
+        return State(t, u, BDFMemory(errors=errors))
+
+    def without_past(self, state: State) -> State:
+        if not (isinstance(state.memory, BDFMemory) and state.memory.errors):
+            return super().without_past(state)
+        return replace(state, memory=BDFMemory(errors=state.memory.errors.without_trend()))
 
     def corrected(self, state: State, u: PETSc.Vec) -> State:
         values = self._values(u, state.t), self._values(state.u, state.t)
@@ -120,20 +126,19 @@ class BDFIntegrator(Integrator):
         """Return the memory for the next step, with the error of this one and its judgement."""
         order, error, missed = memory.order, corrections[0] / (memory.order + 1), None
         interpolant = partial(_interpolated, memory.pasts[0], order, stage.end, memory.spacing)
-        transport = None
+        transport, is_transported = None, False
         if memory.errors and (factored := self._solver.factored(stage)):
-            transport = ErrorTransport(
-                self._system, factored, u, order, corrections, tolerance.inner
-            )
-            error, missed = transport.local(), error
+            transport = ErrorTransport(self._system, factored, u, order, corrections, tolerance)
+            if is_transported := memory.transports_local_errors:
+                error, missed = transport.local(), error
         estimate = Estimate(tolerance.ratios(error, u), order, interpolant, None, missed)
         if (ratio := estimate.ratios.max()) > 1:
             return memory, error, estimate
-        proposal = memory.proposal(ratio, u, tolerance, self._highest, transport is not None)
+        proposal = memory.proposal(ratio, u, tolerance, self._highest, is_transported)
         if transport and memory.errors:
             total, errors = transport.accumulated(memory.errors)
-            proposal = proposal._replace(accumulated=tolerance.ratios(total, u, 1.0).max())
-            memory = replace(memory, errors=errors)
+            estimate, memory = estimate._replace(total=total), replace(memory, errors=errors)
+            proposal = proposal._replace(accumulated=total if is_transported else None)
         if memory.first_stored is not None:
             change = self._system.norm.sums(abs(memory.pasts[1].rows[0] - memory.first_stored))
             tolerance = tolerance.knowing(stored=np.maximum(tolerance.extent.stored, change))
@@ -153,7 +158,7 @@ class BDFIntegrator(Integrator):
         if (multipliers := tolerance.ignored) is not None:
             pasts[0].rows[1:3, multipliers] = 0
         # The global error stays, but its trend does not.
-        errors = state.memory.errors and Differences(state.memory.errors.rows[:1])
+        errors = state.memory.errors and state.memory.errors.without_trend()
         first_stored = values[0][1] if self._system.stored else None
         memory = BDFMemory(2, dt / 3, 0, state.memory.low_steps, pasts, first_stored, errors)
         error, interpolant = (

@@ -2,19 +2,19 @@
 
 from dataclasses import replace
 
-import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.control.step_length import StepProposal
 from fe_dd.control.values import Nodal, Value
 from fe_dd.methods.bdf.differences import Differences
+from fe_dd.methods.bdf.errors import GlobalError
 
 # At a front a low order seems best, but its smooth error adds up everywhere else. These are the
-# weights of the low orders while the errors are transported. Without them, the errors of the
+# weights of the low orders while the local errors are transported. Without them, the errors of the
 # benchmarks `freezing` and `trapping` are nearly three times as large.
 _MERITS = {2: 0.4, 3: 0.7}
-# The transport of errors starts after this many steps whose order is at most _LOW_ORDER.
+# The local errors are transported after this many steps whose order is at most _LOW_ORDER.
 # Without it, `freezing` takes twice the steps.
 _LOW_ORDER, _STEPS_BEFORE_TRANSPORT = 3, 32
 
@@ -35,7 +35,7 @@ class BDFMemory(Value):
     first_stored
         H after the first step.
     errors
-        The differences of the global error, once `ErrorTransport` is in use.
+        The global error, once `ErrorTransport` is in use.
     """
 
     order: int = 0
@@ -44,7 +44,12 @@ class BDFMemory(Value):
     low_steps: int = 0
     pasts: tuple[Differences, ...] = ()
     first_stored: Nodal | None = None
-    errors: Differences | None = None
+    errors: GlobalError | None = None
+
+    @property
+    def transports_local_errors(self) -> bool:
+        """At a low order, the cautious estimate from the correction costs many steps."""
+        return self.low_steps >= _STEPS_BEFORE_TRANSPORT
 
     def respaced(self, dt: float) -> "BDFMemory":
         """Return the same past, as a step of length dt needs it."""
@@ -71,7 +76,7 @@ class BDFMemory(Value):
             return tolerance.ratios(self.pasts[0].rows[order + 1], u).max() / (order + 1)
 
         def merit(one: StepProposal) -> float:
-            return one.growth * (_MERITS.get(int(one.order), 1.0) if self.errors else 1.0)
+            return one.growth * (_MERITS.get(int(one.order), 1.0) if is_transported else 1.0)
 
         # Assume that the transport would reduce the estimates of all orders by the same factor.
         filtered = ratio / (of_differences(order) or 1) if is_transported else 1.0
@@ -80,16 +85,12 @@ class BDFMemory(Value):
         return max([best, *proposals], key=merit)
 
     def with_order(self, order: int) -> "BDFMemory":
-        """Return the memory for a next step of this order.
-
-        At a low order, the cautious estimate from the correction costs many steps. So the transport
-        of errors starts after many steps of low order, or once a front has brought the order down.
-        """
+        """Return the memory for a next step of this order. A fall to a low one shows a front."""
         low_steps = self.low_steps + (self.order <= _LOW_ORDER)
         low_steps += _STEPS_BEFORE_TRANSPORT * (order == _LOW_ORDER < self.order)
         errors = self.errors
         if not errors and low_steps >= _STEPS_BEFORE_TRANSPORT:
-            errors = Differences(np.zeros_like(self.pasts[0].rows[:1]))
+            errors = GlobalError.none(self.pasts[0].rows.shape[1])
         equal_steps = self.equal_steps if order == self.order else 0
         return replace(
             self, order=order, equal_steps=equal_steps, low_steps=low_steps, errors=errors

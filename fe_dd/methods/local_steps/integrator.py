@@ -55,7 +55,7 @@ class LocalStepsIntegrator(Level):
     def first_dt(self, t: float, stops: StopTimes, longest: float) -> float | None:
         return None if stops.is_open else _FIRST_SHARE * (stops.horizon - t)
 
-    def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
+    def resolves(self, state: State, breakpoints: Breakpoints, stops: StopTimes) -> Breakpoints:
         """A long step passes over a load that is confined to a part of the mesh."""
         forecast = breakpoints if isinstance(breakpoints, Forecast) else None
         if not (forecast and self.may_refine(state.memory)):

@@ -100,7 +100,7 @@ class Level(Integrator):
     def first_dt(self, t: float, stops: StopTimes, longest: float) -> float | None:
         return longest
 
-    def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
+    def resolves(self, state: State, breakpoints: Breakpoints, stops: StopTimes) -> Breakpoints:
         assert isinstance(breakpoints, PatchBreakpoints)
         # A long step has a stricter threshold, and would refine where a plain step is accurate.
         # That takes 2.7 times as long for the weld of the tests.

@@ -61,7 +61,7 @@ def subcycle(
     control = memory.pace(depth).control or controller.start(state.u)
     after_jump = control.after_jump or interval.after_jump
     control = replace(control, extent=tolerance.extent, longest=dt / 2, after_jump=after_jump)
-    control = replace(control, budget=memory.budget)
+    control = replace(control, budget=memory.budget, marked=None)
     stops = StopTimes(t, t + dt, between(interval.stops.times, t, t + dt - control.epsilon(t + dt)))
     steps = integrate(level, controller, interval.breakpoints, state, control, stops)
     outputs, totals, work = [], FluxRegister.zeros(len(values[0])), Work()

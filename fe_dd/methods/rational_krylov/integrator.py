@@ -78,8 +78,9 @@ class KrylovIntegrator(Integrator):
             return (stops.end - stops.start) / _STEPS[stops.has_events]
         return longest if math.isfinite(longest) else (t - stops.start) / _STEPS[0]
 
-    def resolves(self, state: State, breakpoints: Breakpoints) -> Breakpoints:
-        return breakpoints.switches()
+    def resolves(self, state: State, breakpoints: Breakpoints, stops: StopTimes) -> Breakpoints:
+        # An event is sought at a few times in each step, so these must show what the data do.
+        return breakpoints if stops.has_events else breakpoints.switches()
 
 
 class _Projecting(Integrator):
