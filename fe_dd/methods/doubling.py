@@ -100,8 +100,9 @@ class Doubling(Integrator):
             after = replace(after, shadow=(shadow := self._shadow(state, whole, tolerance, u)))
             # Richardson's factor, but for an order that stiffness may have reduced to 2.
             factor = 2 ** min(self._order, 2) - 1
-            gaps = shadow and self._halves.inherited(shadow.u.array_r, second.state)
-            total = None if gaps is None else tolerance.ratios(gaps, u, 1.0).max() / factor
+            if shadow:
+                gaps = self._halves.inherited(shadow.u.array_r, second.state)
+                total = tolerance.ratios(gaps, u, 1.0).max() / factor
         proposal = StepProposal(ratios.max(), self._order, least=2.0, most=4.0)
         may_grow = equal_steps >= _STEPS_BEFORE_GROWTH or proposal.growth >= proposal.most
         polynomial, missed = _interpolant((*(memory.points or (start,)), *new), interval)

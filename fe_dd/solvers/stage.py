@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.nonlinear import transposed
 from fe_dd.linalg.probing import Product
@@ -155,6 +156,12 @@ class Stage(StageEquation):
         slope = stored.jacobian(self.end, u := self.start + change)
         diagonal = jacobian.getDiagonal().array_r
         return limited(self.system, self.end, u.array_r, step.array_r, slope, diagonal)
+
+    def stop_before_poles(self, change: PETSc.Vec, step: PETSc.Vec) -> None:
+        if self.system.peaks.has(poles := (Kind.POLE,)):
+            u = self.start + change
+            if passed := self.system.passed(u, u + step, (self.end, self.end), poles):
+                step.array[passed.is_pole] *= 0.9 * passed.shares[passed.is_pole]
 
     def is_spurious(self, change: PETSc.Vec) -> bool:
         return has_turned_over(self.system, self.end, self.start, self.start + change)

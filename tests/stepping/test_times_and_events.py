@@ -99,3 +99,28 @@ def test_times_do_not_move_the_later_fixed_steps_off_a_switch():
     stepper.run(1000, times=[10, 901, 1000], callback=lambda _: seen.append(u.dat.data_ro[0]))
     assert seen == pytest.approx([0, 1, 100])
     assert stepper.stats.steps == 52
+
+
+@pytest.mark.parametrize("method", [None, dd.BDF(), dd.SBP(4, 3)], ids=str)
+def test_two_crossings_within_one_step_are_found(method):
+    lump = Lump(lambda u, t: 2 * (5 - t))
+    lump.stepper(method).run(100, until=lambda _: lump.value - 24.99)
+    assert float(lump.t) == pytest.approx(4.9, abs=5e-3)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("options", [{}, {"method": dd.Theta(1), "dt": 0.01}], ids=str)
+def test_a_field_without_a_rate_is_consistent_from_the_start(options):
+    V = VectorFunctionSpace(UnitIntervalMesh(4), "CG", 1, dim=2)
+    u, v, t = Function(V).assign(Constant((1, 0))), TestFunction(V), Constant(0.0)
+    F = ((Dt(u[0]) + 1) * v[0] + (u[1] - 3 - u[0]) * v[1]) * dx
+    stepper = dd.TimeStepper(dd.Problem(F, u, t), **options)
+    stepper.run(5, until=lambda _: assemble(u[1] * dx) - 3.5)
+    assert float(t) == pytest.approx(0.5, abs=1e-6)
+
+
+def test_a_callback_may_not_steer_steps_that_were_chosen_freely():
+    power = Constant(1.0)
+    lump = Lump(lambda u, t: power - u**2)
+    with pytest.raises(dd.FeDDError, match=r"callback.*\bdt\b.*\btimes\b|callback.*times.*\bdt\b"):
+        lump.stepper().run(10, callback=lambda _: power.assign(float(lump.value < 0.5)))

@@ -138,7 +138,7 @@ class _Ends(dict[Expr, tuple]):
         elif has_place(leaf) and not is_field:
             ends = (self._places.values(leaf),) * 2
         else:  # Any number will do for a factor such as the test function.
-            ends = (np.float64(1 + len(self) ** 0.5 % 1),) * 2
+            ends = (np.array(1 + len(self) ** 0.5 % 1),) * 2
         return self.setdefault(leaf, ends)
 
     def whole(self, leaves: list[Expr]) -> list[Interval]:
@@ -215,7 +215,7 @@ class Peaks:
                 shares, is_pole, member = *found, norm.members[field]
                 if not watch.places.holds(leaf):
                     shares = norm.comm.allreduce(shares.min(initial=1), min)
-                    is_pole = np.bool_(anywhere(norm.comm, is_pole.any()))
+                    is_pole = np.array(anywhere(norm.comm, is_pole.any()))
                 total.shares[member] = np.minimum(total.shares[member], shares)
                 total.is_pole[member] |= is_pole
         return total if total and anywhere(norm.comm, (total.shares < 1).any()) else None
@@ -229,7 +229,7 @@ class Peaks:
                 if others or not watch.places.holds(leaf):
                     return True
                 ends = (u.array_r[norm.members[field_of(leaf) or 0]] for u in line.states)  # type: ignore[union-attr]
-                is_open |= one.is_open([_hull(*map(np.float64, times)), _hull(*ends)])[0].any()
+                is_open |= bool(one.is_open([_hull(*np.array(times)), _hull(*ends)])[0].any())
         return anywhere(norm.comm, is_open)
 
     @cached_property

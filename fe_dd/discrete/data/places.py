@@ -1,6 +1,7 @@
 """The values that the parts of an expression have at the nodes of a space."""
 
 from functools import cached_property
+from typing import TypeAlias
 
 import firedrake as fd
 import ufl
@@ -18,7 +19,8 @@ from fe_dd.problem.symbolic import Unknown, parts_of, substituted, terminals
 _NODAL = "Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Quadrature", "TensorProductElement"
 _NO_PLACE = node.Argument | node.GeometricFacetQuantity
 
-Region = Integral | fd.DirichletBC | None  # where an expression is used; None is everywhere
+# Where an expression is used. None is everywhere.
+Region: TypeAlias = Integral | fd.DirichletBC | None
 
 
 def component(leaf: Expr) -> tuple[fd.Function, int] | None:

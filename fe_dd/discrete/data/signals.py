@@ -165,11 +165,13 @@ class Signals:
         """Return the times at which a signal changes more than over longer times beside them."""
         if not len(times):
             return times
-        near = np.maximum(np.spacing(abs(times)), 1e-18 * length)
-        earlier, before, after, later = self(times + np.outer([-8, -1, 1, 8], near)).swapaxes(0, 1)
+        # Round-off may move a jump by many floating-point numbers, but a pulse may last only a few.
+        near = np.outer([1, 64], np.maximum(np.spacing(abs(times)), 1e-18 * length))
+        offsets = np.multiply.outer([-8, -1, 1, 8], near)
+        earlier, before, after, later = self(times + offsets).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             slopes = abs(later - after) + abs(before - earlier)
-            return times[~(abs(after - before) <= slopes + 1e-12 * abs(after)).all(axis=0)]
+            return times[~(abs(after - before) <= slopes + 1e-12 * abs(after)).all(axis=(0, 1))]
 
     def _divergent(self, times: NDArray, length: float) -> NDArray:
         """Return the times before which a signal grows at least like one over the time left."""

@@ -115,7 +115,7 @@ def features(wholes: list[Expr], variables: Iterable[Expr]) -> list[Feature]:
 
 def _arguments(part: Expr) -> Iterator[tuple]:
     """Yield the kind and the argument of each feature of one operation, with any own guard."""
-    a, b, *_ = *part.ufl_operands, None, None
+    a, b, *_ = list[Expr](part.ufl_operands) + [None, None]
     match part:
         case node.LT() | node.GE():
             yield Kind.JUMP, a - b
@@ -213,7 +213,8 @@ class Search:
             low, high = cuts.ravel(), np.hstack([cuts[:, 1:], high]).ravel()
             places, parents, age = (one[goes_on].repeat(count) for one in (places, widths, age))
             age *= count
-        return self._found(box, points, *map(np.concatenate, zip(*last, strict=True)), end=end)
+        low, high, places = map(np.concatenate, zip(*last, strict=True))
+        return self._found(box, points, low, high, places, end)
 
     def _found(
         self, box: Box, points: list, low: NDArray, high: NDArray, places: NDArray, end: float
@@ -235,7 +236,8 @@ class Search:
         breaks = np.where(self._levels[self._side(at_low) - 1] == at_low, low, high)
         if self.kind not in (Kind.PEAK, Kind.POLE):
             points = [(low, places), (high, places)]
-        return Found(*map(np.concatenate, zip(*points, strict=True)), breaks, places, end)  # type: ignore[call-arg]
+        between, owners = map(np.concatenate, zip(*points, strict=True))
+        return Found(between, owners, breaks, places, end)
 
     def _side(self, values: NDArray) -> NDArray:
         return self._levels.searchsorted(values, "right")

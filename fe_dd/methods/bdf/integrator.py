@@ -62,8 +62,8 @@ class BDFIntegrator(Integrator):
 
     def corrected(self, state: State, u: PETSc.Vec) -> State:
         values = self._values(u, state.t), self._values(state.u, state.t)
-        pasts = zip(state.memory.pasts, *values, strict=True)
-        pasts = tuple(Differences(past.rows + (new - old)) for past, new, old in pasts)
+        triples = zip(state.memory.pasts, *values, strict=True)
+        pasts = tuple(Differences(past.rows + (new - old)) for past, new, old in triples)
         return State(state.t, u, replace(state.memory, pasts=pasts))
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:

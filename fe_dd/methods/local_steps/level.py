@@ -189,7 +189,7 @@ class Level(Integrator):
         """
         t, dt, mass = interval.t, interval.dt, self._system.total_mass(start, interval.t)
         data = LongStepLoads(self._patch, start, mass, t, dt, tolerance, inside.data.window)
-        loads, missed, active = data.load()
+        loads, missed, active, is_moving = data.load()
         linearised = LinearisedStep(self._solver, start, mass, t, dt)
         # The estimate misses growth from tiny values, such as those ahead of a Fisher front.
         active |= linearised.growth > math.sqrt(tolerance.rtol)
@@ -202,7 +202,12 @@ class Level(Integrator):
         if passed := self._system.passed(start, u, (t, t + dt)):
             active |= passed.shares < 1
         error = self._error(step.factored, np.where(is_finite, rhs, 0), start, tolerance)
-        return active | (tolerance.at_nodes(error, start) > _ACTIVE), step, error
+        active |= tolerance.at_nodes(error, start) > _ACTIVE
+        # A small source delivers its exact total only if one level integrates all of it.
+        is_small = self._fraction_of(is_moving) * self._size <= _SMALLEST_PATCH
+        if is_small and self._fraction_of(active & is_moving):
+            active |= is_moving
+        return active, step, error
 
     def _refined(
         self,

@@ -30,11 +30,14 @@ class LongLoad(NamedTuple):
         A bound on the integral of the load that `values` leaves out.
     is_fast
         The mask of the unknowns that need shorter steps, whatever the error estimate says.
+    is_moving
+        The mask of the unknowns at which `values` has a moving load.
     """
 
     values: NDArray
     missed: NDArray
     is_fast: NDArray
+    is_moving: NDArray
 
 
 class LongStepLoads:
@@ -68,6 +71,7 @@ class LongStepLoads:
         means = [StepMean.of(g, t, dt, self._window) for g in patch.factors]
         averaged, missed = Averaged(patch.load.separable, means), np.zeros(len(system.free))
         values, is_fast = at_times(system, averaged, t + dt * NODES), missed > 0
+        kept = is_fast.copy()
         if any(mean.miss for mean in means):
             is_fast = self._is_significant(missed := missed + averaged.misses(t))
         if bounds := patch.moving.load:
@@ -82,7 +86,7 @@ class LongStepLoads:
                 kept[:] = False
             missed = missed + np.where(kept, 0, bound.total)
             is_fast = is_fast | (significant & ~kept)
-        return LongLoad(values, missed, is_fast)
+        return LongLoad(values, missed, is_fast, kept)
 
     def missed_of_terms(self, end: PETSc.Vec) -> tuple[NDArray | float, NDArray | bool]:
         """Return `missed` and `is_fast` for the moving terms of A u + N(u), given u at the end.

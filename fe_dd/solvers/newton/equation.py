@@ -38,6 +38,9 @@ class Equation(ABC):
         """Return the fraction of a Newton step from x that each unknown should take."""
         return 1.0
 
+    def stop_before_poles(self, x: PETSc.Vec, step: PETSc.Vec) -> None:  # noqa: B027
+        """Shorten a Newton step from x at each unknown that it would carry across a pole."""
+
     def is_spurious(self, x: PETSc.Vec) -> bool:
         """Return whether a root lies on another branch than the start."""
         return False

@@ -130,6 +130,7 @@ class Iteration:
         if self._attempt.line_search == "none" and self._is_exact and jacobian.matrix:
             fractions = task.equation.fractions(self._x, step, jacobian.matrix)
             step.array[:] *= fractions
+        task.equation.stop_before_poles(self._x, step)
 
     def _residual(self) -> NDArray:
         return self._norm(self._rows * self.defect.array_r)

@@ -17,6 +17,7 @@ from fe_dd.errors import explained
 from fe_dd.methods.adapters import SchemeMemory
 from fe_dd.methods.bdf import BDF
 from fe_dd.methods.bdf.differences import Differences
+from fe_dd.methods.bdf.errors import GlobalError
 from fe_dd.methods.bdf.memory import BDFMemory
 from fe_dd.methods.doubling import DoublingMemory
 from fe_dd.methods.protocol import History, Method
@@ -121,7 +122,10 @@ def _bdf(method: BDF, history: History, dt: float, state: State) -> BDFMemory:
     ]
     first = history["first stored"].array_r if "first stored" in history else None
     count, numbers = 1 + (first is not None), (int(equal_steps), int(low_steps))
-    return BDFMemory(int(order), spacing, *numbers, tuple(pasts[:count]), first, *pasts[count:])
+    errors = None
+    for stored in pasts[count:]:
+        errors = GlobalError(stored, Differences(np.zeros_like(stored.rows[:1])))
+    return BDFMemory(int(order), spacing, *numbers, tuple(pasts[:count]), first, errors)
 
 
 @memory.register
