@@ -146,7 +146,7 @@ def test_local_steps_deliver_what_a_function_has_scheduled(seed):
 
 def test_data_that_cannot_be_bounded_need_a_longest_step():
     lump = Lump(lambda u, t: bessel_J(0, t))
-    with pytest.raises(dd.FeDDError, match="cannot bound.*Pass dt"):
+    with pytest.raises(dd.FeDDError, match=r"cannot bound.*Pass dt"):
         lump.run(10)
     assert lump.run(10, dt=1.0) == pytest.approx(1.0670113, rel=1e-3)
 

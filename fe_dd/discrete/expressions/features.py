@@ -115,7 +115,7 @@ def features(wholes: list[Expr], variables: Iterable[Expr]) -> list[Feature]:
 
 def _arguments(part: Expr) -> Iterator[tuple]:
     """Yield the kind and the argument of each feature of one operation, with any own guard."""
-    a, b, *_ = list[Expr](part.ufl_operands) + [None, None]
+    a, b, *_ = list[Expr]([*part.ufl_operands, None, None])
     match part:
         case node.LT() | node.GE():
             yield Kind.JUMP, a - b
