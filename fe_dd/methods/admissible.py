@@ -1,5 +1,7 @@
 """Checks a step for what its error estimate cannot see: a pole, a narrow peak, or a wrong sign."""
 
+from functools import cached_property
+
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -8,7 +10,9 @@ from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.system import System
+from fe_dd.discrete.terms.root_watch import RootWatch
 from fe_dd.errors import OverstepError
+from fe_dd.methods.saturation import across_saturation
 from fe_dd.methods.signs import Signs
 
 # A node that passes a peak in so many ever shorter steps jumps over it, as beside a boundary value
@@ -23,8 +27,15 @@ class Admissible(Integrator):
         self._system, self._integrator, self._signs = system, integrator, Signs(system)
 
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
-        step = self._integrator.step(state, interval, tolerance)
-        return self.checked(state, interval, tolerance, step)
+        step = across_saturation(self._system, self._integrator, state, interval, tolerance)
+        step = self.checked(state, interval, tolerance, step)
+        if not (tolerance and step.estimate and step.estimate.ratios.max() > 1):
+            self._roots.require(state, step.state)
+        return step
+
+    @cached_property
+    def _roots(self) -> RootWatch:
+        return RootWatch(self._system)
 
     def checked(
         self, state: State, interval: Interval, tolerance: ErrorNorm | None, step: Step

@@ -12,6 +12,7 @@ from fe_dd.arguments import known_tag
 from fe_dd.errors import FeDDError
 from fe_dd.mesh import tags_of
 from fe_dd.problem.contact import Contact
+from fe_dd.problem.roots import signed_bases, with_finite_roots
 from fe_dd.problem.symbolic import parts_of, substituted, terminals
 from fe_dd.problem.terms import Terms
 from fe_dd.problem.tie import Tie
@@ -35,6 +36,8 @@ class ContactLaw:
         The flux from a into b of each component of u.
     residuals
         The factor of each trace of the test function. Zero factors are left out.
+    bases
+        The `signed_bases` of the user's fluxes.
     stand_ins
         The placeholder coefficients in which `fluxes` and `residuals` are written.
     """
@@ -47,6 +50,7 @@ class ContactLaw:
         widths = [part.value_size for part in u.function_space()]
         given = contact.fluxes(at.value(0), at.value(1), widths)
         tie = Tie(contact, self.tags, terms, own[u], at)
+        self.bases: dict[Expr, Expr] = {}
         self.fluxes, residuals = list[Expr](), defaultdict[Trace, Expr](Zero)
         for component, law in enumerate(given):
             flux, others = (
@@ -90,4 +94,6 @@ class ContactLaw:
         flux = ufl.replace(expand_derivatives(flux), on_clock | {FacetNormal(self.mesh): normal})
         depth = _DEPTH * (sum(map(abs, x)) + at.heights[0])
         inside = {x: x - depth * normal} | {one: one for one in parts_of(flux, BaseFormOperator)}
-        return at.on_side(substituted(flux, inside), 0, is_pointwise=True)
+        flux, unknowns = at.on_side(substituted(flux, inside), 0, True), set(at.unknowns.values())
+        self.bases |= signed_bases(flux, unknowns)
+        return with_finite_roots(flux, unknowns)

@@ -1,6 +1,6 @@
 """Terms of a residual that are not integrals, such as a `Cofunction` or a point source."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import ufl
@@ -15,6 +15,12 @@ class Dual(NamedTuple):
 
     def replaced(self, mapping: dict[Expr, Expr]) -> "Dual":
         return Dual(ufl.replace(self.weight, mapping), ufl.replace(self.form, mapping))
+
+    def with_integrals(self, change: Callable[[Form], Form]) -> "Dual":
+        """Return the term with its integrals changed, if it spreads any."""
+        if not spreads_integrals(self.form) or (new := change(old := dual_of(self.form))) is old:
+            return self
+        return Dual(self.weight, with_dual(self.form, new))
 
     def negated(self) -> "Dual":
         return Dual(-self.weight, self.form)

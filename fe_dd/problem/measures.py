@@ -98,10 +98,15 @@ class Measures:
         return np.add(estimate_total_polynomial_degree(integral.integrand()), self._geometry[kind])
 
 
+def with_degree(integral: Integral, degree: int) -> Integral:
+    """Return the integral with a rule of this degree, where its coefficients allow it."""
+    rule = _rule_of_coefficients(integral)
+    return integral.reconstruct(metadata=rule or {"quadrature_degree": degree})
+
+
 def at_centres(form: Form) -> Form:
     """Return the cell integrals with a rule of one point, where their coefficients allow it."""
-    rules = ((one, _rule_of_coefficients(one)) for one in form.integrals_by_type("cell"))
-    return Form([one.reconstruct(metadata=rule or {"quadrature_degree": 1}) for one, rule in rules])
+    return Form([with_degree(one, 1) for one in form.integrals_by_type("cell")])
 
 
 def tags_in(integral: Integral) -> tuple[Any, ...]:

@@ -27,6 +27,7 @@ from fe_dd.problem.layout import Layout, meshes_of
 from fe_dd.problem.materials import Materials
 from fe_dd.problem.measures import Measures
 from fe_dd.problem.residual import Residual, residual_of
+from fe_dd.problem.roots import has_roots, with_finite_roots
 from fe_dd.problem.storage import Storage
 from fe_dd.problem.symbolic import Unknown
 from fe_dd.problem.terms import Terms, split, with_rates_expanded
@@ -110,6 +111,10 @@ class Problem:
       `interpolate(v, rate * TestFunction(wells) * dx)`.
     - `interpolate(f, V)` inside an integral, where `f` may depend on `t` and `u`.
 
+    A root or a fractional power of `u`, such as `c**0.7` or `sqrt(dot(u, u))`, may start from zero
+    as it is written. Where an undershoot makes its base negative, it counts as zero, or inside `Dt`
+    as an odd function. A step fails if the base falls well below zero.
+
     `F` must not contain `Dt` inside `interpolate`, `Dt` of an interpolation of `u` or `t`, or an
     interpolated test function inside an integral.
 
@@ -164,6 +169,9 @@ class Problem:
             self.measures = Measures(self._integrals)
             self.terms = self.split(self.residual)
             self.laws = [ContactLaw(one, self.terms, u, t, self.own) for one in self.contacts]
+        unknowns = {u, *(one for law in self.laws for one in law.stand_ins.unknowns.values())}
+        items = [*self.residual.items, *self.contact_items]
+        self.has_roots = any(has_roots(one, unknowns) for one in items)
         check_joints(self.space, [law.tags for law in self.laws], self.contacts)
         if self.terms.total_mass.empty():
             raise FeDDError(
@@ -198,15 +206,19 @@ class Problem:
 
     def split(self, residual: Residual, is_conservative: bool = True) -> Terms:
         """Return the terms of the whole residual, or of a summand of it."""
-        residual = residual._replace(integrals=self.integrals_of(residual))
+        duals = tuple(one.with_integrals(self._finite) for one in residual.duals)
+        residual = residual._replace(integrals=self.integrals_of(residual), duals=duals)
         return split(residual, self.u, self.t, self.own, self.measures, is_conservative)
 
     def integrals_of(self, residual: Residual) -> Form:
-        """Return the integrals with flags for the switches in `Dt`, and with regions merged."""
+        """Return the integrals with flags for switches in `Dt`, finite roots and merged regions."""
         return self._integrals if residual is self.residual else self._prepared(residual)
 
     def _prepared(self, residual: Residual) -> Form:
-        return self.materials.merged(self.storage.with_flags(residual.integrals))
+        return self.materials.merged(self._finite(self.storage.with_flags(residual.integrals)))
+
+    def _finite(self, form: Form) -> Form:
+        return with_finite_roots(form, [self.u])
 
     def lost_storage(self, earlier: dict[Expr, Expr]) -> Form:
         """Return the storage with the `earlier` coefficients minus that with the present ones."""

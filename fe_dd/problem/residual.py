@@ -24,6 +24,7 @@ from fe_dd.arguments import kind_of
 from fe_dd.errors import FeDDError
 from fe_dd.problem.duals import Dual, flattened
 from fe_dd.problem.layout import components_of
+from fe_dd.problem.roots import with_finite_roots
 from fe_dd.problem.stored_tables import with_stored_tables_extrapolated
 from fe_dd.problem.symbolic import map_form, parts_of, substituted, terminals, weighted
 
@@ -66,7 +67,7 @@ def residual_of(F: Any, u: fd.Function, t: Expr) -> Residual:
     for weight, form in (one for whole in forms for one in flattened(whole)):
         _check_test_function(form, u)
         if isinstance(form, Form):
-            form = map_form(lambda integral: _differentiated(integral.integrand()), form)
+            form = map_form(lambda integral: _differentiated(integral.integrand(), u), form)
             if form.empty():
                 continue
         mapping = in_terms_of(u, form) | _trial_as(u, form)
@@ -109,7 +110,7 @@ def _trial_as(u: fd.Function, form: BaseForm) -> dict[Expr, Expr]:
     return dict.fromkeys(arguments[1:], u)
 
 
-def _differentiated(integrand: Expr) -> Expr:
+def _differentiated(integrand: Expr, u: fd.Function) -> Expr:
     """Return the integrand with each `derivative` expanded.
 
     UFL cannot differentiate an expression that contains `Dt`, so each `Dt` is temporarily replaced
@@ -117,6 +118,7 @@ def _differentiated(integrand: Expr) -> Expr:
     """
     if not parts_of(integrand, CoefficientDerivative):
         return integrand
+    integrand = with_finite_roots(integrand, [u], only_norms=True)
     mesh = ufl.domain.extract_domains(integrand)[0]
     element = fd.FiniteElement("DG", mesh.ufl_cell(), 1)
     stand_ins = {}

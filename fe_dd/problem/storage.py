@@ -5,6 +5,7 @@ import ufl
 from irksome.ufl.deriv import TimeDerivative
 from ufl.classes import EQ, NE, Condition, Expr, Form
 
+from fe_dd.problem.roots import with_finite_roots
 from fe_dd.problem.symbolic import (
     coefficients,
     is_of_time,
@@ -44,7 +45,7 @@ class Storage:
             for test in parts_of(rate, EQ | NE)
             if t in terminals(test) and is_of_time(test) and not switches_in(test, t)
         }
-        self._form = self.with_flags(F)
+        self._form = with_finite_roots(self.with_flags(F), [u])
         quantities = [self._quantity(rate) for rate in rates_of(self._form, u)]
         self.coefficients = [one for one in coefficients(quantities) if one not in (u, t)]
 

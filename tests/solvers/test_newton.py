@@ -141,7 +141,7 @@ def test_a_step_without_a_solution_is_taken_in_halves(method):
     ("rate", "start", "message"),
     [
         (lambda u: u**2, 100.0, "in 'c'.*no solution near u"),
-        (lambda u: 1 - sqrt(u), 0.0, "derivative of F is NaN or infinite"),
+        (lambda u: -1 - acos(u), 1.0, "derivative of F is NaN or infinite"),
         (lambda u: ln(u), -1.0, "gave NaN"),
     ],
 )

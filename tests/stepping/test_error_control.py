@@ -91,7 +91,7 @@ def test_a_fast_wave_is_not_aliased(options, cycles):
 
 
 def test_a_step_that_gives_nan_is_taken_again():
-    lump = Lump(lambda u, t: -sqrt(u), start=1)
+    lump = Lump(lambda u, t: -exp(ln(u) / 2), start=1)
     assert lump.run(1.99, rtol=1e-2) == pytest.approx(0.005**2, abs=1e-2)
 
 

@@ -7,7 +7,7 @@ is the contact's law.
 """
 
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -118,6 +118,10 @@ class Coupling:
     def flows(self, t: float, u: PETSc.Vec) -> NDArray:
         """Return the total flow of each component from group a into group b, per unit time."""
         return reduced(self._norm.comm, self._weighted(self._fluxes, t, u).sum(axis=1))
+
+    def at_points(self, expression: Expr) -> Callable[[float, PETSc.Vec], NDArray]:
+        """Return a function of (t, u) that gives an expression times the weight of each point."""
+        return partial(self._weighted, Program([expression], self._leaves))
 
     def tested(self, residuals: list[Expr]) -> Callable[[float, PETSc.Vec, PETSc.Vec], NDArray]:
         """Return a function of (t, u, v) that gives each point's contribution to v . N(t, u).

@@ -10,6 +10,7 @@ from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.lumping import can_lump
 from fe_dd.discrete.terms.nodal_form import NodalForm, shared_element
 from fe_dd.discrete.terms.nonlinear import AssembledTerm
+from fe_dd.problem.roots import with_finite_roots
 from fe_dd.problem.symbolic import is_plain
 
 _AVERAGED_RTOL = 0.1  # the relative difference allowed if coefficients are averaged at the nodes
@@ -25,7 +26,7 @@ def nodal_reaction(system: System, form: Form) -> "Reaction | None":
         return None
     if not can_lump(system.terms.total_mass):
         return None
-    form = ufl.replace(problem.on_clock(form), problem.own)
+    form = ufl.replace(problem.on_clock(with_finite_roots(form, [problem.u])), problem.own)
     try:
         nodal = NodalForm(system.assembler, form)
     except UnknownOperation:

@@ -106,8 +106,7 @@ def _require_finite_jacobian(system: System, name: str) -> None:
     if system.nonlinear and not math.isfinite(system.linearised.at(system.start).norm()):
         raise FeDDError(
             f"{name} needs the derivative of F at the initial value, but it is NaN or infinite. "
-            "That happens for sqrt(u) at u = 0, for example. Write sqrt(u + eps), or start from "
-            "another value."
+            "That happens for acos(u) at u = 1, for example. Start from another value."
         )
 
 

@@ -2,6 +2,7 @@
 
 `equation` says what it solves, and `solver` lists its attempts. In each attempt, `iteration` gives
 SNES its callbacks, and `convergence` decides when to stop and when to renew the Jacobian.
+`steep` has what an infinite slope needs besides.
 """
 
 from fe_dd.solvers.newton.convergence import jacobian_serves

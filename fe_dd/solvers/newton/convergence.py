@@ -67,9 +67,17 @@ class Convergence:
             self._largest = self._norm.largest(correction)
 
     def test(
-        self, snes: PETSc.SNES, defect: PETSc.Vec, moved: NDArray, jacobian: Linearisation
+        self,
+        snes: PETSc.SNES,
+        defect: PETSc.Vec,
+        moved: NDArray,
+        jacobian: Linearisation,
+        is_creeping: bool,
     ) -> int:
-        """Return SNES's converged reason, from the unscaled defect and the norm of the change."""
+        """Return SNES's converged reason, from the unscaled defect and the norm of the change.
+
+        While the iteration `is_creeping`, its small corrections prove nothing.
+        """
         self._residuals.append(residual := self._norm(snes.getFunction()[0]))
         # An infinite slope gives corrections of zero, far from any solution.
         if not (math.isfinite(residual.sum() + moved.sum()) and jacobian.scaling.is_finite):
@@ -81,8 +89,13 @@ class Convergence:
         self._scales = jacobian.scaling.scales(sizes := self._task.sizes + moved)
         self.is_done = residual <= snes.rtol * self.first
         if self._corrections:
+            if self._task.unknowns.has_roots:  # a root can take a field to zero in a finite time
+                sizes = np.maximum(sizes, self._task.peaks)
             least = np.max([snes.stol * sizes, snes.rtol * moved, _ROUND_OFF * self._scales], 0)
             self._judge_correction(least, defect, jacobian)
+        if is_creeping and snes.its < snes.max_it:
+            self.is_done[:], self.needs_jacobian = False, True
+            return REASONS.ITERATING
         if self.is_done.all():
             return REASONS.CONVERGED_FNORM_RELATIVE
         if self._step_rate() > 0.5 and self.is_round_off(jacobian):

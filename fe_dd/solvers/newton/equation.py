@@ -64,11 +64,15 @@ class Linearisation(NamedTuple):
 
 
 class NewtonLayout(NamedTuple):
-    """The layout of x, the mask of its free entries, and the null vectors of the Jacobian."""
+    """The layout of x, the mask of its free entries, and the null vectors of the Jacobian.
+
+    `has_roots` is that of the problem.
+    """
 
     norm: Norm
     free: NDArray
     null_vectors: NDArray
+    has_roots: bool
 
     def defect(self, equation: Equation, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """Write the part of the defect that the free unknowns can remove into `out`."""

@@ -12,6 +12,7 @@ from fe_dd.linalg.probing import Product
 from fe_dd.solvers.guess import Guess
 from fe_dd.solvers.newton.convergence import Convergence, jacobian_serves
 from fe_dd.solvers.newton.equation import Linearisation, Task
+from fe_dd.solvers.newton.steep import Creep, Relaxation
 
 _ABSENT = 1e-100  # the weight of a field that is still zero, and so has no scale
 
@@ -26,10 +27,13 @@ class Attempt(NamedTuple):
         a new Jacobian is shortened by `Equation.fractions` instead.
     lags
         Whether a Jacobian is kept while it serves. If not, each iteration has the exact one.
+    relaxes
+        Whether the steps are shortened when they reverse, in place of `Equation.fractions`.
     """
 
     line_search: str | None
     lags: bool = False
+    relaxes: bool = False
 
 
 class Iteration:
@@ -58,6 +62,7 @@ class Iteration:
         self._x, self.defect = task.x.copy(), task.defect.copy()
         self.z, self._work, self.failure = self._norm.zeros(), self._norm.zeros(), ""
         self._is_start, self._is_exact, self._has_linearised = True, False, False
+        self._relaxation = Relaxation()
         self.jacobians = int(jacobian is not None)
         self.jacobian = jacobian or self._linearise()
         scales = self.jacobian.scaling.scales(task.sizes, self._norm(task.defect))
@@ -67,6 +72,7 @@ class Iteration:
         if not attempt.lags:  # line searches have absolute tolerances
             self._rows /= self._residual().max() or 1
         self._rows[self._rows == 0] = _ABSENT
+        self._creep = Creep(task) if task.unknowns.has_roots else None
         self.convergence = Convergence(task, self._residual(), gives_up=attempt.lags)
 
     def start_from(self, guess: Guess) -> None:
@@ -103,7 +109,8 @@ class Iteration:
 
     def test(self, snes: PETSc.SNES, *_: object) -> int:
         moved = self._scales * self._norm(snes.getSolution())
-        return self.convergence.test(snes, self.defect, moved, self.jacobian)
+        is_creeping = bool(self._creep and self._creep.goes_on(self._x, self.defect))
+        return self.convergence.test(snes, self.defect, moved, self.jacobian, is_creeping)
 
     def apply(self, _: PETSc.PC, scaled: PETSc.Vec, z: PETSc.Vec) -> None:
         """Compute the scaled Newton correction. SNES calls this as its preconditioner."""
@@ -114,6 +121,8 @@ class Iteration:
         except StepError as error:
             self.failure = str(error)
         z.array[:] /= np.nan if self.failure else self._columns
+        if self._attempt.relaxes:
+            self._relaxation.shorten(z)
         self._is_exact = False
 
     def mult(self, _: PETSc.Mat, z: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -127,7 +136,8 @@ class Iteration:
         step.set(0)
         jacobian.solve(rhs, step, task.sizes, task.tolerance.unseen if task.tolerance else None)
         self.convergence.note(step, self._is_exact)
-        if self._attempt.line_search == "none" and self._is_exact and jacobian.matrix:
+        is_limited = self._attempt.line_search == "none" and not self._attempt.relaxes
+        if is_limited and self._is_exact and jacobian.matrix:
             fractions = task.equation.fractions(self._x, step, jacobian.matrix)
             step.array[:] *= fractions
         task.equation.stop_before_poles(self._x, step)

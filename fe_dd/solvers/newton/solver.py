@@ -34,6 +34,7 @@ _SLACK = 1e-3
 _FORCING = 1e-3
 
 _LAGGED, _FULL_STEPS, _LINE_SEARCH = Attempt("none", lags=True), Attempt("none"), Attempt("bt")
+_RELAXED = Attempt("none", relaxes=True)
 
 
 class Newton(Generic[E]):
@@ -48,6 +49,9 @@ class Newton(Generic[E]):
     With a stored quantity H, 3 comes before 2, since it shortens its steps node by node. Under
     error control a shorter time step is cheaper, so 2 and 3 are made only if the last solve failed
     too, or if there was none.
+
+    If F has roots of u, relaxed steps follow 1 at once, also under error control. A shorter time
+    step does not help there, since the iterates jump across an infinite slope at any length.
 
     Parameters
     ----------
@@ -67,7 +71,8 @@ class Newton(Generic[E]):
         self._system, self._linearise, options = system, linearise, system.options
         norm = system.norm.on(np.tile(system.norm.fields, points))
         null_vectors = np.kron(np.eye(points), system.null_vectors)
-        self._unknowns = NewtonLayout(norm, np.tile(system.free, points), null_vectors)
+        has_roots = system.problem.has_roots
+        self._unknowns = NewtonLayout(norm, np.tile(system.free, points), null_vectors, has_roots)
         self._first, self._residual = norm.zeros(), norm.zeros()
         self._matrix = PETSc.Mat().createPython((self._first.sizes,) * 2, None, norm.comm)
         self._snes = snes = PETSc.SNES().create(system.comm)
@@ -78,7 +83,10 @@ class Newton(Generic[E]):
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         fallbacks = [_FULL_STEPS, _LINE_SEARCH] if system.stored else [_LINE_SEARCH, _FULL_STEPS]
-        self._attempts = [_LAGGED, *fallbacks] if _is_plain(options) else [Attempt(None)]
+        self._brief = [_LAGGED, _RELAXED] if has_roots else [_LAGGED]
+        self._attempts = [*self._brief, *fallbacks]
+        if not _is_plain(options):
+            self._brief = self._attempts = [Attempt(None)]
         self._guess: Guess | None = None
         if _may_be_rough(options):
             self._guess = Guess(self._first, snes.rtol, room=options.guesses)
@@ -112,7 +120,7 @@ class Newton(Generic[E]):
         is_brief, self._has_failed = task.tolerance and not self._has_failed, True
         # Under error control a solve takes so few iterations that a guess saves none.
         guess = None if task.tolerance else self._guess
-        for attempt in self._attempts[:1] if is_brief else self._attempts:
+        for attempt in self._brief if is_brief else self._attempts:
             last = self._run(task, attempt, guess if attempt.lags else None)
             if self._snes.reason > 0 and not last.failure:
                 break
@@ -132,17 +140,24 @@ class Newton(Generic[E]):
 
     def _cause(self, last: Iteration) -> str:
         reason = self._snes.getConvergedReason()
-        if not (self._snes.its or last.jacobian.scaling.is_finite):
-            return "where the derivative of F is NaN or infinite, as that of sqrt(u) is at 0."
+        if not last.jacobian.scaling.is_finite and math.isfinite(last.defect.norm()):
+            return "where the derivative of F is NaN or infinite, as that of acos(u) is at 1."
         if last.failure and not self._snes.its:  # a later failure comes from divergent iterates
             return f"because {last.failure}"
         if reason == REASONS.DIVERGED_FUNCTION_NANORINF:
             return "at an iterate for which F is NaN or infinite. Try a smaller dt."
         names = np.compress(~last.convergence.is_done, self._system.problem.field_names)
+        failure = f"with {_NAMES[reason]} in {', '.join(names)}."
+        if self._unknowns.has_roots:
+            return (
+                f"{failure} F has a fractional power of u, and the iterates may not settle where "
+                "its slope is infinite. Or F may have a jump in u, or no solution near u. Try a "
+                "smaller dt, or round the law off where the base of the power is zero."
+            )
         advice = " If the quantity inside Dt jumps, spread the jump over a range of u."
         return (
-            f"with {_NAMES[reason]} in {', '.join(names)}. F may have a jump in u, or no solution "
-            f"near u. Try a smaller dt.{advice if self._system.stored else ''}"
+            f"{failure} F may have a jump in u, or no solution near u. Try a smaller dt."
+            f"{advice if self._system.stored else ''}"
         )
 
     def _run(self, task: Task, attempt: Attempt, guess: Guess | None) -> Iteration:

@@ -62,8 +62,8 @@ def test_by_default_boxes_make_two_stable_stages_of_several_blocks():
 
 def test_an_infinite_slope_at_the_start_is_named():
     V = FunctionSpace(mesh := UnitIntervalMesh(40), "CG", 1)
-    u, v = Function(V), TestFunction(V)
-    problem = dd.Problem((Dt(u) * v + (sqrt(u) - 1) * v) * dx, u, Constant(0.0))
+    u, v = Function(V).assign(1), TestFunction(V)
+    problem = dd.Problem((Dt(u) * v + (acos(u) + 1) * v) * dx, u, Constant(0.0))
     with pytest.raises(dd.FeDDError, match=r"derivative of F at the initial value"):
         dd.TimeStepper(problem, dd.DouglasKim(), dd.Decomposition.layers(mesh, 2), dt=0.1)
 

@@ -1,0 +1,130 @@
+"""Gives the roots and fractional powers of u a finite slope at zero, and a value below it.
+
+UFL's derivative of sqrt(dot(u, u)) u is 0 / 0 at rest, and that of c ** 0.7 is infinite. Newton's
+iterates and the undershoots of a Galerkin solution also go a little below zero. So such a power has
+the slope zero where its base is zero, and is zero below that. Inside `Dt` it is odd instead, since
+a storage that is steep on one side only would magnify each undershoot.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import cache
+from typing import TypeVar
+
+import ufl
+from irksome.ufl.deriv import TimeDerivative
+from ufl import classes as node
+from ufl.classes import BaseForm, Condition, Expr, Form
+
+from fe_dd._internals.expressions import with_operands
+from fe_dd.problem.symbolic import map_form, parts_of, terminals
+
+Item = TypeVar("Item", Expr, Form)
+
+_ZERO = 1e-100  # a smaller base counts as zero, so that no slope or its square overflows
+
+
+def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool = False) -> Item:
+    """Return `item` with its roots of the unknowns rewritten.
+
+    With `only_norms`, a root whose base may be negative stays as it is.
+    """
+    if not has_roots(item, unknowns):
+        return item
+
+    @cache
+    def changed(part: Expr, is_stored: bool = False) -> Expr:
+        is_stored |= isinstance(part, TimeDerivative)
+        operands = [changed(one, is_stored) for one in part.ufl_operands]  # type: ignore[has-type]
+        if _is_root(part, unknowns):
+            is_signed = _may_be_negative(part.ufl_operands[0])
+            if not (is_signed and only_norms):
+                return _finite(part, operands, is_odd=is_stored and is_signed)
+        is_same = all(a is b for a, b in zip(operands, part.ufl_operands, strict=True))
+        return part if is_same else with_operands(part, operands)
+
+    if isinstance(item, Form):
+        return map_form(lambda integral: changed(integral.integrand()), item)
+    return changed(item)
+
+
+def has_roots(item: Expr | BaseForm, unknowns: Collection[Expr]) -> bool:
+    return any(_is_root(one, unknowns) for one in parts_of(item, node.Sqrt | node.Power))
+
+
+def is_rewritten(form: Form) -> bool:
+    """Return whether `with_finite_roots` has found a root in the form."""
+    return any(float(one) == _ZERO for one in parts_of(form, node.RealValue))
+
+
+def signed_bases(expression: Expr, unknowns: Collection[Expr]) -> dict[Expr, Expr]:
+    """Map each base that may be negative to its root. A base is zero where its root is unused."""
+
+    @cache
+    def found(part: Expr) -> dict[Expr, Expr]:
+        inside = [found(one) for one in part.ufl_operands]
+        if isinstance(part, node.Conditional):
+            test = part.ufl_operands[0]
+            inside[1] = {ufl.conditional(test, one, 0): root for one, root in inside[1].items()}
+            inside[2] = {ufl.conditional(test, 0, one): root for one, root in inside[2].items()}
+        elif isinstance(part, node.Restricted):
+            inside[0] = {one(part.side()): root for one, root in inside[0].items()}
+        elif _is_root(part, unknowns) and _may_be_negative(base := part.ufl_operands[0]):
+            if (exponent := _variable_exponent(part.ufl_operands)) is not None:
+                base = ufl.conditional(_is_fraction(exponent), base, 0)
+            inside.append({base: part})
+        return {base: root for group in inside for base, root in group.items()}
+
+    return found(expression)
+
+
+def _finite(root: Expr, operands: list[Expr], is_odd: bool) -> Expr:
+    """Return the root of these operands. A whole or negative exponent keeps its meaning."""
+    base, exponent = operands[0], _variable_exponent(operands)
+
+    def where_root(test: Condition) -> Condition:
+        return test if exponent is None else ufl.And(test, _is_fraction(exponent))
+
+    sign = ufl.conditional(where_root(base < 0), -1, 1) if is_odd else 1
+    is_flat = where_root(sign * base <= _ZERO)
+    flat = 0 if exponent is None else ufl.conditional(ufl.eq(exponent, 0), 1, 0)
+    # The inner conditional keeps the derivative of the unused branch finite.
+    power = with_operands(root, [ufl.conditional(is_flat, _ZERO, sign * base), *operands[1:]])
+    return ufl.conditional(is_flat, flat, sign * power)
+
+
+def _is_root(part: Expr, unknowns: Collection[Expr]) -> bool:
+    """Return whether `part` is a power of the unknowns that may need the rewrite."""
+    if not isinstance(part, node.Sqrt | node.Power):
+        return False
+    base, exponent = (*part.ufl_operands, ufl.as_ufl(0.5))[:2]
+    if isinstance(exponent, node.ScalarValue):
+        value = float(exponent)
+        if value < 0 or value.is_integer() or (value > 2 and not _may_be_negative(base)):
+            return False
+    return not terminals(base).isdisjoint(unknowns)
+
+
+def _variable_exponent(operands: Sequence[Expr]) -> Expr | None:
+    return next((one for one in operands[1:] if not isinstance(one, node.ScalarValue)), None)
+
+
+def _is_fraction(exponent: Expr) -> Condition:
+    """Return the condition that an exponent is neither negative nor one of 1, 2, 3 and so on."""
+    return ufl.And(exponent >= 0, ufl.Or(exponent < 0.5, abs(ufl.sin(ufl.pi * exponent)) > 1e-13))
+
+
+def _may_be_negative(part: Expr) -> bool:
+    operands = part.ufl_operands
+    if isinstance(part, node.RealValue | node.Zero):
+        return float(part) < 0
+    if isinstance(part, node.Product | node.Inner | node.Dot) and operands[0] == operands[1]:
+        return False
+    if isinstance(part, node.Power) and isinstance(operands[1], node.RealValue):
+        return float(operands[1]) % 2 == 1 and _may_be_negative(operands[0])
+    if isinstance(part, node.Power):
+        return _may_be_negative(operands[0])
+    if isinstance(part, node.MaxValue):
+        return all(map(_may_be_negative, operands))
+    if isinstance(part, node.Sum | node.Product | node.Division | node.MinValue):
+        return any(map(_may_be_negative, operands))
+    return not isinstance(part, node.Abs | node.Sqrt | node.Exp)
