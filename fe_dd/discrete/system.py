@@ -16,6 +16,7 @@ from fe_dd.discrete.assembly.caching import Cached, Derived, Inputs
 from fe_dd.discrete.assembly.local_assembly import Kernels
 from fe_dd.discrete.assembly.unknowns import norm_of
 from fe_dd.discrete.contact.coupling import Coupling
+from fe_dd.discrete.data.bounds import Bounds
 from fe_dd.discrete.data.loads import Boundary, Load, Prescribed, Source
 from fe_dd.discrete.data.peaks import Line, Passed, Peaks
 from fe_dd.discrete.data.signals import Signals
@@ -103,6 +104,7 @@ class System:
     null_vectors: NDArray  # an orthonormal basis of the nullspace, in rows
     has_summands: bool  # whether R is all of the user's form, so that `summand` can split it
     couplings: tuple[Coupling, ...] = ()  # the contacts, whose terms are included in A, N and b
+    bounds: Bounds | None = None
 
     @property
     def problem(self) -> Problem:
@@ -140,12 +142,12 @@ class System:
     @property
     def is_linear(self) -> bool:
         """Whether the equations are linear in u. A linear system may still have a term H."""
-        return not (self.nonlinear or self.terms.has_nonlinear_storage)
+        return not (self.nonlinear or self.terms.has_nonlinear_storage or self.bounds)
 
     @property
     def has_matrices(self) -> bool:
-        """Whether M and A are the only terms in u, so that there is no N, H or C."""
-        return not (self.nonlinear or self.stored or self.capacity)
+        """Whether M and A are the only terms in u, so that there is no N, H, C or bound."""
+        return not (self.nonlinear or self.stored or self.capacity or self.bounds)
 
     @cached_property
     def algebraic(self) -> Cached[NDArray | None]:
@@ -383,7 +385,8 @@ def discretise(
     if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
         # Incomplete factors precondition poorly if there is a field without a time derivative.
         options = replace(options, incomplete=False)
-    return replace(system, options=options, null_vectors=problem.null_vectors)
+    bounds = Bounds(assembler) if problem.bounds else None
+    return replace(system, options=options, null_vectors=problem.null_vectors, bounds=bounds)
 
 
 def assembled(

@@ -12,6 +12,7 @@ from irksome.ufl.deriv import TimeDerivative
 from numpy.typing import NDArray
 from ufl.classes import BaseForm
 
+from fe_dd.discrete.data.bounds import Bounds
 from fe_dd.discrete.data.loads import Boundary
 from fe_dd.discrete.expressions.factor import Factor
 from fe_dd.discrete.system import System
@@ -32,6 +33,8 @@ def verify(system: System) -> None:
     """Raise a `FeDDError` unless the system is what Firedrake makes of the problem. Collective."""
     assert isinstance(system.boundary, Boundary)
     _verify_boundary(system, system.boundary)
+    if system.bounds:
+        _verify_bounds(system, system.bounds)
     passed = _VERIFIED.setdefault(system.problem, set())
     if system.terms.is_conservative not in passed:
         _verify_residual(system)
@@ -56,6 +59,13 @@ def _verify_boundary(system: System, boundary: Boundary) -> None:
             f"expression that it holds, by {gaps[field]:.1e}. A subclass may choose its nodes, but "
             "write its value in terms of t, or change it by set_value."
         )
+
+
+def _verify_bounds(system: System, bounds: Bounds) -> None:
+    boundary, t = system.boundary, system.start
+    with system.problem.values() as u:
+        bounds.require_dirichlet(u, boundary.dofs, boundary.values(t), FeDDError)
+        bounds.require_initial(u, system.free & ~system.without_rate(t))
 
 
 def _verify_residual(system: System) -> None:

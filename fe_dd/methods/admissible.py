@@ -31,6 +31,11 @@ class Admissible(Integrator):
         step = self.checked(state, interval, tolerance, step)
         if not (tolerance and step.estimate and step.estimate.ratios.max() > 1):
             self._roots.require(state, step.state)
+        if (bounds := self._system.bounds) and (estimate := step.estimate):
+            clipped = estimate._replace(
+                interpolant=lambda t: estimate.interpolant(t).clip(*bounds.ends)
+            )
+            return step._replace(estimate=clipped)
         return step
 
     @cached_property

@@ -4,12 +4,14 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.data.loads import Load
 from fe_dd.discrete.subdomains.scope import beyond_patches
 from fe_dd.discrete.system import System
+from fe_dd.errors import FeDDError
 from fe_dd.methods.bdf import BDF
 from fe_dd.methods.local_steps import LocalSteps
-from fe_dd.methods.protocol import Method
+from fe_dd.methods.protocol import Method, description
 from fe_dd.methods.rational_krylov import RationalKrylov
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
+from fe_dd.methods.theta import Theta
 from fe_dd.problem import Problem
 from fe_dd.problem.moving import moving_terms
 
@@ -20,7 +22,7 @@ def default_methods(
     problem: Problem, decomposition: Decomposition | None, is_taped: bool = False
 ) -> list[Method]:
     """Return the methods to try, the fastest first. If one refuses, the next is used."""
-    if is_taped:
+    if is_taped or problem.bounds:
         return [BDF()]
     if decomposition and not beyond_patches(problem, problem.terms):
         return [Schwarz(SBP(order=4, points=3))]
@@ -35,6 +37,8 @@ def methods_to_try(
     is_taped: bool,
 ) -> list[Method]:
     """Return the user's method and those that stand in for it, or else all the default methods."""
+    if system.bounds:
+        return [_for_bounds(method or BDF(), is_taped)]
     if isinstance(method, LocalSteps):
         return [method, *default_methods(system.problem, None)]
     if method is not None:
@@ -50,6 +54,22 @@ def needs_horizon(method: Method) -> bool:
     The steps of `RationalKrylov` do not adapt to the solution.
     """
     return isinstance(method, RationalKrylov)
+
+
+def _for_bounds(method: Method, is_taped: bool) -> Method:
+    """Refuse a method unless its result comes from a `StageSolver` alone, which keeps bounds."""
+    if not isinstance(method, BDF | Theta):
+        raise FeDDError(
+            f"{description(method)} cannot keep the bounds of this problem. The default method, "
+            "BDF and Theta can."
+        )
+    if is_taped:
+        raise FeDDError(
+            "A problem with bounds has no adjoint, and pyadjoint's annotation is on. Write the "
+            "bound as a penalty term in F, which BDF and Theta can differentiate. If no gradient "
+            "is needed, build and run the stepper inside stop_annotating()."
+        )
+    return method
 
 
 def _suits_local_steps(system: System, rtol: float) -> bool:

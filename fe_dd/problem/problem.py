@@ -1,6 +1,6 @@
 """The public `Problem`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 
 import firedrake as fd
@@ -10,6 +10,7 @@ from pyadjoint import no_annotations
 from ufl.classes import BaseForm, Expr, Form
 
 from fe_dd.errors import FeDDError, explained
+from fe_dd.problem.bounds import Pair, checked_bounds
 from fe_dd.problem.checks import (
     check_boundary,
     check_periodic,
@@ -63,6 +64,10 @@ class Problem:
     contacts : Contact or iterable of Contact, optional
         One `Contact` for each pair of cell groups that touch without sharing nodes. By default
         there are none.
+    bounds : pair or sequence of pairs, optional
+        `(lower, upper)` for all fields, or one such pair for each field or for each component. A
+        bound is a number, a scalar `Constant`, `Function` or expression without `t` and `u`, or
+        None for no bound. It holds for the values at the nodes. By default there are no bounds.
 
     Attributes
     ----------
@@ -79,6 +84,8 @@ class Problem:
         The nullspace, as it was given.
     contacts : tuple of Contact
         The contacts.
+    bounds : tuple of pairs
+        The lower and the upper bound of each component of `u`, or no pairs if nothing is bounded.
     mesh : firedrake.MeshGeometry
         The mesh of `u`. If the fields are on several meshes, it is the first mesh of the highest
         dimension.
@@ -99,6 +106,12 @@ class Problem:
     - `c(u) * Dt(u)` conserves the integral of c only to the order of the method.
     - `phi * Dt(u)` keeps `u` continuous when `phi` changes.
     - In `Dt(u - g(t))`, the derivative of g is taken symbolically and becomes a load.
+
+    A bound acts as an obstacle. A node that reaches it stays there for as long as its equation
+    pushes it outwards, and that equation is dropped meanwhile. So a sink takes only what is there.
+    The total is conserved only while no node is held, since a bound adds or removes whatever it
+    takes to hold one. The default method, `BDF` and `Theta` take bounds, but have no adjoint with
+    them. When the stepper is built, it refuses an initial or a Dirichlet value outside the bounds.
 
     `F` may also contain the following:
 
@@ -139,6 +152,7 @@ class Problem:
         *,
         nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         contacts: Contact | Iterable[Contact] | None = (),
+        bounds: Pair | Sequence[Pair | None] | None = None,
     ) -> None:
         check_u_and_t(u, t)
         self.F, self.u, self.t, self.nullspace = F, u, t, nullspace
@@ -152,6 +166,7 @@ class Problem:
             check_boundary(bc)
         check_periodic(self.bcs)
         self.contacts = checked_contacts(contacts, self.space)
+        self.bounds = checked_bounds(bounds, self.fields, u, t)
         # Methods evaluate the form at other times and states without changing the user's t and u.
         # They use these copies, and `own` maps the user's objects to them.
         self.clock = fd.Constant(float(t))

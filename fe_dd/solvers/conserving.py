@@ -49,9 +49,11 @@ class ConservingSolver(StageSolver):
             return super().solve(stage, change, tolerance)
         if self._measured_at < 0:
             self._measure(stage.slopes(self.system.zeros()))
-        if self._is_at_risk(stage, tolerance):
+        is_balanced = self._is_at_risk(stage, tolerance)
+        if is_balanced:
             left = self._solve_balanced(stage, change, tolerance)
-        else:
+        bounds = self.system.bounds  # one that is reached holds the field as a Dirichlet value does
+        if not is_balanced or (bounds and bounds.excludes(stage.start + change)):
             self._latest, left = None, super().solve(stage, change, tolerance)
         if self._measured_at != self.system.stats.factorisations and (new := self.factored(stage)):
             self._measure(new.slopes)

@@ -62,7 +62,8 @@ class Constraints:
             return member is None
         u.array[system.boundary.dofs] = system.boundary.values(t)
         operator, change = system.operator.at(t), system.zeros()
-        if not system.nonlinear and has_diagonal_block(operator, system.norm, member):
+        is_linear = not (system.nonlinear or system.bounds)
+        if is_linear and has_diagonal_block(operator, system.norm, member):
             u.array[member] = 0
             system.rate(u, t, change)
             np.divide(change.array_r, operator.getDiagonal().array_r, out=u.array, where=member)

@@ -28,18 +28,21 @@ class Jacobians(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """The Jacobian of a stage that ends at t, with its solver."""
+    """The Jacobian of a stage that ends at t, with its solver and `StageEquation.held`."""
 
     slopes: Jacobians
     shift: float
     t: float
     solver: BlockSolver
+    held: NDArray | None = None
 
     def solved(
         self, rhs: PETSc.Vec, sizes: NDArray, tolerance: InnerTolerance | None, slack: float = 1.0
     ) -> PETSc.Vec:
         """Return the solution, zero on the prescribed unknowns, to `slack` times the tolerance."""
         allowed = slack * tolerance.unseen if tolerance else None
+        if self.held is not None:
+            (rhs := rhs.copy()).array[self.held] = 0
         self.solver.solve(rhs, x := rhs.duplicate(), sizes, allowed)
         return x
 
@@ -49,10 +52,15 @@ class StageEquation(Equation):
 
     middle: float
     end: float
+    held: NDArray | None = None  # the nodes that a bound prescribes in the last `matrix`
 
     @abstractmethod
     def slopes(self, change: PETSc.Vec, rate: PETSc.Mat | None = None) -> Jacobians:
         """Return the Jacobians at an iterate, reusing `rate` if given. Do not modify them."""
+
+    def matrix(self, change: PETSc.Vec, slopes: Jacobians) -> PETSc.Mat:
+        """Return the matrix to factor at an iterate."""
+        return slopes.shifted(self.shift)
 
 
 class StageFactors:
@@ -70,11 +78,11 @@ class StageFactors:
         rate = None if must_be_exact else self._old_rate(stage)
         self.latest = None  # free the old Jacobian before assembling the new one
         slopes = stage.slopes(x, rate)
-        matrix = slopes.shifted(stage.shift)
+        matrix = stage.matrix(x, slopes)
         solver = self._cache.get(
             stage.shift, object(), lambda earlier: self._factorise(matrix, earlier, self._options)
         )
-        self.latest = Factored(slopes, stage.shift, stage.end, solver)
+        self.latest = Factored(slopes, stage.shift, stage.end, solver, stage.held)
         scaling = Scaling.of(matrix, self._system.norm, self._system.free)
         return Linearisation(solver.solve, scaling, matrix)
 

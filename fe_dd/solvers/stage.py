@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.nonlinear import transposed
+from fe_dd.errors import MethodError
 from fe_dd.linalg.probing import Product
 from fe_dd.linalg.sparse import combination
 from fe_dd.linalg.tolerance import InnerTolerance
+from fe_dd.solvers.bounded import BoundedStages
 from fe_dd.solvers.implicit import Factorise, Shifted, Unsplit
 from fe_dd.solvers.jacobians import Factored, Jacobians, StageEquation, StageFactors
 from fe_dd.solvers.limiter import has_turned_over, limited
@@ -238,7 +240,11 @@ class StageSolver:
         self.system, self.factorise = system, factorise or Unsplit(system)
         self.linear = Shifted(system, self.factorise)
         self._factors = StageFactors(system, self.factorise)
-        self._newton = None if system.has_matrices else Newton(system, self._factors.linearise)
+        self._newton: Newton | BoundedStages | None = None
+        if system.bounds:
+            self._newton = BoundedStages(system, system.bounds, self._factors)
+        elif not system.has_matrices:
+            self._newton = Newton(system, self._factors.linearise)
         self._rhs, self._change = system.zeros(), system.zeros()
 
     def prepare(self, t: float, dt: float, theta: float = 1.0) -> None:
@@ -269,6 +275,8 @@ class StageSolver:
         `guess` is an initial guess at the change.
         """
         dofs, values = self.system.boundary.dofs, self.system.boundary.values(stage.end)
+        if bounds := self.system.bounds:
+            bounds.require_dirichlet(u, dofs, values, MethodError)
         if guess is not None:
             guess.copy(self._change)
         elif self._newton:
@@ -277,6 +285,8 @@ class StageSolver:
         left = self.solve(stage, self._change, tolerance)
         u.axpy(1.0, self._change)
         u.array[dofs] = values
+        if bounds:  # the solve leaves its own error
+            bounds.clip(u)
         return left
 
     def solve(

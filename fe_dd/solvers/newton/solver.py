@@ -76,7 +76,10 @@ class Newton(Generic[E]):
         self._first, self._residual = norm.zeros(), norm.zeros()
         self._matrix = PETSc.Mat().createPython((self._first.sizes,) * 2, None, norm.comm)
         self._snes = snes = PETSc.SNES().create(system.comm)
-        self._manager = OptionsManager(_DEFAULTS | options.snes_parameters, options.prefix)
+        defaults = _DEFAULTS.copy()
+        if system.bounds:  # the edge of the held nodes retreats by only one node in each iteration
+            defaults["snes_max_it"] += int(2 * norm.lengths.max() ** (1 / options.dimension))
+        self._manager = OptionsManager(defaults | options.snes_parameters, options.prefix)
         self._manager.set_from_options(snes)
         # The ksp_* and pc_* options under that prefix are meant for the blocks.
         snes.setKSP(PETSc.KSP().create(system.comm))
