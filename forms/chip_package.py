@@ -26,7 +26,8 @@ def problem(mesh, tags):
     T, v, t = Function(V, name="temperature").assign(ROOM), TestFunction(V), Constant(0.0)
     F = COOLER * (T - ROOM) * v * ds(tags.facets["cooler"])
     for name, (k, c) in MATERIALS.items():
-        F += (c * Dt(T) * v + k * inner(grad(T), grad(v))) * dx(tags.cells[name])
+        part = dx(tags.cells[name])
+        F += c * Dt(T) * v * part(scheme="KMV", degree=1) + k * inner(grad(T), grad(v)) * part
     die = dx(tags.cells["die"], domain=mesh)
     F -= POWER / assemble(1 * die) * v * die
     contacts = [dd.Contact("die", "lid", conductance=GREASE), dd.Contact("die", "substrate")]

@@ -36,6 +36,7 @@ def problem(mesh, tags):
     )
     for name, (storage, dispersion) in LAYERS.items():
         flux = outer(c, flow) - Constant(dispersion) * grad(c)
-        balance = Constant(storage) * inner(Dt(c) + decay, v) - inner(flux, grad(v))
-        F += balance * dx(tags.cells[name])
+        layer = dx(tags.cells[name])
+        F += Constant(storage) * inner(Dt(c) + decay, v) * layer(scheme="KMV", degree=1)
+        F -= inner(flux, grad(v)) * layer
     return dd.Problem(F, c, t)

@@ -21,6 +21,7 @@ def problem(mesh, tags):
     V, (x, y, _) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     T, v, t = Function(V, name="temperature").assign(ROOM), TestFunction(V), Constant(0.0)
     beam = POWER / (pi * RADIUS**2) * exp(-((x - START - SPEED * t) ** 2 + y**2) / RADIUS**2)
-    F = (CAPACITY * Dt(T) * v + CONDUCTIVITY * inner(grad(T), grad(v))) * dx
+    F = CAPACITY * Dt(T) * v * dx(scheme="KMV", degree=1)  # Lumping prevents undershoots.
+    F += CONDUCTIVITY * inner(grad(T), grad(v)) * dx
     F -= beam * v * ds(tags.facets["top"], degree=4)
     return dd.Problem(F, T, t)

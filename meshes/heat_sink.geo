@@ -1,5 +1,7 @@
 // A chip on a circuit board, under a copper spreader and a finned heat sink. Lengths in mm.
-// read_mesh("heat_sink.geo", size=1) meshes it finer. To write heat_sink.msh: gmsh -3 heat_sink.geo
+// read_mesh("heat_sink.geo", size=1) meshes it finer.
+// To write heat_sink.msh: gmsh -3 -algo hxt -optimize_threshold 0.6 heat_sink.geo
+// The options remove the flat cells in which the board would fall below room temperature.
 SetFactory("OpenCASCADE");
 DefineConstant[size = 2.4];
 

@@ -54,6 +54,23 @@ def test_the_heat_sink_stores_the_chips_energy_at_first():
     assert len(case.stepper.stats.block_sizes) >= 4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["laser", "heat_sink", "chip_package", "wells", "decay_chain", "radiating_pipe"]
+)
+def test_a_field_that_only_has_sources_never_falls_below_its_start(name):
+    case, lows = Bundled(name), []
+    names, data = case.names, case.u.dat
+    parts = (split := names.get("SUBDOMAINS")) and decomposition_from(split, case.mesh)
+    steps = {"dt": names.get("DT"), "rtol": names.get("RTOL")}
+    stepper = dd.TimeStepper(case.problem, names.get("METHOD"), parts, **steps)
+    stepper.run(
+        names["T_END"], times=names.get("TIMES"), callback=lambda t: lows.append(data.data_ro.min())
+    )
+    start = case.start.dat.data_ro.min()
+    assert start - min(lows) < 1e-5 * (data.data_ro.max() - start)
+
+
 def test_the_annulus_agrees_with_an_unsplit_run():
     case = Bundled("annulus")
     assert errornorm(case.solve(0.5, dd.Theta(), dt=0.001), case.solve(0.5)) < 2e-3
@@ -61,9 +78,9 @@ def test_the_annulus_agrees_with_an_unsplit_run():
 
 def test_local_steps_follow_the_pulses_that_one_long_step_misses():
     case = Bundled("pulsed_heater")
-    reference = case.solve(0.1, dd.Theta(), dt=1e-4)
+    reference = case.solve(0.1, dd.Theta(damping=0), dt=1e-4)
     with pytest.warns(dd.FeDDWarning, match="too long for the data"):
-        missed = distance(case.solve(0.1, dd.Theta()), reference)
+        missed = distance(case.solve(0.1, dd.Theta(damping=0)), reference)
     assert distance(case.solve(0.1), reference) < 0.02 * missed
 
 

@@ -39,6 +39,8 @@ def _execute(arguments: argparse.Namespace) -> int:
             print(f"fe-dd: {with_options(text)}", file=sys.stderr, flush=True)
 
     with warnings.catch_warnings():
+        # Loopy negates an unsigned number when it compiles a facet integral on hexahedra.
+        warnings.filterwarnings("ignore", "overflow", RuntimeWarning, "loopy.isl_helpers")
         usual = warnings.showwarning
         warnings.showwarning = lambda message, category, *rest: (
             report(f"warning: {message}")
