@@ -18,12 +18,12 @@ METHODS = {  # with the number of tolerances to try
     None: 7,
     dd.BDF(): 7,
     dd.SBP(4, 3): 7,
-    dd.Theta(): 4,
+    dd.Theta(damping=0): 4,
     dd.DouglasKim(): 4,
     dd.ETD(): 4,
     dd.Schwarz(dd.Theta(damping=2)): 4,
     dd.SequentialSplitting("reaction", strang=True): 4,
-    dd.IterativeSplitting(scheme=dd.Theta()): 4,
+    dd.IterativeSplitting(scheme=dd.Theta(damping=0)): 4,
 }
 
 

@@ -183,7 +183,7 @@ def test_a_heat_capacity_that_depends_on_u_agrees_with_its_enthalpy():
     for storage in (7800 * (300 + 0.5 * T) * Dt(T), Dt(7800 * (300 * T + 0.25 * T**2))):
         T.assign(293), t.assign(0)
         problem = dd.Problem(storage * v * dx(degree=3) + steady, T, t)
-        dd.TimeStepper(problem, dd.Theta(), dt=100).run(2000)
+        dd.TimeStepper(problem, dd.Theta(damping=0), dt=100).run(2000)
         results.append(by_position(T))
     assert results[0].max() > 600
     # The midpoint rule is exact for a linear capacity.

@@ -168,7 +168,7 @@ def _decomposed(name):
 
     boxes, tags = partial(dd.Decomposition.boxes, counts=(2, 2, 2)), dd.Decomposition.from_tags
     one_sweep = dd.Schwarz(dd.SBP(8), 4, iterations=1, sweep="alternating")
-    local = dd.Schwarz(dd.Theta(), 4, iterations=2, substeps={"heater": 100})
+    local = dd.Schwarz(dd.Theta(damping=0), 4, iterations=2, substeps={"heater": 100})
     return {
         "plate": {"DouglasKim, 24 layers": _ours(dd.DouglasKim(), layers(24))},
         "heat_sink": {

@@ -87,7 +87,7 @@ class Course:
     def __init__(self, name, work, converged=converged):
         self.work = work
         # This compiles the kernels that only large problems use.
-        dd.TimeStepper(dd.Problem(work.F, work.u, work.t, work.bcs), dd.Theta(), dt=1e-6)
+        dd.TimeStepper(dd.Problem(work.F, work.u, work.t, work.bcs), dd.Theta(damping=0), dt=1e-6)
         # It takes minutes, so it is kept for as long as the form and the times stay the same.
         key = f"{work.F.signature()} {work.times} {work.values().tobytes()}"
         path = FOLDER / f"{name}-{zlib.crc32(key.encode()):08x}.npy"

@@ -46,7 +46,7 @@ class Plate:
 
 def by_fe_dd(plate, steps):
     problem = dd.Problem(plate.F, plate.u, plate.t, plate.bcs)
-    stepper = dd.TimeStepper(problem, dd.Theta(), dt=DT)
+    stepper = dd.TimeStepper(problem, dd.Theta(damping=0), dt=DT)
     stepper.run(steps * DT, times=steps // 10, callback=plate.add_misfit)
 
 

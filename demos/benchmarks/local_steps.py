@@ -49,7 +49,7 @@ def by_steps(method, work, setting, watch, solver=None):
 
 def contenders(name):
     """Each loop with its effort. On `melting`, Theta and Irksome get about that of `laser`."""
-    ours, midpoint = partial(by_steps, dd.Theta()), partial(by_irksome, GaussLegendre(1))
+    ours, midpoint = partial(by_steps, dd.Theta(damping=0)), partial(by_irksome, GaussLegendre(1))
     by_hand_in_time = partial(by_hand, ICC, guess=LINEAR)
     return {
         "laser": {

@@ -11,10 +11,10 @@ import fe_dd as dd
 from fe_dd import Dt
 
 METHODS = [
-    dd.Theta(),
+    dd.Theta(damping=0),
     dd.DouglasKim(),
     dd.ETD(tol=1e-4),
-    dd.Schwarz(dd.Theta(), window=2),
+    dd.Schwarz(dd.Theta(damping=0), window=2),
     dd.SBP(),
     dd.RationalKrylov(),
     dd.ExplicitFlux(),
@@ -75,6 +75,6 @@ if __name__ == "__main__":
             growth = over_steps(method, COMM_WORLD.bcast(folder)), over_steppers(method)
             PETSc.Sys.Print(f"{type(method).__name__:22}{growth[0]:14.1f}{growth[1]:14.1f}")
             sys.stdout.flush()
-        growth = over_steps(dd.Theta(), COMM_WORLD.bcast(folder), has_probes=True)
+        growth = over_steps(dd.Theta(damping=0), COMM_WORLD.bcast(folder), has_probes=True)
         PETSc.Sys.Print(f"{'Theta with probes':22}{growth:14.1f}")
         COMM_WORLD.barrier()

@@ -25,7 +25,7 @@ def heat(mesh, conductivity, source):
 
 def seconds_a_step(problem, steps, solver=None):
     """After the first steps, which have the set-up."""
-    stepper = dd.TimeStepper(problem, dd.Theta(), dt=1e-3, solver_parameters=solver)
+    stepper = dd.TimeStepper(problem, dd.Theta(damping=0), dt=1e-3, solver_parameters=solver)
     stepper.run(4e-3)
     began = perf_counter()
     stepper.run((4 + steps) * 1e-3)
@@ -41,7 +41,7 @@ def share_of_the_check(cells, steps):
         spent[0] += perf_counter() - began
 
     problem = heat(UnitSquareMesh(cells, cells), lambda u: 0.01, lambda t: sin(30 * t))
-    stepper = dd.TimeStepper(problem, dd.Theta(), dt=1e-3)
+    stepper = dd.TimeStepper(problem, dd.Theta(damping=0), dt=1e-3)
     with patch.object(Engine, "watch", timed):
         began = perf_counter()
         stepper.run(steps * 1e-3)

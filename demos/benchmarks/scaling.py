@@ -30,7 +30,8 @@ def strip(name, boxes, side):
         V = fd.FunctionSpace(mesh, "CG", 1)
         u, v = fd.Function(V), fd.TestFunction(V)
         F = (dd.Dt(u) - source) * v * lumped + fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
-    method = dd.Schwarz(dd.Theta(), 4) if name == "Schwarz" else getattr(dd, name)()
+    pure = dd.Theta(damping=0)
+    method = {"Theta": pure, "Schwarz": dd.Schwarz(pure, 4)}.get(name) or getattr(dd, name)()
     return dd.Problem(F, u, t), method, dd.Decomposition.boxes(mesh, (boxes, 1)), 4 / side**2
 
 

@@ -61,7 +61,7 @@ def sine_weights(M, overlap, components):
 
 def method(name, M, overlap, components):
     if name == "CN":
-        return dd.Theta(0.5)
+        return dd.Theta(0.5, damping=0)
     family = dd.DouglasGunn if name.startswith("DG") else dd.DouglasKim
     if name.endswith("ADI"):
         return family(split="directions", damping=0)

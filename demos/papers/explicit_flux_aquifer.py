@@ -25,7 +25,7 @@ def solve(mesh, tags, method, parts, dt):
 def main():
     coarse, tags = dd.read_mesh(aquifer["MESH"])
     *meshes, finest = MeshHierarchy(coarse, REFINEMENTS)
-    reference = solve(finest, tags, dd.Theta(), None, aquifer["DT"])
+    reference = solve(finest, tags, dd.Theta(damping=0), None, aquifer["DT"])
     PETSc.Sys.Print("   cells       dt  Theta(1.0)   by layers  4 METIS parts  those, time_order=2")
     for level, mesh in enumerate(meshes):
         dt, means = aquifer["DT"] / 2**level, Function(FunctionSpace(mesh, "DG", 0))

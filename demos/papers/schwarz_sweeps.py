@@ -15,7 +15,7 @@ def on_boxes(boxes, coarse):
     F = (Dt(u) * v + inner(grad(u), grad(v)) - v) * dx
     problem = dd.Problem(F, u, Constant(0.0), DirichletBC(V, 0, "on_boundary"))
     method, parts = (
-        dd.Schwarz(dd.Theta(), 2, coarse=coarse),
+        dd.Schwarz(dd.Theta(damping=0), 2, coarse=coarse),
         dd.Decomposition.boxes(mesh, (boxes, boxes)),
     )
     stepper = dd.TimeStepper(problem, method, parts, dt=0.5)

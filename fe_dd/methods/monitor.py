@@ -201,8 +201,8 @@ class Monitor:
             self._may_ring, share = False, amplitudes[field] / max(ranges[field], amplitudes[field])
             warn(
                 f"The solution rings at t = {interval.end:g}: {system.problem.field_names[field]} "
-                f"changes direction in every step, by {share:.0%} of its range. If the data have "
-                "a jump, use damping=2. Otherwise use a smaller dt, Theta(1.0) or SBP."
+                f"changes direction in every step, by {share:.0%} of its range. Use a smaller dt, "
+                "Theta(1.0) or SBP. After a jump with damping=0, the usual damping=2 is enough."
             )
 
     def _check_error(self, record: Sequence[_Entry], values: NDArray, step: Step) -> bool:

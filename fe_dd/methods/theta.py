@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.adjoint.operations import Restore, Solve, TapeEntry, restoration
@@ -13,12 +14,15 @@ from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
 from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
+from fe_dd.errors import StepError
 from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.adapters import BuiltIn
 from fe_dd.solvers.conserving import ConservingSolver
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.implicit import Unsplit
-from fe_dd.solvers.stage import StageSolver
+from fe_dd.solvers.stage import Stage, StageSolver
+
+_DAMPING = 2  # the fewest damped steps that keep second order in the gradient too
 
 
 @dataclass(frozen=True)
@@ -39,13 +43,14 @@ class Theta(BuiltIn):
         other values give first order.
     damping : int, optional
         The number of steps that are taken as two backward Euler half steps each (Rannacher's
-        start), at the start and after each jump in the data. The default is 0. Two such steps keep
-        Crank-Nicolson from ringing.
+        start), at the start and after each jump in the data. The default, `None`, is 2 for
+        `theta` below 1, which keeps second order. `damping=0` is pure Crank-Nicolson.
 
     Notes
     -----
     Crank-Nicolson hardly damps the stiff part of rough data, which then changes its sign in every
-    step. With fixed steps the stepper warns of this ringing.
+    step. Data that are steep without a jump start no damped steps. With fixed steps the stepper
+    warns if they cause this ringing.
 
     With `theta` below 1, the algebraic equations must hold at the start of a step. If they cannot
     be solved on their own, as in Stokes flow or Biot's equations, `damping` is at least 1.
@@ -54,7 +59,7 @@ class Theta(BuiltIn):
     """
 
     theta: float = 0.5
-    damping: int = 0
+    damping: int | None = None
 
     is_unsplit: ClassVar[bool] = True
     is_conservative: ClassVar[bool] = True
@@ -62,12 +67,14 @@ class Theta(BuiltIn):
 
     def __post_init__(self) -> None:
         real("theta", self.theta, 0.5, 1)
-        whole("damping", self.damping, 0, math.inf)
+        if self.damping is not None:
+            whole("damping", self.damping, 0, math.inf)
 
     def integrator(
         self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
     ) -> Integrator:
-        return _ThetaIntegrator(system, float(self.theta), self.damping, dt)
+        damping = _DAMPING * (self.theta < 1) if self.damping is None else self.damping
+        return _ThetaIntegrator(system, float(self.theta), int(damping), dt)
 
 
 def damped_step(
@@ -123,6 +130,7 @@ class _ThetaIntegrator(Integrator):
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         self.prepare(interval.usual_dt)
         taken, t, dt, u = state.memory, interval.t, interval.dt, state.u.copy()
+        inside = self._inside(t, dt, is_fixed=not tolerance)
         if self._damping:
             taken, t = around_jumps(self._system, taken, interval)
         is_new = interval.is_edited or interval.after_jump or not taken
@@ -134,10 +142,14 @@ class _ThetaIntegrator(Integrator):
             tape.append(TapeEntry(Solve(t + dt / 2, dt / 2), [u.array_r]))
         else:
             halfway = u.copy() if self._damping else None
-            self._solver.step(u, t, dt, self._theta, inner_tolerance(tolerance))
+            solve = Solve(t, dt, self._theta)
+            if not self._damping and inside != (t, t + dt):
+                solve = Solve(inside[0], dt, self._theta, inside[1])
+            stage = Stage(self._system, u, solve.start, dt, self._theta, solve.end)
+            self._solver.move(stage, u, inner_tolerance(tolerance))
             if halfway is not None:
                 halfway.axpby(0.5, 0.5, u)
-            tape.append(TapeEntry(Solve(t, dt, self._theta), [u.array_r]))
+            tape.append(TapeEntry(solve, [u.array_r]))
         after = State(interval.end, u, min(taken + 1, self._damping or 1))
         return Step(after, stages=(halfway, u) if self._damping else (), tape=tape.copy)
 
@@ -145,6 +157,16 @@ class _ThetaIntegrator(Integrator):
         if dt != self._dt:
             self._dt = dt
             self._solver.linear.cache.expire()
+
+    def _inside(self, t: float, dt: float, is_fixed: bool) -> tuple[float, float]:
+        """Return the times whose data belong to a step. A fixed step cannot use those at a pole."""
+        signals = self._system.signals
+        start, end = signals.inside(t, dt)
+        uses_start = self._theta < 1 and not self._damping
+        for at in [t] * (uses_start and start > t) + [t + dt] * (end < t + dt):
+            if is_fixed and np.isinf(signals(np.array([at]))).any():
+                raise StepError(f"the data are NaN or infinite at t = {at:g}. Pass rtol, not dt.")
+        return start, end
 
     def _restored(self, u: PETSc.Vec, t: float) -> list[Restore]:
         """Solve the algebraic equations for u, and return the operations done.

@@ -132,7 +132,9 @@ class Restarts:
 
     def _load(self, path: File, marks: dict[str, Mark], accepts_changes: bool) -> None:
         driver = self._driver
-        checkpoint = migrated_file(self._checkpoints.open(path), driver.problem)
+        checkpoint = migrated_file(
+            self._checkpoints.open(path), driver.problem, driver.arguments.method
+        )
         driver.refresh()
         engine = driver.selection.named(name := checkpoint.header["method"], driver.position.engine)
         # A stepper that picks its own method can continue from the u of any other method.

@@ -55,7 +55,7 @@ def test_data_keep_their_guards_and_digits(name):
 
 def test_one_over_zero_is_infinite():
     problem, _ = rod(lambda X, t: exp(-1 / t))
-    dd.TimeStepper(problem, dd.Theta(), dt=0.5).run(0.5)
+    dd.TimeStepper(problem, dd.Theta(damping=0), dt=0.5).run(0.5)
     assert problem.u.dat.data_ro == pytest.approx(np.exp(-2) / 4)
 
 

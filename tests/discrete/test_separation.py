@@ -48,7 +48,7 @@ def test_data_that_cannot_be_separated_is_evaluated_once_in_each_step():
     exact, measure = exp(-((x - t) ** 2)) + t * x, dx(scheme="KMV", degree=1)
     problem = dd.Problem(Dt(u - exact) * v * measure, u, t, DirichletBC(V, exact, 1))
     u.interpolate(exact)
-    stepper = dd.TimeStepper(problem, dd.Theta(), dt=0.01)
+    stepper = dd.TimeStepper(problem, dd.Theta(damping=0), dt=0.01)
     stepper.step()
     before = stepper.stats.assemblies
     stepper.run(0.5)

@@ -273,6 +273,18 @@ def test_format_3_still_opens():
     assert errornorm(exact, u) < 1e-12
 
 
+@pytest.mark.parametrize("method", [dd.Theta(), dd.Theta(damping=0)], ids=str)
+def test_the_former_default_of_theta_goes_on_with_or_without_damping(method):
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, capacity = Function(V), Constant(4.2e6)
+    F = (Dt(capacity * u) - 8.4e6) * TestFunction(V) * dx
+    stepper = dd.TimeStepper(dd.Problem(F, u, t := Constant(0.0)), method, dt=1)
+    stepper.restart(SAMPLES / "format_3_capacity.h5")
+    start = u.dat.data_ro.copy()
+    stepper.run(float(t) + 3)
+    assert u.dat.data_ro == pytest.approx(start + 6, rel=1e-12)
+
+
 @pytest.mark.parallel(2)
 def test_no_rank_reads_more_than_its_share(folder, monkeypatch):
     stepper_for(primal(False), dd.Theta()).run(0.01, checkpoint=folder / "state.h5")

@@ -41,7 +41,7 @@ def test_every_kind_of_term_matches_a_hand_written_firedrake_loop(theta):
 
     bc = DirichletBC(V, sin(t) * (1 + y), WEST)
     problem = dd.Problem(capacity * Dt(u) * v * dx + steady(u, t), u, t, bc)
-    dd.TimeStepper(problem, dd.Theta(theta), dt=0.1).run(0.3)
+    dd.TimeStepper(problem, dd.Theta(theta, damping=0), dt=0.1).run(0.3)
 
     new, old = Function(V), Function(V)
     F = capacity * (new - old) / 0.1 * v * dx
@@ -57,7 +57,9 @@ def test_irksomes_mesh_constants_serve_as_time_and_parameters():
     mesh = UnitIntervalMesh(4)
     _, u, v, _ = unknowns(mesh)
     t, rate = MeshConstant(mesh).Constant(1.0), MeshConstant(mesh).Constant(2.0)
-    stepper = dd.TimeStepper(dd.Problem(Dt(u - rate * t**2) * v * dx, u, t), dd.Theta(), dt=0.25)
+    stepper = dd.TimeStepper(
+        dd.Problem(Dt(u - rate * t**2) * v * dx, u, t), dd.Theta(damping=0), dt=0.25
+    )
     stepper.run(2.0)
     assert float(t) == 2.0
     assert np.allclose(u.dat.data_ro, 2 * (4 - 1))

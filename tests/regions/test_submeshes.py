@@ -10,7 +10,7 @@ from fe_dd import Dt
 from fe_dd.methods.protocol import description
 
 LEFT, RIGHT, MIDDLE = 21, 22, 23
-METHODS = [None, dd.Theta(), dd.SBP(), dd.Schwarz(dd.Theta(), substeps={RIGHT: 2})]
+METHODS = [None, dd.Theta(damping=0), dd.SBP(), dd.Schwarz(dd.Theta(), substeps={RIGHT: 2})]
 
 
 @cache

@@ -32,10 +32,10 @@ def test_a_guess_saves_iterations_and_changes_nothing(model):
 def test_a_single_linear_solve_in_each_step_is_of_second_order(model):
     gaps, parameters = [], {"snes_type": "ksponly"}
     for steps in (100, 200):
-        converged = model.solve(dd.Theta(), steps)
+        converged = model.solve(dd.Theta(damping=0), steps)
         model.u.assign(model.start), model.t.assign(0)
         stepper = dd.TimeStepper(
-            model.problem, dd.Theta(), dt=0.4 / steps, solver_parameters=parameters
+            model.problem, dd.Theta(damping=0), dt=0.4 / steps, solver_parameters=parameters
         )
         stepper.run(0.4)
         gaps.append(distance(converged, model.u))

@@ -70,7 +70,7 @@ def test_a_symmetric_matrix_with_a_positive_diagonal_may_be_indefinite(cells):
     V = FunctionSpace(UnitSquareMesh(cells, cells), "CG", 1)
     u, v = Function(V).assign(1), TestFunction(V)
     F = (Dt(u) * v + inner(grad(u), grad(v)) - 3 * u * v) * dx
-    dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.Theta(), dt=1).step()
+    dd.TimeStepper(dd.Problem(F, u, Constant(0.0)), dd.Theta(damping=0), dt=1).step()
     assert u.dat.data_ro == pytest.approx((1 + 1.5) / (1 - 1.5))
 
 

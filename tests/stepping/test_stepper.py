@@ -163,10 +163,11 @@ def test_an_error_in_one_ranks_callback_reaches_the_other(heat):
     assert float(heat.t) == 0.1
 
 
-def test_a_load_that_ends_in_a_pole_fails_at_that_step():
+@pytest.mark.parametrize("method", [dd.Theta(), dd.Theta(damping=0), dd.Theta(1.0)], ids=str)
+def test_a_load_that_ends_in_a_pole_fails_at_that_step(method):
     V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
     u, v, t = Function(V), TestFunction(V), Constant(0.0)
-    stepper = dd.TimeStepper(dd.Problem((Dt(u) - ln(1 - t)) * v * dx, u, t), dd.Theta(), dt=0.25)
+    stepper = dd.TimeStepper(dd.Problem((Dt(u) - ln(1 - t)) * v * dx, u, t), method, dt=0.25)
     with pytest.raises(dd.StepError, match="NaN"):
         stepper.run(2)
     assert float(t) == 0.75

@@ -1,5 +1,6 @@
 """The headers and the landmarks of earlier checkpoints."""
 
+import re
 from functools import partial
 from pathlib import Path
 
@@ -9,13 +10,16 @@ import numpy as np
 from ufl import AbstractFiniteElement as Element
 
 from fe_dd.decomposition.cells import Cells
+from fe_dd.methods.protocol import Method, description
 from fe_dd.output.checkpoint import OpenCheckpoint, mesh_name
 from fe_dd.output.checkpoint_file import VERSION
 from fe_dd.output.moments import Landmarks, bounds, is_nodal, landmarks
 from fe_dd.problem import Problem
 
 
-def migrated_file(checkpoint: OpenCheckpoint, problem: Problem) -> OpenCheckpoint:
+def migrated_file(
+    checkpoint: OpenCheckpoint, problem: Problem, method: Method | None
+) -> OpenCheckpoint:
     """Return the checkpoint with a header of the present format, and its own kind of landmarks."""
     archive, old, _ = checkpoint
     if old["version"] == VERSION:
@@ -26,11 +30,19 @@ def migrated_file(checkpoint: OpenCheckpoint, problem: Problem) -> OpenCheckpoin
         header = {key: old[key] for key in ("version", "space", "method", "decomposition", "state")}
         header |= {
             "mesh": " and ".join(map(mesh_name, problem.meshes)) if is_same_mesh else old["mesh"],
+            "method": _method_name(old["method"], method),
             "box": np.array(bounds(problem.space)).tolist(),
             "ranks": _ranks(archive.path) or problem.mesh.comm.size,
             "checksums": None,
         }
     return OpenCheckpoint(archive, header, partial(_landmarks, old["version"]))
+
+
+def _method_name(old: str, method: Method | None) -> str:
+    """Return the name of the stepper's method if it only adds the former default `damping=0`."""
+    name = description(method) if method else old
+    former = re.sub(r"(Theta\((?:theta=[^,)]+)?)(?:, )?damping=0", r"\1", name)
+    return name if former == old else old
 
 
 def _mesh_name(mesh: fd.MeshGeometry) -> str:

@@ -72,7 +72,7 @@ def test_order_with_moving_data_and_a_consistent_mass_matrix(order, dimension, s
 def test_non_negative_data_stays_so_where_crank_nicolson_undershoots(method):
     mesh = UnitSquareMesh(16, 16)
     heat, parts = Heat(mesh, start=disc(mesh)), dd.Decomposition.boxes(mesh, (2, 2))
-    assert heat.solve(dd.Theta(), dt=0.02, until=0.02).dat.data_ro.min() < -0.01
+    assert heat.solve(dd.Theta(damping=0), dt=0.02, until=0.02).dat.data_ro.min() < -0.01
     for dt in (1e-4, 0.02):
         assert heat.solve(method, parts, dt=dt, until=dt).dat.data_ro.min() > -1e-10
 
