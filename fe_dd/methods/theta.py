@@ -153,6 +153,18 @@ class _ThetaIntegrator(Integrator):
         after = State(interval.end, u, min(taken + 1, self._damping or 1))
         return Step(after, stages=(halfway, u) if self._damping else (), tape=tape.copy)
 
+    def quadrature(
+        self, start: PETSc.Vec, interval: Interval, step: Step
+    ) -> list[tuple[float, float, PETSc.Vec]]:
+        """Return the weight, the time and the state of each value of R in a step."""
+        solves = [entry.operation for entry in step.tape() if isinstance(entry.operation, Solve)]
+        if len(solves) > 1:
+            pairs = zip(solves, step.stages, strict=True)
+            return [(one.dt, one.start + one.dt, u) for one, u in pairs]
+        t, dt, theta = solves[0].start, solves[0].dt, self._theta
+        end = t + dt if solves[0].end is None else solves[0].end
+        return [((1 - theta) * dt, t, start), (theta * dt, end, step.state.u)][theta == 1 :]
+
     def prepare(self, dt: float) -> None:
         if dt != self._dt:
             self._dt = dt

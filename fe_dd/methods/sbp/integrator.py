@@ -41,7 +41,7 @@ class SlabIntegrator(Integrator):
     lacks_multipliers = True
 
     def __init__(self, system: System, operator: Operator, factors: Factors, dt: float) -> None:
-        self._system, self.nodes = system, operator.nodes
+        self._system, self.nodes, self._weights = system, operator.nodes, operator.weights
         self.order, self.widest_gap = operator.order, np.diff(operator.nodes).max()
         time, points = operator.derivative.toarray(), len(self.nodes)
         time[0, 0] += 1 / operator.weights[0]
@@ -60,8 +60,7 @@ class SlabIntegrator(Integrator):
         self.prepare(interval.usual_dt)
         system, dofs = self._system, self._system.boundary.dofs
         u, t, dt = state.u, interval.t, interval.dt
-        times = t + dt * self.nodes
-        times[[0, -1]] = system.signals.inside(t, dt)
+        times = self._times(interval)
         prescribed = np.array([system.boundary.values(time) for time in times])
         slab = Slab(system, len(times))
         slab.values[:, dofs] = prescribed - u.array_r[dofs]
@@ -77,10 +76,22 @@ class SlabIntegrator(Integrator):
         end = State(interval.end, system.norm.vector(slab.values[-1]))
         return Step(end, error, stages=slab.at)
 
+    def quadrature(
+        self, start: PETSc.Vec, interval: Interval, step: Step
+    ) -> list[tuple[float, float, PETSc.Vec]]:
+        """Return the weight, the time and the state of each value of R in a step."""
+        weights = interval.dt * self._weights
+        return list(zip(weights, self._times(interval), step.stages, strict=True))
+
     def prepare(self, dt: float) -> None:
         if dt != self._dt:
             self._dt = dt
             self._schur.cache.expire()
+
+    def _times(self, interval: Interval) -> NDArray:
+        times = interval.t + interval.dt * self.nodes
+        times[[0, -1]] = self._system.signals.inside(interval.t, interval.dt)
+        return np.asarray(times)
 
     def _linear_part(self, times: NDArray, dt: float) -> SlabMatrix:
         """Return M and A at the time points. They are kept, since a sweep may repeat the slab."""

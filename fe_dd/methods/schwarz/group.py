@@ -105,8 +105,11 @@ class SubdomainGroup:
         interval: Interval,
         traces: NDArray,
         tolerance: ErrorNorm | None,
-    ) -> Iterator[Step]:
-        """Yield the local steps over an interval, given the traces at the `times` of the grid."""
+    ) -> Iterator[tuple[PETSc.Vec, Interval, Step]]:
+        """Yield each local step over an interval, after its first values and its own interval.
+
+        The traces are those at the `times` of the grid.
+        """
         grid, rows = self.grid, np.vstack([start.received, traces])
         state = State(interval.t, start.u, start.memory)
         tolerance = on_layout(tolerance, self.system.norm)
@@ -115,7 +118,7 @@ class SubdomainGroup:
             given = PiecewiseLinear(part.t + part.dt * grid.knots, rows[grid.span(substep)])
             with self.system.receiving(given):
                 step = self.integrator.step(state, part, tolerance)
-            yield step
+            yield state.u, part, step
             state = step.state
 
     def predicted(self, start: GroupState, interval: Interval) -> PETSc.Vec | None:

@@ -18,9 +18,12 @@ from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.memory import SchwarzMemory, SchwarzSettings
+from fe_dd.methods.schwarz.register import SubstepRegister
 from fe_dd.methods.schwarz.sweeps import States, Sweeps, TimeWindow
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.fixed_point import FixedPoint
+
+Parts = tuple[Sweeps, CoarseCorrection | None, SubstepRegister | None]
 
 _ROUND_OFF = 1e-10  # relative to u, between a window and the same window solved again
 
@@ -42,7 +45,7 @@ class SchwarzIntegrator(Integrator):
     Parameters
     ----------
     set_up
-        Returns the sweeps for some settings, and their coarse correction if they have one.
+        Returns the sweeps for some settings, with any coarse correction and flux register.
     steps
         The number of steps in a full window.
     """
@@ -50,14 +53,14 @@ class SchwarzIntegrator(Integrator):
     def __init__(
         self,
         system: System,
-        set_up: Callable[[SchwarzSettings], tuple[Sweeps, CoarseCorrection | None]],
+        set_up: Callable[[SchwarzSettings], Parts],
         settings: SchwarzSettings,
         fixed_point: FixedPoint,
         steps: int,
     ) -> None:
         self._system, self._fixed_point, self._steps = system, fixed_point, steps
         self._set_up, self._settings = set_up, settings
-        self.sweeps, self._coarse = set_up(settings)
+        self.sweeps, self._coarse, self._register = set_up(settings)
         groups, local = self.sweeps.groups, self.sweeps.groups[0].integrator
         self.is_trapezoidal, self.lacks_multipliers = local.is_trapezoidal, local.lacks_multipliers
         self.widest_gap = local.widest_gap / max(group.grid.substeps for group in groups)
@@ -143,7 +146,8 @@ class SchwarzIntegrator(Integrator):
         sweeps, window, done = self.sweeps, memory.window, memory.done
         assert window
         traces = [view[done].copy() for view in sweeps.views(memory.traces, window.steps)]
-        present, local = sweeps.advance(window.interval(done), memory.present, traces, tolerance)
+        advance = self._register.advance if self._register else sweeps.advance
+        present, local = advance(window.interval(done), memory.present, traces, tolerance)
         if done + 1 == window.steps:
             return self._between_windows(present), local
         return replace(memory, done=done + 1, sweeps=sweeps, present=present), local
@@ -155,7 +159,7 @@ class SchwarzIntegrator(Integrator):
         """Adopt the settings of a state, and return its memory with all that a checkpoint omits."""
         memory, settings = state.memory, state.memory.settings or self._settings
         if settings is not self._settings and not settings.equals(self._settings):
-            self.sweeps, self._coarse = self._set_up(settings)
+            self.sweeps, self._coarse, self._register = self._set_up(settings)
         self._settings, sweeps = settings, self.sweeps
         if memory.present:
             return memory

@@ -22,8 +22,9 @@ from fe_dd.methods.protocol import Method, is_conservative, require_unsplit
 from fe_dd.methods.schwarz.choices import default_overlap, needs_coarse_correction, substep_counts
 from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.group import SubdomainGroup
-from fe_dd.methods.schwarz.integrator import SchwarzIntegrator
+from fe_dd.methods.schwarz.integrator import Parts, SchwarzIntegrator
 from fe_dd.methods.schwarz.memory import SchwarzSettings
+from fe_dd.methods.schwarz.register import SubstepRegister
 from fe_dd.methods.schwarz.robin import Robin, robin_parameters
 from fe_dd.methods.schwarz.sweeps import Sweeps
 from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
@@ -77,7 +78,8 @@ class Schwarz(BuiltIn):
         decomposition is `from_tags` and every key is one of its tags. Otherwise they are
         subdomain numbers. With submeshes, the keys may also be the submeshes. A subdomain with
         more steps takes over the overlap around it. Traces pass between the time grids by an L2
-        projection over each `dt`, which keeps second order.
+        projection over each `dt`, which keeps second order. With `Theta` or `SBP`, the slower
+        subdomains then receive exactly what the faster ones have sent, also across a `Contact`.
     acceleration : {None, "gmres", "anderson", "none"}, optional
         `"gmres"` needs a linear problem, `"anderson"` is Anderson mixing, and `"none"` is the
         published iteration. The default, `None`, is GMRES for a linear problem, Anderson mixing
@@ -197,8 +199,8 @@ class Schwarz(BuiltIn):
         dt: float,
         rtol: float | None,
         settings: SchwarzSettings,
-    ) -> tuple[Sweeps, CoarseCorrection | None]:
-        """Return the sweeps over the subdomains or else over the submeshes, and any correction."""
+    ) -> Parts:
+        """Return the sweeps over the subdomains or else over the submeshes, and any corrections."""
 
         def local(restricted: System, substeps: int) -> Integrator:
             return integrator_of(self.local, restricted, None, dt / substeps, rtol)
@@ -214,7 +216,9 @@ class Schwarz(BuiltIn):
         details = {"overlap": settings.overlap, "coarse correction": settings.has_coarse}
         system.stats.details |= details
         sweeps = Sweeps(system, groups, alternates)
-        return sweeps, CoarseCorrection(sweeps, overlap) if settings.has_coarse else None
+        coarse = CoarseCorrection(sweeps, overlap) if settings.has_coarse else None
+        # A fixed number of sweeps conserves nothing, even with equal steps.
+        return sweeps, coarse, None if self.iterations else SubstepRegister.of(sweeps)
 
     def _require_supported(self, system: System) -> None:
         """Raise if the form does not suit Schwarz iteration with these options."""
