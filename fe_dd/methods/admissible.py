@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -42,6 +43,9 @@ class Admissible(Integrator):
     def _roots(self) -> RootWatch:
         return RootWatch(self._system)
 
+    def complete(self, state: State) -> PETSc.Vec:
+        return self._integrator.complete(state)
+
     def checked(
         self, state: State, interval: Interval, tolerance: ErrorNorm | None, step: Step
     ) -> Step:
@@ -78,8 +82,11 @@ class Admissible(Integrator):
     ) -> Step:
         """Count the correction of the signs as an error, and correct the interpolant too."""
         estimate, error, norm = step.estimate, step.error, self._system.norm
-        assert estimate
-        inner, before = estimate.interpolant, state.u
+        before, end = state.u, interval.t + interval.dt
+        if not estimate:
+            u = self._signs.kept(before, self.complete(step.state), end, tolerance)
+            return step._replace(state=self._integrator.corrected(step.state, u)) if u else step
+        inner = estimate.interpolant
 
         def interpolant(t: float) -> NDArray:
             u = norm.vector(inner(t))
@@ -90,7 +97,7 @@ class Admissible(Integrator):
             return u.array
 
         estimate = estimate._replace(interpolant=interpolant)
-        if u := self._signs.kept(before, step.state.u, interval.t + interval.dt, tolerance):
+        if u := self._signs.kept(before, step.state.u, end, tolerance):
             change = u.array_r - step.state.u.array_r
             if (ratios := tolerance.ratios(change, u)).max() > 1:
                 estimate, error = estimate._replace(ratios=ratios), change

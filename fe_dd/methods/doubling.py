@@ -50,8 +50,8 @@ class Doubling(Integrator):
 
     An unstable error may be alike in both results, so the monitor may refuse the step as well.
 
-    With `has_shadow`, a second run takes only whole steps. Its distance from the first shows how
-    the equations amplify the errors.
+    If `shadowing` is given, it takes a second run in whole steps. The distance of that run from
+    the first shows how the equations amplify the errors.
     """
 
     estimates_error = True
@@ -61,9 +61,9 @@ class Doubling(Integrator):
         whole: Integrator,
         halves: Integrator,
         monitor: Monitor | None = None,
-        has_shadow: bool = False,
+        shadowing: Integrator | None = None,
     ) -> None:
-        self._monitor, self._has_shadow = monitor, has_shadow
+        self._monitor, self._shadowing = monitor, shadowing
         self._whole, self._halves, self._order = whole, halves, halves.order or 2
         self.spaces, self.lacks_multipliers = halves.spaces, halves.lacks_multipliers
 
@@ -96,7 +96,7 @@ class Doubling(Integrator):
             self._monitor.watch(start, whole.part(0, 2), first)
             self._monitor.watch(first.state, whole.part(1, 2), second)
         total = None
-        if self._has_shadow and ratios.max() <= 1:
+        if self._shadowing and ratios.max() <= 1:
             after = replace(after, shadow=(shadow := self._shadow(state, whole, tolerance, u)))
             # Richardson's factor, but for an order that stiffness may have reduced to 2.
             factor = 2 ** min(self._order, 2) - 1
@@ -139,7 +139,8 @@ class Doubling(Integrator):
         if shadow and not interval.after_jump:
             start = replace(start, memory=shadow.memory)
         with suppress(StepError):
-            require_finite((end := _completed(self._whole, start, interval, tolerance).state).u)
+            end = _completed(self._shadowing or self._whole, start, interval, tolerance).state
+            require_finite(end.u)
             return replace(end, u=end.u - u)
         return None
 

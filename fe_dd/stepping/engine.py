@@ -20,6 +20,7 @@ from fe_dd.discrete.data.forecast import Lookahead
 from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.methods.adapters import integrator_of
+from fe_dd.methods.admissible import Admissible
 from fe_dd.methods.doubling import Doubling
 from fe_dd.methods.monitor import Monitor
 from fe_dd.methods.protocol import Method, description
@@ -62,7 +63,8 @@ class Engine:
             self._monitor = Monitor(system, rtol)
             if not inner.estimates_error:
                 halves = integrator_of(method, system, decomposition, first_dt / 2, rtol)
-                inner = Doubling(inner, halves, self._monitor, system.terms.has_reaction)
+                shadowing = Admissible(system, inner) if system.terms.has_reaction else None
+                inner = Doubling(inner, halves, self._monitor, shadowing)
         self.integrator, self.change_watch = Safeguards(system, inner), ChangeWatch(system)
         self._pulses = PulseCheck(system, 0.0 if tolerance else inner.widest_gap)
         self._controller: Controller = FixedSteps()

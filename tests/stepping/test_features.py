@@ -143,3 +143,15 @@ def test_a_huge_film_coefficient_may_switch(method):
         lambda u, t: conditional(And(t > 1e3, t < 2e3), 1e12, 0) * (20 - u) + 1e-3, start=500
     )
     assert lump.run(3e3, method) == pytest.approx(21, abs=0.05)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("is_timed", [True, False])
+def test_an_old_jacobian_does_not_hold_a_node_that_a_penalty_has_let_go(is_timed):
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, v, t = Function(V).assign(1), TestFunction(V), Constant(0.0)
+    penalty = conditional(t < 1.05, u - 1, 0) if is_timed else max_value(u - 1, 0)
+    F = (Dt(u) - conditional(t < 1.05, 1, -(u**2))) * v * lumped + 1e12 * penalty * v * ds(1)
+    dd.TimeStepper(dd.Problem(F, u, t), dd.Theta(1), dt=0.1).run(2)
+    # The node at the wall decays as 1 / t once it is free.
+    assert assemble(u * ds(1)) == pytest.approx(0.5, abs=0.05)

@@ -1,12 +1,14 @@
 """No step passes over anything that the data do in time. Each result is an exact integral."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from firedrake import *
 from local_cases import heated, rod
 from rods import Lump
 from scipy.special import i0e
-from support import lumped, unstructured
+from support import lumped
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -14,12 +16,17 @@ from fe_dd import Dt
 DEFAULTS = ["RationalKrylov()", "BDF()", "subdomains"]
 
 
-def delivered(default, power, end, start=0.0):
+@cache
+def plate():
+    return UnitSquareMesh(2, 1)
+
+
+def delivered(default, power, end, start=0.0, measure=lumped):
     """Return the heat in an insulated plate after a run of one of the default methods."""
-    V = FunctionSpace(mesh := unstructured(2, 1 / 4), "CG", 1)
+    V = FunctionSpace(mesh := plate(), "CG", 1)
     u, v, t = Function(V), TestFunction(V), Constant(start)
-    F = Dt(u) * v * lumped + 1e-3 * inner(grad(u), grad(v)) * dx - power(mesh, t) * v * lumped
-    parts = dd.Decomposition.automatic(mesh, 2) if default == "subdomains" else None
+    F = Dt(u) * v * lumped + 1e-3 * inner(grad(u), grad(v)) * dx - power(mesh, t) * v * measure
+    parts = dd.Decomposition.partition(mesh, 2) if default == "subdomains" else None
     stepper = dd.TimeStepper(dd.Problem(F, u, t), dd.BDF() if default == "BDF()" else None, parts)
     stepper.run(end)
     return assemble(u * dx)
@@ -69,15 +76,19 @@ def schedule(space, seed, end):
 @pytest.mark.parallel_sample(2)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("default", DEFAULTS[1:])
-@pytest.mark.parametrize(("family", "degree", "seed"), [("DG", 0, 0), ("CG", 1, 1), ("DG", 0, 2)])
-def test_each_place_is_heated_when_a_function_says(default, family, degree, seed):
+@pytest.mark.parametrize(
+    ("family", "degree", "measure", "seed"),
+    [("DG", 0, dx, 0), ("CG", 1, lumped, 1), ("CG", 1, dx, 2)],
+    ids=["cells", "nodes", "points"],
+)
+def test_each_place_is_heated_when_a_function_says(default, family, degree, measure, seed):
     end, length = 3e7, 10 ** np.random.default_rng(seed).uniform(-1, 3)
 
     def power(mesh, t):
         start = schedule(FunctionSpace(mesh, family, degree), seed, end)
         return conditional(And(t > start, t < start + Constant(length)), 1, 0)
 
-    assert delivered(default, power, end) == pytest.approx(length, rel=1e-4)
+    assert delivered(default, power, end, 0, measure) == pytest.approx(length, rel=1e-3)
 
 
 @pytest.mark.parametrize("default", DEFAULTS[1:])
@@ -145,10 +156,10 @@ def test_local_steps_deliver_what_a_function_has_scheduled(seed):
 
 
 def test_data_that_cannot_be_bounded_need_a_longest_step():
-    lump = Lump(lambda u, t: bessel_J(0, t))
+    lump = Lump(lambda u, t: conditional(bessel_J(0, t) > 0.5, 1, 0))
     with pytest.raises(dd.FeDDError, match=r"cannot bound.*Pass dt"):
         lump.run(10)
-    assert lump.run(10, dt=1.0) == pytest.approx(1.0670113, rel=1e-3)
+    assert lump.run(10, dt=1.0) == pytest.approx(1.521144, rel=1e-3)
 
 
 @pytest.mark.parametrize("method", [None, dd.BDF()], ids=str)

@@ -6,6 +6,7 @@ from firedrake import *
 from rods import Lump, quench, tracer
 
 import fe_dd as dd
+from fe_dd import Dt
 
 CONTROLS = [
     {},

@@ -38,6 +38,9 @@ _ENDS = np.array([1e-9, 1e-3, 1 - 1e-3, 1 - 1e-9])
 _LOWEST = 1e-3  # a lower peak, relative to the values at the ends, may be round-off
 # Nearer to its zero than this share of a line, a quotient such as x / (exp(x) - 1) is round-off.
 _NEAREST = 1e-6
+# Some methods see a capacity only inside a step, so a peak of it that is nearer to an end than this
+# share of the step must be resolved too.
+_BEYOND = 0.25
 
 
 class Passed(NamedTuple):
@@ -87,6 +90,8 @@ class Watch:
         first, second, third, last = parts(_ENDS[:, None], nodes).swapaxes(0, 1)
         with np.errstate(all="ignore"):
             room = (abs(second - first) + abs(last - third)) / _ENDS[1]
+            # A steep slope at the foot of a peak does not show the peak to the method.
+            room = np.minimum(room, abs(first) + abs(last))
             room += _LOWEST * np.maximum(abs(first), abs(last))
             low, high = np.minimum(first, last) - room, np.maximum(first, last) + room
         is_clear = np.ones(len(nodes), bool)
@@ -94,6 +99,7 @@ class Watch:
             is_clear &= (a >= low[row]) & (b <= high[row])
         nodes, low, high = nodes[~is_clear], low[:, ~is_clear], high[:, ~is_clear]
         passed = Passed(np.ones(len(is_open)), np.zeros(len(is_open), bool))
+        tops = []
         for one in searches if len(nodes) else ():
             finest = _NEAREST if one.kind is Kind.POLE else 1e-12
             with suppress(UnknownOperation):
@@ -101,10 +107,15 @@ class Watch:
                 columns, inside = nodes.searchsorted(found.places), parts(*found[:2])
                 with np.errstate(all="ignore"):
                     excess = np.maximum(inside - high[:, columns], low[:, columns] - inside)
-                shares = _summits(excess, found.points, found.places, len(is_open))
+                tops.append((excess, found.points, found.places))
                 if one.kind is Kind.POLE:
+                    shares = _summits(*tops.pop(), len(is_open))
                     passed.is_pole[found.broken] |= shares[found.broken] < 1
-                np.minimum(passed.shares, shares, out=passed.shares)
+                    np.minimum(passed.shares, shares, out=passed.shares)
+        if tops:  # Together, the two switches of a square pulse give its middle.
+            excess, points, places = map(np.hstack, zip(*tops, strict=True))
+            shares = _summits(excess, points, places, len(is_open))
+            np.minimum(passed.shares, shares, out=passed.shares)
         return passed
 
     @cached_property
@@ -205,7 +216,8 @@ class Peaks:
         """Return what a line passes over, for each unknown, or None if nothing. Collective."""
         norm, total = self._assembler.norm, None
         for watch in self._watches:
-            if not (found := watch.passed(line, kinds)):
+            is_wide = watch in self._of_capacity and kinds != (Kind.POLE,)
+            if not (found := _widely(watch, line) if is_wide else watch.passed(line, kinds)):
                 continue
             size = len(norm.fields)
             total = total or Passed(np.ones(size), np.zeros(size, bool))
@@ -234,15 +246,33 @@ class Peaks:
 
     @cached_property
     def _watches(self) -> list[Watch]:
-        assembler, terms, found = self._assembler, self._terms, []
+        terms = self._terms
+        poles = self._of([terms.stored], {Kind.POLE}) + self._of([terms.capacity], {Kind.POLE})
+        return [*self._of([terms.nonlinear], {*Kind}), *poles, *self._of_capacity]
 
-        def is_of_u(one: Search, kinds: tuple[Kind, ...]) -> bool:
+    @cached_property
+    def _of_capacity(self) -> list[Watch]:
+        return self._of([self._terms.capacity], {*Kind} - {Kind.POLE})
+
+    def _of(self, forms: list[Form], kinds: set[Kind]) -> list[Watch]:
+        assembler, found = self._assembler, []
+
+        def is_of_u(one: Search) -> bool:
             return one.kind in kinds and any(field_of(leaf) is not None for leaf in one.leaves)
 
-        groups = ([terms.nonlinear], (*Kind,)), ([terms.capacity], (*Kind,))
-        for forms, kinds in (*groups, ([terms.stored], (Kind.POLE,))):
-            for whole, region in by_measure(forms, assembler.problem.state):
-                with suppress(UnknownOperation):
-                    IntervalProgram([whole], [assembler.problem.clock, *leaves_of([whole])])
-                    found += watches(assembler, whole, region, partial(is_of_u, kinds=kinds))
+        for whole, region in by_measure(forms, assembler.problem.state):
+            with suppress(UnknownOperation):
+                IntervalProgram([whole], [assembler.problem.clock, *leaves_of([whole])])
+                found += watches(assembler, whole, region, is_of_u)
         return found
+
+
+def _widely(watch: Watch, line: Line) -> Passed | None:
+    """Return what a line passes over or ends close to, with shares that keep clear of it."""
+    start, end = line.states
+    assert start is not None and end is not None
+    beyond = _BEYOND * (end - start)
+    if found := watch.passed(Line(line.times, (start - beyond, end + beyond))):
+        shares = ((1 + 2 * _BEYOND) * found.shares - _BEYOND).clip(_BEYOND) / (1 + 2 * _BEYOND)
+        return found._replace(shares=np.where(found.shares < 1, shares, 1))
+    return None

@@ -72,6 +72,15 @@ def nodes_for(leaves: list[Expr], region: Region) -> fd.FunctionSpace:
     if isinstance(region, fd.DirichletBC):
         return _scalars(region.function_space().mesh().coordinates)
     mesh = region.ufl_domain() if region else meshes[0]
+    # A schedule in a Function may switch each point of the quadrature at a time of its own.
+    is_schedule = not of_u and any(one.ufl_element().embedded_superdegree for one in others)
+    if is_schedule and region and region.integral_type() == "cell":
+        degree, rule = map(region.metadata().get, ("quadrature_degree", "quadrature_rule"))
+        if isinstance(degree, int) and isinstance(rule := rule or "default", str):
+            cell = mesh.ufl_cell()
+            return fd.FunctionSpace(
+                mesh, fd.FiniteElement("Quadrature", cell, degree, quad_scheme=rule)
+            )
     return _scalars([*of_u, *others, mesh.coordinates][0])
 
 

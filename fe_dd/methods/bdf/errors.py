@@ -91,9 +91,11 @@ class ErrorTransport:
             error = self._solved(known + np.nan_to_num(step.shift / scale * missed), 4)
             ratio, change = self._ratio(error.array_r), self._ratio(error.array_r - guess)
             if change <= _SETTLED * max(ratio, 0.1):
-                break
+                return error, ratio
             guess = error.array_r
-        return error, ratio
+        # The reaction is far from linear within the error, as it is next to a pole.
+        error = self._solved(known, _SOLVE_SLACK)
+        return error, self._ratio(error.array_r)
 
     def _ratio(self, error: NDArray) -> float:
         return float(self._tolerance.ratios(error, self._u, 1.0).max())

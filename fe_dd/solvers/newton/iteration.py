@@ -8,13 +8,16 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.errors import StepError
+from fe_dd.linalg.norm import relative
 from fe_dd.linalg.probing import Product
 from fe_dd.solvers.guess import Guess
-from fe_dd.solvers.newton.convergence import Convergence, jacobian_serves
+from fe_dd.solvers.newton.convergence import REASONS, Convergence, jacobian_serves
 from fe_dd.solvers.newton.equation import Linearisation, Task
 from fe_dd.solvers.newton.steep import Creep, Relaxation
 
 _ABSENT = 1e-100  # the weight of a field that is still zero, and so has no scale
+_LEFT = 1e-4, 0.1  # of the defect after a usual solve, without and with a tolerance
+_PROBE = 1e-8  # a relative change in u that is well above round-off
 
 
 class Attempt(NamedTuple):
@@ -110,7 +113,11 @@ class Iteration:
     def test(self, snes: PETSc.SNES, *_: object) -> int:
         moved = self._scales * self._norm(snes.getSolution())
         is_creeping = bool(self._creep and self._creep.goes_on(self._x, self.defect))
-        return self.convergence.test(snes, self.defect, moved, self.jacobian, is_creeping)
+        reason = self.convergence.test(snes, self.defect, moved, self.jacobian, is_creeping)
+        if reason > 0 and not self._has_linearised and self._is_too_stiff():
+            self.convergence.needs_jacobian = True
+            return REASONS.ITERATING
+        return reason
 
     def apply(self, _: PETSc.PC, scaled: PETSc.Vec, z: PETSc.Vec) -> None:
         """Compute the scaled Newton correction. SNES calls this as its preconditioner."""
@@ -141,6 +148,21 @@ class Iteration:
             fractions = task.equation.fractions(self._x, step, jacobian.matrix)
             step.array[:] *= fractions
         task.equation.stop_before_poles(self._x, step)
+
+    def _is_too_stiff(self) -> bool:
+        """Return whether an old Jacobian holds unknowns in place, as after a penalty has let go.
+
+        Their corrections then look converged. A defect that is left is either that or round-off,
+        and a magnified correction tells which.
+        """
+        task, norm = self._task, self._norm
+        left = norm.largest(self.defect)
+        if not (is_left := left > _LEFT[bool(task.tolerance)] * norm.largest(task.defect)).any():
+            return False
+        self.jacobian.solve(self.defect, step := norm.zeros(), 0 * task.sizes, None)
+        factor = max(_PROBE / (relative(norm.largest(step), self._scales) or 1), 1)
+        task.unknowns.defect(task.equation, self._x + factor * step, moved := norm.zeros())
+        return bool((norm.largest(moved - self.defect) < 0.1 * factor * left)[is_left].any())
 
     def _residual(self) -> NDArray:
         return self._norm(self._rows * self.defect.array_r)
