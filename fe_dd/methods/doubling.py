@@ -171,4 +171,7 @@ def _interpolant(points: Sequence[State], interval: Interval) -> tuple[Polynomia
     times, values = np.array([one.t for one in points]), [one.u.array_r for one in points]
     fewer, t = slice(1, None) if len(points) > 3 else slice(-1), interval.t + interval.dt / 4
     polynomial = Polynomial(times, values)
-    return polynomial, polynomial(t) - Polynomial(times[fewer], values[fewer])(t)
+    missed = abs(polynomial(t) - (lower := Polynomial(times[fewer], values[fewer])(t)))
+    if len(points) > 3:  # At a kink the last term may vanish by chance, so the one before counts.
+        missed = np.maximum(missed, 0.1 * abs(lower - Polynomial(times[2:], values[2:])(t)))
+    return polynomial, missed

@@ -21,6 +21,7 @@ from fe_dd.problem.symbolic import map_form, parts_of, terminals
 Item = TypeVar("Item", Expr, Form)
 
 _ZERO = 1e-100  # a smaller base counts as zero, so that no slope or its square overflows
+_FLAT = 300  # tanh is 1 long before this argument, and UFL's derivative of it overflows soon after
 
 
 def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool = False) -> Item:
@@ -28,7 +29,7 @@ def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool =
 
     With `only_norms`, a root whose base may be negative stays as it is.
     """
-    if not has_roots(item, unknowns):
+    if not (has_roots(item, unknowns) or parts_of(item, node.Tanh)):
         return item
 
     @cache
@@ -39,6 +40,8 @@ def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool =
             is_signed = _may_be_negative(part.ufl_operands[0])
             if not (is_signed and only_norms):
                 return _finite(part, operands, is_odd=is_stored and is_signed)
+        if isinstance(part, node.Tanh) and not (only_norms or terminals(part).isdisjoint(unknowns)):
+            return ufl.tanh(ufl.max_value(-_FLAT, ufl.min_value(_FLAT, *operands)))
         is_same = all(a is b for a, b in zip(operands, part.ufl_operands, strict=True))
         return part if is_same else with_operands(part, operands)
 
@@ -49,11 +52,6 @@ def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool =
 
 def has_roots(item: Expr | BaseForm, unknowns: Collection[Expr]) -> bool:
     return any(_is_root(one, unknowns) for one in parts_of(item, node.Sqrt | node.Power))
-
-
-def is_rewritten(form: Form) -> bool:
-    """Return whether `with_finite_roots` has found a root in the form."""
-    return any(float(one) == _ZERO for one in parts_of(form, node.RealValue))
 
 
 def signed_bases(expression: Expr, unknowns: Collection[Expr]) -> dict[Expr, Expr]:

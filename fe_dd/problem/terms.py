@@ -14,7 +14,6 @@ from fe_dd.errors import FeDDError
 from fe_dd.problem.duals import Dual
 from fe_dd.problem.measures import Measures
 from fe_dd.problem.residual import Residual
-from fe_dd.problem.roots import is_rewritten
 from fe_dd.problem.symbolic import (
     has_derivatives,
     interpolations_of,
@@ -84,12 +83,7 @@ class Terms:
 
     @cached_property
     def has_reaction(self) -> bool:
-        """Whether a nonlinear term is no flux, and so may amplify errors.
-
-        A form with a root does not count, since no slope tells how it carries an error at zero.
-        """
-        if is_rewritten(self.nonlinear):
-            return False
+        """Whether a nonlinear term is no flux, and so may amplify errors."""
         integrals = self.nonlinear.integrals()
         terms = (one.reconstruct(term) for one in integrals for term in summands(one.integrand()))
         return bool(self.dual_nonlinear) or not all(has_derivatives(Form([one])) for one in terms)

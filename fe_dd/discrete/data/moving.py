@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from ufl.classes import BaseForm, Expr, Form
 
 from fe_dd.discrete.assembly.assembler import Assembler
-from fe_dd.discrete.data.peaks import Line, Watch, by_measure, watches
+from fe_dd.discrete.data.peaks import Line, NodeWatch, by_measure, watches
 from fe_dd.discrete.data.places import Places, Region, field_of, nodal_part
 from fe_dd.discrete.expressions.features import (
     Kind,
@@ -41,7 +41,7 @@ class Moving:
 
     def __init__(self, assembler: Assembler, uses: list[tuple[Expr | BaseForm, Region]]) -> None:
         self._comm, clock = assembler.norm.comm, assembler.inputs.clock
-        self._watches, self._timed = list[Watch](), list[tuple[Search, Places]]()
+        self._watches, self._timed = list[NodeWatch](), list[tuple[Search, Places]]()
         self.parameters, self.unbounded = list[Expr](), list[Expr]()
         items = [(dual_of(one) if spreads_integrals(one) else one, where) for one, where in uses]
         wholes = by_measure([one for one, _ in items if isinstance(one, Form)], clock) + [

@@ -57,7 +57,7 @@ class Line(NamedTuple):
     states: tuple[PETSc.Vec, PETSc.Vec] | tuple[None, None] = (None, None)
 
 
-class Watch:
+class NodeWatch:
     """Watches some features of one expression, at the nodes of one space. Collective."""
 
     def __init__(self, whole: Expr, searches: list[Search], places: Places) -> None:
@@ -179,7 +179,7 @@ def _summits(excess: NDArray, points: NDArray, places: NDArray, size: int) -> ND
 
 def watches(
     assembler: Assembler, whole: Expr, region: Region, wanted: Callable[[Search], bool]
-) -> list[Watch]:
+) -> list[NodeWatch]:
     """Return the watches for the `wanted` features of a scalar expression in components.
 
     Raise `UnknownOperation` if one of them cannot be enclosed.
@@ -189,7 +189,9 @@ def watches(
         leaves = leaves_of([feature.argument])
         if leaves and all(map(has_place, leaves)) and wanted(one := Search(feature, problem.clock)):
             groups[nodes_for(leaves, region)].append(one)
-    return [Watch(whole, some, Places(assembler, space, region)) for space, some in groups.items()]
+    return [
+        NodeWatch(whole, some, Places(assembler, space, region)) for space, some in groups.items()
+    ]
 
 
 def by_measure(forms: list[Form], variable: Expr) -> list[tuple[Expr, Region]]:
@@ -245,16 +247,16 @@ class Peaks:
         return anywhere(norm.comm, is_open)
 
     @cached_property
-    def _watches(self) -> list[Watch]:
+    def _watches(self) -> list[NodeWatch]:
         terms = self._terms
         poles = self._of([terms.stored], {Kind.POLE}) + self._of([terms.capacity], {Kind.POLE})
         return [*self._of([terms.nonlinear], {*Kind}), *poles, *self._of_capacity]
 
     @cached_property
-    def _of_capacity(self) -> list[Watch]:
+    def _of_capacity(self) -> list[NodeWatch]:
         return self._of([self._terms.capacity], {*Kind} - {Kind.POLE})
 
-    def _of(self, forms: list[Form], kinds: set[Kind]) -> list[Watch]:
+    def _of(self, forms: list[Form], kinds: set[Kind]) -> list[NodeWatch]:
         assembler, found = self._assembler, []
 
         def is_of_u(one: Search) -> bool:
@@ -267,7 +269,7 @@ class Peaks:
         return found
 
 
-def _widely(watch: Watch, line: Line) -> Passed | None:
+def _widely(watch: NodeWatch, line: Line) -> Passed | None:
     """Return what a line passes over or ends close to, with shares that keep clear of it."""
     start, end = line.states
     assert start is not None and end is not None

@@ -136,7 +136,7 @@ class Signals:
         jumps = merged([self._discontinuous(merged([switches, rows]), asked - start), poles, timed])
         times = merged([timed, *(one.points for some in found.values() for one in some)])
         poles = self._divergent(poles, asked - start)
-        return Window(start, end, switches, rows, jumps, poles, times, end < asked)
+        return Window(start, end, switches, rows, jumps, poles, times, bool(end < asked))
 
     def samples(self, start: float, end: float) -> NDArray:
         """Return times that show the range of the signals, pulses included."""
