@@ -96,9 +96,10 @@ class TimeStepper:
 
     **Steps under a tolerance.** `BDF`, `RationalKrylov` and `LocalSteps` estimate their own errors.
     Any other method takes each step once whole and once in two halves, which triples its cost. A
-    step that gives NaN, or in which Newton's method fails, is repeated with a shorter length. The
-    bound on the error does not cover unstable or chaotic problems, or the error in space. No step
-    is asked for an error below 1e-12 times the size of a field.
+    step that gives NaN, or in which Newton's method fails, is repeated with a shorter length. If a
+    reaction has amplified the errors beyond the bound, the run is repeated with shorter steps, and
+    it warns if that cannot help. `stats.error` has the estimate. No step is asked for an error
+    below 1e-12 times the size of a field.
 
     **Fixed steps** are never rejected, but a step in which Newton's method fails is repeated in
     halves, down to 32 parts. There is one warning if the steps pass over a pulse or a wave in the
@@ -226,7 +227,8 @@ class TimeStepper:
             default is 1. The first and the last frame are always written.
         callback : callable, optional
             `callback(t)` is called on all ranks after each step, or at each of `times`, with `u` at
-            that time. It may change coefficients, `u` or `dt`.
+            that time. It may change coefficients, `u` or `dt`. To change a coefficient it needs
+            `times` or the stepper's `dt`, which say when it acts.
         times : int or sequence of float, optional
             A number of equal intervals up to `t_end`, or a list of times from the present time to
             `t_end`. Frames, probes and `callback` then come at exactly these times, instead of
@@ -240,10 +242,10 @@ class TimeStepper:
         until : callable, optional
             `until(t)` returns a number or a bool, with `u` at the time `t`. The run ends where that
             value changes its sign, or at `t_end` if that comes first. The last frame is at the
-            event, and a later run continues from there. The sign is checked after each step and at
-            each of `times`, so two changes within one step are missed: pass `dt` or `times` if an
-            event may be that brief. The value must be the same on all ranks, as that of `assemble`
-            is. `until` is refused while pyadjoint's annotation is on.
+            event, and a later run continues from there. Under a tolerance a number is followed
+            along each step's interpolant, so two changes within one step are found. The value must
+            be the same on all ranks, as that of `assemble` is. `until` is refused while
+            pyadjoint's annotation is on.
         checkpoint : str or path-like, optional
             An HDF5 file for `restart`, which is written at the end of the run. A run that fails
             writes its last good state. Ctrl-C and SIGTERM let the step finish, write the file, and
