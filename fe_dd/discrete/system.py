@@ -150,6 +150,11 @@ class System:
         return not (self.nonlinear or self.stored or self.capacity or self.bounds)
 
     @cached_property
+    def amplifies_errors(self) -> bool:
+        """Whether errors may grow, by a reaction or by the heat in a narrow peak of a capacity."""
+        return self.terms.has_reaction or bool(self.capacity and self.peaks.has(()))
+
+    @cached_property
     def algebraic(self) -> Cached[NDArray | None]:
         """The mask of the free equations without a time derivative, or None if there are none."""
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.adjoint.operations import Restore, Solve, TapeEntry, restoration
@@ -14,7 +13,6 @@ from fe_dd.control.error_norm import ErrorNorm, inner_tolerance
 from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
-from fe_dd.errors import StepError
 from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.adapters import BuiltIn
 from fe_dd.solvers.conserving import ConservingSolver
@@ -130,7 +128,7 @@ class _ThetaIntegrator(Integrator):
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         self.prepare(interval.usual_dt)
         taken, t, dt, u = state.memory, interval.t, interval.dt, state.u.copy()
-        inside = self._inside(t, dt, is_fixed=not tolerance)
+        inside = self._system.signals.inside(t, dt)
         if self._damping:
             taken, t = around_jumps(self._system, taken, interval)
         is_new = interval.is_edited or interval.after_jump or not taken
@@ -169,16 +167,6 @@ class _ThetaIntegrator(Integrator):
         if dt != self._dt:
             self._dt = dt
             self._solver.linear.cache.expire()
-
-    def _inside(self, t: float, dt: float, is_fixed: bool) -> tuple[float, float]:
-        """Return the times whose data belong to a step. A fixed step cannot use those at a pole."""
-        signals = self._system.signals
-        start, end = signals.inside(t, dt)
-        uses_start = self._theta < 1 and not self._damping
-        for at in [t] * (uses_start and start > t) + [t + dt] * (end < t + dt):
-            if is_fixed and np.isinf(signals(np.array([at]))).any():
-                raise StepError(f"the data are NaN or infinite at t = {at:g}. Pass rtol, not dt.")
-        return start, end
 
     def _restored(self, u: PETSc.Vec, t: float) -> list[Restore]:
         """Solve the algebraic equations for u, and return the operations done.

@@ -63,7 +63,7 @@ class Engine:
             self._monitor = Monitor(system, rtol)
             if not inner.estimates_error:
                 halves = integrator_of(method, system, decomposition, first_dt / 2, rtol)
-                shadowing = Admissible(system, inner) if system.terms.has_reaction else None
+                shadowing = Admissible(system, inner) if system.amplifies_errors else None
                 inner = Doubling(inner, halves, self._monitor, shadowing)
         self.integrator, self.change_watch = Safeguards(system, inner), ChangeWatch(system)
         self._pulses = PulseCheck(system, 0.0 if tolerance else inner.widest_gap)

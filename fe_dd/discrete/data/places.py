@@ -51,8 +51,13 @@ def nodal_part(leaf: Expr) -> tuple[fd.Function, int] | None:
 
 def field_of(leaf: Expr) -> int | None:
     """Return the field of u that a leaf is, if it is one."""
-    found = component(leaf)
-    return found[1] if found and isinstance(found[0], Unknown) else None
+    if not ((found := component(leaf)) and isinstance(found[0], Unknown)):
+        return None
+    fields: list[int] = []
+    for part in found[0].function_space():  # the components of a flux element are one field
+        first, count = max(fields, default=-1) + 1, len(set(components_of(part)))
+        fields += [first + k * part.block_size // count for k in range(count)]
+    return fields[found[1]]
 
 
 def has_place(leaf: Expr) -> bool:

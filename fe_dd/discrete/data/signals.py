@@ -150,13 +150,20 @@ class Signals:
     def inside(self, t: float, dt: float) -> tuple[float, float]:
         """Return the start and end of a step, each moved just inside if a jump lies on it.
 
-        The data at these times belong to the step itself, whether a condition has > or >=.
+        The data at these times belong to the step itself, whether a condition has > or >=. An end
+        stays on a pole, since a huge finite value beside it would pass unnoticed.
         """
         start, end, near = t, t + dt, time_epsilon(t, dt)
         margin = min(max(jump_width(start), jump_width(end)), dt / 4)
-        first = [at + margin for at in self._jumps(start - near, start + near, t, dt)]
-        last = [at - margin for at in self._jumps(end - near, end + near, t, dt)]
-        return max([start, *first]), min([end, *last])
+        first, last = (
+            [at for at in self._jumps(x - near, x + near, t, dt) if self._is_finite(at)]
+            for x in (start, end)
+        )
+        start = max([start, *(at + margin for at in first)])
+        return start, min([end, *(at - margin for at in last)])
+
+    def _is_finite(self, t: float) -> bool:
+        return not np.isinf(self(np.array([t]))).any()
 
     def _jumps(self, start: float, end: float, t: float, dt: float) -> list[float]:
         return between(self.near(t, dt).jumps, start, end).tolist() if self else []

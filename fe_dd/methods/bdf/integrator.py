@@ -52,7 +52,7 @@ class BDFIntegrator(Integrator):
         system.stats.block_sizes = unsplit.blocks.sizes.tolist()
 
     def init(self, u: PETSc.Vec, t: float) -> State:
-        errors = GlobalError.none(u.local_size) if self._system.terms.has_reaction else None
+        errors = GlobalError.none(u.local_size) if self._system.amplifies_errors else None
         return State(t, u, BDFMemory(errors=errors))
 
     def without_past(self, state: State) -> State:
@@ -149,9 +149,12 @@ class BDFIntegrator(Integrator):
         """Take three backward Euler steps, which fill the differences."""
         t, dt, u, values = interval.t, interval.dt, state.u.copy(), []
         times = t, t + dt / 3, t + 2 * dt / 3, t + dt
+        stored = None
         for start, end in pairwise(times):
-            self._solver.move(Stage(self._system, u, start, dt / 3, end=end), u, tolerance.inner)
-            values.append([one.copy() for one in self._values(u, end)])
+            stage = Stage(self._system, u, start, dt / 3, end=end, stored=stored)
+            defect = self._solver.move(stage, u, tolerance.inner)
+            values.append([one.copy() for one in self._values(u, end, defect)])
+            stored = self._system.norm.vector(values[-1][1]) if self._system.stored else None
         require_finite(u)
         pasts = tuple(map(Differences.of, *values))
         # A sudden load gives a pressure an impulse in the first substep. Do not extrapolate it.

@@ -203,9 +203,8 @@ class Level(Integrator):
             active |= passed.shares < 1
         error = self._error(step.factored, np.where(is_finite, rhs, 0), start, tolerance)
         active |= tolerance.at_nodes(error, start) > _ACTIVE
-        # A small source delivers its exact total only if one level integrates all of it.
-        is_small = self._fraction_of(is_moving) * self._size <= _SMALLEST_PATCH
-        if is_small and self._fraction_of(active & is_moving):
+        # A source delivers its exact total only if one level integrates all of it.
+        if self._depth and self._fraction_of(active & is_moving):
             active |= is_moving
         return active, step, error
 
