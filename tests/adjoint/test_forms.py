@@ -68,6 +68,9 @@ def restricted():
     return dd.Problem(F, u, t, DirichletBC(V, size * m * (1 + t), WEST)), [m, size]
 
 
+ALL_DIGITS = {"snes_rtol": 1e-15, "snes_stol": 1e-15}
+
+
 def darcy():
     mesh, start, _, t, m, _ = scalar()
     W = FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0)
@@ -136,7 +139,8 @@ def tie():
         *on_ranks([1], interpolation, CRANK_NICOLSON),
         *on_ranks([1, 2], restricted, CRANK_NICOLSON),
         *on_ranks([1, 2], darcy, {"method": dd.Theta(0.7), "dt": 0.05}),
-        *on_ranks([1], darcy, DEFAULT, name="darcy-BDF"),
+        # The inflow has a millionth of J, so the differences need all the digits of each solve.
+        *on_ranks([1], darcy, DEFAULT | {"solver_parameters": ALL_DIGITS}, name="darcy-BDF"),
         *on_ranks([1], species, CRANK_NICOLSON),
         *on_ranks([1], stokes, DEFAULT),
         *on_ranks([1, 2], radiating_gap, CRANK_NICOLSON),
