@@ -68,13 +68,10 @@ def restricted():
     return dd.Problem(F, u, t, DirichletBC(V, size * m * (1 + t), WEST)), [m, size]
 
 
-ALL_DIGITS = {"snes_rtol": 1e-15, "snes_stol": 1e-15}
-
-
 def darcy():
     mesh, start, _, t, m, _ = scalar()
     W = FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0)
-    u, inflow = Function(W), number(mesh, 2.0)
+    u, inflow = Function(W), number(mesh, 40.0)
     u.sub(1).interpolate(start * m)
     (q, p), (w, v) = split(u), TestFunctions(W)
     F = (dot(q, w) / (m + p**2) - p * div(w) + (Dt(p) + div(q)) * v) * dx2
@@ -139,8 +136,7 @@ def tie():
         *on_ranks([1], interpolation, CRANK_NICOLSON),
         *on_ranks([1, 2], restricted, CRANK_NICOLSON),
         *on_ranks([1, 2], darcy, {"method": dd.Theta(0.7), "dt": 0.05}),
-        # The inflow has a millionth of J, so the differences need all the digits of each solve.
-        *on_ranks([1], darcy, DEFAULT | {"solver_parameters": ALL_DIGITS}, name="darcy-BDF"),
+        *on_ranks([1], darcy, DEFAULT, name="darcy-BDF"),
         *on_ranks([1], species, CRANK_NICOLSON),
         *on_ranks([1], stokes, DEFAULT),
         *on_ranks([1, 2], radiating_gap, CRANK_NICOLSON),
