@@ -71,6 +71,14 @@ def test_a_field_that_only_has_sources_never_falls_below_its_start(name):
     assert start - min(lows) < 1e-5 * (data.data_ro.max() - start)
 
 
+def test_the_pulse_in_the_channel_keeps_its_amount_and_leaves_no_ripples():
+    case, lows = Bundled("advection_diffusion"), []
+    # By t = 2 nothing has reached the outlet.
+    check("amount", assemble(case.solve(2) * dx), assemble(case.start * dx), rel=1e-3)
+    case.solve(case.names["T_END"], callback=lambda t: lows.append(case.u.dat.data_ro.min()))
+    assert min(lows) > -1e-5
+
+
 def test_the_annulus_agrees_with_an_unsplit_run():
     case = Bundled("annulus")
     assert errornorm(case.solve(0.5, dd.Theta(), dt=0.001), case.solve(0.5)) < 2e-3

@@ -12,9 +12,11 @@ import fe_dd as dd
 OUTLINE = {"colors": ["white"] * 8, "linewidths": 0.5}
 
 form = runpy.run_path(Path(__file__).parents[2] / "forms" / "advection_diffusion.py")
-mesh, tags = dd.read_mesh(form["MESH"])
+# The paper's finite differences need a finer grid than the elements of the bundled form.
+mesh, tags = dd.read_mesh(form["MESH"].with_suffix(".geo"), size=1 / 90)
 problem, parts = form["problem"](mesh, tags), dd.Decomposition.from_tags(mesh)
-stepper = dd.TimeStepper(problem, form["METHOD"], parts, dt=form["DT"])
+method = dd.InterfaceSystem(dd.SBP(order=4, points=3), space_order=4)
+stepper = dd.TimeStepper(problem, method, parts, dt=form["DT"])
 
 frames = {}
 for t in (0.0, 1.0, 2.0, 3.0):
