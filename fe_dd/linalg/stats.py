@@ -75,7 +75,8 @@ class Stats:
         `"Newton iterations"` is the total number of its iterations.
     `DouglasGunn`, `DouglasKim`
         `"stages"` is the number of stages. `"unsplit steps"` counts the steps that were taken
-        without splitting.
+        without splitting. `"merged at dt"` is there only if the blocks have merged into one, and is
+        the step length at which they first did.
     `ETD`
         `"solves per phi"` is the number of linear solves that one phi function takes.
     `ExplicitFlux`

@@ -21,9 +21,13 @@ from fe_dd.control.times import StopTimes
 from fe_dd.control.values import Value
 from fe_dd.errors import StepError
 from fe_dd.methods.monitor import Monitor
+from fe_dd.methods.truncation import Truncation
 
 _POINTS = 5  # the interpolant goes through at most this many values
 _STEPS_BEFORE_GROWTH = 3  # equal steps before dt may grow, since growth costs a factorisation
+# One in so many equal steps is also taken whole. Otherwise a `Truncation` would keep the steps
+# short for good where u follows slow data, and the equations damp nearly all of that error.
+_CHECK_PERIOD = 16
 
 
 class DoublingMemory(Value):
@@ -44,6 +48,10 @@ class Doubling(Integrator):
 
     The whole difference between the two results counts as the error, without Richardson's factor.
     This estimate holds at any order, even where stiffness or a splitting has reduced the order.
+
+    The whole step is left out if the halves know their own `Truncation`, and that meets the
+    tolerance. It is too large where stiff parts of u are rough, and at kinks. So it never rejects
+    a step, and leaves that to the whole one.
 
     Each of the two lengths has its own integrator, which keeps its factors. The interpolant is the
     polynomial through the values of this step and the previous step.
@@ -80,7 +88,6 @@ class Doubling(Integrator):
         start = State(interval.t, state.u, memory.inner)
         # No method may look beyond the step, whose successor has yet to be chosen.
         whole = interval._replace(stops=StopTimes(end=interval.t + interval.dt))
-        once = _completed(self._whole, start, whole, tolerance)
         first = _completed(self._halves, start, whole.part(0, 2), tolerance)
         second = _completed(self._halves, first.state, whole.part(1, 2), tolerance)
         require_finite(u := second.state.u)
@@ -90,8 +97,12 @@ class Doubling(Integrator):
         kept = (*memory.points[-1:], *new)
         equal_steps = 1 + memory.equal_steps * (interval.dt == memory.dt)
         after = DoublingMemory(second.state.memory, kept, interval.dt, equal_steps)
-        error = u.array_r - once.state.u.array_r
-        ratios = self._ratios(error, second.state, interval, tolerance)
+        points = (*(memory.points or (start,)), *new)
+        error = self._own_error(first, second, points) if equal_steps % _CHECK_PERIOD else None
+        ratios = None if error is None else self._ratios(error, second.state, interval, tolerance)
+        if ratios is None or ratios.max() > 1:
+            error = u.array_r - _completed(self._whole, start, whole, tolerance).state.u.array_r
+            ratios = self._ratios(error, second.state, interval, tolerance)
         if self._monitor and ratios.max() <= 1:
             self._monitor.watch(start, whole.part(0, 2), first)
             self._monitor.watch(first.state, whole.part(1, 2), second)
@@ -105,7 +116,7 @@ class Doubling(Integrator):
                 total = tolerance.ratios(gaps, u, 1.0).max() / factor
         proposal = StepProposal(ratios.max(), self._order, least=2.0, most=4.0)
         may_grow = equal_steps >= _STEPS_BEFORE_GROWTH or proposal.growth >= proposal.most
-        polynomial, missed = _interpolant((*(memory.points or (start,)), *new), interval)
+        polynomial, missed = _interpolant(points, interval)
         tapes = first.tape, second.tape
 
         def tape() -> list[TapeEntry]:
@@ -129,6 +140,15 @@ class Doubling(Integrator):
             tape=tape,
             weights=lambda t: lagrange(polynomial.times[::-1], t),
         )
+
+    def _own_error(self, first: Step, second: Step, points: Sequence[State]) -> NDArray | None:
+        """Return what a whole step would differ by at most, if the halves can tell."""
+        early, late = first.error, second.error
+        if len(points) < _POINTS or not all(isinstance(one, Truncation) for one in (early, late)):
+            return None
+        error = early.error(points[:-1]) + late.error(points)
+        # A whole step errs 2 ** order times as much. The bound on a splitting has its own margin.
+        return np.maximum((2**self._order - 1) * error, early.splitting + late.splitting)
 
     def _shadow(
         self, state: State, interval: Interval, tolerance: ErrorNorm, u: PETSc.Vec

@@ -15,6 +15,7 @@ from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.system import System
 from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.adapters import BuiltIn
+from fe_dd.methods.truncation import Truncation
 from fe_dd.solvers.conserving import ConservingSolver
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.implicit import Unsplit
@@ -134,6 +135,7 @@ class _ThetaIntegrator(Integrator):
         is_new = interval.is_edited or interval.after_jump or not taken
         restored = self._restored(u, t) if is_new and taken >= self._damping else []
         tape = [TapeEntry(one, is_inner=True) for one in restored]
+        error = None
         if taken < self._damping or not all(one.is_solved for one in restored):
             halfway = damped_step(self._solver, u, t, dt, inner_tolerance(tolerance))
             tape.append(TapeEntry(Solve(t, dt / 2), [halfway.array_r], is_inner=True))
@@ -148,8 +150,10 @@ class _ThetaIntegrator(Integrator):
             if halfway is not None:
                 halfway.axpby(0.5, 0.5, u)
             tape.append(TapeEntry(solve, [u.array_r]))
+            if tolerance and Truncation.holds_for(self._system):
+                error = Truncation(self._theta)
         after = State(interval.end, u, min(taken + 1, self._damping or 1))
-        return Step(after, stages=(halfway, u) if self._damping else (), tape=tape.copy)
+        return Step(after, error, stages=(halfway, u) if self._damping else (), tape=tape.copy)
 
     def quadrature(
         self, start: PETSc.Vec, interval: Interval, step: Step

@@ -95,10 +95,11 @@ class TimeStepper:
     5. Otherwise it is `BDF()`, which accepts every problem.
 
     **Steps under a tolerance.** `BDF`, `RationalKrylov` and `LocalSteps` estimate their own errors.
-    Any other method takes each step once whole and once in two halves, which triples its cost. A
-    step that gives NaN, or in which Newton's method fails, is repeated with a shorter length. If a
-    reaction has amplified the errors beyond the bound, the run is repeated with shorter steps, and
-    it warns if that cannot help. `stats.error` has the estimate. No step is asked for an error
+    Any other method takes each step in two halves. `Theta` and `DouglasKim` mostly estimate the
+    error from those, and the rest take the step once whole as well, which costs half as much again.
+    A step that gives NaN, or in which Newton's method fails, is repeated with a shorter length. If
+    a reaction has amplified the errors beyond the bound, the run is repeated with shorter steps,
+    and it warns if that cannot help. `stats.error` has the estimate. No step is asked for an error
     below 1e-12 times the size of a field.
 
     **Fixed steps** are never rejected, but a step in which Newton's method fails is repeated in

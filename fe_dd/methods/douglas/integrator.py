@@ -16,6 +16,7 @@ from fe_dd.errors import StepError
 from fe_dd.linalg.norm import relative
 from fe_dd.methods.douglas.split_solver import Setup, SplitSolver
 from fe_dd.methods.theta import around_jumps, damped_step
+from fe_dd.methods.truncation import Truncation
 from fe_dd.solvers.stage import Stage, StageSolver
 
 # A step has left u rough if the second difference in time has grown by this factor, as at a steep
@@ -98,9 +99,9 @@ class DouglasIntegrator(Integrator):
             # The overlap follows a doubled dt one step late, so step doubling needs only one.
             fitted_dt = min(max(last.dt, usual_dt / 2), usual_dt)
             if result := self._split_step(stage, memory, fitted_dt, tolerance, taken < last.taken):
-                return Step(
-                    State(interval.end, *result), probe=partial(self._probe, stage, usual_dt)
-                )
+                u, after, error = result
+                probe = partial(self._probe, stage, usual_dt)
+                return Step(State(interval.end, u, after), error, probe=probe)
             taken = min(taken, 0)
         memory = replace(memory, taken=taken, setup=replace(memory.setup, linearised_at=None))
         return Step(State(interval.end, *self._unsplit_step(stage, memory, tolerance)))
@@ -117,8 +118,8 @@ class DouglasIntegrator(Integrator):
         fitted_dt: float,
         tolerance: ErrorNorm | None,
         has_jumped: bool,
-    ) -> tuple[PETSc.Vec, DouglasMemory] | None:
-        """Return u1 and the new memory, or None if the step must be unsplit."""
+    ) -> tuple[PETSc.Vec, DouglasMemory, Truncation | None] | None:
+        """Return u1, the new memory and any `Truncation`, or None if the step must be unsplit."""
         fraction, guess = stage.dt / memory.dt, None
         if self._extrapolates:
             guess = memory.trend if fraction == 1 else fraction * memory.trend
@@ -130,11 +131,15 @@ class DouglasIntegrator(Integrator):
             )
         if solution is None:
             return None
-        u, change, setup = solution
+        u, change, setup, *_ = solution
         bend = self._bend(change, memory.trend, fraction)
         if self._damping and self._is_rough(u, bend, memory.bends, has_jumped):
             return None
-        return u, replace(memory, setup=setup).after(change, bend, fraction)
+        error = None
+        # Without a guess the bound is of too low an order, and would shorten the steps.
+        if tolerance and self._extrapolates and Truncation.holds_for(self._system):
+            error = Truncation(self._theta, solution.error())
+        return u, replace(memory, setup=setup).after(change, bend, fraction), error
 
     def _unsplit_step(
         self, stage: Stage, memory: DouglasMemory, tolerance: ErrorNorm | None

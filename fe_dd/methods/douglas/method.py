@@ -75,7 +75,7 @@ class _Douglas(BuiltIn):
             linear = replace(system, mass=storage, stored=None, capacity=None)
         splitting = self._splitting(linear, decomposition, dt, rtol)
         damping = _DEFAULT_DAMPING if self.damping is None else self.damping
-        stages = Stages(linear, splitting.forms, float(self.theta), dt)
+        stages = Stages(linear, splitting, float(self.theta), dt)
         # Without Douglas-Kim's guess, an old Jacobian would make the error several times larger.
         is_reaction = system.terms.is_semilinear and not linear.linearised.depends_on_time
         may_lag = self._extrapolates and damping > 0 and is_reaction and not storage

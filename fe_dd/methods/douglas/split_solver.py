@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from fe_dd.control.values import Value
 from fe_dd.discrete.system import System
 from fe_dd.linalg.norm import relative
 from fe_dd.methods.douglas.splitting import Ramps, Splitting
-from fe_dd.methods.douglas.stages import Stages
+from fe_dd.methods.douglas.stages import Stages, splitting_error
 from fe_dd.methods.douglas.storage import LinearisedStorage
 from fe_dd.solvers.newton import jacobian_serves
 from fe_dd.solvers.stage import Stage
@@ -28,9 +29,17 @@ class Setup(Value):
 
 
 class SplitSolution(NamedTuple):
+    """u1, its change, the e_k of the first sweep, and what one more sweep would change."""
+
     u: PETSc.Vec
     change: PETSc.Vec
     setup: Setup
+    corrections: list[NDArray]
+    unsolved: NDArray | float = 0.0
+
+    def error(self) -> NDArray:
+        """Return roughly a bound on the distance of u1 from the exact theta step."""
+        return splitting_error(self.corrections) + abs(self.unsolved)
 
 
 class SplitSolver:
@@ -75,14 +84,14 @@ class SplitSolver:
             if is_fixed and setup.linearised_at is not self._linearised_at:
                 self._linearise(setup.linearised_at)
             solution = self._sweep(stage, guess, setup, fitted_dt)
-            if self._iterates_again(stage, predicted, solution):
-                return solution
+            if second := self._iterated(stage, predicted, solution):
+                return second
         self._linearise(predicted)
         if self._storage and not self._storage.linearise(predicted, stage.end):
             return None
         setup = replace(setup, linearised_at=predicted if self._may_lag else None)
         solution = self._sweep(stage, guess, setup, fitted_dt)
-        return solution if self._is_enough(stage, guess, predicted, solution) else None
+        return self._if_enough(stage, guess, predicted, solution)
 
     def _linearise(self, u: PETSc.Vec) -> None:
         self.system.assembler.linearise(u)
@@ -101,39 +110,43 @@ class SplitSolver:
             self._storage.at(stage.end).multAdd(g, change, change)
         change.pointwiseDivide(change, stages.mass_diagonal(stage.t, stage.dt))
         change.array[dofs] = values - u0.array_r[dofs]
-        stages.correct(change, guess, stage.t, stage.dt, system.norm(u0))
+        corrections = stages.correct(change, guess, stage.t, stage.dt, system.norm(u0))
         (u := system.zeros()).waxpy(1.0, change, u0)
         u.array[dofs] = values
-        return SplitSolution(u, change, setup)
+        return SplitSolution(u, change, setup, corrections)
 
-    def _iterates_again(self, stage: Stage, predicted: PETSc.Vec, first: SplitSolution) -> bool:
-        """Add a second sweep to the first in place, or return False if the Jacobian is too old."""
+    def _iterated(
+        self, stage: Stage, predicted: PETSc.Vec, first: SplitSolution
+    ) -> SplitSolution | None:
+        """Add a second sweep to the first in place, or return None if the Jacobian is too old."""
         missed, largest = self._next_e0(stage, predicted, first.u), self.system.norm.largest
         sizes = largest(first.u)
         corrected = relative(largest(first.u - predicted), sizes) + 1e-13
         if not jacobian_serves(relative(largest(missed), sizes), corrected):
-            return False
+            return None
         self.stages.correct(missed, None, stage.t, stage.dt, self.system.norm(first.u))
         first.change.axpy(1.0, missed)
         first.u.axpy(1.0, missed)
-        return True
+        return first._replace(unsolved=0.1 * missed.array_r)  # a sweep gains a digit
 
-    def _is_enough(
+    def _if_enough(
         self, stage: Stage, guess: PETSc.Vec | None, predicted: PETSc.Vec, first: SplitSolution
-    ) -> bool:
-        """Invert any storage in place, and return whether a second sweep would change little."""
-        (u, change, _), system, moved = first, self.system, None
+    ) -> SplitSolution | None:
+        """Invert any storage in place, and return None if a second sweep would change much."""
+        (u, change, *_), system, moved = first, self.system, None
         if self._storage:
             moved = -change
             if not self._storage.invert(stage, system.zeros() if guess is None else guess, change):
-                return False
+                return None
             moved.axpy(1.0, change)
             np.add(u.array_r, moved.array_r, out=u.array, where=system.free)
         correction = self._next_e0(stage, predicted, u, moved)
         self.stages.correct(correction, None, stage.t, stage.dt)
         before, changed, missed = map(system.norm.largest, (stage.start, change, correction))
         sizes = before + changed
-        return relative(missed, sizes) <= _MOST_SECOND_CORRECTION * relative(changed, sizes) + 1e-9
+        if relative(missed, sizes) <= _MOST_SECOND_CORRECTION * relative(changed, sizes) + 1e-9:
+            return first._replace(unsolved=correction.array_r.copy())
+        return None
 
     def _next_e0(
         self, stage: Stage, predicted: PETSc.Vec, u: PETSc.Vec, moved: PETSc.Vec | None = None

@@ -53,10 +53,13 @@ class Splitting:
         The bilinear form of each A_k.
     fields
         The weights, for output.
+    subdomains
+        The number of subdomains, if the splitting comes from a decomposition.
     """
 
     forms: list[Form]
     fields: Sequence[fd.Function] = ()
+    subdomains, _has_warned = 0, False
 
     def adapt(self, ramps: Ramps | None, t: float, dt: float) -> Ramps | None:
         """Make `forms` suit the coefficients at time t and steps of length dt.
@@ -64,6 +67,12 @@ class Splitting:
         `ramps` is the result for the previous step, if there is one.
         """
         return None
+
+    def warn_once(self, message: str) -> None:
+        """Warn of an overlap that does not suit dt, unless that has been done."""
+        if not self._has_warned:
+            self._has_warned = True
+            warn(message)
 
 
 class BySubdomains(Splitting):
@@ -84,7 +93,7 @@ class BySubdomains(Splitting):
         warns: bool,
     ) -> None:
         self._system, self._cells, self._overlap = system, parts.cells, overlap
-        colours, self._warns = parts.colours(stages), warns
+        colours, self._warns, self.subdomains = parts.colours(stages), warns, len(parts)
         self._regions = [colours[parts.numbers] == colour for colour in np.unique(colours)]
         self._width_factor, self._least_width = _FITTED_WIDTH, _LEAST_CELLS * parts.cells.diameters
         if not extrapolates:
@@ -148,8 +157,7 @@ class BySubdomains(Splitting):
         largest = np.max([weight.dat.data_ro for weight in weights], axis=0)
         in_ramps, total = reduced(self._cells.comm, np.array([(largest < 0.9).sum(), len(largest)]))
         if self._warns and len(weights) > 2 and in_ramps > 0.8 * total:
-            self._warns = False
-            warn(
+            self.warn_once(
                 f"The subdomains are too small for the overlap that dt = {dt:g} needs "
                 f"with {len(weights)} stages, so accuracy is lost. Use two stages, fewer "
                 "subdomains or a smaller dt."
@@ -162,8 +170,7 @@ class BySubdomains(Splitting):
         reach = np.maximum(reach, 1e-3 * self._cells.diameters)
         width = narrowest_ramp(self._cells, weights, reach)
         if self._warns and width < _NARROW_WIDTH:
-            self._warns = False
-            warn(
+            self.warn_once(
                 f"overlap={overlap} is too narrow for dt = {dt:g}: a dt / w^2 is "
                 f"{width**-2:.3g} for diffusivity a and overlap width w, and accuracy is lost "
                 f"above about 2.5. Use overlap={int(np.ceil(overlap * _ADVISED_WIDTH / width))} or "

@@ -1,6 +1,7 @@
 """The approximately factored matrix of a Douglas step."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,6 +12,8 @@ from fe_dd.discrete.assembly.caching import Derived
 from fe_dd.discrete.system import System
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.options import SolverOptions
+from fe_dd.methods.douglas.merging import BlockReport
+from fe_dd.methods.douglas.splitting import Splitting
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Shifted
 
@@ -18,14 +21,14 @@ from fe_dd.solvers.implicit import Shifted
 class Stages:
     """Approximates M + theta dt A by (M + theta dt A_1) M^-1 ... M^-1 (M + theta dt A_m)."""
 
-    def __init__(self, system: System, forms: list[Form], theta: float, dt: float) -> None:
+    def __init__(self, system: System, splitting: Splitting, theta: float, dt: float) -> None:
         self.system, self.theta, self._rhs = system, theta, system.zeros()
         self._diagonal = Derived([system.mass], lambda mass: mass.getDiagonal())
-        self._stages = [_StageMatrix(system, form) for form in forms]
+        self._stages = [_StageMatrix(system, form) for form in splitting.forms]
         for stage in self._stages:
             stage.solver(theta * dt, system.start + dt, system.start + theta * dt)
-        system.stats.block_sizes = [size for stage in self.block_sizes for size in stage]
-        system.stats.details["stages"] = len(self.block_sizes)
+        self._report = BlockReport(system, splitting)
+        self._report.note(self.block_sizes, dt)
 
     @property
     def block_sizes(self) -> list[list[int]]:
@@ -43,19 +46,23 @@ class Stages:
         t: float,
         dt: float,
         sizes: NDArray | float = 0.0,
-    ) -> None:
-        """Turn `change` from g + e_0 into g + e_m, in place.
+    ) -> list[NDArray]:
+        """Turn `change` from g + e_0 into g + e_m, in place, and return e_0 to e_m.
 
         `guess` is g, or None for zero. `sizes` is the norm of u, which Krylov solves stop by.
         """
         mass, shift = self.mass_diagonal(t, dt), self.theta * dt
         if guess is not None:
             change.axpy(-1.0, guess)
+        corrections = [change.array_r.copy()]
         for stage in self._stages:
             self._rhs.pointwiseMult(mass, change)
             stage.solver(shift, t + dt, t + shift).solve(self._rhs, change, sizes)
+            corrections.append(change.array_r.copy())
         if guess is not None:
             change.axpy(1.0, guess)
+        self._report.note(self.block_sizes, dt)
+        return corrections
 
     def free_sizes(
         self, x: PETSc.Vec, scales: NDArray, extrapolates: bool, t: float, dt: float
@@ -82,6 +89,21 @@ class Stages:
         """Let the factors for a new step length replace the present ones."""
         for stage in self._stages:
             stage.cache.expire()
+
+
+def splitting_error(corrections: list[NDArray]) -> NDArray:
+    """Return roughly a bound on the distance of e_m from the unsplit correction e.
+
+    With s = theta dt, the stages add up to::
+
+        (M + s A) (e - e_m) = sum of s A_k (e_k - e_m)
+
+    Each s A_k is a part of the matrix on the left, so it does not magnify e_k - e_m. That
+    difference counts only where A_k acts, which is where stage k has changed the correction.
+    """
+    last = corrections[-1]
+    gaps = (abs(new - last) * (new != old) for old, new in pairwise(corrections[:-1]))
+    return sum(gaps, np.zeros_like(last))
 
 
 class _StageMatrix(Shifted):

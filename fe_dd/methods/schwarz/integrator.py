@@ -20,6 +20,7 @@ from fe_dd.methods.schwarz.coarse import CoarseCorrection
 from fe_dd.methods.schwarz.memory import SchwarzMemory, SchwarzSettings
 from fe_dd.methods.schwarz.register import SubstepRegister
 from fe_dd.methods.schwarz.sweeps import States, Sweeps, TimeWindow
+from fe_dd.methods.truncation import Truncation
 from fe_dd.solvers.constraints import Constraints
 from fe_dd.solvers.fixed_point import FixedPoint
 
@@ -65,6 +66,8 @@ class SchwarzIntegrator(Integrator):
         self.is_trapezoidal, self.lacks_multipliers = local.is_trapezoidal, local.lacks_multipliers
         self.widest_gap = local.widest_gap / max(group.grid.substeps for group in groups)
         self.order, self.spaces = local.order, [p.function_space() for p in settings.robin[:1]]
+        has_substeps = any(group.grid.substeps > 1 for group in groups)
+        self._is_unsplit = not (fixed_point.iterations or has_substeps)
         self._interfaces = [one.interface.at(0.0) for one in system.couplings]
         needs_start = local.is_trapezoidal and system.has_constraints
         self._constraints = Constraints(system, system.start) if needs_start else None
@@ -84,7 +87,10 @@ class SchwarzIntegrator(Integrator):
             inner = [TapeEntry(one, is_inner=True) for one in restored]
             return inner + [entry._replace(results=()) for entry in local_tape()]
 
-        return Step(State(interval.end, self.sweeps.joined(memory.present), memory), tape=tape)
+        after = State(interval.end, self.sweeps.joined(memory.present), memory)
+        # A converged step is that of the local method on the whole mesh, and has its error.
+        is_alike = self._is_unsplit and isinstance(local.error, Truncation)
+        return Step(after, local.error if is_alike else None, tape=tape)
 
     def prepare(self, dt: float) -> None:
         for group in self.sweeps.groups:

@@ -30,6 +30,7 @@ from fe_dd.methods.protocol import (
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.splitting.subproblems import Subproblem, colours_in
 from fe_dd.methods.splitting.summands import check_part, rest_and_part
+from fe_dd.methods.truncation import Truncation
 from fe_dd.solvers.constraints import require_no_constraints
 from fe_dd.solvers.fixed_point import FixedPoint, check_acceleration
 
@@ -186,7 +187,7 @@ class _IterativeIntegrator(Integrator):
         norm, times = self._system.norm, interval.t + interval.dt * self._grid.knots
         guess = self._guess(state.u, times)
 
-        def sweep_from(last: NDArray) -> tuple[NDArray, tuple]:
+        def sweep_from(last: NDArray) -> tuple[NDArray, list[Step]]:
             iterate = PiecewiseLinear(times, last.reshape(guess.shape))
             return self._sweep(state, interval, tolerance, iterate)
 
@@ -198,8 +199,11 @@ class _IterativeIntegrator(Integrator):
         converged = self._fixed_point.solve(
             sweep, guess.ravel(), fields, sizes, interval, inner_tolerance(tolerance)
         )
-        rows, memory = sweep_from(converged)
-        return Step(State(interval.end, norm.vector(rows[-1]), memory))
+        rows, steps = sweep_from(converged)
+        after = State(interval.end, norm.vector(rows[-1]), tuple(one.state.memory for one in steps))
+        # A converged step is that of the unsplit scheme, and has its error.
+        is_alike = not self._fixed_point.iterations and isinstance(steps[0].error, Truncation)
+        return Step(after, steps[0].error if is_alike else None)
 
     def prepare(self, dt: float) -> None:
         for one in self._subproblems:
@@ -211,18 +215,20 @@ class _IterativeIntegrator(Integrator):
         interval: Interval,
         tolerance: ErrorNorm | None,
         iterate: PiecewiseLinear,
-    ) -> tuple[NDArray, tuple]:
-        """Return the rows of the next iterate, and the memory after it."""
+    ) -> tuple[NDArray, list[Step]]:
+        """Return the rows of the next iterate, and the step of each piece."""
         memory = dict(zip(self._subproblems, state.memory, strict=True))
+        steps = []
         for subproblems in self._rounds:
             latest = dict.fromkeys(subproblems, iterate)
             for one in subproblems:
                 del latest[one]
                 start, forcing = replace(state, memory=memory[one]), partial(_terms, latest)
-                iterate, memory[one] = one.solve(start, interval, tolerance, iterate, forcing)
+                iterate, step = one.solve(start, interval, tolerance, iterate, forcing)
+                steps.append(step)
                 latest[one] = iterate
         clear_queue(self._system.comm)
-        return iterate.rows, tuple(memory.values())
+        return iterate.rows, steps
 
     def _guess(self, u: PETSc.Vec, times: NDArray) -> NDArray:
         """Return the first iterate. A row that no sweep computes is u0."""

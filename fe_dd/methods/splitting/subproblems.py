@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fe_dd.control.breakpoints import Interval
 from fe_dd.control.error_norm import ErrorNorm, on_layout
-from fe_dd.control.integrator import Integrator, State
+from fe_dd.control.integrator import Integrator, State, Step
 from fe_dd.control.interpolation import PiecewiseLinear
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.assembly.caching import Derived
@@ -113,8 +113,8 @@ class Subproblem:
         tolerance: ErrorNorm | None,
         iterate: PiecewiseLinear,
         forcing: Forcing,
-    ) -> tuple[PiecewiseLinear, Any]:
-        """Step with f = `forcing`, and return the iterate with its new values and the memory."""
+    ) -> tuple[PiecewiseLinear, Step]:
+        """Step with f = `forcing`, and return the iterate with its new values and the step."""
         system, times, rows = self.system, iterate.times, iterate.rows
         start = replace(start, u=self._restricted(start.u))
         with ExitStack() as arguments:
@@ -126,7 +126,7 @@ class Subproblem:
         stages, rows = step.stages or [step.state.u], rows.copy()
         for row, u in zip(rows[-len(stages) :], stages, strict=True):
             row[:] = self._known.extended(u.array_r, others=row)
-        return PiecewiseLinear(times, rows), step.state.memory
+        return PiecewiseLinear(times, rows), step
 
     def _restricted(self, values: PETSc.Vec | NDArray) -> PETSc.Vec:
         return self.system.norm.vector(self._scatter.restricted(values))

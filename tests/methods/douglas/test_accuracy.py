@@ -47,6 +47,7 @@ def moving(dimension, size):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("dimension", "size"), [(1, 1 / 32), (2, 1 / 16), (3, 1 / 8)])
 @pytest.mark.parametrize("overlap", [None, 3])
+@pytest.mark.filterwarnings("ignore:The blocks")  # the cube has only eight cells across
 def test_second_order_with_moving_dirichlet_values(family, dimension, size, overlap):
     heat = moving(dimension, size)
     parts = dd.Decomposition.layers(heat.mesh, 3)

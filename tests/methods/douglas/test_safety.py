@@ -209,3 +209,25 @@ def test_a_step_that_is_too_nonlinear_is_taken_by_newton_or_refused(family):
     assert distance(solve(family(), 0.05), solve(dd.Theta(damping=2), 0.02)) < 0.02
     with pytest.raises(dd.StepError, match="too nonlinear"):
         solve(family(damping=0), 0.05)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("family", [dd.DouglasGunn, dd.DouglasKim])
+def test_blocks_that_merge_are_reported(family):
+    heat = Heat(UnitSquareMesh(48, 48))
+    parts = dd.Decomposition.layers(heat.mesh, 8)
+    stats = heat.stepper(family(), parts, dt=1e-4).stats
+    assert len(stats.block_sizes) == 8 and "merged at dt" not in stats.details
+    with pytest.warns(dd.FeDDWarning, match="8 subdomains have merged into one"):
+        stats = heat.stepper(family(), parts, dt=0.1).stats
+    assert len(stats.block_sizes) <= 2 and stats.details["merged at dt"] == 0.1
+
+
+def test_blocks_that_merge_as_the_steps_grow_are_reported_once():
+    heat = Heat(UnitSquareMesh(48, 48))
+    parts = dd.Decomposition.layers(heat.mesh, 8)
+    (stepper := heat.stepper(dd.DouglasKim(), parts, dt=None, rtol=0.01)).run(1e-3)
+    assert len(stepper.stats.block_sizes) == 8
+    with pytest.warns(dd.FeDDWarning, match="merged into one") as caught:
+        stepper.run(2)
+    assert len(caught) == 1 and len(stepper.stats.block_sizes) <= 2
