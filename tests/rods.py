@@ -153,6 +153,7 @@ class Lump:
         self.u.interpolate(start(x) if callable(start) else Constant(start))
         F = (Dt(self.u) - rate(self.u, self.t)) * v * lumped
         F += Constant(k) * self.u.dx(0) * v.dx(0) * dx
+        self.F = F
         self.problem = dd.Problem(F, self.u, self.t, left and DirichletBC(V, left(self.t), 1))
 
     @property

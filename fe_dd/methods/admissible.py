@@ -13,6 +13,7 @@ from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.system import System
 from fe_dd.discrete.terms.root_watch import RootWatch
 from fe_dd.errors import OverstepError
+from fe_dd.methods.release import require_held
 from fe_dd.methods.saturation import across_saturation
 from fe_dd.methods.signs import Signs
 
@@ -33,6 +34,8 @@ class Admissible(Integrator):
         if not (tolerance and step.estimate and step.estimate.ratios.max() > 1):
             self._roots.require(state, step.state)
         if (bounds := self._system.bounds) and (estimate := step.estimate):
+            if tolerance and self._system.signals and estimate.ratios.max() <= 1:
+                require_held(self._system, state.u, step, interval, tolerance)
             clipped = estimate._replace(
                 interpolant=lambda t: estimate.interpolant(t).clip(*bounds.ends)
             )

@@ -8,7 +8,7 @@ a storage that is steep on one side only would magnify each undershoot.
 
 from collections.abc import Collection, Sequence
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import ufl
 from irksome.ufl.deriv import TimeDerivative
@@ -16,12 +16,14 @@ from ufl import classes as node
 from ufl.classes import BaseForm, Condition, Expr, Form
 
 from fe_dd._internals.expressions import with_operands
-from fe_dd.problem.symbolic import map_form, parts_of, terminals
+from fe_dd.problem.symbolic import expressions_in, map_form, parts_of, terminals
 
 Item = TypeVar("Item", Expr, Form)
 
 _ZERO = 1e-100  # a smaller base counts as zero, so that no slope or its square overflows
-_FLAT = 300  # tanh is 1 long before this argument, and UFL's derivative of it overflows soon after
+# tanh and 1 / cosh are flat long before this argument, and their derivatives overflow soon after.
+_FLAT = 200.125
+_GROWING = node.Exp | node.Cosh | node.Sinh
 
 
 def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool = False) -> Item:
@@ -29,7 +31,8 @@ def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool =
 
     With `only_norms`, a root whose base may be negative stays as it is.
     """
-    if not (has_roots(item, unknowns) or parts_of(item, node.Tanh)):
+    flat = set() if only_norms else _flattening(item, unknowns)
+    if not (has_roots(item, unknowns) or flat):
         return item
 
     @cache
@@ -40,8 +43,11 @@ def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool =
             is_signed = _may_be_negative(part.ufl_operands[0])
             if not (is_signed and only_norms):
                 return _finite(part, operands, is_odd=is_stored and is_signed)
-        if isinstance(part, node.Tanh) and not (only_norms or terminals(part).isdisjoint(unknowns)):
-            return ufl.tanh(ufl.max_value(-_FLAT, ufl.min_value(_FLAT, *operands)))
+        if part in flat:
+            argument = ufl.min_value(_FLAT, *operands)
+            has_two_ends = not isinstance(part, node.Exp)
+            argument = ufl.max_value(-_FLAT, argument) if has_two_ends else argument
+            return with_operands(part, [argument])
         is_same = all(a is b for a, b in zip(operands, part.ufl_operands, strict=True))
         return part if is_same else with_operands(part, operands)
 
@@ -52,6 +58,35 @@ def with_finite_roots(item: Item, unknowns: Collection[Expr], only_norms: bool =
 
 def has_roots(item: Expr | BaseForm, unknowns: Collection[Expr]) -> bool:
     return any(_is_root(one, unknowns) for one in parts_of(item, node.Sqrt | node.Power))
+
+
+def is_clamp(part: Expr) -> bool:
+    """Return whether this is a minimum or maximum that only keeps an argument from overflowing."""
+    first = part.ufl_operands[0] if isinstance(part, node.MinValue | node.MaxValue) else None
+    return isinstance(first, node.RealValue) and abs(float(first)) == _FLAT
+
+
+def _flattening(item: Expr | Form, unknowns: Collection[Expr]) -> set[Expr]:
+    """Return the functions of the unknowns that have no effect left at a large argument.
+
+    These are tanh, and the growing ones if they stand only in denominators.
+    """
+
+    @cache
+    def grows(part: Expr) -> bool:
+        a, b, *_ = list[Expr]([*part.ufl_operands, None, None])
+        if isinstance(part, node.Power) and isinstance(b, node.RealValue) and float(b) < 0:
+            return False
+        operands = [a] if isinstance(part, node.Division) else part.ufl_operands
+        return part in growing or any(map(grows, operands))
+
+    def of_unknowns(kind: Any) -> set[Expr]:
+        found = (one for one in parts_of(item, kind) if not terminals(one).isdisjoint(unknowns))
+        return {one for one in found if not is_clamp(one.ufl_operands[0])}
+
+    growing = of_unknowns(_GROWING)
+    is_bounded = growing and not any(map(grows, expressions_in(item)))
+    return of_unknowns(node.Tanh) | (growing if is_bounded else set())
 
 
 def signed_bases(expression: Expr, unknowns: Collection[Expr]) -> dict[Expr, Expr]:

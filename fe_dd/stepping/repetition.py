@@ -66,7 +66,8 @@ def report(driver: Driver, error: float) -> None:
         if not driver.recorder:
             cause = (
                 "The equations amplify errors, as unstable and chaotic ones do, by more than "
-                "shorter steps can make up for."
+                "shorter steps can make up for. If a field grows from tiny values, pass an atol "
+                "below them."
             )
         warn(
             f"At t = {driver.position.t:g} the error may be {error:.2g} times the tolerance, which "

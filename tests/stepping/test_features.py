@@ -155,3 +155,43 @@ def test_an_old_jacobian_does_not_hold_a_node_that_a_penalty_has_let_go(is_timed
     dd.TimeStepper(dd.Problem(F, u, t), dd.Theta(1), dt=0.1).run(2)
     # The node at the wall decays as 1 / t once it is free.
     assert assemble(u * ds(1)) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("sill", [0.9, 0.995])
+def test_a_threshold_in_both_the_time_and_u_loses_no_event(sill):
+    def rate(c, t, sin=sin, max_value=max_value, sill=sill):
+        return 1e-3 * max_value(sin(2 * pi * t / 86400) - sill - 1e-4 * c, 0)
+
+    exact = solve_ivp(
+        lambda t, c: rate(c, t, np.sin, np.maximum), (0, 432e3), [0.0], max_step=300, rtol=1e-8
+    )
+    found = Lump(lambda c, t: rate(c, t, sill=Constant(sill))).run(432e3)
+    assert found == pytest.approx(exact.y[0, -1], rel=2e-3)
+
+
+@pytest.mark.parallel_sample(1)
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", METHODS[:2], ids=str)
+def test_a_store_that_overflows_each_day_also_empties_each_day(method):
+    lump, speed = Lump(lambda h, t: 1e-3 * sin(2 * pi * t / 86400), start=0.5), 2 * np.pi / 86400
+    problem = dd.Problem(lump.F, lump.u, lump.t, bounds=(0, 1))
+    dd.TimeStepper(problem, method).run(3 * 86400 + 1500)
+    assert lump.value == pytest.approx(1e-3 * (1 - np.cos(1500 * speed)) / speed, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("law", "area"),
+    [(lambda z: 1 / cosh(z) ** 2, 2), (lambda z: 1 / (1 + exp(z)) / (1 + exp(-z)), 1)],
+    ids=["cosh", "logistic"],
+)
+def test_a_law_that_overflows_in_its_denominator_is_flat_there(law, area):
+    lump = Lump(lambda u, t: 1 / (1 + 100 * law((u - 0.5) / 5e-4)))
+    assert lump.run(2) == pytest.approx(2 - 0.05 * area, abs=2e-3)
+
+
+def test_a_pole_within_the_tolerance_of_zero_costs_few_steps():
+    """Haldane's law has its pole at about -1e-7, and a slow supply keeps c just above zero."""
+    lump = Lump(lambda c, t: 1e-4 - 1e-3 * c / (1e-7 + c + c * c / 0.05), start=0.2)
+    assert lump.run(3600) == pytest.approx(1e-7 / 9, rel=1e-2)
+    assert lump.last.stats.steps < 300

@@ -21,6 +21,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from fe_dd.discrete.expressions.intervals import Interval, IntervalProgram, is_bounded
 from fe_dd.discrete.expressions.nodal_program import UnknownOperation
 from fe_dd.problem.lookup import Lookup
+from fe_dd.problem.roots import is_clamp
 from fe_dd.problem.symbolic import by_components, is_of_time, parts_of, substituted
 
 _UNDERFLOW = 750  # beyond this argument, exp and its kin are zero, one or infinite
@@ -121,7 +122,7 @@ def _arguments(part: Expr) -> Iterator[tuple]:
             yield Kind.JUMP, a - b
         case node.GT() | node.LE():
             yield Kind.JUMP, b - a
-        case node.MinValue() | node.MaxValue():
+        case node.MinValue() | node.MaxValue() if not is_clamp(part):
             yield Kind.KINK, a - b
         case node.Abs() if not (a.ufl_shape or a.ufl_free_indices):
             yield Kind.KINK, a
@@ -235,7 +236,12 @@ class Search:
         at_low = self._at(box, low, places)
         breaks = np.where(self._levels[self._side(at_low) - 1] == at_low, low, high)
         if self.kind not in (Kind.PEAK, Kind.POLE):
-            points = [(low, places), (high, places)]
+            # Between two switches a branch may rise and fall, although it is zero at both.
+            order = np.lexsort((low, places))
+            at, owners = low[order], places[order]
+            is_pair = owners[1:] == owners[:-1]
+            middles = ((at[1:] + at[:-1]) / 2)[is_pair], owners[1:][is_pair]
+            points = [(low, places), (high, places), middles]
         between, owners = map(np.concatenate, zip(*points, strict=True))
         return Found(between, owners, breaks, places, end)
 

@@ -83,9 +83,12 @@ class ErrorTransport:
         W may be many steps old, and would miss how a reaction amplifies the error.
         """
         system, step, u = self._system, self._step, self._u
-        ratio = self._ratio(guess)
+        # The difference is taken over about the root of round-off, as a share of the tolerance.
+        ratio, probe = self._ratio(guess), min(1e-8 / self._tolerance.rtol, 0.01)
         for _ in range(_MOST_ITERATIONS):
-            scale = 0.01 / max(ratio, 0.01)
+            if not np.isfinite(ratio):
+                break
+            scale = probe / max(ratio, probe)
             moved = system.norm.vector(u.array_r + scale * guess)
             missed = system.remainder(u, moved, step.slopes.rate, step.t).array_r
             error = self._solved(known + np.nan_to_num(step.shift / scale * missed), 4)

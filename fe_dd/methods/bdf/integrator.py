@@ -15,6 +15,7 @@ from fe_dd.control.breakpoints import Interval
 from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.control.integrator import Estimate, Integrator, State, Step, require_finite
 from fe_dd.control.step_length import StepProposal
+from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.system import System
 from fe_dd.errors import StepError
 from fe_dd.methods.bdf import tape
@@ -78,7 +79,11 @@ class BDFIntegrator(Integrator):
         order = memory.order
         guesses, leads = zip(*(past.predict(order) for past in memory.pasts), strict=True)
         u, stage = self._stage(memory, interval, guesses, leads)
-        defect = self._solver.move(stage, u, tolerance.inner)
+        back = None
+        if passed := self._system.passed(state.u, u, (end, end), (Kind.POLE,)):
+            # From beyond a pole, Newton's method would find the root on the wrong side.
+            back = self._system.norm.vector((state.u.array_r - u.array_r) * passed.is_pole)
+        defect = self._solver.move(stage, u, tolerance.inner, back)
         require_finite(u)
         values = self._values(u, end, defect)
         corrections = [value - guess for value, guess in zip(values, guesses, strict=True)]

@@ -144,7 +144,7 @@ class Newton(Generic[E]):
     def _cause(self, last: Iteration) -> str:
         reason = self._snes.getConvergedReason()
         if not last.jacobian.scaling.is_finite and math.isfinite(last.defect.norm()):
-            return "where the derivative of F is NaN or infinite, as that of acos(u) is at 1."
+            return "where the derivative of F is NaN or infinite, as for acos(1) or an overflow."
         if last.failure and not self._snes.its:  # a later failure comes from divergent iterates
             return f"because {last.failure}"
         if reason == REASONS.DIVERGED_FUNCTION_NANORINF:
