@@ -13,6 +13,7 @@ from fe_dd.methods.interface_system import InterfaceSystem
 from fe_dd.methods.local_steps import LocalSteps
 from fe_dd.methods.protocol import Method, Scheme
 from fe_dd.methods.rational_krylov import RationalKrylov
+from fe_dd.methods.rkc import RKC
 from fe_dd.methods.sbp import SBP
 from fe_dd.methods.schwarz import Schwarz
 from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
@@ -26,6 +27,7 @@ from fe_dd.stepping.stepper import TimeStepper
 __all__ = [
     "BDF",
     "ETD",
+    "RKC",
     "SBP",
     "Contact",
     "Decomposition",

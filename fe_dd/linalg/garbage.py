@@ -7,14 +7,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 _COLLECTION_THRESHOLD = 10_000  # unknowns
-_dropped = [0]
+_dropped = [0, 0]  # the unknowns, and the number of full collections when the last were dropped
 
 
 def count_when_dropped(owner: object, unknowns: int) -> None:
     """Count `unknowns` towards the next garbage collection when `owner` is finalised."""
 
     def add() -> None:
-        _dropped[0] += unknowns
+        _dropped[:] = _dropped[0] + unknowns, _collections()
 
     weakref.finalize(owner, add)
 
@@ -26,8 +26,13 @@ def collect_garbage(comm: MPI.Comm) -> None:
     """
     if _dropped[0] >= _COLLECTION_THRESHOLD:
         _dropped[0] = 0
-        gc.collect()
+        if _dropped[1] == _collections():
+            gc.collect()
     clear_queue(comm)
+
+
+def _collections() -> int:
+    return int(gc.get_stats()[-1]["collections"])
 
 
 def clear_queue(comm: MPI.Comm) -> None:

@@ -1,38 +1,32 @@
 """The rule that picks the methods that the user has not named."""
 
-from fe_dd.decomposition import Decomposition
+from fe_dd.discrete.assembly.assembler import WORTH_A_KERNEL
 from fe_dd.discrete.data.loads import Load
-from fe_dd.discrete.subdomains.scope import beyond_patches
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError
 from fe_dd.methods.bdf import BDF
 from fe_dd.methods.local_steps import LocalSteps
 from fe_dd.methods.protocol import Method, description
 from fe_dd.methods.rational_krylov import RationalKrylov
-from fe_dd.methods.sbp import SBP
-from fe_dd.methods.schwarz import Schwarz
+from fe_dd.methods.rkc import RKC
 from fe_dd.methods.theta import Theta
-from fe_dd.problem import Problem
 from fe_dd.problem.moving import moving_terms
 
 _LARGE, _TIGHT = 50_000, 1e-5  # `LocalSteps` needs at least this many unknowns, and this rtol
 
 
-def default_methods(
-    problem: Problem, decomposition: Decomposition | None, is_taped: bool = False
-) -> list[Method]:
+def default_methods(system: System, is_taped: bool = False) -> list[Method]:
     """Return the methods to try, the fastest first. If one refuses, the next is used."""
-    if is_taped or problem.bounds:
+    if is_taped or system.bounds:
         return [BDF()]
-    if decomposition and not beyond_patches(problem, problem.terms):
-        return [Schwarz(SBP(order=4, points=3))]
-    return [RationalKrylov(), BDF()]
+    # The stages of a small problem cost more in Python than in arithmetic.
+    is_large = system.norm.lengths.sum() > WORTH_A_KERNEL and not system.options.given
+    return [RationalKrylov(), *[RKC(_yields=True)] * int(is_large), BDF()]
 
 
 def methods_to_try(
     system: System,
     method: Method | None,
-    decomposition: Decomposition | None,
     rtol: float | None,
     is_taped: bool,
 ) -> list[Method]:
@@ -40,11 +34,11 @@ def methods_to_try(
     if system.bounds:
         return [_for_bounds(method or BDF(), is_taped)]
     if isinstance(method, LocalSteps):
-        return [method, *default_methods(system.problem, None)]
+        return [method, *default_methods(system)]
     if method is not None:
         return [method]
-    usual = default_methods(system.problem, decomposition, is_taped)
-    is_local = not (decomposition or is_taped) and _suits_local_steps(system, rtol or 0.0)
+    usual = default_methods(system, is_taped)
+    is_local = not is_taped and _suits_local_steps(system, rtol or 0.0)
     return [LocalSteps(), *usual] if is_local else usual
 
 

@@ -266,7 +266,7 @@ def description(method: object, prefix: str = "") -> str:
         default = entry.default if entry.default_factory is MISSING else entry.default_factory()
         if default is MISSING:
             arguments.append(value)
-        elif value != _described(default, prefix):
+        elif entry.repr and value != _described(default, prefix):
             arguments.append(f"{entry.name}={value}")
     return f"{prefix}{type(method).__name__}({', '.join(arguments)})"
 

@@ -57,7 +57,7 @@ class Selection:
     def __init__(
         self, arguments: Arguments, stats: Stats, is_taped: bool, inputs: Inputs | None = None
     ) -> None:
-        problem, method, decomposition, dt, rtol, atol, parameters, prefix = arguments
+        problem, method, _, dt, rtol, atol, parameters, prefix = arguments
         self._arguments, self.is_taped = arguments, is_taped
         if method is not None:
             if is_taped:
@@ -69,7 +69,7 @@ class Selection:
         )
         check_nullspace(system, dt or 0.0)
         self._tolerance = ErrorNorm(system.norm, rtol, atol, is_exact=is_taped) if rtol else None
-        self._methods = methods_to_try(system, method, decomposition, rtol, is_taped)
+        self._methods = methods_to_try(system, method, rtol, is_taped)
 
     def first(self) -> Engine:
         """Return an engine for the first method that accepts the problem."""

@@ -16,6 +16,7 @@ from fe_dd._internals.expressions import with_operands
 from fe_dd.discrete.assembly.assembler import Assembler
 from fe_dd.discrete.assembly.caching import Cached
 from fe_dd.discrete.assembly.incidence import Read
+from fe_dd.discrete.expressions.fused import FusedProgram
 from fe_dd.discrete.expressions.nodal_program import Program
 from fe_dd.discrete.expressions.separation import ONE, merged, separate
 from fe_dd.problem import Problem
@@ -85,7 +86,9 @@ class NodalForm:
             for g in products
             for one in self._species
         ]
-        self._values, self._slopes = Program(list(products), leaves), Program(slopes, leaves)
+        self._leaves, self._factors = leaves, (list(products), slopes)
+        Program([*products, *slopes], leaves)  # raises UnknownOperation before any use
+        self._programs: dict[tuple, FusedProgram] = {}
         self.has_clock = any(problem.clock in terminals(g) for g in products)
         self._stamp: list[int] | None = None
 
@@ -169,30 +172,35 @@ class NodalForm:
         return other
 
     def _set_weights(self, weights: list[NDArray]) -> None:
-        self._terms = [
-            (term, species, row, row == 0 if (row == 0).any() else None)
+        self._terms = {
+            (term, species): np.ascontiguousarray(row)
             for term, weight in enumerate(weights)
             for species, row in enumerate(weight)
             if row.any()
-        ]
+        }
+
+    def rows(self, u: Species, t: NDArray | float, nodes: NDArray | slice, order: int = 0) -> list:
+        """Return an array or a number for each species, or for each pair if the `order` is 1."""
+        if (key := (order, *self._terms)) not in self._programs:
+            self._programs[key] = self._program(order)
+        others = (one[nodes] for one in (*self._means, *self._terms.values()))
+        return self._programs[key](*u, t, *others)
 
     def values(self, u: Species, t: NDArray | float, nodes: NDArray | slice) -> NDArray:
         """Return the values at some nodes, with shape (species, nodes)."""
-        return self._combined(self._values, 1, u, t, nodes)[:, 0]
+        return np.array(np.broadcast_arrays(*self.rows(u, t, nodes), u[0])[:-1])
 
     def jacobian(self, u: Species, t: NDArray | float, nodes: NDArray | slice) -> NDArray:
         """Return the derivative of `values` by u, with shape (species, species, nodes)."""
-        return self._combined(self._slopes, len(u), u, t, nodes)
+        slopes = np.array(np.broadcast_arrays(*self.rows(u, t, nodes, 1), u[0])[:-1])
+        return slopes.reshape(len(u), len(u), len(u[0]))
 
-    def _combined(
-        self, program: Program, width: int, u: Species, t: NDArray | float, nodes: NDArray | slice
-    ) -> NDArray:
-        values = program(*u, t, *(mean[nodes] for mean in self._means))
-        total = np.zeros((len(u), width, len(u[0])))
-        for term, species, weight, is_absent in self._terms:
-            for column, value in enumerate(values[term * width : (term + 1) * width]):
-                if np.ndim(value) or value:
-                    # Outside its own region a term may be NaN, which a zero weight would keep.
-                    value = value if is_absent is None else np.where(is_absent[nodes], 0, value)
-                    total[species, column] += weight[nodes] * value
-        return total
+    def _program(self, order: int) -> FusedProgram:
+        count, space = len(self._species), self._species[0].ufl_function_space()
+        weights, width = [ufl.Coefficient(space) for _ in self._terms], count**order
+        sums: list[Expr] = [Zero()] * (count * width)
+        for (term, species), weight in zip(self._terms, weights, strict=True):
+            for column, g in enumerate(self._factors[order][term * width : (term + 1) * width]):
+                # Outside its own region a term may be NaN, which a zero weight would keep.
+                sums[species * width + column] += ufl.conditional(ufl.eq(weight, 0), 0, weight * g)
+        return FusedProgram(sums, [*self._leaves, *weights])

@@ -52,9 +52,9 @@ class NodalTerm:
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
         with self._phases("assembly"), np.errstate(all="ignore"):
             self._form.freeze(t)
-            values = self._form.values(self._norm.parts(states[0]), t, _ALL)
+            values, total = self._form.rows(self._norm.parts(states[0]), t, _ALL), out.array
             for member, row in zip(self._norm.members, values, strict=True):
-                out.array[member] += row if scale == 1 else scale * row
+                total[member] += row if scale == 1 else scale * row
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         index, comm = self._form.index, self._norm.comm

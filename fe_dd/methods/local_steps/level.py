@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from fe_dd.methods.local_steps.breakpoints import MeshBreakpoints, PatchBreakpoi
 from fe_dd.methods.local_steps.correction import correct, merge
 from fe_dd.methods.local_steps.dense_output import DenseOutput
 from fe_dd.methods.local_steps.esdirk import AFTER_JUMP, STAGES, esdirk
+from fe_dd.methods.local_steps.explicit import ExplicitSteps
 from fe_dd.methods.local_steps.linearised import LinearisedStep
 from fe_dd.methods.local_steps.loads import LongStepLoads
 from fe_dd.methods.local_steps.margin import Margin
@@ -91,6 +93,7 @@ class Level(Integrator):
         # A high order does not help if the storage has a kink, as at a melting point.
         is_smooth = not (system.stored or system.capacity or system.mass.depends_on_time)
         self._plain_method = (esdirk, STAGES, 3) if is_smooth else (tr_bdf2, NODES, 2)
+        self._explicit = ExplicitSteps(patch) if patch.is_lumped else None
 
     def may_refine(self, memory: LocalMemory) -> bool:
         """Return whether the next step may be a long step."""
@@ -118,20 +121,26 @@ class Level(Integrator):
         return step
 
     def _plain_step(self, state: State, interval: Interval, tolerance: ErrorNorm) -> Step:
-        (take, nodes, order), t, dt = self._plain_method, interval.t, interval.dt
-        loads = at_times(self._system, self._patch.load, t + dt * nodes)
-        step = take(self._solver, loads, u := state.u.copy(), t, dt, tolerance.inner)
+        t, dt = interval.t, interval.dt
+        if explicit := self._explicit and self._explicit.step(state.u, interval, tolerance):
+            (step, in_u, cost), order = explicit, 2
+            u = self._system.norm.vector(step.values[-1])
+        else:
+            (take, nodes, order), cost = self._plain_method, 1.0
+            loads = at_times(self._system, self._patch.load, t + dt * nodes)
+            step = take(self._solver, loads, u := state.u.copy(), t, dt, tolerance.inner)
+            if interval.after_jump and take is esdirk:
+                step = step._replace(truncation=AFTER_JUMP * step.truncation)
+            in_u = partial(self._error, step.factored, u=u, tolerance=tolerance)
         require_finite(u)
         moving = [one for one in self._patch.moving if one]
         missed = sum(one.missed_peaks(t, dt, tolerance.extremes(u)) for one in moving)
-        caution = AFTER_JUMP if interval.after_jump and take is esdirk else 1.0
-        error = self._error(step.factored, caution * step.truncation + missed, u, tolerance)
-        ratio = (ratios := tolerance.ratios(error, u)).max()
+        ratio = (ratios := tolerance.ratios(error := in_u(step.truncation + missed), u)).max()
         output, memory = DenseOutput(t, dt, step.knots, step.values), state.memory
         if ratio <= 1:
-            if self._system.stored and not self._depth:
+            if self._system.stored and not self._depth and not explicit:
                 correct(self._solver, step, u, t + dt, tolerance.inner, is_last=True)
-            record = StepRecord(output, step.totals, Work.of_step(self._size, ratio, order))
+            record = StepRecord(output, step.totals, Work.of_step(self._size, ratio, order, cost))
             pace = memory.pace(self._depth).after_plain(dt)
             memory = memory.with_pace(self._depth, pace)
             memory = replace(
@@ -141,6 +150,7 @@ class Level(Integrator):
         proposal = (stretched if self._depth and self.may_refine(memory) else StepProposal)(
             ratio, order
         )
+        proposal = proposal._replace(least=1.0) if explicit else proposal
         estimate = Estimate(ratios, order, output.at, proposal, retry=state)
         return Step(State(interval.end, u, memory), error, estimate)
 

@@ -41,11 +41,14 @@ class Work(NamedTuple):
     shortest: int = 0
 
     @classmethod
-    def of_step(cls, size: int, ratio: float, order: int) -> "Work":
-        """Return the work of one step on `size` unknowns, with no steps inside it."""
+    def of_step(cls, size: int, ratio: float, order: int, cost: float = 1.0) -> "Work":
+        """Return the work of one step on `size` unknowns, with no steps inside it.
+
+        `cost` is relative to an implicit step.
+        """
         # To fit into a long step, this step may have been shorter than its error demands.
         single_rate = (order - 1) / max(StepProposal(ratio, order).growth, 1)
-        return cls(size + OVERHEAD, size + OVERHEAD, single_rate, 1)
+        return cls(cost * (size + OVERHEAD), cost * (size + OVERHEAD), single_rate, 1)
 
     def inside(self, size: int) -> "Work":
         """Return the work of a long step on `size` unknowns that has these steps inside it."""

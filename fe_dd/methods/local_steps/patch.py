@@ -21,6 +21,7 @@ from fe_dd.linalg.sparse import distinct, routed
 from fe_dd.methods.local_steps.clusters import Clusters
 from fe_dd.methods.local_steps.load_bounds import LoadBounds
 from fe_dd.methods.local_steps.moving_load import MovingLoad
+from fe_dd.methods.rkc.storage import why_not_lumped
 from fe_dd.problem.moving import moving_terms
 
 
@@ -50,12 +51,15 @@ class Patch:
         The equations without their load, and that load. Each kind of step treats the load itself.
     factors
         The factor g of each product g(t) f(x) in the load.
+    is_lumped
+        Whether the storage is a quantity at each node, so that explicit steps conserve it.
     """
 
     def __init__(self, patches: "Patches", system: System, dofs: NDArray) -> None:
         assert isinstance(system.load, PartedLoad)
         self.system, self.load = replace(system, load=Sources()), system.load
         self._patches, self._dofs, self.factors = patches, dofs, patches.factors
+        self.is_lumped = patches.is_lumped
 
     @cached_property
     def moving(self) -> MovingParts:
@@ -97,6 +101,8 @@ class Patches:
         self._kinds = ["cell", *sorted(kind for kind in kinds if "interior" in kind)]
         assert isinstance(system.load, Load)
         self._load, self.factors = system.load, [g for g, _ in system.load.separated]
+        is_conserved = not (system.capacity or system.mass.depends_on_time)
+        self.is_lumped = is_conserved and not why_not_lumped(system)
 
     @property
     def whole(self) -> Patch:

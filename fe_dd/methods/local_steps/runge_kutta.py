@@ -1,7 +1,7 @@
 """What the one-step methods `tr_bdf2` and `esdirk` return, and the functions that they share."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,14 +57,14 @@ class RungeKuttaStep(NamedTuple):
     truncation
         The local truncation error. A solve with `factored` turns it into the error in u.
     factored
-        The factored Jacobian of the last stage.
+        The factored Jacobian of the last stage, or None if the step is explicit.
     """
 
     knots: NDArray
     values: NDArray
     totals: FluxRegister
     truncation: NDArray
-    factored: Factored
+    factored: Any
 
 
 def at_times(system: System, load: Source, times: NDArray) -> NDArray:
