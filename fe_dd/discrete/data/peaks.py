@@ -75,8 +75,9 @@ class NodeWatch:
         ends = _Ends(self.places, self._clock, line)
         searches = self.of(kinds)
         is_open = np.zeros(self.places.space.dof_dset.size, bool)
+        some = slice(None, None, 1 + len(is_open) // most**2 if most else 1)
         for one in searches:
-            is_open |= one.is_open(ends.whole(one.leaves))[0]
+            is_open[some] |= one.is_open(ends.whole(one.leaves, some))[0]
         if not anywhere(self.places.space.comm, is_open.any()):
             return None
         (nodes,) = np.nonzero(is_open & self.places.is_used)
@@ -152,8 +153,9 @@ class _Ends(dict[Expr, tuple]):
             ends = (np.array(1 + len(self) ** 0.5 % 1),) * 2
         return self.setdefault(leaf, ends)
 
-    def whole(self, leaves: list[Expr]) -> list[Interval]:
-        return [_hull(*self[one]) for one in leaves]
+    def whole(self, leaves: list[Expr], some: slice) -> list[Interval]:
+        hulls = [_hull(*self[one]) for one in leaves]
+        return [(a[some], b[some]) if a.ndim and some.step > 1 else (a, b) for a, b in hulls]
 
     def box(self, leaves: list[Expr], low: NDArray, high: NDArray, at: NDArray) -> list[Interval]:
         """Return the intervals of the leaves between two shares of the line, at some nodes."""

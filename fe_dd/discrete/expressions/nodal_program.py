@@ -47,6 +47,11 @@ class Program:
         self._steps: list[tuple[Callable[..., Any], list[int]]] = []
         self._leaves = len(leaves)
         self._results = [self._slot(expression) for expression in expressions]
+        # Each value is dropped after its last use, since a long expression has hundreds of arrays.
+        last = {slot: step for step, (_, slots) in enumerate(self._steps) for slot in slots}
+        self._spent: list[list[int]] = [[] for _ in self._steps]
+        for slot in last.keys() - set(self._results):
+            self._spent[last[slot]].append(slot)
 
     def __call__(self, *leaves: Any, jitter: Any = None) -> list[Any]:
         """Return the value of each expression.
@@ -56,8 +61,10 @@ class Program:
         """
         values = list(leaves)
         with np.errstate(all="ignore"):
-            for operation, operands in self._steps:
-                value = operation(*(values[slot] for slot in operands))
+            for (operation, operands), spent in zip(self._steps, self._spent, strict=True):
+                value = operation(*[values[slot] for slot in operands])
+                for slot in spent:
+                    values[slot] = None
                 is_exact = jitter is None or np.asarray(value).dtype == bool
                 values.append(value if is_exact else value * jitter())
         return [values[slot] for slot in self._results]

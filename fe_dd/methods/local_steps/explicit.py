@@ -12,10 +12,11 @@ from fe_dd.control.breakpoints import Interval
 from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.methods.local_steps.patch import Patch
 from fe_dd.methods.local_steps.runge_kutta import FluxRegister, RungeKuttaStep
-from fe_dd.methods.rkc.chebyshev import LOAD_NODES, chebyshev_step, stage_count, tableau
+from fe_dd.methods.rkc.chebyshev import LOAD_NODES, SIMPSON, chebyshev_step, stage_count
 from fe_dd.methods.rkc.radius import SpectralBound
+from fe_dd.methods.rkc.storage import LumpedStorage
 
-_IMPLICIT_STAGES = 30  # an implicit step costs about so many stages, on the benchmark `wells`
+_IMPLICIT_STAGES = 30  # an implicit step costs about so many stages, on the benchmark `front`
 
 
 class ExplicitSteps:
@@ -26,6 +27,7 @@ class ExplicitSteps:
         self._bound: SpectralBound | None = None
         self._loads: dict[float, PETSc.Vec] = {}
         self._edits = self._system.edits
+        self._storage: LumpedStorage | None = None
 
     def step(
         self, start: PETSc.Vec, interval: Interval, tolerance: ErrorNorm
@@ -44,13 +46,23 @@ class ExplicitSteps:
             return None
         times = (t + dt * LOAD_NODES).tolist()
         self._loads = {time: self._loads.get(time) or self._load_at(time) for time in times}
-        loads, table = [self._loads[time] for time in times], tableau(count)
+        loads = [self._loads[time] for time in times]
         integral, rates, gains = (system.zeros() for _ in range(3))
         with np.errstate(all="ignore"):
             step = chebyshev_step(
-                system, loads, start, t, dt, bound, tolerance, integrals=(integral, rates)
+                system,
+                loads,
+                start,
+                t,
+                dt,
+                bound,
+                tolerance,
+                None,
+                (integral, rates),
+                self._storage,
             )
-        gains.maxpy(dt * np.dot(table.weights, table.loads), loads)
+        gains.maxpy(dt * SIMPSON, loads)
+        self._storage = step.storage if np.isfinite(step.u.norm()) else None
         # The equations of the rim have the fluxes of the stages, and the change of their own y.
         losses = gains.array_r - rates.array_r + step.storage.gained(step.u, t + dt)
         first, last = start.array_r, step.u.array_r

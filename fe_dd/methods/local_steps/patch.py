@@ -52,7 +52,7 @@ class Patch:
     factors
         The factor g of each product g(t) f(x) in the load.
     is_lumped
-        Whether the storage is a quantity at each node, so that explicit steps conserve it.
+        Whether explicit steps are an option.
     """
 
     def __init__(self, patches: "Patches", system: System, dofs: NDArray) -> None:
@@ -101,8 +101,9 @@ class Patches:
         self._kinds = ["cell", *sorted(kind for kind in kinds if "interior" in kind)]
         assert isinstance(system.load, Load)
         self._load, self.factors = system.load, [g for g, _ in system.load.separated]
-        is_conserved = not (system.capacity or system.mass.depends_on_time)
-        self.is_lumped = is_conserved and not why_not_lumped(system)
+        # Without Newton's method, the implicit steps of order 3 are faster on `laser` and `wells`.
+        suits = not (system.has_matrices or system.capacity or system.mass.depends_on_time)
+        self.is_lumped = suits and not why_not_lumped(system)
 
     @property
     def whole(self) -> Patch:

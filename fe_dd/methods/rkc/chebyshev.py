@@ -26,11 +26,14 @@ from fe_dd.methods.rkc.storage import LumpedStorage
 LOAD_NODES = np.array([0, 0.5, 1])  # the load is assembled only at these shares of a step
 MOST_STAGES = 1000  # round-off grows with the square of their number
 _DAMPING, _REACH = 2 / 13, 0.653
+_FEWEST = 3  # two stages have over twice the error of many
+SIMPSON, _BEND = np.array([1, 4, 1]) / 6, (1.0, -2.0, 1.0)
+_TRUSTED = 0.9  # of the load's curvature is no error, since Simpson's rule integrates the load
 
 
 def stage_count(dt: float, radius: float) -> int:
     """Return the number of stages that a stable step needs, or one more than the most."""
-    return max(2, math.ceil(math.sqrt(1 + min(dt * radius / _REACH, MOST_STAGES**2))))
+    return max(_FEWEST, math.ceil(math.sqrt(1 + min(dt * radius / _REACH, MOST_STAGES**2))))
 
 
 def reach(stages: int) -> float:
@@ -39,12 +42,16 @@ def reach(stages: int) -> float:
 
 
 class Tableau(NamedTuple):
-    """For each stage: (mu, nu, m, g), its time, the weights of the loads and its weight in D_s."""
+    """For each stage: (mu, nu, m, g), its time, the weights of the loads and its weight in D_s.
+
+    `bend` times the load's second difference is what those weights lack of Simpson's rule.
+    """
 
     rows: list[list[float]]
     times: list[float]
     loads: list[list[float]]
     weights: list[float]
+    bend: float
 
 
 @cache
@@ -71,7 +78,8 @@ def tableau(count: int) -> Tableau:
         weights[j - 1] += shares[j] * rows[j, 2]
         weights[0] += shares[j] * rows[j, 3]
     loads = [lagrange(LOAD_NODES, one).tolist() for one in times]
-    return Tableau(rows.tolist(), times.tolist(), loads, weights.tolist())
+    bend = float((SIMPSON - weights @ loads)[0])
+    return Tableau(rows.tolist(), times.tolist(), loads, weights.tolist(), bend)
 
 
 class ChebyshevStep(NamedTuple):
@@ -94,17 +102,18 @@ def chebyshev_step(
     tolerance: ErrorNorm | None,
     first: PETSc.Vec | None = None,
     integrals: Sequence[PETSc.Vec] = (),
+    earlier: LumpedStorage | None = None,
 ) -> ChebyshevStep:
     """Take a step. The system has no load, and `loads` has it at the `LOAD_NODES`, or is empty.
 
     `first` is y' at the start, if it is known. If two `integrals` are given, the step's own
-    quadratures of u and of y' are added to them.
+    quadratures of u and of y' are added to them. An `earlier` storage gives a guess at H'.
     """
     table = tableau(count := stage_count(dt, bound.radius))
     accuracy = 1e-13 * abs(bound.ranges).max(axis=0)
     if tolerance and tolerance.inner:  # an error in a root acts like a stiff mode
         accuracy = np.maximum(accuracy, 0.1 * tolerance.inner.unseen / count**2)
-    storage, u = LumpedStorage(system, start, t, accuracy), start.copy()
+    storage, u = LumpedStorage(system, start, t, accuracy, earlier), start.copy()
     old, older, rate = (system.zeros() for _ in range(3))
 
     def evaluate(stage: int, out: PETSc.Vec) -> PETSc.Vec:
@@ -114,15 +123,27 @@ def chebyshev_step(
         storage.to_rate(out, u, time)
         return out
 
+    bend = system.zeros()
+    if loads:
+        bend.maxpy(_BEND, loads)
+        storage.to_rate(bend, start, t)
     latest = first = evaluate(0, system.zeros()) if first is None else first
     for stage, (mu, nu, m, g) in enumerate(table.rows[1:], 1):
         for total, value in zip(integrals, (u, latest), strict=False):
             total.axpy(dt * table.weights[stage - 1], value)
         older.scale(nu)
         older.maxpy((mu, m * dt, g * dt), (old, latest, first))
+        if loads:
+            older.axpy((m + g) * dt * table.bend, bend)
         old, older = older, old
         storage.move(u, old, t + table.times[stage] * dt)
         latest = evaluate(stage, rate)
     older.waxpy(1.0, first, rate)
     older.axpby(-0.8, 0.4 * dt, old)
-    return ChebyshevStep(u, older.array, old, (first, rate), storage)
+    truncation = older.array
+    if loads:  # The estimate is the gap to the trapezoidal rule, which is off by that curvature.
+        rest = truncation - _TRUSTED * 0.8 / 3 * dt * bend.array_r
+        truncation = np.where(abs(rest) < abs(truncation), rest, truncation)
+    for total in integrals[1:]:
+        total.axpy(dt * table.bend, bend)
+    return ChebyshevStep(u, truncation, old, (first, rate), storage)

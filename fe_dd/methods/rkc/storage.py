@@ -36,9 +36,18 @@ class LumpedStorage:
     ----------
     accuracy
         The error that a root of H may have, in each field.
+    earlier
+        That of a step which ended near the start. Its slopes serve as a guess.
     """
 
-    def __init__(self, system: System, start: PETSc.Vec, t: float, accuracy: NDArray) -> None:
+    def __init__(
+        self,
+        system: System,
+        start: PETSc.Vec,
+        t: float,
+        accuracy: NDArray,
+        earlier: "LumpedStorage | None" = None,
+    ) -> None:
         self._system, self._start = system, start
         self._is_plain = not (system.capacity or system.mass.depends_on_time)
         self._masses = system.mass.at(t).getDiagonal()
@@ -49,7 +58,7 @@ class LumpedStorage:
         else:
             self._accuracy = accuracy[system.norm.fields]
             self._first, self._gained = self._stored(start, t), np.zeros(len(system.free))
-            self._slopes = capacities(system, start, t)
+            self._slopes = earlier._slopes.copy() if earlier else capacities(system, start, t)
 
     def to_rate(self, rate: PETSc.Vec, u: PETSc.Vec, t: float) -> None:
         """Turn R(u, t) into y', in place."""
