@@ -17,6 +17,7 @@ from fe_dd.linalg.sparse import (
     as_indices,
     combination,
     components,
+    fetch,
     from_rows,
     kept,
     local_rows,
@@ -67,6 +68,8 @@ class Blocks(Scatter):
         self.numbers, self.dofs = np.divmod(self._keys, self._total)
         self.norm = norm.on(norm.fields_at(self.dofs))
         self.start = comm.exscan(len(self.dofs)) or 0
+        is_owned = (self.dofs >= self._first) & (self.dofs < self._first + self._owned)
+        self._is_in_place = not anywhere(comm, not is_owned.all())
         super().__init__(like, self.norm.layout, self.dofs)
 
     @classmethod
@@ -115,7 +118,7 @@ class Blocks(Scatter):
         outer
             The couplings to unknowns outside each block, from global vectors to stacked ones.
         """
-        if self.comm.size == 1 and len(self.sizes) == 1:
+        if len(self.sizes) == 1 and self._is_in_place and self.group.size == self.comm.size:
             return self._cut_one(matrix)
         rows = self._rows_of(matrix)
         position = self._positions(np.repeat(self.numbers, np.diff(rows.indptr)), rows.indices)
@@ -149,23 +152,21 @@ class Blocks(Scatter):
         return combination(*terms)
 
     def _cut_one(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """Cut a single serial block. It can be very large, so PETSc extracts it directly."""
-        if len(self.dofs) == self._total:
-            return matrix.copy(), from_rows(csr_array((self._total,) * 2), self.comm)
-        others = np.delete(np.arange(self._total), self.dofs)
+        """Cut a single block. It can be very large, so PETSc extracts it directly."""
+        shape = len(self.dofs), self._total
+        if self.sizes[0] == self._total:
+            return matrix.copy(), from_rows(csr_array(shape), self.comm, self._owned)
+        others = self._first + np.delete(np.arange(self._owned), self.dofs - self._first)
         inside, outside = (
             PETSc.IS().createGeneral(as_indices(dofs), comm=self.comm)
             for dofs in (self.dofs, others)
         )
         rows = local_rows(matrix.createSubMatrix(inside, outside))
-        outer = csr_array(
-            (rows.data, others[rows.indices], rows.indptr), (inside.size, self._total)
-        )
-        return matrix.createSubMatrix(inside, inside), from_rows(outer, self.comm)
+        outer = csr_array((rows.data, fetch(others, rows.indices, self.comm), rows.indptr), shape)
+        return matrix.createSubMatrix(inside, inside), from_rows(outer, self.comm, self._owned)
 
     def _rows_of(self, matrix: PETSc.Mat) -> csr_array:
-        is_owned = (self.dofs >= self._first) & (self.dofs < self._first + self._owned)
-        if not anywhere(self.comm, not is_owned.all()):
+        if self._is_in_place:
             return local_rows(matrix)[self.dofs - self._first]
         restriction = selection(self.dofs, self._total, self.comm, self._owned)
         product = restriction.matMult(matrix)

@@ -80,6 +80,9 @@ class Norm:
 
     def row_sums(self, rows: csr_array) -> NDArray:
         """Return the absolute sum of each local matrix row over the columns of each field."""
+        if self.count == 1:
+            sums = np.add.reduceat(np.append(abs(rows.data), 0), rows.indptr[:-1])
+            return np.where(rows.indptr[1:] > rows.indptr[:-1], sums, 0)[:, None]
         columns = self.fields_at(rows.indices).astype(rows.indptr.dtype, copy=False)
         # toarray() sums duplicate entries.
         return csr_array(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fe_dd.linalg.parallel import reduced
 
 _ALLOWED_IMBALANCE = 1.03
+_SPREAD = 1.1  # a single block is not moved if no rank has more than this times its share
 _GROUPS = MPI.Comm.Create_keyval()
 
 
@@ -22,6 +23,9 @@ def place(numbers: NDArray, sizes: NDArray, comm: MPI.Intracomm) -> tuple[NDArra
     if not 0 < np.count_nonzero(sizes) < comm.size:
         home = reduced(comm, counts * comm.size + comm.rank, MPI.MAX) % comm.size
         return _whole_blocks(sizes, home, comm.size)[numbers], MPI.COMM_SELF
+    is_even = comm.allreduce(len(numbers), MPI.MAX) <= _SPREAD * sizes.sum() / comm.size
+    if np.count_nonzero(sizes) == 1 and is_even:  # each rank keeps its part of the mesh
+        return np.full(len(numbers), comm.rank), comm
     ranks = (sizes > 0).astype(int)
     for _ in range(comm.size - ranks.sum()):
         ranks[np.argmax(sizes / np.maximum(ranks, 1))] += 1

@@ -18,7 +18,7 @@ _LOCAL = PETSc.Mat.InfoType.LOCAL
 
 def local_rows(matrix: PETSc.Mat) -> csr_array:
     """Return a copy of the rows that this rank owns, with global column numbers."""
-    is_plain = matrix.getType() == "seqaij" and matrix.assembled
+    is_plain = matrix.getType() in ("seqaij", "mpiaij") and matrix.assembled
     starts, columns, values = csr_arrays(matrix) if is_plain else matrix.getValuesCSR()
     return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
@@ -34,7 +34,16 @@ def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = 
     arrays = starts, columns, rows.data.astype(PETSc.ScalarType)
     if comm.size == 1:  # this call adopts the arrays, while createAIJ inserts row by row
         return PETSc.Mat().createAIJWithArrays(rows.shape, arrays, comm=comm)
-    return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
+    if owned_columns is None:
+        return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
+    # PETSc keeps the columns of other ranks apart, and there are few of them.
+    first, values = comm.exscan(owned_columns) or 0, arrays[2]
+    is_own = (columns >= first) & (columns < first + owned_columns)
+    (others,) = np.nonzero(~is_own)
+    before = as_indices(others.searchsorted(starts))
+    own = starts - before, as_indices(columns[is_own] - first), values[is_own]
+    split = own, (before, columns[others], values[others])
+    return PETSc.Mat().createAIJWithArrays(size, split, comm=comm)
 
 
 def diagonal_matrix(values: NDArray, comm: MPI.Intracomm) -> PETSc.Mat:

@@ -53,6 +53,7 @@ class Choice:
     def __init__(self, matrix: PETSc.Mat, norm: Norm, options: SolverOptions, largest: int) -> None:
         self._options, self._given, self._largest = options, options.given, largest
         self._is_3d, self._is_serial = options.dimension == 3, norm.comm.size == 1
+        self._is_scalar = np.count_nonzero(norm.lengths) == 1
         self._is_positive = not anywhere(norm.comm, not (matrix.getDiagonal().array_r > 0).all())
         self.is_definite = self._is_positive and is_symmetric(matrix, norm)
 
@@ -81,7 +82,7 @@ class Choice:
         They are counted and not timed, so that runs are reproducible.
         """
         if self._wants_multigrid():
-            start, per_solve = 150.0, 150.0
+            start, per_solve = 150.0, 150.0 if self._is_3d else 30.0
         else:
             # The unit is a serial iteration with seven entries in a row. `channel` has 36.
             unit = 7 * matrix.getSize()[0] / matrix.getInfo()["nz_used"]
@@ -117,10 +118,15 @@ class Choice:
             return []
         if self._is_serial and _SUITESPARSE:
             return [direct | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": 0}]
-        return [direct | {"pc_factor_mat_solver_type": "mumps"}]
+        # In 2D, MUMPS's own ordering takes three times as long as all the rest.
+        ordering = {} if self._is_3d else {"mat_mumps_icntl_7": 0}
+        return [direct | {"pc_factor_mat_solver_type": "mumps"} | ordering]
 
     def _wants_multigrid(self) -> bool:
-        is_large = self._is_3d and self._largest > _MULTIGRID_FROM
+        # Across ranks it also beats MUMPS in 2D, unless a solve must gain many digits.
+        is_shared = not self._is_serial and self._options.dimension == 2 and self._is_scalar
+        pays = self._is_3d or (is_shared and self._options.tolerance > 1e-9)
+        is_large = pays and self._largest > _MULTIGRID_FROM
         return is_large and self.is_definite and not self._options.direct
 
     def _krylov(self) -> Parameters:

@@ -81,17 +81,17 @@ class TimeStepper:
     -----
     **The default method.** The first of these cases that applies gives the method:
 
-    1. While pyadjoint's annotation is on, it is `BDF()`.
-    2. With a decomposition it is `Schwarz(SBP(order=4, points=3))`, unless the form has a term that
-       cannot be assembled on a subdomain, such as one with an unknown in the space R.
-    3. Without a decomposition it is `LocalSteps()` if a load or a coefficient moves through the
-       mesh (that is, it is no sum of products g(t) f(x)), there are at least 50,000 unknowns, and
-       `rtol` is at least 1e-5. The next two cases apply if that method refuses the problem, and for
-       the rest of the run once local steps do not pay.
-    4. It is `RationalKrylov()` if that method accepts the problem, which must be linear, with
-       coefficients that are constant in time and a time derivative in every equation. `BDF()` takes
-       over if `RationalKrylov` cannot meet `rtol`, and at the first `step()` or `run(until=...)` of
-       a stepper that has no `dt`.
+    1. While pyadjoint's annotation is on, or if the problem has bounds, it is `BDF()`.
+    2. It is `LocalSteps()` if a load or a coefficient moves through the mesh (that is, it is no sum
+       of products g(t) f(x)), there are at least 50,000 unknowns, and `rtol` is at least 1e-5. The
+       next cases apply if that method refuses the problem, and for the rest of the run once local
+       steps do not pay. A decomposition gives the parts that take local steps.
+    3. It is `RationalKrylov()` if that method accepts the problem, which must be linear, with
+       coefficients that are constant in time and a time derivative in every equation. The next
+       cases apply if it cannot meet `rtol`, and at the first `step()` or `run(until=...)` of a
+       stepper that has no `dt`.
+    4. It is `RKC()` if the storage is lumped, there are over 20,000 unknowns and no
+       `solver_parameters`, for as long as its stages cost less than implicit steps.
     5. Otherwise it is `BDF()`, which accepts every problem.
 
     **Steps under a tolerance.** `BDF`, `RationalKrylov` and `LocalSteps` estimate their own errors.

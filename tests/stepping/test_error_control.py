@@ -18,12 +18,12 @@ def test_the_default_is_rational_krylov_where_that_applies():
     assert tracer().stepper().stats.method == "BDF()"
 
 
-def test_the_default_on_subdomains_uses_them():
+def test_a_decomposition_does_not_change_the_default():
     rod = tracer()
     rod.stepper()
     stepper = dd.TimeStepper(rod.problem, decomposition=rod.parts, rtol=1e-3)
     stepper.run(rod.end)
-    assert stepper.stats.method.startswith("Schwarz") and rod.error_at(rod.end) < 1e-2
+    assert stepper.stats.method == "BDF()" and rod.error_at(rod.end) < 1e-2
 
 
 @pytest.mark.parallel_sample(3)

@@ -14,6 +14,7 @@ from fe_dd import Dt
 FAMILIES = [
     dd.Theta(),
     dd.DouglasKim(),
+    dd.RKC(),
     dd.ETD(),
     dd.Schwarz(dd.SBP(4, 3)),
     dd.SBP(4, 3),

@@ -13,7 +13,7 @@ from support import lumped
 import fe_dd as dd
 from fe_dd import Dt
 
-DEFAULTS = ["RationalKrylov()", "BDF()", "subdomains"]
+DEFAULTS = ["RationalKrylov()", "BDF()", "RKC()"]
 
 
 @cache
@@ -26,8 +26,9 @@ def delivered(default, power, end, start=0.0, measure=lumped):
     V = FunctionSpace(mesh := plate(), "CG", 1)
     u, v, t = Function(V), TestFunction(V), Constant(start)
     F = Dt(u) * v * lumped + 1e-3 * inner(grad(u), grad(v)) * dx - power(mesh, t) * v * measure
-    parts = dd.Decomposition.partition(mesh, 2) if default == "subdomains" else None
-    stepper = dd.TimeStepper(dd.Problem(F, u, t), dd.BDF() if default == "BDF()" else None, parts)
+    stepper = dd.TimeStepper(
+        dd.Problem(F, u, t), {"BDF()": dd.BDF(), "RKC()": dd.RKC()}.get(default)
+    )
     stepper.run(end)
     return assemble(u * dx)
 

@@ -36,7 +36,7 @@ def stepped(rates, start, end, method=None, rtol=1e-4):
 @pytest.mark.parallel_sample(1)
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    "method", [None, pytest.param(dd.SBP(4, 3), marks=pytest.mark.slow)], ids=str
+    "method", [None, dd.RKC(), pytest.param(dd.SBP(4, 3), marks=pytest.mark.slow)], ids=str
 )
 def test_ten_periods_of_a_cycle_keep_the_promise(method):
     stepper, error = stepped(predators, [1.0, 1.0], 33, method)

@@ -113,7 +113,7 @@ def chebyshev_step(
     accuracy = 1e-13 * abs(bound.ranges).max(axis=0)
     if tolerance and tolerance.inner:  # an error in a root acts like a stiff mode
         accuracy = np.maximum(accuracy, 0.1 * tolerance.inner.unseen / count**2)
-    storage, u = LumpedStorage(system, start, t, accuracy, earlier), start.copy()
+    storage, u = LumpedStorage(system, start, t, accuracy, bound.least, earlier), start.copy()
     old, older, rate = (system.zeros() for _ in range(3))
 
     def evaluate(stage: int, out: PETSc.Vec) -> PETSc.Vec:
@@ -123,8 +123,8 @@ def chebyshev_step(
         storage.to_rate(out, u, time)
         return out
 
-    bend = system.zeros()
     if loads:
+        bend = system.zeros()
         bend.maxpy(_BEND, loads)
         storage.to_rate(bend, start, t)
     latest = first = evaluate(0, system.zeros()) if first is None else first
@@ -136,7 +136,9 @@ def chebyshev_step(
         if loads:
             older.axpy((m + g) * dt * table.bend, bend)
         old, older = older, old
-        storage.move(u, old, t + table.times[stage] * dt)
+        # The last root of H is refined once more, since its error would be lost heat.
+        for _ in range(1 + (stage == count and system.stored is not None)):
+            storage.move(u, old, t + table.times[stage] * dt)
         latest = evaluate(stage, rate)
     older.waxpy(1.0, first, rate)
     older.axpby(-0.8, 0.4 * dt, old)
@@ -144,6 +146,6 @@ def chebyshev_step(
     if loads:  # The estimate is the gap to the trapezoidal rule, which is off by that curvature.
         rest = truncation - _TRUSTED * 0.8 / 3 * dt * bend.array_r
         truncation = np.where(abs(rest) < abs(truncation), rest, truncation)
-    for total in integrals[1:]:
-        total.axpy(dt * table.bend, bend)
+        for total in integrals[1:]:
+            total.axpy(dt * table.bend, bend)
     return ChebyshevStep(u, truncation, old, (first, rate), storage)

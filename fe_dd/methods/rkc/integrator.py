@@ -106,9 +106,11 @@ class ChebyshevIntegrator(Integrator):
         if system.amplifies_errors and ratios.max() <= 1:
             shadow = self._shadow(state, interval, step.u, bound, tolerance)
         memory = ChebyshevMemory(replace(bound, steps=bound.steps + 1), shadow, step.rates[1])
-        interpolant = partial(self._interpolated, step, start, t, dt, tolerance)
+        interpolant = partial(self._interpolated, step, start, t, dt, bound, tolerance)
         proposal = StepProposal(ratios.max(), 2, least=1.0, most=4.0)
-        estimate = Estimate(ratios, 2, interpolant, proposal, total=shadow and shadow.error)
+        estimate = Estimate(
+            ratios, 2, interpolant, proposal, total=shadow.error if shadow else None
+        )
         return Step(State(interval.end, step.u, memory), error, estimate)
 
     def _taken(
@@ -208,6 +210,7 @@ class ChebyshevIntegrator(Integrator):
         start: PETSc.Vec,
         t: float,
         dt: float,
+        bound: SpectralBound,
         tolerance: ErrorNorm,
         time: float,
     ) -> NDArray:
@@ -216,5 +219,5 @@ class ChebyshevIntegrator(Integrator):
         weights = z * z * (3 - 2 * z), dt * z * (1 - z) ** 2, dt * z * z * (z - 1)
         change.maxpy(weights, (step.change, *step.rates))
         accuracy = 0.01 * tolerance.inner.unseen if tolerance.inner else 0 * tolerance.spreads
-        LumpedStorage(self._system, start, t, accuracy).move(u, change, time)
+        LumpedStorage(self._system, start, t, accuracy, bound.least).move(u, change, time)
         return u.array

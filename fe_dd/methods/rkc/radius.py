@@ -10,7 +10,7 @@ from fe_dd.linalg.sparse import from_rows, local_rows
 from fe_dd.methods.rkc.storage import capacities
 
 # Nonlinear equations get this margin, for so many steps or so much growth of a field's range.
-_MARGIN, _MOST_STEPS, _MOST_GROWTH = 1.1, 25, 0.1
+_MARGIN, _MOST_STEPS, _MOST_GROWTH = 1.1, 100, 0.1
 
 
 class SpectralBound(Value):

@@ -1,5 +1,7 @@
 """A lumped storage term, which turns a change of the stored quantity into u node by node."""
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -16,6 +18,8 @@ def why_not_lumped(system: System) -> str | None:
     """Return the reason why the storage cannot be inverted node by node, or None. Collective."""
     if system.has_constraints or len(system.null_vectors):
         return "an equation has no time derivative"
+    if system.capacity and system.peaks.has(()):
+        return "a factor on Dt may have a narrow peak. Write its integral inside Dt instead"
     if system.stored and (system.capacity or system.mass.depends_on_time):
         return "it has both a quantity inside Dt and a factor on Dt that changes"
     if (
@@ -34,8 +38,8 @@ class LumpedStorage:
 
     Parameters
     ----------
-    accuracy
-        The error that a root of H may have, in each field.
+    accuracy, least
+        The error that a root of H may have in each field, at these least capacities.
     earlier
         That of a step which ended near the start. Its slopes serve as a guess.
     """
@@ -46,6 +50,7 @@ class LumpedStorage:
         start: PETSc.Vec,
         t: float,
         accuracy: NDArray,
+        least: NDArray | None,
         earlier: "LumpedStorage | None" = None,
     ) -> None:
         self._system, self._start = system, start
@@ -56,7 +61,7 @@ class LumpedStorage:
             self._inverses = self._masses.copy()
             self._inverses.reciprocal()
         else:
-            self._accuracy = accuracy[system.norm.fields]
+            self._accuracy = accuracy[system.norm.fields] * abs(1 if least is None else least)
             self._first, self._gained = self._stored(start, t), np.zeros(len(system.free))
             self._slopes = earlier._slopes.copy() if earlier else capacities(system, start, t)
 
@@ -106,17 +111,17 @@ class LumpedStorage:
         slopes, free = self._slopes, self._system.free
         gaps = (wanted - self._gained) * free
         u.array[:] += (steps := gaps / slopes)
-        nodes: NDArray | slice = slice(None)
-        low, high = -np.inf, np.inf
+        nodes: Any = slice(None)
+        index: NDArray
+        low: NDArray = np.zeros(0)
+        high: NDArray = low
         for _ in range(_MOST_ITERATIONS):
             left = wanted[nodes] - (self._stored(u, t)[nodes] - self._first[nodes])
-            (index,) = np.nonzero(
-                (abs(left) > self._accuracy[nodes] * abs(slopes[nodes])) & free[nodes]
-            )
+            (index,) = np.nonzero((abs(left) > self._accuracy[nodes]) & free[nodes])
             if isinstance(nodes, slice):  # the others end with one more step, which is not checked
                 left[index], rest = 0, left[index]
                 u.array[:] += left * free / slopes
-                nodes, left, low, high = index, rest, *np.outer([low, high], np.ones(len(index)))
+                nodes, left, low, high = index, rest, *np.outer([-np.inf, np.inf], 1 + index)
             else:
                 nodes, left, low, high = (one[index] for one in (nodes, left, low, high))
             if not anywhere(self._system.comm, len(nodes) > 0):

@@ -16,7 +16,7 @@ from fe_dd.solvers.newton.equation import Linearisation, Task
 from fe_dd.solvers.newton.steep import Creep, Relaxation
 
 _ABSENT = 1e-100  # the weight of a field that is still zero, and so has no scale
-_LEFT = 1e-4, 0.1  # of the defect after a usual solve, without and with a tolerance
+_LEFT = 1e-4, 0.5  # of the defect after a usual solve, without and with a tolerance
 _PROBE = 1e-8  # a relative change in u that is well above round-off
 
 
