@@ -195,9 +195,8 @@ class ChebyshevIntegrator(Integrator):
         with suppress(StepError):
             require_finite(end := self._taken(shadow.u, t, dt, bound, tolerance).u)
             is_positive = system.norm.bounds(u)[0] >= 0
-            np.maximum(
-                end.array_r, np.where(is_positive, 0, -np.inf)[system.norm.fields], end.array
-            )
+            floors = np.where(is_positive, 0, -np.inf)[system.norm.fields]
+            np.maximum(end.array_r, floors, out=end.array)
             if not system.passed(shadow.u, end, (t, t + dt)):
                 # This is Richardson's factor, halved because more stages have a smaller error.
                 error = tolerance.ratios((end - u).array_r, u, 1.0).max() / (_SHADOWED**2 - 1) * 2

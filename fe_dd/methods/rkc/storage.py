@@ -56,7 +56,6 @@ class LumpedStorage:
         self._system, self._start = system, start
         self._is_plain = not (system.capacity or system.mass.depends_on_time)
         self._masses = system.mass.at(t).getDiagonal()
-        self._slopes = np.where(system.free, self._masses.array_r, 1)
         if not system.stored:
             self._inverses = self._masses.copy()
             self._inverses.reciprocal()
@@ -78,7 +77,12 @@ class LumpedStorage:
         """Return the change in u for a small change in y, perhaps at the `least` capacities."""
         if not self._is_plain:
             return change * self._system.free
-        return change * self._system.free / (self._slopes if least is None else least)
+        if self._system.stored:
+            change = change / (self._slopes if least is None else least)
+        else:
+            change = change * self._inverses.array_r
+        change[self._system.boundary.dofs] = 0
+        return change
 
     def move(self, u: PETSc.Vec, change: PETSc.Vec, t: float) -> None:
         """Set u to the state whose y exceeds that of the start by `change`.
