@@ -12,7 +12,7 @@ from fe_dd import Dt
 
 MESH = Path(__file__).parents[1] / "meshes" / "plate_with_heater.msh"
 DT, T_END = 0.025, 1.0
-METHOD, SUBDOMAINS = dd.Schwarz(dd.Theta(), substeps={"heater": 100}), "tags"
+METHOD, SUBDOMAINS = dd.Schwarz(dd.Theta(damping=0), substeps={"heater": 100}), "tags"
 
 
 def problem(mesh, tags):

@@ -78,7 +78,7 @@ class Run(NamedTuple):
 _ADAPTIVE = {
     "default": Run(linear, None),
     "default_nonlinear": Run(nonlinear, None),
-    "default_subdomains": Run(linear, None, True),
+    "default_subdomains": Run(linear, dd.Schwarz(dd.SBP(4, 3)), True),  # the default of format 3
     "bdf": Run(linear, dd.BDF()),
     "local_steps": Run(torch, dd.LocalSteps()),
 }
@@ -87,6 +87,7 @@ _EITHER = {
     "theta": Run(linear, dd.Theta(damping=8), has_memory=True),
     "theta_nonlinear": Run(nonlinear, dd.Theta(damping=2), has_memory=True),
     "sbp": Run(linear, dd.SBP()),
+    "rkc": Run(nonlinear, dd.RKC()),
     "etd": Run(linear, dd.ETD()),
     "schwarz_theta": Run(linear, dd.Schwarz(dd.Theta(damping=1), transmission="robin"), True, True),
     "schwarz_etd": Run(

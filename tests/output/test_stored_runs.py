@@ -28,6 +28,8 @@ def stored(request, tmp_path_factory):
 
 
 def restarted(stored, name):
+    if name.startswith("rkc") and name not in stored[1]:
+        pytest.skip("RKC is newer than this format")
     run, unbroken = (FIXED | ADAPTIVE)[name], stored[1][name]
     stepper = run.stepper(problem := run.build())
     stepper.restart(stored[0] / f"{name}.h5")
@@ -50,7 +52,14 @@ def test_format_4_opens_with_its_coefficients():
 def test_every_method_has_a_stored_run(stored):
     public = {kind for name in dd.__all__ if hasattr(kind := getattr(dd, name), "build")}
     assert {type(run.method) for run in ADAPTIVE.values()} >= public - {dd.Method}
-    assert set(stored[1]) == {*FIXED, *ADAPTIVE}
+    assert {*stored[1], "rkc_fixed", "rkc_rtol"} == {*FIXED, *ADAPTIVE}
+
+
+def test_the_default_goes_on_from_the_former_default_on_subdomains(stored):
+    run, name = ADAPTIVE["default_subdomains_rtol"]._replace(method=None), "default_subdomains_rtol"
+    (stepper := run.stepper(problem := run.build())).restart(stored[0] / f"{name}.h5")
+    stepper.run(END)
+    assert gap(problem, stored[1][name]) < run.rtol
 
 
 @pytest.mark.quick_sample(7)

@@ -56,8 +56,11 @@ def test_short_steps_keep_douglas_kim_accurate(heat, parts):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
-def test_a_run_that_is_under_way_neither_assembles_nor_factors(heat, parts, method):
+def test_a_run_that_is_under_way_neither_assembles_nor_factors(heat, parts, method, request):
     PETSc.Log.begin()
+    # An event that an interrupt has left open is not counted again within its stage.
+    (stage := PETSc.Log.Stage("under way")).push()
+    request.addfinalizer(stage.pop)
     names = ["ParLoopExecute", "PCSetUp", "MatAssemblyEnd", "MatCholFctrNum", "MatLUFactorNum"]
 
     def counts():

@@ -68,7 +68,7 @@ def test_the_counts_and_the_field_go_on_when_bdf_takes_over_in_the_middle_of_a_r
 def test_the_default_takes_them_for_a_moving_source_on_a_large_mesh():
     assert weld(4000).stepper(None, 1e-3).stats.method == "BDF()"
     case = weld(NESTED)
-    assert case.stepper(None, 1e-7).stats.method == "BDF()"
+    assert case.stepper(None, 1e-7).stats.method == "RKC()"
     assert case.difference(case.values(None, 1e-3, case.times[:1]), case.exact[:1]) < 1e-3
     assert (case.methods, min(case.levels) > 1) == ({"LocalSteps()"}, True)
 

@@ -85,7 +85,7 @@ class Counted:
     is_unsplit = True
 
     def build(self, system, decomposition, dt):
-        return CountedScheme([dd.Theta(theta).build(system, None, dt) for theta in (1, 1, 0.5)])
+        return CountedScheme([dd.Theta(theta, 0).build(system, None, dt) for theta in (1, 1, 0.5)])
 
 
 class CountedScheme(dd.Scheme):
