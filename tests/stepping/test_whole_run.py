@@ -45,7 +45,7 @@ def test_ten_periods_of_a_cycle_keep_the_promise(method):
 
 @pytest.mark.slow
 def test_the_oregonator_keeps_the_promise_within_a_spike():
-    stepper, error = stepped(oregonator, [1.0, 2.0, 3.0], 324, rtol=1e-3)
+    stepper, error = stepped(oregonator, [1.0, 2.0, 3.0], 324)
     assert error < 10 and stepper.stats.error < 10
 
 

@@ -65,10 +65,15 @@ class ErrorTransport:
         """Return the local error."""
         return self._solved(self._truncation, _SOLVE_SLACK).array
 
-    def accumulated(self, past: GlobalError) -> tuple[float, GlobalError]:
-        """Return the global error over the tolerance, and its differences after the step."""
+    def accumulated(self, past: GlobalError, defect: PETSc.Vec | None) -> tuple[float, GlobalError]:
+        """Return the global error over the tolerance, and its differences after the step.
+
+        `defect` is what Newton's method has left. With a quantity H, the next step makes up for it.
+        """
         guess, lead = past.stored.predict(self._order)
         known = guess - lead + self._truncation / HARMONIC[self._order]
+        if defect is not None and not self._system.stored:
+            known -= defect.array_r
         if self._system.terms.has_reaction:
             error, ratio = self._iterated(known, past.plain.rows.sum(axis=0))
         else:

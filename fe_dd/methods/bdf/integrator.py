@@ -89,7 +89,7 @@ class BDFIntegrator(Integrator):
         corrections = [value - guess for value, guess in zip(values, guesses, strict=True)]
         pasts = tuple(map(Differences.appended, memory.pasts, [order] * 2, values, corrections))
         after = replace(memory, pasts=pasts, equal_steps=memory.equal_steps + 1)
-        after, error, estimate = self._estimated(after, stage, u, corrections, tolerance)
+        after, error, estimate = self._estimated(after, stage, u, corrections, defect, tolerance)
         return Step(
             State(interval.end, u, after),
             error,
@@ -126,6 +126,7 @@ class BDFIntegrator(Integrator):
         stage: Stage,
         u: PETSc.Vec,
         corrections: list[NDArray],
+        defect: PETSc.Vec | None,
         tolerance: ErrorNorm,
     ) -> tuple[BDFMemory, NDArray, Estimate]:
         """Return the memory for the next step, with the error of this one and its judgement."""
@@ -141,7 +142,7 @@ class BDFIntegrator(Integrator):
             return memory, error, estimate
         proposal = memory.proposal(ratio, u, tolerance, self._highest, is_transported)
         if transport and memory.errors:
-            total, errors = transport.accumulated(memory.errors)
+            total, errors = transport.accumulated(memory.errors, defect)
             estimate, memory = estimate._replace(total=total), replace(memory, errors=errors)
             proposal = proposal._replace(accumulated=total if is_transported else None)
         if memory.first_stored is not None:
