@@ -121,7 +121,10 @@ def test_checkpoint_schedules(options, schedule):
                 plate.add_misfit(t)
                 k.assign(first_k * (1 + t / 2000))
 
-            dd.TimeStepper(plate.problem, **options).run(2000, callback=callback, times=8)
+            # A schedule changes which Jacobians are reused, so each solve must find all digits.
+            digits = {"snes_rtol": 1e-15, "snes_stol": 1e-15}
+            stepper = dd.TimeStepper(plate.problem, **options, solver_parameters=digits)
+            stepper.run(2000, callback=callback, times=8)
             J, controls = plate.J, [plate.controls["start"], plate.controls["capacity"], first_k]
             with stop_annotating():
                 reduced = ReducedFunctional(J, list(map(Control, controls)))

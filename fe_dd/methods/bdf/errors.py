@@ -90,12 +90,15 @@ class ErrorTransport:
         system, step, u = self._system, self._step, self._u
         # The difference is taken over about the root of round-off, as a share of the tolerance.
         ratio, probe = self._ratio(guess), min(1e-8 / self._tolerance.rtol, 0.01)
+        noise = 1e-14 * step.slopes.rate.getDiagonal().array_r
         for _ in range(_MOST_ITERATIONS):
             if not np.isfinite(ratio):
                 break
             scale = probe / max(ratio, probe)
             moved = system.norm.vector(u.array_r + scale * guess)
             missed = system.remainder(u, moved, step.slopes.rate, step.t).array_r
+            # A very long step would magnify the round-off of the diffusion.
+            missed = np.where(abs(missed) > abs(noise * scale * guess), missed, 0)
             error = self._solved(known + np.nan_to_num(step.shift / scale * missed), 4)
             ratio, change = self._ratio(error.array_r), self._ratio(error.array_r - guess)
             if change <= _SETTLED * max(ratio, 0.1):
