@@ -22,6 +22,11 @@ class RKC(BuiltIn):
     reactions that are only mildly stiff. It takes fixed steps or `rtol`, and needs no
     decomposition.
 
+    Parameters
+    ----------
+    _yields : bool, optional
+        Only the default method sets this, so that `BDF` takes over when it would cost less.
+
     Notes
     -----
     The terms with `Dt` must be lumped, as by `dx(scheme="KMV", degree=1)`, and every equation must
@@ -31,7 +36,6 @@ class RKC(BuiltIn):
     tolerance the steps then become that short. `stats.details["stages"]` counts the stages.
     """
 
-    # The default method sets this, so that `BDF` takes over when it would cost less.
     _yields: bool = field(default=False, repr=False, kw_only=True)
 
     is_conservative: ClassVar[bool] = True

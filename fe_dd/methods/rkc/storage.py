@@ -44,6 +44,8 @@ class LumpedStorage:
         That of a step which ended near the start. Its slopes serve as a guess.
     """
 
+    _slopes: NDArray  # of y over u, from the last secants
+
     def __init__(
         self,
         system: System,
