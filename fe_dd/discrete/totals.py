@@ -57,7 +57,10 @@ def drifts(system: System, storage: PETSc.Mat, rate: PETSc.Mat) -> NDArray:
 
     Collective. The result is zero for a field with Dirichlet values, which hold it in place.
     """
-    stored, flows = (system.norm.sums(abs(one.getDiagonal().array_r)) for one in (storage, rate))
+    # The rows of a transport add up to zero. A large sink, such as a film, holds the total instead.
+    diagonal = rate.getDiagonal().array_r
+    transport = np.minimum(abs(diagonal), abs(diagonal - rate.getRowSum().array_r))
+    stored, flows = map(system.norm.sums, (abs(storage.getDiagonal().array_r), transport))
     may_drift = closed_fields(system) & (stored > 0) & np.isfinite(flows)
     return math.ulp(1.0) * np.divide(flows, stored, out=np.zeros(len(flows)), where=may_drift)
 

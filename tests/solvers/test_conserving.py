@@ -78,3 +78,15 @@ def test_a_smooth_start_with_an_offset_keeps_its_mean():
     u.interpolate(300 + cos(pi * SpatialCoordinate(mesh)[0] / SIDE))
     dd.TimeStepper(dd.Problem(Dt(u) * v * dx + diffusion(u, v), u, Constant(0.0))).run(1)
     assert abs(u.dat.data_ro - 300).max() < 1e-3
+
+
+def test_a_huge_film_coefficient_is_no_transport():
+    V = FunctionSpace(IntervalMesh(100, 0.1), "CG", 1)
+    T, v, t = Function(V).assign(300), TestFunction(V), Constant(0.0)
+    F = (4e6 * Dt(T) * v + 40 * T.dx(0) * v.dx(0)) * dx
+    F += conditional(And(t > 1000, t < 1100), 1e20, 0) * (T - 800) * v * ds(1)
+    (stepper := dd.TimeStepper(dd.Problem(F, T, t))).run(5000)
+    odd = np.arange(1, 200, 2) * np.pi / 2
+    exact = 800 - 500 * (2 / odd**2 * np.exp(-0.1 * odd**2)).sum()
+    assert assemble(T * dx) / 0.1 == pytest.approx(exact, abs=0.5)
+    assert stepper.stats.steps < 1000
