@@ -83,7 +83,7 @@ class Blocks(Scatter):
         """Return the connected components of the free unknowns that a matrix acts on."""
         rows = local_rows(matrix)
         # Couplings that vanish in exact arithmetic must not join two blocks.
-        sums = norm.row_sums(rows)
+        sums = norm.row_sums(matrix)
         scale = sums[row_numbers(rows), norm.fields_at(rows.indices)]
         rows = kept(rows, abs(rows.data) > 1e-14 * scale)
         return cls.numbered(norm, components(rows, free & sums.any(axis=1), norm.comm))

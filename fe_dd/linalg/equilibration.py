@@ -7,9 +7,8 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from fe_dd.linalg.norm import Norm
-from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.patterns import have_same_pattern
 from fe_dd.linalg.scaling import Scaling
-from fe_dd.linalg.sparse import local_rows
 
 # The ratio of two fields' scales above which the matrix is scaled: for Krylov norms, for pivots.
 _DRIFT, _PIVOTING_DRIFT = 16, 1e4
@@ -57,8 +56,7 @@ class Equilibration:
 
     def assign(self, matrix: PETSc.Mat) -> bool:
         """Copy new values into K if they have its pattern. Return True if so."""
-        patterns = ((one.indptr, one.indices) for one in map(local_rows, (self.unscaled, matrix)))
-        if anywhere(self._norm.comm, not all(map(np.array_equal, *patterns))):
+        if not have_same_pattern(self.unscaled, matrix):
             return False
         matrix.copy(self.unscaled, PETSc.Mat.Structure.SAME)
         vars(self).pop("scaling", None)

@@ -7,9 +7,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.patterns import absolute
 from fe_dd.linalg.sparse import fetch
 
 
@@ -78,16 +78,16 @@ class Norm:
             return np.zeros(len(positions), self.fields.dtype)
         return fetch(self.fields, positions, self.comm)
 
-    def row_sums(self, rows: csr_array) -> NDArray:
+    def row_sums(self, matrix: PETSc.Mat) -> NDArray:
         """Return the absolute sum of each local matrix row over the columns of each field."""
-        if self.count == 1:
-            sums = np.add.reduceat(np.append(abs(rows.data), 0), rows.indptr[:-1])
-            return np.where(rows.indptr[1:] > rows.indptr[:-1], sums, 0)[:, None]
-        columns = self.fields_at(rows.indices).astype(rows.indptr.dtype, copy=False)
-        # toarray() sums duplicate entries.
-        return csr_array(
-            (abs(rows.data), columns, rows.indptr), (rows.shape[0], self.count)
-        ).toarray()
+        sizes, sums = absolute(matrix), np.empty((self.count, len(self.fields)))
+        ones, product = sizes.createVecs()
+        for field, row in enumerate(sums):
+            ones.array[:] = self.fields == field
+            sizes.mult(ones, product)
+            row[:] = product.array_r
+        sizes.destroy()
+        return sums.T
 
     def parts(self, vector: PETSc.Vec | NDArray) -> list[NDArray]:
         """Return this rank's values of each field."""
@@ -101,8 +101,9 @@ class Norm:
         for field in range(self.count):
             (places,) = np.nonzero(self.fields == field)
             gaps = np.diff(places)
-            is_even = len(gaps) and gaps.min() == gaps.max()
-            members.append(slice(places[0], places[-1] + 1, gaps[0]) if is_even else places)
+            gap = gaps.max(initial=1)
+            is_even = len(places) and gaps.min(initial=gap) == gap
+            members.append(slice(places[0], places[-1] + 1, gap) if is_even else places)
         return members
 
 

@@ -21,6 +21,11 @@ def noise(norm: Norm, factor: NDArray | float = 1.0) -> PETSc.Vec:
     return vector
 
 
+def signs(seed: int, count: int) -> NDArray:
+    """Return pseudorandom values of 1 and -1."""
+    return np.copysign(1.0, _uniform(seed, count) - 1.5)
+
+
 def _uniform(seed: int, count: int) -> NDArray:
     if len(_NOISE.get(seed, ())) < max(count, 1):
         _NOISE[seed] = np.random.default_rng(seed).uniform(1, 2, count)
@@ -88,5 +93,6 @@ def smooth_response(ksp: PETSc.KSP) -> float:
     error.axpy(-1.0, seen)
     ksp.getPC().apply(matrix @ error, seen)
     (left,) = np.nonzero(abs(error.array_r) > 0.01 * max(error.norm(PETSc.NormType.INFINITY), 1))
+    left = left[:: 1 + len(left) // 4096]
     low = np.quantile(abs(seen.array_r[left] / error.array_r[left]), 0.05) if len(left) else 1.0
     return float(np.clip(comm.allreduce(np.nan_to_num(low), MPI.MIN), 1e-5, 1))

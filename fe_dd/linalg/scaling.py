@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from fe_dd.linalg.norm import Norm
-from fe_dd.linalg.sparse import local_rows
 
 
 class Scaling:
@@ -44,7 +43,8 @@ class Scaling:
     @classmethod
     def of(cls, matrix: PETSc.Mat, norm: Norm, free: NDArray | bool = True) -> Self:
         """Return the scaling of a matrix, from its rows in the mask `free`."""
-        return cls(norm, np.where(np.c_[free], norm.row_sums(local_rows(matrix)), 0))
+        (sums := norm.row_sums(matrix))[np.logical_not(free)] = 0
+        return cls(norm, sums)
 
     def scales(self, sizes: NDArray | float = 1.0, rhs: NDArray | None = None) -> NDArray:
         """Return each field's size, or the size that its equation's other terms imply if larger.
@@ -58,9 +58,11 @@ class Scaling:
 
     def weights(self, scales: NDArray) -> NDArray:
         """Return the factor that scales each row's terms to size one, or zero for an empty row."""
-        with np.errstate(invalid="ignore"):
-            terms = self.row_sums @ scales
-        return np.divide(1, terms, out=np.zeros_like(terms), where=terms > 1e-300)
+        with np.errstate(all="ignore"):
+            terms = sum(sums * scale for sums, scale in zip(self.row_sums.T, scales, strict=True))
+            weights = 1 / terms
+        weights[~(terms > 1e-300)] = 0
+        return weights
 
 
 def induced(gains: NDArray, sizes: NDArray) -> NDArray:

@@ -26,6 +26,7 @@ from fe_dd.solvers.nullspace import pins_of
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _FIXED_DRIFT = 1e-8  # without a tolerance, a total must keep half of its digits
+_ROUND_OFF = 1e-14  # no solve would leave less of a drift
 
 
 class ConservingSolver(StageSolver):
@@ -78,7 +79,8 @@ class ConservingSolver(StageSolver):
         moved = stage.shift * self._drifts
         if tolerance is None:
             return bool(moved.max() > _FIXED_DRIFT)
-        return bool((moved * self.system.norm(stage.start) > tolerance.unseen).any())
+        drifts = moved * self.system.norm(stage.start)
+        return bool(((moved > _ROUND_OFF) & (drifts > tolerance.unseen)).any())
 
     def _measure(self, slopes: Jacobians) -> None:
         self._drifts = drifts(self.system, *slopes)

@@ -13,6 +13,7 @@ from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import relative
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.linalg.patterns import Pattern, Placement, entries, numbered
 from fe_dd.linalg.sparse import fetch, from_rows, kept, local_rows
 from fe_dd.solvers.block_solver import BlockSolver
 
@@ -42,18 +43,23 @@ class Eliminated(BlockSolver):
         options: SolverOptions,
         earlier: BlockSolver | None,
     ) -> None:
-        self._diagonal, self._eliminated = matrix.getDiagonal().array_r.copy(), field & solved
-        self._places = np.flatnonzero(self._eliminated)
+        self._diagonal, self._places = matrix.getDiagonal().array, np.flatnonzero(field & solved)
         self._pivots = self._diagonal[self._places]
         self._signs, self._work = np.where(self._diagonal < 0, -1.0, 1.0), system.zeros()
         if anywhere(system.comm, field.any()):
             options = replace(options, incomplete=True)
         with system.phases("factorisation"):
-            self._split(matrix, field, ~field & solved)
-            schur = self._reduction.matMult(self._rest)
+            is_alike = isinstance(earlier, Eliminated) and earlier._blocks is blocks
+            factors = earlier._factors if isinstance(earlier, Eliminated) and is_alike else None
+            if not (factors and factors.pattern.fits(matrix)):
+                factors = _SchurFactors(matrix, field, solved)
+            self._factors, columns = factors, system.norm.vector(np.ones(len(field)))
+            columns.array[self._places] = -1 / self._pivots
+            self._reduction, self._rest, schur = factors.of(
+                matrix, system.norm.vector(self._signs), columns
+            )
         self._reduce = partial(_stacked_product, self._reduction, blocks, self._work)
         super().__init__(system, blocks, schur, options, earlier)
-        schur.destroy()
         self._gains = self._smooth_gains() if options.slack and self.iterates else None
 
     def solve(
@@ -69,7 +75,7 @@ class Eliminated(BlockSolver):
             self._solve_kept(x, sizes, self._kept_share(allowed))
             self._rest.mult(x, self._work)
             self._work.aypx(-1.0, rhs)
-            x.array[self._places] = self._work.array_r[self._places] / self._pivots
+            x.array[self._places] = self._work.array_r.take(self._places) / self._pivots
 
     def _solve_kept(
         self, x: PETSc.Vec, sizes: NDArray | float = 0.0, allowed: NDArray | None = None
@@ -94,24 +100,40 @@ class Eliminated(BlockSolver):
             return allowed
         return allowed / max(1.0, relative(allowed @ self._gains, allowed))
 
-    def _split(self, matrix: PETSc.Mat, field: NDArray, is_kept: NDArray) -> None:
-        """Build the factors of S = `_reduction` `_rest`, where `_rest` is J without columns e."""
-        comm, size, rows = matrix.comm.tompi4py(), len(field), local_rows(matrix)
-        in_field = np.repeat(field, np.diff(rows.indptr))
-        # The kind of each entry's column: 0 outside `field`, 1 prescribed in it, 2 eliminated.
-        column = fetch(field.astype(np.int8) + self._eliminated, rows.indices, comm)
-        self._rest = from_rows(kept(rows, (column == 0) | (column == 1) & ~in_field), comm, size)
 
-        # Rows get the sign of their diagonal, so that S is positive however F was written.
+class _SchurFactors:
+    """Forms S = reduction rest for the matrices J of one pattern, with one symbolic product.
+
+    `rest` is J without the columns e, and `reduction` is [I, -J_ke J_ee^-1].
+    """
+
+    def __init__(self, matrix: PETSc.Mat, field: NDArray, solved: NDArray) -> None:
+        self.pattern, (numbers, count) = Pattern(matrix), numbered(matrix)
+        comm, size, rows = matrix.comm.tompi4py(), len(field), local_rows(numbers)
+        numbers.destroy()
+        in_field, is_kept = np.repeat(field, np.diff(rows.indptr)), ~field & solved
+        # The kind of each entry's column: 0 outside `field`, 1 prescribed in it, 2 eliminated.
+        column = fetch(field.astype(np.int8) + (field & solved), rows.indices, comm)
+        rest = kept(rows, (column == 0) | (column == 1) & ~in_field)
         first = matrix.getOwnershipRange()[0]
         places = first + np.flatnonzero(is_kept), np.append(0, np.cumsum(is_kept))
-        identity = csr_array((np.ones(len(places[0])), *places), rows.shape)
-        self._reduction = from_rows(kept(rows, (column == 2) & ~in_field) + identity, comm, size)
-        right, left = matrix.createVecs()
-        left.array[:] = self._signs
-        right.set(1.0)
-        right.array[self._places] = -1 / self._pivots
-        self._reduction.diagonalScale(left, right)
+        identity = csr_array((np.full(len(places[0]), count + 1.0), *places), rows.shape)
+        reduction = kept(rows, (column == 2) & ~in_field) + identity
+        self._placements = [Placement(from_rows(one, comm, size)) for one in (reduction, rest)]
+        self._schur: PETSc.Mat | None = None
+
+    def of(
+        self, matrix: PETSc.Mat, signs: PETSc.Vec, columns: PETSc.Vec
+    ) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
+        """Overwrite and return the two factors and S. `columns` is -1 / J_ee, and 1 elsewhere.
+
+        Rows get the sign of their diagonal, so that S is positive however F was written.
+        """
+        values = entries(matrix, 1.0)
+        reduction, rest = (one.filled(values) for one in self._placements)
+        reduction.diagonalScale(signs, columns)
+        self._schur = reduction.matMult(rest, self._schur)
+        return reduction, rest, self._schur
 
 
 def _stacked_product(

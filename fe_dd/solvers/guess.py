@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 from scipy.linalg.lapack import dgels
 
 from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.probing import signs
 
 _ROOM_BOUNDS = 4, 12  # the bounds on the default number of solutions
 _SKETCH_LENGTH = 128  # the length of a sketch
@@ -28,7 +29,7 @@ class Guess:
 
     def __init__(self, like: PETSc.Vec, tolerance: float, room: int = 0) -> None:
         self._comm, self._tolerance, size = like.comm.tompi4py(), tolerance, like.local_size
-        self._signs = np.random.default_rng(self._comm.rank).choice((-1.0, 1.0), size)
+        self._signs = signs(self._comm.rank, size)
         self._room = room = room or int(
             np.clip(round(-np.log10(tolerance or 1e-16)), *_ROOM_BOUNDS)
         )
@@ -40,13 +41,13 @@ class Guess:
 
         The result is 1 if the guess is zero, and NaN if `rhs` is not finite.
         """
-        values, signs, kept = rhs.array_r, self._signs, min(self._count, self._room)
+        values, flips, kept = rhs.array_r, self._signs, min(self._count, self._room)
         end = len(values) - len(values) % _SKETCH_LENGTH
         with np.errstate(all="ignore"):
             sketch = np.einsum(
-                "ij,ij->j", *(a[:end].reshape(-1, _SKETCH_LENGTH) for a in (values, signs))
+                "ij,ij->j", *(a[:end].reshape(-1, _SKETCH_LENGTH) for a in (values, flips))
             )
-            sketch[: len(values) - end] += values[end:] * signs[end:]
+            sketch[: len(values) - end] += values[end:] * flips[end:]
             sketch = reduced(self._comm, sketch)
             self._scale = float(np.linalg.norm(sketch))
         if not np.isfinite(self._scale):

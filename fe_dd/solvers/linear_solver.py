@@ -1,6 +1,8 @@
 """The PETSc solver of one matrix, with a fallback for an iteration that fails or is slow."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +18,7 @@ from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import noise, smooth_response
-from fe_dd.linalg.sparse import local_rows
+from fe_dd.linalg.sparse import combination
 from fe_dd.solvers.choice import Choice, IterationLimit, Parameters
 from fe_dd.solvers.guess import Guess
 
@@ -118,25 +120,39 @@ class LinearSolver:
         """Return whether this is the solver of a matrix that `fits`, up to round-off."""
         own, norm = self._scaled.unscaled, self._norm
         old, new = own.getDiagonal().array_r, matrix.getDiagonal().array_r
-        if options != self._options or anywhere(norm.comm, not np.allclose(old, new, atol=0)):
+        if options != self._options or anywhere(
+            norm.comm, (abs(new - old) > 1e-9 * abs(old)).any()
+        ):
             return False
         # Parallel assembly adds in no fixed order.
-        rows = local_rows(own)
-        is_same = norm.row_sums(local_rows(matrix) - rows) <= 1e-15 * norm.row_sums(rows)
+        is_same = norm.row_sums(combination((1.0, matrix), (-1.0, own))) <= 1e-15 * norm.row_sums(
+            own
+        )
         return not anywhere(norm.comm, not is_same.all())
 
-    def refactor(self, matrix: PETSc.Mat) -> bool:
+    def refactor(self, matrix: PETSc.Mat, options: SolverOptions) -> bool:
         """Factor a matrix that `fits` with the same symbolic factors. Return True on success.
 
         That takes a third of the time of new factors, on 10,000 unknowns in 2D.
         """
-        if self.iterates or self.has_failed or not self._scaled.assign(matrix):
+        may_keep = not self.iterates or (self._limit and options == self._options)
+        if not may_keep or self.has_failed or not self._scaled.assign(matrix):
             return False
-        choice = Choice(matrix, self._norm, self._options, self._largest)
+        choice, scaled = (
+            Choice(matrix, self._norm, self._options, self._largest),
+            self._scaled.matrix,
+        )
+        if choice.is_definite != self._choice.is_definite:
+            return False
         try:
-            return choice.is_definite == self._choice.is_definite and self._passes_test()
-        except PETSc.Error:  # CHOLMOD fails on an indefinite matrix
+            if not self.iterates:
+                return self._passes_test()
+            if choice.incomplete(scaled) != self._incomplete or not self._factors():
+                return False
+        except (PETSc.Error, FeDDError):  # CHOLMOD fails on an indefinite matrix
             return False
+        self._begin()
+        return True
 
     def _attempt(
         self, rhs: PETSc.Vec, x: PETSc.Vec, sizes: NDArray | float, allowed: NDArray | None
@@ -206,12 +222,17 @@ class LinearSolver:
 
     def _set_up(self, incomplete: Parameters | None) -> None:
         """Set up the given incomplete factors or, if there are none or they fail, `robust`."""
-        options = self._options
         self._limit: IterationLimit | None = None
+        self._incomplete = incomplete
         if incomplete and self._builds(incomplete):
             self._limit = self._choice.iteration_limit(self._scaled.matrix)
         else:
             self._set_up_robust()
+        self._begin()
+
+    def _begin(self) -> None:
+        """Get ready for the first solve with new factors."""
+        options = self._options
         self._excess, self._is_stable, self._smooth_response = 0.0, False, 0.0
         self._guess: Guess | None = None
         if not self.iterates:
@@ -221,7 +242,7 @@ class LinearSolver:
         if options.slack and not (self.has_failed or options.names_a_solver):
             self._smooth_response = smooth_response(self._ksp)
             if "ksp_rtol" not in options.given:
-                self._ksp.rtol = min(self._ksp.rtol, options.slack * self._smooth_response)
+                self._ksp.rtol = min(options.tolerance, options.slack * self._smooth_response)
 
     def _set_up_robust(self) -> None:
         """Take the first robust solver that passes a test solve, or else the last one."""
@@ -260,14 +281,22 @@ class LinearSolver:
             matrix.convert("seqbaij")
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(matrix)
+        self._manager = _configured(self._ksp, defaults, self._options)
+        self._factors()
+
+    def _factors(self) -> bool:
+        """Set the preconditioner up for the matrix's present values. Return True on success."""
+        ksp, comm = self._ksp, self._norm.comm
         # With block Jacobi, only the rank that meets an error or a zero pivot knows of it.
-        with shared_errors(comm):
-            self._manager = _configured(self._ksp, defaults, self._options)
-        self.has_failed = anywhere(comm, self._ksp.getPC().getFailedReason())
+        with shared_errors(comm), _explained(self._manager), self._manager.inserted_options():
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+        self.has_failed = anywhere(comm, ksp.getPC().getFailedReason())
+        return not self.has_failed
 
 
 def _configured(ksp: PETSc.KSP, defaults: Parameters, options: SolverOptions) -> OptionsManager:
-    """Set up a solver with the user's options on top of the defaults, and return all options."""
+    """Give a solver the user's options on top of the defaults, and return all options."""
     for name, value in options.given.items():
         if name.endswith("pc_python_type") and str(value).startswith(_NEED_A_FORM):
             raise FeDDError(
@@ -280,14 +309,17 @@ def _configured(ksp: PETSc.KSP, defaults: Parameters, options: SolverOptions) ->
         if parameters.get(f"{prefix}pc_type") in ("lu", "ilu", "cholesky", "icc"):
             parameters.setdefault(f"{prefix}pc_factor_zeropivot", 1e-200)
     manager = OptionsManager(parameters, options.prefix)
-    try:
+    with _explained(manager):
         manager.set_from_options(ksp)
-        with manager.inserted_options():
-            ksp.setUp()
-            ksp.getPC().setUpOnBlocks()
+    return manager
+
+
+@contextmanager
+def _explained(manager: OptionsManager) -> Iterator[None]:
+    try:
+        yield
     except PETSc.Error as error:
         cause = str(error).splitlines()[-1].split("] ", 1)[-1]
         raise FeDDError(
             f"PETSc cannot set up a subdomain solver with {manager.parameters}: {cause}"
         ) from error
-    return manager

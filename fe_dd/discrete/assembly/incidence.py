@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.linalg.blocks import Blocks
+from fe_dd.linalg.element_sums import add_at, summed_rows
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.sparse import (
     as_indices,
@@ -96,34 +97,20 @@ class Cover:
             self._positions[name] = Positions(self._blocks, self.read(unknowns), self._numbers)
         return self._positions[name]
 
-    def summed(self, vectors: NDArray) -> NDArray:
-        """Assemble this rank's part of a stacked vector from one element vector for each entity."""
-        return np.bincount(self._own_rows, vectors.ravel(), len(self._blocks.dofs) + 1)[:-1]
+    def add_to(self, out: PETSc.Vec, vectors: NDArray) -> None:
+        """Add one element vector for each entity to a stacked vector."""
+        add_at(out.array, self._own_rows, vectors)
 
     def matrix(self, matrices: NDArray, columns: "Positions") -> csr_array:
         """Assemble this rank's rows of a stacked matrix from one element matrix for each entity."""
-        (count, height, width), positions = matrices.shape, columns.positions
-        if (positions < 0).any():
-            matrices = np.where(positions[:, None] < 0, 0, matrices)
-        indices = np.repeat(np.maximum(positions, 0), height, axis=0).ravel()
-        entries = matrices.ravel(), indices, as_indices(width * np.arange(count * height + 1))
-        return self._summation @ csr_array(entries, (count * height, self._blocks.sizes.sum()))
+        shape = len(self._blocks.dofs), int(self._blocks.sizes.sum())
+        return summed_rows(self._own_rows, columns.positions, matrices, shape)
 
     @cached_property
     def _own_rows(self) -> NDArray:
-        """The local row of each entry of the element vectors.
-
-        Entries of other ranks, and entries outside the blocks, go to an extra row after the last.
-        """
-        size = len(self._blocks.dofs)
-        rows = self.rows.positions.ravel().astype(np.intp) - self._blocks.start
-        return np.where((rows >= 0) & (rows < size), rows, size)
-
-    @cached_property
-    def _summation(self) -> csr_array:
-        rows, size = as_indices(self._own_rows), len(self._blocks.dofs)
-        entries = np.ones(len(rows)), rows, as_indices(np.arange(len(rows) + 1))
-        return csr_array(entries, (len(rows), size + 1)).T.tocsr()[:size]
+        """The local row of each entry of the element vectors, or -1 if this rank has none."""
+        rows = self.rows.positions - self._blocks.start
+        return as_indices(np.where((rows >= 0) & (rows < len(self._blocks.dofs)), rows, -1))
 
 
 class Positions:

@@ -105,7 +105,7 @@ class LocalAssembler(Assembler):
             out.set(0)
             for kernel in self.kernels.of(form):
                 cover = self.cover(self.kernels.rows(kernel.domain, *kernel.spaces[0]))
-                out.array[:] += cover.summed(self._tensors(kernel, cover))
+                cover.add_to(out, self._tensors(kernel, cover))
             return out
 
         return assemble

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -48,7 +48,7 @@ class NodalForm:
     """The vector of a form, with `Problem.state` set to its nodal value in each node's equation.
 
     The integrand is written as a sum of g(u, t) f(x) v. Firedrake assembles each weight f v once,
-    so tags and discontinuous coefficients are respected, and NumPy evaluates each g at the nodes.
+    so tags and discontinuous coefficients are respected, and each g is evaluated at the nodes.
 
     Attributes
     ----------
@@ -179,21 +179,31 @@ class NodalForm:
             if row.any()
         }
 
-    def rows(self, u: Species, t: NDArray | float, nodes: NDArray | slice, order: int = 0) -> list:
-        """Return an array or a number for each species, or for each pair if the `order` is 1."""
-        if (key := (order, *self._terms)) not in self._programs:
-            self._programs[key] = self._program(order)
-        others = (one[nodes] for one in (*self._means, *self._terms.values()))
-        return self._programs[key](*u, t, *others)
+    def add_to(
+        self, outs: Species, scale: float, u: Species, t: NDArray | float, nodes: NDArray | slice
+    ) -> None:
+        """Add a multiple of the values at some nodes to a row for each species."""
+        self._evaluate(outs, scale, u, t, nodes, 0)
 
     def values(self, u: Species, t: NDArray | float, nodes: NDArray | slice) -> NDArray:
         """Return the values at some nodes, with shape (species, nodes)."""
-        return np.array(np.broadcast_arrays(*self.rows(u, t, nodes), u[0])[:-1])
+        self._evaluate(values := np.zeros((len(u), len(u[0]))), 1.0, u, t, nodes, 0)
+        return values
 
     def jacobian(self, u: Species, t: NDArray | float, nodes: NDArray | slice) -> NDArray:
         """Return the derivative of `values` by u, with shape (species, species, nodes)."""
-        slopes = np.array(np.broadcast_arrays(*self.rows(u, t, nodes, 1), u[0])[:-1])
+        self._evaluate(slopes := np.zeros((len(u) ** 2, len(u[0]))), 1.0, u, t, nodes, 1)
         return slopes.reshape(len(u), len(u), len(u[0]))
+
+    def _evaluate(
+        self, outs: Any, scale: float, u: Species, t: NDArray | float, nodes: Any, order: int
+    ) -> None:
+        if not len(u[0]):  # an empty array has any strides
+            return
+        if (key := (order, *self._terms)) not in self._programs:
+            self._programs[key] = self._program(order)
+        others = (one[nodes] for one in (*self._means, *self._terms.values()))
+        self._programs[key].add_to(outs, scale, *u, t, *others)
 
     def _program(self, order: int) -> FusedProgram:
         count, space = len(self._species), self._species[0].ufl_function_space()

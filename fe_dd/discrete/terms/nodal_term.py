@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from ufl.algorithms.analysis import extract_type
@@ -14,6 +15,8 @@ from fe_dd.discrete.assembly.local_assembly import LocalAssembler
 from fe_dd.discrete.expressions.nodal_program import UnknownOperation
 from fe_dd.discrete.terms.nodal_form import NodalForm, shared_element
 from fe_dd.discrete.terms.nonlinear import AssembledTerm, Sum, Term, Transpose
+from fe_dd.linalg.parallel import reduced
+from fe_dd.linalg.patterns import Placement
 from fe_dd.linalg.probing import noise
 from fe_dd.linalg.sparse import as_indices, from_rows
 from fe_dd.problem.symbolic import is_plain
@@ -48,30 +51,34 @@ class NodalTerm:
 
     def __init__(self, assembler: Assembler, form: NodalForm) -> None:
         self._form, self._norm, self._phases = form, assembler.norm, assembler.phases
+        self._kept: tuple[NDArray, Placement] | None = None
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
-        with self._phases("assembly"), np.errstate(all="ignore"):
+        with self._phases("assembly"):
             self._form.freeze(t)
-            values, total = self._form.rows(self._norm.parts(states[0]), t, _ALL), out.array
-            for member, row in zip(self._norm.members, values, strict=True):
-                total[member] += row if scale == 1 else scale * row
+            parts = self._norm.parts
+            self._form.add_to(parts(out.array), scale, parts(states[0]), t, _ALL)
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
-        index, comm = self._form.index, self._norm.comm
-        with self._phases("assembly"), np.errstate(all="ignore"):
+        with self._phases("assembly"):
             self._form.freeze(t)
             slopes = self._form.jacobian(self._norm.parts(states[0]), t, _ALL)
-            values, columns = (np.empty((index.size, len(index)), kind) for kind in (float, int))
-            for member, row in zip(self._norm.members, slopes, strict=True):
-                values[member], columns[member] = row.T, index.T
-            columns += comm.exscan(index.size) or 0
-            starts, shape = len(index) * np.arange(index.size + 1), (index.size, states[0].size)
-            rows = csr_array((values.ravel(), columns.ravel(), starts), shape)
-            rows.eliminate_zeros()
-            return from_rows(rows, comm, index.size)
+            # The pattern is kept while the same pairs of species are coupled.
+            coupled = reduced(self._norm.comm, slopes.any(axis=2), MPI.LOR)
+            if not (self._kept and np.array_equal(coupled, self._kept[0])):
+                self._kept = coupled, self._placement(coupled)
+            return self._kept[1].filled(slopes.ravel()).copy()
+
+    def _placement(self, coupled: NDArray) -> Placement:
+        index, comm = self._form.index, self._norm.comm
+        first, second = np.nonzero(coupled)
+        numbers = np.arange(1.0, 1 + len(index) * index.size).reshape(len(index), *index.shape)
+        places = index[first].ravel(), index[second].ravel() + (comm.exscan(index.size) or 0)
+        rows = csr_array((numbers[coupled].ravel(), places), (index.size, self._norm.lengths.sum()))
+        return Placement(from_rows(rows, comm, index.size))
 
     def transposed(self, t: float, *states: PETSc.Vec, of: int = 0) -> Transpose:
-        with self._phases("assembly"), np.errstate(all="ignore"):
+        with self._phases("assembly"):
             self._form.freeze(t)
             slopes = self._form.jacobian(self._norm.parts(states[0]), t, _ALL)
 
@@ -97,13 +104,14 @@ class _LocalNodalTerm:
         self._cover = assembler.cover(assembler.kernels.incidence("nodes", unknowns))
 
     def add_to(self, out: PETSc.Vec, scale: float, t: float, *states: PETSc.Vec) -> None:
-        with self._assembler.phases("assembly"), np.errstate(all="ignore"):
-            values = self._form().values(self._cover.rows.gather(states[0]).T, t, _ALL)
-            out.array[:] += scale * self._cover.summed(values.T)
+        with self._assembler.phases("assembly"):
+            values = np.zeros((u := self._cover.rows.gather(states[0])).shape)
+            self._form().add_to(values.T, scale, u.T, t, _ALL)
+            self._cover.add_to(out, values)
 
     def jacobian(self, t: float, *states: PETSc.Vec, of: int = 0) -> PETSc.Mat:
         cover = self._cover
-        with self._assembler.phases("assembly"), np.errstate(all="ignore"):
+        with self._assembler.phases("assembly"):
             slopes = self._form().jacobian(cover.rows.gather(states[0]).T, t, _ALL)
             return self._assembler.matrix_of(cover.matrix(slopes.transpose(2, 0, 1), cover.rows))
 

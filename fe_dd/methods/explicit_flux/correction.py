@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fe_dd.decomposition.distance import Distances
 from fe_dd.discrete.data.loads import MappedLoad
 from fe_dd.linalg.parallel import reduced
-from fe_dd.linalg.sparse import from_rows, local_rows
+from fe_dd.linalg.patterns import absolute
 from fe_dd.methods.explicit_flux.layout import Faces, MixedLayout
 from fe_dd.methods.explicit_flux.material import Material
 from fe_dd.methods.explicit_flux.subdomain_steps import SubdomainSteps
@@ -42,13 +42,12 @@ class Correction:
     ) -> None:
         self._layout = layout = steps.layout
         self._system, self._width, self.widest = layout.system, width, 0.0
-        comm = layout.system.comm
         rooms = [_room(layout, material, width) for material in materials]
         factors = [self._width_factor(*pair) for pair in zip(layout.faces, materials, strict=True)]
         width.check_subdomains(Fit(min(rooms)))
 
         self._equations = layout.interface_rows.matMult(layout.form.transport.at(t))
-        self._sizes = from_rows(abs(local_rows(self._equations)), comm, len(layout.block_of))
+        self._sizes = absolute(self._equations)
         rows = layout.interface_rows
         self._load = MappedLoad(layout.system.load, rows.mult, rows.createVecLeft)
         self._jump, self._work = self._equations.createVecLeft(), layout.system.zeros()

@@ -10,7 +10,8 @@ from pyop2 import op2
 
 from fe_dd.decomposition import Decomposition
 from fe_dd.linalg.blocks import Blocks
-from fe_dd.linalg.sparse import fetch, from_rows, local_rows, selection
+from fe_dd.linalg.patterns import absolute
+from fe_dd.linalg.sparse import fetch, selection
 from fe_dd.methods.explicit_flux.mixed_form import MixedForm, Species
 
 
@@ -122,7 +123,7 @@ class MixedLayout:
     def cell_inflow(self, fluxes: NDArray, t: float) -> NDArray:
         """Return each cell's inflow, if every interface flux flowed into both of its cells."""
         columns = self.form.transport.at(t).matMult(self.interface_rows.transpose(PETSc.Mat()))
-        sizes = from_rows(abs(local_rows(columns)), self.system.comm, len(self.interface))
+        sizes = absolute(columns)
         x, product = sizes.createVecs()
         x.array[:] = fluxes
         sizes.mult(x, product)

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from fe_dd.control.values import Nodal, Value
 from fe_dd.discrete.system import System
-from fe_dd.linalg.sparse import from_rows, local_rows
+from fe_dd.linalg.patterns import absolute
 from fe_dd.methods.rkc.storage import capacities
 
 # Nonlinear equations get this margin, for so many steps or so much growth of a field's range.
@@ -57,14 +57,12 @@ def _perron_bound(system: System, matrix: PETSc.Mat, factors: NDArray) -> float:
     It is Gershgorin's bound after a scaling by a positive vector. A few products with the absolute
     entries give a vector that evens out the units of the fields, and the worst cells of the mesh.
     """
-    rows, norm = local_rows(matrix), system.norm
-    np.abs(rows.data, out=rows.data)
-    absolute, x = from_rows(rows, norm.comm, len(factors)), norm.vector(system.free)
+    sizes, norm, x = absolute(matrix), system.norm, system.norm.vector(system.free)
     with np.errstate(all="ignore"):
         for _ in range(1 + norm.count):
             old = x.array_r / (norm.largest(x).max() or 1)
-            x = norm.vector((absolute @ norm.vector(old)).array_r * factors)
-            x = norm.vector((absolute @ x).array_r * factors)
+            x = norm.vector((sizes @ norm.vector(old)).array_r * factors)
+            x = norm.vector((sizes @ x).array_r * factors)
         ratios = np.divide(x.array_r, old, out=0 * old, where=old > 1e-250)
     return float(np.sqrt(norm.largest(ratios).max()))
 

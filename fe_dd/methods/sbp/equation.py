@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fe_dd.discrete.system import System
 from fe_dd.linalg.scaling import Scaling
-from fe_dd.linalg.sparse import combination, local_rows
+from fe_dd.linalg.sparse import combination
 from fe_dd.methods.sbp.schur import SchurSolvers
 from fe_dd.methods.sbp.slab import Slab, SlabMatrix, linear_rates
 from fe_dd.solvers.block_solver import require_solved
@@ -114,8 +114,8 @@ class SlabFactors:
         is_known = system.has_matrices
         versions = (slab.times[0], system.edits) if is_known else object()
         frozen = self._schur.get(dt, versions, mass, operator)
-        rows = local_rows(combination((abs(self._schur.time).max() / dt, mass), (1.0, operator)))
-        sums = system.norm.row_sums(rows) * system.free[:, None]
+        matrix = combination((abs(self._schur.time).max() / dt, mass), (1.0, operator))
+        sums = system.norm.row_sums(matrix) * system.free[:, None]
         scaling = Scaling(self._norm, np.tile(sums, (points, 1)))
 
         def lagged(rhs: PETSc.Vec, y: PETSc.Vec, *_: object) -> None:
