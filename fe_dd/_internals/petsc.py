@@ -29,10 +29,20 @@ def csr_arrays(matrix: PETSc.Mat) -> tuple[NDArray, NDArray, NDArray]:
     return arrays
 
 
+def csr_parts(matrix: PETSc.Mat) -> tuple[list[tuple[NDArray, NDArray, NDArray]], list[NDArray]]:
+    """Return views of this rank's CSR arrays, which die with the matrix.
+
+    On several ranks there are two sets, for the rank's own columns and for the others. The global
+    numbers of those others follow.
+    """
+    parts, ghosts = _parts(matrix)
+    return list(map(_arrays, parts)), ghosts
+
+
 def pattern_of(matrix: PETSc.Mat) -> list[NDArray]:
     """Return views of the arrays that place this rank's entries. They die with the matrix."""
-    parts, ghosts = _parts(matrix)
-    return [one for part in parts for one in _arrays(part)[:2]] + ghosts
+    parts, ghosts = csr_parts(matrix)
+    return [one for part in parts for one in part[:2]] + ghosts
 
 
 def values_of(matrix: PETSc.Mat) -> list[NDArray]:

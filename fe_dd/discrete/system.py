@@ -105,6 +105,7 @@ class System:
     has_summands: bool  # whether R is all of the user's form, so that `summand` can split it
     couplings: tuple[Coupling, ...] = ()  # the contacts, whose terms are included in A, N and b
     bounds: Bounds | None = None
+    subdomain_of: NDArray | None = None  # of each unknown, for the blocks of a preconditioner
 
     @property
     def problem(self) -> Problem:
@@ -148,6 +149,15 @@ class System:
     def has_matrices(self) -> bool:
         """Whether M and A are the only terms in u, so that there is no N, H, C or bound."""
         return not (self.nonlinear or self.stored or self.capacity or self.bounds)
+
+    @property
+    def has_constant_matrices(self) -> bool:
+        """Whether M and A do not depend on time."""
+        return not (self.mass.depends_on_time or self.operator.depends_on_time)
+
+    @property
+    def has_constant_jacobian(self) -> bool:
+        return self.has_matrices and self.has_constant_matrices
 
     @cached_property
     def amplifies_errors(self) -> bool:
@@ -219,13 +229,13 @@ class System:
         """
         return self.norm.zeros()
 
-    def inexact(self) -> Self:
-        """Return a copy whose solves may leave a fraction of the error that a step is allowed.
+    def inexact(self, share: float = _SOLVER_SHARE) -> Self:
+        """Return a copy whose solves may leave a share of the error of a step.
 
         That saves iterations, but only suits a method whose solves are not repeated or extrapolated
         by an outer iteration.
         """
-        slack = 0.0 if self.options.is_exact else _SOLVER_SHARE
+        slack = 0.0 if self.options.is_exact else share
         return replace(self, options=replace(self.options, slack=slack))
 
     def blocks(self, member: NDArray | bool = True) -> Blocks:
@@ -280,9 +290,13 @@ class System:
 
     def scaling(self, t: float, dt: float) -> Scaling:
         """Return how the fields depend on each other over a step `dt`, near the user's u."""
+        return self.scalings(t)(dt)
+
+    def scalings(self, t: float) -> Callable[[float], Scaling]:
+        """Return the `scaling` as a function of `dt`."""
         with self.problem.values() as u:
-            matrix = combination((dt, self.jacobian(u, t)), (1.0, self.total_mass(u, t)))
-            return Scaling.of(matrix, self.norm)
+            rates, masses = map(self.norm.row_sums, (self.jacobian(u, t), self.total_mass(u, t)))
+        return lambda dt: Scaling(self.norm, dt * rates + masses)
 
     def remainder(
         self, before: PETSc.Vec, after: PETSc.Vec, slope: PETSc.Mat, t: float
@@ -387,7 +401,8 @@ def discretise(
     with problem.values() as u:
         assembler.linearise(u)
     system = assembled(assembler, options, terms, boundary, Signals(assembler))
-    if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start)).all():
+    has_nodes = norm.lengths > 1
+    if norm.count > 1 and not norm(1.0 * ~system.without_rate(system.start))[has_nodes].all():
         # Incomplete factors precondition poorly if there is a field without a time derivative.
         options = replace(options, incomplete=False)
     bounds = Bounds(assembler) if problem.bounds else None

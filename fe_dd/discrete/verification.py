@@ -79,8 +79,10 @@ def _verify_residual(system: System) -> None:
     with np.errstate(all="ignore"):
         terms = _without_rate(system, u, t) + residual.of_time_in_storage(t)
         theirs, stored = residual(t, 0 * ripple), (system.total_mass(u, t) @ ripple).array_r.copy()
-        # A fast wave at a late time is uncertain by the round-off in t.
-        doubt = 100 * _largest(system, [residual(t + math.ulp(t), 0 * ripple) - theirs])
+
+        def doubt() -> NDArray:  # a fast wave at a late time is uncertain by the round-off in t
+            return 100 * _largest(system, [residual(t + math.ulp(t), 0 * ripple) - theirs])
+
         _require_equal(system, terms, theirs, doubt)
         speed = relative(_largest(system, terms), _largest(system, [stored])) or 1.0
         _require_equal(system, [*terms, speed * stored], residual(t, speed * ripple), doubt)
@@ -139,12 +141,16 @@ def _without_rate(system: System, u: PETSc.Vec, t: float) -> list[NDArray]:
 
 def _largest(system: System, vectors: list[NDArray]) -> NDArray:
     """Return the largest finite entry of each field. A step reports the others."""
-    return system.norm.largest(np.nan_to_num(np.abs(vectors), posinf=0).max(axis=0))
+    return np.max([system.norm.largest(np.where(np.isfinite(v), v, 0)) for v in vectors], axis=0)
 
 
-def _require_equal(system: System, terms: list[NDArray], whole: NDArray, doubt: NDArray) -> None:
+def _require_equal(
+    system: System, terms: list[NDArray], whole: NDArray, doubt: Callable[[], NDArray]
+) -> None:
     gaps, sizes = _largest(system, [sum(terms) - whole]), _largest(system, terms)
-    allowed = _RTOL * (sizes + _RTOL * sizes.max()) + doubt
+    allowed = _RTOL * (sizes + _RTOL * sizes.max())
+    if (gaps > allowed).any():
+        allowed += doubt()
     for field in np.flatnonzero(gaps > allowed)[:1]:
         raise FeDDError(
             f"fe_dd cannot take F apart: in the equation of {system.problem.field_names[field]}, "

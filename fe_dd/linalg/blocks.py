@@ -9,11 +9,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from fe_dd.linalg.loops import parted
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.parallel import anywhere, reduced
 from fe_dd.linalg.placement import place
 from fe_dd.linalg.scatter import Scatter
 from fe_dd.linalg.sparse import (
+    SplitRows,
     as_indices,
     combination,
     components,
@@ -130,6 +132,8 @@ class Blocks(Scatter):
 
     def diagonal_of(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the block-diagonal part of `cut` as one matrix on the whole communicator."""
+        if len(self.sizes) == 1 and self.comm.size == 1:
+            return self._cut_one(matrix)[0]
         if len(self.sizes) == 1 and self.group.size == self.comm.size:
             inside = PETSc.IS().createGeneral(as_indices(self.dofs), comm=self.comm)
             return matrix.createSubMatrix(inside, inside)
@@ -152,18 +156,19 @@ class Blocks(Scatter):
         return combination(*terms)
 
     def _cut_one(self, matrix: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """Cut a single block. It can be very large, so PETSc extracts it directly."""
-        shape = len(self.dofs), self._total
+        """Cut a single block. It can be very large, so its rows stay where they are."""
         if self.sizes[0] == self._total:
-            return matrix.copy(), from_rows(csr_array(shape), self.comm, self._owned)
-        others = self._first + np.delete(np.arange(self._owned), self.dofs - self._first)
-        inside, outside = (
-            PETSc.IS().createGeneral(as_indices(dofs), comm=self.comm)
-            for dofs in (self.dofs, others)
+            empty = csr_array((self._owned,) * 2), csr_array((self._owned, self._total))
+            return matrix.copy(), SplitRows(*empty).matrix(self.comm)
+        (own, others), rows = SplitRows.of(matrix), self.dofs - self._first
+        places, others = np.full(self._owned, -1, PETSc.IntType), others[rows]
+        places[rows] = np.arange(len(rows))
+        far = fetch(np.where(places < 0, -1, places + self.start), others.indices, self.comm)
+        inner, outer = parted(own, rows, places, len(rows))
+        return (
+            SplitRows(inner, kept(others, far >= 0, far, self.sizes[0])).matrix(self.comm),
+            SplitRows(outer, kept(others, far < 0)).matrix(self.comm),
         )
-        rows = local_rows(matrix.createSubMatrix(inside, outside))
-        outer = csr_array((rows.data, fetch(others, rows.indices, self.comm), rows.indptr), shape)
-        return matrix.createSubMatrix(inside, inside), from_rows(outer, self.comm, self._owned)
 
     def _rows_of(self, matrix: PETSc.Mat) -> csr_array:
         if self._is_in_place:
@@ -193,6 +198,10 @@ class Blocks(Scatter):
 
 
 def _search(sorted_keys: NDArray, keys: NDArray, start: int) -> NDArray:
+    if len(sorted_keys) and (low := sorted_keys[0] - 1) + 20 * len(keys) > sorted_keys[-1]:
+        table = np.full(sorted_keys[-1] - low + 2, -1, PETSc.IntType)
+        table[sorted_keys - low] = np.arange(start, start + len(sorted_keys))
+        return table.take(keys - low, mode="clip")
     at = np.searchsorted(sorted_keys, keys)
     return np.where(np.append(sorted_keys, -1)[at] == keys, at + start, -1)
 

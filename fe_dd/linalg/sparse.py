@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,10 +11,48 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import connected_components
 
-from fe_dd._internals.petsc import csr_arrays
+from fe_dd._internals.petsc import csr_arrays, csr_parts
 from fe_dd.linalg.parallel import anywhere, reduced
 
 _LOCAL = PETSc.Mat.InfoType.LOCAL
+
+
+class SplitRows(NamedTuple):
+    """A rank's rows as PETSc stores them.
+
+    Attributes
+    ----------
+    own
+        The entries in the rank's own columns, which are counted from its first.
+    others
+        The few other entries, with global column numbers.
+    """
+
+    own: csr_array
+    others: csr_array
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat) -> "SplitRows":
+        """Return views of a matrix, which die with it and must not be changed."""
+        (count, _), (owned, width) = matrix.sizes
+        ((starts, columns, values), *others), ghosts = csr_parts(matrix)
+        own = csr_array((values, columns, starts), (count, owned))
+        own.has_canonical_format = True
+        if not others:
+            return cls(own, csr_array((count, width)))
+        ((starts, columns, values),) = others
+        return cls(own, csr_array((values, ghosts[0][columns], starts), (count, width)))
+
+    def matrix(self, comm: MPI.Intracomm) -> PETSc.Mat:
+        """Return the matrix, which adopts the arrays. The columns in each row must be sorted."""
+        own, others = (
+            (as_indices(one.indptr), as_indices(one.indices), np.ascontiguousarray(one.data, float))
+            for one in self
+        )
+        if comm.size == 1:
+            return PETSc.Mat().createAIJWithArrays(self.own.shape, own, comm=comm)
+        sizes = (self.own.shape[0], None), (self.own.shape[1], self.others.shape[1])
+        return PETSc.Mat().createAIJWithArrays(sizes, (own, others), comm=comm)
 
 
 def local_rows(matrix: PETSc.Mat) -> csr_array:
@@ -29,21 +68,17 @@ def from_rows(rows: csr_array, comm: MPI.Intracomm, owned_columns: int | None = 
     `owned_columns` is the local length of the vectors that the matrix multiplies.
     """
     rows.sum_duplicates()
-    size = (rows.shape[0], None), (owned_columns, rows.shape[1])
-    starts, columns = (one.astype(PETSc.IntType) for one in (rows.indptr, rows.indices))
-    arrays = starts, columns, rows.data.astype(PETSc.ScalarType)
-    if comm.size == 1:  # this call adopts the arrays, while createAIJ inserts row by row
-        return PETSc.Mat().createAIJWithArrays(rows.shape, arrays, comm=comm)
+    if comm.size == 1:
+        return SplitRows(rows.copy(), csr_array(rows.shape)).matrix(comm)
     if owned_columns is None:
-        return PETSc.Mat().createAIJ(size, csr=arrays, comm=comm)
-    # PETSc keeps the columns of other ranks apart, and there are few of them.
-    first, values = comm.exscan(owned_columns) or 0, arrays[2]
-    is_own = (columns >= first) & (columns < first + owned_columns)
-    (others,) = np.nonzero(~is_own)
-    before = as_indices(others.searchsorted(starts))
-    own = starts - before, as_indices(columns[is_own] - first), values[is_own]
-    split = own, (before, columns[others], values[others])
-    return PETSc.Mat().createAIJWithArrays(size, split, comm=comm)
+        owned_columns = (rows.shape[1] + comm.size - 1 - comm.rank) // comm.size
+    columns = rows.indices - (comm.exscan(owned_columns) or 0)
+    (far,) = np.nonzero(~(is_own := (columns >= 0) & (columns < owned_columns)))
+    before, shape = as_indices(far.searchsorted(rows.indptr)), (rows.shape[0], owned_columns)
+    own = csr_array((rows.data[is_own], columns[is_own], rows.indptr - before), shape)
+    return SplitRows(
+        own, csr_array((rows.data[far], rows.indices[far], before), rows.shape)
+    ).matrix(comm)
 
 
 def diagonal_matrix(values: NDArray, comm: MPI.Intracomm) -> PETSc.Mat:
@@ -78,11 +113,10 @@ def combination(*terms: tuple[float, PETSc.Mat]) -> PETSc.Mat:
             total.axpy(factor, matrix, structure=PETSc.Mat.Structure.UNKNOWN)
         elif counts[number] and not _adds_to_diagonal(total, factor, matrix, counts[number]):
             # PETSc merges two patterns entry by entry, which costs as much as their assembly.
-            rows = local_rows(matrix)
-            rows.data *= factor
-            rows += local_rows(total)
+            pairs = zip(SplitRows.of(total), SplitRows.of(matrix), strict=True)
+            rows = SplitRows(*(a + (b if factor == 1 else factor * b) for a, b in pairs))
             total.destroy()
-            total = from_rows(rows, comm, matrix.sizes[1][0])
+            total = rows.matrix(comm)
     return total
 
 
@@ -110,10 +144,10 @@ def row_scaled(matrix: PETSc.Mat, factors: NDArray) -> PETSc.Mat:
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return a copy of a square matrix without its explicitly stored zeros."""
-    rows = local_rows(matrix)
-    rows.eliminate_zeros()
-    rows.has_canonical_format = True
-    return from_rows(rows, matrix.comm.tompi4py(), rows.shape[0])
+    rows = SplitRows(*(one.copy() for one in SplitRows.of(matrix)))
+    for part in rows:
+        part.eliminate_zeros()
+    return rows.matrix(matrix.comm.tompi4py())
 
 
 def row_numbers(rows: csr_array) -> NDArray:

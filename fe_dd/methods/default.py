@@ -17,11 +17,13 @@ _LARGE, _TIGHT = 50_000, 1e-5  # `LocalSteps` needs at least this many unknowns,
 
 def default_methods(system: System, is_taped: bool = False) -> list[Method]:
     """Return the methods to try, the fastest first. If one refuses, the next is used."""
-    if is_taped or system.bounds:
+    if is_taped:
         return [BDF()]
     # The stages of a small problem cost more in Python than in arithmetic.
     is_large = system.norm.lengths.sum() > WORTH_A_KERNEL and not system.options.given
-    return [RationalKrylov(), *[RKC(_yields=True)] * int(is_large), BDF()]
+    # The bound on the stages needs the least capacity, and BDF takes far longer steps at a front.
+    may_pay = is_large and not system.terms.has_nonlinear_storage
+    return [RationalKrylov(), *[RKC(_yields=True)] * int(may_pay), BDF()]
 
 
 def methods_to_try(

@@ -22,6 +22,7 @@ from fe_dd.solvers.implicit import Unsplit
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _DAMPING = 2  # the fewest damped steps that keep second order in the gradient too
+_FIXED_SLACK = 1e-3  # of the error of a fixed step, for Newton's method
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,10 @@ class Theta(BuiltIn):
         self, system: System, decomposition: Decomposition | None, dt: float, rtol: float | None
     ) -> Integrator:
         damping = _DAMPING * (self.theta < 1) if self.damping is None else self.damping
+        # Outer iterations and the total of a nonlinear H need all digits.
+        is_alone = system.whole is system and system.has_summands
+        if is_alone and system.nonlinear and not (rtol or system.terms.has_nonlinear_storage):
+            system = system.inexact(_FIXED_SLACK)
         return _ThetaIntegrator(system, float(self.theta), int(damping), dt)
 
 

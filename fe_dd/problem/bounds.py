@@ -11,6 +11,7 @@ from ufl.classes import Argument, Condition, Expr, RealValue, Zero
 
 from fe_dd.errors import FeDDError, explained
 from fe_dd.linalg.parallel import anywhere
+from fe_dd.problem.layout import scalar_element
 from fe_dd.problem.residual import in_terms_of
 from fe_dd.problem.symbolic import parts_of, terminals
 
@@ -60,8 +61,7 @@ def checked_bounds(
 def scalars_of(field: fd.Function) -> fd.FunctionSpace:
     """Return the space of one component of a field."""
     space = field.function_space()
-    element = space.ufl_element()
-    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if space.shape else element)
+    return fd.FunctionSpace(space.mesh(), scalar_element(space.ufl_element()))
 
 
 def _is_list(value: object) -> bool:

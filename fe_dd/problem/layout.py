@@ -95,6 +95,12 @@ def space_of_shape(scalars: fd.FunctionSpace, shape: tuple[int, ...]) -> fd.Func
     return fd.TensorFunctionSpace(scalars.mesh(), scalars.ufl_element(), shape=shape)
 
 
+def scalar_element(element: fd.FiniteElement) -> fd.FiniteElement:
+    """Return the element of one component of a vector or tensor element, or else the element."""
+    is_blocked = element.reference_value_shape and element.sub_elements
+    return element.sub_elements[0] if is_blocked else element
+
+
 def is_real(space: fd.FunctionSpace) -> bool:
     """Return whether the space is R, which has one value for the whole mesh."""
     return bool(space.ufl_element().family() == "Real")

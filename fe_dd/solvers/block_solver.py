@@ -11,6 +11,7 @@ from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.failures import shared_errors
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere, reduced
+from fe_dd.linalg.sparse import fetch
 from fe_dd.solvers.linear_solver import LinearSolver, SolveOutcome
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -56,14 +57,20 @@ class BlockSolver:
             inner, self._minus_outer = blocks.cut(matrix)
             self._minus_outer.scale(-1)
             old = earlier._linear if earlier else None
+            parts = system.subdomain_of
+            parts = None if parts is None else fetch(parts, blocks.dofs, system.comm)
             with shared_errors(system.comm):
-                linear, is_new = _solver_of(inner, blocks, options, old)
+                linear, is_new = _solver_of(inner, blocks, options, old, parts)
         self._linear: LinearSolver | None = linear
         flags = (linear.iterates, linear.has_failed) if linear else (False, False)
         renewed, iterating, failed = reduced(system.comm, [is_new * len(blocks.dofs), *flags])
         self.iterates, self._may_fail = bool(iterating), bool(iterating or failed)
         system.stats.factorisations += bool(renewed or not earlier)
         system.stats.factored_unknowns += int(renewed)
+        if parts is not None and self.iterates and not earlier:
+            count = system.comm.allreduce(parts.max(initial=0), MPI.MAX) + 1
+            sizes = reduced(system.comm, np.bincount(parts, minlength=count))
+            system.stats.block_sizes = sizes.tolist()
 
     def solve(
         self,
@@ -107,7 +114,11 @@ class BlockSolver:
 
 
 def _solver_of(
-    matrix: PETSc.Mat, blocks: Blocks, options: SolverOptions, earlier: LinearSolver | None
+    matrix: PETSc.Mat,
+    blocks: Blocks,
+    options: SolverOptions,
+    earlier: LinearSolver | None,
+    subdomains: NDArray | None,
 ) -> tuple[LinearSolver | None, bool]:
     """Return the solver of a group's blocks if it has any, and whether they were factored."""
     norm = blocks.norm.on(blocks.norm.fields, blocks.group)
@@ -119,7 +130,7 @@ def _solver_of(
         return earlier, False
     if earlier and earlier.refactor(matrix, options):
         return earlier, True
-    return LinearSolver(matrix, norm, options, blocks.sizes.max(), earlier), True
+    return LinearSolver(matrix, norm, options, blocks.sizes.max(), earlier, subdomains), True
 
 
 def require_solved(reason: int, solve: str = "a subdomain solve") -> None:

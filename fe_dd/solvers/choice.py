@@ -24,6 +24,7 @@ _MULTIGRID_FROM = 30_000
 _JACOBI_ROW_SUM = 0.1  # the least ratio of row sum to diagonal entry for which Jacobi is used
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _FOR_ANY_MATRIX = {"preonly", "gmres", "fgmres", "bcgs", "lu", "ilu", "bjacobi", "asm"}
+SEAMED_BLOCKS = {"pc_type": "python"}
 _PIVOTING = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -42,7 +43,8 @@ class IterationLimit(NamedTuple):
 class Choice:
     """The solvers that suit a matrix whose largest block has `largest` unknowns.
 
-    Every answer is the same on all ranks that share the matrix.
+    It `is_divided` if the user has given subdomains. Every answer is the same on all ranks that
+    share the matrix.
 
     Attributes
     ----------
@@ -50,10 +52,14 @@ class Choice:
         Whether the matrix is symmetric with a positive diagonal, and so presumably definite.
     """
 
-    def __init__(self, matrix: PETSc.Mat, norm: Norm, options: SolverOptions, largest: int) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, norm: Norm, options: SolverOptions, largest: int, is_divided: bool
+    ) -> None:
+        self._has_subdomains = is_divided
         self._options, self._given, self._largest = options, options.given, largest
         self._is_3d, self._is_serial = options.dimension == 3, norm.comm.size == 1
         self._is_scalar = np.count_nonzero(norm.lengths) == 1
+        self._has_full_row = 1 in norm.lengths  # that of an unknown in R
         self._is_positive = not anywhere(norm.comm, not (matrix.getDiagonal().array_r > 0).all())
         self.is_definite = self._is_positive and is_symmetric(matrix, norm)
 
@@ -74,6 +80,9 @@ class Choice:
             return None
         if options.is_brief and self.is_definite and _has_dominant_diagonal(matrix):
             return self._krylov() | {"pc_type": "jacobi"}
+        has_blocks = self._has_subdomains or not self._is_serial
+        if has_blocks and options.block_size == 1 and not (options.is_brief or self._given):
+            return self._krylov() | SEAMED_BLOCKS
         return self._krylov() | self._incomplete_factors()
 
     def iteration_limit(self, matrix: PETSc.Mat) -> IterationLimit:
@@ -127,7 +136,7 @@ class Choice:
         is_shared = not self._is_serial and self._options.dimension == 2 and self._is_scalar
         pays = self._is_3d or (is_shared and self._options.tolerance > 1e-9)
         is_large = pays and self._largest > _MULTIGRID_FROM
-        return is_large and self.is_definite and not self._options.direct
+        return is_large and self.is_definite and not (self._options.direct or self._has_full_row)
 
     def _krylov(self) -> Parameters:
         return {"ksp_type": "cg" if self.is_definite else "gmres", **self._tolerances()}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
@@ -68,7 +69,8 @@ class Unsplit:
     def __init__(self, system: System) -> None:
         self._system, self.blocks = system, system.blocks()
         is_large = self.blocks.sizes.max(initial=0) > _WORTH_ELIMINATING
-        self._may_eliminate = is_large and system.norm.count > 1 and not len(system.null_vectors)
+        has_fields = np.count_nonzero(system.norm.lengths > 1) > 1
+        self._may_eliminate = is_large and has_fields and not len(system.null_vectors)
         self._kept: tuple[NDArray, Blocks] | None = None
 
     def __call__(
@@ -87,15 +89,18 @@ class Unsplit:
         system, norm = self._system, self._system.norm
         if self._kept:
             return has_diagonal_block(matrix, norm, ~self._kept[0])
-        diagonal = system.without_rate(system.start)
+        # An unknown in R would join all the unknowns that it is coupled to.
+        has_nodes = (norm.lengths > 1)[norm.fields]
+        diagonal = system.without_rate(system.start) & has_nodes
         if not anywhere(system.comm, (diagonal & system.free).any()):
             diagonal[:] = False
-            for field in range(norm.count):
+            for field in np.flatnonzero(norm.lengths > 1):
                 more = diagonal | (norm.fields == field)
                 diagonal = more if has_diagonal_block(matrix, norm, more) else diagonal
         elif not has_diagonal_block(matrix, norm, diagonal):
             return False
-        self._may_eliminate = all(anywhere(system.comm, one.any()) for one in (diagonal, ~diagonal))
+        parts = diagonal, ~diagonal & has_nodes
+        self._may_eliminate = all(anywhere(system.comm, one.any()) for one in parts)
         if self._may_eliminate:
             self._kept = ~diagonal, system.blocks(~diagonal)
         return self._may_eliminate

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,11 @@ from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import noise, smooth_response
+from fe_dd.linalg.schwarz import SeamedBlocks
 from fe_dd.linalg.sparse import combination
-from fe_dd.solvers.choice import Choice, IterationLimit, Parameters
+from fe_dd.solvers.choice import SEAMED_BLOCKS, Choice, IterationLimit, Parameters
 from fe_dd.solvers.guess import Guess
+from fe_dd.solvers.krylov import raising_python_errors
 
 _REASONS = PETSc.KSP.ConvergedReason
 _NEED_A_FORM = ("firedrake.", "irksome.")
@@ -47,6 +50,8 @@ class LinearSolver:
         The number of unknowns in the largest block.
     earlier
         The solver of a similar matrix, whose experience is used.
+    subdomains
+        The subdomain of each of this rank's unknowns, for incomplete factors.
 
     Attributes
     ----------
@@ -65,11 +70,16 @@ class LinearSolver:
         options: SolverOptions,
         largest: int,
         earlier: "LinearSolver | None" = None,
+        subdomains: NDArray | None = None,
     ) -> None:
-        self._norm, self._options, self._largest = norm, options, largest
+        self._norm, self._options = norm, options
         if earlier and not earlier.iterates:  # incomplete factors would be slow again
             options = replace(options, incomplete=False)
-        self._choice = Choice(matrix, norm, options, largest)
+        self._subdomains = subdomains
+        self._choose = partial(
+            Choice, norm=norm, largest=largest, is_divided=subdomains is not None
+        )
+        self._choice = self._choose(matrix, options=options)
         self._scaled = Equilibration(matrix, norm, self._choice.needs_symmetry)
         if earlier and earlier.iterates:
             self._scaled.follow(earlier._scaled.columns)
@@ -138,10 +148,7 @@ class LinearSolver:
         may_keep = not self.iterates or (self._limit and options == self._options)
         if not may_keep or self.has_failed or not self._scaled.assign(matrix):
             return False
-        choice, scaled = (
-            Choice(matrix, self._norm, self._options, self._largest),
-            self._scaled.matrix,
-        )
+        choice, scaled = self._choose(matrix, options=self._options), self._scaled.matrix
         if choice.is_definite != self._choice.is_definite:
             return False
         try:
@@ -170,7 +177,8 @@ class LinearSolver:
         if limit:
             most = limit.start + limit.per_solve - self._excess
             ksp.max_it = int(min(max(most, 1), _MOST_ITERATIONS))
-        ksp.solve(rhs, x)
+        with raising_python_errors():
+            ksp.solve(rhs, x)
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
         if limit:
             self._excess = max(self._excess + iterations - limit.per_solve, 0)
@@ -282,6 +290,9 @@ class LinearSolver:
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(matrix)
         self._manager = _configured(self._ksp, defaults, self._options)
+        if SEAMED_BLOCKS.items() <= defaults.items():
+            blocks = SeamedBlocks(self._subdomains, self._choice.is_definite)
+            self._ksp.getPC().setPythonContext(blocks)
         self._factors()
 
     def _factors(self) -> bool:

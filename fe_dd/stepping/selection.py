@@ -3,11 +3,13 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.assembly.caching import Inputs
+from fe_dd.discrete.assembly.unknowns import subdomains_of
 from fe_dd.discrete.system import discretise
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.stats import Stats
@@ -57,16 +59,19 @@ class Selection:
     def __init__(
         self, arguments: Arguments, stats: Stats, is_taped: bool, inputs: Inputs | None = None
     ) -> None:
-        problem, method, _, dt, rtol, atol, parameters, prefix = arguments
+        problem, method, parts, dt, rtol, atol, parameters, prefix = arguments
         self._arguments, self.is_taped = arguments, is_taped
         if method is not None:
             if is_taped:
                 require_adjoint(method)
             check_storage(problem, method)
         rtol, atol = (None, None) if arguments.is_fixed else checked_tolerances(problem, rtol, atol)
-        self.system = system = discretise(
+        system = discretise(
             problem, parameters, prefix, is_conservative(method), rtol, stats, is_taped, inputs
         )
+        if parts and method is None:
+            system = replace(system, subdomain_of=subdomains_of(problem.space, parts))
+        self.system = system
         check_nullspace(system, dt or 0.0)
         self._tolerance = ErrorNorm(system.norm, rtol, atol, is_exact=is_taped) if rtol else None
         self._methods = methods_to_try(system, method, rtol, is_taped)

@@ -95,7 +95,7 @@ class Assembler:
 
         return assemble
 
-    def matrix_assembler(self, form: BaseForm) -> Callable[[], PETSc.Mat]:
+    def matrix_assembler(self, form: BaseForm, is_reused: bool = False) -> Callable[[], PETSc.Mat]:
         """Return a function that assembles the form into a new matrix.
 
         Stored zeros are dropped, because they are half of the entries on a structured mesh.
@@ -105,15 +105,18 @@ class Assembler:
         if any(map(is_real, self.space)):
             return explained(_FAILURE)(bordered(form))
         assembler = cache(lambda: get_assembler(form, mat_type="aij"))
-        kept, calls, may_keep = None, count(), is_plain(form)
+        kept, calls, may_keep = None, count(is_reused), is_plain(form)
 
         def assemble() -> PETSc.Mat:
-            # Allocation is half of the work, so keep the tensor from the second assembly on.
+            # Allocation is half of the work, so keep the tensor once it proves to be reused.
             nonlocal kept
             with explained(_FAILURE):
                 matrix = assembler().assemble(tensor=kept)
             kept = matrix if next(calls) and may_keep else None
-            return without_zeros(matrix.petscmat)
+            result = without_zeros(matrix.petscmat)
+            if may_keep and not kept:  # cycles of references would hold it for long
+                matrix.petscmat.destroy()
+            return result
 
         return assemble
 

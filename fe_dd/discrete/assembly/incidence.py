@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fe_dd.linalg.blocks import Blocks
-from fe_dd.linalg.element_sums import add_at, summed_rows
+from fe_dd.linalg.loops import add_at, summed_rows
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.sparse import (
     as_indices,

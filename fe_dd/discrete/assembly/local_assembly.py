@@ -110,7 +110,7 @@ class LocalAssembler(Assembler):
 
         return assemble
 
-    def matrix_assembler(self, form: Form) -> Callable[[], PETSc.Mat]:
+    def matrix_assembler(self, form: Form, is_reused: bool = False) -> Callable[[], PETSc.Mat]:
         def assemble() -> PETSc.Mat:
             total = None
             for kernel in self.kernels.of(form):

@@ -6,9 +6,11 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from fe_dd.decomposition import Decomposition
 from fe_dd.decomposition.cells import Cells
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.sparse import from_rows, local_rows, selection
+from fe_dd.problem.layout import is_real
 
 
 class Numbering:
@@ -48,6 +50,17 @@ class Unknowns:
 def owned_sizes(space: fd.FunctionSpace) -> list[int]:
     """Return the number of unknowns that this rank owns in each part of a mixed space."""
     return [part.dof_dset.size * part.block_size for part in space]
+
+
+def subdomains_of(space: fd.FunctionSpace, decomposition: Decomposition) -> NDArray:
+    """Return, for each of this rank's unknowns, the subdomain of one of its cells."""
+    labels = []
+    for part in space:
+        of_nodes = np.zeros(part.dof_dset.total_size, np.int32)
+        if part.mesh() is decomposition.mesh and not is_real(part):
+            of_nodes[decomposition.cells.nodes(part)] = decomposition.numbers[:, None]
+        labels.append(np.repeat(of_nodes[: part.dof_dset.size], part.block_size))
+    return np.concatenate(labels)
 
 
 def norm_of(space: fd.FunctionSpace) -> Norm:

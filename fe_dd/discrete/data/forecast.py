@@ -1,6 +1,7 @@
 """Looks ahead in the data of a run, and limits the steps so that they resolve the data."""
 
 import math
+from functools import cache
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -108,6 +109,7 @@ class Forecast(Breakpoints):
         first, later, gaps = (system.zeros() for _ in range(3))
         if ranges.any() or self.signals.moving:
             system.rate(u, t, first)
+        scalings = cache(lambda: system.scalings(t))
         for number in np.flatnonzero(ranges)[:_MOST_PEAKS]:
             peak = self._times[self._excursions[number].argmax()]
             gaps.array[system.boundary.dofs] = -system.boundary.values(t)
@@ -115,7 +117,7 @@ class Forecast(Breakpoints):
             system.rate(u, peak, later)
             duration = self._duration(number, t, peak)
             gains = duration * norm((later - first).array_r * system.free)
-            loaded = system.scaling(peak, duration).scales(0.0, gains) if gains.any() else 0
+            loaded = scalings()(duration).scales(0.0, gains) if gains.any() else 0
             response = np.maximum(_SAFETY * loaded, 0.1 * norm.largest(gaps))
             self._responses[number] = np.nan_to_num(response, posinf=0)
         if self.signals.moving:
@@ -123,10 +125,10 @@ class Forecast(Breakpoints):
             middle, duration = self.signals.moving.visit(t, self.end), _BRIEFEST * (self.end - t)
             system.rate(u, middle, later)
             gains = duration * norm((later - first).array_r * system.free)
-            # `scaling` assembles the Jacobian, so skip it unless the bound may rise.
+            # `scalings` assembles the Jacobian, so skip it unless the bound may rise.
             masses = norm(system.total_mass(u, t).getDiagonal())
             if (gains > masses * self._responses.max(axis=0, initial=0)).any():
-                loaded = system.scaling(middle, duration).scales(0.0, gains)
+                loaded = scalings()(duration).scales(0.0, gains)
                 self._least = np.nan_to_num(loaded, posinf=0)
 
     def spreads(self, u: PETSc.Vec, t: float, horizon: float, is_flat: bool) -> NDArray:

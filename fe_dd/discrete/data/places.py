@@ -12,7 +12,7 @@ from ufl.classes import Expr, Form, Integral
 
 from fe_dd.discrete.assembly.assembler import Assembler
 from fe_dd.discrete.assembly.caching import Cached
-from fe_dd.problem.layout import components_of
+from fe_dd.problem.layout import components_of, scalar_element
 from fe_dd.problem.measures import EVERYWHERE
 from fe_dd.problem.symbolic import Unknown, parts_of, substituted, terminals
 
@@ -90,9 +90,9 @@ def nodes_for(leaves: list[Expr], region: Region) -> fd.FunctionSpace:
 
 
 def _scalars(function: fd.Function) -> fd.FunctionSpace:
-    element = function.ufl_element()
-    element = element.sub_elements[0] if element.reference_value_shape else element
-    return fd.FunctionSpace(function.function_space().mesh(), element)
+    return fd.FunctionSpace(
+        function.function_space().mesh(), scalar_element(function.ufl_element())
+    )
 
 
 class Places:
@@ -122,8 +122,7 @@ class Places:
         """Return whether the nodal values of a leaf are at these very nodes."""
         if not (found := nodal_part(leaf)):
             return False
-        element = found[0].ufl_element()
-        element = element.sub_elements[0] if element.reference_value_shape else element
+        element = scalar_element(found[0].ufl_element())
         is_whole = not found[0].function_space().boundary_set
         on_mesh = found[0].function_space().mesh() is self.space.mesh()
         return is_whole and on_mesh and element == self.space.ufl_element()

@@ -20,7 +20,7 @@ from fe_dd.discrete.expressions.fused import FusedProgram
 from fe_dd.discrete.expressions.nodal_program import Program
 from fe_dd.discrete.expressions.separation import ONE, merged, separate
 from fe_dd.problem import Problem
-from fe_dd.problem.layout import components_of, is_real, unit_values
+from fe_dd.problem.layout import components_of, is_real, scalar_element, unit_values
 from fe_dd.problem.symbolic import by_components, is_uniform, terminals
 
 Species = NDArray | list[NDArray]  # a row of nodal values for each component of u
@@ -30,17 +30,9 @@ def shared_element(problem: Problem) -> fd.FiniteElement | None:
     """Return the scalar element that all components of u share, or None if there is none."""
     if len(problem.meshes) > 1:
         return None
-    first, *others = {_scalar_element(part.ufl_element()) for part in problem.fields}
+    first, *others = {scalar_element(part.ufl_element()) for part in problem.fields}
     return (
         None if others or first.reference_value_shape or any(map(is_real, problem.space)) else first
-    )
-
-
-def _scalar_element(element: fd.FiniteElement) -> fd.FiniteElement:
-    return (
-        element.sub_elements[0]
-        if element.reference_value_shape and element.sub_elements
-        else element
     )
 
 

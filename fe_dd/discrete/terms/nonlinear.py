@@ -153,7 +153,7 @@ class AssembledTerm:
                 self._jacobian_forms[of] = fd.derivative(self._vector, first)
         if of not in self._jacobian_assemblers:
             self._jacobian_assemblers[of] = self._assembler.matrix_assembler(
-                self._jacobian_forms[of]
+                self._jacobian_forms[of], is_reused=True
             )
         with self._assembler.counted():
             self._set(t, states)

@@ -125,8 +125,7 @@ class LocalStepsIntegrator(Level):
         """Whether the default would be `RationalKrylov`, which costs no more than a second try."""
         system = self._whole
         assert isinstance(system.load, Load)
-        is_constant = not (system.mass.depends_on_time or system.operator.depends_on_time)
-        return system.has_matrices and is_constant and system.load.moving_form.empty()
+        return system.has_constant_jacobian and system.load.moving_form.empty()
 
     @cached_property
     def _wide_signals(self) -> Signals:

@@ -1,6 +1,7 @@
 """One level of the multirate recursion: the steps of a patch, and their refinement."""
 
 import math
+import weakref
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -89,11 +90,12 @@ class Level(Integrator):
     def __init__(self, patch: Patch, depth: int) -> None:
         self._patch, self._depth, self._system = patch, depth, (system := patch.system)
         self._solver, self._size = StageSolver(system), int(system.norm.lengths.sum())
-        self._admissible = Admissible(replace(system, load=patch.load), self)
+        # A cycle of references would keep the memory of each patch long after its step.
+        self._admissible = Admissible(replace(system, load=patch.load), weakref.proxy(self))
         # A high order does not help if the storage has a kink, as at a melting point.
         is_smooth = not (system.stored or system.capacity or system.mass.depends_on_time)
         self._plain_method = (esdirk, STAGES, 3) if is_smooth else (tr_bdf2, NODES, 2)
-        self._explicit = ExplicitSteps(patch) if patch.is_lumped else None
+        self._explicit = ExplicitSteps(patch) if patch.may_be_explicit else None
 
     def may_refine(self, memory: LocalMemory) -> bool:
         """Return whether the next step may be a long step."""

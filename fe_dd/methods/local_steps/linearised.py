@@ -57,11 +57,7 @@ class LinearisedStep:
         step = tr_bdf2(
             solver, loads + self._offsets(u) if self._jacobian else loads, u, t, dt, tolerance
         )
-        if (
-            not system.has_matrices
-            or system.operator.depends_on_time
-            or system.mass.depends_on_time
-        ):
+        if not system.has_constant_jacobian:
             step.totals.gains = dt * WEIGHTS @ loads
             step.totals.losses[:] = losses(system, step.values, step.totals.integral, t, dt)
         return step

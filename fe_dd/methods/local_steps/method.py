@@ -86,9 +86,8 @@ def _unsupported(system: System) -> str | None:
     if any(moves(one, problem.clock, problem.state) for one in (terms.total_mass, *values)):
         return "a boundary value or a factor on Dt moves through space, which a long step may miss"
     assert isinstance(load, Load)
-    is_constant = not (system.mass.depends_on_time or system.operator.depends_on_time)
     if any(f.depends_on_time for _, f in load.separated) or not (
-        is_constant or is_plain(problem.residual.integrals)
+        system.has_constant_matrices or is_plain(problem.residual.integrals)
     ):
         return "a term that changes in time contains interpolate"
     for form in (load.moving_form, moving_terms(problem, terms)):

@@ -51,7 +51,7 @@ class Patch:
         The equations without their load, and that load. Each kind of step treats the load itself.
     factors
         The factor g of each product g(t) f(x) in the load.
-    is_lumped
+    may_be_explicit
         Whether explicit steps are an option.
     """
 
@@ -59,7 +59,7 @@ class Patch:
         assert isinstance(system.load, PartedLoad)
         self.system, self.load = replace(system, load=Sources()), system.load
         self._patches, self._dofs, self.factors = patches, dofs, patches.factors
-        self.is_lumped = patches.is_lumped
+        self.may_be_explicit = patches.may_be_explicit
 
     @cached_property
     def moving(self) -> MovingParts:
@@ -103,7 +103,7 @@ class Patches:
         self._load, self.factors = system.load, [g for g, _ in system.load.separated]
         # Without Newton's method, the implicit steps of order 3 are faster on `laser` and `wells`.
         suits = not (system.has_matrices or system.capacity or system.mass.depends_on_time)
-        self.is_lumped = suits and not why_not_lumped(system)
+        self.may_be_explicit = suits and not why_not_lumped(system)
 
     @property
     def whole(self) -> Patch:

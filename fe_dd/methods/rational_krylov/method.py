@@ -102,6 +102,6 @@ def _why_not_linear(system: System) -> str | None:
         if is_interpolated or system.terms.dual_nonlinear:
             return "u appears inside interpolate, or in a term that is no integral"
         return "it is nonlinear in u"
-    if system.mass.depends_on_time or system.operator.depends_on_time:
+    if not system.has_constant_matrices:
         return "a coefficient depends on time"
     return None

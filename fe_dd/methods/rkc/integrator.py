@@ -24,7 +24,7 @@ from fe_dd.methods.rkc.chebyshev import (
     reach,
     stage_count,
 )
-from fe_dd.methods.rkc.radius import SpectralBound, is_constant
+from fe_dd.methods.rkc.radius import SpectralBound
 from fe_dd.methods.rkc.storage import LumpedStorage
 
 _SHADOWED = 4  # steps of the run in one step of its shadow
@@ -134,7 +134,7 @@ class ChebyshevIntegrator(Integrator):
         self, step: ChebyshevStep, start: PETSc.Vec, t: float, dt: float, bound: SpectralBound
     ) -> tuple[ChebyshevStep, SpectralBound]:
         """Take a fixed step again, with more stages, until the bound at its end shows it stable."""
-        while not is_constant(self._system):
+        while not self._system.has_constant_jacobian:
             last = SpectralBound.of(self._system, step.u, t + dt)
             if dt * last.radius <= reach(count := stage_count(dt, bound.radius)):
                 return step, last

@@ -39,12 +39,12 @@ class SpectralBound(Value):
                 other = capacities(system, norm.vector(ends[norm.fields]), t)
                 slopes = np.where((other / slopes > 0) & (other / slopes < 1), other, slopes)
         radius = _perron_bound(system, system.jacobian(u, t), system.free / abs(slopes))
-        margin = 1 if is_constant(system) else _MARGIN
+        margin = 1 if system.has_constant_jacobian else _MARGIN
         return cls(float(margin * radius), ranges, slopes if system.stored else None)
 
     def holds(self, system: System, u: PETSc.Vec) -> bool:
         """Return whether the bound is likely to serve for a step from u. Collective."""
-        if is_constant(system):
+        if system.has_constant_jacobian:
             return True
         (low, high), (least, greatest) = self.ranges, system.norm.bounds(u)
         growth = np.maximum(low - least, 0) + np.maximum(greatest - high, 0)
@@ -65,9 +65,3 @@ def _perron_bound(system: System, matrix: PETSc.Mat, factors: NDArray) -> float:
             x = norm.vector((sizes @ x).array_r * factors)
         ratios = np.divide(x.array_r, old, out=0 * old, where=old > 1e-250)
     return float(np.sqrt(norm.largest(ratios).max()))
-
-
-def is_constant(system: System) -> bool:
-    """Return whether the Jacobian is the same for all states and times."""
-    in_time = system.mass.depends_on_time or system.operator.depends_on_time
-    return system.has_matrices and not in_time

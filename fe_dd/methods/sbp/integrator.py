@@ -48,8 +48,7 @@ class SlabIntegrator(Integrator):
         self._schur, self._dt = SchurSolvers(system, time, factors), dt
         self._newton: Newton[SlabEquation] | None = None
         self._sampled: tuple[object, SlabMatrix] | None = None
-        is_constant = not (system.mass.depends_on_time or system.operator.depends_on_time)
-        if is_constant and system.has_matrices:
+        if system.has_constant_jacobian:
             self._rhs = Slab(system, points)
             self._direct_solver(system.start, dt)
         else:

@@ -17,6 +17,7 @@ from fe_dd.methods.schwarz.group import GroupState, SubdomainGroup
 from fe_dd.methods.schwarz.sweeps import States, Sweeps
 from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import FactorCache, Unsplit
+from fe_dd.solvers.stage import Stage
 
 _MOST_ITERATIONS = 8  # for a nonlinear stored quantity
 
@@ -139,12 +140,7 @@ class SubstepRegister:
 
 def _stored(system: System, u: PETSc.Vec, change: PETSc.Vec, t: float) -> NDArray:
     """Return what a change of u adds to the storage in each equation."""
-    out = system.mass.at(t) @ change
-    if system.capacity:
-        system.capacity.add_to(out, 1.0, t, u, change)
-    if system.stored:
-        system.stored.add_to(out, 1.0, t, u + change)
-        system.stored.add_to(out, -1.0, t, u)
+    Stage(system, u, t, 0.0, theta=0.0).add_storage(out := system.zeros(), 1.0, change)
     return out.array
 
 

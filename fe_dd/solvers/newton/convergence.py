@@ -91,7 +91,8 @@ class Convergence:
         if self._corrections:
             if self._task.unknowns.has_roots:  # a root can take a field to zero in a finite time
                 sizes = np.maximum(sizes, self._task.peaks)
-            least = np.max([snes.stol * sizes, snes.rtol * moved, _ROUND_OFF * self._scales], 0)
+            rtol = np.maximum(snes.rtol, self._task.slack * self._task.error)
+            least = np.max([snes.stol * sizes, rtol * moved, _ROUND_OFF * self._scales], 0)
             self._judge_correction(least, defect, jacobian)
         if is_creeping and snes.its < snes.max_it:
             self.is_done[:], self.needs_jacobian = False, True

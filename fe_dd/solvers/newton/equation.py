@@ -94,6 +94,8 @@ class Task(NamedTuple):
         The norm of each field of the state, and its largest value in earlier solves.
     tolerance, slack
         What the step allows under error control, and the fraction of it that the solve may leave.
+    error
+        With fixed steps, the relative error of each field's change, of which it may leave as much.
     """
 
     equation: Equation
@@ -105,3 +107,4 @@ class Task(NamedTuple):
     peaks: NDArray
     tolerance: InnerTolerance | None
     slack: float
+    error: NDArray | float

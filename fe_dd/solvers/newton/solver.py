@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 from petsctools import OptionsManager
 
 from fe_dd.discrete.system import System
@@ -94,11 +95,16 @@ class Newton(Generic[E]):
         if _may_be_rough(options):
             self._guess = Guess(self._first, snes.rtol, room=options.guesses)
         self._jacobian: Linearisation | None = None
+        self._changes: list[NDArray] = []
+        is_given = not options.snes_parameters.keys().isdisjoint(("snes_rtol", "snes_stol"))
+        self._follows_error = bool(options.slack) and _may_be_rough(options) and not is_given
         self._has_failed, self._peaks, self._key = True, np.zeros(norm.count), (math.nan, 0)
 
     def solve(self, equation: E, x: PETSc.Vec, tolerance: InnerTolerance | None) -> PETSc.Vec:
         """Improve x in place and return the remaining defect, or raise `StepError`."""
         (shift, edits), self._key = self._key, (math.nan, 0)
+        if not math.isclose(shift, equation.shift):
+            self._changes = []
         if edits != self._system.edits or not math.isclose(shift, equation.shift):
             self._jacobian = None
             if self._guess:
@@ -108,6 +114,8 @@ class Newton(Generic[E]):
             raise StepError(NOT_FINITE)
         if size:
             defect = self._improve(self._task(equation, x, tolerance))
+        if self._follows_error and not tolerance:
+            self._changes = [*self._changes[-2:], x.array_r.copy()]
         self._key = equation.shift, self._system.edits
         clear_queue(self._system.comm)
         return defect
@@ -116,7 +124,18 @@ class Newton(Generic[E]):
         sizes = self._system.norm(equation.start) + self._unknowns.norm(x)
         linearise, slack = partial(self._linearise, equation), self._system.options.slack or _SLACK
         start = x, self._first, sizes, self._peaks
-        return Task(equation, self._unknowns, linearise, *start, tolerance, slack)
+        return Task(equation, self._unknowns, linearise, *start, tolerance, slack, self._error())
+
+    def _error(self) -> NDArray | float:
+        """Return the error of the last fixed step over its change, or 0 if it is not known.
+
+        This is the lesser of Milne's estimates for backward Euler and for the trapezoidal rule.
+        """
+        if len(self._changes) < 3:
+            return 0.0
+        (oldest, older, last), norm = self._changes, self._unknowns.norm
+        errors = np.minimum(norm(last - older) / 2, norm(last - 2 * older + oldest) / 12)
+        return np.divide(errors, sizes := norm(last), np.zeros(norm.count), where=errors < sizes)
 
     def _improve(self, task: Task) -> PETSc.Vec:
         """Move x to the root of the first attempt that converges, and return its defect."""
