@@ -6,6 +6,7 @@ The matrices must be assembled, and of the type "seqaij" or "mpiaij".
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -83,8 +84,10 @@ def _shape(part: Handle) -> list[int]:
 
 
 def _view(address: Handle, count: int, kind: Any) -> NDArray:
-    memory = ctypes.c_char * (count * np.dtype(kind).itemsize)
-    return np.frombuffer(memory.from_address(address.value or 0) if count else bytearray(), kind)
+    if not count:
+        return np.zeros(0, kind)
+    layout = {"data": (address.value, False), "shape": (count,), "typestr": np.dtype(kind).str}
+    return np.asarray(SimpleNamespace(__array_interface__=layout | {"version": 3}))
 
 
 def _call(name: str, *arguments: Any) -> None:

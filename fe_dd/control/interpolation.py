@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,11 +24,11 @@ class Polynomial:
 
     def __call__(self, t: float) -> NDArray:
         # Sum the changes from the last value, so that a large offset in u adds no round-off.
-        last = self.values[-1]
-        total = last.copy()
-        for weight, values in zip(lagrange(self.times, t)[:-1], self.values, strict=False):
-            total += weight * (values - last)
-        return total
+        return self.values[-1] + lagrange(self.times, t)[:-1] @ self._changes
+
+    @cached_property
+    def _changes(self) -> NDArray:
+        return (np.asarray(self.values) - self.values[-1])[:-1]
 
 
 @dataclass(frozen=True, eq=False)

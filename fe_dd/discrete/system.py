@@ -167,10 +167,11 @@ class System:
     @cached_property
     def algebraic(self) -> Cached[NDArray | None]:
         """The mask of the free equations without a time derivative, or None if there are none."""
+        free, norm = self.free, self.norm  # a cycle of references would keep the whole system
 
         def find(pattern: PETSc.Mat) -> NDArray | None:
-            mask = self.free & ~used_rows(pattern.mult, self.norm)
-            return mask if anywhere(self.comm, mask.any()) else None
+            mask = free & ~used_rows(pattern.mult, norm)
+            return mask if anywhere(norm.comm, mask.any()) else None
 
         return Derived([self.storage_pattern], find)
 

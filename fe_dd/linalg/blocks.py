@@ -19,7 +19,7 @@ from fe_dd.linalg.sparse import (
     as_indices,
     combination,
     components,
-    fetch,
+    fetch_from,
     from_rows,
     kept,
     local_rows,
@@ -163,7 +163,11 @@ class Blocks(Scatter):
         (own, others), rows = SplitRows.of(matrix), self.dofs - self._first
         places, others = np.full(self._owned, -1, PETSc.IntType), others[rows]
         places[rows] = np.arange(len(rows))
-        far = fetch(np.where(places < 0, -1, places + self.start), others.indices, self.comm)
+
+        def stacked(some: NDArray) -> NDArray:
+            return np.where(places[some] < 0, -1, places[some] + self.start)
+
+        far = fetch_from(stacked, self._owned, others.indices, self.comm)
         inner, outer = parted(own, rows, places, len(rows))
         return (
             SplitRows(inner, kept(others, far >= 0, far, self.sizes[0])).matrix(self.comm),

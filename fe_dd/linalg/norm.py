@@ -50,9 +50,16 @@ class Norm:
 
     def bounds(self, vector: PETSc.Vec | NDArray) -> tuple[NDArray, NDArray]:
         """Return the least and the greatest value of each field. NaN counts as infinite."""
-        parts = self.parts(vector)
-        ends = np.array([(-p.min(initial=np.inf), p.max(initial=-np.inf)) for p in parts]).T
-        low, high = reduced(self.comm, np.where(np.isnan(ends), np.inf, ends), MPI.MAX)
+        ends = np.empty((2, self.count))
+        for field, part in enumerate(self.parts(vector)):
+            part = np.ascontiguousarray(
+                part, float
+            )  # a copy and two fast passes beat two slow ones
+            low, high = (
+                (part[part.argmin()], part[part.argmax()]) if len(part) else (np.inf, -np.inf)
+            )
+            ends[:, field] = (-low, high) if low == low else np.inf
+        low, high = reduced(self.comm, ends, MPI.MAX)
         return -low, high
 
     def zeros(self) -> PETSc.Vec:

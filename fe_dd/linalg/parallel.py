@@ -28,13 +28,14 @@ def _depth_of_user_code() -> int:
 def reduced(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray:
     """Return the entrywise reduction of an array over all ranks."""
     result = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Return whether the condition holds on at least one rank."""
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    return bool(reduced(comm, bool(condition), MPI.LOR))
 
 
 def require_same(comm: MPI.Comm, values: Mapping[str, object]) -> None:

@@ -78,7 +78,7 @@ class Choice:
         may_choose = options.incomplete and not options.direct and not options.names_a_solver
         if not (is_large and may_choose and self._is_positive):
             return None
-        if options.is_brief and self.is_definite and _has_dominant_diagonal(matrix):
+        if options.is_brief and _has_dominant_diagonal(matrix):
             return self._krylov() | {"pc_type": "jacobi"}
         has_blocks = self._has_subdomains or not self._is_serial
         if has_blocks and options.block_size == 1 and not (options.is_brief or self._given):

@@ -73,7 +73,7 @@ def nodes_for(leaves: list[Expr], region: Region) -> fd.FunctionSpace:
     parts = [found[0] for one in leaves if (found := nodal_part(one))]
     meshes = [ufl.domain.extract_unique_domain(one) for one in leaves]
     of_u = [found[0] for one in leaves if field_of(one) is not None and (found := nodal_part(one))]
-    others = [one for one in parts if one is not one.function_space().mesh().coordinates]
+    others = [one for one in parts if one.dat is not one.function_space().mesh().coordinates.dat]
     if isinstance(region, fd.DirichletBC):
         return _scalars(region.function_space().mesh().coordinates)
     mesh = region.ufl_domain() if region else meshes[0]
