@@ -27,7 +27,7 @@ gallery:
 bench:
 	$(RUN) python demos/benchmarks/run.py
 	$(RUN) python demos/benchmarks/scaling.py
-	$(RUN) python demos/benchmarks/local_steps.py --limit 20
+	$(RUN) python demos/benchmarks/local_steps.py laser front wells
 	$(RUN) python demos/benchmarks/gradient.py
 
 lint:

@@ -52,6 +52,7 @@ def contenders(name, work):
     groups = {
         "by hand": _by_hand(name, work),
         "fe_dd": {"default": Scheme({"": by_default}, is_adaptive=True)},
+        "4 subdomains": {"default": Scheme({"": partial(by_default, parts=4)}, is_adaptive=True)},
         "TS": _of_ts(name, work),
         "Irksome": _of_irksome(name, work),
     }

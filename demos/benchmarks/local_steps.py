@@ -1,31 +1,38 @@
 """Times LocalSteps and its single-rate contenders to the same error, with set-up included.
 
-LocalSteps always runs to the end, and its error is checked. So does any contender that is done
-within --limit seconds. A slower one is cut off, and its time is estimated from its pace. Its effort
-is the one that reaches the error on a tenth of the quiet mesh, which --scale 0.1 checks.
+Every run goes to the end, and its error is checked. At full size, `melting` takes the other
+contenders ten minutes or more each, so run it with --scale 0.1.
 """
 
 import argparse
 import math
 import warnings
 from functools import partial
-from time import perf_counter
 
 from firedrake import COMM_WORLD, ConvergenceError, PETSc  # first, for PETSc's command line
 
 # isort: split
 import numpy as np
 import workloads
-from course import Course, TooSlow, Watch, megabytes, reset_peak
+from course import Course, Watch, megabytes, reset_peak
 from irksome import GaussLegendre
 from local_workloads import WORKLOADS
-from loops import CHOLMOD, LINEAR, by_default, by_hand, by_irksome, by_newton, by_ts, krylov
+from loops import (
+    CHOLMOD,
+    LINEAR,
+    by_default,
+    by_hand,
+    by_irksome,
+    by_method,
+    by_newton,
+    by_ts,
+    krylov,
+)
 
 import fe_dd as dd
 from fe_dd.output.pictures import Picture
 
 ICC, ILU = krylov("icc", 1e-3), krylov("ilu", 1e-2, "gmres")
-NEWTON = {"snes_linesearch_type": "bt", "snes_rtol": 1e-2}
 IMEX = {"ts_type": "arkimex", "ts_arkimex_type": "4", "ts_adapt_type": "none"}
 RTOL = {"laser": 0.04, "melting": 0.1, "front": 0.02, "wells": 0.009}
 
@@ -34,39 +41,25 @@ def effort(rtol):
     return rtol ** (-1 / 3)
 
 
-def by_steps(method, work, setting, watch, solver=None):
-    """One step at a time, so that the run can be cut off. `setting` is a count of steps or rtol."""
-    (end,), problem = work.times, dd.Problem(work.F, work.u, work.t, work.bcs)
-    options = {"dt": end / setting} if setting > 1 else {"rtol": setting}
-    stepper = dd.TimeStepper(problem, method, solver_parameters=solver, **options)
-    while (before := float(work.t)) + 1.5 * stepper.dt < end:
-        stepper.step()
-        watch.tick((float(work.t) - before) / end)
-    stepper.run(end)
-    watch.record()
-    return stepper.stats.steps
+def by_theta(work, steps, watch, solver):
+    by_method(dd.Theta(damping=0), work, steps, watch, solver=solver)
 
 
 def contenders(name):
-    """Each loop with its effort. On `melting`, Theta and Irksome get about that of `laser`."""
-    ours, midpoint = partial(by_steps, dd.Theta(damping=0)), partial(by_irksome, GaussLegendre(1))
+    """Each loop with its effort."""
+    bdf, midpoint = partial(by_default, method=dd.BDF()), partial(by_irksome, GaussLegendre(1))
     by_hand_in_time = partial(by_hand, ICC, guess=LINEAR)
     return {
         "laser": {
             "by hand": (by_hand_in_time, 530),
-            "Theta": (partial(ours, solver={"ksp_rtol": 1e-3}), 530),
-            "BDF": (partial(by_steps, dd.BDF()), 0.045),
+            "Theta": (partial(by_theta, solver={"ksp_rtol": 1e-3}), 530),
+            "BDF": (bdf, effort(0.045)),
             "Irksome": (partial(midpoint, ICC), 355),
         },
-        "melting": {
-            "by hand": (partial(by_newton, ILU, lag=50), 1100),
-            "Theta": (partial(ours, solver={"ksp_rtol": 1e-2, "snes_rtol": 1e-2}), 445),
-            "BDF": (partial(by_steps, dd.BDF()), 0.1),
-            "Irksome": (partial(midpoint, NEWTON | ILU), 355),
-        },
+        "melting": {"by hand": (partial(by_newton, ILU, lag=50), 1100)},
         "front": {
             "by hand": (by_hand_in_time, 3800),
-            "BDF": (partial(by_steps, dd.BDF()), 0.003),
+            "BDF": (bdf, effort(0.003)),
             "TS, BDF4": (
                 partial(by_ts, {"ts_type": "bdf", "ts_bdf_order": 4, "snes_rtol": 1e-2} | ILU),
                 effort(1.25e-5),
@@ -87,31 +80,14 @@ def converged(name, work):
         loop(work, setting, watch := Watch(work))
         return np.array(watch.values)
 
-    if name == "melting" and work.u.dat.data_ro.size > 100_000:
+    if name == "melting":
         return values(partial(by_default, method=dd.LocalSteps()), effort(RTOL[name] / 10))
     loop = partial(by_hand, CHOLMOD if name == "wells" else krylov("icc", 1e-6), guess=LINEAR)
-    loop = partial(by_newton, ILU, lag=50) if name == "melting" else loop
-    steps = {"laser": 800, "melting": 2400, "front": 4000, "wells": 32}[name]
+    steps = {"laser": 800, "front": 4000, "wells": 32}[name]
     return (4 * values(loop, 2 * steps) - values(loop, steps)) / 3
 
 
-class Estimate(Watch):
-    """Ends a run a number of seconds after its first hundredth, and keeps what it would take."""
-
-    def __init__(self, work, limit):
-        super().__init__(work)
-        self._patience, self._shares, self._first, self.whole = limit, 0.0, None, None
-
-    def tick(self, share):
-        now, self._shares = self.seconds, self._shares + share
-        self._first = self._first or (self._shares >= 0.01 and (now, self._shares))
-        if self._first and now - self._first[0] > self._patience and self._shares < 0.5:
-            pace = (now - self._first[0]) / (self._shares - self._first[1])
-            self.whole = now + pace * (1 - self._shares)
-            raise TooSlow
-
-
-def race(name, scale, limit, skipped):
+def race(name, scale, skipped):
     course = Course(name, work := WORKLOADS[name](scale), converged)
     print(f"\n{name}: {course.reference.shape[1]:,} unknowns, to an error of {work.target:g}")
     local, ours = partial(by_default, method=dd.LocalSteps()), None
@@ -121,13 +97,11 @@ def race(name, scale, limit, skipped):
     ).items():
         if label in skipped:
             continue
-        before, watch = reset_peak(), Estimate(work, limit)
+        before, watch = reset_peak(), Watch(work)
         try:
             loop(work, setting, watch)
             seconds, errors = watch.seconds, np.linalg.norm(watch.values - course.reference, axis=1)
             outcome = f"error {(errors / np.linalg.norm(course.reference, axis=1)).max():.1e}"
-        except TooSlow:
-            seconds, outcome = watch.whole, "estimated"
         except ConvergenceError:
             seconds, outcome = math.nan, "Newton's method fails"
         memory, ours = megabytes("VmHWM") - before, ours or seconds
@@ -142,18 +116,6 @@ def warm_up(work):
     work.restart()
     problem = dd.Problem(work.F, work.u, work.t, work.bcs)
     dd.TimeStepper(problem, dd.LocalSteps(), rtol=0.1).run(work.times[-1] / 100)
-
-
-def alone(name, scale):
-    """On any number of ranks. The first long step counts as set-up, since it assembles."""
-    warm_up(work := WORKLOADS[name](scale))
-    work.restart()
-    marks, began = [], perf_counter()
-    problem = dd.Problem(work.F, work.u, work.t, work.bcs)
-    stepper = dd.TimeStepper(problem, dd.LocalSteps(), rtol=RTOL[name])
-    stepper.run(work.times[-1], callback=lambda _: marks.append(perf_counter() - began))
-    size = f"{work.u.function_space().dim():,} unknowns on {COMM_WORLD.size} ranks"
-    PETSc.Sys.Print(f"{name}: {size}: {marks[-1]:.1f} s, of which set-up is {marks[0]:.1f}")
 
 
 def everywhere(name):
@@ -203,9 +165,7 @@ if __name__ == "__main__":
         "names", nargs="*", metavar="NAME", help=f"of {', '.join(WORKLOADS)}, or of run.py"
     )
     parser.add_argument("--scale", type=float, default=1, help="of the quiet part of the mesh")
-    parser.add_argument("--limit", type=float, default=math.inf, help="seconds for a contender")
     parser.add_argument("--skip", nargs="*", default=[], metavar="NAME", help="such as Irksome")
-    parser.add_argument("--alone", action="store_true", help="time LocalSteps only, on any ranks")
     parser.add_argument("--picture", metavar="FILE", help="draw the laser, and time nothing")
     given = parser.parse_args()
     PETSc.Options()["options_left"] = False
@@ -216,7 +176,5 @@ if __name__ == "__main__":
     for name in given.names or WORKLOADS:
         if name in workloads.WORKLOADS:
             everywhere(name)
-        elif given.alone:
-            alone(name, given.scale)
         else:
-            race(name, given.scale, given.limit, given.skip)
+            race(name, given.scale, given.skip)

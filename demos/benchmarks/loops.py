@@ -245,10 +245,11 @@ def _shorten(stepper):
         raise ConvergenceError
 
 
-def by_default(work, effort, watch, method=None):
-    """What a user gets who gives only `rtol`. Building the problem counts too."""
+def by_default(work, effort, watch, method=None, parts=0):
+    """What a user gets who gives only `rtol`. Building the problem and any layers counts too."""
+    parts = dd.Decomposition.layers(work.mesh, parts) if parts else None
     problem = dd.Problem(work.F, work.u, work.t, work.bcs)
-    stepper = dd.TimeStepper(problem, method, rtol=tolerance(effort))
+    stepper = dd.TimeStepper(problem, method, parts, rtol=tolerance(effort))
     stepper.run(work.times[-1], times=work.times, callback=lambda t: watch.record())
     return stepper.stats.steps
 

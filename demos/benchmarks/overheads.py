@@ -74,6 +74,6 @@ if __name__ == "__main__":
     for name, seconds in zip("ut", longer, strict=True):
         print(f"A step with a million rows in {name}, over one with ten: {seconds / short:.2f}")
     for slope in (1, 10):
-        loose = {"snes_rtol": 1e-3, "ksp_rtol": 1e-2}
-        usual, tuned = (with_conductivity(slope, solver) for solver in (None, loose))
-        print(f"k = 1 + {slope} u^2 in 3D: {usual:.3f} s a step, and {tuned:.3f} s with {loose}")
+        exact = {"snes_rtol": 1e-12}
+        usual, tuned = (with_conductivity(slope, solver) for solver in (None, exact))
+        print(f"k = 1 + {slope} u^2 in 3D: {usual:.3f} s a step, and {tuned:.3f} s with {exact}")

@@ -67,7 +67,7 @@ def race(name, scale, skipped, repeats):
     for group, schemes in contenders(name, course.work).items():
         if group.startswith(tuple(skipped)):
             continue
-        if not (best := settings.get(group)):
+        if not (best := settings.get("fe_dd" if group == "4 subdomains" else group)):
             print(f"  {group:14}has no settings: run --search", flush=True)
             continue
         scheme = schemes[best["scheme"]]

@@ -60,8 +60,8 @@ class Scaling:
         """Return the factor that scales each row's terms to size one, or zero for an empty row."""
         with np.errstate(all="ignore"):
             terms = sum(sums * scale for sums, scale in zip(self.row_sums.T, scales, strict=True))
-            weights = 1 / terms
-        weights[~(terms > 1e-300)] = 0
+            weights = np.reciprocal(terms)
+        weights[np.logical_not(terms > 1e-300)] = 0
         return weights
 
 

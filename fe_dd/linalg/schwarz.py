@@ -13,7 +13,8 @@ class SeamedBlocks:
 
     A block is a rank's part of a subdomain. The seams are the unknowns that are coupled to another
     block. The sweeps win back most of the iterations that the cuts cost. PETSc's additive Schwarz
-    does so too, but takes longer than no overlap at all, since it copies every block.
+    does so too, but takes longer than no overlap at all, since it copies every block. The
+    options with the prefix `sub_` apply to the blocks.
 
     Parameters
     ----------
@@ -23,19 +24,21 @@ class SeamedBlocks:
 
     def __init__(self, subdomains: NDArray | None, is_symmetric: bool) -> None:
         self._subdomains, self._is_symmetric = subdomains, is_symmetric
-        self._factors, self._seams = PETSc.PC().create(PETSc.COMM_SELF), None
-        self._factors.setType("icc" if is_symmetric else "ilu")
+        self._factors = PETSc.PC().create(PETSc.COMM_SELF)
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Factor the blocks. PETSc calls this again for new values in the same pattern."""
         matrix, comm = pc.getOperators()[0], pc.comm.tompi4py()
-        (own, others), blocks = SplitRows.of(matrix), matrix.getDiagonalBlock()
+        own, others = SplitRows.of(matrix)
+        blocks = matrix.getDiagonalBlock()
         is_seam = np.diff(others.indptr) > 0
         if (subdomains := self._subdomains) is not None:
             inside = kept(own, subdomains[row_numbers(own)] == subdomains[own.indices])
             is_seam |= np.diff(inside.indptr) < np.diff(own.indptr)
             blocks = SplitRows(inside, others).matrix(PETSc.COMM_SELF.tompi4py())
         self._factors.setOperators(blocks)
+        self._factors.setOptionsPrefix(f"{pc.getOptionsPrefix() or ''}sub_")
+        self._factors.setFromOptions()
         self._factors.setUp()
         (self._seams,), self._local = np.nonzero(is_seam), blocks.createVecs()
         self._rows = SplitRows(own[self._seams], others[self._seams]).matrix(comm)

@@ -128,7 +128,7 @@ def _solver_of(
         earlier = None
     if earlier and earlier.holds(matrix, options):
         return earlier, False
-    if earlier and earlier.refactor(matrix, options):
+    if earlier and earlier.refactor(matrix):
         return earlier, True
     return LinearSolver(matrix, norm, options, blocks.sizes.max(), earlier, subdomains), True
 

@@ -53,7 +53,12 @@ class Choice:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, norm: Norm, options: SolverOptions, largest: int, is_divided: bool
+        self,
+        matrix: PETSc.Mat,
+        norm: Norm,
+        options: SolverOptions,
+        largest: int,
+        is_divided: bool = False,
     ) -> None:
         self._has_subdomains = is_divided
         self._options, self._given, self._largest = options, options.given, largest
@@ -62,6 +67,7 @@ class Choice:
         self._has_full_row = 1 in norm.lengths  # that of an unknown in R
         self._is_positive = not anywhere(norm.comm, not (matrix.getDiagonal().array_r > 0).all())
         self.is_definite = self._is_positive and is_symmetric(matrix, norm)
+        self._kind = "icc" if self.is_definite else "ilu"
 
     @property
     def needs_symmetry(self) -> bool:
@@ -81,8 +87,8 @@ class Choice:
         if options.is_brief and _has_dominant_diagonal(matrix):
             return self._krylov() | {"pc_type": "jacobi"}
         has_blocks = self._has_subdomains or not self._is_serial
-        if has_blocks and options.block_size == 1 and not (options.is_brief or self._given):
-            return self._krylov() | SEAMED_BLOCKS
+        if has_blocks and options.block_size == 1 and not options.is_brief:
+            return self._krylov() | SEAMED_BLOCKS | {"sub_pc_type": self._kind}
         return self._krylov() | self._incomplete_factors()
 
     def iteration_limit(self, matrix: PETSc.Mat) -> IterationLimit:
@@ -148,7 +154,7 @@ class Choice:
         return usual | ({"ksp_min_it": 1} if self._options.slack else {})
 
     def _incomplete_factors(self) -> Parameters:
-        kind = "icc" if self.is_definite else "ilu"
+        kind = self._kind
         return {"pc_type": kind} if self._is_serial else {"pc_type": "bjacobi", "sub_pc_type": kind}
 
 

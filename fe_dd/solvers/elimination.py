@@ -33,6 +33,8 @@ class Eliminated(BlockSolver):
         The blocks of the unknowns k.
     """
 
+    factors: "_SchurFactors"
+
     def __init__(
         self,
         system: System,
@@ -49,11 +51,10 @@ class Eliminated(BlockSolver):
         if anywhere(system.comm, field.any()):
             options = replace(options, incomplete=True)
         with system.phases("factorisation"):
-            is_alike = isinstance(earlier, Eliminated) and earlier._blocks is blocks
-            factors = earlier._factors if isinstance(earlier, Eliminated) and is_alike else None
-            if not (factors and factors.pattern.fits(matrix)):
+            factors = earlier.factors if isinstance(earlier, Eliminated) else None
+            if not (factors and factors.fits(matrix, field)):
                 factors = _SchurFactors(matrix, field, solved)
-            self._factors, columns = factors, system.norm.vector(np.ones(len(field)))
+            self.factors, columns = factors, system.norm.vector(np.ones(len(field)))
             columns.array[self._places] = -1 / self._pivots
             self._reduction, self._rest, schur = factors.of(
                 matrix, system.norm.vector(self._signs), columns
@@ -108,7 +109,8 @@ class _SchurFactors:
     """
 
     def __init__(self, matrix: PETSc.Mat, field: NDArray, solved: NDArray) -> None:
-        self.pattern, (numbers, count) = Pattern(matrix), numbered(matrix)
+        self._field = field
+        self._pattern, (numbers, count) = Pattern(matrix), numbered(matrix)
         comm, size, rows = matrix.comm.tompi4py(), len(field), local_rows(numbers)
         numbers.destroy()
         in_field, is_kept = np.repeat(field, np.diff(rows.indptr)), ~field & solved
@@ -121,6 +123,10 @@ class _SchurFactors:
         reduction = kept(rows, (column == 2) & ~in_field) + identity
         self._placements = [Placement(from_rows(one, comm, size)) for one in (reduction, rest)]
         self._schur: PETSc.Mat | None = None
+
+    def fits(self, matrix: PETSc.Mat, field: NDArray) -> bool:
+        differs = not np.array_equal(field, self._field)
+        return not anywhere(matrix.comm.tompi4py(), differs) and self._pattern.fits(matrix)
 
     def of(
         self, matrix: PETSc.Mat, signs: PETSc.Vec, columns: PETSc.Vec

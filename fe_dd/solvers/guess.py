@@ -16,8 +16,8 @@ class Guess:
     """Fits a right-hand side by earlier ones, and combines their solutions in the same way.
 
     The fit is by least squares on a sketch: a few sums of the entries with random signs. PETSc's
-    KSPGuess serves only a KSP. Its fast models lose half the digits, so that the fixed steps of
-    `scaling.py` take 75% more iterations, and its exact ones take more passes over memory.
+    KSPGuess serves only a KSP. Its fast models lose half the digits, so that fixed steps of heat
+    flow take 75% more iterations, and its exact ones take more passes over memory.
 
     Parameters
     ----------

@@ -129,10 +129,8 @@ class LinearSolver:
     def holds(self, matrix: PETSc.Mat, options: SolverOptions) -> bool:
         """Return whether this is the solver of a matrix that `fits`, up to round-off."""
         own, norm = self._scaled.unscaled, self._norm
-        old, new = own.getDiagonal().array_r, matrix.getDiagonal().array_r
-        if options != self._options or anywhere(
-            norm.comm, (abs(new - old) > 1e-9 * abs(old)).any()
-        ):
+        old = own.getDiagonal()
+        if options != self._options or not (matrix.getDiagonal() - old).norm() <= 1e-9 * old.norm():
             return False
         # Parallel assembly adds in no fixed order.
         is_same = norm.row_sums(combination((1.0, matrix), (-1.0, own))) <= 1e-15 * norm.row_sums(
@@ -140,13 +138,16 @@ class LinearSolver:
         )
         return not anywhere(norm.comm, not is_same.all())
 
-    def refactor(self, matrix: PETSc.Mat, options: SolverOptions) -> bool:
+    def refactor(self, matrix: PETSc.Mat) -> bool:
         """Factor a matrix that `fits` with the same symbolic factors. Return True on success.
 
         That takes a third of the time of new factors, on 10,000 unknowns in 2D.
         """
-        may_keep = not self.iterates or (self._limit and options == self._options)
-        if not may_keep or self.has_failed or not self._scaled.assign(matrix):
+        if (
+            (self.iterates and not self._limit)
+            or self.has_failed
+            or not self._scaled.assign(matrix)
+        ):
             return False
         choice, scaled = self._choose(matrix, options=self._options), self._scaled.matrix
         if choice.is_definite != self._choice.is_definite:

@@ -9,7 +9,7 @@ import fe_dd as dd
 from fe_dd import Dt
 from fe_dd.discrete.system import discretise
 from fe_dd.discrete.terms.nonlinear import AssembledTerm
-from fe_dd.solvers import implicit
+from fe_dd.solvers import elimination, implicit
 
 
 def traps(mesh, mobility=0.0):
@@ -36,6 +36,15 @@ def test_only_a_species_that_does_not_move_is_eliminated(monkeypatch, mobility, 
     (ours, size), (whole, whole_size) = runs
     assert size == share * whole_size
     assert distance(ours, whole) < 1e-11
+
+
+@pytest.mark.parallel([1, 2])
+def test_new_jacobians_share_one_symbolic_product(monkeypatch):
+    built, build = [], elimination._SchurFactors.__init__
+    monkeypatch.setattr(implicit, "_WORTH_ELIMINATING", 0)
+    monkeypatch.setattr(elimination._SchurFactors, "__init__", lambda *a: built.append(build(*a)))
+    (stepper := dd.TimeStepper(traps(unstructured(2, 1 / 16)), rtol=1e-2)).run(1)
+    assert 0 < len(built) < stepper.stats.factorisations / 4
 
 
 @pytest.mark.slow

@@ -17,8 +17,10 @@ def model():
 
 
 def test_a_guess_saves_iterations_and_changes_nothing(model):
-    guessed = model.solve(dd.Theta(), 100)
-    iterations = model.stepper.stats.details["Newton iterations"]
+    model.u.assign(model.start), model.t.assign(0)
+    exact = {"solver_parameters": {"snes_rtol": 1e-12}}
+    (stepper := dd.TimeStepper(model.problem, dd.Theta(), dt=0.004, **exact)).run(0.4)
+    guessed, iterations = model.u.copy(deepcopy=True), stepper.stats.details["Newton iterations"]
     model.u.assign(model.start), model.t.assign(0)
     plain = dd.TimeStepper(
         model.problem, dd.Theta(), dt=0.004, solver_parameters={"snes_max_it": 9}
@@ -26,6 +28,21 @@ def test_a_guess_saves_iterations_and_changes_nothing(model):
     plain.run(0.4)
     assert distance(guessed, model.u) < 1e-11
     assert iterations < 0.7 * plain.stats.details["Newton iterations"]
+
+
+@pytest.mark.parametrize("theta", [0.5, 1.0])
+def test_fixed_steps_are_solved_well_below_their_own_error_and_no_further(model, theta):
+    def run(steps, **options):
+        model.u.assign(model.start), model.t.assign(0)
+        method, dt = dd.Theta(theta), 0.4 / steps
+        (stepper := dd.TimeStepper(model.problem, method, dt=dt, solver_parameters=options)).run(
+            0.4
+        )
+        return model.u.copy(deepcopy=True), stepper.stats.details["Newton iterations"]
+
+    (usual, few), (exact, many), (finer, _) = run(30), run(30, snes_rtol=1e-12), run(60)
+    assert distance(usual, exact) < 1e-3 * distance(exact, finer)
+    assert few < 0.7 * many
 
 
 @pytest.mark.slow

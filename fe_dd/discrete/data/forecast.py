@@ -13,6 +13,7 @@ from fe_dd.discrete.data.segments import cuts, fitted
 from fe_dd.discrete.data.signals import Signals, Window
 from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError, StepError
+from fe_dd.problem.symbolic import terminals
 
 _FORECAST_STEPS = 64  # the forecast covers this many steps if the run has no end
 _SAMPLES = 32  # of a signal in each step, for the polynomial fit
@@ -109,7 +110,11 @@ class Forecast(Breakpoints):
         first, later, gaps = (system.zeros() for _ in range(3))
         if ranges.any() or self.signals.moving:
             system.rate(u, t, first)
-        scalings = cache(lambda: system.scalings(t))
+        # One Jacobian serves all peaks, unless it changes in time.
+        has_clock = system.problem.clock in terminals(
+            system.terms.linearised + system.terms.total_mass
+        )
+        scalings = cache(system.scalings)
         for number in np.flatnonzero(ranges)[:_MOST_PEAKS]:
             peak = self._times[self._excursions[number].argmax()]
             gaps.array[system.boundary.dofs] = -system.boundary.values(t)
@@ -117,7 +122,11 @@ class Forecast(Breakpoints):
             system.rate(u, peak, later)
             duration = self._duration(number, t, peak)
             gains = duration * norm((later - first).array_r * system.free)
-            loaded = scalings()(duration).scales(0.0, gains) if gains.any() else 0
+            loaded = (
+                scalings(peak if has_clock else t)(duration).scales(0.0, gains)
+                if gains.any()
+                else 0
+            )
             response = np.maximum(_SAFETY * loaded, 0.1 * norm.largest(gaps))
             self._responses[number] = np.nan_to_num(response, posinf=0)
         if self.signals.moving:
@@ -128,7 +137,7 @@ class Forecast(Breakpoints):
             # `scalings` assembles the Jacobian, so skip it unless the bound may rise.
             masses = norm(system.total_mass(u, t).getDiagonal())
             if (gains > masses * self._responses.max(axis=0, initial=0)).any():
-                loaded = scalings()(duration).scales(0.0, gains)
+                loaded = scalings(middle if has_clock else t)(duration).scales(0.0, gains)
                 self._least = np.nan_to_num(loaded, posinf=0)
 
     def spreads(self, u: PETSc.Vec, t: float, horizon: float, is_flat: bool) -> NDArray:

@@ -72,7 +72,8 @@ class ErrorTransport:
         """
         guess, lead = past.stored.predict(self._order)
         known = guess - lead + self._truncation / HARMONIC[self._order]
-        if defect is not None and not self._system.stored:
+        # Beside the infinite slope of a root, a large defect may mean a tiny error.
+        if defect is not None and not (self._system.stored or self._system.problem.has_roots):
             known -= defect.array_r
         if self._system.terms.has_reaction:
             error, ratio = self._iterated(known, past.plain.rows.sum(axis=0))
@@ -87,7 +88,7 @@ class ErrorTransport:
 
         W may be many steps old, and would miss how a reaction amplifies the error.
         """
-        system, step, u = self._system, self._step, self._u
+        system, step = self._system, self._step
         # The difference is taken over about the root of round-off, as a share of the tolerance.
         ratio, probe = self._ratio(guess), min(1e-8 / self._tolerance.rtol, 0.01)
         noise = 1e-14 * step.slopes.rate.getDiagonal().array_r
@@ -95,18 +96,24 @@ class ErrorTransport:
             if not np.isfinite(ratio):
                 break
             scale = probe / max(ratio, probe)
-            moved = system.norm.vector(u.array_r + scale * guess)
-            missed = system.remainder(u, moved, step.slopes.rate, step.t).array_r
+            missed = self._remainder(change := scale * guess)
+            if system.problem.has_roots:  # a difference across a root is no slope
+                missed *= abs(missed + self._remainder(-change)) <= abs(missed) / 2
             # A very long step would magnify the round-off of the diffusion.
-            missed = np.where(abs(missed) > abs(noise * scale * guess), missed, 0)
+            missed = np.where(abs(missed) > abs(noise * change), missed, 0)
             error = self._solved(known + np.nan_to_num(step.shift / scale * missed), 4)
-            ratio, change = self._ratio(error.array_r), self._ratio(error.array_r - guess)
-            if change <= _SETTLED * max(ratio, 0.1):
+            ratio, gap = self._ratio(error.array_r), self._ratio(error.array_r - guess)
+            if gap <= _SETTLED * max(ratio, 0.1):
                 return error, ratio
             guess = error.array_r
         # The reaction is far from linear within the error, as it is next to a pole.
         error = self._solved(known, _SOLVE_SLACK)
         return error, self._ratio(error.array_r)
+
+    def _remainder(self, change: NDArray) -> NDArray:
+        system, step = self._system, self._step
+        moved = system.norm.vector(self._u.array_r + change)
+        return system.remainder(self._u, moved, step.slopes.rate, step.t).array
 
     def _ratio(self, error: NDArray) -> float:
         return float(self._tolerance.ratios(error, self._u, 1.0).max())

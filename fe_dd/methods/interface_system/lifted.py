@@ -59,7 +59,7 @@ class _LiftedAssembler(Assembler):
 
         return assemble
 
-    def matrix_assembler(self, form: Form) -> Callable[[], PETSc.Mat]:
+    def matrix_assembler(self, form: Form, is_reused: bool = False) -> Callable[[], PETSc.Mat]:
         if form.empty():
             return super().matrix_assembler(form)
         lifted, lifts = self._discretisation.lifted(form)

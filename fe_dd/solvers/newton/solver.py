@@ -103,10 +103,8 @@ class Newton(Generic[E]):
     def solve(self, equation: E, x: PETSc.Vec, tolerance: InnerTolerance | None) -> PETSc.Vec:
         """Improve x in place and return the remaining defect, or raise `StepError`."""
         (shift, edits), self._key = self._key, (math.nan, 0)
-        if not math.isclose(shift, equation.shift):
-            self._changes = []
         if edits != self._system.edits or not math.isclose(shift, equation.shift):
-            self._jacobian = None
+            self._jacobian, self._changes = None, []
             if self._guess:
                 self._guess.forget()
         self._unknowns.defect(equation, x, defect := self._first)

@@ -1,5 +1,7 @@
 """Local steps keep the promise of rtol, lose nothing between levels, and pass over no load."""
 
+import gc
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -127,3 +129,15 @@ def test_what_a_long_step_might_miss_is_refused(term, options, cause):
     F = (Dt(u) * v + term(u, v, SpatialCoordinate(mesh)[0], t)) * dx
     with pytest.raises(dd.FeDDError, match=cause):
         dd.TimeStepper(dd.Problem(F, u, t), dd.LocalSteps(), **options)
+
+
+def test_a_patch_is_freed_with_its_step():
+    stepper = weld(4000).stepper(dd.LocalSteps(), 1e-2)
+    gc.collect(), gc.disable()
+    try:
+        stepper.run(9)
+        patches = sum(type(one).__name__ == "RestrictedSystem" for one in gc.get_objects())
+    finally:
+        gc.enable()
+    assert stepper.stats.details["work saved"] > 0
+    assert patches == 0
