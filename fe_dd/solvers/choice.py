@@ -21,6 +21,7 @@ Parameters = dict[str, Any]
 _SUPERNODAL_FROM = {2: 20_000, 3: 1500}  # up to here PETSc's own factors are faster
 _ITERATIVE_FROM = {2: 20_000, 3: 5000}
 _MULTIGRID_FROM = 30_000
+_SHARED_FROM = 2000  # Across ranks, both beat MUMPS from here on, unless a solve needs many digits.
 _JACOBI_ROW_SUM = 0.1  # the least ratio of row sum to diagonal entry for which Jacobi is used
 _SUITESPARSE = all(map(PETSc.Sys.hasExternalPackage, ("amd", "cholmod")))
 _FOR_ANY_MATRIX = {"preonly", "gmres", "fgmres", "bcgs", "lu", "ilu", "bjacobi", "asm"}
@@ -64,6 +65,9 @@ class Choice:
         self._options, self._given, self._largest = options, options.given, largest
         self._is_3d, self._is_serial = options.dimension == 3, norm.comm.size == 1
         self._is_scalar = np.count_nonzero(norm.lengths) == 1
+        self._avoids_mumps = (
+            not self._is_serial and options.dimension > 1 and options.tolerance > 1e-9
+        )
         self._has_full_row = 1 in norm.lengths  # that of an unknown in R
         self._is_positive = not anywhere(norm.comm, not (matrix.getDiagonal().array_r > 0).all())
         self.is_definite = self._is_positive and is_symmetric(matrix, norm)
@@ -79,6 +83,7 @@ class Choice:
         """Return the cheaply preconditioned Krylov solver to try first, or None."""
         options = self._options
         least = _ITERATIVE_FROM.get(options.dimension, np.inf) / (10 if options.is_brief else 1)
+        least = min(least, _SHARED_FROM) if self._avoids_mumps else least
         # SBP's complex pairs have long steps, and in 2D their ILU costs as much as exact factors.
         is_large = self._largest > least and (options.block_size == 1 or self._is_3d)
         may_choose = options.incomplete and not options.direct and not options.names_a_solver
@@ -138,10 +143,8 @@ class Choice:
         return [direct | {"pc_factor_mat_solver_type": "mumps"} | ordering]
 
     def _wants_multigrid(self) -> bool:
-        # Across ranks it also beats MUMPS in 2D, unless a solve must gain many digits.
-        is_shared = not self._is_serial and self._options.dimension == 2 and self._is_scalar
-        pays = self._is_3d or (is_shared and self._options.tolerance > 1e-9)
-        is_large = pays and self._largest > _MULTIGRID_FROM
+        is_shared = self._avoids_mumps and self._is_scalar and self._largest > _SHARED_FROM
+        is_large = is_shared or (self._is_3d and self._largest > _MULTIGRID_FROM)
         return is_large and self.is_definite and not (self._options.direct or self._has_full_row)
 
     def _krylov(self) -> Parameters:

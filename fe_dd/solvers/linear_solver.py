@@ -19,7 +19,7 @@ from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.linalg.probing import noise, smooth_response
-from fe_dd.linalg.schwarz import SeamedBlocks
+from fe_dd.linalg.seams import SeamedBlocks
 from fe_dd.linalg.sparse import combination
 from fe_dd.solvers.choice import SEAMED_BLOCKS, Choice, IterationLimit, Parameters
 from fe_dd.solvers.guess import Guess

@@ -67,6 +67,14 @@ def test_the_table_of_the_manual(matrix, largest, options, first, fallback):
     assert choice.robust()[0]["pc_type"] == fallback
 
 
+@pytest.mark.parallel([1, 2])
+def test_rough_solves_across_ranks_do_without_mumps():
+    given = Distributed(heat())
+    choice = Choice(given.matrix, given.norm, SolverOptions(2, tolerance=1e-7), 10_000)
+    assert bool(choice.incomplete(given.matrix)) == (COMM_WORLD.size > 1)
+    assert (choice.robust()[0]["pc_type"] == "gamg") == (COMM_WORLD.size > 1)
+
+
 @pytest.mark.parametrize(("dt", "is_slow"), [(0.01, False), (1e3, True)])
 @pytest.mark.parallel([1, 2])
 def test_only_a_slow_iteration_gives_way_to_factors_and_the_next_matrix_remembers_it(dt, is_slow):

@@ -149,7 +149,8 @@ class BDFIntegrator(Integrator):
             change = self._system.norm.sums(abs(memory.pasts[1].rows[0] - memory.first_stored))
             tolerance = tolerance.knowing(stored=np.maximum(tolerance.extent.stored, change))
         estimate = estimate._replace(proposal=proposal, extent=tolerance.extent)
-        return memory.with_order(int(proposal.order)), error, estimate
+        has_kinks = self._system.terms.has_nonlinear_storage or bool(self._system.bounds)
+        return memory.with_order(int(proposal.order), has_kinks), error, estimate
 
     def _first_step(self, state: State, interval: Interval, tolerance: ErrorNorm) -> Step:
         """Take three backward Euler steps, which fill the differences."""

@@ -11,8 +11,8 @@ from fe_dd.methods.bdf.differences import Differences
 from fe_dd.methods.bdf.errors import GlobalError
 
 # At a front a low order seems best, but its smooth error adds up everywhere else. These are the
-# weights of the low orders while the local errors are transported. Without them, the errors of the
-# benchmarks `freezing` and `trapping` are nearly three times as large.
+# weights of the low orders while the local errors are transported. Without them, the error of the
+# benchmark `freezing` is nearly three times as large.
 _MERITS = {2: 0.4, 3: 0.7}
 # The local errors are transported after this many steps whose order is at most _LOW_ORDER.
 # Without it, `freezing` takes twice the steps.
@@ -84,10 +84,14 @@ class BDFMemory(Value):
         proposals = (StepProposal(filtered * of_differences(one), one) for one in others)
         return max([best, *proposals], key=merit)
 
-    def with_order(self, order: int) -> "BDFMemory":
-        """Return the memory for a next step of this order. A fall to a low one shows a front."""
-        low_steps = self.low_steps + (self.order <= _LOW_ORDER)
-        low_steps += _STEPS_BEFORE_TRANSPORT * (order == _LOW_ORDER < self.order)
+    def with_order(self, order: int, has_kinks: bool) -> "BDFMemory":
+        """Return the memory for a next step of this order. A fall to a low one shows a front.
+
+        The transport pays only if a node's stiffness changes at once, in a kink of H or at a bound.
+        """
+        falls = order == _LOW_ORDER < self.order
+        more = (self.order <= _LOW_ORDER) + _STEPS_BEFORE_TRANSPORT * falls
+        low_steps = self.low_steps + has_kinks * more
         errors = self.errors
         if not errors and low_steps >= _STEPS_BEFORE_TRANSPORT:
             errors = GlobalError.none(self.pasts[0].rows.shape[1])
