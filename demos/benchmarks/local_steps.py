@@ -34,7 +34,7 @@ from fe_dd.output.pictures import Picture
 
 ICC, ILU = krylov("icc", 1e-3), krylov("ilu", 1e-2, "gmres")
 IMEX = {"ts_type": "arkimex", "ts_arkimex_type": "4", "ts_adapt_type": "none"}
-RTOL = {"laser": 0.04, "melting": 0.1, "front": 0.02, "wells": 0.009}
+RTOL = {"laser": 0.05, "melting": 0.1, "front": 0.1, "wells": 0.013}
 
 
 def effort(rtol):

@@ -16,8 +16,8 @@ WARM_UP = 40  # steps, in which the guesses of the Krylov solvers get good
 LARGE = {
     "plate": (7, 1e-4), "heat_sink": (3, 1e-4), "channel": (3.5, 1e-4), "pulsed": (12, 1e-4),
     "sudden": (4, 1e-4), "block_centered": (2.5, 1e-4), "gray_scott": (2.7, 1e-4),
-    "freezing": (1, 4.6e-3), "trapping": (1.5, 1e-4), "laser": (1, 0.04), "melting": (1, 0.1),
-    "front": (2, 0.05), "wells": (1.5, 0.009),
+    "freezing": (1, 2.9e-3), "trapping": (1.5, 1e-4), "laser": (1, 0.05), "melting": (1, 0.1),
+    "front": (3, 0.1), "wells": (2, 0.013),
 }  # fmt: skip
 
 
