@@ -149,8 +149,10 @@ class BDFIntegrator(Integrator):
             change = self._system.norm.sums(abs(memory.pasts[1].rows[0] - memory.first_stored))
             tolerance = tolerance.knowing(stored=np.maximum(tolerance.extent.stored, change))
         estimate = estimate._replace(proposal=proposal, extent=tolerance.extent)
-        has_kinks = self._system.terms.has_nonlinear_storage or bool(self._system.bounds)
-        return memory.with_order(int(proposal.order), has_kinks), error, estimate
+        # At the smooth front of a reaction, the transport costs more than it saves.
+        terms = self._system.terms
+        may_pay = terms.has_nonlinear_storage or bool(self._system.bounds) or not terms.has_reaction
+        return memory.with_order(int(proposal.order), may_pay), error, estimate
 
     def _first_step(self, state: State, interval: Interval, tolerance: ErrorNorm) -> Step:
         """Take three backward Euler steps, which fill the differences."""

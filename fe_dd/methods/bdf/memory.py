@@ -84,14 +84,11 @@ class BDFMemory(Value):
         proposals = (StepProposal(filtered * of_differences(one), one) for one in others)
         return max([best, *proposals], key=merit)
 
-    def with_order(self, order: int, has_kinks: bool) -> "BDFMemory":
-        """Return the memory for a next step of this order. A fall to a low one shows a front.
-
-        The transport pays only if a node's stiffness changes at once, in a kink of H or at a bound.
-        """
+    def with_order(self, order: int, may_transport: bool) -> "BDFMemory":
+        """Return the memory for a next step of this order. A fall to a low one shows a front."""
         falls = order == _LOW_ORDER < self.order
         more = (self.order <= _LOW_ORDER) + _STEPS_BEFORE_TRANSPORT * falls
-        low_steps = self.low_steps + has_kinks * more
+        low_steps = self.low_steps + may_transport * more
         errors = self.errors
         if not errors and low_steps >= _STEPS_BEFORE_TRANSPORT:
             errors = GlobalError.none(self.pasts[0].rows.shape[1])
