@@ -102,7 +102,10 @@ def test_what_leaves_one_side_enters_the_other(folder, name):
         assemble(u * dx),
         dd.Probes(problem, folder / "q.csv", None, {"q": contact, "b": "b"}),
     )
-    dd.TimeStepper(problem, dd.Theta(1.0), dt=0.01).run(0.05, probes=probes)
+    digits = {"snes_rtol": 1e-12}
+    dd.TimeStepper(problem, dd.Theta(1.0), dt=0.01, solver_parameters=digits).run(
+        0.05, probes=probes
+    )
     assert assemble(u * dx) == pytest.approx(total, rel=1e-13)
     _, flows, held = np.loadtxt(folder / "q.csv", delimiter=",", skiprows=1).T
     assert np.diff(held) == pytest.approx(0.01 * flows[1:], rel=1e-9)

@@ -27,7 +27,8 @@ def test_short_steps_take_few_iterations_and_are_as_exact_as_factors(large):
 
 
 @pytest.mark.parallel([1, 2])
-def test_long_steps_turn_to_factors(large):
+def test_long_steps_turn_to_factors():
+    large = Heat(UnitSquareMesh(220, 220), f=1.0, g=1.0)
     direct = large.solve(dd.Theta(), dt=0.1, until=1.2, solver_parameters={"pc_type": "lu"})
     stepper = large.stepper(dd.Theta(), dt=0.1)
     stepper.run(1.0)

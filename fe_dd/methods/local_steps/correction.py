@@ -9,6 +9,7 @@ from fe_dd.linalg.scatter import Scatter
 from fe_dd.linalg.tolerance import InnerTolerance
 from fe_dd.methods.local_steps.linearised import losses
 from fe_dd.methods.local_steps.runge_kutta import FluxRegister, RungeKuttaStep
+from fe_dd.solvers.jacobians import Factored
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _LAST_SLACK = 0.01  # The last solve is this much tighter, since no outer level corrects it.
@@ -57,15 +58,20 @@ def correct(
     """Add J^-1 (gains - losses) to u, update the step to match, and return the change in u.
 
     `is_last` says that the step is one of the whole mesh, so that no other correction follows. The
-    solve is then more exact, and is repeated once if the storage is nonlinear.
+    solve is then more exact, and is repeated once if the storage is nonlinear. A last pass makes
+    up for what an iterative solver has left of each field's total.
     """
     system, factored, total = solver.system, step.factored, np.zeros(u.local_size)
     if system.stored:  # H'(u) may have changed a hundredfold in the step, so factor again.
         matrix = factored.slopes._replace(storage=system.total_mass(u, t)).shifted(factored.shift)
         factored = factored._replace(solver=solver.factorise(matrix, None, system.options))
-    for _ in range(1 + (system.stored is not None and is_last)):
+    solves, slack = 1 + (system.stored is not None and is_last), _LAST_SLACK if is_last else 1.0
+    for number in range(solves + is_last):
         rhs = system.norm.vector(step.totals.gains - step.totals.losses)
-        change = factored.solved(rhs, system.norm(u), tolerance, _LAST_SLACK if is_last else 1.0)
+        if number < solves:
+            change = factored.solved(rhs, system.norm(u), tolerance, slack)
+        else:
+            change = _balancing(system, factored, rhs.array_r, abs(total))
         gain = factored.shift * (factored.slopes.rate @ change)
         Stage(system, u, t, 0.0).add_storage(gain, 1.0, change)
         step.totals.integral += factored.shift * change.array_r
@@ -74,3 +80,13 @@ def correct(
         total += change.array_r
     step.values[1:] += np.outer(step.knots[1:], total)
     return total
+
+
+def _balancing(system: System, factored: Factored, rhs: NDArray, shape: NDArray) -> PETSc.Vec:
+    """Return the multiple of `shape` in each field that satisfies the sum of its equations."""
+    norm, (storage, rate) = system.norm, factored.slopes
+    shapes = shape * (norm.fields == np.arange(norm.count)[:, None])
+    products = (storage @ x + factored.shift * (rate @ x) for x in map(norm.vector, shapes))
+    gains = np.transpose([norm.sums(one.array_r * system.free) for one in products])
+    factors = np.linalg.lstsq(np.nan_to_num(gains), np.nan_to_num(norm.sums(rhs * system.free)))[0]
+    return norm.vector(np.clip(factors, -1, 1) @ shapes)
