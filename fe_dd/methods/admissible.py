@@ -1,5 +1,6 @@
 """Checks a step for what its error estimate cannot see: a pole, a narrow peak, or a wrong sign."""
 
+import math
 from functools import cached_property
 
 from firedrake.petsc import PETSc
@@ -102,7 +103,9 @@ class Admissible(Integrator):
         estimate = estimate._replace(interpolant=interpolant)
         if u := self._signs.kept(before, step.state.u, end, tolerance):
             change = u.array_r - step.state.u.array_r
-            if (ratios := tolerance.ratios(change, u)).max() > 1:
+            # Errors that do not depend on the step length do not add up over the steps.
+            share = 1.0 if math.isinf(estimate.order) else None
+            if (ratios := tolerance.ratios(change, u, share)).max() > 1:
                 estimate, error = estimate._replace(ratios=ratios), change
             step = step._replace(state=self._integrator.corrected(step.state, u))
         return step._replace(estimate=estimate, error=error)

@@ -40,7 +40,8 @@ class TimeStepper:
         How to step, such as `Theta()` or `DouglasKim()`. By default fe_dd picks the method by the
         rule in the Notes, and `stats.method` names it.
     decomposition : Decomposition, optional
-        The subdomains, for a method that needs them. They must be built on the mesh of `u`.
+        The subdomains, for a method that needs them, or as the blocks of the default's solvers.
+        They must be built on the mesh of `u`.
     dt : float or firedrake.Constant, optional
         The length of fixed steps. Under a tolerance it is the longest step allowed, and by default
         there is no limit. A `Constant` may be changed between steps. It must be at least 1e-50,
@@ -90,13 +91,13 @@ class TimeStepper:
        coefficients that are constant in time and a time derivative in every equation. The next
        cases apply if it cannot meet `rtol`, and at the first `step()` or `run(until=...)` of a
        stepper that has no `dt`.
-    4. It is `RKC()` if the storage is lumped, there are over 20,000 unknowns and no
+    4. It is `RKC()` if the storage is lumped and linear, there are over 20,000 unknowns and no
        `solver_parameters`, for as long as its stages cost less than implicit steps.
     5. Otherwise it is `BDF()`, which accepts every problem.
 
-    **Steps under a tolerance.** `BDF`, `RationalKrylov` and `LocalSteps` estimate their own errors.
-    Any other method takes each step in two halves. `Theta` and `DouglasKim` mostly estimate the
-    error from those, and the rest take the step once whole as well, which costs half as much again.
+    **Steps under a tolerance.** `BDF`, `RKC`, `RationalKrylov` and `LocalSteps` estimate their own
+    errors. Any other method takes each step in two halves. `Theta` and `DouglasKim` mostly estimate
+    the error from those, and the rest take the step once whole as well, at half the cost again.
     A step that gives NaN, or in which Newton's method fails, is repeated with a shorter length. If
     a reaction has amplified the errors beyond the bound, the run is repeated with shorter steps,
     and it warns if that cannot help. `stats.error` has the estimate. No step is asked for an error
