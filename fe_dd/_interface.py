@@ -20,6 +20,9 @@ from fe_dd.methods.splitting import IterativeSplitting, SequentialSplitting
 from fe_dd.methods.theta import Theta
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Contact, Problem, Table
+from fe_dd.problem.sensors import At, Mean
+from fe_dd.results.event import Event
+from fe_dd.results.quantities import Accumulated, Flow, Max, Min, Peak
 from fe_dd.solvers.implicit import Implicit
 from fe_dd.stepping.comparison import compare
 from fe_dd.stepping.stepper import TimeStepper
@@ -29,19 +32,27 @@ __all__ = [
     "ETD",
     "RKC",
     "SBP",
+    "Accumulated",
+    "At",
     "Contact",
     "Decomposition",
     "DouglasGunn",
     "DouglasKim",
     "Dt",
+    "Event",
     "ExplicitFlux",
     "FeDDError",
     "FeDDWarning",
+    "Flow",
     "Implicit",
     "InterfaceSystem",
     "IterativeSplitting",
     "LocalSteps",
+    "Max",
+    "Mean",
     "Method",
+    "Min",
+    "Peak",
     "Probes",
     "Problem",
     "RationalKrylov",

@@ -72,6 +72,8 @@ class Run(NamedTuple):
     def stepper(self, problem):
         parts = dd.Decomposition.boxes(problem.mesh, (2, 1)) if self.is_split else None
         steps = {"rtol": self.rtol} if self.rtol else {"dt": DT}
+        if isinstance(self.method, dd.Theta) and not self.rtol:
+            steps["solver_parameters"] = {"snes_rtol": 1e-12}
         return dd.TimeStepper(problem, self.method, parts, **steps)
 
 

@@ -20,6 +20,7 @@ LEFT, RIGHT = 1, 2  # cell tags of `unstructured`: the two sides of x = 1/2
 WEST, EAST, REST = 1, 2, 3  # its facet tags: x = 0, x = 1, and the other sides
 
 lumped = dx(scheme="KMV", degree=1)
+ALL_DIGITS = {"snes_rtol": 1e-12}  # for tests that compare solutions of the discrete equations
 
 _GEOMETRY = """
 SetFactory("OpenCASCADE");
@@ -146,9 +147,9 @@ class Split:
         self.start = Function(V).interpolate(bump(self.mesh) + edge)
         self.problem = dd.Problem(F, self.u, self.t, DirichletBC(V, edge, "on_boundary"))
 
-    def solve(self, method, steps, parts=None):
+    def solve(self, method, steps, parts=None, **options):
         self.u.assign(self.start), self.t.assign(0.0)
-        self.stepper = dd.TimeStepper(self.problem, method, parts, dt=0.4 / steps)
+        self.stepper = dd.TimeStepper(self.problem, method, parts, dt=0.4 / steps, **options)
         self.stepper.run(0.4)
         return self.u.copy(deepcopy=True)
 

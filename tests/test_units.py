@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from firedrake import *
-from support import lumped, unstructured
+from support import ALL_DIGITS, lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -95,7 +95,8 @@ class Scaled:
         self.u.assign(0), self.t.assign(0), self.start()
         problem, dt = self.problem_in(exponents), 0.02 * float(self.T)
         parts = dd.Decomposition.boxes(self.mesh, (2, 1))
-        dd.TimeStepper(problem, method, parts, dt=dt, solver_parameters=dict(solver)).run(4 * dt)
+        solver = dict(solver) | ALL_DIGITS if isinstance(method, dd.Theta) else dict(solver)
+        dd.TimeStepper(problem, method, parts, dt=dt, solver_parameters=solver).run(4 * dt)
         # The unknowns of a flux are its integrals over the facets.
         is_flux = self.u.sub(0).ufl_element().family() == "Raviart-Thomas"
         units = float(self.A) * float(self.L) ** is_flux, float(self.B)

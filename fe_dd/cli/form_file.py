@@ -81,8 +81,10 @@ class FormFile:
         self.problem = self._names["problem"](self.mesh, tags)
         if not isinstance(self.problem, Problem):
             raise FeDDError(f"problem(mesh, tags) in {self.path} must return a Problem.")
-        event = self._names.get("until")
-        self.until = event(self.problem, tags) if callable(event) else None
+        self.until, self.values, self.fields, self.events = (
+            build(self.problem, tags) if callable(build := self._names.get(name)) else None
+            for name in ("until", "run_values", "run_fields", "run_events")
+        )
         split = self.setting("subdomains")
         self.decomposition = None if split is None else decomposition_from(split, self.mesh)
 

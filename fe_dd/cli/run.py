@@ -50,6 +50,12 @@ def execute(options: Namespace) -> None:
     if options.restart:
         stepper.restart(options.checkpoint, accept_changes=options.accept_changes)
         row("restarted at", f"t = {float(form.problem.t):g}")
+    elif (period := form.setting("period")) is not None:
+        stepper.periodic(period)
+        row("started from", f"the periodic state, after {stepper.stats.details['periods']} periods")
+    elif form.setting("steady"):
+        stepper.steady()
+        row("started from", "the steady state")
     try:
         stepper.run(
             form.t_end,
@@ -60,6 +66,8 @@ def execute(options: Namespace) -> None:
             checkpoint=options.checkpoint,
             checkpoint_every=options.checkpoint_every,
             probes=probes,
+            fields=None if output == "none" else form.fields,
+            events=form.events,
         )
     except (KeyboardInterrupt, SystemExit):
         advice = "; add --restart to go on" if options.checkpoint else ""
@@ -69,7 +77,7 @@ def execute(options: Namespace) -> None:
     if stepper.stats.method != first_method:
         row("went on with", stepper.stats.method)
     say(stepper.stats)
-    if (t := float(form.problem.t)) < form.t_end and form.until:
+    if (t := float(form.problem.t)) < form.t_end and (form.until or form.events):
         row("event", f"at t = {t:g}")
     for part in form.problem.fields:
         with Layout(part.function_space()).reading(part) as values:
@@ -117,8 +125,9 @@ def _check_checkpoint(options: Namespace) -> None:
 
 
 def _probes(options: Namespace, form: FormFile, path: Path) -> Probes | None:
-    """Return the probes for `--probe`, `--integral` and all contacts, or None if there are none."""
-    if not (options.probe or options.integral or form.problem.contacts):
+    """Return the probes of the options, the form file and all contacts, if there are any."""
+    balance = bool(form.setting("balance"))
+    if not (options.probe or options.integral or form.problem.contacts or form.values or balance):
         return None
     try:
         points = {f"at {text}": [float(x) for x in text.split(",")] for text in options.probe}
@@ -132,4 +141,6 @@ def _probes(options: Namespace, form: FormFile, path: Path) -> Probes | None:
         for tag in options.integral
     }
     flows = {f"from {one.a} to {one.b}": one for one in form.problem.contacts}
-    return Probes(form.problem, path, points, {**integrals, **flows})
+    return Probes(
+        form.problem, path, points, {**integrals, **flows}, values=form.values, balance=balance
+    )

@@ -92,6 +92,8 @@ class Step(NamedTuple):
         they look suspect. It returns None if the method is not to blame.
     is_refined
         Whether shorter steps within this one have taken each node past the peaks and poles of F.
+    parts
+        The steps of the method of which this one consists. Only the stepper's steps have them.
     """
 
     state: State
@@ -102,6 +104,15 @@ class Step(NamedTuple):
     weights: Any = None
     probe: Callable[[PETSc.Vec, PETSc.Vec], Suspicion | None] | None = None
     is_refined: bool = False
+    parts: Sequence["Part"] = ()
+
+
+class Part(NamedTuple):
+    """A step of a method, with the u from which it has started."""
+
+    start: PETSc.Vec
+    interval: Interval
+    step: Step
 
 
 class Integrator(ABC):

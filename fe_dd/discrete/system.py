@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsctools import flatten_parameters
+from ufl.classes import Form
 
 from fe_dd.discrete.assembly.assembler import Assembler
 from fe_dd.discrete.assembly.caching import Cached, Derived, Inputs
@@ -24,6 +25,7 @@ from fe_dd.discrete.expressions.features import Kind
 from fe_dd.discrete.terms.dual_term import DualTerm
 from fe_dd.discrete.terms.nodal_term import term_of
 from fe_dd.discrete.terms.nonlinear import Sum, Term
+from fe_dd.discrete.terms.sensor_term import SensorTerm
 from fe_dd.linalg.blocks import Blocks
 from fe_dd.linalg.norm import Norm
 from fe_dd.linalg.options import SolverOptions
@@ -455,7 +457,12 @@ def _right_side(
     if linear:
         parts = [operator, *(one.matrix() for one in linear)]
         operator = Derived(parts, lambda *matrices: combination(*((1.0, m) for m in matrices)))
-    others: list[Term] = [DualTerm(assembler, dual) for dual in terms.dual_nonlinear]
+    others: list[Term] = [
+        SensorTerm(assembler, dual.form)
+        if isinstance(dual.form, Form)
+        else DualTerm(assembler, dual)
+        for dual in terms.dual_nonlinear
+    ]
     others += [one for one in couplings if not one.is_linear]
     nonlinear = term_of(assembler, terms.nonlinear)
     if others:

@@ -22,11 +22,20 @@ class UnknownGroupError(FeDDError, KeyError):
         return str(self.args[0])
 
 
+class CellId(int):
+    """The id of a group of cells. A group of facets may have the same number."""
+
+
+class FacetId(int):
+    """The id of a group of facets."""
+
+
 class GroupIds(dict[str, int]):
     """A map from group names to ids. An unknown name raises an error that lists the known names."""
 
     def __init__(self, kind: str, ids: Mapping[str, int], idle: Sequence[str] = ()) -> None:
-        super().__init__(ids)
+        typed = CellId if kind == "cell" else FacetId
+        super().__init__({name: typed(number) for name, number in ids.items()})
         self._kind, self._idle_node_sets = kind, idle
 
     def __missing__(self, name: object) -> int:

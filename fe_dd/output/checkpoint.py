@@ -1,7 +1,7 @@
 """Saves and loads the state of a run, in a form that does not depend on the number of ranks."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,9 +74,21 @@ class Checkpoints:
 
     def save(self, file: File, method: Method, spaces: Sequence, state: Any) -> None:
         arrays, spaces = dict[str, NDArray](), [self._problem.space, *spaces]
+        given = len(spaces)
         self._forget_moved_mesh()
 
         def store(values: NDArray, space: Any) -> dict[str, Any]:
+            known = {}
+            if space is not None and space not in spaces[1:given]:  # such as that of a peak
+                element, mesh = space.ufl_element(), self._problem.meshes.index(space.mesh())
+                known = {
+                    "lagrange": [
+                        mesh,
+                        element.sobolev_space.name == "H1",
+                        int(np.max(element.degree())),
+                    ]
+                }
+                spaces.extend([space] * (space not in spaces[1:]))
             number = 0 if space is None else spaces.index(space, 1)
             arrays[f"landmarks {number}"], signs, _ = self._landmarks_of(spaces[number])
             if anywhere(self._comm, len(values) != len(signs)):
@@ -85,7 +97,7 @@ class Checkpoints:
                     "in it is not laid out like u."
                 )
             arrays[key := f"array {len(arrays)}"] = signs * values
-            return {"array": key, "space": number}
+            return {"array": key, "space": number} | known
 
         header = self._identity(method) | {"box": self._box, "ranks": self._comm.size}
         header["state"] = packed(state, store)
@@ -106,18 +118,24 @@ class Checkpoints:
         """
         (archive, header, _), spaces = checkpoint, [self._problem.space, *spaces]
         self._require_fit(archive.path, header, method)
-        matched = cache(lambda number: self._matched(checkpoint, number, spaces[number]))
+        matched = cache(partial(self._matched, checkpoint))
 
         def read(reference: dict[str, Any]) -> Any:
-            if (number := reference["space"]) and not method:
+            number, known = reference["space"], reference.get("lagrange")
+            if number and not (method or known):
                 return None
-            found, signs = matched(number)
+            space = self._lagrange(*known) if known else spaces[number]
+            found, signs = matched(number, space)
             stored = archive.read(reference["array"], len(found), header)
-            with (function := fd.Function(spaces[number])).dat.vec_wo as vector:
+            with (function := fd.Function(space)).dat.vec_wo as vector:
                 vector.array[:] = signs * fetch(stored, found, self._comm)
                 return function if number else vector.copy()
 
         return unpacked(header["state"], read)
+
+    def _lagrange(self, mesh: int, is_continuous: bool, degree: int) -> fd.FunctionSpace:
+        name = "CG" if is_continuous else "DG"
+        return fd.FunctionSpace(self._problem.meshes[mesh], name, degree, variant="equispaced")
 
     def _is_of_another_run(self, path: Path) -> bool:
         if stamp(path) in (None, self._of_this_run.get(path)):

@@ -10,8 +10,9 @@ from fe_dd.errors import FeDDError
 from fe_dd.output.collection import Collection
 from fe_dd.output.continuation import FilePlan, Start, Writer
 from fe_dd.output.files import File, on_first_rank, require_writable, target, writing
-from fe_dd.output.sampling import Sampler, by_mesh
+from fe_dd.output.sampling import Sampler
 from fe_dd.output.vtu import NOT_IN_XML, Piece, write_index, write_piece
+from fe_dd.problem.layout import by_mesh
 
 
 def series_path(output: File) -> Path:
@@ -40,7 +41,7 @@ class Series(Writer):
         """Set the functions that the following frames contain."""
         if self._shown != (shown := list(map(id, functions))):
             self._shown, self._functions = shown, functions
-            self._samplers = [Sampler(some) for some in by_mesh(functions)]
+            self._samplers = [Sampler(some) for some in by_mesh(functions).values()]
 
     def begin(self, start: Start) -> None:
         require_writable(self.path, self._comm)

@@ -12,8 +12,9 @@ from mpi4py import MPI
 from fe_dd.errors import FeDDError
 from fe_dd.output.files import File, on_first_rank, replacing, require_writable, stamp, target
 from fe_dd.output.ownership import checksum, foreign, is_signed, sign
-from fe_dd.output.sampling import Sampler, by_mesh
+from fe_dd.output.sampling import Sampler
 from fe_dd.output.vtu import NOT_IN_XML
+from fe_dd.problem.layout import by_mesh
 
 
 class Picture:
@@ -35,7 +36,7 @@ class Picture:
         """Save one panel for each function: a curve, a colour map or a coloured 3D surface."""
         from fe_dd.output.field_plots import paint_fields
 
-        samplers = map(Sampler, by_mesh(functions))
+        samplers = map(Sampler, by_mesh(functions).values())
         pieces = [piece for one in samplers for piece in self._comm.gather(one.piece()) or []]
         mesh = functions[0].function_space().mesh()
         self.save(lambda figure: paint_fields(figure, pieces, mesh.geometric_dimension))

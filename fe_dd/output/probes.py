@@ -1,36 +1,41 @@
 """The public `Probes`, which records point values and integrals in a CSV file."""
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Form
 
+from fe_dd.discrete.points import Points
 from fe_dd.errors import FeDDError
 from fe_dd.output.continuation import FilePlan, Start, Writer
 from fe_dd.output.files import File, on_first_rank, require_writable, target
 from fe_dd.output.integrals import integral
 from fe_dd.output.ownership import foreign
 from fe_dd.output.pictures import Picture
-from fe_dd.output.points import Points
 from fe_dd.output.rows import KIND, ProbeFile
 from fe_dd.problem import Contact, Problem
+from fe_dd.results.meters import Meter, Meters
+from fe_dd.results.sample import Instant
 
 _FORMULA = tuple("=+-@\t\r")
 
 
 class Probes(Writer):
-    """Point values and integrals that a run records in a CSV file.
+    """Point values, integrals and other quantities that a run records in a CSV file.
 
     Pass the probes to `TimeStepper.run` as `probes`. The run writes a row at its start and after
     each step, or at each of its `times` if those are given. Creating probes is collective.
 
-    The first column of the file is `t`. The points follow, and then the integrals, each under its
-    name. If `u` has several components, then a point, a tag or a contact has the columns `name[0]`,
-    `name[1]` and so on. A name that a spreadsheet would interpret as a formula gets a leading
-    apostrophe.
+    The first column of the file is `t`. The points follow, and then the integrals, the values and
+    the balance, each under its name. If `u` has several components, then a point, a tag or a
+    contact has a column for each. That is `name T` for a part of a mixed space that you have named
+    "T", and otherwise `name[0]`, `name[1]` and so on. A name that a spreadsheet would interpret as
+    a formula gets a leading apostrophe.
 
     Parameters
     ----------
@@ -52,6 +57,14 @@ class Probes(Writer):
         - A functional, such as `dot(grad(u), n) * ds(1)`, records its value. It must not contain
           `Dt` or a test or trial function.
         - A `Contact` of the problem records the total flow from its group `a` into its group `b`.
+    values : dict, optional
+        Maps a name to a quantity: `At`, `Mean`, `Max`, `Min`, `Flow`, `Accumulated` or a
+        functional, which here may contain `Dt(u)`. By default there are none.
+    balance : bool, optional
+        Whether to add three columns for each field that has a `Dt`. `NAME stored` is the change in
+        the total of the quantity inside `Dt` since the stepper started. `NAME supplied` is what all
+        sources and boundaries have added in that time, and `NAME imbalance` is the first minus the
+        second. A change of `u` by the script counts as supplied. The default is False.
 
     Attributes
     ----------
@@ -96,24 +109,39 @@ class Probes(Writer):
         path: File,
         points: Mapping[str, Sequence[float] | float] | None = None,
         integrals: Mapping[str, int | str | Form | Contact] | None = None,
+        *,
+        values: Mapping[str, Any] | None = None,
+        balance: bool = False,
     ) -> None:
-        self._comm = problem.mesh.comm
-        if not all(isinstance(given or {}, Mapping) for given in (points, integrals)):
-            raise FeDDError('points and integrals must be dictionaries, such as {"tip": (1, 0)}.')
+        self._comm, self._problem = problem.mesh.comm, problem
+        if not all(isinstance(given or {}, Mapping) for given in (points, integrals, values)):
+            raise FeDDError(
+                'values, points and integrals must be dictionaries, such as {"tip": (1, 0)}.'
+            )
         self.path = require_writable(path, self._comm)
         self._points = Points(points, problem.fields) if points else None
-        size = problem.space.value_size
-        suffixes = [""] if size == 1 else [f"[{component}]" for component in range(size)]
-        names = ["t", *(f"{name}{suffix}" for name in points or {} for suffix in suffixes)]
         self._integrals = [integral(problem, name, one) for name, one in (integrals or {}).items()]
-        for name, where in (integrals or {}).items():
-            names += [
-                f"{name}{suffix}" for suffix in ([""] if isinstance(where, Form) else suffixes)
-            ]
-        # A name from a mesh file may hold bytes that are no UTF-8.
-        self._names = [name.encode(errors="backslashreplace").decode() for name in names]
-        # The apostrophe keeps a spreadsheet from evaluating the name as a formula.
-        self._header = [f"'{one}" if one.startswith(_FORMULA) else one for one in self._names]
+        meters = cache(partial(Meters, problem))
+        self._values, self._balances = list[Meter](), list[tuple[Meter, Meter]]()
+        columns = [("t", False), *((name, True) for name in points or {})]
+        columns += [(name, not isinstance(one, Form)) for name, one in (integrals or {}).items()]
+        for name, quantity in (values or {}).items():
+            self._values.append(meters().number(f"The value {name!r}", quantity))
+            columns.append((name, False))
+        for field, name in meters().storing_fields() if balance else ():
+            self._balances.append(meters().balance(field, name))
+            columns += [(f"{name} {word}", False) for word in ("stored", "supplied", "imbalance")]
+        # A file whose columns number the fields is continued too.
+        self._names, numbered = (_names(columns, one) for one in _suffixes(problem))
+        self._header, *_ = self._headers = _as_text(self._names), _as_text(numbered)
+
+    def attach(self, problem: Problem, sample: Callable[[], Instant]) -> list[Meter]:
+        """Take the samples of the coming run from its stepper, and return the meters."""
+        meters = [*self._values, *(one for pair in self._balances for one in pair)]
+        if meters and problem is not self._problem:
+            raise FeDDError("The probes belong to another Problem than this stepper.")
+        self._sampled = sample
+        return meters
 
     def begin(self, start: Start) -> None:
         require_writable(self.path, self._comm)
@@ -141,7 +169,7 @@ class Probes(Writer):
 
         def paint(figure: Any) -> None:
             header, rows = ProbeFile(target(self.path)).read()
-            if header != self._header or len(header) < 2 or not rows:
+            if header not in self._headers or len(header) < 2 or not rows:
                 raise FeDDError(
                     f"{self.path} has no values of these probes to plot. Give the probes a point "
                     "or an integral, and pass them to TimeStepper.run first."
@@ -158,7 +186,9 @@ class Probes(Writer):
 
     def _planned(self, start: Start) -> FilePlan:
         plan, rows = super()._planned(start), self._journal
-        if rows.header == self._header:
+        self._header = self._headers[0]
+        if rows.header in self._headers:
+            self._header = rows.header if plan.kept or not rows.is_ours else self._header
             return plan
         if not rows.is_ours:
             raise foreign(self.path, KIND)
@@ -178,8 +208,40 @@ class Probes(Writer):
 
     def _sample(self, t: float) -> list[float]:
         row = [float(t), *(self._points.values().ravel().tolist() if self._points else ())]
-        return row + [float(value) for values in self._integrals for value in values(t)]
+        row += [float(value) for values in self._integrals for value in values(t)]
+        if self._values or self._balances:
+            sample = self._sampled()
+            row += [float(one.read(sample)) for one in self._values]
+            for stored, supplied in ([one.read(sample) for one in pair] for pair in self._balances):
+                row += [stored, supplied, stored - supplied]
+        return row
 
     def _store(self, t: float, values: list[float]) -> None:
         entry = self._header, values
         on_first_rank(self.path, self._comm, lambda: self._journal.append(t, entry))
+
+
+def _suffixes(problem: Problem) -> tuple[list[str], list[str]]:
+    """Return what the column of each component adds to a name: by its field, and by its number."""
+    size = problem.space.value_size
+    numbered, named = [f"[{index}]" for index in range(size)] if size > 1 else [""], list[str]()
+    for part in problem.fields:
+        width, name = part.function_space().value_size, part.name()
+        if len(problem.fields) == 1 or re.search(r"\[\d+\]$", name):
+            named += numbered[len(named) : len(named) + width]
+        else:
+            named += [f" {name}[{index}]" for index in range(width)] if width > 1 else [f" {name}"]
+    return named if len(set(named)) == size else numbered, numbered
+
+
+def _names(columns: list[tuple[str, bool]], suffixes: list[str]) -> list[str]:
+    names = [
+        f"{name}{one}" for name, is_split in columns for one in (suffixes if is_split else [""])
+    ]
+    # A name from a mesh file may hold bytes that are no UTF-8.
+    return [name.encode(errors="backslashreplace").decode() for name in names]
+
+
+def _as_text(names: list[str]) -> list[str]:
+    """Add the apostrophe that keeps a spreadsheet from evaluating a name as a formula."""
+    return [f"'{one}" if one.startswith(_FORMULA) else one for one in names]

@@ -69,20 +69,10 @@ class Sampler:
         return lambda: _values(interpolated(), self._used)
 
 
-def by_mesh(functions: Sequence[fd.Function]) -> list[list[fd.Function]]:
-    """Return the functions grouped by their meshes."""
-    groups: dict[fd.MeshGeometry, list[fd.Function]] = {}
-    for function in functions:
-        groups.setdefault(function.function_space().mesh(), []).append(function)
-    return list(groups.values())
-
-
 def _is_cell_data(function: fd.Function) -> bool:
     space = function.function_space()
-    return (
-        is_real(space)
-        or space.finat_element.space_dimension() == space.value_size == space.block_size
-    )
+    has_one_node = space.finat_element.space_dimension() == 1
+    return is_real(space) or (has_one_node and space.value_size == space.block_size)
 
 
 def _has_same_nodes(space: fd.FunctionSpace, lagrange: fd.FunctionSpace) -> bool:

@@ -1,6 +1,6 @@
 """The layout of the unknowns in the user's function space and in fe_dd's vectors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
@@ -109,3 +109,11 @@ def is_real(space: fd.FunctionSpace) -> bool:
 def meshes_of(space: fd.FunctionSpace) -> list[fd.MeshGeometry]:
     """Return the distinct meshes of the subspaces."""
     return list(dict.fromkeys(part.mesh() for part in space))
+
+
+def by_mesh(functions: Iterable[fd.Function]) -> dict[fd.MeshGeometry, list[fd.Function]]:
+    """Return the functions on each of their meshes."""
+    groups: dict[fd.MeshGeometry, list[fd.Function]] = {}
+    for function in functions:
+        groups.setdefault(function.function_space().mesh(), []).append(function)
+    return groups

@@ -45,9 +45,12 @@ class Piecewise:
         piece uses the first breakpoint.
     rows
         The names to use in messages.
+    repeats
+        Whether it starts again at the last breakpoint, so that it has no ends.
     """
 
-    def __init__(self, x: NDArray, coefficients: NDArray, rows: RowNames) -> None:
+    def __init__(self, x: NDArray, coefficients: NDArray, rows: RowNames, repeats: bool) -> None:
+        self.repeats = repeats
         self.x, self.rows, self.degree = x, rows, coefficients.shape[1] - 1
         self.y = coefficients[1:, 0]
         self._origins, self._coefficients = np.append(x[0], x), coefficients
@@ -62,9 +65,18 @@ class Piecewise:
         parts = [np.zeros(_LEADING_ZEROS), numbers, first, padded, self._origins, *coefficients.T]
         self._starts = np.cumsum([len(part) for part in parts]).tolist()
         self.data = Frozen(np.concatenate(parts))
-        self.data.layout = tuple(self._starts)  # these give the count, the levels and the degree
+        self.data.layout = (*self._starts, repeats)  # they give the count, levels and degree
+
+    def wrapped(self, at: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the number of whole repetitions before an argument, and what is left of it."""
+        if not self.repeats:
+            return np.zeros(np.shape(at)), at
+        with np.errstate(invalid="ignore"):
+            count = np.floor((at - self.x[0]) / (period := self.x[-1] - self.x[0]))
+            return count, np.clip(at - count * period, self.x[0], np.nextafter(self.x[-1], -np.inf))
 
     def __call__(self, at: NDArray, derivative: int = 0, extrapolates: bool = False) -> NDArray:
+        at = self.wrapped(at)[1] if self.repeats else at
         inside = at if extrapolates else np.minimum(np.maximum(at, self.x[0]), self.x[-1])
         piece = np.searchsorted(self.x, inside, side="right")
         gap = inside - self._origins[piece]
@@ -93,7 +105,10 @@ class Piecewise:
         def entry(start: int, position: Any = 0) -> gem.Node:
             return gather(data, gem.Literal(float(start)) + position)
 
-        given, first, last = at, entry(numbers), entry(numbers + 2)
+        first, last = entry(numbers), entry(numbers + 2)
+        if self.repeats:
+            at = at - gem.MathFunction("floor", (at - first) / (last - first)) * (last - first)
+        given = at
         if not extrapolates:  # the product with a leading zero keeps a NaN, which min and max drop
             at = gem.MinValue(gem.MaxValue(at, first), last) + at * entry(0)
         bucket = (at - first) * entry(numbers + 1)

@@ -1,7 +1,9 @@
 """The public `Problem`."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
+from itertools import chain
 
 import firedrake as fd
 import ufl
@@ -9,6 +11,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl.classes import BaseForm, Expr, Form
 
+from fe_dd._internals.firedrake import boundary_value
 from fe_dd.errors import FeDDError, explained
 from fe_dd.problem.bounds import Pair, checked_bounds
 from fe_dd.problem.checks import (
@@ -27,6 +30,7 @@ from fe_dd.problem.joints import check_joints, checked_contacts
 from fe_dd.problem.layout import Layout, meshes_of
 from fe_dd.problem.materials import Materials
 from fe_dd.problem.measures import Measures
+from fe_dd.problem.readings import refuse_sensors, with_readings
 from fe_dd.problem.residual import Residual, residual_of
 from fe_dd.problem.roots import has_roots, with_finite_roots
 from fe_dd.problem.storage import Storage
@@ -120,6 +124,7 @@ class Problem:
       lags behind the solution, use a copy.
     - Irksome's labels, such as `explicit(...)`. They are ignored.
     - `derivative(energy, u, v)`, which is expanded.
+    - `At` and `Mean`, as the readings of sensors, anywhere but inside `Dt` or as a factor on it.
     - A `Cofunction` times any function of `t`, or a point source such as
       `interpolate(v, rate * TestFunction(wells) * dx)`.
     - `interpolate(f, V)` inside an integral, where `f` may depend on `t` and `u`.
@@ -177,13 +182,16 @@ class Problem:
                 fd.Argument(u.function_space(), n): fd.Argument(self.space, n) for n in (0, 1)
             }
         with explained("UFL cannot process F"):
-            self.residual = residual_of(F, u, t)._replace(has_contacts=bool(self.contacts))
+            residual = with_readings(residual_of(F, u, t), u, t, self.mesh)
+            self.residual = residual._replace(has_contacts=bool(self.contacts))
             check_tags(self.residual.integrals)
             self.storage, self.materials = Storage(self.residual.integrals, u, t), Materials(t)
             self._integrals = self._prepared(self.residual)
             self.measures = Measures(self._integrals)
             self.terms = self.split(self.residual)
             self.laws = [ContactLaw(one, self.terms, u, t, self.own) for one in self.contacts]
+        others = [*map(boundary_value, self.bcs), *self.contact_items, *chain(*self.bounds)]
+        refuse_sensors(others, "a Dirichlet value, a contact or a bound")
         unknowns = {u, *(one for law in self.laws for one in law.stand_ins.unknowns.values())}
         items = [*self.residual.items, *self.contact_items]
         self.has_roots = any(has_roots(one, unknowns) for one in items)
@@ -215,13 +223,25 @@ class Problem:
             for index in range(size)
         ]
 
+    @property
+    def field_labels(self) -> list[str]:
+        """A name for each scalar component of `u`, which is the same in every run of a script."""
+        labels = []
+        for part in self.fields:
+            name, size = (
+                re.sub(r"^function_\d+", "u", part.name()),
+                part.function_space().block_size,
+            )
+            labels += [f"{name}[{index}]" for index in range(size)] if size > 1 else [name]
+        return labels
+
     def on_clock(self, item: Expr | Form) -> Expr | Form:
         """Return a user's expression or form with `Dt` expanded and `clock` in place of `t`."""
         return ufl.replace(with_rates_expanded(item, self.u, self.t), {self.t: self.clock})
 
     def split(self, residual: Residual, is_conservative: bool = True) -> Terms:
         """Return the terms of the whole residual, or of a summand of it."""
-        duals = tuple(one.with_integrals(self._finite) for one in residual.duals)
+        duals = tuple(one.with_integrals(self.finite) for one in residual.duals)
         residual = residual._replace(integrals=self.integrals_of(residual), duals=duals)
         return split(residual, self.u, self.t, self.own, self.measures, is_conservative)
 
@@ -230,9 +250,10 @@ class Problem:
         return self._integrals if residual is self.residual else self._prepared(residual)
 
     def _prepared(self, residual: Residual) -> Form:
-        return self.materials.merged(self._finite(self.storage.with_flags(residual.integrals)))
+        return self.materials.merged(self.finite(self.storage.with_flags(residual.integrals)))
 
-    def _finite(self, form: Form) -> Form:
+    def finite(self, form: Form) -> Form:
+        """Return a form in u whose roots have a value, and a finite slope, at and below zero."""
         return with_finite_roots(form, [self.u])
 
     def lost_storage(self, earlier: dict[Expr, Expr]) -> Form:

@@ -26,7 +26,7 @@ from fe_dd.problem.duals import Dual, flattened
 from fe_dd.problem.layout import components_of
 from fe_dd.problem.roots import with_finite_roots
 from fe_dd.problem.stored_tables import with_stored_tables_extrapolated
-from fe_dd.problem.symbolic import map_form, parts_of, substituted, terminals, weighted
+from fe_dd.problem.symbolic import Reading, map_form, parts_of, substituted, terminals, weighted
 
 
 class Residual(NamedTuple):
@@ -43,7 +43,9 @@ class Residual(NamedTuple):
     @property
     def items(self) -> list[Expr | BaseForm]:
         """All UFL forms and expressions that the residual contains."""
-        return [self.integrals, *(item for dual in self.duals for item in dual)]
+        readings = (one for dual in self.duals for one in parts_of(dual.form, Reading))
+        sensed = [one.sensor.expression for one in readings]
+        return [self.integrals, *(item for dual in self.duals for item in dual), *sensed]
 
 
 def is_form(value: object) -> bool:

@@ -50,6 +50,12 @@ class Unknown(fd.Function):
     """The internal copy of u. Its own type tells it apart from a parameter in the space R."""
 
 
+class Reading(Unknown):
+    """The value of a `sensor` in F, in the space R. The term that uses it sets it."""
+
+    sensor: Any
+
+
 def terminals(item: Expr | BaseForm) -> set[Terminal]:
     """Return the terminals of `item`, including the `Cofunction`s, which UFL leaves out."""
     if isinstance(item, Expr | Form | Integral) and not isinstance(item, BaseFormOperator):
@@ -96,7 +102,9 @@ def coefficients(items: Iterable[Expr | BaseForm]) -> list[fd.Constant | fd.Func
 
     They are sorted by type and then by order of creation, so that all ranks agree.
     """
-    found = {one for item in items for one in terminals(item) if not isinstance(one, Frozen)}
+    found = {
+        one for item in items for one in terminals(item) if not isinstance(one, Frozen | Reading)
+    }
     sources = [one for one in found if isinstance(one, fd.Constant | fd.Function | fd.Cofunction)]
     return sorted(
         sources,

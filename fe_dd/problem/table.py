@@ -40,6 +40,9 @@ class Table:
           use it for a function of `u`.
         - `"pchip"` is the monotone cubic of Fritsch and Carlson, which has a continuous slope and
           never overshoots. It is the best choice for a function of `u`.
+    repeat : bool, optional
+        Whether the table starts again at its last row, as for a duty cycle. Its period is then the
+        range of `x`, and it has no ends. The default is False.
 
     Attributes
     ----------
@@ -56,8 +59,8 @@ class Table:
 
     Notes
     -----
-    A table of the time is not extrapolated. A run that would leave its range is refused before it
-    starts. With `until`, the error is raised only when the run reaches the end of the table.
+    A table of the time is not extrapolated. Unless it repeats, a run that would leave its range is
+    refused before it starts. With `until`, the error is raised only at the end of the table.
 
     For any other argument, the table holds its first or last value. Only a stored quantity, as in
     `Dt(H(u))`, goes on with the slope of its first or last interval. A run warns once for each end
@@ -71,8 +74,10 @@ class Table:
     >>> F += 20 * (T - air(t)) * v * ds(1)
     """
 
-    def __init__(self, x: ArrayLike, y: ArrayLike, kind: str = "linear") -> None:
-        self._set_up(_numbers("x", x), _numbers("y", y), kind, None)
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike, kind: str = "linear", repeat: bool = False
+    ) -> None:
+        self._set_up(_numbers("x", x), _numbers("y", y), kind, None, repeat)
 
     @classmethod
     def read(
@@ -82,6 +87,7 @@ class Table:
         y: str | int = 1,
         kind: str = "linear",
         *,
+        repeat: bool = False,
         origin: datetime | str | None = None,
         dayfirst: bool | None = None,
         time_format: str | None = None,
@@ -113,6 +119,8 @@ class Table:
             The column of the values, given in the same way. The default is 1.
         kind : {"linear", "previous", "pchip"}, optional
             The interpolation, as for `Table`. The default is `"linear"`.
+        repeat : bool, optional
+            Whether the table starts again at its last row. The default is False.
         origin : datetime.datetime or str, optional
             The date that corresponds to `x = 0`, such as `"2024-01-31 06:00"`. Dates are converted
             to seconds since `origin`, so give all tables of a problem the same origin. The default
@@ -176,7 +184,7 @@ class Table:
         request = Request(x, _column(y), origin, time_format, decimal, codes, separator, multiline)
         lines, points, values = read_table(path, encoding, sheet, request)
         table, rows = cls.__new__(cls), RowNames(str(path), lines.astype(int))
-        table._set_up(points, values, kind, rows)
+        table._set_up(points, values, kind, rows, repeat)
         if missing is None or codes:
             refuse_codes(*rows, values)
         report_gaps(*rows, points)
@@ -212,13 +220,16 @@ class Table:
             )
         return Lookup.of(self._pieces, argument, 0, bool(extrapolate))
 
-    def _set_up(self, x: NDArray, y: NDArray, kind: str, rows: RowNames | None) -> None:
+    def _set_up(
+        self, x: NDArray, y: NDArray, kind: str, rows: RowNames | None, repeat: bool
+    ) -> None:
+        one_of("repeat", repeat, (False, True))
         one_of("kind", kind, ("linear", "previous", "pchip"))
         rows = rows or RowNames("the table", np.arange(len(x)))
         _check(x, y, rows)
         x.flags.writeable = y.flags.writeable = False
         self.x, self.y, self.kind = x, y, kind
-        self._pieces = Piecewise(x, _coefficients(x, y, kind), rows)
+        self._pieces = Piecewise(x, _coefficients(x, y, kind), rows, bool(repeat))
 
 
 def _column(column: Any) -> str | int:

@@ -15,6 +15,7 @@ from fe_dd.problem.duals import Dual
 from fe_dd.problem.measures import Measures
 from fe_dd.problem.residual import Residual
 from fe_dd.problem.symbolic import (
+    Reading,
     has_derivatives,
     interpolations_of,
     map_form,
@@ -133,9 +134,13 @@ def split(
         jacobian=final(jacobian(nonlinear, u)),
         has_nonlinear_storage=is_nonlinear,
         is_conservative=is_conservative,
-        dual_load=tuple(d.negated().replaced(own) for d in duals if u not in terminals(d.form)),
-        dual_nonlinear=tuple(d.replaced(own) for d in duals if u in terminals(d.form)),
+        dual_load=tuple(d.negated().replaced(own) for d in duals if not _has_u(d, u)),
+        dual_nonlinear=tuple(d.replaced(own) for d in duals if _has_u(d, u)),
     )
+
+
+def _has_u(dual: Dual, u: fd.Function) -> bool:
+    return u in terminals(dual.form) or bool(parts_of(dual.form, Reading))
 
 
 def rates_of(item: Form | ufl.Integral, u: fd.Function) -> list[TimeDerivative]:

@@ -1,7 +1,7 @@
 """Checks the arguments of the stepper."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from fe_dd.output.files import File
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
 from fe_dd.problem.symbolic import parts_of, terminals
+from fe_dd.results.event import Event
 
 _DEFAULT_RTOL = 1e-4
 
@@ -34,6 +35,8 @@ class RunArguments(NamedTuple):
     checkpoint: File | None
     checkpoint_every: int | None
     probes: Probes | None
+    fields: Mapping[str, Any] | None
+    events: Any
 
     def checked(self, comm: MPI.Comm) -> "RunArguments":
         """Return the arguments with `t_end` as a number, or refuse them on all ranks."""
@@ -53,7 +56,18 @@ class RunArguments(NamedTuple):
             whole("checkpoint_every", self.checkpoint_every, 1, math.inf)
             if self.checkpoint is None:
                 raise FeDDError("checkpoint_every needs a path: pass checkpoint= too.")
-        return self._replace(t_end=t_end)
+        if not isinstance(self.fields or {}, Mapping):
+            raise FeDDError('fields must be a dictionary, such as {"flux": -k * grad(u)}.')
+        events = list(self.events) if isinstance(self.events, Iterable) else [self.events]
+        if self.events is not None and not all(isinstance(one, Event) for one in events):
+            raise FeDDError("events must be a list of Event(quantity, level, action).")
+        events = list(filter(None, events))
+        require_same(comm, {"fields": list(self.fields or {}), "The number of events": len(events)})
+        return self._replace(t_end=t_end, events=events)
+
+    @property
+    def may_end_early(self) -> bool:
+        return self.until is not None or any(one.action is None for one in self.events)
 
 
 def checked_tolerances(problem: Problem, rtol: Any, atol: Any) -> tuple[float, NDArray | None]:

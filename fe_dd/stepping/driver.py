@@ -1,7 +1,7 @@
 """Moves a stepper's position, and keeps it in step with the user's u, t, dt and coefficients."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -20,8 +20,10 @@ from fe_dd.errors import FeDDError, MethodError
 from fe_dd.linalg.garbage import clear_queue, count_when_dropped
 from fe_dd.linalg.parallel import anywhere, require_same
 from fe_dd.linalg.stats import Stats
+from fe_dd.results.meters import Meter
 from fe_dd.stepping.changes import ChangeWatch
 from fe_dd.stepping.engine import Engine
+from fe_dd.stepping.gauges import Gauges
 from fe_dd.stepping.limits import checked_dt
 from fe_dd.stepping.position import Position, Snapshot
 from fe_dd.stepping.selection import Arguments, Selection
@@ -56,6 +58,7 @@ class Driver:
         self._shown: tuple[PETSc.Vec, PETSc.Vec] | None = None  # the present u, and its completion
         self._has_started = self._is_suspect = False
         self.restored: State | None = None
+        self.gauges = Gauges()
         with annotation(False):
             self._activate(self.annotation.is_on)
 
@@ -160,8 +163,12 @@ class Driver:
         snapshot = replace(snapshot, state=state)
         if is_new:  # the values that were guessed must not count for the spreads
             snapshot = replace(snapshot, control=engine.start(state.u, state.t, self._longest))
-        self.commit(Position(engine, snapshot, state, step, due))
+        self.commit(self.gauges.following((), Position(engine, snapshot, state, step, due)))
         self.publish()
+
+    def follow(self, meters: Iterable[Meter]) -> None:
+        """Carry the tallies of these meters along all later steps."""
+        self.commit(self.gauges.following(meters, self.position))
 
     def refresh(self) -> None:
         """Follow the annotation and the coefficients."""
@@ -185,15 +192,19 @@ class Driver:
             return self._inside(self.stepped(self.position, stops), stops.horizon)
         except MethodError:
             self.publish()
-            if not self._hand_over(self.dt is not None or not stops.is_open):
+            if not self._hand_over(self.dt is not None or math.isfinite(stops.end)):
                 raise
         return self.following(stops)
 
-    def revisited(self, after: Position, t: float) -> Position:
-        """Return the position at a time t between the present one and `after`."""
+    def revisited(self, after: Position, t: float, is_end: bool) -> Position:
+        """Return the position at a time t between the present one and `after`.
+
+        Later fixed steps stay where they were, unless the run ends at t.
+        """
         if not self.arguments.is_fixed:
             return self._inside(after, t)
-        return self.stepped(self.position, StopTimes(end=t), is_watched=False)
+        stops = StopTimes(end=t) if is_end else StopTimes(times=np.array([t]))
+        return self.stepped(self.position, stops, is_watched=False)
 
     def commit(self, position: Position) -> None:
         """Move to a position."""
@@ -270,8 +281,9 @@ class Driver:
         if is_watched:
             engine.watch(state, accepted)
         changes, steps = self.watch.after_step(changes), snapshot.steps + 1
-        snapshot = Snapshot(
-            accepted.step.state, accepted.control, changes, steps, snapshot.origin, anchor
+        state, control = accepted.step.state, accepted.control
+        snapshot = replace(
+            snapshot, state=state, control=control, changes=changes, steps=steps, anchor=anchor
         )
         return Position.at(engine, snapshot, accepted.step)
 
@@ -297,7 +309,7 @@ class Driver:
             if isinstance(old, AdaptiveControl) and isinstance(new, AdaptiveControl):
                 control = replace(old, extent=new.extent, is_edited=True, after_jump=True)
                 snapshot = replace(snapshot, control=control, origin=earlier.snapshot.origin)
-        return Position.at(engine, snapshot)
+        return self.gauges.restarted(Position.at(engine, snapshot), earlier)
 
     def _hand_over(self, has_horizon: bool) -> bool:
         """Go on with the next method, and return whether there is one."""
@@ -306,7 +318,8 @@ class Driver:
             return False
         state = engine.integrator.without_past(position.present)
         fresh = self.started(engine, state.u, state.t, position.snapshot.steps)
-        self.commit(Position(engine, replace(fresh, state=state), state, None, position.due))
+        fresh = replace(fresh, state=state, tallies=position.snapshot.tallies)
+        self.commit(Position(engine, fresh, state, None, position.due))
         return True
 
     def _activate(self, is_taped: bool) -> None:
@@ -320,7 +333,10 @@ class Driver:
             self._idle[is_taped] = selection, engine, recorder
         selection, engine, recorder = self._idle[is_taped]
         self._has_started, self._shown = False, None  # the user's u and t count, whatever they are
-        self.selection, self.recorder, self.position = selection, recorder, self._afresh(engine)
+        position = self._afresh(engine)
+        if earlier := getattr(self, "position", None):
+            position = self.gauges.restarted(position, earlier)
+        self.selection, self.recorder, self.position = selection, recorder, position
         del self._idle[is_taped]
         self.commit(self.position)
 

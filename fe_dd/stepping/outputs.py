@@ -1,19 +1,25 @@
 """Builds the observers that pass a run's results to the user."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 
 from fe_dd.decomposition import Decomposition
+from fe_dd.errors import FeDDError
 from fe_dd.linalg.failures import shared_errors
 from fe_dd.output.continuation import Start, Writer
 from fe_dd.output.files import require_distinct, target
 from fe_dd.output.paraview import Series, series_path
+from fe_dd.results.meters import Meter, Meters
+from fe_dd.results.sample import Instant
 from fe_dd.stepping.checks import RunArguments
 from fe_dd.stepping.driver import Driver
 from fe_dd.stepping.observers import AtTimes, Observer, Once
+
+_MOST_KEPT = 32  # meters of `measure`
 
 
 class Outputs:
@@ -26,20 +32,33 @@ class Outputs:
         self._driver, self._decomposition = driver, decomposition
         self._comm = driver.problem.mesh.comm
         self._series: dict[Path, Series] = {}
+        self._measured: dict[Any, Meter] = {}
+        self._shown: dict[fd.Function, Meter] = {}  # the run's own fields
+        self._fields, self._usual = list[fd.Function](), list[fd.Function]()
+        self.meters = cache(partial(Meters, driver.problem))
 
     @property
     def fields(self) -> list[fd.Function]:
-        """The functions in a frame."""
+        """The functions in every frame. It is always the same list, so the user may change it."""
         problem, parts = self._driver.problem, self._decomposition
         labels = [parts.labels] if parts and len(problem.meshes) == 1 else []
-        return [*problem.fields, *labels, *self._driver.position.engine.fields]
+        usual = [*problem.fields, *labels, *self._driver.position.engine.fields]
+        old, new = (set(map(id, one)) for one in (self._usual, usual))
+        self._fields[:] = [one for one in self._fields if id(one) not in old - new]
+        self._fields += [one for one in usual if id(one) not in old]
+        self._usual = usual
+        return self._fields
+
+    def measure(self, quantity: Any) -> float:
+        self._driver.follow([meter := self._measuring(quantity)])
+        return float(meter.read(self._sample()))
 
     def begin_run(self, arguments: RunArguments, start: Start) -> tuple[Once, list[Observer]]:
         """Check the files of a run without changing them, and note the output of its start.
 
         Return the function that writes that output, and the observers that may follow it.
         """
-        _, output, every, callback, _, _, checkpoint, _, probes = arguments
+        _, output, every, callback, _, _, checkpoint, _, probes, fields, _ = arguments
         path = None if output is None else series_path(output)
         paths = {
             "output": path,
@@ -48,6 +67,9 @@ class Outputs:
             "checkpoint": checkpoint,
         }
         require_distinct(paths, self._comm)
+        self._show(fields or {}, has_output=path is not None)
+        if probes:
+            self._driver.follow(probes.attach(self._driver.problem, self._sample))
         observers: list[Observer] = []
         position = self._driver.position
         with self._driver.system.phases("output"):
@@ -78,7 +100,7 @@ class Outputs:
         driver.publish()
         with driver.system.phases("output"):
             if isinstance(writer, Series):
-                writer.show(self.fields)
+                writer.show(self._frame())
             writer.append(driver.position.t)
         if isinstance(writer, Series):
             driver.position.due.pop("frame", None)
@@ -98,9 +120,44 @@ class Outputs:
         driver.sync_from_user()
 
     def _series_at(self, path: Path) -> Series:
-        series = self._series[path] = self._series.get(path) or Series(path, self.fields)
-        series.show(self.fields)
+        frame = self._frame()
+        series = self._series[path] = self._series.get(path) or Series(path, frame)
+        series.show(frame)
         return series
+
+    def _sample(self) -> Instant:
+        return self._driver.gauges.sample(self._driver.position)
+
+    def _measuring(self, quantity: Any) -> Meter:
+        """Return the meter of a quantity, which is kept since a loop may ask for it again."""
+        if not isinstance(quantity, Hashable):
+            return self.meters().number("The quantity", quantity)
+        if quantity not in self._measured:
+            meter = self.meters().number("The quantity", quantity)
+            self._measured = dict([*self._measured.items()][-_MOST_KEPT:]) | {quantity: meter}
+        return self._measured[quantity]
+
+    def _show(self, fields: Mapping[str, Any], has_output: bool) -> None:
+        """Set up the fields of a run."""
+        meters = {name: self.meters().field(f"The field {name!r}", f) for name, f in fields.items()}
+        if not (has_output or all(one.tally for one in meters.values())):
+            raise FeDDError("fields needs a ParaView file: pass output= too.")
+        self._driver.follow(meters.values())
+        self._shown = {
+            fd.Function(one.read(self._sample()).function_space(), name=str(name)): one
+            for name, one in meters.items()
+        }
+
+    def _frame(self) -> list[fd.Function]:
+        """Return the functions of a frame, with their present values."""
+        if not all(isinstance(one, fd.Function) for one in self.fields):
+            raise FeDDError(
+                "stepper.fields may hold only Functions. Pass an expression to run, in fields=."
+            )
+        sample = cache(self._sample)
+        for function, meter in self._shown.items():
+            function.dat.data_wo[...] = meter.read(sample()).dat.data_ro
+        return [*self.fields, *self._shown]
 
 
 def name_of(callback: object) -> str:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from fe_dd.control.integrator import State, Step
 from fe_dd.control.values import Value
+from fe_dd.results.tallies import Tallies
 from fe_dd.stepping.changes import Changes
 from fe_dd.stepping.engine import Control, Engine
 
@@ -20,6 +21,8 @@ class Snapshot(Value):
         The time at which the run began.
     anchor
         Under a tolerance, the earliest snapshot from which the steps can be repeated.
+    tallies
+        The integrals in time and the peaks, up to the present time of the position.
     """
 
     state: State
@@ -28,6 +31,7 @@ class Snapshot(Value):
     steps: int
     origin: float
     anchor: "Snapshot | None" = None
+    tallies: Tallies = Tallies()
 
 
 class Position(NamedTuple):

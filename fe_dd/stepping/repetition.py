@@ -26,7 +26,7 @@ def error_at(position: Position, before: Position) -> float:
     control, tolerance, u = position.snapshot.control, position.engine.tolerance, position.present.u
     if not (tolerance and isinstance(control, AdaptiveControl)):
         return 0.0
-    if "event" not in position.due:
+    if position.due.keys().isdisjoint(("event", "actions")):
         return control.budget.error
     tolerance = replace(tolerance, extent=control.extent)
     moved = tolerance.ratios(u.array_r - before.present.u.array_r, u, 1.0).max()
@@ -52,7 +52,8 @@ def repeated(driver: Driver, after: Position, error: float) -> Position | None:
     position = Position.at(present.engine, replace(anchor, anchor=anchor, changes=changes))
     # It must not look at a time beyond the present, where a callback may change the data.
     while not position.has_reached(present.t):
-        position = driver.stepped(position, StopTimes(end=present.t), is_watched=False)
+        stops = StopTimes(end=present.t, has_events=bool(driver.gauges.tallies))
+        position = driver.gauges.tallied(driver.stepped(position, stops, False), position)
         driver.system.stats.count("repeated steps")
     return Position.at(present.engine, replace(position.snapshot, steps=present.snapshot.steps))
 

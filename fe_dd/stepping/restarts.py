@@ -156,7 +156,8 @@ class Restarts:
         driver, snapshot, state = self._driver, saved.snapshot, saved.snapshot.state
         changes, fresh = snapshot.changes, driver.started(engine, state.u, state.t, snapshot.steps)
         if not has_memory:
-            snapshot, state = fresh, engine.integrator.without_past(state)
+            snapshot = replace(fresh, tallies=snapshot.tallies)
+            state = engine.integrator.without_past(state)
         if changes.sizes.shape != fresh.changes.sizes.shape:  # the form has other coefficients
             changes = fresh.changes
         state = engine.integrator.settled(state, state.t)

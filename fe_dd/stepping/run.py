@@ -14,7 +14,7 @@ from fe_dd.linalg.parallel import require_same, warn
 from fe_dd.output.continuation import Start
 from fe_dd.stepping.checks import RunArguments
 from fe_dd.stepping.driver import Driver
-from fe_dd.stepping.events import Event
+from fe_dd.stepping.events import EventWatch
 from fe_dd.stepping.interrupts import Interrupts
 from fe_dd.stepping.limits import StepLimit, require_a_step, require_few_steps
 from fe_dd.stepping.observers import Moment, ProgressBar
@@ -45,7 +45,8 @@ class Runner:
         if is_fixed or driver.position.has_reached(end_of_data):
             self._require_data(t + dt)
         self._check_tables(is_start=True)
-        driver.commit(driver.following(StopTimes(end=math.inf if is_fixed else end_of_data)))
+        stops = StopTimes(end=math.inf if is_fixed else end_of_data, has_events=self._has_tallies)
+        driver.commit(driver.gauges.tallied(driver.following(stops), driver.position))
         self._check_tables()
         report(driver, error_at(driver.position, driver.position))
 
@@ -55,17 +56,20 @@ class Runner:
         if (checkpoint := arguments.checkpoint) is not None:
             restarts.require_writable(checkpoint)
         schedule, start = self._begin(arguments)
+        watch = EventWatch(driver, self._outputs.meters, arguments.until, arguments.events)
         open_files, observers = self._outputs.begin_run(arguments, start)
         if checkpoint and arguments.checkpoint_every:
             observers.append(restarts.observer(checkpoint, arguments.checkpoint_every, t_end))
         if arguments.callback and driver.dt is not None:
-            observers.append(StepLimit(lambda: driver.dt, None if arguments.until else t_end))
+            observers.append(
+                StepLimit(lambda: driver.dt, None if arguments.may_end_early else t_end)
+            )
         with (
             closing(ProgressBar(start.t, t_end, self._comm)) as bar,
             Interrupts(self._comm, is_active=checkpoint is not None) as interrupts,
             restarts.saving(checkpoint, interrupts.must_hurry) if checkpoint else nullcontext(),
         ):
-            for moment in self._moments(arguments, schedule, open_files):
+            for moment in self._moments(arguments, schedule, watch, open_files):
                 for observer in (*observers, bar):
                     observer(moment)
                 if interrupts.have_come():
@@ -74,14 +78,18 @@ class Runner:
         self._unfinished = None
 
     def _moments(
-        self, arguments: RunArguments, schedule: Schedule, open_files: Callable[[], None]
+        self,
+        arguments: RunArguments,
+        schedule: Schedule,
+        watch: EventWatch,
+        open_files: Callable[[], None],
     ) -> Iterator[Moment]:
         """Move to each end of a step and each output time in turn, and yield it."""
         driver, t_end, number = self._driver, arguments.t_end, None
-        event = self._event(arguments)
+        self._start(watch, t_end)
         is_event = "event" in driver.position.due
         # With an event the tables need not last to t_end, so their end is an error when reached.
-        end = min(t_end, self._end_of_data(t_end)) if event else t_end
+        end = min(t_end, self._end_of_data(t_end)) if arguments.may_end_early else t_end
         while not (is_event or (position := driver.position).has_reached(t_end)):
             if position.has_reached(end):
                 self._require_data(t_end)
@@ -92,13 +100,14 @@ class Runner:
             self._check_tables(is_start=True)
             times = schedule.after(position.has_reached, position.t)
             times = times[: np.searchsorted(times, end, "right")]
-            after = driver.following(StopTimes(end=end, times=times, has_events=bool(event)))
-            after = event.first(after) if event else after
-            is_promised = "event" in after.due or after.has_reached(min([t_end, *times[:1]]))
+            is_watched = bool(watch) or self._has_tallies
+            after = driver.following(StopTimes(end=end, times=times, has_events=is_watched))
+            after = watch.first(after)
+            is_promised = bool(after.due) or after.has_reached(min([t_end, *times[:1]]))
             error = error_at(after, position) if is_promised else 0.0
             if better := repeated(driver, after, error):
                 driver.commit(better)
-                event = self._event(arguments)
+                self._start(watch, t_end)
                 continue
             # An event gets the number 0, so that it is written whatever the value of `every`.
             is_event = "event" in after.due
@@ -106,8 +115,10 @@ class Runner:
             if number is not None and arguments.callback:
                 after.due["callback"] = name_of(arguments.callback)
             open_files()  # only now that a step has succeeded, but before the start is left behind
+            after = driver.gauges.tallied(after, driver.position)
             driver.commit(driver.ended(after) if is_event else after)
             self._check_tables()
+            watch.act()
             edits = driver.system.edits
             yield Moment(after.t, number, schedule.is_last(after.t, t_end))
             report(driver, error)
@@ -116,24 +127,23 @@ class Runner:
 
     def _begin(self, arguments: RunArguments) -> tuple[Schedule, Start]:
         """Pick the method, check that the run is possible, and return its schedule and start."""
-        driver, t_end, until = self._driver, arguments.t_end, arguments.until
+        driver, t_end = self._driver, arguments.t_end
         driver.sync_from_user()
         driver.make_consistent()
         self._refuse_taped_event(arguments)
-        driver.choose_method(has_horizon=until is None or driver.dt is not None)
         position, t = driver.position, driver.position.t
         if t_end < t - position.snapshot.control.epsilon(t_end):
             raise FeDDError(f"t_end = {t_end:g} lies before the present time, {t:g}.")
         if driver.arguments.is_fixed and position.has_reached(t_end):
             require_a_step(position.dt, t, t_end)
         # An event may end the run early, and a callback may lengthen the steps.
-        if driver.dt is not None and until is None and arguments.callback is None:
+        if driver.dt is not None and not (arguments.may_end_early or arguments.callback):
             require_few_steps(float(driver.dt), t, t_end)
         continues = self._restarts.source is not None or position.snapshot.steps > 0
         origin = self._restarts.begin_run(t, t_end)
         schedule = Schedule(arguments.times, t, t_end, origin, continues)
         require_same(self._comm, {"times": schedule.checksum})
-        if until is None:
+        if not arguments.may_end_early:
             self._require_data(t_end)
         if schedule.lists_start and arguments.callback not in (None, self._unfinished):
             position.due["callback"], self._unfinished = (
@@ -144,22 +154,22 @@ class Runner:
         is_shown = schedule.shows_start or "event" in position.due
         return schedule, Start(t, is_shown, continues, is_restored)
 
-    def _event(self, arguments: RunArguments) -> Event | None:
-        """Return the event to watch for, and forget any other that an earlier run has found."""
-        driver, until = self._driver, arguments.until
+    def _start(self, watch: EventWatch, t_end: float) -> None:
         # An interrupted run may have left a step that does not suit this one.
-        if until or driver.position.snapshot.state.t > arguments.t_end:
-            driver.end_step()
-        event = Event(until, driver) if until else None
-        if not (event and event.is_due(driver.position)):
-            driver.position.due.pop("event", None)
-        return event
+        if watch or self._driver.position.snapshot.state.t > t_end:
+            self._driver.end_step()
+        watch.start()
+
+    @property
+    def _has_tallies(self) -> bool:
+        return bool(self._driver.gauges.tallies)
 
     def _refuse_taped_event(self, arguments: RunArguments) -> None:
-        if self._driver.recorder and arguments.until is not None:
+        if self._driver.recorder and (arguments.until is not None or arguments.events):
+            name = "events" if arguments.events else "until"
             raise FeDDError(
-                "until cannot be used while pyadjoint's annotation is on, since the gradient would "
-                "miss how the end time depends on the controls. Run to a fixed time."
+                f"{name} cannot be used while pyadjoint's annotation is on, since the gradient "
+                "would miss how the time of an event depends on the controls. Run to a fixed time."
             )
 
     def _require_given_times(self, arguments: RunArguments) -> None:

@@ -16,7 +16,7 @@ from fe_dd.adjoint.operations import PutBack, TapeEntry
 from fe_dd.control.bisection import Bisection
 from fe_dd.control.breakpoints import Breakpoints, Interval
 from fe_dd.control.error_norm import ErrorNorm
-from fe_dd.control.integrator import Integrator, State, Step, require_finite
+from fe_dd.control.integrator import Integrator, Part, State, Step, require_finite
 from fe_dd.control.times import StopTimes, time_epsilon
 from fe_dd.control.values import Value, transient
 from fe_dd.discrete.system import System
@@ -96,12 +96,14 @@ class Safeguards(Integrator):
     def step(self, state: State, interval: Interval, tolerance: ErrorNorm | None) -> Step:
         start, tapes = state, list[Callable[[], list[TapeEntry]]]()
         state, interval = self._conserved(state, interval, tapes)
+        parts: list[Part] = []
         if tolerance:
             step = self._checked.step(_inner(state), interval, tolerance)
             tapes.append(step.tape)
+            parts.append(Part(state.u, interval, step))
             state = _outer(step.state, state)
         else:
-            state, step = self._fixed_step(state, interval, tapes)
+            state, step = self._fixed_step(state, interval, tapes, parts)
         if not (tolerance and step.estimate and step.estimate.ratios.max() > 1):
             self._compatibility.require(state.u, interval.t + interval.dt if tolerance else state.t)
         if self._multipliers:
@@ -112,8 +114,15 @@ class Safeguards(Integrator):
             memory = replace(start.memory, inner=estimate.retry.memory)
             estimate = estimate._replace(retry=replace(start, memory=memory))
         return step._replace(
-            state=state, estimate=estimate, tape=lambda: [one for tape in tapes for one in tape()]
+            state=state,
+            estimate=estimate,
+            tape=lambda: [one for tape in tapes for one in tape()],
+            parts=parts,
         )
+
+    def switch_to(self, t: float) -> None:
+        """Give the switches inside `Dt` the values that they had in a part that began at t."""
+        self._storage.at(t)
 
     def complete(self, state: State) -> PETSc.Vec:
         u, last = self.inner.complete(_inner(state)), state.memory.last
@@ -182,25 +191,33 @@ class Safeguards(Integrator):
         tapes.append([TapeEntry(PutBack(t, instant), [u.array_r])].copy)
         return state, interval
 
-    def _fixed_step(self, state: State, interval: Interval, tapes: list) -> tuple[State, Step]:
+    def _fixed_step(
+        self, state: State, interval: Interval, tapes: list, parts: list[Part]
+    ) -> tuple[State, Step]:
         """Take a step in parts that end where a storage coefficient switches."""
         end, instant, step = interval.end, time_epsilon(interval.end, interval.dt), None
         while (switch := self._storage.next_switch(t := interval.t, end)) is not None:
             if switch - t > instant:
                 dt = interval.dt if end - switch <= instant else switch - t
-                state, step = self._halved(state, interval._replace(dt=dt, end=switch), tapes)
+                state, step = self._halved(
+                    state, interval._replace(dt=dt, end=switch), tapes, parts
+                )
                 state = replace(state, u=self.inner.complete(_inner(state)))
                 interval = interval._replace(dt=end - switch)
             state, interval = self._conserved(state, interval._replace(t=switch), tapes)
         if step and end - interval.t <= instant:
             return replace(state, t=end), Step(state)
-        return self._halved(state, interval, tapes)
+        return self._halved(state, interval, tapes, parts)
 
-    def _halved(self, state: State, interval: Interval, tapes: list) -> tuple[State, Step]:
+    def _halved(
+        self, state: State, interval: Interval, tapes: list, parts: list[Part]
+    ) -> tuple[State, Step]:
         """Take a fixed step, in several parts if Newton's method fails."""
         bisection = Bisection(interval, _MOST_PARTS, on_failure=self._count_rejection)
-        for _, step, _ in bisection.steps(self._checked, _inner(state)):
-            require_finite(step.state.u)
+        u = state.u
+        for taken, step, _ in bisection.steps(self._checked, _inner(state)):
+            parts.append(Part(u, taken, step))
+            require_finite(u := step.state.u)
             tapes.append(step.tape)
         return _outer(step.state, state), step
 

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ufl.classes import Form
+
 from fe_dd.control.error_norm import ErrorNorm
 from fe_dd.decomposition import Decomposition
 from fe_dd.discrete.assembly.caching import Inputs
@@ -61,6 +63,8 @@ class Selection:
     ) -> None:
         problem, method, parts, dt, rtol, atol, parameters, prefix = arguments
         self._arguments, self.is_taped = arguments, is_taped
+        if is_taped and any(isinstance(one.form, Form) for one in problem.residual.duals):
+            raise FeDDError("At and Mean in F have no adjoint, and pyadjoint's annotation is on.")
         if method is not None:
             if is_taped:
                 require_adjoint(method)

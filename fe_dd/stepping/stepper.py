@@ -1,13 +1,14 @@
 """`TimeStepper`, the user's interface to time stepping."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 
 from fe_dd.adjoint.annotation import annotation
-from fe_dd.arguments import as_number, real
+from fe_dd.arguments import as_number, positive, real
 from fe_dd.decomposition import Decomposition
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.garbage import collect_garbage
@@ -17,13 +18,16 @@ from fe_dd.methods.protocol import Method
 from fe_dd.output.files import File
 from fe_dd.output.probes import Probes
 from fe_dd.problem import Problem
+from fe_dd.results.event import Event
 from fe_dd.stepping.checks import RunArguments, check_parts
 from fe_dd.stepping.driver import Driver
 from fe_dd.stepping.limits import checked_dt
 from fe_dd.stepping.outputs import Outputs
+from fe_dd.stepping.periodic import periodic_state
 from fe_dd.stepping.restarts import Restarts
 from fe_dd.stepping.run import Runner
 from fe_dd.stepping.selection import Arguments
+from fe_dd.stepping.steady import steady_state
 
 
 class TimeStepper:
@@ -89,8 +93,7 @@ class TimeStepper:
        steps do not pay. A decomposition gives the parts that take local steps.
     3. It is `RationalKrylov()` if that method accepts the problem, which must be linear, with
        coefficients that are constant in time and a time derivative in every equation. The next
-       cases apply if it cannot meet `rtol`, and at the first `step()` or `run(until=...)` of a
-       stepper that has no `dt`.
+       cases apply if it cannot meet `rtol`, and at the first `step()` without a `dt`.
     4. It is `RKC()` if the storage is lumped and linear, there are over 20,000 unknowns and no
        `solver_parameters`, for as long as its stages cost less than implicit steps.
     5. Otherwise it is `BDF()`, which accepts every problem.
@@ -177,7 +180,7 @@ class TimeStepper:
         """The functions that are written to ParaView.
 
         These are the fields of `u`, the subdomain numbers if there is a decomposition and `u` lives
-        on one mesh, and any fields of the method.
+        on one mesh, and any fields of the method. You may append `Function`s of your own.
         """
         return self._outputs.fields
 
@@ -209,6 +212,8 @@ class TimeStepper:
         checkpoint: File | None = None,
         checkpoint_every: int | None = None,
         probes: Probes | None = None,
+        fields: Mapping[str, Any] | None = None,
+        events: Iterable[Event] | Event | None = None,
     ) -> None:
         """Advance `u` and `t` to `t_end`.
 
@@ -260,6 +265,12 @@ class TimeStepper:
         probes : Probes, optional
             The point values and integrals to record at the start and after each step, or at each of
             `times`.
+        fields : dict, optional
+            More fields for the frames of `output`, by name. Each is a UFL expression, which may
+            contain `Dt(u)`, or a `Peak`. It is interpolated at the degree of `u`.
+        events : Event or sequence of Event, optional
+            What happens when a quantity crosses a level. Events are located as `until` is. One with
+            an action gets a frame and a row only if there are no `times`.
 
         Raises
         ------
@@ -276,10 +287,74 @@ class TimeStepper:
         No file changes until the first step has succeeded.
         """
         arguments = RunArguments(
-            t_end, output, every, callback, times, until, checkpoint, checkpoint_every, probes
+            *(t_end, output, every, callback, times, until),
+            *(checkpoint, checkpoint_every, probes, fields, events),
         )
         self._advance(partial(self._runner.run, arguments.checked(self._comm)))
         self._driver.position.due.pop("event", None)
+
+    def measure(self, quantity: Any) -> float:
+        """Return the present value of a quantity, on all ranks.
+
+        Parameters
+        ----------
+        quantity
+            One of `At`, `Mean`, `Max`, `Min`, `Flow` and `Accumulated`, or a functional such as
+            `u * dx`, which may contain `Dt(u)`.
+
+        Returns
+        -------
+        float
+            The value at the present `u` and `t`.
+
+        Raises
+        ------
+        FeDDError
+            If the quantity is not one number, or has an unknown tag or a point outside the mesh.
+        """
+        values = []
+
+        def work() -> None:
+            self._driver.sync_from_user()
+            self._driver.make_consistent()
+            values.append(self._outputs.measure(quantity))
+
+        self._driver.call(work)
+        return values[0]
+
+    def steady(self) -> None:
+        """Set `u` to the steady state that it would reach with the data of the present time.
+
+        The time does not change. What a closed system conserves keeps its value, and of several
+        steady states the one is found that `u` tends to.
+
+        Raises
+        ------
+        FeDDError
+            If `u` tends to no steady state, as when it grows without bound or oscillates, or if
+            pyadjoint's annotation is on. `u` is then unchanged.
+        """
+        self._jump("steady", steady_state)
+
+    def periodic(self, period: float) -> None:
+        """Set `u` to the state that returns after one period from the present time.
+
+        The time does not change. Each iteration steps through one period with the stepper's own
+        method, and `stats.details["periods"]` counts them.
+
+        Parameters
+        ----------
+        period : float
+            The period of the data, which must be positive.
+
+        Raises
+        ------
+        FeDDError
+            If no such state is found, as for a closed body that gains heat in each period, or if
+            pyadjoint's annotation is on. `u` is then unchanged.
+        """
+        require_same(self._comm, {"period": as_number(period)})
+        self._jump("periodic", partial(periodic_state, period=positive("period", period)))
 
     def restart(self, checkpoint: File, *, accept_changes: bool = False) -> None:
         """Set `u`, `t`, each `Constant` and the method's history from a checkpoint.
@@ -317,6 +392,19 @@ class TimeStepper:
         """
         require_same(self._comm, {"accept_changes": bool(accept_changes)})
         self._restarts.restart(checkpoint, bool(accept_changes))
+
+    def _jump(self, name: str, find: Callable[[Driver], PETSc.Vec]) -> None:
+        """Move u to a state that is found without the stepper's own steps."""
+        driver = self._driver
+
+        def work() -> None:
+            driver.sync_from_user()
+            if driver.recorder:
+                raise FeDDError(f"{name} has no adjoint, and pyadjoint's annotation is on.")
+            driver.problem.layout.write(find(driver), driver.problem.u)
+            driver.sync_from_user()
+
+        self._advance(work)
 
     def _advance(self, work: Callable[[], None]) -> None:
         """Do some work that takes steps."""

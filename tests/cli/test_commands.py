@@ -251,3 +251,24 @@ def test_the_default_method_is_that_of_the_stepper(fe_dd, folder, more, words, i
     parts = dd.Decomposition.boxes(mesh, [2, 1]) if is_split else None
     stepper = dd.TimeStepper(problem, None, parts, **arguments)
     assert re.search("method +(.*)", summary)[1] == stepper.stats.method
+
+
+def test_a_form_file_starts_steady_and_has_values_fields_and_events(fe_dd, folder):
+    (folder / "tank.py").write_text(f"""
+from firedrake import *
+import fe_dd as dd
+MESH, T_END, TIMES, STEADY, BALANCE = {str(ANNULUS)!r}, 9.0, 2, True, True
+
+def problem(mesh, tags):
+    u, t = Function(V := FunctionSpace(mesh, "CG", 1), name="c"), Constant(0.0)
+    return dd.Problem((dd.Dt(u) + u - conditional(t > 0, 0, 2)) * TestFunction(V) * dx, u, t)
+
+run_values = lambda problem, tags: {{"top": dd.Max(problem.u)}}
+run_fields = lambda problem, tags: {{"highest": dd.Peak(problem.u)}}
+run_events = lambda problem, tags: [dd.Event(dd.Mean(problem.u), 1)]
+""")
+    assert re.search(r"event +at t = 0\.693", fe_dd("run", "tank.py"))
+    header, *rows = (folder / "out/tank.csv").read_text().splitlines()
+    assert header == "t,top,c stored,c supplied,c imbalance"
+    assert [float(row.split(",")[1]) for row in rows] == pytest.approx([2, 1], abs=1e-3)
+    assert b"highest" in (folder / "out/tank/tank_1.vtu").read_bytes()

@@ -8,7 +8,7 @@ import pytest
 import stored_runs
 from firedrake import *
 from stored_runs import SAMPLES
-from support import Heat, Split, by_position, distance, lumped, unstructured
+from support import ALL_DIGITS, Heat, Split, by_position, distance, lumped, unstructured
 
 import fe_dd as dd
 from fe_dd import Dt
@@ -57,7 +57,8 @@ def halves(problem):
 
 
 def stepper_for(problem, method, dt=0.01):
-    return dd.TimeStepper(problem, method, halves(problem), dt=dt)
+    solver = ALL_DIGITS if isinstance(method, dd.Theta) else None
+    return dd.TimeStepper(problem, method, halves(problem), dt=dt, solver_parameters=solver)
 
 
 def broken_off(problem, method, **files):

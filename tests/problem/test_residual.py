@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from firedrake import *
-from support import frames, point_data, unstructured
+from support import ALL_DIGITS, frames, point_data, unstructured
 from written_forms import FORMS, STEP, WELL, written
 
 import fe_dd as dd
@@ -46,7 +46,8 @@ IN_PARALLEL = ["well", "leaky well", "restricted part", "reacting tank"]
 )
 def test_a_form_is_solved_as_firedrake_solves_it(name):
     case = written(name)
-    assert case.solve(dd.Theta(1.0), dt=STEP) == pytest.approx(case.by_firedrake(), abs=1e-9)
+    found = case.solve(dd.Theta(1.0), dt=STEP, solver_parameters=ALL_DIGITS)
+    assert found == pytest.approx(case.by_firedrake(), abs=1e-9)
     assert case.solve(None) == pytest.approx(case.solve(dd.SBP(4, 3), dt=STEP), abs=1e-4)
 
 

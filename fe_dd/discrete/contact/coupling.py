@@ -117,7 +117,11 @@ class Coupling:
 
     def flows(self, t: float, u: PETSc.Vec) -> NDArray:
         """Return the total flow of each component from group a into group b, per unit time."""
-        return reduced(self._norm.comm, self._weighted(self._fluxes, t, u).sum(axis=1))
+        return reduced(self._norm.comm, self.fluxes(t, u).sum(axis=1))
+
+    def fluxes(self, t: float, u: PETSc.Vec) -> NDArray:
+        """Return the share of each of this rank's points in the flows."""
+        return self._weighted(self._fluxes, t, u)
 
     def at_points(self, expression: Expr) -> Callable[[float, PETSc.Vec], NDArray]:
         """Return a function of (t, u) that gives an expression times the weight of each point."""

@@ -21,13 +21,17 @@ def last_time(signals: Signals, clock: fd.Constant, t: float, end: float) -> tup
     """
     found = [(np.inf, "")]
     for table in signals.features if signals else ():
-        for is_last in (False, True) if table.kind is Kind.ROWS else ():
+        for is_last in (False, True) if _has_ends(table) else ():
             pieces = table.owner.pieces
             with suppress(UnknownOperation):
                 if _leaves(table, is_last, pieces.round_off, clock, t, end) <= end:
                     last = _leaves(table, is_last, 0.0, clock, t, end)
                     found.append((last, f"The time is outside {edge_of(pieces, is_last)}."))
     return min(found)
+
+
+def _has_ends(table: Feature) -> bool:
+    return table.kind is Kind.ROWS and not table.owner.pieces.repeats
 
 
 def _leaves(

@@ -36,6 +36,7 @@ from fe_dd.problem.duals import dual_of, spreads_integrals
 from fe_dd.problem.layout import components_of
 from fe_dd.problem.lookup import Lookup, Piecewise
 from fe_dd.problem.symbolic import (
+    Reading,
     Unknown,
     by_components,
     is_of_time,
@@ -120,7 +121,8 @@ class _Uses:
             self._add(integral.integrand(), partial(_in_integral, integral), measure)
         for weight, form in problem.residual.duals:
             self._add(weight, lambda indicator: lambda: bool(Program([indicator], [])()[0]))
-            for integral in dual_of(form).integrals() if spreads_integrals(form) else ():
+            form = dual_of(form) if spreads_integrals(form) else form
+            for integral in form.integrals() if isinstance(form, Form) else ():
                 self._add(integral.integrand(), partial(_in_integral, integral))
         for bc, value in zip(problem.bcs, values, strict=True):
             self._add(value, partial(_on_boundary, bc))
@@ -166,7 +168,7 @@ class _Uses:
             indicator = ufl.replace(with_rates_expanded(indicator, problem.u, problem.t), own)
             # The plain coefficients are the values on the sides of a contact.
             kinds = {Unknown if one is self._clock else type(one) for one in terminals(indicator)}
-            is_static = kinds.isdisjoint({Unknown, node.Coefficient})
+            is_static = kinds.isdisjoint({Unknown, Reading, node.Coefficient})
             use = _Use(lookup, is_static, None, [], [], cache(partial(test, indicator)), measure)
             self._uses.append(use)
             if not parts_of(indicator, node.BaseFormOperator):
@@ -228,7 +230,7 @@ def _indicators(whole: Expr, limits: Callable) -> dict[Lookup, Expr]:
                 elif isinstance(part, node.Restricted):
                     one = one(part.side())
                 found[lookup] = one if found.setdefault(lookup, one) is one else found[lookup] + one
-        if isinstance(part, Lookup):
+        if isinstance(part, Lookup) and not part.pieces.repeats:
             low, high = limits(part.pieces)
             found[part] = ufl.conditional(ufl.Or(part.argument < low, part.argument > high), 1, 0)
         return found

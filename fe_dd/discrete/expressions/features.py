@@ -171,6 +171,7 @@ class Search:
         self._argument = IntervalProgram([argument], self.leaves)
         usual = feature.owner.pieces.x if self.kind is Kind.ROWS else np.zeros(1)
         self._levels = usual if levels is None else levels
+        self._repeats = self.kind is Kind.ROWS and levels is None and feature.owner.pieces.repeats
 
     def is_open(self, leaves: list[Interval]) -> tuple[NDArray, NDArray]:
         """Return whether the feature may hide within these intervals, and the argument's range."""
@@ -234,7 +235,7 @@ class Search:
         low, high, places = low[is_break], high[is_break], places[is_break]
         # Both t > a and t >= a switch at a, so that a pulse has its exact length.
         at_low = self._at(box, low, places)
-        breaks = np.where(self._levels[self._side(at_low) - 1] == at_low, low, high)
+        breaks = np.where(np.isin(self._wrapped(at_low)[1], self._levels), low, high)
         if self.kind not in (Kind.PEAK, Kind.POLE):
             # Between two switches a branch may rise and fall, although it is zero at both.
             order = np.lexsort((low, places))
@@ -246,7 +247,11 @@ class Search:
         return Found(between, owners, breaks, places, end)
 
     def _side(self, values: NDArray) -> NDArray:
-        return self._levels.searchsorted(values, "right")
+        count, values = self._wrapped(values)
+        return self._levels.searchsorted(values, "right") + count * len(self._levels)
+
+    def _wrapped(self, values: NDArray) -> tuple[NDArray | int, NDArray]:
+        return self.feature.owner.pieces.wrapped(values) if self._repeats else (0, values)
 
     def _at(self, box: Box, points: NDArray, places: NDArray) -> NDArray:
         return np.broadcast_to(self._argument(*box(points, points, places))[0][0], points.shape)

@@ -121,8 +121,14 @@ def _conditional(test: Interval, yes: Interval, no: Interval) -> Interval:
 def _of_table(table: Lookup, a: Interval) -> Interval:
     """Bound a table by its values at the ends of `a` and at the turning points in between."""
     x, (start, end) = table.pieces.turns(table.order), np.broadcast_arrays(*a)
+    values = table.values(x)
+    if (pieces := table.pieces).repeats:  # an interval may reach into the next two repetitions
+        x = np.minimum(x, pieces.x[-1] - pieces.round_off)
+        (before, start), (after, end) = pieces.wrapped(start), pieces.wrapped(end)
+        passed = np.nan_to_num(after - before, nan=2).clip(0, 2).astype(int)
+        values, (start, end) = np.tile(table.values(x), 3), np.nan_to_num([start, end])
     first, last = np.searchsorted(x, start), np.searchsorted(x, end, "right")
-    values = np.append(table.values(x), 0)
+    last, values = last + len(x) * passed if pieces.repeats else last, np.append(values, 0)
     ranges = np.stack([first, last], axis=-1).ravel()
     ends = table.values(start), table.values(end)
     rows = (one.reduceat(values, ranges)[::2].reshape(first.shape) for one in _EXTREMES)

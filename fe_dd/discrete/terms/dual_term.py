@@ -29,8 +29,8 @@ class DualTerm:
         self._values: dict[BaseFormOperator, fd.Function] = {}
         if any(map(is_real, assembler.space)):
             raise FeDDError(
-                "With an unknown in the space R, a point source cannot depend on u. Write it as an "
-                "integral over a small region."
+                "With an unknown in the space R, a point source cannot depend on u. Read u with "
+                "At(u, point) in an integral of F, and spread a source over a small region."
             )
         self._chains = self._by_chain_rule(
             ufl.replace(dual.form, {assembler.problem.state: self._state})

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -13,7 +14,9 @@ from fe_dd.control.bisection import Bisection
 from fe_dd.control.breakpoints import Breakpoints, Interval
 from fe_dd.control.error_norm import ErrorNorm, Share
 from fe_dd.control.integrator import Estimate, Integrator, State, Step
-from fe_dd.control.times import StopTimes, between, jump_width
+from fe_dd.control.interpolation import Polynomial
+from fe_dd.control.step_length import StepProposal
+from fe_dd.control.times import StopTimes, between, jump_width, uneven
 from fe_dd.control.values import Value
 from fe_dd.discrete.system import System
 from fe_dd.errors import MethodError, TooLongError
@@ -24,7 +27,9 @@ from fe_dd.solvers.block_solver import BlockSolver
 from fe_dd.solvers.implicit import Shifted, Unsplit
 
 _MOST_PARTS, _MOST_REWEIGHTINGS = 256, 8  # in one step
-_STEPS = 20, 200  # under a tolerance a run has this many steps, without and with events
+_STEPS = 20  # under a tolerance a run has this many steps, unless it has events
+_SMOOTH = 3e-3  # with events, a step stays this close to a cubic, relative to the spread
+_SAMPLED = uneven(4)
 
 
 class KrylovMemory(Value):
@@ -70,17 +75,33 @@ class KrylovIntegrator(Integrator):
         def interpolant(t: float) -> NDArray:
             return interpolants[min(bisect_left(ends, t - jump_width(t)), len(ends) - 1)](t)
 
-        estimate = Estimate(np.zeros(1), math.inf, interpolant, None)
+        proposal = None
+        if tolerance and interval.stops.has_events:
+            proposal = _for_events(interpolant, interval, state.u, tolerance)
+        estimate = Estimate(np.zeros(1), math.inf, interpolant, proposal)
         return Step(replace(state, t=interval.end), np.zeros(state.u.local_size), estimate)
 
     def first_dt(self, t: float, stops: StopTimes, longest: float) -> float | None:
+        if stops.has_events:
+            return None
         if math.isfinite(stops.end):
-            return (stops.end - stops.start) / _STEPS[stops.has_events]
-        return longest if math.isfinite(longest) else (t - stops.start) / _STEPS[0]
+            return (stops.end - stops.start) / _STEPS
+        return longest if math.isfinite(longest) else (t - stops.start) / _STEPS
 
     def resolves(self, state: State, breakpoints: Breakpoints, stops: StopTimes) -> Breakpoints:
         # An event is sought at a few times in each step, so these must show what the data do.
         return breakpoints if stops.has_events else breakpoints.switches()
+
+
+def _for_events(
+    u_at: Callable[[float], NDArray], interval: Interval, u: PETSc.Vec, tolerance: ErrorNorm
+) -> StepProposal:
+    """Keep the steps so short that a few times within each show all that u does."""
+    times = interval.t + interval.dt * _SAMPLED
+    others = np.delete(times, 2)
+    miss = Polynomial(others, [*map(u_at, others[:-1]), u.array_r])(times[2]) - u_at(times[2])
+    ratio = tolerance.ratios(miss, u, 1.0).max() * tolerance.rtol / _SMOOTH
+    return StepProposal(min(ratio, 10.0), 3, least=1.0, most=4.0)
 
 
 class _Projecting(Integrator):

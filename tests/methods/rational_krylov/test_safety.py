@@ -112,12 +112,14 @@ def test_round_off_from_a_huge_penalty_gets_a_warning():
     assert stepper.stats.details["projections"] == 1
 
 
+@pytest.mark.slow
 def test_a_small_undershoot_does_not_start_a_new_projection():
-    V = FunctionSpace(mesh := SquareMesh(150, 150, 5400.0), "CG", 1)
+    V = FunctionSpace(mesh := SquareMesh(300, 300, 10_800.0), "CG", 1)
     s, v, t, (x, y) = Function(V), TestFunction(V), Constant(0.0), SpatialCoordinate(mesh)
     F = 2e-3 * (Dt(s) * v * lumped + inner(grad(s), grad(v)) * dx)
-    for start, place in (0, 1000), (43_200, 2500), (129_600, 4000):
-        screen = exp(-((x - place) ** 2 + (y - place) ** 2) / 40**2) / (pi * 40**2)
-        F -= conditional(t >= start, 0.02, 0) * screen * v * dx(degree=2)
+    places = [(2, 3), (7, 2), (5, 5), (3, 8), (8, 7), (9, 4), (6, 9), (4, 1.5)]
+    for day, (east, north) in zip([0, 0.5, 1.5, 3.5, 4.5, 6.5, 8.5, 9.5], places, strict=True):
+        screen = exp(-((x - Constant(1e3 * east)) ** 2 + (y - Constant(1e3 * north)) ** 2) / 40**2)
+        F -= conditional(t >= 86_400 * day, 4e-6, 0) * screen * v * dx(degree=2)
     (stepper := dd.TimeStepper(dd.Problem(F, s, t), rtol=4e-3)).run(864_000, times=10)
     assert (stepper.stats.details["projections"], s.dat.data_ro.min() >= 0) == (1, True)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from support import Split, distance, lumped, orders
+from support import ALL_DIGITS, Split, distance, lumped, orders
 
 import fe_dd as dd
 from demos.papers import iterative_splitting as paper
@@ -35,7 +35,7 @@ def test_the_converged_iteration_is_the_unsplit_scheme(part, splits, count, over
     model = Split(part)
     method = dd.IterativeSplitting(model.part if splits else None, overlap, tol=1e-10, **options)
     split = model.solve(method, 4, dd.Decomposition.partition(model.mesh, count) if count else None)
-    assert distance(split, model.solve(method.scheme, 4)) < 2e-8
+    assert distance(split, model.solve(method.scheme, 4, solver_parameters=ALL_DIGITS)) < 2e-8
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
-"""Evaluates functions at the points of `Probes`."""
+"""Evaluates functions and expressions at points."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,8 +15,7 @@ from fe_dd.discrete.assembly.caching import Input
 from fe_dd.errors import FeDDError
 from fe_dd.linalg.parallel import anywhere, reduced, warn
 from fe_dd.mesh.cells import point_text
-from fe_dd.output.sampling import by_mesh
-from fe_dd.problem.layout import is_real, space_of_shape
+from fe_dd.problem.layout import by_mesh, is_real, space_of_shape
 
 # Distances from the mesh in units of the cell size, beyond which a point is moved to the boundary,
 # gets a warning, or is refused. The last two allow for a curved wall with straight facets.
@@ -29,22 +29,26 @@ class Points:
     """Named points at which fields are evaluated.
 
     The points stay fixed in space if the mesh moves. A field's value is NaN at a point that lies
-    outside the field's mesh.
+    outside the field's mesh. If a `mesh` is given, the fields may be any expressions on it.
     """
 
-    def __init__(self, points: Mapping[str, Any], fields: Sequence[fd.Function]) -> None:
-        dimension = fields[0].function_space().mesh().geometric_dimension
+    def __init__(
+        self, points: Mapping[str, Any], fields: Sequence, mesh: fd.MeshGeometry | None = None
+    ) -> None:
+        groups = {mesh: list(fields)} if mesh else by_mesh(fields)
+        dimension = (first := next(iter(groups))).geometric_dimension
         for name, point in points.items():
             is_numeric = np.asarray(point).dtype.kind in "iuf" and np.isfinite(point).all()
             if np.size(point) != dimension or not is_numeric:
                 raise FeDDError(f"The point {name!r} needs {dimension} coordinates, not {point!r}.")
         places = np.array([np.ravel(point) for point in points.values()], dtype=float)
-        self._fields, self._clouds = fields, [_Cloud(places, some) for some in by_mesh(fields)]
+        self._fields, self._clouds = fields, [_Cloud(places, *one) for one in groups.items()]
+        self.places = self._clouds[0].moved  # each of them lies in the first mesh
         distances = np.min([cloud.distances for cloud in self._clouds], axis=0)
         for (name, point), distance in zip(points.items(), distances, strict=True):
             point = point_text(np.ravel(point))
             if distance > _MAX_DISTANCE:
-                low, high = map(point_text, Cells(fields[0].function_space().mesh()).bounds)
+                low, high = map(point_text, Cells(first).bounds)
                 raise FeDDError(
                     f"The point {name!r} at {point} lies outside the mesh, whose coordinates range "
                     f"from {low} to {high}."
@@ -72,8 +76,8 @@ class _Cloud:
     `distances` holds how far each point lies outside that mesh, in units of the cell size.
     """
 
-    def __init__(self, places: NDArray, fields: list[fd.Function]) -> None:
-        self._places, self.fields, self._mesh = places, fields, fields[0].function_space().mesh()
+    def __init__(self, places: NDArray, mesh: fd.MeshGeometry, fields: list) -> None:
+        self._places, self.fields, self._mesh = places, fields, mesh
         self._geometry = Input(self._mesh.coordinates)
         self._locate()
 
@@ -83,7 +87,7 @@ class _Cloud:
             self._geometry.accept()
             self._locate()
         for field, reader in zip(self.fields, self._readers, strict=True):
-            values = np.zeros((len(self._places), field.function_space().value_size))
+            values = np.zeros((len(self._places), math.prod(field.ufl_shape)))
             if reader:
                 found = reader().dat.data_ro
                 values[self._owned] = found.reshape(len(found), values.shape[1])
@@ -91,7 +95,7 @@ class _Cloud:
 
     def _locate(self) -> None:
         distances = self._distances(self._places)
-        places = self._moved_inside(
+        self.moved = places = self._moved_inside(
             self._places, (distances <= _MAX_DISTANCE) & (distances > _ROUND_OFF)
         )
         cloud = fd.VertexOnlyMesh(self._mesh, places, missing_points_behaviour="ignore")
@@ -100,7 +104,10 @@ class _Cloud:
         numbers = fd.assemble(fd.interpolate(numbers, fd.FunctionSpace(cloud, "DG", 0)))
         self._owned = numbers.dat.data_ro.astype(int)
         self.distances = distances + _HEIGHT_WEIGHT * self._heights(cloud, places)
-        self._readers = [None if is_real(one) else _reader(one, cloud) for one in self.fields]
+        self._readers = [
+            None if isinstance(one, fd.Function) and is_real(one) else _reader(one, cloud)
+            for one in self.fields
+        ]
 
     def _heights(self, cloud: fd.MeshGeometry, places: NDArray) -> NDArray | float:
         """Return each point's distance from a surface or curve mesh, in units of the cell size.

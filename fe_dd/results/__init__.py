@@ -1,0 +1,1 @@
+"""The numbers and fields that are measured from a solution."""
