@@ -71,8 +71,9 @@ class Sampler:
 
 def _is_cell_data(function: fd.Function) -> bool:
     space = function.function_space()
-    has_one_node = space.finat_element.space_dimension() == 1
-    return is_real(space) or (has_one_node and space.value_size == space.block_size)
+    if is_real(space):
+        return True
+    return bool(space.finat_element.space_dimension() == 1 and space.value_size == space.block_size)
 
 
 def _has_same_nodes(space: fd.FunctionSpace, lagrange: fd.FunctionSpace) -> bool:
