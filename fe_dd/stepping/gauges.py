@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from fe_dd.control.integrator import Part
@@ -85,7 +86,7 @@ class Gauges:
             if not part.step.estimate:
                 change = part.step.state.u - part.start
                 span = Span(system, interval.t, interval.dt, part.start, change)
-                new = by_rule(new, followed, span, _quadrature(after, part))
+                new = by_rule(new, followed, span, _quadrature(after, part, span))
                 continue
             is_inside = before.t > interval.t + before.snapshot.control.epsilon(interval.t)
             first = (before.t, before.present.u) if is_inside else (interval.t, part.start)
@@ -139,10 +140,23 @@ def _course(system: System, part: Part) -> Course:
     return Course(system, u_at, start, end)
 
 
-def _quadrature(position: Position, part: Part) -> list[tuple[float, float, PETSc.Vec]]:
-    """Return the rule by which a fixed step has integrated R, or else the trapezoidal rule."""
+def _quadrature(position: Position, part: Part, span: Span) -> list[tuple[float, float, PETSc.Vec]]:
+    """Return the rule by which a fixed step has integrated R.
+
+    If the method does not tell, it is the theta rule that fits the step. The trapezoidal rule would
+    be far off where the method has damped a fast transient.
+    """
     if own := getattr(position.engine.integrator.inner, "quadrature", None):
         return list(own(*part))
-    start, interval, step = part
-    first, last = position.engine.system.signals.inside(interval.t, interval.dt)
-    return [(interval.dt / 2, first, start), (interval.dt / 2, last, step.state.u)]
+    (start, (t, dt, *_), step), system = part, span.system
+    ends = list(zip(system.signals.inside(t, dt), (start, step.state.u), strict=True))
+    first, last = (dt * Instant(system, at, u, lambda: span).rates for at, u in ends)
+    is_used = system.free & ~system.without_rate(t)
+    miss, slope = is_used * (span.stored - (first + last) / 2), is_used * (last - first)
+    products = map(system.norm.sums, (miss * slope, slope**2, miss**2))
+    with np.errstate(all="ignore"):
+        overlaps, slopes, misses = products
+        fits = np.nan_to_num(overlaps**2 / (slopes * misses))
+    best = fits.argmax()  # a fit that explains less than half is round-off
+    theta = 0.5 + (np.clip(overlaps[best] / slopes[best], 0, 0.5) if fits[best] > 0.5 else 0)
+    return [((1 - theta) * dt, *ends[0]), (theta * dt, *ends[1])]

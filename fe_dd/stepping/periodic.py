@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from fe_dd.control.breakpoints import Interval
 from fe_dd.control.times import StopTimes, uneven
 from fe_dd.discrete.data.table_ranges import require_data
+from fe_dd.discrete.expressions.features import Kind
+from fe_dd.discrete.expressions.nodal_program import Program
+from fe_dd.discrete.system import System
 from fe_dd.errors import FeDDError, StepError
 from fe_dd.linalg.norm import relative
 from fe_dd.linalg.sparse import combination
@@ -33,6 +36,7 @@ def periodic_state(driver: Driver, period: float) -> PETSc.Vec:
     """Return the periodic state, or raise. The user's u does not change."""
     tolerance, arguments, t = driver.position.engine.tolerance, driver.arguments, driver.position.t
     require_data(driver.system.signals, driver.problem.clock, t, t + period)
+    _require_period(driver.system, t, period)
     if tolerance:
         atol = None if tolerance.atol is None else list(_STRICTER * tolerance.atol)
         arguments = arguments._replace(rtol=max(_STRICTER * tolerance.rtol, 1e-10), atol=atol)
@@ -45,6 +49,20 @@ def periodic_state(driver: Driver, period: float) -> PETSc.Vec:
         raise FeDDError(f"No periodic state was found: {cause} u is unchanged.") from None
     finally:
         driver.system.stats.details["periods"] = shooting.periods
+
+
+def _require_period(system: System, t: float, period: float) -> None:
+    """Refuse a period after which a repeating table of the time has other values."""
+    times = t + period * uneven(1000)[1:-1]
+    for table in (one.owner for one in system.signals.features if one.kind is Kind.ROWS):
+        if (pieces := table.pieces).repeats:
+            program = Program([table], [system.problem.clock])
+            gaps = abs(program(times + period)[0] - program(times)[0])
+            if np.mean(gaps > 1e-6 * abs(program(times)[0]).max()) > 0.002:
+                raise FeDDError(
+                    f"The data do not have the period {period:g}: {pieces.rows.name} repeats "
+                    f"after {pieces.x[-1] - pieces.x[0]:g}."
+                )
 
 
 class _Shooting:

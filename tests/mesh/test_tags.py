@@ -30,10 +30,7 @@ def test_zero_negative_and_huge_numbers_work_everywhere(folder):
     names = [str(number) for number in numbers]
     assert_measures((mesh, tags), 2, dict.fromkeys(names, 0.5), dict.fromkeys(names, 1))
     assert (tags.cells["0"], tags.cells["-7"]) == (0, -7)
-    assert all(
-        issubclass(kind, int)
-        for kind in {type(number) for number in [*tags.cells.values(), *tags.facets.values()]}
-    )
+    assert all(isinstance(number, int) for number in [*tags.cells.values(), *tags.facets.values()])
     V = FunctionSpace(mesh, "CG", 1)
     for name, edge in zip(names, edges, strict=True):
         nodes = DirichletBC(V, 0, tags.facets[name]).nodes

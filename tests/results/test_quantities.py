@@ -118,6 +118,16 @@ def test_two_rows_balance(folder, name):
     assert abs(last["T imbalance"]) < rel * stored
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_method_on_subdomains_balances_as_its_scheme_does(folder):
+    slab, method = Slab(), dd.Schwarz(dd.Theta(1.0), tol=1e-12)
+    parts = dd.Decomposition.layers(slab.V.mesh(), 2)
+    probes = dd.Probes(slab.problem, folder / "T.csv", balance=True)
+    dd.TimeStepper(slab.problem, method, parts, dt=10).run(100, times=1, probes=probes)
+    found = columns(folder / "T.csv")
+    assert abs(found["T imbalance"][-1]) < 1e-8 * found["T stored"][-1]
+
+
 def test_a_balance_holds_through_latent_heat_an_edit_and_a_restart(folder):
     def enthalpy(T):
         return 3.6e6 * T + 1e8 * tanh((T - 320) / 8)

@@ -90,6 +90,8 @@ def test_a_radiating_body_under_a_duty_cycle():
     u, _, stepper = rod(
         lambda u, v, t: (5.67e-8 * u**4 - duty(t)) * v * dx, 250.0, lambda u: 3e5 * u
     )
+    with pytest.raises(dd.FeDDError, match="repeats after 60"):
+        stepper.periodic(45)
     stepper.periodic(60)
 
     def gain(start):
