@@ -30,7 +30,7 @@ class Event:
     A quantity that starts on or beyond its level has not crossed it. So give a thermostat the
     state that suits the initial value.
 
-    A checkpoint restores the `Constant`s of the form that an action has changed. Keep the state of
+    A checkpoint restores each `Constant` of the form that an action has changed. Keep the state of
     a control in those, and not in Python variables.
 
     If an action keeps driving its quantity back to the level at once, the run ends with a

@@ -13,6 +13,7 @@ from fe_dd.solvers.jacobians import Factored
 from fe_dd.solvers.stage import Stage, StageSolver
 
 _LAST_SLACK = 0.01  # The last solve is this much tighter, since no outer level corrects it.
+_MOST_BALANCED = 1e-3  # of the change in a step
 
 
 def merge(
@@ -58,35 +59,48 @@ def correct(
     """Add J^-1 (gains - losses) to u, update the step to match, and return the change in u.
 
     `is_last` says that the step is one of the whole mesh, so that no other correction follows. The
-    solve is then more exact, and is repeated once if the storage is nonlinear. A last pass makes
-    up for what an iterative solver has left of each field's total.
+    solve is then more exact, and is repeated once if the storage is nonlinear.
     """
     system, factored, total = solver.system, step.factored, np.zeros(u.local_size)
     if system.stored:  # H'(u) may have changed a hundredfold in the step, so factor again.
         matrix = factored.slopes._replace(storage=system.total_mass(u, t)).shifted(factored.shift)
         factored = factored._replace(solver=solver.factorise(matrix, None, system.options))
-    solves, slack = 1 + (system.stored is not None and is_last), _LAST_SLACK if is_last else 1.0
-    for number in range(solves + is_last):
+    for _ in range(1 + (system.stored is not None and is_last)):
         rhs = system.norm.vector(step.totals.gains - step.totals.losses)
-        if number < solves:
-            change = factored.solved(rhs, system.norm(u), tolerance, slack)
-        else:
-            change = _balancing(system, factored, rhs.array_r, abs(total))
-        gain = factored.shift * (factored.slopes.rate @ change)
-        Stage(system, u, t, 0.0).add_storage(gain, 1.0, change)
-        step.totals.integral += factored.shift * change.array_r
-        step.totals.losses += gain.array_r
-        u.axpy(1.0, change)
+        change = factored.solved(rhs, system.norm(u), tolerance, _LAST_SLACK if is_last else 1.0)
+        _apply(system, step, factored, u, t, change)
         total += change.array_r
-    step.values[1:] += np.outer(step.knots[1:], total)
+    if is_last:
+        balance(system, step._replace(factored=factored), u, t, abs(total))
     return total
 
 
-def _balancing(system: System, factored: Factored, rhs: NDArray, shape: NDArray) -> PETSc.Vec:
-    """Return the multiple of `shape` in each field that satisfies the sum of its equations."""
-    norm, (storage, rate) = system.norm, factored.slopes
-    shapes = shape * (norm.fields == np.arange(norm.count)[:, None])
+def balance(
+    system: System, step: RungeKuttaStep, u: PETSc.Vec, t: float, shape: NDArray | None = None
+) -> None:
+    """Add what iterative solves have lost of each field's total, at most `shape` at a node."""
+    norm, factored, (storage, rate) = system.norm, step.factored, step.factored.slopes
+    shape = _MOST_BALANCED * abs(u.array_r - step.values[0]) if shape is None else shape
+    shapes = shape * system.free * (norm.fields == np.arange(norm.count)[:, None])
     products = (storage @ x + factored.shift * (rate @ x) for x in map(norm.vector, shapes))
     gains = np.transpose([norm.sums(one.array_r * system.free) for one in products])
-    factors = np.linalg.lstsq(np.nan_to_num(gains), np.nan_to_num(norm.sums(rhs * system.free)))[0]
-    return norm.vector(np.clip(factors, -1, 1) @ shapes)
+    misses = norm.sums((step.totals.gains - step.totals.losses) * system.free)
+    factors = np.linalg.lstsq(np.nan_to_num(gains), np.nan_to_num(misses))[0]
+    _apply(system, step, factored, u, t, norm.vector(np.clip(factors, -1, 1) @ shapes))
+
+
+def _apply(
+    system: System,
+    step: RungeKuttaStep,
+    factored: Factored,
+    u: PETSc.Vec,
+    t: float,
+    change: PETSc.Vec,
+) -> None:
+    """Add a change to u, and update the step to match."""
+    gain = factored.shift * (factored.slopes.rate @ change)
+    Stage(system, u, t, 0.0).add_storage(gain, 1.0, change)
+    step.totals.integral += factored.shift * change.array_r
+    step.totals.losses += gain.array_r
+    u.axpy(1.0, change)
+    step.values[1:] += np.outer(step.knots[1:], change.array_r)

@@ -19,7 +19,7 @@ from fe_dd.discrete.subdomains.restricted import RestrictedSystem
 from fe_dd.linalg.parallel import anywhere
 from fe_dd.methods.admissible import Admissible
 from fe_dd.methods.local_steps.breakpoints import MeshBreakpoints, PatchBreakpoints
-from fe_dd.methods.local_steps.correction import correct, merge
+from fe_dd.methods.local_steps.correction import balance, correct, merge
 from fe_dd.methods.local_steps.dense_output import DenseOutput
 from fe_dd.methods.local_steps.esdirk import AFTER_JUMP, STAGES, esdirk
 from fe_dd.methods.local_steps.explicit import ExplicitSteps
@@ -142,6 +142,8 @@ class Level(Integrator):
         if ratio <= 1:
             if self._system.stored and not self._depth and not explicit:
                 correct(self._solver, step, u, t + dt, tolerance.inner, is_last=True)
+            elif not (self._depth or explicit):
+                balance(self._system, step, u, t + dt)
             record = StepRecord(output, step.totals, Work.of_step(self._size, ratio, order, cost))
             pace = memory.pace(self._depth).after_plain(dt)
             memory = memory.with_pace(self._depth, pace)
@@ -189,6 +191,8 @@ class Level(Integrator):
                     continue
                 memory = self._after_reach(memory, reach, dt)
                 error = np.where(margin.grown, 0, abs(error)) + abs(change)
+            elif not self._depth:
+                balance(self._system, refined.step, u, interval.t + dt)
             return self._kept(State(interval.end, u, memory), refined, fraction, error)
         return self._too_long(replace(state, memory=memory), interval)
 
